@@ -1,0 +1,171 @@
+"""What lsqx needs beyond the array API standard, written for any eager library that follows it."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from . import eager_loop
+from .trees import Array, DType
+
+State = TypeVar("State")
+_DTYPE_NAMES = (
+    "float64 float32 complex128 complex64 bool int8 int16 int32 int64 uint8 uint16 uint32 uint64".split()
+)
+
+
+class Backend:
+    """Subclasses replace a method only with a faster equivalent. Stacks have the batch on their last axis."""
+
+    name = "array API"
+    compiles = False
+    steps_between_reads = 4  # a look at the host stalls a device
+    tile_bytes = 1 << 28  # working memory that a tile may take
+    cache_bytes = 1 << 28  # the part of it that one pass over the observations should touch
+
+    def __init__(self, xp: Any) -> None:
+        self.xp = xp
+
+    # Types and places
+
+    def numpy_dtype(self, dtype: DType) -> np.dtype:
+        return np.dtype(next(name for name in _DTYPE_NAMES if getattr(self.xp, name) == dtype))
+
+    def own_dtype(self, dtype: np.dtype) -> DType:
+        return getattr(self.xp, dtype.name)
+
+    def widest_float(self, device: Any) -> np.dtype:
+        names = self.xp.__array_namespace_info__().dtypes(device=device, kind="real floating")
+        return np.dtype("float64" if "float64" in names else "float32")
+
+    def device_of(self, array: Array) -> Any:
+        return array.device
+
+    def working_on(self, device: Any) -> contextlib.AbstractContextManager[Any]:
+        """The context for all arithmetic. Overflow and NaN are data here, not grounds for a warning."""
+        return np.errstate(all="ignore")
+
+    def thread_settings(self) -> Callable[[], contextlib.AbstractContextManager[Any]]:
+        """Makes contexts that give another thread this thread's settings of the library."""
+        return contextlib.nullcontext
+
+    def from_host(self, values: np.ndarray, device: Any) -> Array:
+        return self.xp.asarray(values, device=device)
+
+    def to_host(self, array: Array) -> np.ndarray:
+        return np.from_dlpack(array)
+
+    def cast(self, array: Array, dtype: np.dtype) -> Array:
+        return self.xp.astype(array, self.own_dtype(dtype), copy=False)
+
+    def constant(self, values: Any, like: Array, dtype: DType = None) -> Array:
+        """Host values beside `like`, by default in its dtype."""
+        host = np.asarray(values, dtype=self.numpy_dtype(like.dtype if dtype is None else dtype))
+        return self.from_host(host, self.device_of(like))
+
+    def full(self, shape: tuple[int, ...], value: Any, like: Array, dtype: DType = None) -> Array:
+        return self.xp.full(shape, value, dtype=like.dtype if dtype is None else dtype, device=like.device)
+
+    def arange(self, count: int, like: Array) -> Array:
+        return self.xp.arange(count, dtype=self.xp.int32, device=like.device)
+
+    def contiguous(self, array: Array) -> Array:
+        return array
+
+    # Values and derivatives
+
+    def is_traced(self, array: Array) -> bool:
+        return False
+
+    def surely_all(self, mask: Array) -> bool:
+        """True only if that can be known now. It permits a shortcut and never changes an answer."""
+        return bool(self.xp.all(mask))
+
+    def stop_gradient(self, array: Array) -> Array:
+        return array
+
+    # Products
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        """The standard's matmul (batch first), at full precision."""
+        return self.xp.matmul(a, b)
+
+    def product(self, a: Array, b: Array) -> Array:
+        """(i, k, B) times (k, j, B)."""
+        xp = self.xp
+        if a.shape[-1] == 1:
+            flat = xp.reshape(b, (b.shape[0], b.shape[1] * b.shape[2]))
+            return xp.reshape(self.matmul(a[..., 0], flat), (a.shape[0], *b.shape[1:]))
+        if self.multiplies_elementwise(a, b):
+            return self.elementwise_product(a, b)
+        stacked = self.matmul(xp.permute_dims(a, (2, 0, 1)), xp.permute_dims(b, (2, 0, 1)))
+        return xp.permute_dims(stacked, (1, 2, 0))
+
+    def multiplies_elementwise(self, a: Array, b: Array) -> bool:
+        return bool(min(a.shape[0], b.shape[1]) == 1)
+
+    def elementwise_product(self, a: Array, b: Array) -> Array:
+        return self.xp.sum(a[:, :, None, :] * b[None, ...], axis=1)
+
+    def gram(self, columns: Sequence[Array]) -> Array:
+        """All inner products of k columns that broadcast to (m, B), as (k, k, B)."""
+        xp = self.xp
+        stack = xp.stack(xp.broadcast_arrays(*columns))
+        return self.product(stack, xp.permute_dims(stack, (1, 0, 2)))
+
+    def normal_equations(self, design: Array, rhs: Array) -> tuple[Array, Array]:
+        """AᵀA and Aᵀb, for A (m, n, B) and b (m, B)."""
+        transposed = self.xp.permute_dims(design, (1, 0, 2))
+        return self.product(transposed, design), self.product(transposed, rhs[:, None, :])[:, 0, :]
+
+    def residual_sums(self, design: Array, residual: Array) -> tuple[Array, Array]:
+        """rᵀr and Aᵀr."""
+        row = residual[None, ...]
+        return self.product(row, residual[:, None, :])[0, 0, :], self.product(row, design)[0, ...]
+
+    # The library's own factorisations, batch first. None means that ours serves better.
+
+    def native_cholesky(self, matrices: Array) -> Array | None:
+        """Lower factors, NaN for a member that is not positive definite."""
+        return None
+
+    def native_solve_triangular(self, matrices: Array, rhs: Array, lower: bool) -> Array | None:
+        return None
+
+    def native_qr(self, matrices: Array, with_q: bool) -> tuple[Array | None, Array] | None:
+        return None
+
+    # Indexing
+
+    def put_rows(self, target: Array, index: np.ndarray, values: Array) -> Array:
+        """`target` with the rows at `index` replaced. It may be changed in place."""
+        source = np.arange(target.shape[0])
+        source[index] = target.shape[0] + np.arange(len(index))
+        return self.take(self.xp.concat([target, values]), source, 0)
+
+    def take(self, array: Array, index: np.ndarray, axis: int) -> Array:
+        return self.xp.take(array, self.from_host(index.astype(np.int32), self.device_of(array)), axis=axis)
+
+    def scatter_add(self, index: Array, values: Array, size: int) -> Array:
+        """Sums of `values` (m, ..., B) by `index` (m, B or 1), as (size, ..., B)."""
+        xp = self.xp
+        hits = xp.astype(self.arange(size, index)[:, None, None] == index[None, ...], values.dtype)
+        flat = xp.reshape(values, (values.shape[0], -1, values.shape[-1]))
+        sums = self.product(hits, flat)
+        return xp.reshape(sums, (size, *values.shape[1:-1], sums.shape[-1]))
+
+    # Loops
+
+    def iterate(self, step: Callable[[State, Any], State], state: State, data: Any, brief: bool = False) -> State:
+        """Repeat `step(state, data)` on each problem while its `state.active` holds.
+
+        `brief` says that one step is usually enough.
+        """
+        return eager_loop.iterate(self, step, state, data, 1 if brief else self.steps_between_reads)
+
+    def scan(
+        self, step: Callable[[State, Any], tuple[State, Any]], state: State, items: Any, length: int
+    ) -> tuple[State, Any]:
+        """Carry `state` along the first axis of `items`, and stack what each step emits."""
+        return eager_loop.scan(self, step, state, items, length)

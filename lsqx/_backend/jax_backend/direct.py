@@ -1,0 +1,83 @@
+"""Calls on concrete arrays. On a CPU the host drives compiled tiles, so that all cores are used, Ctrl-C is
+heard, and a later stage is compiled only if some problem needs it."""
+
+import functools
+import threading
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..driver import run_stages
+from ..numpy_backend import NUMPY
+from ..plan import Kernel, Operand, Patched, Plan, Tile
+from ..site import Site
+from ..tiles import batch_first, batch_last
+from .operations import JAX
+from .sharding import solve_in_one_program
+
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
+
+def solve_compiled(plan: Plan, operands: dict[str, Operand], batch: tuple[int, ...], site: Site) -> dict[str, Any]:
+    arrays = [o.array for o in operands.values() if isinstance(o.array, jax.Array)]
+    if site.traced or not (site.is_visit or all(_on_one_cpu(array) for array in arrays)):
+        return solve_in_one_program(plan, operands, batch, site)
+    on_cpu = not site.is_visit or jax.default_backend() == "cpu"
+    device = site.device or (next(iter(arrays[0].devices())) if arrays and not site.is_visit else None)
+    run = functools.partial(_run_tile, device, on_cpu)
+    # A view, not a copy: the arrays are in host memory.
+    on_host = {
+        key: o._replace(array=JAX.to_host(o.array)) if isinstance(o.array, jax.Array) else o
+        for key, o in operands.items()
+    }
+    outputs = run_stages(plan, on_host, batch, site, run, NUMPY, site.workers if on_cpu else 1)
+    return outputs if site.is_visit else {key: _adopt(field, site.device) for key, field in outputs.items()}
+
+
+def _on_one_cpu(array: jax.Array) -> bool:
+    devices = array.devices()
+    return len(devices) == 1 and next(iter(devices)).platform == "cpu"
+
+
+def _adopt(field: np.ndarray | Patched, device: Any) -> Any:
+    if isinstance(field, Patched):
+        return Patched(_adopt(field.base, device), field.index, _adopt(field.values, device))
+    return jax.device_put(field, device, may_alias=True)
+
+
+class _Program:
+    """A compiled kernel. Threads that arrive together wait for one compilation."""
+
+    def __init__(self, kernel: Kernel, on_cpu: bool) -> None:
+        def on_tile(tile: Tile) -> Tile:
+            outputs = kernel({key: batch_last(array) for key, array in tile.items()})
+            return {key: batch_first(array) for key, array in outputs.items()}
+
+        self._jitted = jax.jit(on_tile, compiler_options=_CPU_OPTIONS if on_cpu else None)
+        self._lock = threading.Lock()
+        self._ready = False
+
+    def __call__(self, tile: Tile) -> Tile:
+        if self._ready:
+            return self._jitted(tile)
+        with self._lock:
+            outputs = self._jitted(tile)
+            self._ready = True
+        return outputs
+
+
+_programs_lock = threading.Lock()
+
+
+@functools.lru_cache(maxsize=64)
+def _program(kernel: Kernel, on_cpu: bool, signature: tuple[Any, ...]) -> _Program:
+    """One entry for each shape, so that the cache's bound holds for compiled code too."""
+    return _Program(kernel, on_cpu)
+
+
+def _run_tile(device: Any, on_cpu: bool, kernel: Kernel, tile: Tile) -> Tile:
+    with _programs_lock:
+        program = _program(kernel, on_cpu, tuple((key, a.shape, a.dtype) for key, a in tile.items()))
+    with jax.transfer_guard("allow"), jax.default_device(device), jax.debug_nans(False), jax.disable_jit(False):
+        return {key: np.asarray(array) for key, array in program(tile).items()}

@@ -1,0 +1,180 @@
+"""The backend's operations, in the forms that XLA compiles best."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..base import Backend, State
+from ..trees import Array, DType
+
+_UNROLLED_SIZE = 12  # beyond it, an unrolled factorisation takes too long to compile
+
+with jax.core.eval_context():
+    _NO_TRACE = jax.extend.core.get_opaque_trace_state()
+
+
+class JaxBackend(Backend):
+    name = "jax"
+    compiles = True
+
+    def __init__(self) -> None:
+        self.xp = jnp
+
+    @property
+    def tile_bytes(self) -> int:  # type: ignore[override]
+        return 2 << 20 if jax.default_backend() == "cpu" else 1 << 30
+
+    cache_bytes = 1 << 40  # XLA splits its own passes
+
+    def numpy_dtype(self, dtype: DType) -> np.dtype:
+        return np.dtype(dtype)
+
+    def own_dtype(self, dtype: np.dtype) -> DType:
+        return jax.dtypes.canonicalize_dtype(dtype)
+
+    def widest_float(self, device: Any) -> np.dtype:
+        return np.dtype(self.own_dtype(np.dtype("float64")))
+
+    def device_of(self, array: Array) -> Any:
+        """The one device that the array is committed to, if there is one."""
+        if isinstance(array, jax.core.Tracer) or not array.committed or len(array.devices()) > 1:
+            return None
+        return next(iter(array.devices()))
+
+    @contextlib.contextmanager
+    def double_precision(self) -> Iterator[None]:
+        """For host data: float64, and no part in a trace that may be under way, in this thread only."""
+        with jax.enable_x64(True), jax.core.eval_context():
+            yield
+
+    def thread_settings(self) -> Callable[[], contextlib.AbstractContextManager[Any]]:
+        x64 = bool(jax.config.jax_enable_x64)
+        return lambda: jax.enable_x64(x64)
+
+    @contextlib.contextmanager
+    def working_on(self, device: Any) -> Iterator[None]:
+        with np.errstate(all="ignore"), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            yield
+
+    def from_host(self, values: np.ndarray, device: Any) -> Array:
+        return jax.device_put(values) if device is None else jax.device_put(values, device)
+
+    def to_host(self, array: Array) -> np.ndarray:
+        return np.asarray(jax.device_get(array))
+
+    def constant(self, values: Any, like: Array, dtype: DType = None) -> Array:
+        return jnp.asarray(np.asarray(values, dtype=like.dtype if dtype is None else dtype))
+
+    def full(self, shape: tuple[int, ...], value: Any, like: Array, dtype: DType = None) -> Array:
+        return jnp.full(shape, value, like.dtype if dtype is None else dtype)
+
+    def arange(self, count: int, like: Array) -> Array:
+        return jnp.arange(count, dtype=jnp.int32)
+
+    def is_traced(self, array: Array) -> bool:
+        return isinstance(array, jax.core.Tracer) or jax.extend.core.get_opaque_trace_state() != _NO_TRACE
+
+    def surely_all(self, mask: Array) -> bool:
+        return not isinstance(mask, jax.core.Tracer) and bool(self.to_host(mask).all())
+
+    def stop_gradient(self, array: Array) -> Array:
+        return lax.stop_gradient(array)
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        # The default on recent GPUs is TF32, which has ten bits.
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+    def multiplies_elementwise(self, a: Array, b: Array) -> bool:
+        return bool(min(a.shape[0], b.shape[1]) == 1 or a.shape[1] <= _UNROLLED_SIZE)
+
+    def elementwise_product(self, a: Array, b: Array) -> Array:
+        if not 0 < a.shape[1] <= _UNROLLED_SIZE:
+            return super().elementwise_product(a, b)
+        return _total([a[:, k, None, :] * b[None, k] for k in range(a.shape[1])])
+
+    def gram(self, columns: Sequence[Array]) -> Array:
+        columns = jnp.broadcast_arrays(*columns)
+        k, rows = len(columns), columns[0].shape[0]
+        if k > _UNROLLED_SIZE + 1 or rows == 0:
+            return super().gram(columns)
+        # Without the barrier XLA evaluates the model again for each pair of columns.
+        columns = lax.optimization_barrier(columns)
+        pairs = [(i, j) for i in range(k) for j in range(i + 1)]
+        sums = _sum_products([(columns[i], columns[j]) for i, j in pairs])
+        place = [[pairs.index((max(i, j), min(i, j))) for j in range(k)] for i in range(k)]
+        return sums[np.array(place)]
+
+    def native_cholesky(self, matrices: Array) -> Array | None:
+        return jnp.linalg.cholesky(matrices) if matrices.shape[-1] > _UNROLLED_SIZE else None
+
+    def native_solve_triangular(self, matrices: Array, rhs: Array, lower: bool) -> Array | None:
+        if matrices.shape[-1] <= _UNROLLED_SIZE:
+            return None
+        matrices = jnp.broadcast_to(matrices, (rhs.shape[0], *matrices.shape[1:]))
+        with jax.default_matmul_precision("highest"):
+            return lax.linalg.triangular_solve(matrices, rhs, left_side=True, lower=lower)
+
+    def native_qr(self, matrices: Array, with_q: bool) -> tuple[Array | None, Array] | None:
+        return tuple(jnp.linalg.qr(matrices)) if with_q else (None, jnp.linalg.qr(matrices, mode="r"))
+
+    def put_rows(self, target: Array, index: np.ndarray, values: Array) -> Array:
+        return target.at[index].set(values)
+
+    def scatter_add(self, index: Array, values: Array, size: int) -> Array:
+        if index.shape[-1] == 1:
+            return jnp.zeros((size, *values.shape[1:]), values.dtype).at[index[:, 0]].add(values)
+        values = jnp.broadcast_to(values, (*values.shape[:-1], index.shape[-1]))
+        add = jax.vmap(lambda i, v: jnp.zeros((size, *v.shape[1:]), v.dtype).at[i].add(v), -1, -1)
+        return add(index, values)
+
+    def iterate(self, step: Callable[[State, Any], State], state: State, data: Any, brief: bool = False) -> State:
+        def body(old: Any) -> Any:
+            return jax.tree.map(partial(jnp.where, old.active), step(old, data), old)
+
+        return lax.while_loop(lambda current: jnp.any(current.active), body, varying_like(state, (state, data)))
+
+    def scan(
+        self, step: Callable[[State, Any], tuple[State, Any]], state: State, items: Any, length: int
+    ) -> tuple[State, Any]:
+        return lax.scan(step, varying_like(state, (state, items)), items, length)
+
+
+def varying_like(state: Any, sources: Any) -> Any:
+    """Inside `shard_map` a loop's state must, from the start, be typed as differing between devices."""
+    axes = frozenset().union(*(_varying_axes(array) for array in jax.tree.leaves(sources)))
+    if not axes:
+        return state
+    return jax.tree.map(lambda array: lax.pcast(array, tuple(axes - _varying_axes(array)), to="varying"), state)
+
+
+def _varying_axes(array: Array) -> frozenset[Any]:
+    return frozenset(jax.typeof(array).manual_axis_type.varying)
+
+
+def _total(terms: Sequence[Array]) -> Array:
+    return sum(terms[1:], terms[0])
+
+
+def _sum_products(pairs: Sequence[tuple[Array, Array]]) -> Array:
+    """Sums over rows of each pair's product. XLA's own reduction is slow, so most of it is written out."""
+    rows = pairs[0][0].shape[0]
+    parts = next((p for p in (8, 7, 6, 5, 9, 10, 4) if rows % p == 0), min(8, rows))
+    size = rows // parts
+
+    def folded(a: Array, b: Array) -> Array:
+        return _total([a[i * size : (i + 1) * size] * b[i * size : (i + 1) * size] for i in range(parts)])
+
+    sums = jnp.stack([folded(a, b) for a, b in pairs]).sum(axis=1)
+    if rest := rows - parts * size:
+        sums += jnp.stack([a[-rest:] * b[-rest:] for a, b in pairs]).sum(axis=1)
+    return sums
+
+
+JAX = JaxBackend()

@@ -1,0 +1,151 @@
+"""NumPy: cache-sized tiles, cheap calls, and LAPACK for a few large matrices."""
+
+import math
+from collections.abc import Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from .base import Backend
+from .trees import Array, DType
+
+
+def _stack(arrays: Sequence[Array], axis: int = 0) -> Array:
+    return np.array(arrays) if axis == 0 else np.stack(arrays, axis)
+
+
+def _reduction(ufunc: np.ufunc) -> Any:
+    return lambda array, axis=None, **options: ufunc.reduce(array, axis, **options)
+
+
+def _lean_namespace() -> SimpleNamespace:
+    """NumPy without the Python wrappers that cost more than a small operation, and hold the GIL."""
+    lean = {
+        "sum": _reduction(np.add),
+        "any": _reduction(np.logical_or),
+        "all": _reduction(np.logical_and),
+        "max": _reduction(np.maximum),
+        "min": _reduction(np.minimum),
+        "stack": _stack,
+        "permute_dims": lambda array, axes: array.transpose(axes),
+        "reshape": lambda array, shape: array.reshape(shape),
+        "astype": lambda array, dtype, copy=False: array.astype(dtype, copy=copy),
+        "take": lambda array, index, axis=None: array.take(index, axis),
+    }
+    return SimpleNamespace(**{**vars(np), "linalg": np.linalg, **lean})
+
+
+def _prefers_lapack(matrices: Array) -> bool:
+    return bool(matrices.shape[-1] > 24 or matrices.shape[0] <= 16)
+
+
+def _each_member(function: Any, failed: Array, *stacks: Array) -> Array:
+    """LAPACK's wrapper raises for the whole stack when one member fails, so then ask for each alone."""
+    try:
+        return function(*stacks)
+    except np.linalg.LinAlgError:
+        if len(failed) == 1:
+            return np.full(failed.shape, np.nan, failed.dtype)
+        members = zip(failed, *(np.broadcast_to(s, (len(failed), *s.shape[1:])) for s in stacks))
+        return np.concatenate([_each_member(function, *(a[None] for a in member)) for member in members])
+
+
+class NumPyBackend(Backend):
+    name = "numpy"
+    steps_between_reads = 1
+    tile_bytes = 24 << 20
+    cache_bytes = 2 << 20
+
+    def __init__(self) -> None:
+        super().__init__(_lean_namespace())
+        # glibc returns freed memory to the system, and faults it in again for every temporary, until it has
+        # seen one block this large freed. The block is never touched.
+        np.empty(30 << 20, np.uint8)
+
+    def numpy_dtype(self, dtype: DType) -> np.dtype:
+        return dtype
+
+    def own_dtype(self, dtype: np.dtype) -> DType:
+        return dtype
+
+    def widest_float(self, device: Any) -> np.dtype:
+        return np.dtype("float64")
+
+    def from_host(self, values: np.ndarray, device: Any) -> Array:
+        return values
+
+    def to_host(self, array: Array) -> np.ndarray:
+        return np.asarray(array)
+
+    def cast(self, array: Array, dtype: np.dtype) -> Array:
+        if isinstance(array, np.ma.MaskedArray):
+            return np.asarray(array.astype(dtype).filled(np.nan if dtype.kind in "fc" else 0))
+        return np.asarray(array, dtype=dtype)
+
+    def contiguous(self, array: Array) -> Array:
+        return np.ascontiguousarray(array)
+
+    def product(self, a: Array, b: Array) -> Array:
+        result = super().product(a, b)
+        return np.ascontiguousarray(result) if result.shape[0] * result.shape[1] <= 32 * 32 else result
+
+    def multiplies_elementwise(self, a: Array, b: Array) -> bool:
+        batch_is_contiguous = a.strides[-1] == a.itemsize and a.shape[-1] >= 16
+        return bool(batch_is_contiguous and min(a.shape[0], b.shape[1]) <= 8)
+
+    def elementwise_product(self, a: Array, b: Array) -> Array:
+        return np.einsum("ikb,kjb->ijb", a, b)
+
+    def gram(self, columns: Sequence[Array]) -> Array:
+        rows, count = (max(column.shape[axis] for column in columns) for axis in (0, 1))
+        k = len(columns)
+        dtype = columns[-1].dtype
+        if count >= 64 and k <= 8:
+            sums = np.empty((k, k, count), dtype)
+            for i, a in enumerate(columns):
+                for j, b in enumerate(columns[: i + 1]):
+                    sums[i, j] = sums[j, i] = _column_products(a, b, rows)
+            return sums
+        stack = np.empty((k, count, rows), dtype)
+        for i, column in enumerate(columns):
+            stack[i] = column.T
+        return np.matmul(stack.transpose(1, 0, 2), stack.transpose(1, 2, 0)).transpose(1, 2, 0)
+
+    def native_cholesky(self, matrices: Array) -> Array | None:
+        return _each_member(np.linalg.cholesky, matrices, matrices) if _prefers_lapack(matrices) else None
+
+    def native_solve_triangular(self, matrices: Array, rhs: Array, lower: bool) -> Array | None:
+        if not _prefers_lapack(rhs.swapaxes(-1, -2)):
+            return None
+        # The LU factorisation of an upper triangle exchanges no rows: it is back substitution.
+        if lower:
+            return _each_member(np.linalg.solve, rhs, matrices[:, ::-1, ::-1], rhs[:, ::-1])[:, ::-1]
+        return _each_member(np.linalg.solve, rhs, matrices, rhs)
+
+    def native_qr(self, matrices: Array, with_q: bool) -> tuple[Array | None, Array] | None:
+        return tuple(np.linalg.qr(matrices)) if with_q else (None, np.linalg.qr(matrices, mode="r"))
+
+    def put_rows(self, target: Array, index: np.ndarray, values: Array) -> Array:
+        target[index] = values
+        return target
+
+    def scatter_add(self, index: Array, values: Array, size: int) -> Array:
+        count = max(index.shape[-1], values.shape[-1])
+        inner = values.shape[1:-1]
+        flat = np.broadcast_to(values, (len(values), *inner, count)).reshape(len(values), math.prod(inner), count)
+        bins = (index.astype(np.intp) * count + np.arange(count)).ravel()
+        sums = [np.bincount(bins, flat[:, i].ravel(), size * count) for i in range(flat.shape[1])]
+        stacked = np.array(sums, values.dtype).reshape(-1, size, count)
+        return stacked.swapaxes(0, 1).reshape(size, *inner, count)
+
+
+def _column_products(a: Array, b: Array, rows: int) -> Array:
+    if len(a) == len(b) == 1:
+        return rows * a[0] * b[0]
+    if len(a) == 1 or len(b) == 1:
+        return np.add.reduce(a, 0) * np.add.reduce(b, 0)
+    return np.einsum("mb,mb->b", a, b)
+
+
+NUMPY = NumPyBackend()

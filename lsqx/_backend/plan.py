@@ -1,0 +1,94 @@
+"""What the solvers hand to a driver: operands, and the kernels to run on tiles of them.
+
+A kernel is a pure, hashable function from a dict of arrays to a dict of arrays. Inside a kernel the batch is
+the *last* axis, and has length 1 for an array that all problems share. Outside, batch axes come first.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .trees import Array
+
+Tile = dict[str, Array]
+Kernel = Callable[[Tile], Tile]
+
+
+class Operand(NamedTuple):
+    """An input: any batch axes, then `core` axes that belong to one problem."""
+
+    array: Array
+    core: int
+    dtype: np.dtype  # what a tile of it is converted to
+    expand: bool = False  # give each problem its own copy even if it is shared
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return tuple(self.array.shape[: self.array.ndim - self.core])
+
+    @property
+    def core_shape(self) -> tuple[int, ...]:
+        return tuple(self.array.shape[self.array.ndim - self.core :])
+
+    @property
+    def shared(self) -> bool:
+        return all(length == 1 for length in self.batch)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One pass. The first sees every problem, a later one those whose `pending` output is `level` or more."""
+
+    kernel: Kernel
+    tile: int
+    level: int = 1
+    carry: tuple[tuple[str, str], ...] = ()  # (operand, the earlier output that replaces it)
+    counts: tuple[tuple[str, int], ...] = ()  # integer operands of this stage alone
+
+
+@dataclass(frozen=True)
+class Rule:
+    """How some outputs vary with the operands, for backends that differentiate.
+
+    `local(solved, anchor, tile)` returns the outputs named in `keys`. Only its derivative with respect to
+    `tile` is used, at `tile == anchor`. `tile` also holds the outputs named in `needs`.
+    """
+
+    keys: tuple[str, ...]
+    local: Callable[[Tile, Tile, Tile], Tile]
+    needs: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Through:
+    """The `local` of a rule that differentiates straight through a kernel with no iterations."""
+
+    kernel: Kernel
+
+    def __call__(self, solved: Tile, anchor: Tile, tile: Tile) -> Tile:
+        return self.kernel(tile)
+
+
+@dataclass(frozen=True)
+class Plan:
+    stages: tuple[Stage, ...]
+    result_dtype: np.dtype
+    prepare: Kernel | None = None  # runs once, on the shared operands, and adds to them
+    shared: tuple[str, ...] = ()  # outputs that the first stage finds once for all problems
+    rules: tuple[Rule, ...] = ()
+    usable: Callable[[Tile], Array] | None = None  # which problems have derivatives
+
+    def output_dtype(self, dtype: np.dtype) -> np.dtype:
+        if dtype.kind == "c":
+            return np.result_type(self.result_dtype, np.complex64)
+        return self.result_dtype if dtype.kind == "f" else dtype
+
+
+class Patched(NamedTuple):
+    """An output that is `base` for all problems but a few, so that it need not be stored for each."""
+
+    base: Array
+    index: np.ndarray  # positions in the flattened batch
+    values: Array

@@ -1,0 +1,69 @@
+"""From an array, or a name, to its backend. Optional libraries are imported when first met."""
+
+import importlib
+import sys
+from types import ModuleType
+from typing import Any
+
+import array_api_compat
+import numpy as np
+
+from .base import Backend
+from .numpy_backend import NUMPY
+from .trees import Array
+
+_by_type: dict[type, Backend] = {np.ndarray: NUMPY}
+_by_namespace: dict[ModuleType, Backend] = {}
+
+
+def require(module: str, extra: str) -> Any:
+    """Import an optional package, or name the extra that installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"this needs {module.partition('.')[0]}, which the '{extra}' extra installs: "
+            f"pip install 'lsqx[{extra}]' (from a clone: pip install '.[{extra}]')"
+        ) from error
+
+
+def backend_named(name: str) -> Backend:
+    if name == "numpy":
+        return NUMPY
+    if name == "jax":
+        require("jax", "jax")
+        from .jax_backend import JAX
+
+        return JAX
+    if name == "cupy":
+        require("cupy", "cuda13")
+        from .cupy_backend import CUPY
+
+        return CUPY
+    raise ValueError(f"backend must be 'numpy', 'jax' or 'cupy', not {name!r}")
+
+
+def backend_of(array: Array) -> Backend:
+    """The backend of an array. Anything that is not a device array belongs to NumPy."""
+    backend = _by_type.get(type(array))
+    if backend is None:
+        backend = _by_type[type(array)] = _identify(array)
+    return backend
+
+
+def namespace(array: Array) -> Any:
+    return backend_of(array).xp
+
+
+def _identify(array: Array) -> Backend:
+    if isinstance(array, np.ndarray | np.generic):
+        return NUMPY
+    jax = sys.modules.get("jax")
+    if jax is not None and isinstance(array, jax.Array | jax.core.Tracer):
+        return backend_named("jax")
+    if array_api_compat.is_cupy_array(array):
+        return backend_named("cupy")
+    if not hasattr(array, "__array_namespace__"):
+        return NUMPY
+    xp = array.__array_namespace__()
+    return NUMPY if xp is np else _by_namespace.setdefault(xp, Backend(xp))

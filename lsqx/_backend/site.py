@@ -1,0 +1,73 @@
+"""Where a call computes, and where its results live."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .base import Backend
+from .numpy_backend import NUMPY
+from .registry import backend_named, backend_of
+from .trees import Array
+
+Progress = Callable[[int, int], Any]
+
+
+@dataclass(frozen=True)
+class Site:
+    backend: Backend  # does the arithmetic
+    home: Backend  # holds the data and the results
+    device: Any = None
+    traced: bool = False  # some input has no value yet, so the whole solve must be one program
+    workers: int = 1
+    progress: Progress | None = None
+
+    @contextlib.contextmanager
+    def entered(self) -> Iterator[None]:
+        visiting: Any = self.backend
+        precision = visiting.double_precision() if self.is_visit and visiting.compiles else contextlib.nullcontext()
+        with self.backend.working_on(self.device), precision:
+            yield
+
+    @property
+    def is_visit(self) -> bool:
+        """Host data are sent through another backend."""
+        return self.backend is not self.home
+
+    @property
+    def widest_float(self) -> np.dtype:
+        return self.home.widest_float(self.device)
+
+    def place(self, array: Array, dtype: np.dtype) -> Array:
+        """`array`, in `dtype`, where the arithmetic is done."""
+        owner = backend_of(array)
+        array = owner.cast(array, dtype)
+        return array if owner is self.backend else self.backend.from_host(array, self.device)
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def find_site(
+    arrays: Iterable[Array], backend: str | None = None, workers: int | None = None, progress: Progress | None = None
+) -> Site:
+    """The site for a call with these inputs, the data first."""
+    if workers is not None and (not isinstance(workers, int | np.integer) or (workers < 1 and workers != -1)):
+        raise ValueError(f"workers must be a positive integer, or None or -1 for all cores, not {workers!r}")
+    on_device = [array for array in arrays if backend_of(array) is not NUMPY]
+    owners = list(dict.fromkeys(backend_of(array) for array in on_device))
+    if len(owners) > 1:
+        names = " and ".join(owner.name for owner in owners)
+        raise TypeError(f"the arguments mix {names} arrays; move them all to one backend")
+    home = owners[0] if owners else NUMPY
+    engine = home if backend is None else backend_named(backend)
+    if home is not NUMPY and engine is not home:
+        raise TypeError(f"backend={backend!r} is for host data, but the arguments hold {home.name} arrays")
+    device = home.device_of(on_device[0]) if on_device else None
+    traced = any(home.is_traced(array) for array in on_device)
+    threads = available_cores() if workers in (None, -1) else int(workers or 1)
+    return Site(engine, home, device, traced, threads, progress)

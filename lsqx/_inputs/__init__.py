@@ -1,0 +1,1 @@
+"""Checking and broadcasting arguments, once, at the door."""

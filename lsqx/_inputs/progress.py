@@ -1,0 +1,24 @@
+"""The argument `progress`."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+from .._backend import Progress, require
+
+
+@contextlib.contextmanager
+def reporting(progress: Any) -> Iterator[Progress | None]:
+    """A callable that takes (done, total), or None. A bar lasts as long as the context."""
+    if progress is None or progress is False or callable(progress):
+        yield progress or None
+        return
+    if progress is not True:
+        raise TypeError(f"progress must be True, False or a callable of (done, total), not {progress!r}")
+    with require("tqdm.auto", "progress").tqdm(unit="fit", unit_scale=True) as bar:
+
+        def advance(done: int, total: int) -> None:
+            bar.total = total
+            bar.update(done - bar.n)
+
+        yield advance

@@ -1,0 +1,171 @@
+"""The rank-revealing pseudo-inverse of a design matrix, under equality constraints.
+
+It is plain arithmetic on a fixed choice of independent columns, so its derivative is the right one at
+constant rank.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .._backend import Array, backend_of, batch_first, batch_last, namespace
+from .cholesky import invert_upper
+from .pivoting import independent_columns
+from .qr import qr
+from .stacks import (
+    apply,
+    as_number,
+    count,
+    diagonal_matrix,
+    finite_or_zero,
+    join,
+    nonzero_or_one,
+    norms,
+    power_of_two,
+    times,
+    transpose,
+)
+
+# For A of full column rank, gives Q with orthonormal columns and W with A W = Q.
+Orthogonalise = Callable[[Array], tuple[Array, Array]]
+
+
+def by_qr(matrix: Array) -> tuple[Array, Array]:
+    q, upper = qr(matrix)
+    return q, invert_upper(upper)
+
+
+def by_svd(matrix: Array) -> tuple[Array, Array]:
+    # LAPACK's SVD may never return from an infinite entry.
+    u, values, vt = namespace(matrix).linalg.svd(batch_first(finite_or_zero(matrix)), full_matrices=False)
+    return batch_last(u), transpose(batch_last(vt)) / batch_last(values)
+
+
+def default_rcond(rows: int, n: int, given_eps: float, working_eps: float) -> float:
+    """The sine that rounding, of the matrix as it was given and in its factorisation, can explain."""
+    return math.sqrt(n) * (2 * given_eps + (4 + math.sqrt(rows)) * working_eps)
+
+
+class Basic(NamedTuple):
+    """The inverse on independent columns alone. Other columns of `q` and `w` are zero."""
+
+    q: Array
+    w: Array
+    independent: Array
+
+
+class PseudoInverse(NamedTuple):
+    """The solution is `lift d + w qᵀ (b − A lift d)`, and its covariance `w wᵀ`."""
+
+    q: Array
+    w: Array
+    lift: Array | None  # (n, k, B): the least change that meets the constraints
+    null_space: Array
+    rank: Array
+    constraint_rank: Array
+    scale: Array  # of each column
+    condition: Array  # one over the least sine between a column and the others, dependent ones aside
+
+
+def basic_inverse(matrix: Array, rcond: Array, orthogonalise: Orthogonalise = by_qr) -> Basic:
+    independent = independent_columns(matrix, rcond)
+    if not backend_of(matrix).compiles and backend_of(matrix).surely_all(independent):
+        return Basic(*orthogonalise(matrix), independent)
+    kept = as_number(independent, matrix)
+    # Each dependent column gives way to a unit vector in a row of its own.
+    q, w = orthogonalise(join([matrix * kept, diagonal_matrix(1 - kept)]))
+    return Basic(q[: matrix.shape[0], ...], w * kept[:, None, :], independent)
+
+
+def constraint_normals(constraints: Array, rcond: Array) -> tuple[Array, Array, Array]:
+    """An orthonormal basis (n, k, B) of the rows of C, a right inverse of C, and its rank."""
+    lengths = power_of_two(norms(transpose(constraints)))
+    basic = basic_inverse(transpose(constraints) / lengths, rcond)
+    return basic.q, times(basic.q, transpose(basic.w)) / lengths, count(basic.independent)
+
+
+def pseudo_inverse(
+    design: Array,
+    rcond: Array,
+    constraints: Array | None = None,
+    held: Array | None = None,
+    orthogonalise: Orthogonalise = by_qr,
+) -> PseudoInverse:
+    """`constraints` is C (k, n, B). `held` masks unknowns that do not move; they count as constraints."""
+    xp, rows = namespace(design), design.shape[0]
+    blocks, normals, lift = [], None, None
+    known = count(xp.zeros_like(design[:1, 0, :], dtype=xp.bool) if held is None else held)
+    if held is not None:
+        design = xp.where(held, 0.0, design)
+        constraints = None if constraints is None else xp.where(held, 0.0, constraints)
+        blocks.append(diagonal_matrix(as_number(held, design)))
+    scale = column_scales(design, constraints)
+    design = design / scale
+    if constraints is not None:
+        # The data speak along the constraints and the normals across them: one plain problem of both.
+        normals, lift, independent_constraints = constraint_normals(constraints / scale, rcond)
+        design = design - times(times(design, normals), transpose(normals))
+        blocks.append(transpose(normals))
+        known = known + independent_constraints
+    whole = join([design, *blocks]) if blocks else design
+    basic = basic_inverse(whole, rcond, orthogonalise)
+    sensitivity = norms(transpose(basic.w))
+    w = basic.w if normals is None else basic.w - times(normals, times(transpose(normals), basic.w))
+    w = (w if held is None else xp.where(held[:, None, :], 0.0, w)) / scale[:, None, :]
+    null_space = _null_space(whole, basic, rcond * sensitivity, scale)
+    return PseudoInverse(
+        q=basic.q[:rows, ...],
+        w=_without_null_part(w, null_space),
+        lift=None if lift is None else _without_null_part(lift / scale[:, None, :], null_space),
+        null_space=null_space,
+        rank=count(basic.independent),
+        constraint_rank=known,
+        scale=scale,
+        condition=xp.max(sensitivity * norms(whole), axis=0),
+    )
+
+
+def column_scales(design: Array, constraints: Array | None) -> Array:
+    """Powers of two near the columns' lengths. A column without data takes its unit from the constraints."""
+    xp = namespace(design)
+    lengths = norms(design)
+    if constraints is not None:
+        rows = norms(transpose(xp.where(lengths > 0, constraints / nonzero_or_one(lengths), 0.0)))
+        lengths = xp.where(lengths > 0, lengths, norms(constraints / nonzero_or_one(rows)[:, None, :]))
+    return power_of_two(lengths)
+
+
+def is_feasible(constraints: Array, targets: Array, point: Array, scale: Array, rcond: Array) -> Array:
+    """Whether C point = d, but for rounding."""
+    xp = namespace(point)
+    size = norms(transpose(constraints / scale)) * norms(point * scale) + xp.abs(targets)
+    return xp.all(xp.abs(apply(constraints, point) - targets) <= 30 * rcond * size, axis=0)
+
+
+def _null_space(matrix: Array, basic: Basic, noise: Array, scale: Array) -> Array:
+    """An orthonormal basis in the first columns, in the unknowns' own units."""
+    backend = backend_of(matrix)
+    xp, n = backend.xp, matrix.shape[1]
+    if not backend.compiles and backend.surely_all(basic.independent):
+        return xp.zeros_like(basic.w)
+    dependent = as_number(~basic.independent, matrix)
+    coupling = times(basic.w, times(transpose(basic.q), matrix * dependent))
+    # A coupling that the dependence would survive without is rounding. Left in, it would make a determined
+    # unknown look free, and a change of units could magnify it without limit.
+    negligible = xp.abs(coupling) <= noise[:, None, :]
+    coupling = coupling - backend.stop_gradient(xp.where(negligible, coupling, 0.0))
+    vectors = (diagonal_matrix(dependent) - coupling) / scale[:, None, :]
+    place = xp.cumulative_sum(dependent, axis=0) - 1
+    to_front = as_number(place[:, None, :] == as_number(backend.arange(n, matrix), matrix)[None, :, None], matrix)
+    to_front = to_front * dependent[:, None, :]
+    vectors = times(vectors / power_of_two(norms(vectors)), to_front)
+    # Multiplying by a triangle, twice for accuracy, keeps rows of zeros exactly zero.
+    unused = diagonal_matrix(1 - xp.sum(to_front, axis=0))
+    for _ in range(2):
+        vectors = times(vectors, by_qr(join([vectors, unused]))[1])
+    return vectors
+
+
+def _without_null_part(matrix: Array, null_space: Array) -> Array:
+    """Baarda's S-transform, which turns any solution into the one of least norm."""
+    return matrix - times(null_space, times(transpose(null_space), matrix))

@@ -1,0 +1,59 @@
+"""The QR factorisation of stacks of tall matrices."""
+
+from .._backend import Array, backend_of, batch_first, batch_last, namespace
+from .stacks import apply, apply_transposed, dot, join, nonzero_or_one, norms
+
+
+def qr(matrix: Array) -> tuple[Array, Array]:
+    """Q (m, n, B) and R (n, n, B), for full column rank."""
+    native = backend_of(matrix).native_qr(batch_first(matrix), with_q=True)
+    if native is not None:
+        return batch_last(native[0]), batch_last(native[1])
+    # One pass leaves Q orthogonal only to eps times the condition number; a second mends that.
+    rough, first = _gram_schmidt(matrix)
+    q, second = _gram_schmidt(rough)
+    return q, backend_of(matrix).product(second, first)
+
+
+def triangular_factor(matrix: Array) -> Array:
+    """R (n, n, B) alone, for any shape and rank."""
+    backend = backend_of(matrix)
+    rows, n, _ = matrix.shape
+    if rows < n:
+        matrix = join([matrix, backend.full((n - rows, n, 1), 0.0, matrix)])
+    native = backend.native_qr(batch_first(matrix), with_q=False)
+    return _gram_schmidt(matrix)[1] if native is None else backend.contiguous(batch_last(native[1]))
+
+
+def reduce_rows(matrix: Array, rhs: Array) -> tuple[Array, Array, Array]:
+    """R, c and s with |A x − b|² = |R x − c|² + s for every x. A has at least as many rows as columns, any rank."""
+    xp = namespace(matrix)
+    native = backend_of(matrix).native_qr(batch_first(matrix), with_q=True)
+    if native is not None:
+        q, upper = batch_last(native[0]), batch_last(native[1])
+        along = apply_transposed(q, rhs)
+        rhs = rhs - apply(q, along)
+        return upper, along, dot(rhs, rhs)
+    # Taken one after another, the directions need not be orthogonal.
+    q, upper = _gram_schmidt(matrix)
+    parts = []
+    for j in range(matrix.shape[1]):
+        parts.append(dot(q[:, j, :], rhs))
+        rhs = rhs - q[:, j, :] * parts[-1]
+    return upper, xp.stack(parts), dot(rhs, rhs)
+
+
+def _gram_schmidt(matrix: Array) -> tuple[Array, Array]:
+    """The modified process, whose R is as accurate as Householder's."""
+    xp, n = namespace(matrix), matrix.shape[1]
+    zeros = xp.zeros_like(matrix[0, ...])
+    directions, rows = [], []
+    for j in range(n):
+        column = matrix[:, 0, :]
+        direction = column / nonzero_or_one(norms(column))
+        row = xp.sum(direction[:, None, :] * matrix, axis=0)
+        directions.append(direction)
+        rows.append(xp.concat([zeros[:j, :], row]))
+        if j < n - 1:
+            matrix = matrix[:, 1:, :] - direction[:, None, :] * row[None, 1:, :]
+    return xp.stack(directions, axis=1), xp.stack(rows)

@@ -1,0 +1,1 @@
+"""Linear least squares, with the rows at hand or accumulated."""

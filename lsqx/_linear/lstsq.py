@@ -1,0 +1,98 @@
+"""`lstsq`: the door, and the plan of stages for each method."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._backend import Operand, Plan, Progress, Site, Stage, find_site, solve_batch
+from .._inputs.arrays import broadcast_batch, check_choice, check_number, choose_precision
+from .._inputs.constraints import check_constraints, constraint_operands
+from .._linalg.pseudo_inverse import default_rcond
+from .._result.fit import Fit
+from .._result.outputs import has_derivatives
+from .design_reader import numbered_reader
+from .kernels import NEEDS_OWN_MASK, NEEDS_REFINEMENT, ApplyShared, Complete, FactoriseShared, Form, Quick
+from .rows import check_equations, design_epsilon, equation_operands, has_complex_unknowns
+from .solution import linear_rules
+
+METHODS = ("auto", "cholesky", "qr", "svd", "refine")
+MOST_UNKNOWNS = 20_000  # real ones; their normal matrix takes 3.2 GB
+
+
+def check_unknowns(n: int) -> None:
+    if n > MOST_UNKNOWNS:
+        raise ValueError(
+            f"n is {n:,} real unknowns, but the limit for a dense problem is {MOST_UNKNOWNS:,}: "
+            f"one normal matrix would take {8 * n * n / 1e9:,.0f} GB"
+        )
+
+
+def tile_size(site: Site, bytes_each: int, most: int = 1 << 20) -> int:
+    """A power of two of problems that fits the backend's working memory."""
+    fitting = min(max(site.backend.tile_bytes // max(bytes_each, 1), 1), most)
+    return 1 << (fitting.bit_length() - 1)
+
+
+def solve_rows(
+    A: Any,
+    b: Any,
+    *,
+    sigma: Any = None,
+    weights: Any = None,
+    where: Any = None,
+    conjugate: Any = None,
+    constraints: Any = None,
+    method: str = "auto",
+    rcond: Any = None,
+    dtype: Any = None,
+    backend: str | None = None,
+    workers: int | None = None,
+    progress: Progress | None = None,
+) -> Fit:
+    check_choice("method", method, METHODS)
+    arrays = check_equations(A, b, conjugate, sigma, weights, where)
+    rows, n = arrays["A"].shape[-2:]
+    limits = check_constraints(constraints, n)
+    as_complex = has_complex_unknowns(arrays | limits)
+    parts = 1 + as_complex
+    check_unknowns(parts * n)
+    given = [] if rcond is None else [check_number("rcond", rcond)]
+    site = find_site([*arrays.values(), *limits.values(), *given], backend, workers, progress)
+    work, result = choose_precision(site, dtype, arrays["b"], (arrays[k] for k in ("A", "conjugate") if k in arrays))
+    operands = equation_operands(arrays, work) | constraint_operands(limits, work)
+    batch = broadcast_batch({key: operand.batch for key, operand in operands.items()})
+    usual = default_rcond(parts * rows, parts * n, design_epsilon(arrays), float(np.finfo(work).eps))
+    operands["rcond"] = Operand(given[0] if given else np.asarray(usual), 0, work)
+    shared = math.prod(batch) > 1 and all(o.shared for key, o in operands.items() if key not in ("b", "d"))
+    # The quick stage accepts no sine below this, so it cannot miss a dependence at any smaller rcond.
+    quick = method in ("auto", "cholesky") and not limits and rows >= n and rcond is None and usual < 1e-3
+    size = (parts * rows, parts * n, work.itemsize)
+    plan = _plan(Form(as_complex, shared), method, quick, site, size, result)
+    return Fit(numbered_reader(n, as_complex), solve_batch(plan, operands, batch, site))
+
+
+def _plan(form: Form, method: str, quick: bool, site: Site, size: tuple[int, int, int], result: np.dtype) -> Plan:
+    rows, n, itemsize = size
+    design_bytes = itemsize * (rows + 2 * n) * (n + 1)
+    stable = "refine" if method == "auto" else method
+    own_tile = tile_size(site, 3 * design_bytes if not site.backend.compiles else design_bytes)
+    stages: list[Stage] = []
+    if form.shared_design:
+        tile = tile_size(site, 4 * itemsize * (rows + n))
+        stages.append(Stage(ApplyShared(form, "qr" if method == "auto" else method, method == "auto"), tile))
+        if method == "auto":
+            stages.append(Stage(ApplyShared(form, "refine"), tile, NEEDS_REFINEMENT))
+    elif quick and not site.traced:
+        stages.append(Stage(Quick(form, looks_for_missing=False), own_tile))
+    if quick:
+        stages.append(Stage(Quick(form, looks_for_missing=True), own_tile, NEEDS_OWN_MASK))
+    stages.append(Stage(Complete(form, stable), tile_size(site, 8 * design_bytes)))
+    return Plan(
+        tuple(stages),
+        result,
+        prepare=FactoriseShared(form, stable) if form.shared_design else None,
+        shared=("cov", "null_space") if form.shared_design else (),
+        rules=linear_rules(Complete(form, "qr")),
+        usable=has_derivatives,
+    )

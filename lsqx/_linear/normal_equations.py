@@ -1,0 +1,262 @@
+"""`NormalEquations`: the door for rows that come in chunks."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from .._backend import Array, Operand, Site, backend_of, find_site, namespace, register_pytree
+from .._inputs.arrays import (
+    as_array,
+    broadcast_batch,
+    check_choice,
+    check_number,
+    choose_precision,
+    dtype_of,
+    working_dtype,
+)
+from .._inputs.constraints import check_constraints, check_real_constraints
+from .._linalg.pseudo_inverse import default_rcond
+from .._result.fit import Fit
+from . import checkpoint
+from .accumulated import State, accumulate, core_axes, count_dtype, merge, solve
+from .design_reader import numbered_reader
+from .lstsq import check_unknowns
+from .rows import check_equations, design_epsilon, equation_operands, has_complex_unknowns
+
+# What the rows came with. They are leaves of the pytree, since inside `lax.scan` nothing static may change.
+# `result` is a zero of the dtype that the fit will have.
+_NO_NOTES = {"with_sigma": 0, "without_sigma": 0, "design_eps": 0.0, "result": 0.0}
+
+
+class NormalEquations:
+    """An immutable accumulator of linear condition equations in `n` unknowns.
+
+    Memory does not depend on the number of rows. `a + b` merges two accumulators, in any order. It is a JAX
+    pytree, so it can be the carry of `lax.scan`. Backend, batch and realness come from the first rows.
+
+    `method="qr"` solves from a triangular factor of the rows, which does not square the condition number.
+    `dtype` is the working precision.
+    """
+
+    _n: int
+    _method: str
+    _dtype: np.dtype | None
+    _state: State | None
+    _notes: dict[str, Any]
+
+    def __init__(self, n: int, *, method: str = "cholesky", dtype: Any = None) -> None:
+        if isinstance(n, bool) or not isinstance(n, int | np.integer):
+            raise TypeError(f"n must be an integer, the number of unknowns, not {n!r}")
+        if n < 1:
+            raise ValueError(f"n must be at least 1, not {n}")
+        check_unknowns(int(n))
+        check_choice("method", method, ("cholesky", "qr"))
+        chosen = None if dtype is None else working_dtype(dtype, np.dtype("float64"))
+        self.__setstate__({"_n": int(n), "_method": method, "_dtype": chosen, "_state": None, "_notes": _NO_NOTES})
+
+    def add(
+        self,
+        A: Any,
+        b: Any,
+        *,
+        sigma: Any = None,
+        weights: Any = None,
+        where: Any = None,
+        conjugate: Any = None,
+        columns: Any = None,
+    ) -> "NormalEquations":
+        """A new accumulator that also holds the rows `A @ x ≈ b`.
+
+        `A` is `(..., m, n)` and `b` is `(..., m)`; one row may be given as `(n,)` and a number. With `columns`, of
+        the shape of `A`, rows are sparse: each entry of `A` multiplies the unknown that `columns` names there.
+        The other arguments are those of `lstsq`.
+        """
+        arrays = _check_rows(self._n, A, b, conjugate, columns, sigma, weights, where)
+        as_complex = has_complex_unknowns(arrays) or (self._state is not None and self._is_complex)
+        check_unknowns(self._n * (1 + as_complex))
+        site = find_site([*arrays.values(), *(self._state or {}).values()])
+        designs = (arrays[key] for key in ("A", "conjugate") if key in arrays)
+        work, result = choose_precision(site, self._dtype, arrays["b"], designs)
+        operands = equation_operands(arrays, work)
+        if columns is not None:
+            operands["columns"] = Operand(arrays["columns"], 2, np.dtype("int32"))
+        if arrays["b"].shape[-1] == 0:
+            operands = _one_missing_row(operands)
+        with site.entered():
+            state = accumulate(operands, self._n * (1 + as_complex), as_complex, self._method, site)
+        kind = {"with_sigma": int(sigma is not None), "without_sigma": int(sigma is None)}
+        return self + self._with(state, kind | {"design_eps": design_epsilon(arrays), "result": result.type(0)})
+
+    def __add__(self, other: Any) -> "NormalEquations":
+        if not isinstance(other, NormalEquations):
+            return NotImplemented
+        if (self._n, self._method) != (other._n, other._method):
+            raise ValueError(
+                f"cannot merge accumulators that differ: n={self._n}, method={self._method!r} "
+                f"and n={other._n}, method={other._method!r}"
+            )
+        if self._state is None or other._state is None:
+            return other if self._state is None else self
+        if self._is_complex != other._is_complex:
+            raise TypeError(
+                "cannot join complex rows with real ones: the first rows decide whether the unknowns are complex, "
+                "so give those a complex dtype"
+            )
+        broadcast_batch({"the accumulator": self._batch, "what is added": other._batch})
+        site = find_site([*self._state.values(), *other._state.values()])
+        with site.entered():
+            state = merge(self._placed(site, self._dtype), other._placed(site, self._dtype), site)
+        return self._with(state, _merge_notes(self._notes, other._notes))
+
+    def __radd__(self, other: Any) -> "NormalEquations":
+        """So that `sum(accumulators)` works."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def solve(self, *, constraints: Any = None, rcond: Any = None) -> Fit:
+        """The fit to all the rows so far. The arguments are those of `lstsq`."""
+        state, notes = self._filled(), self._notes
+        limits = check_constraints(constraints, self._n)
+        if not self._is_complex:
+            check_real_constraints(limits)
+        given = [] if rcond is None else [check_number("rcond", rcond)]
+        site = find_site([*state.values(), *limits.values(), *given])
+        work, n = working_dtype(self._dtype, site.widest_float), state["gram"].shape[-1]
+        # Rows are folded in chunk by chunk, so the rounding does not grow with their number as it does in `lstsq`.
+        usual = default_rcond(10_000, n, notes["design_eps"], float(np.finfo(work).eps))
+        facts = {
+            "rcond": Operand(as_array(given[0] if given else usual, "rcond"), 0, work),
+            "absolute": Operand(as_array(notes["with_sigma"] > 0, "sigma"), 0, np.dtype(bool)),
+        }
+        if site.traced:
+            state = state | {"invalid": state["invalid"] + notes["with_sigma"] * notes["without_sigma"]}
+        result = min(np.result_type(getattr(notes["result"], "dtype", work)), site.widest_float)
+        return Fit(numbered_reader(self._n, self._is_complex), solve(state, facts, limits, self._is_complex, site, result))
+
+    @property
+    def matrix(self) -> Array:
+        """`AᵀWA`, `(..., n, n)`. For complex unknowns it is the real form, `(..., 2n, 2n)`, laid out as `cov`."""
+        return self._sum("gram")
+
+    @property
+    def rhs(self) -> Array:
+        """`AᵀWb`, `(..., n)`, in the same form as `matrix`."""
+        return self._sum("moment")
+
+    @property
+    def n_obs(self) -> Array:
+        """The observations so far that were not missing. A complex one counts twice."""
+        return self._filled()["n_obs"] + 0
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a checkpoint to exactly `path`, as a versioned .npz. If that fails, an earlier file stays whole."""
+        arrays = {key: backend_of(array).to_host(array) for key, array in (self._state or {}).items()}
+        notes = {key: np.asarray(value) for key, value in self._notes.items()}
+        checkpoint.write(path, checkpoint.Saved(self._n, self._method, self._dtype, arrays, notes))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "NormalEquations":
+        """Read what `save` wrote. The arrays are NumPy's, and move to the backend of the rows added next."""
+        saved = checkpoint.read(path)
+        empty = cls(saved.n, method=saved.method, dtype=saved.dtype)
+        notes = {key: value[()] if key == "result" else value.item() for key, value in saved.notes.items()}
+        return empty._with(saved.arrays, notes) if saved.arrays else empty
+
+    def __repr__(self) -> str:
+        batch = "no rows" if self._state is None else f"batch shape {self._batch}"
+        return f"NormalEquations({self._n}, method={self._method!r}) with {batch}"
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"NormalEquations is immutable: cannot set {name}")
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        register_pytree(NormalEquations)
+        vars(self).update(attributes)
+
+    def _with(self, state: State | None, notes: dict[str, Any]) -> "NormalEquations":
+        other = object.__new__(NormalEquations)
+        other.__setstate__(vars(self) | {"_state": state, "_notes": notes})
+        return other
+
+    @property
+    def _is_complex(self) -> bool:
+        return self._state is not None and self._state["gram"].shape[-1] == 2 * self._n
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return tuple(getattr(self._filled()["n_obs"], "shape", ()))
+
+    def _filled(self) -> State:
+        if self._state is not None:
+            return self._state
+        cores = core_axes(self._method)
+        return {k: np.zeros((self._n,) * c, np.int64 if k == "n_obs" else self._dtype) for k, c in cores.items()}
+
+    def _sum(self, key: str) -> Array:
+        return self._filled()[key] + self._filled()[f"{key}_low"]
+
+    def _placed(self, site: Site, dtype: np.dtype | None) -> State:
+        work = working_dtype(dtype, site.widest_float)
+        return {key: site.place(a, count_dtype(site) if key == "n_obs" else work) for key, a in self._filled().items()}
+
+    def _flatten(self) -> tuple[tuple[Any, ...], Any]:
+        state = self._filled()
+        if vars(self).get("_is_flat") is not state:
+            # Every leaf gets all the batch axes, so that shapes do not depend on whether a matrix is shared.
+            xp, cores = namespace(state["gram"]), core_axes(self._method)
+            state = {k: xp.broadcast_to(a, self._batch + a.shape[a.ndim - cores[k] :]) for k, a in state.items()}
+        return (state, self._notes), (self._n, self._method, self._dtype)
+
+    @staticmethod
+    def _unflatten(static: Any, leaves: tuple[Any, ...]) -> "NormalEquations":
+        rebuilt = object.__new__(NormalEquations)
+        # The leaves need not be arrays, so `_is_flat` tells `_flatten` to hand them back as they came.
+        names = ("_n", "_method", "_dtype", "_state", "_notes", "_is_flat")
+        rebuilt.__setstate__(dict(zip(names, (*static, *leaves, leaves[0]))))
+        return rebuilt
+
+
+def _merge_notes(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
+    notes = {key: first[key] + second[key] for key in ("with_sigma", "without_sigma", "result")}
+    mixed = notes["with_sigma"] * notes["without_sigma"]
+    if not backend_of(mixed).is_traced(mixed) and np.any(mixed):
+        raise ValueError(
+            "some rows came with sigma (known errors) and some without, so the covariance can be neither absolute "
+            "nor scaled; give sigma for all rows, or weights=1/sigma**2 instead"
+        )
+    a, b = first["design_eps"], second["design_eps"]
+    return notes | {"design_eps": (a + b + abs(a - b)) / 2}
+
+
+def _check_rows(n: int, A: Any, b: Any, conjugate: Any, columns: Any, *weighting: Any) -> dict[str, Array]:
+    design = as_array(A, "A")
+    if design.ndim == 1:
+        # One row: everything else gains its observation axis too.
+        design, b = design[None, :], as_array(b, "b")
+        b = b if b.ndim and b.shape[-1] == 1 else b[..., None]
+        conjugate = None if conjugate is None else as_array(conjugate, "conjugate")[..., None, :]
+        given = (w if w is None else as_array(w, name) for w, name in zip(weighting, ("sigma", "weights", "where")))
+        weighting = tuple(w if w is None or w.ndim == 0 or w.shape[-1] == 1 else w[..., None] for w in given)
+    arrays = check_equations(design, b, conjugate, *weighting)
+    if columns is not None:
+        return arrays | {"columns": _check_columns(as_array(columns, "columns"), tuple(design.shape), n)}
+    if design.shape[-1] != n:
+        raise ValueError(f"A has shape {tuple(design.shape)}, but there are {n} unknowns; sparse rows need columns=")
+    return arrays
+
+
+def _check_columns(columns: Array, shape: tuple[int, ...], n: int) -> Array:
+    backend = backend_of(columns)
+    if dtype_of(columns).kind not in "iu":
+        raise TypeError(f"columns must hold integers, not {dtype_of(columns)}")
+    if columns.ndim == 0 or columns.shape[-1] != shape[-1] or columns.shape[-2:-1] not in ((), (1,), shape[-2:-1]):
+        raise ValueError(f"columns has shape {tuple(columns.shape)}, but it must match A, which has shape {shape}")
+    if not backend.is_traced(columns) and not backend.surely_all((columns >= 0) & (columns < n)):
+        raise ValueError(f"columns must lie between 0 and {n - 1}, since there are {n} unknowns")
+    return backend.xp.broadcast_to(columns, tuple(columns.shape[:-2]) + shape[-2:])
+
+
+def _one_missing_row(operands: dict[str, Operand]) -> dict[str, Operand]:
+    """Stands for a chunk with no rows, which still tells the batch and the realness."""
+    blank = {k: o._replace(array=np.zeros((*o.batch, 1, *o.core_shape[1:]), o.dtype)) for k, o in operands.items()}
+    return blank | {"where": Operand(np.zeros(1, bool), 1, np.dtype(bool))}

@@ -1,0 +1,138 @@
+"""From a pseudo-inverse to a solution, and from a solution to the outputs of a linear fit."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .._backend import Array, Kernel, Rule, Through, Tile, backend_of, namespace
+from .._linalg.doubled import doubled, exact_apply, exact_inner, exact_sum
+from .._linalg.pivoting import square_root
+from .._linalg.pseudo_inverse import PseudoInverse, is_feasible, pseudo_inverse
+from .._linalg.stacks import apply, apply_transposed, dot, epsilon, norms, power_of_two, spread, times, transpose
+from .._result.outputs import summarise, variance_factor
+from .._result.status import Status, first_status
+
+_REFINEMENTS = 4  # each gains the digits that the condition number leaves
+
+
+class Solution(NamedTuple):
+    params: Array
+    chi2: Array
+    gradient: Array | None  # Aᵀr, where there are constraints
+
+
+def inverse_of_gram(gram: Array, rcond: Array, constraints: Array | None) -> PseudoInverse:
+    """A normal matrix holds squares, so it cannot tell a sine below the root of its rounding from zero."""
+    floor = (8 * gram.shape[0] * epsilon(gram)) ** 0.5
+    rcond = namespace(gram).where(rcond > floor, rcond, floor)
+    return pseudo_inverse(square_root(gram, rcond), rcond, constraints)
+
+
+def lifted(inverse: PseudoInverse, targets: Array | None, like: Array) -> Array:
+    """The point of least norm that meets the constraints."""
+    if inverse.lift is None or targets is None:
+        return backend_of(like).full((inverse.w.shape[0], 1), 0.0, like)
+    return apply(inverse.lift, targets)
+
+
+def solve_orthogonally(inverse: PseudoInverse, design: Array, rhs: Array, targets: Array | None) -> Solution:
+    start = lifted(inverse, targets, rhs)
+    remainder = rhs if targets is None else rhs - apply(design, start)
+    params = start + apply(inverse.w, apply_transposed(inverse.q, remainder))
+    return _with_residual(params, design, rhs - apply(design, params), targets)
+
+
+def solve_by_gradient(cov: Array, start: Array, gradient_at: Callable[[Array], Array], steps: int) -> Array:
+    """Each step after the first removes the error that forming the normal matrix put into the one before."""
+    return backend_of(cov).scan(lambda x, _: (x + apply(cov, gradient_at(x)), None), start, None, steps)[0]
+
+
+def solve_seminormally(inverse: PseudoInverse, design: Array, rhs: Array, targets: Array | None) -> Solution:
+    def gradient_at(params: Array) -> Array:
+        return apply_transposed(design, rhs - apply(design, params))
+
+    cov, start = covariance(inverse), lifted(inverse, targets, rhs)
+    params = solve_by_gradient(cov, start + apply(cov, gradient_at(start)), gradient_at, 2)
+    return _with_residual(params, design, rhs - apply(design, params), targets)
+
+
+def solve_with_refinement(inverse: PseudoInverse, design: Array, rhs: Array, targets: Array | None) -> Solution:
+    """Björck's refinement of [I A; Aᵀ 0] [r; x] = [b; 0], with its residuals in doubled precision."""
+    backend, scale = backend_of(rhs), inverse.scale
+
+    def refine(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        params, residual = state
+        misfit = exact_sum(rhs, -residual).minus(exact_apply(design, params, scale)).rounded()
+        gradient = exact_inner(design, residual).rounded()
+        along = apply_transposed(inverse.q, misfit) + apply_transposed(inverse.w, gradient)
+        return (params + apply(inverse.w, along), residual + (misfit - apply(inverse.q, along))), None
+
+    params = solve_orthogonally(inverse, design, rhs, targets).params
+    params = backend.scan(refine, (params, rhs - apply(design, params)), None, _REFINEMENTS)[0][0]
+    residual = doubled(rhs).minus(exact_apply(design, params, scale)).rounded()
+    return _with_residual(params, design, residual, targets)
+
+
+def _with_residual(params: Array, design: Array, residual: Array, targets: Array | None) -> Solution:
+    return Solution(params, dot(residual, residual), None if targets is None else apply_transposed(design, residual))
+
+
+def covariance(inverse: PseudoInverse) -> Array:
+    return times(inverse.w, transpose(inverse.w))
+
+
+def loses_accuracy(inverse: PseudoInverse, from_gram: bool) -> Array:
+    """Whether rounding may leave fewer than about three digits in the covariance."""
+    loss = inverse.condition**2 if from_gram else inverse.condition
+    return ~(loss * epsilon(loss) < 1e-3)
+
+
+def hides_rank(inverse: PseudoInverse, design: Array, rcond: Array) -> Array:
+    """Whether the rows see a direction that their normal matrix took for null."""
+    xp, vectors = namespace(design), inverse.null_space
+    size = norms(vectors * power_of_two(norms(design))[:, None, :])
+    return xp.any(norms(times(design, vectors)) > rcond * inverse.condition * size, axis=0)
+
+
+class Facts(NamedTuple):
+    """What is known of each problem apart from its solution."""
+
+    n_obs: Array
+    invalid: Array
+    absolute: Array | bool
+
+
+def report(
+    inverse: PseudoInverse,
+    solution: Solution,
+    facts: Facts,
+    doubtful: Array,
+    constraints: tuple[Array | None, Array | None],
+    rcond: Array,
+) -> Tile:
+    """The outputs, with `cov` still to be multiplied by `cov_scale`."""
+    xp, n = namespace(solution.params), solution.params.shape[0]
+    matrix, targets = constraints
+    infeasible: Array = False
+    if matrix is not None:
+        infeasible = ~is_feasible(matrix, targets, lifted(inverse, targets, matrix), inverse.scale, rcond)
+    cases = [
+        (facts.invalid, Status.INVALID_INPUT),
+        (facts.n_obs == 0, Status.NO_DATA),
+        (infeasible, Status.INFEASIBLE),
+        (doubtful | ~xp.all(xp.isfinite(solution.params), axis=0), Status.ILL_CONDITIONED),
+        (inverse.rank < n, Status.RANK_DEFICIENT),
+    ]
+    status = first_status(cases, spread(solution.chi2, max(solution.chi2.shape[0], facts.invalid.shape[0])))
+    outputs = summarise(status, solution.params, solution.chi2, facts.n_obs, inverse.rank, inverse.constraint_rank)
+    outputs["cov"], outputs["null_space"] = covariance(inverse), inverse.null_space
+    outputs["cov_scale"] = variance_factor(outputs["chi2"], outputs["dof"], facts.absolute)
+    if inverse.lift is not None:
+        multipliers = apply_transposed(inverse.lift, solution.gradient)
+        outputs["multipliers"] = xp.where(xp.isnan(outputs["chi2"]), xp.nan, multipliers)
+    return outputs
+
+
+def linear_rules(kernel: Kernel) -> tuple[Rule, ...]:
+    """Two rules, so that a derivative of the parameters alone does not pay for the rest."""
+    rest = ("chi2", "cov", "cov_scale", "multipliers", "weight_sum")
+    return Rule(("params",), Through(kernel)), Rule(rest, Through(kernel))

@@ -1,0 +1,161 @@
+"""The sums that a chunk of rows adds to the normal equations, each a function of one tile.
+
+χ² is a small difference of these sums, so they are kept in doubled precision: `gram` and `gram_low`, and so on.
+"""
+
+from dataclasses import dataclass
+
+from .._backend import Array, Tile, backend_of, namespace
+from .._inputs.observations import Weighed
+from .._linalg.doubled import Doubled, column_products, doubled, exact_apply, exact_dot, sliced_product, slices
+from .._linalg.normal import invert_normal
+from .._linalg.qr import reduce_rows
+from .._linalg.stacks import apply, apply_transposed, as_number, diagonal, dot, join, power_of_two, spread
+from .rows import Rows, real_equations
+
+DOUBLED_SUMS = {"gram": 2, "moment": 1, "squares": 0}  # with the number of axes that one problem has
+
+
+def pair(tile: Tile, key: str) -> Doubled:
+    return Doubled(tile[key], tile[f"{key}_low"])
+
+
+def unpaired(sums: dict[str, Doubled]) -> Tile:
+    return {key: s.high for key, s in sums.items()} | {f"{key}_low": s.low for key, s in sums.items()}
+
+
+def gram_scale(gram: Array) -> Array:
+    return power_of_two(namespace(gram).sqrt(diagonal(gram)))
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """How to read a tile of rows."""
+
+    n: int  # real unknowns
+    as_complex: bool
+    checked: tuple[str, ...]  # the operands in which to look for missing values
+
+    def rows(self, tile: Tile) -> Rows:
+        return real_equations(tile, self.as_complex, self.checked)
+
+    def columns(self, tile: Tile) -> Array:
+        """The real unknown that each entry of the real rows multiplies, clipped to the valid range."""
+        columns, xp = tile["columns"], namespace(tile["columns"])
+        if self.as_complex:
+            pairs = xp.stack([2 * columns, 2 * columns + 1], axis=2)
+            columns = xp.reshape(xp.concat([pairs, pairs]), (2 * pairs.shape[0], 2 * pairs.shape[1], pairs.shape[3]))
+        return xp.where((columns >= 0) & (columns < self.n), columns, xp.zeros_like(columns))
+
+    def outputs(self, sums: dict[str, Doubled], weighed: Weighed, tile: Tile) -> Tile:
+        squares = sums["squares"].high
+        xp, invalid = namespace(squares), weighed.invalid
+        if "columns" in tile:
+            outside = (tile["columns"] < 0) | (tile["columns"] >= self.n // (1 + self.as_complex))
+            invalid = invalid | xp.any(outside, axis=(0, 1))
+        counts = {"n_obs": weighed.n_obs, "weight_sum": weighed.total(squares), "invalid": as_number(invalid, squares)}
+        batch = max(squares.shape[0], sums["moment"].high.shape[-1])
+        pending = spread(xp.zeros_like(squares, dtype=xp.int8), batch)
+        return unpaired(sums) | {key: spread(a, batch) for key, a in counts.items()} | {"pending": pending}
+
+
+@dataclass(frozen=True)
+class Provisional:
+    """Ordinary products, of residuals about the chunk's own solution.
+
+    The sums are rebuilt from those in doubled precision, so they agree with each other however large an offset
+    the data have. That needs a good solution, so an ill-conditioned chunk is left pending.
+    """
+
+    chunk: Chunk
+
+    def __call__(self, tile: Tile) -> Tile:
+        design, rhs, weighed = self.chunk.rows(tile)
+        backend = backend_of(rhs)
+        gram, moment = backend.normal_equations(design, rhs)
+        cov, reliable = invert_normal(gram)
+        params, scale = apply(cov, moment), gram_scale(gram)
+        squares, gradient = backend.residual_sums(design, rhs - apply(design, params))
+        exact_moment = exact_apply(gram, params, scale).plus(doubled(gradient))
+        exact_squares = exact_dot(params, exact_moment, scale).plus(doubled(squares + dot(params, gradient)))
+        sums = {"gram": doubled(gram), "moment": exact_moment, "squares": exact_squares}
+        doubtful = ~(reliable & backend.xp.isfinite(squares))
+        return self.chunk.outputs(sums, weighed, tile) | {"pending": backend.xp.astype(doubtful, backend.xp.int8)}
+
+
+@dataclass(frozen=True)
+class Direct:
+    """The products themselves, of dense or sparse rows: in doubled precision if `exact`."""
+
+    chunk: Chunk
+    exact: bool
+
+    def __call__(self, tile: Tile) -> Tile:
+        design, rhs, weighed = self.chunk.rows(tile)
+        products = _Sparse(self.chunk.columns(tile), self.chunk.n) if "columns" in tile else _Dense()
+        terms = {"gram": (products.gram, 0, 0), "moment": (products.moment, 0, 1), "squares": (dot, 1, 1)}
+        if self.exact:
+            cut = (products.slices(design), slices(rhs))
+            sums = {key: sliced_product(multiply, cut[i], cut[j]) for key, (multiply, i, j) in terms.items()}
+        else:
+            whole = (design, rhs)
+            sums = {key: doubled(multiply(whole[i], whole[j])) for key, (multiply, i, j) in terms.items()}
+        return self.chunk.outputs(sums, weighed, tile)
+
+
+class _Dense:
+    gram = staticmethod(column_products)
+    moment = staticmethod(apply_transposed)
+    slices = staticmethod(slices)
+
+
+@dataclass(frozen=True)
+class _Sparse:
+    columns: Array  # (m, k, B or 1)
+    n: int
+
+    def gram(self, a: Array, b: Array) -> Array:
+        cells = self.columns[:, :, None, :] * self.n + self.columns[:, None, :, :]
+        sums = _add_by(cells, a[:, :, None, :] * b[:, None, :, :], self.n * self.n)
+        return namespace(a).reshape(sums, (self.n, self.n, sums.shape[-1]))
+
+    def moment(self, a: Array, rhs: Array) -> Array:
+        return _add_by(self.columns, a * rhs[:, None, :], self.n)
+
+    def slices(self, design: Array) -> tuple[Array, Array, Array]:
+        return slices(design, self._column_lengths)
+
+    def _column_lengths(self, design: Array) -> Array:
+        xp = namespace(design)
+        lengths = xp.sqrt(_add_by(self.columns, design * design, self.n))
+        index = spread(xp.reshape(self.columns, (-1, self.columns.shape[-1])), lengths.shape[-1])
+        return xp.reshape(xp.take_along_axis(lengths, index, axis=0), (*design.shape[:2], lengths.shape[-1]))
+
+
+def _add_by(index: Array, values: Array, size: int) -> Array:
+    backend = backend_of(values)
+    flat_index, flat_values = (backend.xp.reshape(a, (-1, a.shape[-1])) for a in (index, values))
+    return backend.scatter_add(flat_index, flat_values, size)
+
+
+@dataclass(frozen=True)
+class Triangular:
+    """The plain sums, and a triangular factor of the rows: `root`, `root_rhs` and `root_squares`."""
+
+    chunk: Chunk
+
+    def __call__(self, tile: Tile) -> Tile:
+        design, rhs, _ = self.chunk.rows(tile)
+        backend, n = backend_of(rhs), self.chunk.n
+        if "columns" in tile:
+            row_starts = n * backend.arange(rhs.shape[0], rhs)[:, None, None]
+            design = _add_by(self.chunk.columns(tile) + row_starts, design, n * rhs.shape[0])
+            design = backend.xp.reshape(design, (rhs.shape[0], n, design.shape[-1]))
+        lacking = max(n - rhs.shape[0], 0)
+        design = join([design, backend.full((lacking, n, 1), 0.0, rhs)])
+        rhs = join([rhs, backend.full((lacking, 1), 0.0, rhs)])
+        return Direct(self.chunk, exact=False)(tile) | triangulate({"A": design, "b": rhs})
+
+
+def triangulate(tile: Tile) -> Tile:
+    return dict(zip(("root", "root_rhs", "root_squares"), reduce_rows(tile["A"], tile["b"])))

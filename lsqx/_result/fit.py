@@ -1,0 +1,205 @@
+"""`Fit`: the result of every solver."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._backend import NUMPY, Array, backend_of, register_pytree
+from . import report, tables
+from .fields import FIELDS
+from .reader import Reader, Stored, stored
+
+_SMALL = 1 << 16  # elements
+
+
+class Fit:
+    """The solution of one problem or a batch, with its errors and status.
+
+    It is immutable, picklable if its model is, and a JAX pytree. Its arrays lead with the batch axes, and live
+    where the data did. `fit["name"]` is one parameter, and `print(fit)` a report.
+    """
+
+    _reader: Reader
+    _data: Stored
+    _derived: dict[str, Any]
+
+    def __init__(self, _reader: Reader, _data: Stored) -> None:
+        register_pytree(Fit)
+        vars(self).update(_reader=_reader, _data=_data, _derived={})
+
+    def _field(self, name: str) -> Any:
+        """Every public array comes through here, so that a lazy or labelled fit need replace nothing else."""
+        if name in self._derived:
+            return self._derived[name]
+        backend = backend_of(self._data["status"])
+        with backend.working_on(backend.device_of(self._data["status"])):
+            value = FIELDS[name].derive(self._reader, self._data)
+        if isinstance(value, np.ndarray):
+            value = value[()] if value.ndim == 0 else value.view()
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+        if not backend.is_traced(value):
+            self._derived[name] = value
+        return value
+
+    def _evaluate(self, method: str, x: Any) -> Any:
+        backend = backend_of(self._data["status"])
+        with backend.working_on(backend.device_of(self._data["status"])):
+            return getattr(self._reader, method)(self._data, x)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the parameters."""
+        return self._reader.names
+
+    @property
+    def params(self) -> Any:
+        """The solution, `(..., n)`. NaN for `NO_DATA` and `INVALID_INPUT`; otherwise the best point reached."""
+        return self._reader.structured(self._field("params"))
+
+    @property
+    def stderr(self) -> Any:
+        """Standard errors, laid out as `params`: `inf` where the data do not determine a parameter, 0 where it
+        is fixed, and `σ_re + 1j·σ_im` where it is complex."""
+        return self._reader.structured(self._field("stderr"))
+
+    @property
+    def cov(self) -> Array:
+        """The covariance, `(..., n, n)`; the Moore–Penrose one where rank is deficient."""
+        return self._field("cov")
+
+    @property
+    def chi2(self) -> Array:
+        """The weighted sum of squared residuals; the deviance for `loss="poisson"`."""
+        return self._field("chi2")
+
+    @property
+    def dof(self) -> Array:
+        """The observations less the free directions that they determine."""
+        return self._field("dof")
+
+    @property
+    def n_obs(self) -> Array:
+        """The observations that are not missing. A complex one counts twice."""
+        return self._field("n_obs")
+
+    @property
+    def sigma_obs(self) -> Array:
+        """The error per observation, `sqrt(chi2 / dof)`."""
+        return self._field("sigma_obs")
+
+    @property
+    def sigma_unit(self) -> Array:
+        """The error per unit weight, `sqrt(chi2 / sum(weights) * n_obs / dof)`."""
+        return self._field("sigma_unit")
+
+    @property
+    def rank(self) -> Array:
+        """The directions determined by the data, the constraints and the fixed parameters together."""
+        return self._field("rank")
+
+    @property
+    def null_space(self) -> Array:
+        """`(..., n, n)`. The first `n - rank` columns are an orthonormal basis of what is left free; the rest
+        are zero."""
+        return self._field("null_space")
+
+    @property
+    def multipliers(self) -> Array:
+        """The Lagrange multipliers λ of `constraints=(C, d)`, `(..., k)`: `Cᵀλ = JᵀW(y − f)`."""
+        return self._field("multipliers")
+
+    @property
+    def at_bound(self) -> Any:
+        """Which parameters rest on a bound, laid out as `params`."""
+        return self._reader.structured(self._field("at_bound"))
+
+    @property
+    def iterations(self) -> Array:
+        """The steps tried; 0 for a linear problem."""
+        return self._field("iterations")
+
+    @property
+    def status(self) -> Array:
+        """Integers that compare equal to members of `Status`."""
+        return self._field("status")
+
+    @property
+    def success(self) -> Array:
+        """`status == Status.SUCCESS`."""
+        return self._field("success")
+
+    @property
+    def message(self) -> Any:
+        """What the status means and what to do about it: a string, or a NumPy array of them for a batch."""
+        return self._field("message")
+
+    def predict(self, x: Any) -> Array:
+        """The fitted curves at `x`, which takes the forms that it does in `fit`. After `lstsq` it is a design
+        matrix."""
+        return self._evaluate("predict", x)
+
+    def predict_stderr(self, x: Any) -> Array:
+        """The standard error of `predict(x)`; `inf` where the data do not determine it."""
+        return self._evaluate("predict_stderr", x)
+
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset` of the fields, which saves to netCDF or Zarr."""
+        return tables.to_xarray(self)
+
+    def to_pandas(self) -> Any:
+        """A `pandas.DataFrame` with a row for each problem."""
+        return tables.to_pandas(self)
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self.names:
+            raise KeyError(f"there is no parameter {name!r}; the names are {report.listed(self.names)}")
+        position = self.names.index(name)
+        values = self._field("params")[..., position]
+        if any(self._reader.complex_params) and not self._reader.complex_params[position]:
+            values = values.real if hasattr(values, "real") else backend_of(values).xp.real(values)
+        return values[()] if isinstance(values, np.ndarray) else values
+
+    __iter__ = None  # or Python would index it with 0, 1, 2, ...
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"a Fit is immutable: cannot set {name}")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"a Fit is immutable: cannot delete {name}")
+
+    def __repr__(self) -> str:
+        status = self._data["status"]
+        backend = backend_of(status)
+        if backend.is_traced(status) or (backend is NUMPY and not isinstance(status, np.ndarray | np.generic)):
+            return f"Fit of {report.listed(self.names)}, with no values yet"
+        return report.describe(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Fit, (self._reader, self._data)
+
+    def _flatten(self) -> tuple[tuple[Any, ...], Any]:
+        """Leaves that all lead with the batch axes, under keys that do not depend on the values."""
+        data = dict(self._data)
+        if hasattr(data["params"], "ndim") and "cov" in data and not self._derived.get("is_flat"):
+            if "cov_scale" in data:
+                data["cov"] = self._reader.cov(data)
+                del data["cov_scale"]
+            data["null_space"] = self._null_leaf()
+        keys = tuple(sorted(data))
+        return tuple(data[key] for key in keys), (self._reader.outside_traces(), keys)
+
+    def _null_leaf(self) -> Array:
+        params = self._data["params"]
+        if "null_space" in self._data:
+            return stored(self._data, "null_space", 2)
+        # A large batch of full rank does not pay for its zeros.
+        n = params.shape[-1]
+        return backend_of(params).full((*params.shape, n if n * math.prod(params.shape) <= _SMALL else 0), 0, params)
+
+    @staticmethod
+    def _unflatten(static: Any, leaves: tuple[Any, ...]) -> "Fit":
+        fit = Fit(static[0], dict(zip(static[1], leaves)))
+        fit._derived["is_flat"] = True  # the leaves need not be arrays, and go back as they came
+        return fit

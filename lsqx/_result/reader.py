@@ -1,0 +1,104 @@
+"""How the arrays that a solver stored are read as parameters, errors and predictions."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._backend import Array, backend_of, densify, namespace
+from .._linalg.stacks import epsilon
+
+Stored = dict[str, Any]
+
+
+def stored(data: Stored, key: str, core: int) -> Array:
+    """One stored array, with all the batch axes even if the problems share it."""
+    batch = tuple(data["status"].shape)
+    array = densify(data[key], batch)
+    return namespace(array).broadcast_to(array, batch + tuple(array.shape[array.ndim - core :]))
+
+
+def complex_from(real: Array, imaginary: Array) -> Array:
+    """real + 1j·imaginary, without the NaN that multiplying an infinity by 1j makes."""
+    backend = backend_of(real)
+    xp, dtype = backend.xp, np.result_type(backend.numpy_dtype(real.dtype), np.complex64)
+    infinite = imaginary == xp.inf
+    joined = 1j * backend.cast(xp.where(infinite, 0.0, imaginary), dtype)
+    joined = xp.where(infinite, backend.constant(complex(0, math.inf), joined), joined)
+    return backend.cast(real, dtype) + joined
+
+
+def root_of_variance(variance: Array) -> Array:
+    """The square root, with a derivative of 0 at 0."""
+    xp = namespace(variance)
+    return xp.where(variance <= 0, 0.0, xp.sqrt(xp.where(variance <= 0, 1.0, variance)))
+
+
+def leaves_the_row_space(along: Array, magnitude: Array) -> Array:
+    """Whether products with null vectors (last axis) exceed the rounding of their terms, `magnitude`."""
+    xp = namespace(along)
+    return xp.any(xp.abs(along) > math.sqrt(epsilon(along)) * magnitude, axis=-1)
+
+
+@dataclass(frozen=True)
+class Reader:
+    """The static part of a `Fit`. Stored arrays count real unknowns; a complex parameter is two of them."""
+
+    names: tuple[str, ...]
+    complex_params: tuple[bool, ...]
+
+    def per_parameter(self, values: Array) -> Array:
+        """(..., real unknowns) as (..., parameters)."""
+        if not any(self.complex_params):
+            return values
+        backend = backend_of(values)
+        flags = np.array(self.complex_params)
+        first = np.cumsum(1 + flags) - 1 - flags
+        real, imaginary = (backend.take(values, index, values.ndim - 1) for index in (first, first + flags))
+        return complex_from(real, backend.xp.where(backend.constant(flags, values, backend.xp.bool), imaginary, 0.0))
+
+    def structured(self, values: Array) -> Any:
+        """(..., parameters) in the form that the caller gave them."""
+        return values
+
+    def cov(self, data: Stored) -> Array:
+        cov = stored(data, "cov", 2)
+        return cov * data["cov_scale"][..., None, None] if "cov_scale" in data else cov
+
+    def variances(self, data: Stored) -> Array:
+        cov = stored(data, "cov", 2)
+        variances = namespace(cov).linalg.diagonal(cov)
+        return variances * data["cov_scale"][..., None] if "cov_scale" in data else variances
+
+    def null_vectors(self, data: Stored) -> Array | None:
+        """The null space, or None if no problem has one."""
+        if "null_space" not in data:
+            return None
+        vectors = stored(data, "null_space", 2)
+        return vectors if vectors.shape[-1] else None
+
+    def undetermined(self, data: Stored) -> Array | None:
+        vectors = self.null_vectors(data)
+        return None if vectors is None else namespace(vectors).any(vectors != 0, axis=-1)
+
+    def predict(self, data: Stored, x: Any) -> Array:
+        raise TypeError("this fit has no model to predict with; evaluate the residual at fit.params instead")
+
+    def predict_stderr(self, data: Stored, x: Any) -> Array:
+        return self.predict(data, x)
+
+    def outside_traces(self) -> "Reader":
+        """The reader that may outlive a JAX trace."""
+        return self
+
+    def propagate(self, data: Stored, gradients: Array) -> Array:
+        """The standard errors of quantities with these gradients (..., m, real unknowns)."""
+        backend = backend_of(gradients)
+        xp = backend.xp
+        errors = root_of_variance(xp.sum(backend.matmul(gradients, self.cov(data)) * gradients, axis=-1))
+        vectors = self.null_vectors(data)
+        if vectors is None:
+            return errors
+        along = backend.matmul(gradients, vectors)
+        return xp.where(leaves_the_row_space(along, backend.matmul(xp.abs(gradients), xp.abs(vectors))), xp.inf, errors)

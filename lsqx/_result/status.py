@@ -1,0 +1,61 @@
+"""How a problem ended."""
+
+import enum
+from collections.abc import Sequence
+
+from .._backend import Array, namespace
+
+
+class Status(enum.IntEnum):
+    """How a problem ended. Only `SUCCESS` promises a minimum at which every parameter is determined."""
+
+    SUCCESS = 0
+    RANK_DEFICIENT = 1
+    ILL_CONDITIONED = 2
+    MAX_ITER = 3
+    STALLED = 4
+    NO_DATA = 5
+    INVALID_INPUT = 6
+    INFEASIBLE = 7
+
+
+MESSAGES = {
+    Status.SUCCESS: "The parameters are at a minimum, and all are determined.",
+    Status.RANK_DEFICIENT: (
+        "The minimum is not unique: the data do not determine the parameters whose stderr is inf. "
+        "Fix or constrain those, add data, or try another start."
+    ),
+    Status.ILL_CONDITIONED: (
+        "This method or precision cannot vouch for the answer. "
+        "Use float64 or a stabler method (qr, refine), or centre and rescale the model."
+    ),
+    Status.MAX_ITER: "The iterations ran out before a minimum was reached. Raise max_iter, or start closer.",
+    Status.STALLED: (
+        "No step lowers the cost, yet this is not a minimum: a parameter may be running away, or the model is flat "
+        "or not smooth here. Try another start, or add bounds."
+    ),
+    Status.NO_DATA: "Every observation is missing. Check for NaN, where, zero weights and infinite sigma.",
+    Status.INVALID_INPUT: (
+        "The input is invalid: infinite data, a negative weight or count, sigma <= 0, or a start at which the "
+        "model is not finite. Mask the bad values with NaN, or change p0."
+    ),
+    Status.INFEASIBLE: "The constraints contradict each other or the bounds. Remove or relax one of them.",
+}
+
+
+def first_status(cases: Sequence[tuple[Array | bool, Status]], like: Array) -> Array:
+    """For each problem of `like` (B,), the status of the first condition that holds, or else `SUCCESS`."""
+    xp = namespace(like)
+    status = xp.zeros_like(like, dtype=xp.int8)
+    for condition, code in reversed(cases):
+        if condition is not False:
+            status = xp.where(condition, xp.full_like(status, int(code)), status)
+    return status
+
+
+def has_no_answer(status: Array) -> Array:
+    return (status == int(Status.NO_DATA)) | (status == int(Status.INVALID_INPUT))
+
+
+def is_minimum(status: Array) -> Array:
+    return status <= int(Status.RANK_DEFICIENT)

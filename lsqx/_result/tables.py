@@ -1,0 +1,71 @@
+"""A `Fit` as an xarray Dataset or a pandas DataFrame."""
+
+from typing import Any
+
+import numpy as np
+
+from .._backend import NUMPY, backend_of, require
+from .fields import FIELDS
+from .status import Status
+
+_NOT_EXPORTED = ("message", "null_space")  # the first repeats `status`; the second is as large as `cov`, and mostly 0
+_COLUMNS = ("chi2", "dof", "n_obs", "sigma_obs", "rank", "iterations", "status", "success")
+
+
+def axis_labels(fit: Any) -> dict[str, list[str]]:
+    parts = []
+    for name, is_complex in zip(fit.names, fit._reader.complex_params):
+        parts += [f"{name}.real", f"{name}.imag"] if is_complex else [name]
+    return {"param": list(fit.names), "cov_i": parts, "cov_j": parts}
+
+
+def label(fit: Any, name: str, values: Any, dims: tuple[Any, ...], coords: Any) -> Any:
+    """One field as a DataArray, given the names and coordinates of the batch axes."""
+    axes = FIELDS[name].axes
+    array = require("xarray", "xarray").DataArray(values, dims=(*dims, *axes), coords=coords, name=name)
+    return array.assign_coords({k: np.array(v, dtype=object) for k, v in axis_labels(fit).items() if k in axes})
+
+
+def _labelled(fit: Any, name: str) -> Any:
+    values = fit._field(name)
+    if hasattr(values, "dims"):
+        return values
+    if backend_of(values) is not NUMPY:
+        values = backend_of(values).to_host(values)
+    return label(fit, name, values, tuple(f"dim_{i}" for i in range(values.ndim - len(FIELDS[name].axes))), None)
+
+
+def to_xarray(fit: Any) -> Any:
+    xarray = require("xarray", "xarray")
+    arrays = {name: _labelled(fit, name) for name in FIELDS if name not in _NOT_EXPORTED}
+    if arrays["multipliers"].shape[-1] == 0:
+        del arrays["multipliers"]
+    for name in [name for name, array in arrays.items() if array.dtype.kind == "c"]:
+        # netCDF has no complex numbers.
+        values = arrays.pop(name)
+        arrays |= {f"{name}_real": values.real, f"{name}_imag": values.imag}
+    meanings = {"flag_values": [int(s) for s in Status], "flag_meanings": " ".join(s.name for s in Status)}
+    return xarray.Dataset(arrays | {"status": arrays["status"].assign_attrs(meanings)})
+
+
+def to_pandas(fit: Any) -> Any:
+    pandas = require("pandas", "xarray")
+    wanted = {name: fit._field(name) for name in ("params", "stderr", *_COLUMNS)}
+    status = wanted["status"]
+    if getattr(status, "chunks", None) is not None:
+        wanted = require("dask", "dask").compute(wanted)[0]
+    values = {name: backend_of(array).to_host(array) for name, array in wanted.items()}
+    columns = {}
+    for field, suffix in (("params", ""), ("stderr", "_stderr")):
+        for position, (name, is_complex) in enumerate(zip(fit.names, fit._reader.complex_params)):
+            column = values[field][..., position].ravel()
+            columns[name + suffix] = column if is_complex else column.real
+    # A parameter keeps its name; a field that clashes with it gives way.
+    columns |= {f"fit_{name}" if name in columns else name: values[name].ravel() for name in _COLUMNS}
+    if hasattr(status, "dims"):
+        axes = [status.get_index(dim) for dim in status.dims]
+    else:
+        axes = [pandas.RangeIndex(length, name=f"dim_{i}") for i, length in enumerate(status.shape)]
+    flat = all(axis.nlevels == 1 for axis in axes)
+    index = pandas.MultiIndex.from_product(axes if flat else [a.to_flat_index() for a in axes]) if axes[1:] else None
+    return pandas.DataFrame(columns, index=axes[0] if len(axes) == 1 else index)
