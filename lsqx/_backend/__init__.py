@@ -4,7 +4,7 @@ from .base import Backend
 from .driver import solve_batch
 from .numpy_backend import NUMPY
 from .plan import Kernel, Operand, Patched, Plan, Rule, Stage, Through, Tile
-from .pytrees import register_pytree, tracers_in
+from .pytrees import jax_arrays_in, register_pytree, tracers_in
 from .registry import backend_named, backend_of, namespace, require
 from .site import Progress, Site, find_site
 from .tiles import batch_first, batch_last, densify, read
@@ -31,6 +31,7 @@ __all__ = [
     "batch_last",
     "densify",
     "find_site",
+    "jax_arrays_in",
     "namespace",
     "read",
     "register_pytree",

@@ -56,6 +56,10 @@ class Backend:
     def to_host(self, array: Array) -> np.ndarray:
         return np.from_dlpack(array)
 
+    def as_host_view(self, array: Array) -> np.ndarray | None:
+        """The array's own memory, if the host can read it."""
+        return None
+
     def cast(self, array: Array, dtype: np.dtype) -> Array:
         return self.xp.astype(array, self.own_dtype(dtype), copy=False)
 
@@ -84,6 +88,12 @@ class Backend:
 
     def stop_gradient(self, array: Array) -> Array:
         return array
+
+    def call_ufunc(self, ufunc: Any, *operands: Any) -> Array:
+        """A function that only NumPy's dispatch knows, such as one of scipy.special."""
+        like = next(operand for operand in operands if hasattr(operand, "device"))
+        on_host = (self.to_host(operand) if hasattr(operand, "device") else operand for operand in operands)
+        return self.from_host(ufunc(*on_host), like.device)
 
     # Products
 

@@ -44,6 +44,9 @@ class CuPyBackend(Backend):
     def contiguous(self, array: Array) -> Array:
         return cupy.ascontiguousarray(array)
 
+    def call_ufunc(self, ufunc: Any, *operands: Any) -> Array:
+        return ufunc(*operands)
+
     def put_rows(self, target: Array, index: np.ndarray, values: Array) -> Array:
         target[cupy.asarray(index)] = values
         return target

@@ -78,6 +78,9 @@ class NumPyBackend(Backend):
     def to_host(self, array: Array) -> np.ndarray:
         return np.asarray(array)
 
+    def as_host_view(self, array: Array) -> np.ndarray | None:
+        return array
+
     def cast(self, array: Array, dtype: np.dtype) -> Array:
         if isinstance(array, np.ma.MaskedArray):
             return np.asarray(array.astype(dtype).filled(np.nan if dtype.kind in "fc" else 0))
@@ -125,6 +128,9 @@ class NumPyBackend(Backend):
 
     def native_qr(self, matrices: Array, with_q: bool) -> tuple[Array | None, Array] | None:
         return tuple(np.linalg.qr(matrices)) if with_q else (None, np.linalg.qr(matrices, mode="r"))
+
+    def call_ufunc(self, ufunc: Any, *operands: Any) -> Array:
+        return ufunc(*operands)
 
     def put_rows(self, target: Array, index: np.ndarray, values: Array) -> Array:
         target[index] = values

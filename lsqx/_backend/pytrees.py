@@ -30,3 +30,12 @@ def tracers_in(function: Any) -> list[Array]:
     if not JAX.is_traced(None):
         return []
     return [value for _, value in reachable(function) if isinstance(value, sys.modules["jax"].core.Tracer)]
+
+
+def jax_arrays_in(tree: Any, functions: Any) -> list[Array]:
+    """The JAX arrays in a pytree, and those that the functions close over."""
+    if not hasattr(sys.modules.get("jax"), "core"):
+        return []
+    jax = sys.modules["jax"]
+    values = (*jax.tree.leaves(tree), *(value for _, value in reachable(functions)))
+    return [value for value in values if isinstance(value, jax.Array | jax.core.Tracer)]

@@ -1,16 +1,18 @@
 """The Cholesky factorisation and triangular solves, one column at a time across the whole batch."""
 
 from .._backend import Array, backend_of, batch_first, batch_last, namespace
-from .stacks import identity, spread, transpose
+from .stacks import diagonal_mask, identity, spread, transpose
 
 
-def cholesky_upper(matrix: Array) -> Array:
-    """R with RᵀR = matrix. A member that is not positive definite gets NaN on its diagonal.
+def cholesky_upper(matrix: Array, ridge: Array | None = None) -> Array:
+    """R with RᵀR = matrix + diag(ridge). A member that is not positive definite gets NaN on its diagonal.
 
     Columns beyond the square part are right-hand sides b, and come back as R⁻ᵀb.
     """
     backend = backend_of(matrix)
     xp, n = backend.xp, matrix.shape[0]
+    if ridge is not None:
+        matrix = matrix + xp.where(diagonal_mask(matrix.shape[1], matrix)[:n, ...], ridge[:, None, :], 0.0)
     lower = backend.native_cholesky(batch_first(matrix[:, :n, :]))
     if lower is not None:
         upper = transpose(batch_last(lower))

@@ -25,22 +25,32 @@ def triangular_factor(matrix: Array) -> Array:
     return _gram_schmidt(matrix)[1] if native is None else backend.contiguous(batch_last(native[1]))
 
 
-def reduce_rows(matrix: Array, rhs: Array) -> tuple[Array, Array, Array]:
-    """R, c and s with |A x − b|² = |R x − c|² + s for every x. A has at least as many rows as columns, any rank."""
-    xp = namespace(matrix)
-    native = backend_of(matrix).native_qr(batch_first(matrix), with_q=True)
+def project_rows(matrix: Array, rhs: Array) -> tuple[Array, Array, Array]:
+    """Q, R and c such that |A x − b|² and |R x − c|² differ by a constant. A has any shape and rank."""
+    backend = backend_of(matrix)
+    rows, n, _ = matrix.shape
+    if rows < n:
+        padded = (join([a, backend.full((n - rows, *a.shape[1:-1], 1), 0.0, a)]) for a in (matrix, rhs))
+        q, upper, along = project_rows(*padded)
+        return q[:rows, ...], upper, along
+    native = backend.native_qr(batch_first(matrix), with_q=True)
     if native is not None:
-        q, upper = batch_last(native[0]), batch_last(native[1])
-        along = apply_transposed(q, rhs)
-        rhs = rhs - apply(q, along)
-        return upper, along, dot(rhs, rhs)
+        q = batch_last(native[0])
+        return q, backend.contiguous(batch_last(native[1])), apply_transposed(q, rhs)
     # Taken one after another, the directions need not be orthogonal.
     q, upper = _gram_schmidt(matrix)
     parts = []
-    for j in range(matrix.shape[1]):
+    for j in range(n):
         parts.append(dot(q[:, j, :], rhs))
         rhs = rhs - q[:, j, :] * parts[-1]
-    return upper, xp.stack(parts), dot(rhs, rhs)
+    return q, upper, backend.xp.stack(parts)
+
+
+def reduce_rows(matrix: Array, rhs: Array) -> tuple[Array, Array, Array]:
+    """R, c and s with |A x − b|² = |R x − c|² + s for every x."""
+    q, upper, along = project_rows(matrix, rhs)
+    rest = rhs - apply(q, along)
+    return upper, along, dot(rest, rest)
 
 
 def _gram_schmidt(matrix: Array) -> tuple[Array, Array]:

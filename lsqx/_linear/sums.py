@@ -151,9 +151,6 @@ class Triangular:
             row_starts = n * backend.arange(rhs.shape[0], rhs)[:, None, None]
             design = _add_by(self.chunk.columns(tile) + row_starts, design, n * rhs.shape[0])
             design = backend.xp.reshape(design, (rhs.shape[0], n, design.shape[-1]))
-        lacking = max(n - rhs.shape[0], 0)
-        design = join([design, backend.full((lacking, n, 1), 0.0, rhs)])
-        rhs = join([rhs, backend.full((lacking, 1), 0.0, rhs)])
         return Direct(self.chunk, exact=False)(tile) | triangulate({"A": design, "b": rhs})
 
 

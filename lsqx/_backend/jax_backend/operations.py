@@ -69,6 +69,10 @@ class JaxBackend(Backend):
     def to_host(self, array: Array) -> np.ndarray:
         return np.asarray(jax.device_get(array))
 
+    def as_host_view(self, array: Array) -> np.ndarray | None:
+        devices = () if isinstance(array, jax.core.Tracer) else array.devices()
+        return np.asarray(array) if len(devices) == 1 and next(iter(devices)).platform == "cpu" else None
+
     def constant(self, values: Any, like: Array, dtype: DType = None) -> Array:
         return jnp.asarray(np.asarray(values, dtype=like.dtype if dtype is None else dtype))
 
@@ -86,6 +90,17 @@ class JaxBackend(Backend):
 
     def stop_gradient(self, array: Array) -> Array:
         return lax.stop_gradient(array)
+
+    def gradient(self, function: Callable[[Array], Array], params: Array) -> Array:
+        """Of a function from (n, B) to (B,), for each problem."""
+        return jax.grad(lambda point: function(point).sum())(params)
+
+    def hessian(self, function: Callable[[Array], Array], params: Array) -> Array:
+        def along(direction: Array) -> Array:
+            tangent = jnp.zeros_like(params) + direction[:, None]
+            return jax.jvp(partial(self.gradient, function), (params,), (tangent,))[1]
+
+        return jax.vmap(along)(jnp.eye(len(params), dtype=params.dtype))
 
     def matmul(self, a: Array, b: Array) -> Array:
         # The default on recent GPUs is TF32, which has ten bits.

@@ -6,7 +6,7 @@ changed. Compiled code is reused whenever a new trace has the same structure.
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -44,8 +44,32 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Program) and self._structure == other._structure)
 
-    def __call__(self, constants: Sequence[Array], *arguments: Array) -> Array:
-        return jax.core.eval_jaxpr(self.jaxpr, constants, *arguments)[0]
+    def uses(self, primitive: str) -> bool:
+        return any(eqn.primitive.name == primitive for eqn in _all_equations(self.jaxpr))
+
+    def affected_by(self, inputs: Sequence[Any]) -> set[Any]:
+        affected = set(inputs)
+        for eqn in self.jaxpr.eqns:
+            if any(isinstance(v, core.Var) and v in affected for v in eqn.invars):
+                affected.update(eqn.outvars)
+        return affected
+
+    def across_batch(self, arrays: Sequence[Array]) -> Array:
+        """The result (m or 1, ..., B), from the constants and then the arguments, each with the batch last."""
+        size = max(array.shape[-1] for array in arrays)
+        axes = [-1 if array.shape[-1] == size else None for array in arrays]
+        split = len(self.jaxpr.constvars)
+
+        def one(*values: Array) -> Array:
+            return jnp.atleast_1d(jax.core.eval_jaxpr(self.jaxpr, values[:split], *values[split:])[0])
+
+        return jax.vmap(one, axes, -1)(*(a[..., 0] if axis is None else a for a, axis in zip(arrays, axes)))
+
+
+def _all_equations(jaxpr: core.Jaxpr) -> Iterator[Any]:
+    yield from jaxpr.eqns
+    for inner in core.subjaxprs(jaxpr):
+        yield from _all_equations(inner)
 
 
 class Traced(NamedTuple):
@@ -64,13 +88,14 @@ _traces: OrderedDict[Hashable, _Remembered] = OrderedDict()
 _traces_lock = threading.RLock()
 
 
-def trace(function: Any, key: Hashable, attempts: Sequence[Callable[..., Array]], shapes: Sequence[Any]) -> Traced:
-    """Trace the first of `attempts` that JAX can follow.
+def trace(
+    function: Any, key: Hashable, run: Callable[..., Array], shapes: Sequence[Any], also_reads: Any = None
+) -> Traced:
+    """Trace `run(call, *arrays)`, which reaches the user's `function` as `call(*arguments)`.
 
-    Each is `attempt(call, *arrays)`, and reaches the user's code as `call(*arguments)`. `key` must tell apart
-    everything that they depend on, other than `function` and `shapes`.
+    `key` must tell apart everything that `run` depends on, other than `function`, `shapes` and `also_reads`.
     """
-    before = fingerprint(function)
+    before = fingerprint((function, also_reads))
     identity = getattr(function, "__code__", type(function))
     key = (identity, key, tuple(shapes), bool(jax.config.jax_enable_x64))
     with _traces_lock:
@@ -78,8 +103,8 @@ def trace(function: Any, key: Hashable, attempts: Sequence[Callable[..., Array]]
         if known is not None and _without(before, known.ignored) == known.state:
             _traces.move_to_end(key)
             return known.traced
-    traced = _first_that_traces(function, attempts, shapes)
-    after = fingerprint(function)
+    traced = _trace_either_way(function, run, shapes)
+    after = fingerprint((function, also_reads))
     changed = frozenset(path for path in after if path and path in before and _differs(before[path], after[path]))
     holds_tracer = any(isinstance(getattr(token, "value", None), jax.core.Tracer) for token in before.values())
     if not holds_tracer and not any(isinstance(constant, jax.core.Tracer) for constant in traced.constants):
@@ -100,26 +125,20 @@ def _without(state: dict[Path, Any], ignored: frozenset[Path]) -> dict[Path, Any
     return {path: token for path, token in state.items() if not any(path[: len(p)] == p for p in ignored)}
 
 
-def call_plainly(function: Any) -> Callable[..., Any]:
-    return function
+def _trace_either_way(function: Any, run: Callable[..., Array], shapes: Sequence[Any]) -> Traced:
+    def routed(*arguments: Any) -> Any:
+        return unwrap(function(*wrap(arguments)))
 
-
-def call_routed(function: Any) -> Callable[..., Any]:
-    return lambda *arguments: unwrap(function(*wrap(arguments)))
-
-
-def _first_that_traces(function: Any, attempts: Sequence[Callable[..., Array]], shapes: Sequence[Any]) -> Traced:
     errors: list[Exception] = []
-    for attempt in attempts:
-        for route in (call_plainly, call_routed):
-            try:
-                with jax.default_matmul_precision("highest"):
-                    closed = jax.make_jaxpr(lambda *a, f=attempt, r=route: f(r(function), *a))(*shapes)
-            except Exception as error:
-                errors.append(error)
-                continue
-            constants = tuple(c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts)
-            return Traced(Program(closed.jaxpr), constants, closed.out_avals[0])
+    for call in (function, routed):
+        try:
+            with jax.default_matmul_precision("highest"):
+                closed = jax.make_jaxpr(lambda *arrays, call=call: run(call, *arrays))(*shapes)
+        except Exception as error:
+            errors.append(error)
+            continue
+        constants = tuple(c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts)
+        return Traced(Program(closed.jaxpr), constants, closed.out_avals[0])
     raise _explain(errors)
 
 
@@ -169,11 +188,3 @@ def _describe(value: Any) -> Hashable:
         array = np.asarray(value)
         return array.shape, array.dtype, array.tobytes()
     return value if isinstance(value, Hashable) else object()
-
-
-def shape_of(shape: tuple[int, ...], dtype: np.dtype) -> Any:
-    return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
-
-
-def as_array(value: Any) -> Array:
-    return jnp.asarray(value)

@@ -1,0 +1,160 @@
+"""Forward derivatives of a record.
+
+A derivative is kept as a factor for each problem times a field over the observations. Most of the chain rule then
+falls on the factor, which is small, and parameters that enter alike share their fields.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from .program import in_order
+from .symbols import STEPS, Symbol
+
+
+class Term(NamedTuple):
+    factor: Any  # a number, or a symbol that is not per row
+    field: Any  # a symbol that is per row, or 1.0
+
+    def times(self, *multipliers: Any) -> "Term":
+        factor, field = self
+        for multiplier in multipliers:
+            if getattr(multiplier, "per_row", False):
+                field = _product(field, multiplier)
+            else:
+                factor = _product(factor, multiplier)
+        return Term(factor, field)
+
+    def whole(self) -> Any:
+        return _product(self.factor, self.field)
+
+    def with_real_factor(self) -> "Term":
+        is_complex = isinstance(self.factor, complex) or getattr(self.factor, "is_complex", False)
+        return Term(1.0, self.whole()) if is_complex else self
+
+
+_ONE = Term(1.0, 1.0)
+
+
+def _is(value: Any, number: float) -> bool:
+    return isinstance(value, float) and value == number
+
+
+def _product(a: Any, b: Any) -> Any:
+    return b if _is(a, 1.0) else a if _is(b, 1.0) else a * b
+
+
+def _sum(a: Term, b: Term) -> Term:
+    if a.field is b.field or (_is(a.field, 1.0) and _is(b.field, 1.0)):
+        return Term(a.factor + b.factor, a.field)
+    return _ONE.times(a.whole() + b.whole())
+
+
+def _nonzero(value: Any) -> Any:
+    """A safe divisor where the numerator vanishes with it, as that of (x/τ)**β does at x = 0."""
+    return value + (value == 0)
+
+
+def _power_slopes(call: Callable[..., Any], out: Symbol, base: Any, exponent: Any) -> list[Any]:
+    def by_base() -> list[Any]:
+        if isinstance(exponent, float) and exponent >= 1:
+            return [exponent, base ** (exponent - 1)]
+        return [exponent, out / _nonzero(base)]
+
+    return [by_base, lambda: [out, call("log", _nonzero(base))]]
+
+
+# For each operand, a function that gives the factors of the partial derivative: f(call, result, *operands).
+_SLOPES: dict[str, Callable[..., list[Callable[[], list[Any]]]]] = {
+    "add": lambda f, y, a, b: [list, list],
+    "subtract": lambda f, y, a, b: [list, lambda: [-1.0]],
+    "multiply": lambda f, y, a, b: [lambda: [b], lambda: [a]],
+    "divide": lambda f, y, a, b: [lambda: [1 / b], lambda: [-1.0, y, 1 / b]],
+    "pow": _power_slopes,
+    "atan2": lambda f, y, a, b: [lambda: [b / (a * a + b * b)], lambda: [-1.0, a / (a * a + b * b)]],
+    "hypot": lambda f, y, a, b: [lambda: [a / _nonzero(y)], lambda: [b / _nonzero(y)]],
+    "logaddexp": lambda f, y, a, b: [lambda: [f("exp", a - y)], lambda: [f("exp", b - y)]],
+    "remainder": lambda f, y, a, b: [list, lambda: [-1.0, a // b]],
+    "narrow": lambda f, y, a, dtype: [list],
+}
+_UNARY: dict[str, Callable[..., list[Any]]] = {
+    "negative": lambda f, y, x: [-1.0],
+    "sqrt": lambda f, y, x: [0.5, y / _nonzero(x)],
+    "exp": lambda f, y, x: [y],
+    "expm1": lambda f, y, x: [f("exp", x)],
+    "log": lambda f, y, x: [1 / x],
+    "log1p": lambda f, y, x: [1 / (1 + x)],
+    "log2": lambda f, y, x: [1 / math.log(2), 1 / x],
+    "log10": lambda f, y, x: [1 / math.log(10), 1 / x],
+    "sin": lambda f, y, x: [f("cos", x)],
+    "cos": lambda f, y, x: [-1.0, f("sin", x)],
+    "tan": lambda f, y, x: [1 + y * y],
+    "asin": lambda f, y, x: [1 / f("sqrt", 1 - x * x)],
+    "acos": lambda f, y, x: [-1.0, 1 / f("sqrt", 1 - x * x)],
+    "atan": lambda f, y, x: [1 / (1 + x * x)],
+    "sinh": lambda f, y, x: [f("cosh", x)],
+    "cosh": lambda f, y, x: [f("sinh", x)],
+    "tanh": lambda f, y, x: [1 - y * y],
+    "asinh": lambda f, y, x: [1 / f("cosh", y)],
+    "acosh": lambda f, y, x: [1 / f("sinh", y)],
+    "atanh": lambda f, y, x: [1 / (1 - x * x)],
+    # From scipy.special. Its other functions are differenced where they stand.
+    "erf": lambda f, y, x: [2 / math.sqrt(math.pi), f("exp", -(x * x))],
+    "erfc": lambda f, y, x: [-2 / math.sqrt(math.pi), f("exp", -(x * x))],
+    "ndtr": lambda f, y, x: [1 / math.sqrt(2 * math.pi), f("exp", -0.5 * (x * x))],
+    "expit": lambda f, y, x: [y * (1 - y)],
+    "wofz": lambda f, y, x: [2.0, 1j / math.sqrt(math.pi) - x * y],
+}
+
+
+def differentiate(output: Symbol, parameters: Sequence[Symbol | None], eps: float) -> tuple[list[Term], bool]:
+    """The derivative by each real parameter (None for one that is not wanted), and whether all are exact."""
+    order = in_order([output])
+    columns, exact = [], True
+    for parameter in parameters:
+        known = {id(parameter): _ONE}
+        for symbol in order:
+            terms = [known.get(id(operand)) if isinstance(operand, Symbol) else None for operand in symbol.operands]
+            if any(terms) and symbol.operation not in STEPS:
+                known[id(symbol)] = _chain(symbol, terms, eps)
+                exact = exact and (isinstance(symbol.operation, str) or symbol.operation.__name__ in _UNARY)
+        columns.append(known.get(id(output), Term(1.0, 0.0)).with_real_factor())
+    return columns, exact
+
+
+def _chain(symbol: Symbol, terms: list[Any], eps: float) -> Term:
+    call, operands = symbol.graph.apply, symbol.operands
+    name = getattr(symbol.operation, "__name__", symbol.operation)
+    if name in ("where", "maximum", "minimum"):
+        compare = "greater_equal" if name == "maximum" else "less_equal"
+        condition = operands[0] if name == "where" else call(compare, *operands)
+        # A selection, not a product: the branch not taken may be NaN.
+        return _ONE.times(call("where", condition, *(0.0 if t is None else t.whole() for t in terms[-2:])))
+    if name in ("real", "imag", "conj"):
+        return _ONE.times(call(name, terms[0].whole()))
+    if name == "abs":
+        if not operands[0].is_complex:
+            return terms[0].times(call("where", operands[0] < 0, -1.0, 1.0))
+        return _ONE.times(call("real", call("conj", operands[0]) * terms[0].whole()) / _nonzero(symbol))
+    if name in _UNARY:
+        return terms[0].times(*_UNARY[name](call, symbol, operands[0]))
+    parts = [
+        term.times(*(_SLOPES[name](call, symbol, *operands)[i]() if name in _SLOPES else _difference(symbol, i, eps)))
+        for i, term in enumerate(terms)
+        if term is not None
+    ]
+    while len(parts) > 1:
+        parts.append(_sum(parts.pop(), parts.pop()))
+    return parts[0]
+
+
+def _difference(symbol: Symbol, position: int, eps: float) -> list[Any]:
+    """A special function's argument has no units, so its step needs no search."""
+    graph, operands = symbol.graph, symbol.operands
+    size = abs(operands[position])
+    step = eps ** (1 / 3) * graph.apply("clip", size, 1e-3, 1 + 1e-3 * size)
+
+    def moved(by: Any) -> Any:
+        return graph.record(symbol.operation, *operands[:position], operands[position] + by, *operands[position + 1 :])
+
+    return [moved(step) - moved(-step), 0.5 / step]

@@ -1,0 +1,289 @@
+"""Symbols that record the elementwise arithmetic done to them, whichever library it is asked of."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..numpy_backend import NUMPY
+from ..registry import backend_of
+from ..trees import Array
+
+_ALIASES = {
+    "power": "pow",
+    "float_power": "pow",
+    "absolute": "abs",
+    "fabs": "abs",
+    "conjugate": "conj",
+    "true_divide": "divide",
+    "mod": "remainder",
+    "rint": "round",
+    "bitwise_and": "logical_and",
+    "bitwise_or": "logical_or",
+    "bitwise_xor": "logical_xor",
+    "bitwise_invert": "logical_not",
+    "invert": "logical_not",
+} | {f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")}
+_LOGIC = {"logical_and", "logical_or", "logical_xor", "logical_not"}
+_TESTS = _LOGIC | {"less", "less_equal", "greater", "greater_equal", "equal", "not_equal", "isnan", "isinf", "isfinite"}
+STEPS = _TESTS | {"sign", "floor", "ceil", "round", "trunc", "floor_divide", "as_number"}  # derivative zero
+_SMOOTH = """add subtract multiply divide negative pow sqrt exp expm1 log log1p log2 log10 sin cos tan asin acos atan
+    atan2 sinh cosh tanh asinh acosh atanh hypot logaddexp abs maximum minimum remainder real imag conj where"""
+STANDARD = STEPS | set(_SMOOTH.split())
+_REDUCING = """sum mean prod max min amax amin ptp std var cumsum cumulative_sum any all dot vdot convolve correlate
+    diff gradient trapezoid roll flip sort median norm nansum nanmax nanmin nanmean fft rfft"""
+
+
+class NotElementwise(Exception):
+    """The model mixes observations, or needs the value of a parameter, so it cannot be broadcast."""
+
+
+class NotFollowed(Exception):
+    """The model does something that symbols cannot record. It may still broadcast."""
+
+
+class Graph:
+    """The record. An operation that is asked for twice is recorded once."""
+
+    def __init__(self, rows: int, name: str) -> None:
+        self.rows, self.name = rows, name
+        self.constants: dict[str, Array] = {}
+        self.rounding = 0.0  # the epsilon of the narrowest type that the model casts to
+        self.mixes = False  # stays set even if the model catches the exception
+        self._known: dict[Any, Symbol] = {}
+        self._seen: dict[int, Symbol] = {}
+
+    def input(self, key: Any, per_row: bool, is_complex: bool = False) -> "Symbol":
+        return Symbol(self, "input", (key,), per_row, is_complex)
+
+    def refuse(self, what: str) -> Any:
+        self.mixes = True
+        raise NotElementwise(what)
+
+    def overwrite(self, array: Any) -> None:
+        """`total += term` on a plain array rebinds the name to a symbol. Any other view of the array would miss
+        the update, so it is spoilt: a record that used it then disagrees with the model, and is dropped."""
+        if not isinstance(array, np.ndarray) or array.dtype.kind not in "fc":
+            raise NotFollowed("an update in place")
+        array[...] = np.nan
+
+    def operand(self, value: Any) -> Any:
+        """A symbol, or a Python number."""
+        if isinstance(value, Symbol):
+            return value
+        backend = backend_of(value)
+        array = np.asarray(value) if backend is NUMPY else value
+        kind = backend.numpy_dtype(array.dtype).kind
+        if kind not in "biufc" or backend.compiles:
+            raise NotFollowed("an operand is not a plain array")
+        if array.ndim == 0:
+            return (complex if kind == "c" else float)(backend.to_host(array))
+        if tuple(array.shape) not in ((1,), (self.rows,)):
+            raise NotFollowed("an operand does not lie along the observations")
+        if id(array) in self._seen and _unchanged(array, self._seen[id(array)], self.constants):
+            return self._seen[id(array)]
+        key = f"{self.name} {len(self.constants)}"
+        self.constants[key] = backend.xp.asarray(array, copy=True)
+        self._seen[id(array)] = self.input(key, True, kind == "c")
+        return self._seen[id(array)]
+
+    def symbol(self, value: Any) -> "Symbol":
+        value = self.operand(value)
+        return value if isinstance(value, Symbol) else self.record("number", value)
+
+    def apply(self, name: str, *values: Any) -> "Symbol":
+        name = _ALIASES.get(name, name)
+        if name in _COMPOSITES:
+            return self.symbol(_COMPOSITES[name](self, *values))
+        if name not in STANDARD:
+            return self.refuse(name) if name in _REDUCING.split() else _not_followed(name)
+        operands = [self.operand(value) for value in values]
+        tested = len(operands) if name in _LOGIC else int(name == "where")
+        operands = [self._as_test(o) if i < tested else self.as_number(o) for i, o in enumerate(operands)]
+        if not any(isinstance(operand, Symbol) for operand in operands[tested:]) and operands[tested:]:
+            operands[-1] = self.symbol(operands[-1])
+        if name == "pow" and isinstance(operands[1], float) and operands[1] in _POWERS:
+            return _POWERS[operands[1]](operands[0])
+        if name in ("real", "conj", "imag") and not operands[0].is_complex:
+            return self.symbol(0.0) if name == "imag" else operands[0]
+        return self.record(name, *operands)
+
+    def record(self, operation: Any, *operands: Any) -> "Symbol":
+        key = (operation, *(id(o) if isinstance(o, Symbol) else repr(o) for o in operands))
+        if key not in self._known:
+            symbols = [operand for operand in operands if isinstance(operand, Symbol)]
+            is_complex = any(s.is_complex for s in symbols) or any(isinstance(o, complex) for o in operands)
+            is_real = operation in ("abs", "real", "imag") or operation in _TESTS
+            per_row = any(symbol.per_row for symbol in symbols)
+            self._known[key] = Symbol(self, operation, operands, per_row, is_complex and not is_real)
+        return self._known[key]
+
+    def as_number(self, operand: Any) -> Any:
+        is_test = isinstance(operand, Symbol) and operand.operation in _TESTS
+        return self.record("as_number", operand) if is_test else operand
+
+    def _as_test(self, operand: Any) -> "Symbol":
+        operand = self.symbol(operand)
+        return operand if operand.operation in _TESTS else self.record("not_equal", operand, 0.0)
+
+    def cast(self, value: Any, dtype: Any) -> "Symbol":
+        symbol = self.as_number(self.symbol(value))
+        name = str(dtype).rpartition(".")[2] if "." in str(dtype) and not isinstance(dtype, type) else dtype
+        dtype = np.dtype(name) if dtype is not None else np.dtype(complex if symbol.is_complex else float)
+        if dtype.kind not in "fc" or (symbol.is_complex and dtype.kind == "f"):
+            return _not_followed(f"a cast to {dtype}")
+        symbol = symbol + 0j if dtype.kind == "c" and not symbol.is_complex else symbol
+        if np.finfo(dtype).bits >= 64:
+            return symbol
+        self.rounding = max(self.rounding, float(np.finfo(dtype).eps))
+        return self.record("narrow", symbol, dtype)
+
+
+def _unchanged(array: Array, symbol: "Symbol", constants: dict[str, Array]) -> bool:
+    """An array may have been written to since it was recorded, or its identity reused."""
+    return isinstance(array, np.ndarray) and np.array_equal(array, constants[symbol.operands[0]])
+
+
+def _not_followed(what: str) -> Any:
+    raise NotFollowed(what)
+
+
+def _sinc(graph: Graph, x: Any) -> Any:
+    angle = math.pi * graph.apply("where", x == 0, 1e-20, x)
+    return graph.apply("sin", angle) / angle
+
+
+def _clip(graph: Graph, x: Any, low: Any = None, high: Any = None) -> Any:
+    x = x if low is None else graph.apply("maximum", x, low)
+    return x if high is None else graph.apply("minimum", x, high)
+
+
+def _polyval(graph: Graph, coefficients: Any, x: Any) -> Any:
+    total = graph.symbol(0.0)
+    for coefficient in coefficients:
+        total = total * x + coefficient
+    return total
+
+
+_POWERS: dict[float, Callable[[Any], Any]] = {
+    1.0: lambda x: x,
+    2.0: lambda x: x * x,
+    3.0: lambda x: x * x * x,
+    4.0: lambda x: (x * x) * (x * x),
+    0.5: lambda x: x.graph.apply("sqrt", x),
+    -1.0: lambda x: 1.0 / x,
+    -2.0: lambda x: 1.0 / (x * x),
+}
+_COMPOSITES: dict[str, Callable[..., Any]] = {
+    "positive": lambda g, x: x,
+    "copy": lambda g, x: x,
+    "square": lambda g, x: x * x,
+    "reciprocal": lambda g, x: 1.0 / x,
+    "exp2": lambda g, x: 2.0**x,
+    "cbrt": lambda g, x: g.apply("sign", x) * abs(x) ** (1 / 3),
+    "angle": lambda g, z: g.apply("atan2", z.imag, z.real),
+    "heaviside": lambda g, x, at_zero: g.apply("where", x == 0, at_zero, x > 0),
+    "ones_like": lambda g, x: 1.0,
+    "zeros_like": lambda g, x: 0.0,
+    "full_like": lambda g, x, value: value,
+    "sinc": _sinc,
+    "clip": _clip,
+    "polyval": _polyval,
+    **dict.fromkeys(("radians", "deg2rad"), lambda g, x: x * (math.pi / 180)),
+    **dict.fromkeys(("degrees", "rad2deg"), lambda g, x: x * (180 / math.pi)),
+}
+
+
+class Symbol:
+    """Stands for one value a problem or, if `per_row`, one an observation."""
+
+    __slots__ = ("graph", "is_complex", "operands", "operation", "per_row")
+
+    def __init__(self, graph: Graph, operation: Any, operands: tuple[Any, ...], per_row: bool, is_complex: bool) -> None:
+        self.graph, self.operation, self.operands = graph, operation, operands
+        self.per_row, self.is_complex = per_row, is_complex
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> "Symbol":
+        if method != "__call__" or ufunc.signature is not None:
+            self.graph.refuse(f"{ufunc.__name__}.{method}")
+        name = _ALIASES.get(ufunc.__name__, ufunc.__name__)
+        out = options.pop("out", (None,))[0]
+        if ufunc.nout != 1 or options or isinstance(out, Symbol):
+            raise NotFollowed(f"{name} with options")
+        if name in STANDARD or name in _COMPOSITES:
+            result = self.graph.apply(name, *inputs)
+        else:
+            result = self.graph.record(ufunc, *(self.graph.as_number(self.graph.operand(v)) for v in inputs))
+        if out is not None:
+            self.graph.overwrite(out)
+        return result
+
+    def __cupy_override_elementwise_kernel__(self, kernel: Any, *inputs: Any, **options: Any) -> "Symbol":
+        return _Namespace(self.graph).call(kernel.name.removeprefix("cupy_"), *inputs, **options)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        return _Namespace(self.graph).call(function.__name__, *args, **options)
+
+    def __array_namespace__(self, **options: Any) -> Any:
+        return _Namespace(self.graph)
+
+    def __array__(self, *args: Any, **options: Any) -> Any:
+        raise NotFollowed("a conversion to an array")
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("real", "imag"):
+            return self.graph.apply(name, self)
+        if name.startswith("_") or not hasattr(np.ndarray, name):
+            raise AttributeError(name)
+        if not callable(getattr(np.ndarray, name)):
+            raise NotFollowed(name)
+        return lambda *args, **options: _Namespace(self.graph).call(name, self, *args, **options)
+
+    def __hash__(self) -> int:
+        return id(self)
+
+
+class _Namespace:
+    """Answers to the names of the array API and of NumPy."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("pi", "e", "inf", "nan", "newaxis") or name.startswith(("float", "complex")):
+            return getattr(np, name)
+        return lambda *args, **options: self.call(name, *args, **options)
+
+    def call(self, name: str, *args: Any, **options: Any) -> Any:
+        graph = self._graph
+        options.pop("device", None)
+        if name in ("asarray", "astype"):
+            return graph.cast(args[0], args[1] if args[1:] else options.get("dtype"))
+        if name == "clip" and not set(options) - {"min", "max"}:
+            return _clip(graph, *args, **{{"min": "low", "max": "high"}[key]: v for key, v in options.items()})
+        if name == "column_stack" or (name == "stack" and options.get("axis", args[-1]) in (-1, 1)):
+            return tuple(args[0])  # the columns of a Jacobian
+        if (options or (name == "round" and args[1:])) and name not in _REDUCING.split():
+            raise NotFollowed(f"{name} with options")
+        return graph.apply(name, *args)
+
+
+def _operator(name: str, reflected: bool = False) -> Callable[..., Symbol]:
+    return lambda self, *other: self.graph.apply(name, *((*other, self) if reflected else (self, *other)))
+
+
+def _refusal(what: str) -> Callable[..., Any]:
+    return lambda self, *_: self.graph.refuse(what)
+
+
+_ARITHMETIC = {"add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide", "pow": "pow", "mod": "mod"}
+_ARITHMETIC |= {"floordiv": "floor_divide", "and": "logical_and", "or": "logical_or", "xor": "logical_xor"}
+_OTHERS = {"lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal", "eq": "equal"}
+_OTHERS |= {"ne": "not_equal", "neg": "negative", "pos": "positive", "abs": "abs", "invert": "logical_not"}
+for _method, _name in (_ARITHMETIC | _OTHERS).items():
+    setattr(Symbol, f"__{_method}__", _operator(_name))
+for _method, _name in _ARITHMETIC.items():
+    setattr(Symbol, f"__r{_method}__", _operator(_name, reflected=True))
+for _method in "bool float int complex index getitem setitem iter len matmul rmatmul".split():
+    setattr(Symbol, f"__{_method}__", _refusal(_method))

@@ -1,0 +1,195 @@
+"""The stage for hard problems: QR, geodesic acceleration, further attempts, and a verdict on the rank."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .._backend import Array, Tile, backend_of, namespace, tree_map
+from .._linalg.pseudo_inverse import PseudoInverse, pseudo_inverse
+from .._linalg.stacks import (
+    apply_transposed,
+    count,
+    epsilon,
+    finite_or_zero,
+    norms,
+    power_of_two,
+    spread,
+    times,
+    transpose,
+)
+from .._result.outputs import summarise, with_scaled_cov
+from .._result.status import Status, first_status
+from .controller import FIRST_DAMPING, Controller, last_point
+from .objective import Local, Objective, within_bounds
+from .starts import best_single_move, made_feasible, nudged
+from .systems import RCOND_POWER, Orthogonal
+from .verdict import extras, faded, may_be_saddle, noise_variance, starting_point
+
+_ATTEMPTS = 3
+_LAST_DAMPING = 1e2  # the last attempt begins with short steps down the gradient
+
+
+class Examined(NamedTuple):
+    local: Local
+    design: Array
+    lengths: Array
+    inverse: PseudoInverse
+
+
+class _Best(NamedTuple):
+    params: Array
+    status: Array
+    cost: Array
+    chi2: Array
+    rank: Array
+    constraint_rank: Array
+    root: Array  # times its transpose, the inverse normal matrix
+    null_space: Array
+    multipliers: Array | None
+
+
+class _Attempts(NamedTuple):
+    active: Array
+    number: Array
+    iterations: Array
+    best: _Best
+
+
+def rcond_for(objective: Objective, like: Array) -> float:
+    return float(objective.rounding(like)[1] ** RCOND_POWER)
+
+
+def examine(objective: Objective, params: Array, data: Tile, peak: Array | None = None) -> Examined:
+    """The last, undamped linearisation."""
+    xp, local = namespace(params), objective.linearise(params, data, 0.0)
+    design = finite_or_zero(local.design())
+    lengths = norms(design)
+    if peak is not None:
+        design = xp.where(faded(lengths, peak, params, data), 0.0, design)
+    rcond = xp.full_like(params[0, :1], rcond_for(objective, params))
+    pinned = objective.pinned(data)
+    held = None if pinned is None else spread(pinned, params.shape[-1])
+    return Examined(local, design, lengths, pseudo_inverse(design, rcond, data.get("C"), held))
+
+
+def multipliers(objective: Objective, params: Array, data: Tile, examined: Examined) -> Array | None:
+    """Bounds that are met take their share of the gradient, so only the other unknowns tell the multipliers."""
+    if "C" not in data:
+        return None
+    xp, held = namespace(params), objective.pinned(data)
+    lift = examined.inverse.lift
+    if "lower" in data:
+        held = held | (params <= data["lower"]) | (params >= data["upper"])
+        lift = pseudo_inverse(examined.design, xp.full_like(params[0, :1], 100 * epsilon(params)), data["C"], held).lift
+    return apply_transposed(lift, apply_transposed(examined.design, examined.local.terms.residual))
+
+
+@dataclass(frozen=True)
+class Careful:
+    objective: Objective
+    gauss_newton: bool
+
+    def __call__(self, tile: Tile) -> Tile:
+        objective, backend = self.objective, backend_of(tile["p0"])
+        xp = backend.xp
+        data, weighed = objective.prepare(tile)
+        start = starting_point(objective, tile, data)
+        data, unit = self._in_own_units(data, start)
+        data |= {"energy": objective.energy(data), "start": start, "n_obs": weighed.n_obs}
+        blank = self._blank(start, data)
+        zeros = xp.zeros_like(blank.rank)
+        has_data = ~weighed.invalid & (weighed.n_obs > 0) & (zeros == 0)
+        _, _, iterations, best = backend.iterate(
+            self._attempt, _Attempts(has_data, zeros, zeros + tile["spent"], blank), data, brief=True
+        )
+        status = first_status([(weighed.invalid, Status.INVALID_INPUT), (~has_data, Status.NO_DATA)], best.cost)
+        status = xp.where(has_data, best.status, status)
+        outputs = summarise(status, best.params, best.chi2 * unit * unit, weighed.n_obs, best.rank, best.constraint_rank)
+        no_answer = xp.isnan(outputs["chi2"])
+        variance = noise_variance(objective, tile, xp.where(no_answer, xp.nan, best.cost), outputs["dof"])
+        # Known errors are in the caller's units; estimated ones are in ours already.
+        root = best.root / unit if "sigma" in tile else best.root
+        outputs = with_scaled_cov(outputs | {"cov": times(root, transpose(root)), "cov_scale": variance})
+        outputs |= {"null_space": xp.where(no_answer, 0.0, best.null_space), "pending": xp.zeros_like(status)}
+        if best.multipliers is not None:
+            outputs["multipliers"] = xp.where(no_answer, xp.nan, best.multipliers * unit * unit)
+        return outputs | extras(objective, tile, weighed, outputs["params"], iterations)
+
+    def _in_own_units(self, data: Tile, start: Array) -> tuple[Tile, Array]:
+        """Weights under which the cost neither overflows nor underflows."""
+        xp = namespace(start)
+        if self.objective.loss == "poisson":
+            return data, xp.ones_like(start[0, :1])
+        root = data.get("root", xp.ones_like(data["y"][:, :1]))
+        size = norms(data["y"] * root)
+        misfit = norms(finite_or_zero(self.objective.values(within_bounds(start, data), data)) * root)
+        unit = power_of_two(xp.where(size > 0, size, misfit))
+        return data | {"root": root / unit, "loss_scale": data["loss_scale"] / unit}, unit
+
+    def _blank(self, start: Array, data: Tile) -> _Best:
+        backend, (n, batch) = backend_of(start), start.shape
+        xp, square = backend.xp, backend.full((n, n, batch), 0.0, start)
+        status = backend.full((batch,), int(Status.INVALID_INPUT), start, xp.int8)
+        cost, none = backend.full((batch,), xp.inf, start), backend.full((batch,), 0, start, xp.int32)
+        forces = backend.full((data["C"].shape[0], batch), 0.0, start) if "C" in data else None
+        return _Best(start, status, cost, cost, none, none, square, square, forces)
+
+    def _attempt(self, state: _Attempts, data: Tile) -> _Attempts:
+        """The first goes on from the best point so far, and the others begin again near the caller's start."""
+        objective, xp, number = self.objective, namespace(state.number), state.number
+        origin = spread(within_bounds(data["p0"], data), number.shape[0])
+        at_origin = objective.linearise(origin, data, 1.0)
+        first_lengths = norms(finite_or_zero(at_origin.design()))
+        start = data["start"]
+        if not backend_of(number).surely_all(number == 0):
+            again = nudged(objective, origin, first_lengths, at_origin.cost(), data)
+            again = xp.where(number == 1, best_single_move(objective, again, data), again)
+            start = xp.where(number == 0, start, again)
+        start, feasible = made_feasible(start, objective.pinned(data), data)
+
+        # The first attempt leaves some iterations for the others.
+        remaining = xp.astype(data["max_iter"] - state.iterations, start.dtype)
+        share = xp.where((number < _ATTEMPTS - 1) & (remaining > 200), 0.5 * remaining, remaining)
+        limit = state.iterations + xp.astype(share, xp.int32)
+        damping = xp.where(number == _ATTEMPTS - 1, _LAST_DAMPING, xp.full_like(share, FIRST_DAMPING))
+        controller = Controller(objective, Orthogonal(rcond_for(objective, start)), self.gauss_newton)
+        run = controller.run(start, state.iterations, state.active & feasible, data | {"limit": limit}, damping)
+
+        params = last_point(run)[0]
+        examined = examine(objective, params, data, xp.maximum(run.peak, first_lengths))
+        inverse, cost = examined.inverse, examined.local.cost()
+        exact = cost <= epsilon(cost) ** 1.5 * data["energy"]
+        flat = (count(norms(examined.design) > 0) == 0) & (inverse.rank < params.shape[0]) & ~exact
+        cases = [
+            (~(state.active & feasible), Status.INFEASIBLE),
+            (run.point.cost == xp.inf, Status.INVALID_INPUT),
+            (run.stalled | flat | ~xp.isfinite(cost), Status.STALLED),
+            (~run.converged, Status.MAX_ITER),
+            (inverse.rank < params.shape[0], Status.RANK_DEFICIENT),
+            (~(inverse.condition * objective.rounding(cost)[1] < 1e-2), Status.ILL_CONDITIONED),
+        ]
+        found = _Best(
+            params,
+            first_status(cases, cost),
+            cost,
+            objective.chi2(examined.local.values, data),
+            inverse.rank,
+            spread(inverse.constraint_rank, cost.shape[0]),
+            inverse.w,
+            inverse.null_space,
+            multipliers(objective, params, data, examined),
+        )
+        better = (number == 0) | _is_better(found, state.best, data["energy"])
+        best = tree_map(lambda new, old: xp.where(better, new, old), found, state.best)
+
+        doubted = may_be_saddle(objective, examined.lengths, params, cost, data)
+        doubted = doubted | ((best.status == int(Status.RANK_DEFICIENT)) & ~exact)
+        failed = (best.status == int(Status.STALLED)) | (best.status == int(Status.MAX_ITER))
+        retry = (failed & (number < _ATTEMPTS - 1)) | (doubted & (number == 0) & (best.status <= 1))
+        return _Attempts(retry & (run.iterations < data["max_iter"]), number + 1, run.iterations, best)
+
+
+def _is_better(new: _Best, old: _Best, energy: Array) -> Array:
+    """A clearly lower cost, or the same cost with a better status."""
+    margin = epsilon(energy) ** 0.5 * old.cost + epsilon(energy) ** 1.5 * energy
+    usable = new.status <= int(Status.STALLED)
+    return usable & ((new.cost < old.cost - margin) | ((new.cost <= old.cost + margin) & (new.status < old.status)))

@@ -1,0 +1,201 @@
+"""The Levenberg–Marquardt iteration: evaluate the trial, judge it, propose the next, and test for the end.
+
+Every quantity is compared with another of the same units, and each problem reads its own history alone.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .._backend import Array, Tile, backend_of, namespace, tree_map
+from .._linalg.stacks import dot, nonzero_or_one
+from .losses import ROBUST
+from .objective import Objective
+from .step import accelerate, bounded_step, constraints_on_step, moved
+from .systems import Orthogonal, Point, Request, System
+
+FIRST_DAMPING = 1e-3
+_MOST_PROBES = 4
+_MOST_GROWTH = 2.0**13  # twelve rejections in a row
+_SLOW_AFTER = 10  # iterations; a problem that converges this slowly is further off than its last step says
+
+
+class Trial(NamedTuple):
+    """A proposed point, and what is known of it before it is evaluated."""
+
+    params: Array
+    gain: Array  # the predicted fall in cost; NaN for a trial that is to be rejected
+    noise: Array  # the rounding of the cost
+    pivot: Array
+    probe: Array  # progress has ceased, so the next step is to be undamped
+
+
+class State(NamedTuple):
+    active: Array
+    converged: Array
+    stalled: Array
+    iterations: Array
+    # The best point so far.
+    params: Array
+    point: Point
+    # The damping policy's memory.
+    damping: Array
+    growth: Array
+    scale: Array  # the columns' greatest lengths since the last undamped step
+    peak: Array  # and since the start
+    caution: Array | None  # for robust losses
+    # The stopping test's memory.
+    steady: Array  # a nearly undamped step has left the columns as they were
+    probes: Array
+    trial: Trial
+
+
+@dataclass(frozen=True)
+class Controller:
+    """`data` is the objective's, with `energy`, `tol` and the `limit` on iterations."""
+
+    objective: Objective
+    system: System
+    gauss_newton: bool
+
+    def run(self, start: Array, spent: Array, active: Array, data: Tile, damping: Array | float) -> State:
+        """The start is the first trial, so that the model stands once in a compiled loop."""
+        xp = namespace(start)
+        zeros = xp.zeros_like(start[0, :])
+        no, point = zeros > 0, self.system.blank(self.objective, start, data)
+        state = State(
+            active=active | no,
+            converged=no,
+            stalled=no,
+            iterations=spent - xp.astype(active | no, xp.int32),
+            params=start,
+            point=point,
+            damping=zeros + (0.0 if self.gauss_newton else damping),
+            growth=zeros + 2,
+            scale=point.lengths,
+            peak=point.lengths,
+            caution=zeros + 1 if self.objective.loss in ROBUST else None,
+            steady=no,
+            probes=zeros,
+            trial=Trial(start, zeros, zeros, zeros + 1, no),
+        )
+        return backend_of(start).iterate(self.step, state, data)
+
+    def step(self, state: State, data: Tile) -> State:
+        point = self.system.evaluate(self.objective, state.trial.params, data, state.caution)
+        state, last_gain = self._judge(state, point)
+        return self._propose(state, last_gain, data)
+
+    def _judge(self, state: State, point: Point) -> tuple[State, Array]:
+        """Accept or reject the trial. Also gives its gain, if that tells the rate of convergence, or else 0."""
+        xp, old, trial = namespace(point.cost), state.point, state.trial
+        is_start = old.cost == xp.inf
+        finite = xp.isfinite(point.cost + xp.sum(point.lengths, axis=0))
+        # A column that was only rounding noise lets its parameter leap, and so lose all its digits.
+        leap = xp.abs(trial.params - state.params) * point.lengths
+        wild = (point.lengths > 1e3 * state.scale) & (leap > 1e3 * xp.sqrt(old.cost)) & finite
+        drop = old.cost - point.cost
+        accepted = finite & (drop >= 1e-4 * trial.gain - trial.noise) & ~xp.any(wild, axis=0)
+        quality = xp.where(trial.gain > trial.noise, drop / trial.gain, 1.0)
+
+        least = self.system.least_damping(drop)
+        undamped = (state.damping <= 0.1 * trial.pivot) | (state.damping <= least)
+        similar = xp.all(xp.abs(point.lengths - old.lengths) <= 0.1 * old.lengths, axis=0)
+        damping = next_damping(state.damping, state.growth, accepted, quality, trial.pivot, self._fastest_fall)
+        damping = xp.where(is_start, state.damping, xp.where(trial.probe | (damping < least), least, damping))
+        best = tree_map(lambda new, kept: xp.where(accepted, new, kept), point, old)
+        longest = xp.maximum(state.scale, xp.where(wild, point.lengths, best.lengths))
+        caution = state.caution
+        if caution is not None:
+            bolder = xp.where(accepted & (quality > 1.1) & ~is_start & (caution > 1e-6), 0.3 * caution, caution)
+            caution = xp.where(accepted & (quality > 0.5), bolder, xp.where(caution < 0.3, 3 * caution, 1.0))
+        updated = state._replace(
+            iterations=state.iterations + 1,
+            params=xp.where(accepted, trial.params, state.params),
+            point=best,
+            damping=damping,
+            growth=xp.where(accepted, 2.0, 2 * state.growth),
+            scale=xp.where(damping <= least, best.lengths, longest),
+            peak=xp.maximum(state.peak, best.lengths),
+            caution=caution,
+            steady=similar & (undamped | state.steady) & ~is_start,
+        )
+        return updated, xp.where(accepted & undamped, trial.gain, 0.0)
+
+    @property
+    def _fastest_fall(self) -> float:
+        """Hard problems do better when the damping falls gently."""
+        return 1 / 3 if isinstance(self.system, Orthogonal) and not self.gauss_newton else 0.1
+
+    def _propose(self, state: State, last_gain: Array, data: Tile) -> State:
+        xp, params, point = namespace(state.params), state.params, state.point
+        least = self.system.least_damping(params)
+        damping = xp.full_like(state.damping, least) if self.gauss_newton else state.damping
+        held, constraints = self.objective.pinned(data), constraints_on_step(params, data)
+        request = Request(point.matrix, nonzero_or_one(state.scale), damping, held, None, constraints)
+        step, pivot, held, optimal = bounded_step(self.system, request, params, data)
+        floor, noise = self._rounding(state, pivot, data)
+        if self.gauss_newton:
+            step, pivot = step / xp.where(state.damping > 0.1, 1 + state.damping, 1.0), xp.full_like(pivot, 5.0)
+        gain = xp.abs(self.system.gain(point.matrix, step))
+        usable = xp.isfinite(gain)
+        step = xp.where(usable, step, 0.0)
+
+        trusted = ((state.damping <= 1e-3 * pivot) | (state.damping <= least)) & state.steady & optimal
+        goal = data["tol"] * point.cost * xp.where(state.iterations > _SLOW_AFTER, 1e-3, xp.ones_like(gain))
+        small = is_negligible(gain, last_gain, goal, floor, noise)
+        converged = (small & trusted) | ((point.cost <= 100 * floor) & (gain <= floor) & (point.cost < xp.inf))
+        probe = ~trusted & (gain <= xp.maximum(goal * 0.01**state.probes, noise))
+        probes = state.probes + xp.astype(probe & ~state.trial.probe, gain.dtype)
+        stalled = ~converged & ((probes > _MOST_PROBES) | (state.growth > _MOST_GROWTH) | (point.cost == xp.inf))
+
+        if isinstance(self.system, Orthogonal) and not self.gauss_newton:
+            request = request._replace(held=held)
+            bent, too_bent = accelerate(self.system, self.objective, request, point, params, step, data)
+            # The bend of a short step is lost in rounding.
+            measurable = (gain > 1e8 * floor) & ~converged & usable
+            step, usable = xp.where(measurable, bent, step), usable & ~(measurable & too_bent)
+        gain = xp.where(usable, gain, xp.nan)
+        return state._replace(
+            active=~converged & ~stalled & (state.iterations < data["limit"]),
+            converged=converged,
+            stalled=stalled,
+            probes=probes,
+            trial=Trial(moved(params, step, data), gain, noise, pivot, probe & ~state.trial.probe),
+        )
+
+    def _rounding(self, state: State, pivot: Array, data: Tile) -> tuple[Array, Array]:
+        """The gain that rounding alone would predict, and the rounding of the cost."""
+        xp, cost = namespace(pivot), state.point.cost
+        eps, jacobian_eps = self.objective.rounding(cost)
+        # The start's share gives a scale where the data and the answer are both zero.
+        effects = (xp.abs(state.params) + eps * xp.abs(data["p0"])) * state.point.lengths
+        size = data["energy"] + dot(effects, effects)
+        blur = jacobian_eps**2 / (pivot + 1e4 * jacobian_eps**2)
+        floor = eps * eps * size + blur * cost
+        return floor, 4 * eps * (xp.sqrt(cost) * xp.sqrt(size) + cost) + floor
+
+
+def next_damping(damping: Array, growth: Array, accepted: Array, quality: Array, pivot: Array, fall: float) -> Array:
+    """Nielsen's policy. After a rejection the damping starts from the level at which it begins to matter."""
+    xp = namespace(damping)
+    excess = 2 * quality - 1
+    factor = 1 - excess * excess * excess
+    lowered = damping * xp.where(factor > fall, xp.where(factor < 2, factor, 2.0), fall)
+    return xp.where(accepted, lowered, xp.where(0.1 * pivot > damping, 0.1 * pivot, damping) * growth)
+
+
+def is_negligible(gain: Array, last_gain: Array, goal: Array, floor: Array, noise: Array) -> Array:
+    """Whether what will remain after this step is within the goal, or the limit of the precision is reached."""
+    xp = namespace(gain)
+    # The last step is taken without a look at the model, and leaves a gain that is smaller by the same rate.
+    rate_allows = (10 * gain / last_gain * gain <= goal) & (1e-3 * gain <= goal)
+    stagnant = (gain <= noise) & (gain >= 0.98 * last_gain) & (last_gain > 0)
+    return (gain <= xp.maximum(goal, floor)) | rate_allows | stagnant
+
+
+def last_point(state: State) -> tuple[Array, Array]:
+    """The parameters and their cost, with the last, negligible step applied where there was one."""
+    xp, trial, cost = namespace(state.params), state.trial, state.point.cost
+    applied = state.converged & (trial.gain >= 0)
+    lowered = xp.where(applied, xp.where(trial.gain < cost, cost - trial.gain, 0.0), cost)
+    return xp.where(applied, trial.params, state.params), lowered

@@ -1,0 +1,94 @@
+"""What the solver needs of a model, however it is evaluated."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+from .._backend import Array, Tile, backend_of, namespace
+from .._inputs.arrays import is_complex
+
+
+class Linearised(NamedTuple):
+    """Arrays broadcast to (m, B), and may be complex. There is one column for each real unknown."""
+
+    values: Array
+    columns: Any  # a list, or for many unknowns one array (n, m, B)
+    factors: Array | None = None  # (n, B), real: what each column is still to be multiplied by
+
+
+class Accuracy(NamedTuple):
+    """Relative errors, where they exceed the working precision's."""
+
+    values: float = 0.0
+    jacobian: float = 0.0
+
+
+class Curve(Protocol):
+    """`params` is (n, B), real. The tile holds the predictors, the constants and any bounds."""
+
+    @property
+    def accuracy(self) -> Accuracy: ...
+
+    def values(self, params: Array, tile: Tile) -> Array: ...
+
+    def linearise(self, params: Array, tile: Tile) -> Linearised: ...
+
+
+@dataclass(frozen=True)
+class Differentiated:
+    """A function that the backend differentiates."""
+
+    function: Any
+    wanted: tuple[bool, ...]
+    accuracy: Accuracy
+
+    def values(self, params: Array, tile: Tile) -> Array:
+        return self.function(params, tile)
+
+    def linearise(self, params: Array, tile: Tile) -> Linearised:
+        return Linearised(*self.function.linearise(params, tile, self.wanted))
+
+
+@dataclass(frozen=True)
+class WithJacobian:
+    """A function with the user's derivative, which gives (m, parameters, B) or a list of columns."""
+
+    function: Any
+    jacobian: Any
+    complex_params: tuple[bool, ...]
+    accuracy: Accuracy
+
+    def values(self, params: Array, tile: Tile) -> Array:
+        return self.function(params, tile)
+
+    def linearise(self, params: Array, tile: Tile) -> Linearised:
+        given = self.jacobian(params, tile)
+        if not isinstance(given, list):
+            given = given[None, ...] if given.ndim == 2 else given
+            given = [given[:, i, :] for i in range(given.shape[1])]
+        return Linearised(self.function(params, tile), _by_real_unknown(given, self.complex_params))
+
+
+def _by_real_unknown(columns: Sequence[Array], complex_params: Sequence[bool]) -> list[Array]:
+    """A derivative by a complex parameter is taken to be holomorphic."""
+    return [part for column, flag in zip(columns, complex_params) for part in ([column, 1j * column] if flag else [column])]
+
+
+def as_real_rows(values: Array, rows: int) -> Array:
+    """Values (..., m or 1, B) for complex data, as the real parts and then the imaginary ones."""
+    xp = namespace(values)
+    values = xp.broadcast_to(values, (*values.shape[:-2], rows, values.shape[-1]))
+    parts = [xp.real(values), xp.imag(values)] if is_complex(values) else [values, xp.zeros_like(values)]
+    return xp.concat(parts, axis=-2)
+
+
+def without_gaps(x: Array) -> Array:
+    """A predictor (m, B) with a valid value of its own problem wherever it is missing, for the model to chew on."""
+    backend = backend_of(x)
+    xp, finite = backend.xp, backend.xp.isfinite(x)
+    if backend.surely_all(finite):
+        return x
+    if is_complex(x):
+        return xp.where(finite, x, xp.ones_like(x))
+    largest = xp.max(xp.where(finite, backend.stop_gradient(x), -xp.inf), axis=0)
+    return xp.where(finite, x, xp.where(xp.isfinite(largest), largest, 1.0))

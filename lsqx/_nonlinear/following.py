@@ -1,0 +1,187 @@
+"""Choosing how to evaluate a user's function, and checking that the choice gives what the function does."""
+
+import math
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backend import NUMPY, Array, Operand, Site, Tile, backend_of, batch_last, read
+from .._backend.symbolic import Graph, Program
+from .._inputs.arrays import is_complex, like_kind
+from .._linalg.stacks import join
+from .called import Called, agree, is_arithmetic, rounding_of
+from .curve import Accuracy, Curve, WithJacobian, without_gaps
+from .differences import DifferencedCurve
+from .recorded import Record, RecordedCurve, record
+
+_SLOW = (
+    "{} does not broadcast over problems (it sums, convolves, indexes or branches), so it is called once for each "
+    "problem, which is slow. Write it with elementwise operations, or pass backend='jax'."
+)
+
+
+class Prepared(NamedTuple):
+    curve: Curve
+    constants: dict[str, Operand]  # operands that the curve reads, besides the predictors
+    is_complex: bool
+    is_scalar: bool  # one value, made from x, stands for all the observations
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A model's surroundings in one call."""
+
+    site: Site
+    operands: dict[str, Operand]  # the predictors, `p0` and any bounds
+    predictors: tuple[str, ...]
+    batch: tuple[int, ...]
+    rows: int
+    complex_params: tuple[bool, ...]
+    wanted: tuple[bool, ...]  # for each real unknown, whether it can move
+    symbolic: bool = True  # whether to try recording
+    quiet: bool = False  # the caller has been warned of a slow model already
+
+    @property
+    def work(self) -> np.dtype:
+        return self.operands["p0"].dtype
+
+
+# call(predictors, parameters) runs the user's function for one problem.
+Call = Callable[[list[Any], list[Any]], Any]
+
+
+class _Route(NamedTuple):
+    function: Callable[[Array, Tile], Any]
+    recorded: Record | None
+    constants: dict[str, Operand]
+    rounding: float
+    is_complex: bool
+    slow: bool
+    is_scalar: bool = False
+
+
+def follow_eagerly(model: Call, jac: Call | None, what: str, setting: Setting) -> Prepared:
+    eps = float(np.finfo(setting.work).eps)
+    tile = _probe(setting)
+    routes = {what: _route(model, what, (setting.rows,), setting, tile)}
+    route = routes[what]
+    curve: Curve | None = None
+    if jac is not None:
+        routes["jac"] = _route(jac, "jac", (setting.rows, len(setting.complex_params)), setting, tile)
+        curve = WithJacobian(route.function, routes["jac"].function, setting.complex_params, Accuracy(route.rounding))
+    slow = [name for name, chosen in routes.items() if chosen.slow]
+    if slow and math.prod(setting.batch) > 1 and not setting.quiet:
+        warnings.warn(_SLOW.format(slow[0]), UserWarning, stacklevel=_outside_package())
+    constants = {key: operand for chosen in routes.values() for key, operand in chosen.constants.items()}
+    if curve is None and route.recorded is not None:
+        curve = RecordedCurve(route.recorded, setting.wanted, setting.site.backend, eps)
+    elif curve is None:
+        curve = DifferencedCurve(route.function, setting.wanted, max(eps, route.rounding))
+    return Prepared(curve, constants, route.is_complex, route.is_scalar)
+
+
+def _outside_package() -> int:
+    """The stack level of the caller's own code."""
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "lsqx":
+        level, frame = level + 1, frame.f_back
+    return level
+
+
+def _probe(setting: Setting) -> Tile:
+    """A small tile of unlike problems, within their bounds, whose size no other axis shares."""
+    site, count = setting.site, math.prod(setting.batch)
+    n = len(setting.wanted)
+    size = 1 if count <= 1 else next(size for size in (3, 4, 5) if size not in (setting.rows, n))
+    rows = np.linspace(0, max(count - 1, 0), size).astype(int)
+
+    def sample(operand: Operand) -> np.ndarray:
+        if count == 0 and not operand.shared:
+            return np.ones((1, *operand.core_shape), operand.dtype)
+        values = read(operand, setting.batch, rows)
+        return backend_of(values).to_host(values)
+
+    host = {key: sample(operand) for key, operand in setting.operands.items()}
+    start = np.where(np.isfinite(host["p0"]), host["p0"], 1)
+    # Arbitrary digits, since round numbers hide a model's rounding; and other signs, which show a branch.
+    change = 1 + np.sqrt(np.arange(2, 2 + size * n).reshape(size, n) + 0.5) % 1 / 64
+    change[2:3] *= -1
+    moved = np.where(setting.wanted, start * change, start)
+    host["p0"] = np.fmin(np.fmax(moved, host.get("lower", -np.inf)), host.get("upper", np.inf))
+    tile = {key: batch_last(site.place(array, setting.operands[key].dtype)) for key, array in host.items()}
+    return tile | {key: without_gaps(tile[key]) for key in setting.predictors}
+
+
+def _route(call: Call, what: str, shape: tuple[int, ...], setting: Setting, tile: Tile) -> _Route:
+    """The fastest way that agrees with plain calls for one problem at a time."""
+    points, eps = tile["p0"], float(np.finfo(setting.work).eps)
+    plain, errors = _plain_calls(call, what, shape, setting, tile)
+    results = [] if plain is None else plain.raw(points, tile)
+    expected = None if plain is None else plain.stacked(results, points)
+    rounding = rounding_of(results) if results else 0.0
+    may_broadcast = True
+    for graph, xs in _ways_to_record(what, setting, tile):
+        try:
+            recorded = record(lambda p, xs=xs: call(xs, p), graph, setting.complex_params, len(shape) == 2)  # type: ignore[misc]
+            route = _recorded_route(recorded, what, setting)
+            placed = {k: batch_last(setting.site.place(o.array[None, ...], o.dtype)) for k, o in route.constants.items()}
+            values = route.function(points, tile | placed)
+        except Exception:
+            may_broadcast = may_broadcast and not graph.mixes
+            continue
+        values = join([v[:, None, :] + 0 * expected[:, :1, :] for v in values], 1) if what == "jac" and expected is not None else values
+        if not graph.mixes and (expected is None or agree(values, expected, max(eps, rounding, graph.rounding))):
+            graph.rounding = max(graph.rounding, rounding if rounding > eps else 0.0)
+            return route._replace(rounding=graph.rounding)
+    if plain is None or expected is None:
+        raise errors[0]
+    is_scalar = all(result.ndim == 0 for result in results) and shape != (1,)
+    route = _Route(plain, None, {}, rounding, is_complex(expected), True, is_scalar)
+    if may_broadcast and points.shape[1] > 1:
+        for on_host in (False, True):
+            together = replace(plain, together=True, on_host=on_host)
+            try:
+                if agree(together(points, tile), expected, max(eps, rounding)):
+                    return route._replace(function=together, slow=False)
+            except Exception:
+                continue
+    return route
+
+
+def _plain_calls(
+    call: Call, what: str, shape: tuple[int, ...], setting: Setting, tile: Tile
+) -> tuple[Called | None, list[Exception]]:
+    errors = []
+    first = {key: array[..., :1] for key, array in tile.items()}
+    for on_host in (True,) if setting.site.backend is NUMPY else (True, False):
+        plain = Called(call, what, setting.predictors, setting.complex_params, shape, on_host, together=False)
+        try:
+            plain(first["p0"], first)
+        except Exception as error:
+            if not is_arithmetic(error):
+                errors.append(error)
+                continue
+        return replace(plain, forgiving=True), errors
+    return None, errors
+
+
+def _ways_to_record(what: str, setting: Setting, tile: Tile) -> Iterator[tuple[Graph, Sequence[Any]]]:
+    """Predictors that all problems share are first given as they are, so that the model may do anything to them."""
+    if not setting.symbolic:
+        return
+    backend, keys = setting.site.backend, setting.predictors
+    on_host = {key: np.array(backend.to_host(tile[key][:, 0])) for key in keys if setting.operands[key].shared}
+    for given in (on_host, {}) if on_host else ({},):
+        graph = Graph(setting.rows, what)
+        yield graph, [given[k] if k in given else graph.input(k, tile[k].shape[0] > 1, is_complex(tile[k])) for k in keys]
+
+
+def _recorded_route(recorded: Record, what: str, setting: Setting) -> _Route:
+    program = Program(recorded.outputs, setting.site.backend)
+    constants = {key: Operand(a, 1, like_kind(setting.work, a)) for key, a in recorded.graph.constants.items()}
+    function = program if what == "jac" else lambda params, tile: program(params, tile)[0]
+    return _Route(function, recorded, constants, 0.0, any(output.is_complex for output in recorded.outputs), slow=False)

@@ -1,0 +1,77 @@
+"""Each loss as a weighted least-squares problem about the current values."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .._backend import Array, Tile, namespace
+from .._linalg.stacks import epsilon, limits
+
+
+class Terms(NamedTuple):
+    residual: Array  # weighted, so that with the weighted Jacobian it gives the gradient
+    root: Array | None  # what the rows of the Jacobian are multiplied by
+    costs: Array | None  # of each observation; None where it is the squared residual
+
+
+def _soft_l1(xp: Any, z: Array) -> tuple[Array, Array, Array]:
+    root = xp.sqrt(1 + z)
+    return 2 * z / (1 + root), 1 / root, 1 / (root * (1 + z))
+
+
+def _huber(xp: Any, z: Array) -> tuple[Array, Array, Array]:
+    root = xp.sqrt(xp.where(z > 1, z, 1.0))
+    return xp.where(z > 1, 2 * root - 1, z), 1 / root, xp.astype(z <= 1, z.dtype)
+
+
+def _cauchy(xp: Any, z: Array) -> tuple[Array, Array, Array]:
+    slope = 1 / (1 + z)
+    return xp.log1p(z), slope, slope * (2 * slope - 1)
+
+
+def _arctan(xp: Any, z: Array) -> tuple[Array, Array, Array]:
+    slope = 1 / (1 + z * z)
+    return xp.atan(z), slope, slope * (4 * slope - 3)
+
+
+# For z, a squared residual: ρ(z), ρ′(z), and the curvature ρ′ + 2zρ″.
+ROBUST: dict[str, Callable[[Any, Array], tuple[Array, Array, Array]]] = {
+    "soft_l1": _soft_l1,
+    "huber": _huber,
+    "cauchy": _cauchy,
+    "arctan": _arctan,
+}
+LOSSES = ("linear", *ROBUST, "poisson")
+
+
+def terms(loss: str, values: Array, data: Tile, caution: Array | float) -> Terms:
+    """`caution` is the least curvature that a robust loss is credited with, as a fraction of its slope.
+
+    At 1 a step is that of reweighted least squares, which is safe and slow; near 0 it is Newton's.
+    """
+    root = data.get("root")
+    if loss == "poisson":
+        return _poisson(values, data["y"], root)
+    residual = data["y"] - values if root is None else (data["y"] - values) * root
+    if loss == "linear":
+        return Terms(residual, root, None)
+    xp, scale = namespace(residual), data["loss_scale"]
+    cost, slope, curvature = ROBUST[loss](xp, (residual / scale) ** 2)
+    weight = xp.sqrt(xp.maximum(curvature, caution * slope + float(limits(slope).tiny)))
+    return Terms(residual * slope / weight, weight if root is None else weight * root, cost * (scale * scale))
+
+
+def _poisson(values: Array, counts: Array, root: Array | None) -> Terms:
+    """The deviance, with Fisher's weights. Below a floor it goes on as a parabola, so any value has a cost."""
+    xp = namespace(values)
+    seen = counts > 0
+    # Under no count the parabola's bottom is at 0, and it changes the deviance by less than the floor.
+    floor = xp.where(seen, xp.full_like(counts, float(limits(values).tiny) ** 0.25), epsilon(values) ** (2 / 3))
+    mean = xp.where(values < floor, floor, values)
+    ratio = mean / xp.where(seen, counts, 1.0)
+    weight = 1 / xp.sqrt(mean)
+    below = (values - mean) * weight
+    costs = 2 * xp.where(seen, counts * (ratio - 1 - xp.log(ratio)), mean)
+    costs = costs + below * (values + mean - 2 * counts) * weight
+    if root is not None:
+        weight, costs = weight * root, costs * (root * root)
+    return Terms((counts - values) * weight, weight, costs)

@@ -1,0 +1,134 @@
+"""Predictions from a nonlinear fit, by the same routes that evaluated its model."""
+
+import weakref
+from dataclasses import dataclass, replace
+from typing import Any
+
+from .._backend import (
+    NUMPY,
+    Array,
+    Operand,
+    Plan,
+    Rule,
+    Stage,
+    Through,
+    Tile,
+    backend_of,
+    find_site,
+    namespace,
+    solve_batch,
+    tracers_in,
+)
+from .._inputs.arrays import as_array, beside, broadcast_batch, dtype_of, is_complex
+from .._linalg.stacks import finite_or_zero
+from .._linear.lstsq import tile_size
+from .._result.reader import Reader, Stored, complex_from
+from .curve import Curve
+from .following import Setting
+from .losses import Terms
+from .objective import Local
+from .predictors import Predictors, is_several, several
+from .signature import Signature
+from .traced import follow
+
+
+class Held:
+    """A model, as a part of a pytree's structure: hashable whatever it is, and equal to itself alone."""
+
+    def __init__(self, model: Any, weakly: bool = False) -> None:
+        self._weakly, self._identity = weakly, id(getattr(model, "__func__", model))
+        self._model = weakref.ref(model) if weakly else model
+
+    @property
+    def model(self) -> Any:
+        return self._model() if self._weakly else self._model
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Held):
+            return False
+        a, b = self.model, other.model
+        return a is b or (hasattr(a, "__func__") and a == b)
+
+    def __hash__(self) -> int:
+        return self._identity
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Held, (self.model,)
+
+
+@dataclass(frozen=True)
+class _Evaluate:
+    curve: Curve
+    rows: int
+    slopes: bool
+
+    def __call__(self, tile: Tile) -> Tile:
+        xp, params = namespace(tile["p0"]), tile["p0"]
+        shape = (self.rows, max(array.shape[-1] for array in tile.values()))
+        params = xp.broadcast_to(params, (params.shape[0], shape[1]))
+        if not self.slopes:
+            return {"result": xp.broadcast_to(self.curve.values(params, tile), shape)}
+        values, columns, factors = self.curve.linearise(params, tile)
+        values = xp.broadcast_to(values, shape)
+        columns = [xp.astype(c, values.dtype) for c in columns] if isinstance(columns, list) else columns
+        design = Local(values, Terms(values, None, None), columns, factors).design()
+        return {"result": xp.where(xp.isnan(values)[:, None, :], values[:, None, :], finite_or_zero(design))}
+
+
+@dataclass(frozen=True)
+class ModelReader(Reader):
+    held: Held
+    form: str
+    predictors: int
+    as_complex: bool
+    backend: str | None
+
+    def predict(self, data: Stored, x: Any) -> Array:
+        values, is_scalar = self._evaluate(data, x, slopes=False)
+        return values[..., 0] if is_scalar else values
+
+    def predict_stderr(self, data: Stored, x: Any) -> Array:
+        slopes, is_scalar = self._evaluate(data, x, slopes=True)
+        xp = namespace(slopes)
+        data = {key: beside(a, slopes) if backend_of(slopes) is not NUMPY else a for key, a in data.items()} if (
+            backend_of(data["params"]) is not backend_of(slopes)
+        ) else data
+        if is_complex(slopes):
+            errors = complex_from(self.propagate(data, xp.real(slopes)), self.propagate(data, xp.imag(slopes)))
+        else:
+            errors = self.propagate(data, slopes)
+        return errors[..., 0] if is_scalar else errors
+
+    def outside_traces(self) -> "ModelReader":
+        model = self.held.model
+        return replace(self, held=Held(model, weakly=True)) if tracers_in(model) else self
+
+    def _read_x(self, x: Any) -> Predictors:
+        if self.form == "single":
+            return Predictors({"x": as_array(x, "x")}, self.form)
+        if not (is_several(x) or isinstance(x, tuple | list)):
+            table = as_array(x, "x")
+            x = [table[i, ...] for i in range(table.shape[0] if table.ndim else 0)]
+        if len(x) != self.predictors:
+            raise ValueError(f"x has {len(x)} predictors, but the model was fitted with {self.predictors}")
+        return several(x, self.form)
+
+    def _evaluate(self, data: Stored, x: Any, slopes: bool) -> tuple[Array, bool]:
+        model, params, given = self.held.model, data["params"], self._read_x(x)
+        if model is None:
+            raise TypeError("the model closed over a value that JAX was tracing; call predict inside that function")
+        is_scalar = all(array.ndim == 0 for array in given.arrays.values())
+        given = given._replace(arrays={key: a[None] if a.ndim == 0 else a for key, a in given.arrays.items()})
+        (rows,) = broadcast_batch({f"{key}'s last axis": (a.shape[-1],) for key, a in given.arrays.items()})
+        arrays = [params, *given.arrays.values(), *tracers_in(model)]
+        site = find_site(arrays, self.backend if all(backend_of(a) is NUMPY for a in arrays) else None)
+        work, n = site.widest_float, params.shape[-1]
+        operands = {"p0": Operand(params, 1, work)} | given.operands(work)
+        batch = broadcast_batch({"the fit" if key == "p0" else key: o.batch for key, o in operands.items()})
+        setting = Setting(site, operands, tuple(given.arrays), batch, rows, self.complex_params, (True,) * n, quiet=True)
+        with site.entered():
+            prepared = follow(Signature.of(model).bind(model, self.names), None, self.form, setting)
+        kernel = _Evaluate(prepared.curve, rows, slopes)
+        stage = Stage(kernel, tile_size(site, 4 * work.itemsize * rows * (n if slopes else 1)))
+        plan = Plan((stage,), dtype_of(params), rules=(Rule(("result",), Through(kernel)),))
+        return solve_batch(plan, operands | prepared.constants, batch, site)["result"], is_scalar

@@ -1,0 +1,56 @@
+"""The argument `x`: one array, a tuple of them, or SciPy's stack of them."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backend import Array, Operand, namespace
+from .._backend.symbolic import Symbol
+from .._inputs.arrays import as_array, like_kind
+from .._inputs.observations import along_observations
+
+TUPLE_HINT = "If the rows of x are several predictors, pass them as a tuple: x=tuple(x)."
+
+
+class Predictors(NamedTuple):
+    arrays: dict[str, Array]  # each (..., m or 1)
+    form: str  # "single", "tuple" or "stacked"
+    ambiguous: bool = False  # read as one x for each problem, though its rows could be predictors
+
+    def operands(self, work: np.dtype) -> dict[str, Operand]:
+        return {key: Operand(array, 1, like_kind(work, array)) for key, array in self.arrays.items()}
+
+
+def pack(form: str, parts: Sequence[Any]) -> Any:
+    """The model's `x`."""
+    if form == "single":
+        return parts[0]
+    return tuple(parts) if form == "tuple" or isinstance(parts[0], Symbol) else namespace(parts[0]).stack(parts)
+
+
+def is_several(x: Any) -> bool:
+    """Whether `x` is a tuple of predictors, or a list of arrays that could be nothing else."""
+    if isinstance(x, list):
+        return len({getattr(part, "shape", ()) for part in x}) > 1 and any(np.ndim(part) != 1 for part in x)
+    return isinstance(x, tuple) and any(hasattr(part, "__len__") and getattr(part, "ndim", 1) for part in x)
+
+
+def several(parts: Sequence[Any], form: str) -> Predictors:
+    return Predictors({f"x[{i}]": as_array(part, f"x[{i}]") for i, part in enumerate(parts)}, form)
+
+
+def check_predictors(x: Any, shape: tuple[int, ...], may_be_stacked: bool = True) -> Predictors:
+    """`shape` is that of `y`."""
+    if is_several(x):
+        found = several(x, "tuple")
+    else:
+        array = as_array(x, "x")
+        is_table = array.ndim == 2 and array.shape[-1] == shape[-1]
+        if is_table and may_be_stacked and (len(shape) == 1 or shape[-2] not in (1, array.shape[0])) and (
+            array.shape[0] > 1 or len(shape) == 1
+        ):
+            found = several([array[i, :] for i in range(array.shape[0])], "stacked")
+        else:
+            found = Predictors({"x": array}, "single", is_table and array.shape[0] > 1)
+    return found._replace(arrays={k: along_observations(a, k, "y", shape) for k, a in found.arrays.items()})

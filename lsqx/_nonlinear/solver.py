@@ -1,0 +1,85 @@
+"""The settings of a nonlinear solve, and its plan of stages."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backend import Array, Operand, Plan, Site, Stage, solve_batch
+from .._inputs.arrays import Precision, as_array, check_choice, check_number, dtype_of
+from .._linear.lstsq import tile_size
+from .._result.outputs import has_derivatives
+from .careful import Careful
+from .losses import LOSSES
+from .objective import Objective
+from .quick import Quick
+from .sensitivity import solution_rules
+from .verdict import NEEDS_CARE, NEEDS_MORE_STEPS
+
+DEFAULT_TOL = {"float64": 1e-10, "float32": 1e-6}
+DEFAULT_MAX_ITER = 1000
+# The iterations after which a problem leaves its tile for a pool of stragglers, and then for the careful stage.
+_FIRST_ROUND, _SECOND_ROUND = 12, 40
+_CARRY = (("start", "params"), ("spent", "iterations"))
+_COUNT = np.dtype("int32")
+
+
+class Settings(NamedTuple):
+    loss: str
+    gauss_newton: bool
+    numbers: dict[str, Array]  # operands rather than constants, so that a new value compiles nothing
+
+
+def check_settings(loss: Any, loss_scale: Any, method: Any, tol: Any, max_iter: Any) -> Settings:
+    check_choice("loss", loss, LOSSES)
+    check_choice("method", method, ("lm", "gauss-newton"))
+    numbers = {"loss_scale": check_number("loss_scale", loss_scale, positive=True)}
+    if tol is not None:
+        numbers["tol"] = check_number("tol", tol)
+    if max_iter is not None:
+        if dtype_of(as_array(max_iter, "max_iter")).kind not in "iu":
+            raise TypeError(f"max_iter must be an integer, not {max_iter!r}")
+        numbers["max_iter"] = check_number("max_iter", min(max_iter, 2**30) if isinstance(max_iter, int) else max_iter)
+    return Settings(loss, method == "gauss-newton", numbers)
+
+
+def solve(
+    objective: Objective,
+    settings: Settings,
+    operands: dict[str, Operand],
+    batch: tuple[int, ...],
+    site: Site,
+    precision: Precision,
+) -> dict[str, Any]:
+    work = precision.work
+    numbers = {"tol": np.asarray(DEFAULT_TOL[work.name]), "max_iter": np.asarray(DEFAULT_MAX_ITER)} | settings.numbers
+    operands = operands | {key: Operand(a, 0, _COUNT if key == "max_iter" else work) for key, a in numbers.items()}
+    operands["start"] = operands["p0"]._replace(expand=True)
+    operands["spent"] = Operand(np.zeros((), _COUNT), 0, _COUNT, expand=True)
+    rows = operands["y"].core_shape[0] * (1 + objective.as_complex)
+    stages = _stages(objective, settings.gauss_newton, site, rows, work.itemsize, "C" in operands)
+    plan = Plan(stages, precision.result, rules=solution_rules(objective), usable=has_derivatives)
+    return solve_batch(plan, operands, batch, site)
+
+
+def _stages(
+    objective: Objective, gauss_newton: bool, site: Site, rows: int, itemsize: int, constrained: bool
+) -> tuple[Stage, ...]:
+    n, compiles = len(objective.wanted), site.backend.compiles
+    jacobian_bytes = itemsize * (rows + 2 * n) * (n + 2)
+    careful = Careful(objective, gauss_newton)
+    careful_tile = tile_size(site, jacobian_bytes * (32 if compiles else 8))
+    if constrained:
+        return (Stage(careful, careful_tile),)
+    last = Stage(careful, careful_tile, NEEDS_CARE, _CARRY)
+    # An eager backend evaluates a tile in pieces, so only the data and the small matrices count in full.
+    tile = tile_size(site, jacobian_bytes if compiles else itemsize * (4 * rows + 8 * n * n))
+    guarded = Quick(objective, gauss_newton)
+    if site.traced:
+        return Stage(guarded, tile, counts=(("limit", _SECOND_ROUND),)), last
+    first = guarded if compiles else Quick(replace(objective, guarded=False), gauss_newton)
+    return (
+        Stage(first, tile, counts=(("limit", _FIRST_ROUND),)),
+        Stage(guarded, tile, NEEDS_MORE_STEPS, _CARRY, (("limit", _SECOND_ROUND),)),
+        last,
+    )

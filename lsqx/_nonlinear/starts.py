@@ -1,0 +1,63 @@
+"""Starting points for the careful stage: one that meets the constraints, and others for a second attempt."""
+
+import numpy as np
+
+from .._backend import Array, Tile, backend_of, namespace
+from .._linalg.pseudo_inverse import is_feasible
+from .._linalg.qr import triangular_factor
+from .._linalg.stacks import apply, epsilon, finite_or_zero, nonzero_or_one, norms, spread, transpose
+from .objective import Objective, total_cost, with_column, within_bounds
+from .step import bounded_step, moved
+from .systems import Orthogonal, Request
+
+_NUDGE = 1e-2
+
+
+def made_feasible(start: Array, pinned: Array | None, data: Tile) -> tuple[Array, Array | bool]:
+    """The nearest point that meets the bounds and the constraints, and whether there is one."""
+    if "C" not in data:
+        return start, True
+    backend, n, eps = backend_of(start), start.shape[0], epsilon(start)
+    xp, scale = backend.xp, spread(nonzero_or_one(norms(data["C"])), start.shape[-1])
+    lengths = nonzero_or_one(norms(transpose(data["C"] / scale)))
+    matrix, targets = data["C"] / lengths[:, None, :], data["d"] / lengths
+
+    def approach(point: Array, _: None) -> tuple[Array, None]:
+        rows = triangular_factor(with_column(matrix, finite_or_zero(targets - apply(matrix, point))))[:n, ...]
+        request = Request(rows, nonzero_or_one(norms(rows[:, :n, :])), xp.full_like(point[0, :], eps**0.75), pinned)
+        return moved(point, bounded_step(Orthogonal(eps), request, point, data).step, data), None
+
+    point = backend.scan(approach, start, None, 4)[0]
+    # Rounding is that of the start, which may be far larger than the point.
+    size = xp.abs(point) + xp.abs(start)
+    return point, is_feasible(data["C"], data["d"] - apply(data["C"], point - size), size, scale, 10 * n * eps)
+
+
+def nudged(objective: Objective, params: Array, lengths: Array, cost: Array, data: Tile) -> Array:
+    """`params`, each moved by its own small amount, which breaks any symmetry between them."""
+    backend = backend_of(params)
+    xp, n = backend.xp, params.shape[0]
+    uneven = backend.constant((0.5 + np.sqrt(np.arange(2.5, n + 2)) * 7 % 1)[:, None], params)
+    natural = xp.where(lengths > 0, xp.sqrt(cost) / nonzero_or_one(lengths), 0.1)
+    change = finite_or_zero(_NUDGE * uneven * xp.where(params == 0, natural, params))
+    if "lower" in data:
+        change = xp.where(within_bounds(params + change, data) == params, -change, change)
+    pinned = objective.pinned(data)
+    return within_bounds(params + (change if pinned is None else xp.where(pinned, 0.0, change)), data)
+
+
+def best_single_move(objective: Objective, params: Array, data: Tile) -> Array:
+    """The best of the Gauss–Newton steps in one unknown alone. It mends an amplitude that is far off."""
+    backend = backend_of(params)
+    xp, local = backend.xp, objective.linearise(params, data, 1.0)
+    design = local.design()
+    lengths = nonzero_or_one(norms(design))
+    steps = finite_or_zero(xp.sum(design / lengths * local.terms.residual[:, None, :], axis=0) / lengths)
+    places = backend.arange(params.shape[0], params)
+
+    def attempt(best: tuple[Array, Array], place: Array) -> tuple[tuple[Array, Array], None]:
+        point = within_bounds(xp.where(places[:, None] == place, params + steps, params), data)
+        cost = total_cost(objective.terms(point, data))
+        return (xp.where(cost < best[1], point, best[0]), xp.where(cost < best[1], cost, best[1])), None
+
+    return backend.scan(attempt, (params, local.cost()), places, params.shape[0])[0][0]

@@ -1,0 +1,187 @@
+"""The step's linear solve, in two interchangeable forms. Each reduces the rows at a point to an (n, n + 1) matrix."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .._backend import Array, Tile, backend_of, namespace
+from .._linalg.cholesky import cholesky_upper, solve_upper
+from .._linalg.pseudo_inverse import constraint_normals
+from .._linalg.qr import project_rows, triangular_factor
+from .._linalg.stacks import (
+    apply,
+    apply_transposed,
+    as_number,
+    diagonal,
+    diagonal_matrix,
+    dot,
+    epsilon,
+    finite_or_zero,
+    identity,
+    join,
+    norms,
+    outer,
+    times,
+    transpose,
+)
+from .objective import Objective, with_column
+
+
+class Point(NamedTuple):
+    cost: Array
+    matrix: Array
+    lengths: Array  # of the Jacobian's columns
+    values: Array | None = None  # with `basis`, what geodesic acceleration needs
+    basis: Array | None = None
+
+
+class Request(NamedTuple):
+    """Minimise |J step − r|² + damping · |scale · step|², with `step = shift` where `held`, and C step = d."""
+
+    matrix: Array
+    scale: Array
+    damping: Array
+    held: Array | None = None
+    shift: Array | None = None  # zero where not held
+    constraints: tuple[Array, Array] | None = None
+
+
+class Answer(NamedTuple):
+    step: Array
+    pivot: Array  # the least squared pivot, in units of `scale`: the damping that would begin to matter
+    reaction: Array | float = 0.0  # the part of the descent direction that the constraints balance
+
+
+@dataclass(frozen=True)
+class Normal:
+    """[JᵀJ | Jᵀr] and Cholesky: fast, for problems that are well conditioned and unconstrained."""
+
+    def least_damping(self, like: Array) -> float:
+        return max(1e-12, 4 * epsilon(like))
+
+    def blank(self, objective: Objective, params: Array, data: Tile) -> Point:
+        xp = namespace(params)
+        zeros = xp.zeros_like(params)
+        return Point(zeros[0, :] + xp.inf, with_column(diagonal_matrix(zeros), zeros), zeros)
+
+    def evaluate(self, objective: Objective, params: Array, data: Tile, caution: Array | None) -> Point:
+        backend, (n, count) = backend_of(params), params.shape
+        xp = backend.xp
+        # Passes over the observations are fastest on fewer problems than the algebra is.
+        bytes_each = (n + 3) * data["y"].shape[0] * backend.numpy_dtype(params.dtype).itemsize
+        pieces = min(-(-count * bytes_each // backend.cache_bytes), max(count // 128, 1))
+        size = -(-count // pieces)
+        parts = []
+        for start in range(0, count, size):
+            part = slice(start, min(start + size, count))
+            own = data if pieces == 1 else {k: a if a.shape[-1] == 1 else a[..., part] for k, a in data.items()}
+            parts.append(_sums(objective, params[:, part], own, 1.0 if caution is None else caution[part]))
+        cost, matrix = parts[0] if len(parts) == 1 else (xp.concat(group, axis=-1) for group in zip(*parts))
+        return Point(cost, matrix, xp.sqrt(diagonal(matrix)))
+
+    def descent(self, matrix: Array, step: Array | None = None) -> Array:
+        """Jᵀ(r − J step)."""
+        return matrix[:, -1, :] if step is None else matrix[:, -1, :] - apply(matrix[:, :-1, :], step)
+
+    def gain(self, matrix: Array, step: Array) -> Array:
+        """The fall in cost that the linear problem predicts."""
+        return dot(step, matrix[:, -1, :] + self.descent(matrix, step))
+
+    def solve(self, request: Request) -> Answer:
+        matrix, scale, damping, held, shift, _ = request
+        xp, n = namespace(matrix), scale.shape[0]
+        if held is not None:
+            free = as_number(~held, matrix)
+            matrix = with_column(matrix[:, :n, :] * outer(free, free), self.descent(matrix, shift) * free)
+            damping = xp.where(held, 1.0, damping)
+        upper = cholesky_upper(matrix, damping * scale * scale)
+        step = solve_upper(upper[:, :n, :], upper[:, n:, :])[:, 0, :]
+        return Answer(step if shift is None else step + shift, xp.min(diagonal(upper) / scale, axis=0) ** 2)
+
+
+def _sums(objective: Objective, params: Array, data: Tile, caution: Array | float) -> tuple[Array, Array]:
+    local = objective.linearise(params, data, caution)
+    n, residual = params.shape[0], local.terms.residual
+    if isinstance(local.columns, list):
+        gram = backend_of(params).gram([*local.columns, residual])
+    else:
+        rows = with_column(local.design(), residual)
+        gram = times(transpose(rows), rows)
+    matrix = gram[:n, ...]
+    if local.factors is not None:
+        matrix = matrix * outer(local.factors, join([local.factors, namespace(gram).ones_like(params[:1, :1])]))
+    return gram[n, n, :] if local.terms.costs is None else local.cost(), matrix
+
+
+@dataclass(frozen=True)
+class Orthogonal:
+    """[R | Qᵀr] and QR: for any conditioning, rank and range, and for constraints."""
+
+    rcond: float
+
+    def least_damping(self, like: Array) -> float:
+        return self.rcond ** (1 + 1 / RCOND_POWER)
+
+    def blank(self, objective: Objective, params: Array, data: Tile) -> Point:
+        backend, (n, count), rows = backend_of(params), params.shape, data["y"].shape[0]
+        values, basis = backend.full((rows, count), 0.0, params), backend.full((rows, n, count), 0.0, params)
+        return Normal().blank(objective, params, data)._replace(values=values, basis=basis)
+
+    def evaluate(self, objective: Objective, params: Array, data: Tile, caution: Array | None) -> Point:
+        local = objective.linearise(params, data, 1.0 if caution is None else caution)
+        xp, design, (residual, root, _) = namespace(params), local.design(), local.terms
+        basis, upper, along = project_rows(finite_or_zero(design), finite_or_zero(residual))
+        cost = xp.where(xp.all(xp.isfinite(design), axis=(0, 1)), local.cost(), xp.nan)
+        basis = basis if root is None else basis * root[:, None, :]
+        values = xp.broadcast_to(local.values, residual.shape)
+        return Point(cost, with_column(upper, along), norms(upper), values, basis)
+
+    def descent(self, matrix: Array, step: Array | None = None) -> Array:
+        upper, along = matrix[:, :-1, :], matrix[:, -1, :]
+        return apply_transposed(upper, along if step is None else along - apply(upper, step))
+
+    def gain(self, matrix: Array, step: Array) -> Array:
+        change = apply(matrix[:, :-1, :], step)
+        return dot(change, 2 * matrix[:, -1, :] - change)
+
+    def solve(self, request: Request) -> Answer:
+        matrix, scale, damping, held, shift, constraints = request
+        xp, n = namespace(matrix), scale.shape[0]
+        rows = join([matrix[:, :n, :] / scale, identity(n, matrix) * xp.sqrt(damping)])
+        rhs = join([matrix[:, n, :], xp.zeros_like(scale)])
+        start = xp.zeros_like(scale) if shift is None else shift * scale
+        moving, blocks = rows, []
+        if held is not None:
+            moving = xp.where(held, 0.0, rows)
+            blocks.append(diagonal_matrix(as_number(held, matrix)))
+        if constraints is not None:
+            whole = constraints[0] / scale
+            tolerance = xp.full_like(damping, 30 * math.sqrt(n) * epsilon(matrix))
+            normals, lift, _ = constraint_normals(whole if held is None else xp.where(held, 0.0, whole), tolerance)
+            start = start + apply(lift, constraints[1] - apply(whole, start))
+            moving = moving - times(times(moving, normals), transpose(normals))
+            blocks.append(transpose(normals))
+        stacked = [with_column(moving, rhs - apply(rows, start))]
+        stacked += [with_column(block, xp.zeros_like(block[:, 0, :])) for block in blocks]
+        step, pivot = self._solve_rows(join(stacked), norms(moving[:n, ...]))
+        step, reaction = step + start, 0.0
+        if constraints is not None:
+            pull = apply_transposed(rows, rhs - apply(rows, step))
+            reaction = apply_transposed(whole, apply_transposed(lift, pull)) * scale
+        step = step / scale
+        return Answer(step if held is None else xp.where(held, 0.0 if shift is None else shift, step), pivot, reaction)
+
+    def _solve_rows(self, rows: Array, lengths: Array) -> tuple[Array, Array]:
+        """An unknown whose column depends on earlier ones stays still: rounding alone would say where it goes."""
+        xp, n = namespace(rows), lengths.shape[0]
+        upper = triangular_factor(finite_or_zero(rows))[:n, ...]
+        pivots = xp.abs(diagonal(upper))
+        dependent = pivots <= self.rcond * xp.where(lengths > 0, lengths, 1.0)
+        still = with_column(identity(n, rows), xp.zeros_like(lengths[:, :1]))
+        upper = xp.where(dependent[:, None, :], still, upper)
+        step = solve_upper(upper[:, :n, :], upper[:, n:, :])[:, 0, :]
+        return step, xp.min(xp.where(dependent, 1.0, pivots), axis=0) ** 2
+
+
+RCOND_POWER = 0.575  # of the Jacobian's error: the least sine at which a column counts as independent
+System = Normal | Orthogonal
