@@ -18,14 +18,13 @@ from .._linalg.stacks import (
 )
 from .._result.outputs import summarise, with_scaled_cov
 from .._result.status import Status, first_status
-from .controller import FIRST_DAMPING, Controller, last_point
+from .controller import Controller, last_point
 from .objective import Local, Objective, within_bounds
 from .starts import best_single_move, made_feasible, nudged
 from .systems import RCOND_POWER, Orthogonal
 from .verdict import extras, faded, may_be_saddle, noise_variance, starting_point
 
 _ATTEMPTS = 3
-_LAST_DAMPING = 1e2  # the last attempt begins with short steps down the gradient
 
 
 class Examined(NamedTuple):
@@ -142,7 +141,7 @@ class Careful:
         start = data["start"]
         if not backend_of(number).surely_all(number == 0):
             again = nudged(objective, origin, first_lengths, at_origin.cost(), data)
-            again = xp.where(number == 1, best_single_move(objective, again, data), again)
+            again = xp.where(number == 2, best_single_move(objective, again, data), again)
             start = xp.where(number == 0, start, again)
         start, feasible = made_feasible(start, objective.pinned(data), data)
 
@@ -150,9 +149,9 @@ class Careful:
         remaining = xp.astype(data["max_iter"] - state.iterations, start.dtype)
         share = xp.where((number < _ATTEMPTS - 1) & (remaining > 200), 0.5 * remaining, remaining)
         limit = state.iterations + xp.astype(share, xp.int32)
-        damping = xp.where(number == _ATTEMPTS - 1, _LAST_DAMPING, xp.full_like(share, FIRST_DAMPING))
+        course = {"limit": limit, "resumed": (number == 0) & (state.iterations > 0), "relative": number == 1}
         controller = Controller(objective, Orthogonal(rcond_for(objective, start)), self.gauss_newton)
-        run = controller.run(start, state.iterations, state.active & feasible, data | {"limit": limit}, damping)
+        run = controller.run(start, state.iterations, state.active & feasible, data | course)
 
         params = last_point(run)[0]
         examined = examine(objective, params, data, xp.maximum(run.peak, first_lengths))
@@ -181,10 +180,11 @@ class Careful:
         better = (number == 0) | _is_better(found, state.best, data["energy"])
         best = tree_map(lambda new, old: xp.where(better, new, old), found, state.best)
 
-        doubted = may_be_saddle(objective, examined.lengths, params, cost, data)
-        doubted = doubted | ((best.status == int(Status.RANK_DEFICIENT)) & ~exact)
-        failed = (best.status == int(Status.STALLED)) | (best.status == int(Status.MAX_ITER))
-        retry = (failed & (number < _ATTEMPTS - 1)) | (doubted & (number == 0) & (best.status <= 1))
+        deficient = (best.status == int(Status.RANK_DEFICIENT)) & ~exact
+        doubted = deficient | (may_be_saddle(objective, examined.lengths, params, cost, data) & (best.status == 0))
+        lost = deficient & xp.any((norms(examined.design) == 0) & (first_lengths > 0), axis=0)
+        failed = lost | (best.status == int(Status.STALLED)) | (best.status == int(Status.MAX_ITER))
+        retry = (failed & (number < _ATTEMPTS - 1)) | (doubted & (number == 0))
         return _Attempts(retry & (run.iterations < data["max_iter"]), number + 1, run.iterations, best)
 
 

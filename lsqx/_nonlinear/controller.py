@@ -13,7 +13,7 @@ from .objective import Objective
 from .step import accelerate, bounded_step, constraints_on_step, moved
 from .systems import Orthogonal, Point, Request, System
 
-FIRST_DAMPING = 1e-3
+_FIRST_DAMPING, _RESUMED_DAMPING = 1e-3, 1e-6
 _MOST_PROBES = 4
 _MOST_GROWTH = 2.0**13  # twelve rejections in a row
 _SLOW_AFTER = 10  # iterations; a problem that converges this slowly is further off than its last step says
@@ -51,17 +51,21 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class Controller:
-    """`data` is the objective's, with `energy`, `tol` and the `limit` on iterations."""
+    """`data` is the objective's, with `energy`, `tol`, the `limit` on iterations, and whether a run is `resumed`.
+
+    Where `data["relative"]` holds, the damping is on relative changes of the parameters.
+    """
 
     objective: Objective
     system: System
     gauss_newton: bool
 
-    def run(self, start: Array, spent: Array, active: Array, data: Tile, damping: Array | float) -> State:
+    def run(self, start: Array, spent: Array, active: Array, data: Tile) -> State:
         """The start is the first trial, so that the model stands once in a compiled loop."""
         xp = namespace(start)
         zeros = xp.zeros_like(start[0, :])
         no, point = zeros > 0, self.system.blank(self.objective, start, data)
+        damping = xp.where(data["resumed"], _RESUMED_DAMPING, zeros + _FIRST_DAMPING)
         state = State(
             active=active | no,
             converged=no,
@@ -69,7 +73,7 @@ class Controller:
             iterations=spent - xp.astype(active | no, xp.int32),
             params=start,
             point=point,
-            damping=zeros + (0.0 if self.gauss_newton else damping),
+            damping=zeros if self.gauss_newton else damping,
             growth=zeros + 2,
             scale=point.lengths,
             peak=point.lengths,
@@ -92,7 +96,7 @@ class Controller:
         finite = xp.isfinite(point.cost + xp.sum(point.lengths, axis=0))
         # A column that was only rounding noise lets its parameter leap, and so lose all its digits.
         leap = xp.abs(trial.params - state.params) * point.lengths
-        wild = (point.lengths > 1e3 * state.scale) & (leap > 1e3 * xp.sqrt(old.cost)) & finite
+        wild = (point.lengths > 1e3 * state.scale) & (leap > 1e3 * xp.sqrt(old.cost)) & (point.cost < 10 * old.cost)
         drop = old.cost - point.cost
         accepted = finite & (drop >= 1e-4 * trial.gain - trial.noise) & ~xp.any(wild, axis=0)
         quality = xp.where(trial.gain > trial.noise, drop / trial.gain, 1.0)
@@ -131,12 +135,17 @@ class Controller:
         least = self.system.least_damping(params)
         damping = xp.full_like(state.damping, least) if self.gauss_newton else state.damping
         held, constraints = self.objective.pinned(data), constraints_on_step(params, data)
-        request = Request(point.matrix, nonzero_or_one(state.scale), damping, held, None, constraints)
+        scale = state.scale
+        if "relative" in data:
+            scale = xp.where(data["relative"] & (state.damping > least), _relative_scale(state, data), scale)
+        request = Request(point.matrix, nonzero_or_one(scale), damping, held, None, constraints)
         step, pivot, held, optimal = bounded_step(self.system, request, params, data)
         floor, noise = self._rounding(state, pivot, data)
         if self.gauss_newton:
-            step, pivot = step / xp.where(state.damping > 0.1, 1 + state.damping, 1.0), xp.full_like(pivot, 5.0)
+            step = step / xp.where(state.damping > 0.1, 1 + state.damping, 1.0)
         gain = xp.abs(self.system.gain(point.matrix, step))
+        along_step = gain / dot(request.scale * step, request.scale * step)
+        pivot = xp.full_like(pivot, 2.0) if self.gauss_newton else xp.where(along_step < pivot, along_step, pivot)
         usable = xp.isfinite(gain)
         step = xp.where(usable, step, 0.0)
 
@@ -175,13 +184,20 @@ class Controller:
         return floor, 4 * eps * (xp.sqrt(cost) * xp.sqrt(size) + cost) + floor
 
 
+def _relative_scale(state: State, data: Tile) -> Array:
+    """Marquardt's scale lets a parameter with little effect run off to where it has none. This one does not."""
+    xp, lengths = namespace(state.params), state.point.lengths
+    sizes = xp.maximum(xp.abs(state.params), 1e-2 * xp.abs(data["p0"]))
+    return xp.where(sizes > 0, xp.max(lengths * sizes, axis=0) / nonzero_or_one(sizes), lengths)
+
+
 def next_damping(damping: Array, growth: Array, accepted: Array, quality: Array, pivot: Array, fall: float) -> Array:
     """Nielsen's policy. After a rejection the damping starts from the level at which it begins to matter."""
     xp = namespace(damping)
     excess = 2 * quality - 1
     factor = 1 - excess * excess * excess
     lowered = damping * xp.where(factor > fall, xp.where(factor < 2, factor, 2.0), fall)
-    return xp.where(accepted, lowered, xp.where(0.1 * pivot > damping, 0.1 * pivot, damping) * growth)
+    return xp.where(accepted, lowered, xp.where(0.25 * pivot > damping, 0.25 * pivot, damping) * growth)
 
 
 def is_negligible(gain: Array, last_gain: Array, goal: Array, floor: Array, noise: Array) -> Array:

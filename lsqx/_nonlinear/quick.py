@@ -7,7 +7,7 @@ from .._linalg.normal import in_safe_range, invert_normal
 from .._linalg.stacks import as_number, count, diagonal, diagonal_matrix, dot, outer
 from .._result.outputs import summarise, with_scaled_cov
 from .._result.status import Status, first_status, has_no_answer
-from .controller import FIRST_DAMPING, Controller, State, last_point
+from .controller import Controller, State, last_point
 from .losses import ROBUST
 from .objective import Objective
 from .systems import Normal
@@ -26,7 +26,7 @@ class Quick:
         start = starting_point(objective, tile, data)
         has_data = ~weighed.invalid & (weighed.n_obs > 0)
         controller = Controller(objective, Normal(), self.gauss_newton)
-        state = controller.run(start, tile["spent"], has_data, data, FIRST_DAMPING)
+        state = controller.run(start, tile["spent"], has_data, data | {"resumed": tile["spent"] > 0})
         params, cost = last_point(state)
         gram, chi2 = state.point.matrix[:, :-1, :], cost
         if objective.loss in ROBUST:
