@@ -42,16 +42,19 @@ def decay(count: int, seed: int = 0) -> Workload:
 
 
 def sum_of_peaks(x, *params):
-    return sum(a * np.exp(-0.5 * ((x - m) / s) ** 2) for a, m, s in zip(params[::3], params[1::3], params[2::3])) + sum(
-        params[3 * (len(params) // 3) :]
-    )
+    return sum(
+        a * np.exp(-0.5 * ((x - m) / s) ** 2) for a, m, s in zip(params[::3], params[1::3], params[2::3])
+    ) + sum(params[3 * (len(params) // 3) :])
 
 
 def peaks(count: int, parameters: int, points: int, seed: int = 0) -> Workload:
     """Gaussian peaks, and an offset if a parameter is left over; with two parameters, a plain decay."""
     rng = np.random.default_rng(seed)
     x = np.linspace(0, max(parameters // 3, 1), points)
-    model, p0 = sum_of_peaks, [v for i in range(parameters // 3) for v in (1, i + 0.5, 0.15)] + [0.2] * (parameters % 3)
+    model, p0 = (
+        sum_of_peaks,
+        [v for i in range(parameters // 3) for v in (1, i + 0.5, 0.15)] + [0.2] * (parameters % 3),
+    )
     if parameters == 2:
         model, p0 = (lambda x, a, k: a * np.exp(-k * x)), [1, 2]
     y = model(x, *_draw(rng, count, *((v - 0.04, v + 0.04) for v in p0)))

@@ -1,7 +1,27 @@
-from ._linear.lstsq import solve_rows as lstsq
+"""Least squares for one problem or ten million, on NumPy, CuPy and JAX."""
+
+from . import bases, bvp, linalg, models, plot
+from ._adapters.curve_fit import curve_fit
+from ._api import fit, lstsq
 from ._linear.normal_equations import NormalEquations
 from ._linear.rows import separable
-from ._nonlinear.fit import fit_model as fit
 from ._nonlinear.least_squares import least_squares
 from ._result.fit import Fit
 from ._result.status import Status
+
+__version__ = "0.1.0"
+__all__ = [
+    "Fit",
+    "NormalEquations",
+    "Status",
+    "bases",
+    "bvp",
+    "curve_fit",
+    "fit",
+    "least_squares",
+    "linalg",
+    "lstsq",
+    "models",
+    "plot",
+    "separable",
+]

@@ -5,7 +5,7 @@ from .driver import solve_batch
 from .numpy_backend import NUMPY
 from .plan import Kernel, Operand, Patched, Plan, Rule, Stage, Through, Tile
 from .pytrees import jax_arrays_in, register_pytree, tracers_in
-from .registry import backend_named, backend_of, namespace, require
+from .registry import backend_named, backend_of, functions_for, namespace, require
 from .site import Progress, Site, find_site
 from .tiles import batch_first, batch_last, densify, read
 from .trees import Array, DType, tree_map
@@ -31,6 +31,7 @@ __all__ = [
     "batch_last",
     "densify",
     "find_site",
+    "functions_for",
     "jax_arrays_in",
     "namespace",
     "read",

@@ -10,9 +10,21 @@ from . import eager_loop
 from .trees import Array, DType
 
 State = TypeVar("State")
-_DTYPE_NAMES = (
-    "float64 float32 complex128 complex64 bool int8 int16 int32 int64 uint8 uint16 uint32 uint64".split()
-)
+_DTYPE_NAMES = [
+    "float64",
+    "float32",
+    "complex128",
+    "complex64",
+    "bool",
+    "int8",
+    "int16",
+    "int32",
+    "int64",
+    "uint8",
+    "uint16",
+    "uint32",
+    "uint64",
+]
 
 
 class Backend:
@@ -167,7 +179,9 @@ class Backend:
 
     # Loops
 
-    def iterate(self, step: Callable[[State, Any], State], state: State, data: Any, brief: bool = False) -> State:
+    def iterate(
+        self, step: Callable[[State, Any], State], state: State, data: Any, brief: bool = False
+    ) -> State:
         """Repeat `step(state, data)` on each problem while its `state.active` holds.
 
         `brief` says that one step is usually enough.

@@ -20,7 +20,9 @@ from .tiles import Results, Rows, batch_first, batch_last, padded, read, row_cou
 Runner = Callable[[Kernel, Tile], Tile]
 
 
-def solve_batch(plan: Plan, operands: dict[str, Operand], batch: tuple[int, ...], site: Site) -> dict[str, Any]:
+def solve_batch(
+    plan: Plan, operands: dict[str, Operand], batch: tuple[int, ...], site: Site
+) -> dict[str, Any]:
     """The outputs of `plan`, with `batch` as leading axes. Shared ones lack them, and some are `Patched`."""
     with site.entered():
         if math.prod(batch) == 0:
@@ -33,10 +35,14 @@ def solve_batch(plan: Plan, operands: dict[str, Operand], batch: tuple[int, ...]
         return run_stages(plan, operands, batch, site, _eager_runner(site), site.home, threads)
 
 
-def _solve_nothing(plan: Plan, operands: dict[str, Operand], batch: tuple[int, ...], site: Site) -> dict[str, Any]:
+def _solve_nothing(
+    plan: Plan, operands: dict[str, Operand], batch: tuple[int, ...], site: Site
+) -> dict[str, Any]:
     """Empty outputs of the right shapes and types, learnt from one problem of zeros."""
     blanks = {
-        key: o if o.shared else o._replace(array=site.home.from_host(np.zeros(o.core_shape, o.dtype), site.device))
+        key: o
+        if o.shared
+        else o._replace(array=site.home.from_host(np.zeros(o.core_shape, o.dtype), site.device))
         for key, o in operands.items()
     }
     quiet = Site(site.backend, site.home, site.device, site.traced)
@@ -49,7 +55,9 @@ def _eager_runner(site: Site) -> Runner:
     backend = site.backend
 
     def run(kernel: Kernel, tile: Tile) -> Tile:
-        placed = {k: a if backend_of(a) is backend else backend.from_host(a, site.device) for k, a in tile.items()}
+        placed = {
+            k: a if backend_of(a) is backend else backend.from_host(a, site.device) for k, a in tile.items()
+        }
         outputs = kernel({key: batch_last(array) for key, array in placed.items()})
         outputs = {key: batch_first(array) for key, array in outputs.items()}
         return {key: backend.to_host(array) for key, array in outputs.items()} if site.is_visit else outputs

@@ -139,7 +139,9 @@ class NumPyBackend(Backend):
     def scatter_add(self, index: Array, values: Array, size: int) -> Array:
         count = max(index.shape[-1], values.shape[-1])
         inner = values.shape[1:-1]
-        flat = np.broadcast_to(values, (len(values), *inner, count)).reshape(len(values), math.prod(inner), count)
+        flat = np.broadcast_to(values, (len(values), *inner, count)).reshape(
+            len(values), math.prod(inner), count
+        )
         bins = (index.astype(np.intp) * count + np.arange(count)).ravel()
         sums = [np.bincount(bins, flat[:, i].ravel(), size * count) for i in range(flat.shape[1])]
         stacked = np.array(sums, values.dtype).reshape(-1, size, count)

@@ -55,6 +55,11 @@ def namespace(array: Array) -> Any:
     return backend_of(array).xp
 
 
+def functions_for(value: Any) -> Any:
+    """The namespace for a value inside a model, which may be a number, an array, or a stand-in for one."""
+    return value.__array_namespace__() if hasattr(value, "__array_namespace__") else namespace(value)
+
+
 def _identify(array: Array) -> Backend:
     if isinstance(array, np.ndarray | np.generic):
         return NUMPY

@@ -28,7 +28,9 @@ class Site:
     @contextlib.contextmanager
     def entered(self) -> Iterator[None]:
         visiting: Any = self.backend
-        precision = visiting.double_precision() if self.is_visit and visiting.compiles else contextlib.nullcontext()
+        precision = (
+            visiting.double_precision() if self.is_visit and visiting.compiles else contextlib.nullcontext()
+        )
         with self.backend.working_on(self.device), precision:
             yield
 
@@ -53,7 +55,10 @@ def available_cores() -> int:
 
 
 def find_site(
-    arrays: Iterable[Array], backend: str | None = None, workers: int | None = None, progress: Progress | None = None
+    arrays: Iterable[Array],
+    backend: str | None = None,
+    workers: int | None = None,
+    progress: Progress | None = None,
 ) -> Site:
     """The site for a call with these inputs, the data first."""
     if workers is not None and (not isinstance(workers, int | np.integer) or (workers < 1 and workers != -1)):

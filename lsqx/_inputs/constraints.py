@@ -15,7 +15,9 @@ def check_constraints(constraints: Any, n: int) -> dict[str, Array]:
     if constraints is None:
         return {}
     if not isinstance(constraints, tuple | list) or len(constraints) != 2:
-        raise TypeError(f"constraints must be a pair (C, d) that means C @ params = d, not {type(constraints).__name__}")
+        raise TypeError(
+            f"constraints must be a pair (C, d) that means C @ params = d, not {type(constraints).__name__}"
+        )
     matrix, targets = as_array(constraints[0], "constraints' C"), as_array(constraints[1], "constraints' d")
     if matrix.ndim == 0 or matrix.shape[-1] != n:
         raise ValueError(f"constraints' C has shape {tuple(matrix.shape)}, but (..., k, {n}) was expected")

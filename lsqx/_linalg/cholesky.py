@@ -16,7 +16,11 @@ def cholesky_upper(matrix: Array, ridge: Array | None = None) -> Array:
     lower = backend.native_cholesky(batch_first(matrix[:, :n, :]))
     if lower is not None:
         upper = transpose(batch_last(lower))
-        return upper if matrix.shape[1] == n else xp.concat([upper, solve_lower(upper, matrix[:, n:, :])], axis=1)
+        return (
+            upper
+            if matrix.shape[1] == n
+            else xp.concat([upper, solve_lower(upper, matrix[:, n:, :])], axis=1)
+        )
     zeros = xp.zeros_like(matrix[0, ...])
     rows = []
     for j in range(n):

@@ -145,7 +145,7 @@ def is_feasible(constraints: Array, targets: Array, point: Array, scale: Array, 
 def _null_space(matrix: Array, basic: Basic, noise: Array, scale: Array) -> Array:
     """An orthonormal basis in the first columns, in the unknowns' own units."""
     backend = backend_of(matrix)
-    xp, n = backend.xp, matrix.shape[1]
+    xp = backend.xp
     if not backend.compiles and backend.surely_all(basic.independent):
         return xp.zeros_like(basic.w)
     dependent = as_number(~basic.independent, matrix)
@@ -155,15 +155,25 @@ def _null_space(matrix: Array, basic: Basic, noise: Array, scale: Array) -> Arra
     negligible = xp.abs(coupling) <= noise[:, None, :]
     coupling = coupling - backend.stop_gradient(xp.where(negligible, coupling, 0.0))
     vectors = (diagonal_matrix(dependent) - coupling) / scale[:, None, :]
-    place = xp.cumulative_sum(dependent, axis=0) - 1
-    to_front = as_number(place[:, None, :] == as_number(backend.arange(n, matrix), matrix)[None, :, None], matrix)
-    to_front = to_front * dependent[:, None, :]
-    vectors = times(vectors / power_of_two(norms(vectors)), to_front)
-    # Multiplying by a triangle, twice for accuracy, keeps rows of zeros exactly zero.
-    unused = diagonal_matrix(1 - xp.sum(to_front, axis=0))
-    for _ in range(2):
-        vectors = times(vectors, by_qr(join([vectors, unused]))[1])
-    return vectors
+    return orthonormalised(times(vectors / power_of_two(norms(vectors)), to_front(dependent)))[0]
+
+
+def to_front(chosen: Array) -> Array:
+    """The matrix that moves the columns marked 1 in `chosen` (n, B) to the front, and drops the others."""
+    backend = backend_of(chosen)
+    place = backend.xp.cumulative_sum(chosen, axis=0) - 1
+    columns = as_number(backend.arange(chosen.shape[0], chosen), chosen)
+    return as_number(place[:, None, :] == columns[None, :, None], chosen) * chosen[:, None, :]
+
+
+def orthonormalised(vectors: Array) -> tuple[Array, Array]:
+    """`vectors` times a triangle, and that triangle. Rows and columns of zeros stay exactly zero."""
+    unused = diagonal_matrix(as_number(norms(vectors) == 0, vectors))
+    rough = by_qr(join([vectors, unused]))[1]
+    vectors = times(vectors, rough)
+    # A second pass mends what the first left of the conditioning.
+    fine = by_qr(join([vectors, unused]))[1]
+    return times(vectors, fine), times(rough, fine)
 
 
 def _without_null_part(matrix: Array, null_space: Array) -> Array:

@@ -42,7 +42,17 @@ from .solution import (
     solve_by_gradient,
     solve_orthogonally,
 )
-from .sums import DOUBLED_SUMS, Chunk, Direct, Provisional, Triangular, gram_scale, pair, triangulate, unpaired
+from .sums import (
+    DOUBLED_SUMS,
+    Chunk,
+    Direct,
+    Provisional,
+    Triangular,
+    gram_scale,
+    pair,
+    triangulate,
+    unpaired,
+)
 
 State = dict[str, Any]
 
@@ -75,7 +85,9 @@ def accumulate(operands: dict[str, Operand], n: int, as_complex: bool, method: s
     def run(*kernels: Any) -> State:
         stages = tuple(Stage(kernel, tile, level) for kernel, level in kernels)
         rule = Rule((*DOUBLED_SUMS, "weight_sum"), Through(Direct(chunk, exact=False)))
-        state = solve_batch(Plan(stages, work, None, _MATRICES if shared else (), (rule,)), operands, batch, site)
+        state = solve_batch(
+            Plan(stages, work, None, _MATRICES if shared else (), (rule,)), operands, batch, site
+        )
         return state | {"n_obs": site.home.cast(state["n_obs"], count_dtype(site))}
 
     if method == "qr":
@@ -101,7 +113,8 @@ def merge(first: State, second: State, site: Site) -> State:
     if "root" in first:
         xp, work = site.home.xp, dtype_of(first["root"])
         design, rhs = (
-            xp.concat(xp.broadcast_arrays(first[key], second[key]), axis=-ROOT[key]) for key in ("root", "root_rhs")
+            xp.concat(xp.broadcast_arrays(first[key], second[key]), axis=-ROOT[key])
+            for key in ("root", "root_rhs")
         )
         operands = {"A": Operand(design, 2, work), "b": Operand(rhs, 1, work)}
         stage = Stage(triangulate, tile_size(site, 4 * work.itemsize * math.prod(design.shape[-2:])))
@@ -112,12 +125,19 @@ def merge(first: State, second: State, site: Site) -> State:
 
 
 def solve(
-    state: State, notes: dict[str, Operand], constraints: dict[str, Array], as_complex: bool, site: Site, result: np.dtype
+    state: State,
+    notes: dict[str, Operand],
+    constraints: dict[str, Array],
+    as_complex: bool,
+    site: Site,
+    result: np.dtype,
 ) -> State:
     """`notes` holds `rcond` and `absolute`."""
     work = notes["rcond"].dtype
     cores = SUMS | COUNTS | ROOT
-    operands = {key: Operand(a, cores[key], count_dtype(site) if key == "n_obs" else work) for key, a in state.items()}
+    operands = {
+        key: Operand(a, cores[key], count_dtype(site) if key == "n_obs" else work) for key, a in state.items()
+    }
     operands |= notes | constraint_operands(constraints, work)
     batch = broadcast_batch({key: o.batch for key, o in operands.items() if key in ("n_obs", "C", "d")})
     n = state["gram"].shape[-1]
@@ -169,7 +189,9 @@ class Solving:
 
     def __call__(self, tile: Tile) -> Tile:
         n, rcond = tile["gram"].shape[0], tile["rcond"]
-        matrix, targets = constraints = real_constraints(tile, [self.as_complex] * (n // (1 + self.as_complex)))
+        matrix, targets = constraints = real_constraints(
+            tile, [self.as_complex] * (n // (1 + self.as_complex))
+        )
         if self.by_root:
             inverse = pseudo_inverse(tile["root"], rcond, matrix)
             solution = solve_orthogonally(inverse, tile["root"], tile["root_rhs"], targets)

@@ -12,6 +12,10 @@ from .._result.reader import Reader, Stored, complex_from
 
 @dataclass(frozen=True)
 class DesignReader(Reader):
+    @property
+    def x_form(self) -> str:
+        return "single" if hasattr(self, "basis") else "design"
+
     def design(self, data: Stored, x: Any) -> Array:
         """(..., m, parameters)."""
         design = as_array(x, "x")

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .._backend import Array, Tile, backend_of, namespace
+from .._backend import Array, Kernel, Tile, backend_of, namespace
 from .._inputs.constraints import invalid_constraints, real_constraints
 from .._inputs.observations import Weighed
 from .._linalg.normal import in_safe_range, invert_normal
@@ -38,9 +38,13 @@ class Form:
 
     as_complex: bool
     shared_design: bool  # then `cov` is kept apart from its scale, so that it can be stored once
+    expand: Kernel | None = None
+
+    def complete(self, tile: Tile) -> Tile:
+        return tile if self.expand is None else tile | self.expand(tile)
 
     def constraints(self, tile: Tile) -> tuple[Array | None, Array | None]:
-        return real_constraints(tile, [self.as_complex] * tile["A"].shape[1])
+        return real_constraints(tile, [self.as_complex] * (tile["C"].shape[1] if "C" in tile else 0))
 
     def finish(self, outputs: Tile, tile: Tile, weighed: Weighed) -> Tile:
         if "sigma" in tile or "weights" in tile:
@@ -60,6 +64,7 @@ class Quick:
     looks_for_missing: bool  # a pass over the data that clean problems do not need
 
     def __call__(self, tile: Tile) -> Tile:
+        tile = self.form.complete(tile)
         checked = ("A", "conjugate", "b") if self.looks_for_missing else ()
         design, rhs, weighed = real_equations(tile, self.form.as_complex, checked)
         backend, n = backend_of(rhs), design.shape[1]
@@ -71,7 +76,9 @@ class Quick:
         chi2, gradient = backend.residual_sums(design, residual)
         correction = apply(cov, gradient)
         chi2 = xp.maximum(chi2 - dot(correction, gradient), xp.zeros_like(chi2))
-        status = first_status([(weighed.invalid, Status.INVALID_INPUT), (weighed.n_obs == 0, Status.NO_DATA)], chi2)
+        status = first_status(
+            [(weighed.invalid, Status.INVALID_INPUT), (weighed.n_obs == 0, Status.NO_DATA)], chi2
+        )
         rank = xp.full_like(weighed.n_obs, n)
         outputs = summarise(status, params + correction, chi2, weighed.n_obs, rank)
         outputs["cov"] = cov
@@ -113,6 +120,7 @@ class Complete:
     method: str
 
     def __call__(self, tile: Tile) -> Tile:
+        tile = self.form.complete(tile)
         rows = real_equations(tile, self.form.as_complex)
         return _solve(self.method, *_invert(self.method, rows.design, tile, self.form), rows, tile, self.form)
 
@@ -125,6 +133,7 @@ class FactoriseShared:
     method: str
 
     def __call__(self, tile: Tile) -> Tile:
+        tile = self.form.complete(tile)
         weighed = weigh_rows(tile, ("A", "conjugate"))
         design = real_design(tile, weighed, self.form.as_complex)
         inverse, doubtful = _invert(self.method, design, tile, self.form)
@@ -141,6 +150,7 @@ class ApplyShared:
     refine_if_needed: bool = False
 
     def __call__(self, tile: Tile) -> Tile:
+        tile = self.form.complete(tile) if "C" in tile else tile
         weighed = Weighed(*(tile.get(f"shared {key}") for key in Weighed._fields))
         inverse = PseudoInverse(*(tile.get(f"shared {key}") for key in PseudoInverse._fields))
         as_complex = self.form.as_complex

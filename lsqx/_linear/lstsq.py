@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Operand, Plan, Progress, Site, Stage, find_site, solve_batch
-from .._inputs.arrays import broadcast_batch, check_choice, check_number, choose_precision
+from .._backend import Kernel, Operand, Plan, Progress, Site, Stage, find_site, solve_batch
+from .._inputs.arrays import Precision, broadcast_batch, check_choice, check_number, choose_precision
 from .._inputs.constraints import check_constraints, constraint_operands
 from .._linalg.pseudo_inverse import default_rcond
 from .._result.fit import Fit
@@ -52,27 +52,52 @@ def solve_rows(
 ) -> Fit:
     check_choice("method", method, METHODS)
     arrays = check_equations(A, b, conjugate, sigma, weights, where)
-    rows, n = arrays["A"].shape[-2:]
+    n = arrays["A"].shape[-1]
     limits = check_constraints(constraints, n)
-    as_complex = has_complex_unknowns(arrays | limits)
-    parts = 1 + as_complex
-    check_unknowns(parts * n)
     given = [] if rcond is None else [check_number("rcond", rcond)]
     site = find_site([*arrays.values(), *limits.values(), *given], backend, workers, progress)
-    work, result = choose_precision(site, dtype, arrays["b"], (arrays[k] for k in ("A", "conjugate") if k in arrays))
-    operands = equation_operands(arrays, work) | constraint_operands(limits, work)
+    precision = choose_precision(
+        site, dtype, arrays["b"], (arrays[k] for k in ("A", "conjugate") if k in arrays)
+    )
+    operands = equation_operands(arrays, precision.work) | constraint_operands(limits, precision.work)
+    if given:
+        operands["rcond"] = Operand(given[0], 0, precision.work)
+    as_complex = has_complex_unknowns(arrays | limits)
+    outputs = solve_equations(operands, n, as_complex, method, site, precision, design_epsilon(arrays))
+    return Fit(numbered_reader(n, as_complex), outputs)
+
+
+def solve_equations(
+    operands: dict[str, Operand],
+    n: int,
+    as_complex: bool,
+    method: str,
+    site: Site,
+    precision: Precision,
+    design_eps: float = 0.0,
+    expand: Kernel | None = None,
+) -> dict[str, Any]:
+    """`expand` makes a tile's `A` from its other operands, so that no design is held for the whole batch."""
+    work = precision.work
+    rows, n = (count * (1 + as_complex) for count in (operands["b"].core_shape[0], n))
+    check_unknowns(n)
     batch = broadcast_batch({key: operand.batch for key, operand in operands.items()})
-    usual = default_rcond(parts * rows, parts * n, design_epsilon(arrays), float(np.finfo(work).eps))
-    operands["rcond"] = Operand(given[0] if given else np.asarray(usual), 0, work)
+    usual = default_rcond(rows, n, design_eps, float(np.finfo(work).eps))
+    # The quick stage accepts no sine below 1e-3, so it cannot miss a dependence at any smaller rcond.
+    quick = (
+        method in ("auto", "cholesky") and not {"C", "rcond"} & set(operands) and rows >= n and usual < 1e-3
+    )
+    operands = {"rcond": Operand(np.asarray(usual), 0, work)} | operands
     shared = math.prod(batch) > 1 and all(o.shared for key, o in operands.items() if key not in ("b", "d"))
-    # The quick stage accepts no sine below this, so it cannot miss a dependence at any smaller rcond.
-    quick = method in ("auto", "cholesky") and not limits and rows >= n and rcond is None and usual < 1e-3
-    size = (parts * rows, parts * n, work.itemsize)
-    plan = _plan(Form(as_complex, shared), method, quick, site, size, result)
-    return Fit(numbered_reader(n, as_complex), solve_batch(plan, operands, batch, site))
+    plan = _plan(
+        Form(as_complex, shared, expand), method, quick, site, (rows, n, work.itemsize), precision.result
+    )
+    return solve_batch(plan, operands, batch, site)
 
 
-def _plan(form: Form, method: str, quick: bool, site: Site, size: tuple[int, int, int], result: np.dtype) -> Plan:
+def _plan(
+    form: Form, method: str, quick: bool, site: Site, size: tuple[int, int, int], result: np.dtype
+) -> Plan:
     rows, n, itemsize = size
     design_bytes = itemsize * (rows + 2 * n) * (n + 1)
     stable = "refine" if method == "auto" else method

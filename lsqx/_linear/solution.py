@@ -7,7 +7,17 @@ from .._backend import Array, Kernel, Rule, Through, Tile, backend_of, namespace
 from .._linalg.doubled import doubled, exact_apply, exact_inner, exact_sum
 from .._linalg.pivoting import square_root
 from .._linalg.pseudo_inverse import PseudoInverse, is_feasible, pseudo_inverse
-from .._linalg.stacks import apply, apply_transposed, dot, epsilon, norms, power_of_two, spread, times, transpose
+from .._linalg.stacks import (
+    apply,
+    apply_transposed,
+    dot,
+    epsilon,
+    norms,
+    power_of_two,
+    spread,
+    times,
+    transpose,
+)
 from .._result.outputs import summarise, variance_factor
 from .._result.status import Status, first_status
 
@@ -55,7 +65,9 @@ def solve_seminormally(inverse: PseudoInverse, design: Array, rhs: Array, target
     return _with_residual(params, design, rhs - apply(design, params), targets)
 
 
-def solve_with_refinement(inverse: PseudoInverse, design: Array, rhs: Array, targets: Array | None) -> Solution:
+def solve_with_refinement(
+    inverse: PseudoInverse, design: Array, rhs: Array, targets: Array | None
+) -> Solution:
     """Björck's refinement of [I A; Aᵀ 0] [r; x] = [b; 0], with its residuals in doubled precision."""
     backend, scale = backend_of(rhs), inverse.scale
 
@@ -73,7 +85,9 @@ def solve_with_refinement(inverse: PseudoInverse, design: Array, rhs: Array, tar
 
 
 def _with_residual(params: Array, design: Array, residual: Array, targets: Array | None) -> Solution:
-    return Solution(params, dot(residual, residual), None if targets is None else apply_transposed(design, residual))
+    return Solution(
+        params, dot(residual, residual), None if targets is None else apply_transposed(design, residual)
+    )
 
 
 def covariance(inverse: PseudoInverse) -> Array:
@@ -123,7 +137,9 @@ def report(
         (inverse.rank < n, Status.RANK_DEFICIENT),
     ]
     status = first_status(cases, spread(solution.chi2, max(solution.chi2.shape[0], facts.invalid.shape[0])))
-    outputs = summarise(status, solution.params, solution.chi2, facts.n_obs, inverse.rank, inverse.constraint_rank)
+    outputs = summarise(
+        status, solution.params, solution.chi2, facts.n_obs, inverse.rank, inverse.constraint_rank
+    )
     outputs["cov"], outputs["null_space"] = covariance(inverse), inverse.null_space
     outputs["cov_scale"] = variance_factor(outputs["chi2"], outputs["dof"], facts.absolute)
     if inverse.lift is not None:

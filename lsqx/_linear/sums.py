@@ -7,10 +7,18 @@ from dataclasses import dataclass
 
 from .._backend import Array, Tile, backend_of, namespace
 from .._inputs.observations import Weighed
-from .._linalg.doubled import Doubled, column_products, doubled, exact_apply, exact_dot, sliced_product, slices
+from .._linalg.doubled import (
+    Doubled,
+    column_products,
+    doubled,
+    exact_apply,
+    exact_dot,
+    sliced_product,
+    slices,
+)
 from .._linalg.normal import invert_normal
 from .._linalg.qr import reduce_rows
-from .._linalg.stacks import apply, apply_transposed, as_number, diagonal, dot, join, power_of_two, spread
+from .._linalg.stacks import apply, apply_transposed, as_number, diagonal, dot, power_of_two, spread
 from .rows import Rows, real_equations
 
 DOUBLED_SUMS = {"gram": 2, "moment": 1, "squares": 0}  # with the number of axes that one problem has
@@ -44,7 +52,9 @@ class Chunk:
         columns, xp = tile["columns"], namespace(tile["columns"])
         if self.as_complex:
             pairs = xp.stack([2 * columns, 2 * columns + 1], axis=2)
-            columns = xp.reshape(xp.concat([pairs, pairs]), (2 * pairs.shape[0], 2 * pairs.shape[1], pairs.shape[3]))
+            columns = xp.reshape(
+                xp.concat([pairs, pairs]), (2 * pairs.shape[0], 2 * pairs.shape[1], pairs.shape[3])
+            )
         return xp.where((columns >= 0) & (columns < self.n), columns, xp.zeros_like(columns))
 
     def outputs(self, sums: dict[str, Doubled], weighed: Weighed, tile: Tile) -> Tile:
@@ -53,7 +63,11 @@ class Chunk:
         if "columns" in tile:
             outside = (tile["columns"] < 0) | (tile["columns"] >= self.n // (1 + self.as_complex))
             invalid = invalid | xp.any(outside, axis=(0, 1))
-        counts = {"n_obs": weighed.n_obs, "weight_sum": weighed.total(squares), "invalid": as_number(invalid, squares)}
+        counts = {
+            "n_obs": weighed.n_obs,
+            "weight_sum": weighed.total(squares),
+            "invalid": as_number(invalid, squares),
+        }
         batch = max(squares.shape[0], sums["moment"].high.shape[-1])
         pending = spread(xp.zeros_like(squares, dtype=xp.int8), batch)
         return unpaired(sums) | {key: spread(a, batch) for key, a in counts.items()} | {"pending": pending}
@@ -80,7 +94,9 @@ class Provisional:
         exact_squares = exact_dot(params, exact_moment, scale).plus(doubled(squares + dot(params, gradient)))
         sums = {"gram": doubled(gram), "moment": exact_moment, "squares": exact_squares}
         doubtful = ~(reliable & backend.xp.isfinite(squares))
-        return self.chunk.outputs(sums, weighed, tile) | {"pending": backend.xp.astype(doubtful, backend.xp.int8)}
+        return self.chunk.outputs(sums, weighed, tile) | {
+            "pending": backend.xp.astype(doubtful, backend.xp.int8)
+        }
 
 
 @dataclass(frozen=True)

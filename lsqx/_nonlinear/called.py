@@ -38,7 +38,9 @@ class Called:
         backend = backend_of(params)
         dtype = np.result_type(*(like_kind(dtype_of(params), result) for result in results))
         if all(backend_of(result) is NUMPY for result in results):
-            stacked = beside(np.stack([np.broadcast_to(r, self._full_shape(params)) for r in results]), params)
+            stacked = beside(
+                np.stack([np.broadcast_to(r, self._full_shape(params)) for r in results]), params
+            )
         else:
             placed = (backend.cast(beside(result, params), dtype) for result in results)
             stacked = backend.xp.stack([backend.xp.broadcast_to(r, self._full_shape(params)) for r in placed])
@@ -49,10 +51,14 @@ class Called:
         backend = backend_of(params)
         arrays = [batch_first(array) for array in (params, *(tile[key] for key in self.predictors))]
         # Copies, since a model may write into its arguments.
-        points, *xs = (np.array(backend.to_host(a)) if self.on_host else backend.xp.asarray(a, copy=True) for a in arrays)
+        points, *xs = (
+            np.array(backend.to_host(a)) if self.on_host else backend.xp.asarray(a, copy=True) for a in arrays
+        )
         if self.together:
             parts = [points[:, i : i + 1] for i in range(points.shape[1])]
-            return [self._once([x[0, :] if x.shape[0] == 1 else x for x in xs], parts, self._full_shape(params))]
+            return [
+                self._once([x[0, :] if x.shape[0] == 1 else x for x in xs], parts, self._full_shape(params))
+            ]
         results = []
         for i in range(points.shape[0]):
             stop_if_cancelled()
@@ -70,7 +76,10 @@ class Called:
 
     def _once(self, xs: list[Array], parts: list[Any], expected: tuple[int, ...]) -> Array:
         remaining = iter(parts)
-        result = self.call(xs, [next(remaining) + 1j * next(remaining) if c else next(remaining) for c in self.complex_params])
+        result = self.call(
+            xs,
+            [next(remaining) + 1j * next(remaining) if c else next(remaining) for c in self.complex_params],
+        )
         if result is None:
             raise TypeError(f"{self.what} returned None, but an array of shape {self.shape} was expected")
         if len(self.shape) == 2 and isinstance(result, tuple | list) and _are_columns(result, self.shape):
@@ -87,7 +96,15 @@ class Called:
 
 def is_arithmetic(error: Exception) -> bool:
     """Whether the exception is how `math` or SciPy says that a value is out of range."""
-    words = ("math domain", "positive input", "negative input", "in range", "infs or nans", "finite", "float nan")
+    words = (
+        "math domain",
+        "positive input",
+        "negative input",
+        "in range",
+        "infs or nans",
+        "finite",
+        "float nan",
+    )
     by_value = type(error) is ValueError and any(word in str(error).lower() for word in words)
     return isinstance(error, ArithmeticError | np.linalg.LinAlgError) or by_value
 
@@ -100,12 +117,16 @@ def _are_columns(result: Sequence[Any], shape: tuple[int, ...]) -> bool:
 def _stack_columns(columns: list[Array]) -> Array:
     like = next((column for column in columns if backend_of(column) is not NUMPY), columns[0])
     backend, dtype = backend_of(like), np.result_type(np.float32, *map(dtype_of, columns))
-    return backend.xp.stack(backend.xp.broadcast_arrays(*(backend.cast(beside(c, like), dtype) for c in columns)), axis=-1)
+    return backend.xp.stack(
+        backend.xp.broadcast_arrays(*(backend.cast(beside(c, like), dtype) for c in columns)), axis=-1
+    )
 
 
 def rounding_of(results: list[Array]) -> float:
     """The precision of a model's results at arbitrary parameters, even if it widened them afterwards."""
-    precision = min((own_precision(result) or np.dtype("float64") for result in results), key=lambda d: d.itemsize)
+    precision = min(
+        (own_precision(result) or np.dtype("float64") for result in results), key=lambda d: d.itemsize
+    )
     values = np.concatenate([np.ravel(backend_of(result).to_host(result)).real for result in results])
     telling = values[np.isfinite(values) & (values != values.astype(np.float16))]
     if precision.itemsize > 4 and len(telling) > 2 and np.all(telling == telling.astype(np.float32)):
@@ -115,7 +136,9 @@ def rounding_of(results: list[Array]) -> float:
 
 def agree(a: Array, b: Array, eps: float) -> bool:
     """Whether two ways of evaluating gave the same (m, ..., B), and something to compare."""
-    first, second = np.broadcast_arrays(*(backend_of(array).to_host(spread(array, b.shape[-1])) for array in (a, b)))
+    first, second = np.broadcast_arrays(
+        *(backend_of(array).to_host(spread(array, b.shape[-1])) for array in (a, b))
+    )
     finite = np.isfinite(second)
     size = np.max(np.abs(np.where(finite, second, 0)), axis=0, initial=0)
     close = np.abs(first - second) <= eps ** (2 / 3) * size

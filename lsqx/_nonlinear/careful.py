@@ -78,7 +78,9 @@ def multipliers(objective: Objective, params: Array, data: Tile, examined: Exami
     lift = examined.inverse.lift
     if "lower" in data:
         held = held | (params <= data["lower"]) | (params >= data["upper"])
-        lift = pseudo_inverse(examined.design, xp.full_like(params[0, :1], 100 * epsilon(params)), data["C"], held).lift
+        lift = pseudo_inverse(
+            examined.design, xp.full_like(params[0, :1], 100 * epsilon(params)), data["C"], held
+        ).lift
     return apply_transposed(lift, apply_transposed(examined.design, examined.local.terms.residual))
 
 
@@ -100,9 +102,13 @@ class Careful:
         _, _, iterations, best = backend.iterate(
             self._attempt, _Attempts(has_data, zeros, zeros + tile["spent"], blank), data, brief=True
         )
-        status = first_status([(weighed.invalid, Status.INVALID_INPUT), (~has_data, Status.NO_DATA)], best.cost)
+        status = first_status(
+            [(weighed.invalid, Status.INVALID_INPUT), (~has_data, Status.NO_DATA)], best.cost
+        )
         status = xp.where(has_data, best.status, status)
-        outputs = summarise(status, best.params, best.chi2 * unit * unit, weighed.n_obs, best.rank, best.constraint_rank)
+        outputs = summarise(
+            status, best.params, best.chi2 * unit * unit, weighed.n_obs, best.rank, best.constraint_rank
+        )
         no_answer = xp.isnan(outputs["chi2"])
         variance = noise_variance(objective, tile, xp.where(no_answer, xp.nan, best.cost), outputs["dof"])
         # Known errors are in the caller's units; estimated ones are in ours already.
@@ -181,7 +187,9 @@ class Careful:
         best = tree_map(lambda new, old: xp.where(better, new, old), found, state.best)
 
         deficient = (best.status == int(Status.RANK_DEFICIENT)) & ~exact
-        doubted = deficient | (may_be_saddle(objective, examined.lengths, params, cost, data) & (best.status == 0))
+        doubted = deficient | (
+            may_be_saddle(objective, examined.lengths, params, cost, data) & (best.status == 0)
+        )
         lost = deficient & xp.any((norms(examined.design) == 0) & (first_lengths > 0), axis=0)
         failed = lost | (best.status == int(Status.STALLED)) | (best.status == int(Status.MAX_ITER))
         retry = (failed & (number < _ATTEMPTS - 1)) | (doubted & (number == 0))
@@ -192,4 +200,6 @@ def _is_better(new: _Best, old: _Best, energy: Array) -> Array:
     """A clearly lower cost, or the same cost with a better status."""
     margin = epsilon(energy) ** 0.5 * old.cost + epsilon(energy) ** 1.5 * energy
     usable = new.status <= int(Status.STALLED)
-    return usable & ((new.cost < old.cost - margin) | ((new.cost <= old.cost + margin) & (new.status < old.status)))
+    return usable & (
+        (new.cost < old.cost - margin) | ((new.cost <= old.cost + margin) & (new.status < old.status))
+    )

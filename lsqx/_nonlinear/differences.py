@@ -48,7 +48,9 @@ class DifferencedCurve:
                 break
             longer = xp.minimum(blur / (ideal * ideal), xp.full_like(blur, 1 / ideal))
             shorter = xp.maximum(ideal / nonzero_or_one(curvature), xp.full_like(blur, ideal))
-            step = xp.where(done, step, xp.where(used > 0, used, step) * xp.where(too_short & ~broken, longer, shorter))
+            step = xp.where(
+                done, step, xp.where(used > 0, used, step) * xp.where(too_short & ~broken, longer, shorter)
+            )
         return best
 
     def _three_points(
@@ -59,7 +61,11 @@ class DifferencedCurve:
         near, far = here + step, here - step
         if "lower" in tile:
             lower, upper = tile["lower"][i, :], tile["upper"][i, :]
-            room = xp.where(upper - here >= here - lower, xp.minimum(upper - here, 2 * step), xp.maximum(lower - here, -2 * step))
+            room = xp.where(
+                upper - here >= here - lower,
+                xp.minimum(upper - here, 2 * step),
+                xp.maximum(lower - here, -2 * step),
+            )
             central = (far >= lower) & (near <= upper)
             near, far = xp.where(central, near, here + room / 2), xp.where(central, far, here + room)
             near, far = (xp.minimum(xp.maximum(point, lower), upper) for point in (near, far))

@@ -9,7 +9,9 @@ from .predictors import Predictors, pack
 
 def guess_start(model: Any, predictors: Predictors, y: Array, weighting: dict[str, Array]) -> Any:
     if not hasattr(model, "guess"):
-        raise TypeError("p0 is needed: only a basis, or a model with a guess(x, y) method, can do without a start")
+        raise TypeError(
+            "p0 is needed: only a basis, or a model with a guess(x, y) method, can do without a start"
+        )
     x = pack("tuple" if predictors.form == "stacked" else predictors.form, list(predictors.arrays.values()))
     start = model.guess(x, _with_gaps_as_nan(y, weighting))
     return backend_of(start).stop_gradient(start) if hasattr(start, "shape") else start
@@ -25,6 +27,8 @@ def _with_gaps_as_nan(y: Array, weighting: dict[str, Array]) -> Array:
             like = first_device_array([y, present])
             y, present = (y, present) if like is None else (beside(y, like), beside(present, like))
             backend = backend_of(y)
-            y = backend.cast(y, like_kind(backend.widest_float(None if like is None else backend.device_of(y)), y))
+            y = backend.cast(
+                y, like_kind(backend.widest_float(None if like is None else backend.device_of(y)), y)
+            )
             y = backend.xp.where(present != 0 if like is not None else present, y, backend.xp.nan)
     return y

@@ -22,6 +22,7 @@ from .._backend import (
 from .._inputs.arrays import as_array, beside, broadcast_batch, dtype_of, is_complex
 from .._linalg.stacks import finite_or_zero
 from .._linear.lstsq import tile_size
+from .._result.joining import spelt_out
 from .._result.reader import Reader, Stored, complex_from
 from .curve import Curve
 from .following import Setting
@@ -80,21 +81,29 @@ class ModelReader(Reader):
     held: Held
     form: str
     predictors: int
-    as_complex: bool
     backend: str | None
+
+    @property
+    def x_form(self) -> str:
+        return self.form
 
     def predict(self, data: Stored, x: Any) -> Array:
         values, is_scalar = self._evaluate(data, x, slopes=False)
         return values[..., 0] if is_scalar else values
 
+    def slopes(self, data: Stored, x: Any) -> tuple[Array, bool]:
+        """The Jacobian (..., m, real unknowns), and whether x was a number."""
+        return self._evaluate(data, x, slopes=True)
+
     def predict_stderr(self, data: Stored, x: Any) -> Array:
-        slopes, is_scalar = self._evaluate(data, x, slopes=True)
+        slopes, is_scalar = self.slopes(data, x)
         xp = namespace(slopes)
-        data = {key: beside(a, slopes) if backend_of(slopes) is not NUMPY else a for key, a in data.items()} if (
-            backend_of(data["params"]) is not backend_of(slopes)
-        ) else data
+        if backend_of(data["params"]) is not backend_of(slopes):
+            data = {key: beside(array, slopes) for key, array in spelt_out(data).items()}
         if is_complex(slopes):
-            errors = complex_from(self.propagate(data, xp.real(slopes)), self.propagate(data, xp.imag(slopes)))
+            errors = complex_from(
+                self.propagate(data, xp.real(slopes)), self.propagate(data, xp.imag(slopes))
+            )
         else:
             errors = self.propagate(data, slopes)
         return errors[..., 0] if is_scalar else errors
@@ -116,7 +125,9 @@ class ModelReader(Reader):
     def _evaluate(self, data: Stored, x: Any, slopes: bool) -> tuple[Array, bool]:
         model, params, given = self.held.model, data["params"], self._read_x(x)
         if model is None:
-            raise TypeError("the model closed over a value that JAX was tracing; call predict inside that function")
+            raise TypeError(
+                "the model closed over a value that JAX was tracing; call predict inside that function"
+            )
         is_scalar = all(array.ndim == 0 for array in given.arrays.values())
         given = given._replace(arrays={key: a[None] if a.ndim == 0 else a for key, a in given.arrays.items()})
         (rows,) = broadcast_batch({f"{key}'s last axis": (a.shape[-1],) for key, a in given.arrays.items()})
@@ -125,7 +136,9 @@ class ModelReader(Reader):
         work, n = site.widest_float, params.shape[-1]
         operands = {"p0": Operand(params, 1, work)} | given.operands(work)
         batch = broadcast_batch({"the fit" if key == "p0" else key: o.batch for key, o in operands.items()})
-        setting = Setting(site, operands, tuple(given.arrays), batch, rows, self.complex_params, (True,) * n, quiet=True)
+        setting = Setting(
+            site, operands, tuple(given.arrays), batch, rows, self.complex_params, (True,) * n, quiet=True
+        )
         with site.entered():
             prepared = follow(Signature.of(model).bind(model, self.names), None, self.form, setting)
         kernel = _Evaluate(prepared.curve, rows, slopes)

@@ -26,7 +26,9 @@ def pack(form: str, parts: Sequence[Any]) -> Any:
     """The model's `x`."""
     if form == "single":
         return parts[0]
-    return tuple(parts) if form == "tuple" or isinstance(parts[0], Symbol) else namespace(parts[0]).stack(parts)
+    return (
+        tuple(parts) if form == "tuple" or isinstance(parts[0], Symbol) else namespace(parts[0]).stack(parts)
+    )
 
 
 def is_several(x: Any) -> bool:
@@ -47,8 +49,11 @@ def check_predictors(x: Any, shape: tuple[int, ...], may_be_stacked: bool = True
     else:
         array = as_array(x, "x")
         is_table = array.ndim == 2 and array.shape[-1] == shape[-1]
-        if is_table and may_be_stacked and (len(shape) == 1 or shape[-2] not in (1, array.shape[0])) and (
-            array.shape[0] > 1 or len(shape) == 1
+        if (
+            is_table
+            and may_be_stacked
+            and (len(shape) == 1 or shape[-2] not in (1, array.shape[0]))
+            and (array.shape[0] > 1 or len(shape) == 1)
         ):
             found = several([array[i, :] for i in range(array.shape[0])], "stacked")
         else:

@@ -11,7 +11,15 @@ from .controller import Controller, State, last_point
 from .losses import ROBUST
 from .objective import Objective
 from .systems import Normal
-from .verdict import NEEDS_CARE, NEEDS_MORE_STEPS, extras, faded, may_be_saddle, noise_variance, starting_point
+from .verdict import (
+    NEEDS_CARE,
+    NEEDS_MORE_STEPS,
+    extras,
+    faded,
+    may_be_saddle,
+    noise_variance,
+    starting_point,
+)
 
 
 @dataclass(frozen=True)
@@ -36,7 +44,11 @@ class Quick:
         cov, reliable = _invert(gram, pinned, objective.rounding(cost)[1])
 
         status = first_status(
-            [(weighed.invalid, Status.INVALID_INPUT), (~has_data, Status.NO_DATA), (~state.converged, Status.MAX_ITER)],
+            [
+                (weighed.invalid, Status.INVALID_INPUT),
+                (~has_data, Status.NO_DATA),
+                (~state.converged, Status.MAX_ITER),
+            ],
             cost,
         )
         rank = xp.full_like(state.iterations, params.shape[0])

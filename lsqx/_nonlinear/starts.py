@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._backend import Array, Tile, backend_of, namespace
+from .._backend import Array, Tile, backend_of
 from .._linalg.pseudo_inverse import is_feasible
 from .._linalg.qr import triangular_factor
 from .._linalg.stacks import apply, epsilon, finite_or_zero, nonzero_or_one, norms, spread, transpose
@@ -24,13 +24,17 @@ def made_feasible(start: Array, pinned: Array | None, data: Tile) -> tuple[Array
 
     def approach(point: Array, _: None) -> tuple[Array, None]:
         rows = triangular_factor(with_column(matrix, finite_or_zero(targets - apply(matrix, point))))[:n, ...]
-        request = Request(rows, nonzero_or_one(norms(rows[:, :n, :])), xp.full_like(point[0, :], eps**0.75), pinned)
+        request = Request(
+            rows, nonzero_or_one(norms(rows[:, :n, :])), xp.full_like(point[0, :], eps**0.75), pinned
+        )
         return moved(point, bounded_step(Orthogonal(eps), request, point, data).step, data), None
 
     point = backend.scan(approach, start, None, 4)[0]
     # Rounding is that of the start, which may be far larger than the point.
     size = xp.abs(point) + xp.abs(start)
-    return point, is_feasible(data["C"], data["d"] - apply(data["C"], point - size), size, scale, 10 * n * eps)
+    return point, is_feasible(
+        data["C"], data["d"] - apply(data["C"], point - size), size, scale, 10 * n * eps
+    )
 
 
 def nudged(objective: Objective, params: Array, lengths: Array, cost: Array, data: Tile) -> Array:

@@ -90,7 +90,13 @@ def constraints_on_step(params: Array, data: Tile) -> tuple[Array, Array] | None
 
 
 def accelerate(
-    system: System, objective: Objective, request: Request, point: Point, params: Array, step: Array, data: Tile
+    system: System,
+    objective: Objective,
+    request: Request,
+    point: Point,
+    params: Array,
+    step: Array,
+    data: Tile,
 ) -> tuple[Array, Array]:
     """The step bent along the valley's floor, and whether the model bends too much to try it."""
     xp, h = namespace(params), _PROBE_FRACTION
@@ -100,7 +106,9 @@ def accelerate(
     level = None if request.constraints is None else (data["C"], xp.zeros_like(data["d"]))
     correction = system.solve(request._replace(matrix=with_column(upper, -bend), constraints=level)).step
     speed, acceleration = (dot(request.scale * v, request.scale * v) for v in (step, correction))
-    too_bent = ~(xp.sqrt(acceleration / nonzero_or_one(speed)) <= _MOST_BEND) | ~xp.all(xp.isfinite(bend), axis=0)
+    too_bent = ~(xp.sqrt(acceleration / nonzero_or_one(speed)) <= _MOST_BEND) | ~xp.all(
+        xp.isfinite(bend), axis=0
+    )
     bent = step + correction / 2
     if "lower" in data:
         inside = xp.all((bent >= data["lower"] - params) & (bent <= data["upper"] - params), axis=0)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backend import Array, backend_of, namespace
-from .reader import Reader, Stored, root_of_variance, stored
+from .reader import Reader, Stored, root_of_variance
 from .status import MESSAGES, Status, has_no_answer
 
 
@@ -85,7 +85,7 @@ def _message(reader: Reader, data: Stored) -> Any:
 
 
 FIELDS = {
-    "params": Field(lambda reader, data: reader.per_parameter(data["params"]), ("param",)),
+    "params": Field(lambda reader, data: reader.per_parameter(reader.params(data)), ("param",)),
     "stderr": Field(_stderr, ("param",)),
     "cov": Field(lambda reader, data: reader.cov(data), ("cov_i", "cov_j")),
     "chi2": _as_stored("chi2"),

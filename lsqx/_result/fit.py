@@ -8,7 +8,8 @@ import numpy as np
 from .._backend import NUMPY, Array, backend_of, register_pytree
 from . import report, tables
 from .fields import FIELDS
-from .reader import Reader, Stored, stored
+from .joining import one_problem
+from .reader import Reader, Stored, scaled_cov, stored
 
 _SMALL = 1 << 16  # elements
 
@@ -47,6 +48,13 @@ class Fit:
         backend = backend_of(self._data["status"])
         with backend.working_on(backend.device_of(self._data["status"])):
             return getattr(self._reader, method)(self._data, x)
+
+    def _one(self, index: tuple[int, ...]) -> "Fit":
+        return Fit(self._reader, one_problem(self._data, index))
+
+    def _plain_arguments(self, x: Any, y: Any) -> tuple[Any, Any]:
+        """`x` and `y` with the batch first and the observations last."""
+        return x, y
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -144,6 +152,10 @@ class Fit:
         """The standard error of `predict(x)`; `inf` where the data do not determine it."""
         return self._evaluate("predict_stderr", x)
 
+    def compute(self, **options: Any) -> "Fit":
+        """A lazy fit, solved and gathered in memory, with `options` for Dask. Any other fit is itself."""
+        return self
+
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` of the fields, which saves to netCDF or Zarr."""
         return tables.to_xarray(self)
@@ -172,7 +184,9 @@ class Fit:
     def __repr__(self) -> str:
         status = self._data["status"]
         backend = backend_of(status)
-        if backend.is_traced(status) or (backend is NUMPY and not isinstance(status, np.ndarray | np.generic)):
+        if backend.is_traced(status) or (
+            backend is NUMPY and not isinstance(status, np.ndarray | np.generic)
+        ):
             return f"Fit of {report.listed(self.names)}, with no values yet"
         return report.describe(self)
 
@@ -184,7 +198,7 @@ class Fit:
         data = dict(self._data)
         if hasattr(data["params"], "ndim") and "cov" in data and not self._derived.get("is_flat"):
             if "cov_scale" in data:
-                data["cov"] = self._reader.cov(data)
+                data["cov"] = scaled_cov(data)
                 del data["cov_scale"]
             data["null_space"] = self._null_leaf()
         keys = tuple(sorted(data))
@@ -196,7 +210,9 @@ class Fit:
             return stored(self._data, "null_space", 2)
         # A large batch of full rank does not pay for its zeros.
         n = params.shape[-1]
-        return backend_of(params).full((*params.shape, n if n * math.prod(params.shape) <= _SMALL else 0), 0, params)
+        return backend_of(params).full(
+            (*params.shape, n if n * math.prod(params.shape) <= _SMALL else 0), 0, params
+        )
 
     @staticmethod
     def _unflatten(static: Any, leaves: tuple[Any, ...]) -> "Fit":

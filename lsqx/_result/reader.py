@@ -19,6 +19,17 @@ def stored(data: Stored, key: str, core: int) -> Array:
     return namespace(array).broadcast_to(array, batch + tuple(array.shape[array.ndim - core :]))
 
 
+def scaled_cov(data: Stored) -> Array:
+    cov = stored(data, "cov", 2)
+    return cov * data["cov_scale"][..., None, None] if "cov_scale" in data else cov
+
+
+def null_vectors(data: Stored) -> Array | None:
+    """The stored null space, or None if no problem has one."""
+    vectors = stored(data, "null_space", 2) if "null_space" in data else None
+    return vectors if vectors is not None and vectors.shape[-1] else None
+
+
 def complex_from(real: Array, imaginary: Array) -> Array:
     """real + 1j·imaginary, without the NaN that multiplying an infinity by 1j makes."""
     backend = backend_of(real)
@@ -48,6 +59,11 @@ class Reader:
     names: tuple[str, ...]
     complex_params: tuple[bool, ...]
 
+    @property
+    def x_form(self) -> str:
+        """What `predict` takes: a "single" array, a "tuple" or "stacked" predictors, or a "design" matrix."""
+        return "single"
+
     def per_parameter(self, values: Array) -> Array:
         """(..., real unknowns) as (..., parameters)."""
         if not any(self.complex_params):
@@ -56,15 +72,19 @@ class Reader:
         flags = np.array(self.complex_params)
         first = np.cumsum(1 + flags) - 1 - flags
         real, imaginary = (backend.take(values, index, values.ndim - 1) for index in (first, first + flags))
-        return complex_from(real, backend.xp.where(backend.constant(flags, values, backend.xp.bool), imaginary, 0.0))
+        return complex_from(
+            real, backend.xp.where(backend.constant(flags, values, backend.xp.bool), imaginary, 0.0)
+        )
 
     def structured(self, values: Array) -> Any:
         """(..., parameters) in the form that the caller gave them."""
         return values
 
+    def params(self, data: Stored) -> Array:
+        return data["params"]
+
     def cov(self, data: Stored) -> Array:
-        cov = stored(data, "cov", 2)
-        return cov * data["cov_scale"][..., None, None] if "cov_scale" in data else cov
+        return scaled_cov(data)
 
     def variances(self, data: Stored) -> Array:
         cov = stored(data, "cov", 2)
@@ -72,11 +92,7 @@ class Reader:
         return variances * data["cov_scale"][..., None] if "cov_scale" in data else variances
 
     def null_vectors(self, data: Stored) -> Array | None:
-        """The null space, or None if no problem has one."""
-        if "null_space" not in data:
-            return None
-        vectors = stored(data, "null_space", 2)
-        return vectors if vectors.shape[-1] else None
+        return null_vectors(data)
 
     def undetermined(self, data: Stored) -> Array | None:
         vectors = self.null_vectors(data)
@@ -93,12 +109,14 @@ class Reader:
         return self
 
     def propagate(self, data: Stored, gradients: Array) -> Array:
-        """The standard errors of quantities with these gradients (..., m, real unknowns)."""
+        """The standard errors of quantities with these gradients (..., m, real unknowns, as stored)."""
         backend = backend_of(gradients)
         xp = backend.xp
-        errors = root_of_variance(xp.sum(backend.matmul(gradients, self.cov(data)) * gradients, axis=-1))
-        vectors = self.null_vectors(data)
+        errors = root_of_variance(xp.sum(backend.matmul(gradients, scaled_cov(data)) * gradients, axis=-1))
+        vectors = null_vectors(data)
         if vectors is None:
             return errors
         along = backend.matmul(gradients, vectors)
-        return xp.where(leaves_the_row_space(along, backend.matmul(xp.abs(gradients), xp.abs(vectors))), xp.inf, errors)
+        return xp.where(
+            leaves_the_row_space(along, backend.matmul(xp.abs(gradients), xp.abs(vectors))), xp.inf, errors
+        )

@@ -19,7 +19,9 @@ from .sharding import solve_in_one_program
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 
-def solve_compiled(plan: Plan, operands: dict[str, Operand], batch: tuple[int, ...], site: Site) -> dict[str, Any]:
+def solve_compiled(
+    plan: Plan, operands: dict[str, Operand], batch: tuple[int, ...], site: Site
+) -> dict[str, Any]:
     arrays = [o.array for o in operands.values() if isinstance(o.array, jax.Array)]
     if site.traced or not (site.is_visit or all(_on_one_cpu(array) for array in arrays)):
         return solve_in_one_program(plan, operands, batch, site)
@@ -79,5 +81,10 @@ def _program(kernel: Kernel, on_cpu: bool, signature: tuple[Any, ...]) -> _Progr
 def _run_tile(device: Any, on_cpu: bool, kernel: Kernel, tile: Tile) -> Tile:
     with _programs_lock:
         program = _program(kernel, on_cpu, tuple((key, a.shape, a.dtype) for key, a in tile.items()))
-    with jax.transfer_guard("allow"), jax.default_device(device), jax.debug_nans(False), jax.disable_jit(False):
+    with (
+        jax.transfer_guard("allow"),
+        jax.default_device(device),
+        jax.debug_nans(False),
+        jax.disable_jit(False),
+    ):
         return {key: np.asarray(array) for key, array in program(tile).items()}

@@ -53,7 +53,11 @@ class Routed:
         if name.startswith("_"):
             raise AttributeError(name)
         attribute = getattr(self._value, name)
-        return (lambda *args, **options: _call(attribute, *args, **options)) if callable(attribute) else wrap(attribute)
+        return (
+            (lambda *args, **options: _call(attribute, *args, **options))
+            if callable(attribute)
+            else wrap(attribute)
+        )
 
     def __iter__(self) -> Any:
         return map(wrap, self._value)
@@ -103,8 +107,26 @@ def _forward(name: str) -> Callable[..., Any]:
     return method
 
 
-_BINARY = "add sub mul truediv floordiv mod pow matmul and or xor".split()
-_OTHER = "lt le gt ge eq ne neg pos abs invert getitem len bool float int complex index".split()
+_BINARY = ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or", "xor"]
+_OTHER = [
+    "lt",
+    "le",
+    "gt",
+    "ge",
+    "eq",
+    "ne",
+    "neg",
+    "pos",
+    "abs",
+    "invert",
+    "getitem",
+    "len",
+    "bool",
+    "float",
+    "int",
+    "complex",
+    "index",
+]
 for _name in _BINARY + [f"r{name}" for name in _BINARY] + _OTHER:
     setattr(Routed, f"__{_name}__", _forward(f"__{_name}__"))
 Routed.__hash__ = object.__hash__  # type: ignore[method-assign]

@@ -60,7 +60,11 @@ class JaxBackend(Backend):
 
     @contextlib.contextmanager
     def working_on(self, device: Any) -> Iterator[None]:
-        with np.errstate(all="ignore"), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        with (
+            np.errstate(all="ignore"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
             yield
 
     def from_host(self, values: np.ndarray, device: Any) -> Array:
@@ -149,11 +153,15 @@ class JaxBackend(Backend):
         add = jax.vmap(lambda i, v: jnp.zeros((size, *v.shape[1:]), v.dtype).at[i].add(v), -1, -1)
         return add(index, values)
 
-    def iterate(self, step: Callable[[State, Any], State], state: State, data: Any, brief: bool = False) -> State:
+    def iterate(
+        self, step: Callable[[State, Any], State], state: State, data: Any, brief: bool = False
+    ) -> State:
         def body(old: Any) -> Any:
             return jax.tree.map(partial(jnp.where, old.active), step(old, data), old)
 
-        return lax.while_loop(lambda current: jnp.any(current.active), body, varying_like(state, (state, data)))
+        return lax.while_loop(
+            lambda current: jnp.any(current.active), body, varying_like(state, (state, data))
+        )
 
     def scan(
         self, step: Callable[[State, Any], tuple[State, Any]], state: State, items: Any, length: int
@@ -166,7 +174,9 @@ def varying_like(state: Any, sources: Any) -> Any:
     axes = frozenset().union(*(_varying_axes(array) for array in jax.tree.leaves(sources)))
     if not axes:
         return state
-    return jax.tree.map(lambda array: lax.pcast(array, tuple(axes - _varying_axes(array)), to="varying"), state)
+    return jax.tree.map(
+        lambda array: lax.pcast(array, tuple(axes - _varying_axes(array)), to="varying"), state
+    )
 
 
 def _varying_axes(array: Array) -> frozenset[Any]:

@@ -26,7 +26,17 @@ _ALIASES = {
     "invert": "logical_not",
 } | {f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")}
 _LOGIC = {"logical_and", "logical_or", "logical_xor", "logical_not"}
-_TESTS = _LOGIC | {"less", "less_equal", "greater", "greater_equal", "equal", "not_equal", "isnan", "isinf", "isfinite"}
+_TESTS = _LOGIC | {
+    "less",
+    "less_equal",
+    "greater",
+    "greater_equal",
+    "equal",
+    "not_equal",
+    "isnan",
+    "isinf",
+    "isfinite",
+}
 STEPS = _TESTS | {"sign", "floor", "ceil", "round", "trunc", "floor_divide", "as_number"}  # derivative zero
 _SMOOTH = """add subtract multiply divide negative pow sqrt exp expm1 log log1p log2 log10 sin cos tan asin acos atan
     atan2 sinh cosh tanh asinh acosh atanh hypot logaddexp abs maximum minimum remainder real imag conj where"""
@@ -200,7 +210,9 @@ class Symbol:
 
     __slots__ = ("graph", "is_complex", "operands", "operation", "per_row")
 
-    def __init__(self, graph: Graph, operation: Any, operands: tuple[Any, ...], per_row: bool, is_complex: bool) -> None:
+    def __init__(
+        self, graph: Graph, operation: Any, operands: tuple[Any, ...], per_row: bool, is_complex: bool
+    ) -> None:
         self.graph, self.operation, self.operands = graph, operation, operands
         self.per_row, self.is_complex = per_row, is_complex
 
@@ -261,7 +273,9 @@ class _Namespace:
         if name in ("asarray", "astype"):
             return graph.cast(args[0], args[1] if args[1:] else options.get("dtype"))
         if name == "clip" and not set(options) - {"min", "max"}:
-            return _clip(graph, *args, **{{"min": "low", "max": "high"}[key]: v for key, v in options.items()})
+            return _clip(
+                graph, *args, **{{"min": "low", "max": "high"}[key]: v for key, v in options.items()}
+            )
         if name == "column_stack" or (name == "stack" and options.get("axis", args[-1]) in (-1, 1)):
             return tuple(args[0])  # the columns of a Jacobian
         if (options or (name == "round" and args[1:])) and name not in _REDUCING.split():
@@ -277,7 +291,14 @@ def _refusal(what: str) -> Callable[..., Any]:
     return lambda self, *_: self.graph.refuse(what)
 
 
-_ARITHMETIC = {"add": "add", "sub": "subtract", "mul": "multiply", "truediv": "divide", "pow": "pow", "mod": "mod"}
+_ARITHMETIC = {
+    "add": "add",
+    "sub": "subtract",
+    "mul": "multiply",
+    "truediv": "divide",
+    "pow": "pow",
+    "mod": "mod",
+}
 _ARITHMETIC |= {"floordiv": "floor_divide", "and": "logical_and", "or": "logical_or", "xor": "logical_xor"}
 _OTHERS = {"lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal", "eq": "equal"}
 _OTHERS |= {"ne": "not_equal", "neg": "negative", "pos": "positive", "abs": "abs", "invert": "logical_not"}
@@ -285,5 +306,17 @@ for _method, _name in (_ARITHMETIC | _OTHERS).items():
     setattr(Symbol, f"__{_method}__", _operator(_name))
 for _method, _name in _ARITHMETIC.items():
     setattr(Symbol, f"__r{_method}__", _operator(_name, reflected=True))
-for _method in "bool float int complex index getitem setitem iter len matmul rmatmul".split():
+for _method in [
+    "bool",
+    "float",
+    "int",
+    "complex",
+    "index",
+    "getitem",
+    "setitem",
+    "iter",
+    "len",
+    "matmul",
+    "rmatmul",
+]:
     setattr(Symbol, f"__{_method}__", _refusal(_method))

@@ -1,0 +1,1 @@
+"""Evaluating and fitting the bases."""

@@ -1,0 +1,1 @@
+"""Starts for the ready models. Linearisation or moments give the shape, and a linear fit the amplitudes."""

@@ -1,0 +1,48 @@
+"""Putting the fits of a grid of blocks together, and taking one problem out of a batch."""
+
+from typing import Any
+
+import numpy as np
+
+from .._backend import Patched, densify, namespace
+from .reader import Stored, stored
+
+_MATRICES = ("cov", "null_space")  # the problems may share these
+
+
+def spelt_out(data: Stored) -> Stored:
+    """The stored arrays, each with all the batch axes."""
+    batch = tuple(data["status"].shape)
+    return {key: stored(data, key, 2) if key in _MATRICES else densify(a, batch) for key, a in data.items()}
+
+
+def one_problem(data: Stored, index: tuple[int, ...]) -> Stored:
+    flat = np.ravel_multi_index(index, tuple(data["status"].shape)) if index else 0
+
+    def pick(key: str, array: Any) -> Any:
+        if not isinstance(array, Patched):
+            return (stored(data, key, 2) if key in _MATRICES else array)[(*index, ...)]
+        found = np.flatnonzero(array.index == flat)
+        return array.values[int(found[0]), ...] if len(found) else array.base
+
+    return {key: pick(key, array) for key, array in data.items()}
+
+
+def join_fits(grid: np.ndarray) -> Any:
+    """`grid` holds a `Fit` for each block, and has an axis for each of their batch axes."""
+    first = grid.flat[0]
+    blocks = [spelt_out(fit._data) for fit in grid.flat]
+    xp = namespace(blocks[0]["status"])
+    for block in blocks:
+        if "cov" in block and any("cov_scale" in other for other in blocks):
+            block.setdefault("cov_scale", xp.ones_like(block["chi2"]))
+        if "cov" in block and any("null_space" in other for other in blocks):
+            block.setdefault("null_space", xp.zeros_like(block["cov"]))
+
+    def concatenate(key: str, numbers: np.ndarray, axis: int) -> Any:
+        if numbers.ndim == 0:
+            return blocks[int(numbers)][key]
+        return xp.concat([concatenate(key, part, axis + 1) for part in numbers], axis=axis)
+
+    numbers = np.arange(grid.size).reshape(grid.shape)
+    return type(first)(first._reader, {key: concatenate(key, numbers, 0) for key in blocks[0]})

@@ -1,0 +1,220 @@
+"""Batched factorisations. Matrices lie on the last two axes and vectors on the last, and batches broadcast.
+
+A member that cannot be factorised gets NaN, and disturbs no other. Nothing raises or hangs on bad numbers.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ._backend import Array, Tile, backend_of, find_site, namespace
+from ._inputs.arrays import (
+    as_array,
+    as_real,
+    check_number,
+    choose_precision,
+    is_complex,
+    like_kind,
+    own_precision,
+)
+from ._inputs.constraints import real_columns, real_pairs
+from ._linalg import band, tridiagonal
+from ._linalg.cholesky import cholesky_upper, solve_lower, solve_upper
+from ._linalg.pseudo_inverse import default_rcond, pseudo_inverse
+from ._linalg.stacks import diagonal, diagonal_mask, finite_or_zero, join, times, transpose
+from ._linear.batched import run_batched
+from ._result.reader import complex_from
+
+__all__ = [
+    "cho_solve",
+    "cho_solve_banded",
+    "cholesky",
+    "cholesky_banded",
+    "gershgorin",
+    "pinv",
+    "solve_tridiagonal",
+]
+
+
+def cholesky(A: Any) -> Array:
+    """The lower factor `L` with `L Lᴴ = A`, read from the lower triangle of `A`, `(..., n, n)`.
+
+    It is all NaN for a member that is not positive definite.
+    """
+    return run_batched((_cholesky,), {"A": (_square(A, "A"), 2)})["result"]
+
+
+def cho_solve(L: Any, b: Any) -> Array:
+    """The solution of `A x = b`, given `L = cholesky(A)` and `b`, `(..., n)`."""
+    factor = _square(L, "L")
+    return run_batched(
+        (_cho_solve,), {"L": (factor, 2), "b": (_vector(as_array(b, "b"), "b", factor.shape[-1]), 1)}
+    )["result"]
+
+
+def pinv(A: Any, *, rcond: Any = None, return_rank: bool = False) -> Any:
+    """The Moore–Penrose inverse of `A`, `(..., m, n)`, and its rank if that is asked for.
+
+    A column is dependent when the sine of its angle to the others is at most `rcond`, whatever its units. By
+    default that is the level of rounding. A member that is not finite gives NaN, and rank 0.
+    """
+    matrix = as_array(A, "A")
+    if matrix.ndim < 2 or 0 in matrix.shape[-2:]:
+        raise ValueError(f"A has shape {tuple(matrix.shape)}, but (..., m, n) was expected")
+    widest = find_site([matrix]).widest_float
+    epsilons = (float(np.finfo(dtype).eps) for dtype in (own_precision(matrix) or widest, widest))
+    level = (
+        np.asarray(default_rcond(*matrix.shape[-2:], *epsilons))
+        if rcond is None
+        else check_number("rcond", rcond)
+    )
+    outputs = run_batched(
+        (_pinv,), {"A": (matrix, 2), "rcond": (backend_of(level).cast(level, np.dtype("float32")), 0)}, 16
+    )
+    return (outputs["result"], outputs["rank"]) if return_rank else outputs["result"]
+
+
+def cholesky_banded(ab: Any, *, lower: bool = False) -> Array:
+    """The Cholesky factor of a real symmetric band matrix. Both are stored as SciPy does, `(..., bands, n)`.
+
+    By default `ab[u + i - j, j] == A[i, j]`, for `u` diagonals above the main one; with `lower`,
+    `ab[i - j, j] == A[i, j]`. The factor is all NaN for a member that is not positive definite.
+    """
+    return run_batched((_factor_lower if lower else _factor_upper,), {"ab": (_bands(ab, "ab"), 2)}, 4)[
+        "result"
+    ]
+
+
+def cho_solve_banded(factor: Any, b: Any, *, lower: bool = False) -> Array:
+    """The solution of `A x = b`, given `factor = cholesky_banded(ab, lower=lower)` and `b`, `(..., n)`."""
+    bands = _bands(factor, "factor")
+    arrays = {"factor": (bands, 2), "b": (_vector(as_real(b, "b"), "b", bands.shape[-1]), 1)}
+    return run_batched((_solve_lower if lower else _solve_upper,), arrays, 4)["result"]
+
+
+def solve_tridiagonal(below: Any, diagonal: Any, above: Any, b: Any) -> Array:
+    """The solution of a real tridiagonal system. `diagonal` and `b` are `(..., n)`; the others, `(..., n - 1)`.
+
+    The fast method exchanges no rows, and a member whose residual shows that it had to is solved again, more
+    slowly. A singular member gives NaN.
+    """
+    middle = as_real(diagonal, "diagonal")
+    if middle.ndim == 0 or middle.shape[-1] == 0:
+        raise ValueError(f"diagonal has shape {tuple(middle.shape)}, but (..., n) was expected")
+    n = middle.shape[-1]
+    others = {"below": (below, n - 1), "above": (above, n - 1), "b": (b, n)}
+    arrays = {
+        name: (_vector(as_real(value, name), name, length), 1) for name, (value, length) in others.items()
+    }
+    return run_batched((_reduce, _pivot), {"diagonal": (middle, 1)} | arrays, 4)["result"]
+
+
+def gershgorin(A: Any) -> tuple[Array, Array]:
+    """`(centers, radii)`, each `(..., n)`: every eigenvalue of `A` lies in one of these discs, one for each row."""
+    matrix = _square(A, "A")
+    site = find_site([matrix])
+    with site.entered():
+        matrix = site.place(matrix, like_kind(choose_precision(site, None, matrix, []).result, matrix))
+        xp = namespace(matrix)
+        off_diagonal = xp.where(diagonal_mask(matrix.shape[-1], matrix)[..., 0], 0.0, xp.abs(matrix))
+        return xp.linalg.diagonal(matrix) + 0, xp.sum(off_diagonal, axis=-1)
+
+
+def _square(value: Any, name: str) -> Array:
+    matrix = as_array(value, name)
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or matrix.shape[-1] == 0:
+        raise ValueError(f"{name} has shape {tuple(matrix.shape)}, but (..., n, n) was expected")
+    return matrix
+
+
+def _bands(value: Any, name: str) -> Array:
+    bands = as_real(value, name)
+    if bands.ndim < 2 or 0 in bands.shape[-2:]:
+        raise ValueError(f"{name} has shape {tuple(bands.shape)}, but (..., bands, n) was expected")
+    return bands
+
+
+def _vector(array: Array, name: str, length: int) -> Array:
+    if array.ndim == 0 or array.shape[-1] != length:
+        raise ValueError(f"{name} has shape {tuple(array.shape)}, but (..., {length}) was expected")
+    return array
+
+
+def _real_form(matrix: Array) -> Array:
+    return real_pairs(real_columns(matrix))
+
+
+def _from_pairs(values: Array) -> Array:
+    return complex_from(values[::2, ...], values[1::2, ...])
+
+
+def _cholesky(tile: Tile) -> Tile:
+    xp, given = namespace(tile["A"]), tile["A"]
+    index = backend_of(given).arange(given.shape[0], given)
+    mirrored = xp.conj(transpose(given)) if is_complex(given) else transpose(given)
+    matrix = xp.where((index[:, None] >= index[None, :])[..., None], given, mirrored)
+    lower = transpose(cholesky_upper(_real_form(matrix) if is_complex(given) else matrix))
+    lower = xp.where(xp.all((diagonal(lower) > 0) & xp.isfinite(diagonal(lower)), axis=0), lower, xp.nan)
+    return {"result": _from_pairs(lower[:, ::2, :]) if is_complex(given) else lower}
+
+
+def _cho_solve(tile: Tile) -> Tile:
+    as_complex = is_complex(tile["L"]) or is_complex(tile["b"])
+    lower, rhs = (_real_form(tile["L"]), real_pairs(tile["b"])) if as_complex else (tile["L"], tile["b"])
+    solution = solve_upper(transpose(lower), solve_lower(transpose(lower), rhs[:, None, :]))[:, 0, :]
+    return {"result": _from_pairs(solution) if as_complex else solution}
+
+
+def _pinv(tile: Tile) -> Tile:
+    xp, as_complex = namespace(tile["A"]), is_complex(tile["A"])
+    finite, matrix = xp.all(xp.isfinite(tile["A"]), axis=(0, 1)), finite_or_zero(tile["A"])
+    inverse = pseudo_inverse(_real_form(matrix) if as_complex else matrix, tile["rcond"])
+    result = xp.where(finite, times(inverse.w, transpose(inverse.q)), xp.nan)
+    rank = xp.where(finite, inverse.rank // (1 + as_complex), xp.zeros_like(inverse.rank))
+    return {"result": _from_pairs(result[:, ::2, :]) if as_complex else result, "rank": rank}
+
+
+def _by_rows(bands: Array, lower: bool) -> Array:
+    """SciPy's storage as ours, without whatever stood in its unused corner."""
+    width = bands.shape[0]
+    diagonals = (band.shifted(bands[k, ...], k) if lower else bands[width - 1 - k, ...] for k in range(width))
+    return namespace(bands).stack([band.shifted(d, -k) for k, d in enumerate(diagonals)], axis=1)
+
+
+def _factor(bands: Array, lower: bool) -> Tile:
+    xp, factor = namespace(bands), band.band_cholesky(_by_rows(bands, lower))
+    diagonals = [band.shifted(factor[:, k, :], 0 if lower else k) for k in range(factor.shape[1])]
+    definite = xp.all((diagonals[0] > 0) & xp.isfinite(diagonals[0]), axis=0)
+    return {"result": xp.where(definite, xp.stack(diagonals if lower else diagonals[::-1]), xp.nan)}
+
+
+def _factor_lower(tile: Tile) -> Tile:
+    return _factor(tile["ab"], lower=True)
+
+
+def _factor_upper(tile: Tile) -> Tile:
+    return _factor(tile["ab"], lower=False)
+
+
+def _solve_lower(tile: Tile) -> Tile:
+    return {"result": band.band_solve(_by_rows(tile["factor"], lower=True), tile["b"])}
+
+
+def _solve_upper(tile: Tile) -> Tile:
+    return {"result": band.band_solve(_by_rows(tile["factor"], lower=False), tile["b"])}
+
+
+def _rows(tile: Tile) -> tuple[Array, Array, Array, Array]:
+    zero = namespace(tile["b"]).zeros_like(tile["b"][:1, :1])
+    return join([zero, tile["below"]]), tile["diagonal"], join([tile["above"], zero]), tile["b"]
+
+
+def _reduce(tile: Tile) -> Tile:
+    xp, rows = namespace(tile["b"]), _rows(tile)
+    solution = tridiagonal.by_reduction(*rows)
+    return {"result": solution, "pending": xp.astype(~tridiagonal.is_accurate(*rows, solution), xp.int8)}
+
+
+def _pivot(tile: Tile) -> Tile:
+    xp, solution = namespace(tile["b"]), tridiagonal.by_pivoting(*_rows(tile))
+    return {"result": solution, "pending": xp.zeros_like(solution[0, :], dtype=xp.int8)}
