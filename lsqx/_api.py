@@ -63,7 +63,7 @@ def fit(
     - `dim`: for xarray, the name or names of the dimensions along which the observations lie.
     """
     arguments = {key: value for key, value in dict(locals()).items() if key != "dim"}
-    if dim is not None or holds("xarray", {"y": y}):
+    if dim is not None or holds("xarray", y, 0):
         return solve_labelled(_fit_unlabelled, arguments, dim)
     return _fit_unlabelled(**arguments)
 

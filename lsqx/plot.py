@@ -88,7 +88,8 @@ def maps(fit: Fit) -> Any:
         raise ValueError(f"maps draws a batch of one or two axes, but this fit's batch shape is {batch}")
     axis_names = getattr(fit.status, "dims", ("", ""))
     fit = fit.compute()
-    status, images = np.atleast_2d(_on_host(fit.status)), {}
+    status = np.atleast_2d(_on_host(fit.status))
+    images: dict[str, np.ndarray] = {}
     for name in fit.names:
         values = np.atleast_2d(_on_host(fit[name]))
         images |= (

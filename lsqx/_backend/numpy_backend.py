@@ -83,7 +83,7 @@ class NumPyBackend(Backend):
 
     def cast(self, array: Array, dtype: np.dtype) -> Array:
         if isinstance(array, np.ma.MaskedArray):
-            return np.asarray(array.astype(dtype).filled(np.nan if dtype.kind in "fc" else 0))
+            return np.asarray(np.ma.filled(array.astype(dtype), np.nan if dtype.kind in "fc" else 0))
         return np.asarray(array, dtype=dtype)
 
     def contiguous(self, array: Array) -> Array:
@@ -127,7 +127,7 @@ class NumPyBackend(Backend):
         return _each_member(np.linalg.solve, rhs, matrices, rhs)
 
     def native_qr(self, matrices: Array, with_q: bool) -> tuple[Array | None, Array] | None:
-        return tuple(np.linalg.qr(matrices)) if with_q else (None, np.linalg.qr(matrices, mode="r"))
+        return np.linalg.qr(matrices) if with_q else (None, np.linalg.qr(matrices, "r"))
 
     def call_ufunc(self, ufunc: Any, *operands: Any) -> Array:
         return ufunc(*operands)

@@ -90,5 +90,5 @@ class Patched(NamedTuple):
     """An output that is `base` for all problems but a few, so that it need not be stored for each."""
 
     base: Array
-    index: np.ndarray  # positions in the flattened batch
+    places: np.ndarray  # positions in the flattened batch
     values: Array

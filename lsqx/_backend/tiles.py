@@ -62,7 +62,7 @@ def densify(field: Array | Patched, batch: tuple[int, ...]) -> Array:
     owner = backend_of(field.base)
     xp, core = owner.xp, tuple(field.values.shape[1:])
     everyone = xp.broadcast_to(xp.reshape(field.base, (1, *core)), (math.prod(batch), *core))
-    patched = owner.put_rows(xp.asarray(everyone, copy=True), field.index, field.values)
+    patched = owner.put_rows(xp.asarray(everyone, copy=True), field.places, field.values)
     return xp.reshape(patched, batch + core)
 
 

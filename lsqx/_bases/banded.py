@@ -51,7 +51,7 @@ class BandFit:
             weighted = values if weighed.root is None else [value * weighed.root[part, :] for value in values]
             pieces.append((first, weighted, y[part, :] / unit))
 
-        band = sum(self._band(first, values) for first, values, _ in pieces)
+        band: Array = sum(self._band(first, values) for first, values, _ in pieces)
         factor = band_cholesky(band, 30 * epsilon(band) ** 0.5)
         params = band_solve(factor, sum(self._moment(*piece) for piece in pieces))
         # One step of refinement removes the error of forming the normal equations.

@@ -160,7 +160,7 @@ def _fit_polynomial(
     precision: Precision,
     batch: tuple[int, ...],
 ) -> dict[str, Any]:
-    given = {key: operands[key] for key in ("x", "where") if key in operands}
+    given = {key: operand for key, operand in operands.items() if key in ("x", "where")}
     # Found in the result's precision, so that `predict` maps x exactly as the fit did.
     plan = Plan((Stage(data_range, tile_size(site, 32 * operands["x"].core_shape[0])),), precision.result)
     quiet = Site(site.backend, site.home, site.device, site.traced, site.workers)

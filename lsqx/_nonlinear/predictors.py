@@ -38,6 +38,13 @@ def is_several(x: Any) -> bool:
     return isinstance(x, tuple) and any(hasattr(part, "__len__") and getattr(part, "ndim", 1) for part in x)
 
 
+def is_stack(x: tuple[int, ...], y: tuple[int, ...]) -> bool:
+    """Whether an x of this shape is (k, m) predictors, because its rows do not match the problems of y."""
+    if len(x) != 2 or x[1] != y[-1] or x[0] == 0:
+        return False
+    return len(y) == 1 or (x[0] > 1 and y[-2] not in (1, x[0]))
+
+
 def several(parts: Sequence[Any], form: str) -> Predictors:
     return Predictors({f"x[{i}]": as_array(part, f"x[{i}]") for i, part in enumerate(parts)}, form)
 
@@ -48,14 +55,9 @@ def check_predictors(x: Any, shape: tuple[int, ...], may_be_stacked: bool = True
         found = several(x, "tuple")
     else:
         array = as_array(x, "x")
-        is_table = array.ndim == 2 and array.shape[-1] == shape[-1]
-        if (
-            is_table
-            and may_be_stacked
-            and (len(shape) == 1 or shape[-2] not in (1, array.shape[0]))
-            and (array.shape[0] > 1 or len(shape) == 1)
-        ):
+        if may_be_stacked and is_stack(tuple(array.shape), shape):
             found = several([array[i, :] for i in range(array.shape[0])], "stacked")
         else:
-            found = Predictors({"x": array}, "single", is_table and array.shape[0] > 1)
+            is_table = array.ndim == 2 and array.shape[0] > 1 and array.shape[1] == shape[-1]
+            found = Predictors({"x": array}, "single", is_table)
     return found._replace(arrays={k: along_observations(a, k, "y", shape) for k, a in found.arrays.items()})

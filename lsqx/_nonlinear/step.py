@@ -30,6 +30,7 @@ class _Search(NamedTuple):
 
 class _Box(NamedTuple):
     request: Request
+    pinned: Array
     low: Array  # the bounds on the step
     high: Array
 
@@ -48,13 +49,15 @@ def bounded_step(system: System, request: Request, params: Array, data: Tile) ->
     zeros = xp.zeros_like(params)
     yes = zeros[0, :] == 0
     search = _Search(yes, zeros, held, zeros[0, :], ~yes, zeros[0, :])
-    search = backend.iterate(partial(_search, system), search, _Box(request, low, high), brief=True)
+    search = backend.iterate(
+        partial(_search, system), search, _Box(request, request.held, low, high), brief=True
+    )
     return Step(search.step, search.pivot, search.held, search.optimal)
 
 
 def _search(system: System, state: _Search, box: _Box) -> _Search:
     """Go toward the minimum with these unknowns held. Hold the first to meet a bound, or free one that pulls away."""
-    (request, low, high), xp = box, namespace(state.step)
+    (request, _, low, high), xp = box, namespace(state.step)
     answer = system.solve(request._replace(held=state.held, shift=xp.where(state.held, state.step, 0.0)))
     target = xp.minimum(xp.maximum(answer.step, low), high)
     outside = ~state.held & (target != answer.step)
@@ -65,7 +68,7 @@ def _search(system: System, state: _Search, box: _Box) -> _Search:
 
     pull = (system.descent(request.matrix, step) - answer.reaction) / request.scale
     pull = pull - request.damping * (request.scale * step)
-    inward = xp.where(state.held & ~request.held & ~blocked, xp.where(step <= low, pull, -pull), 0.0)
+    inward = xp.where(state.held & ~box.pinned & ~blocked, xp.where(step <= low, pull, -pull), 0.0)
     strongest = xp.max(inward, axis=0)
     # A pull at the level of rounding would free and hold the same unknown for ever.
     noise = 1e-6 * xp.max(xp.abs(request.scale * step), axis=0) * answer.pivot

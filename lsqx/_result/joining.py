@@ -22,7 +22,7 @@ def one_problem(data: Stored, index: tuple[int, ...]) -> Stored:
     def pick(key: str, array: Any) -> Any:
         if not isinstance(array, Patched):
             return (stored(data, key, 2) if key in _MATRICES else array)[(*index, ...)]
-        found = np.flatnonzero(array.index == flat)
+        found = np.flatnonzero(array.places == flat)
         return array.values[int(found[0]), ...] if len(found) else array.base
 
     return {key: pick(key, array) for key, array in data.items()}

@@ -44,7 +44,7 @@ def _on_one_cpu(array: jax.Array) -> bool:
 
 def _adopt(field: np.ndarray | Patched, device: Any) -> Any:
     if isinstance(field, Patched):
-        return Patched(_adopt(field.base, device), field.index, _adopt(field.values, device))
+        return Patched(_adopt(field.base, device), field.places, _adopt(field.values, device))
     return jax.device_put(field, device, may_alias=True)
 
 

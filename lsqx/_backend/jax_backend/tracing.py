@@ -96,7 +96,7 @@ def trace(
     `key` must tell apart everything that `run` depends on, other than `function`, `shapes` and `also_reads`.
     """
     before = fingerprint((function, also_reads))
-    identity = getattr(function, "__code__", type(function))
+    identity: Any = getattr(function, "__code__", type(function))
     key = (identity, key, tuple(shapes), bool(jax.config.jax_enable_x64))
     with _traces_lock:
         known = _traces.get(key)

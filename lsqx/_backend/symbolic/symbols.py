@@ -160,8 +160,8 @@ def _not_followed(what: str) -> Any:
 
 
 def _sinc(graph: Graph, x: Any) -> Any:
-    angle = math.pi * graph.apply("where", x == 0, 1e-20, x)
-    return graph.apply("sin", angle) / angle
+    angle = graph.apply("multiply", math.pi, graph.apply("where", x == 0, 1e-20, x))
+    return graph.apply("divide", graph.apply("sin", angle), angle)
 
 
 def _clip(graph: Graph, x: Any, low: Any = None, high: Any = None) -> Any:

@@ -1,0 +1,166 @@
+"""xarray in, xarray out: arguments are aligned by the names of their dimensions, and the fields keep them."""
+
+import math
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+from .._backend import require
+from .._result import tables
+from .._result.fit import Fit
+from .arguments import Axes, map_arrays
+
+
+class _Frame(NamedTuple):
+    batch: tuple[Hashable, ...]
+    rows: dict[Hashable, int]  # the dimensions along which the observations lie, with their sizes
+
+    def plain(self, name: str, value: Any, axes: Axes) -> Any:
+        """The data of a DataArray, with the batch first and the observations on one axis."""
+        if not _is_labelled(value):
+            shape, sizes = tuple(getattr(value, "shape", ())), tuple(self.rows.values())
+            flattens = axes == ("row",) and len(sizes) > 1 and shape[-len(sizes) :] == sizes
+            return value.reshape(*shape[: -len(sizes)], -1) if flattens else value
+        along = [dim for dim in self.rows if dim in value.dims]
+        if along and axes != ("row",):
+            raise ValueError(f"{name} has the dimension {along[0]!r}, along which the observations lie")
+        if along:
+            value = value.expand_dims({dim: size for dim, size in self.rows.items() if dim not in along})
+        own = list(self.rows) if along else [dim for dim in value.dims if dim not in self.batch]
+        data = value.transpose(*(dim for dim in self.batch if dim in value.dims), *own).data
+        lead = (
+            tuple(value.sizes.get(dim, 1) for dim in self.batch) if set(self.batch) & set(value.dims) else ()
+        )
+        if axes != ("row",):
+            return data.reshape(
+                lead + (tuple(value.sizes[dim] for dim in own) or (1,) * (len(axes) if lead else 0))
+            )
+        if len(own) > 1 and hasattr(data, "dask"):
+            data = data.rechunk(dict.fromkeys(range(-len(own), 0), -1))
+        return data.reshape((*lead, math.prod(self.rows.values()) if along else 1))
+
+
+def _is_labelled(value: Any) -> bool:
+    return isinstance(value, require("xarray", "xarray").DataArray)
+
+
+def _observation_dims(y: Any, dim: Any) -> list[Hashable]:
+    if dim is None and y.ndim == 1:
+        return list(y.dims)
+    dims = list(dim) if isinstance(dim, list | tuple) else [dim]
+    if not dims or len(set(dims)) < len(dims) or any(name not in y.dims for name in dims):
+        came = "it is missing" if dim is None else f"not {dim!r}"
+        raise ValueError(
+            f"dim must name the dimensions along which the observations lie, among y's {y.dims}; {came}"
+        )
+    return dims
+
+
+def _by_name(value: Any) -> Any:
+    """A Dataset of parameters, or a DataArray such as an earlier fit's, as a dict."""
+    if isinstance(value, require("xarray", "xarray").Dataset):
+        return dict(value.data_vars)
+    if _is_labelled(value) and "param" in value.indexes:
+        return {str(name): value.sel(param=name, drop=True) for name in value.indexes["param"]}
+    return value
+
+
+def solve_labelled(solve: Callable[..., Fit], arguments: dict[str, Any], dim: Any) -> "LabelledFit":
+    xarray, y = require("xarray", "xarray"), arguments["y"]
+    if not _is_labelled(y):
+        raise TypeError(f"y must be an xarray.DataArray when dim is given, not {type(y).__name__}")
+    dims = _observation_dims(y, dim)
+    arguments = arguments | {"x": _coordinates(arguments["x"], y, dims), "p0": _by_name(arguments["p0"])}
+    if isinstance(arguments["bounds"], tuple | list):
+        arguments["bounds"] = tuple(map(_by_name, arguments["bounds"]))
+    found: list[tuple[Any, ...]] = [("y", y, ("row",))]
+    map_arrays(lambda *visited: found.append(visited) if _is_labelled(visited[1]) else None, arguments)
+    batch: dict[Hashable, None] = {}
+    coords: dict[Hashable, Any] = {}
+    for name, value, axes in found:
+        try:
+            xarray.align(y, value, join="exact", copy=False)
+        except ValueError as error:
+            raise ValueError(f"{name} does not align with y: {error}") from None
+        others = [d for d in value.dims if d not in dims and d not in batch]
+        batch |= dict.fromkeys(
+            others if axes in ((), ("row",)) else others[: max(len(others) - len(axes), 0)]
+        )
+        coords = {
+            key: c.variable for key, c in value.coords.items() if set(c.dims) <= set(batch) and key != "param"
+        } | coords
+    frame = _Frame(tuple(batch), {name: y.sizes[name] for name in dims})
+    return LabelledFit(solve(**map_arrays(frame.plain, arguments)), frame, coords)
+
+
+def _coordinates(x: Any, y: Any, dims: list[Hashable]) -> Any:
+    """`x` may name coordinates of y, and by default they are those of `dim`."""
+    if x is None:
+        x = dims[0] if len(dims) == 1 else tuple(dims)
+    if isinstance(x, tuple | list) and any(isinstance(part, str) or _is_labelled(part) for part in x):
+        return tuple(_coordinates(part, y, dims) for part in x)
+    if isinstance(x, str) and x not in y.coords and x not in y.dims:
+        raise ValueError(f"x names {x!r}, but y's coordinates are {tuple(y.coords)}")
+    return y[x] if isinstance(x, str) else x
+
+
+class LabelledFit(Fit):
+    """A `Fit` whose arrays are DataArrays."""
+
+    _inner: Fit
+    _frame: _Frame
+    _coords: dict[Hashable, Any]
+
+    def __init__(self, inner: Fit, frame: _Frame, coords: dict[Hashable, Any]) -> None:
+        vars(self).update(_reader=inner._reader, _inner=inner, _frame=frame, _coords=coords)
+
+    def _field(self, name: str) -> Any:
+        values = self._inner._field(name)
+        return (
+            values
+            if isinstance(values, str)
+            else tables.label(self, name, values, self._frame.batch, self._coords)
+        )
+
+    def __getitem__(self, name: str) -> Any:
+        return tables.label(self, "chi2", self._inner[name], self._frame.batch, self._coords).rename(name)
+
+    def _evaluate(self, method: str, x: Any) -> Any:
+        xarray, batch = require("xarray", "xarray"), self._frame.batch
+        parts = [part for part in (x if isinstance(x, tuple | list) else [x]) if _is_labelled(part)]
+        rows = {dim: size for part in parts for dim, size in part.sizes.items() if dim not in batch}
+        rows = {dim: rows[dim] for dim in self._frame.rows if dim in rows} | rows
+        plain = map_arrays(
+            _Frame(batch, rows).plain, {"x": tuple(x) if parts and isinstance(x, list) else x}
+        )["x"]
+        values = self._inner._evaluate(method, plain)
+        if not rows and values.ndim > len(batch):
+            rows = {
+                next(iter(self._frame.rows)) if len(self._frame.rows) == 1 else "observation": values.shape[
+                    -1
+                ]
+            }
+        coords = {
+            k: c.variable
+            for part in parts
+            for k, c in part.coords.items()
+            if c.dims and set(c.dims) <= set(rows)
+        }
+        values = values.reshape(values.shape[: len(batch)] + tuple(rows.values()))
+        return xarray.DataArray(values, dims=(*batch, *rows), coords=coords | self._coords)
+
+    def _one(self, index: tuple[int, ...]) -> Fit:
+        return self._inner._one(index)
+
+    def _plain_arguments(self, x: Any, y: Any) -> tuple[Any, Any]:
+        x = _coordinates(x, y, list(self._frame.rows)) if _is_labelled(y) else x
+        plain = map_arrays(self._frame.plain, {"x": x, "y": y})
+        return plain["x"], plain["y"]
+
+    def compute(self, **options: Any) -> Fit:
+        return LabelledFit(self._inner.compute(**options), self._frame, self._coords)
+
+    def __repr__(self) -> str:
+        return repr(self._inner) + (f"\n  dimensions {self._frame.batch}" if self._frame.batch else "")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LabelledFit, (self._inner, self._frame, self._coords)

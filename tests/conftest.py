@@ -1,0 +1,138 @@
+"""One fixture, `on`, runs a test on every backend. `LSQX_TEST_BACKENDS` narrows the list."""
+
+import contextlib
+import os
+
+import numpy as np
+import pytest
+
+from benchmarks import reference_data
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+ALL = ("numpy", "strict", "jax", "jax-jit", "jax-32", "jax-32-jit", "cupy")
+CHOSEN = os.environ.get("LSQX_TEST_BACKENDS", ",".join(ALL)).split(",")
+
+
+class On:
+    """Calls lsqx with its arrays on one backend, and checks that the results stay there."""
+
+    def __init__(self, name):
+        self.name = name
+        self.single = "32" in name
+        self.jitted = name.endswith("jit")
+        self.is_jax = name.startswith("jax")
+
+    def array(self, values):
+        values = np.asarray(values)
+        if self.name == "strict":
+            import array_api_strict as strict
+
+            return strict.asarray(values, device=strict.Device("device1"))
+        if self.name == "cupy":
+            return pytest.importorskip("cupy").asarray(values)
+        return pytest.importorskip("jax.numpy").asarray(values) if self.is_jax else values
+
+    def _moved(self, value):
+        if isinstance(value, np.ndarray):
+            return self.array(value)
+        return tuple(map(self._moved, value)) if isinstance(value, tuple) else value
+
+    def run(self, function, *args, **options):
+        """NumPy arrays among the arguments move to the backend, and under `jit` are traced."""
+        args, options = [self._moved(a) for a in args], {key: self._moved(v) for key, v in options.items()}
+        if not self.jitted:
+            return function(*args, **options)
+        import jax
+
+        leaves, structure = jax.tree.flatten((args, options))
+        places = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)]
+
+        def traced(arrays):
+            given = dict(zip(places, arrays))
+            args, options = jax.tree.unflatten(
+                structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)]
+            )
+            return function(*args, **options)
+
+        return jax.jit(traced)([leaves[i] for i in places])
+
+    def host(self, array):
+        probe = self.array(0.0)
+        assert isinstance(array, np.ndarray | np.generic if self.name == "numpy" else type(probe))
+        assert self.name == "numpy" or array.device == probe.device
+        return (
+            array.get()
+            if self.name == "cupy"
+            else np.from_dlpack(array)
+            if self.name == "strict"
+            else np.asarray(array)
+        )
+
+    def close(self, found, expected, rtol=1e-6, atol=1e-9, single=2e-3):
+        """`single` is the tolerance in float32, relative to the largest expected value."""
+        expected = np.asarray(expected)
+        if self.single:
+            rtol, atol = (
+                max(rtol, single),
+                max(atol, 0.1 * single * np.max(np.abs(expected[np.isfinite(expected)]), initial=0)),
+            )
+        np.testing.assert_allclose(self.host(found), expected, rtol=rtol, atol=atol)
+
+    def equal(self, found, expected):
+        np.testing.assert_array_equal(self.host(found), expected)
+
+
+def _has_gpu():
+    try:
+        import cupy
+
+        return cupy.cuda.runtime.getDeviceCount() > 0
+    except Exception:
+        return False
+
+
+@contextlib.contextmanager
+def _entered(name):
+    if name == "cupy" and not _has_gpu():
+        pytest.skip("CuPy needs a GPU, and there is none")
+    if name.startswith("jax"):
+        with pytest.importorskip("jax").enable_x64("32" not in name):
+            yield On(name)
+    else:
+        yield On(name)
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "backends(*names): the backends on which `on` runs this test")
+
+
+def pytest_generate_tests(metafunc):
+    if "on" in metafunc.fixturenames:
+        marker = metafunc.definition.get_closest_marker("backends")
+        names = [name for name in (marker.args if marker else ALL) if name in CHOSEN]
+        metafunc.parametrize("on", names, indirect=True)
+
+
+@pytest.fixture
+def on(request):
+    with _entered(request.param) as backend:
+        yield backend
+
+
+@pytest.fixture
+def jax():
+    """JAX with x64, for this test only."""
+    with _entered("jax"):
+        yield pytest.importorskip("jax")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)
+
+
+@pytest.fixture
+def reference():
+    if reference_data.folder() is None:
+        pytest.skip("set LSQX_REFERENCE_DATA to the folder of public data sets")
+    return reference_data
