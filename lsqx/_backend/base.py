@@ -32,6 +32,7 @@ class Backend:
 
     name = "array API"
     compiles = False
+    groups_tiles = False
     steps_between_reads = 4  # a look at the host stalls a device
     tile_bytes = 1 << 28  # working memory that a tile may take
     cache_bytes = 1 << 28  # the part of it that one pass over the observations should touch
@@ -101,6 +102,10 @@ class Backend:
     def stop_gradient(self, array: Array) -> Array:
         return array
 
+    def worked_out_once(self, array: Array) -> Array:
+        """A mask, or values of at least 0 to within rounding, with a hint to a compiler that they are much used."""
+        return array
+
     def call_ufunc(self, ufunc: Any, *operands: Any) -> Array:
         """A function that only NumPy's dispatch knows, such as one of scipy.special."""
         like = next(operand for operand in operands if hasattr(operand, "device"))
@@ -130,6 +135,10 @@ class Backend:
     def elementwise_product(self, a: Array, b: Array) -> Array:
         return self.xp.sum(a[:, :, None, :] * b[None, ...], axis=1)
 
+    def less_products(self, start: Array, a: Sequence[Array], b: Sequence[Array]) -> Array:
+        """start − Σ a[i] · b[i]."""
+        return start - self.xp.sum(self.xp.stack(a) * self.xp.stack(b), axis=0) if a else start
+
     def gram(self, columns: Sequence[Array]) -> Array:
         """All inner products of k columns that broadcast to (m, B), as (k, k, B)."""
         xp = self.xp
@@ -146,16 +155,21 @@ class Backend:
         row = residual[None, ...]
         return self.product(row, residual[:, None, :])[0, 0, :], self.product(row, design)[0, ...]
 
-    # The library's own factorisations, batch first. None means that ours serves better.
+    # The library's own factorisations, batch first.
 
-    def native_cholesky(self, matrices: Array) -> Array | None:
+    def prefers_native(self, n: int, count: int) -> bool:
+        """Whether they serve better than ours, for `count` matrices of size `n`."""
+        return False
+
+    def native_cholesky(self, matrices: Array) -> Array:
         """Lower factors, NaN for a member that is not positive definite."""
-        return None
+        raise NotImplementedError
 
-    def native_solve_triangular(self, matrices: Array, rhs: Array, lower: bool) -> Array | None:
-        return None
+    def native_solve_triangular(self, matrices: Array, rhs: Array, lower: bool) -> Array:
+        raise NotImplementedError
 
     def native_qr(self, matrices: Array, with_q: bool) -> tuple[Array | None, Array] | None:
+        """None means that ours serves better."""
         return None
 
     # Indexing
@@ -184,7 +198,8 @@ class Backend:
     ) -> State:
         """Repeat `step(state, data)` on each problem while its `state.active` holds.
 
-        `brief` says that one step is usually enough.
+        `brief` says that one step is usually enough. The state may name in `self_guarded` the fields that a step
+        leaves alone in a problem that is not active.
         """
         return eager_loop.iterate(self, step, state, data, 1 if brief else self.steps_between_reads)
 

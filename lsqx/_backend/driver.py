@@ -16,8 +16,8 @@ from .registry import backend_of
 from .site import Site
 from .tiles import Results, Rows, batch_first, batch_last, padded, read, row_count
 
-# Runs a kernel on a tile, with the batch first on both sides.
-Runner = Callable[[Kernel, Tile], Tile]
+# Runs a kernel on tiles of the given size, with the batch first on both sides.
+Runner = Callable[[Kernel, Tile, int], Tile]
 
 
 def solve_batch(
@@ -54,7 +54,7 @@ def _solve_nothing(
 def _eager_runner(site: Site) -> Runner:
     backend = site.backend
 
-    def run(kernel: Kernel, tile: Tile) -> Tile:
+    def run(kernel: Kernel, tile: Tile, size: int) -> Tile:
         placed = {
             k: a if backend_of(a) is backend else backend.from_host(a, site.device) for k, a in tile.items()
         }
@@ -78,17 +78,19 @@ def run_stages(
     results = Results(plan, total, store)
     common = {key: read(o, batch, slice(0, 1)) for key, o in operands.items() if o.shared and not o.expand}
     if plan.prepare is not None:
-        common |= run(plan.prepare, common)
+        common |= run(plan.prepare, common, 1)
     own = {key: operand for key, operand in operands.items() if key not in common}
 
     def solve(stage: Stage, rows: Rows) -> int:
         count = row_count(rows)
-        taken = padded(rows, _compiled_size(stage, total)) if site.backend.compiles else rows
+        taken = padded(rows, _call_size(stage, total, site)) if site.backend.compiles else rows
         tile = common | {key: read(operand, batch, taken) for key, operand in own.items()}
         tile |= {key: np.full(1, value, np.int32) for key, value in stage.counts}
+        if site.backend.compiles:
+            tile["filled"] = np.arange(row_count(taken)) < count  # a kernel may skip the padding
         for key, output in stage.carry:
             tile[key] = store.cast(store.take(results.dense[output], taken, 0), operands[key].dtype)
-        outputs = run(stage.kernel, tile)
+        outputs = run(stage.kernel, tile, stage.tile)
         if taken is not rows:
             outputs = {key: array[:count] for key, array in outputs.items()}
         results.write(rows, outputs)
@@ -98,12 +100,13 @@ def run_stages(
 
     done = 0
     for stage in plan.stages:
+        size = _call_size(stage, total, site)
         tiles: Sequence[Rows]
         if stage is plan.stages[0]:
-            tiles = [slice(start, min(start + stage.tile, total)) for start in range(0, total, stage.tile)]
+            tiles = [slice(start, min(start + size, total)) for start in range(0, total, size)]
         else:
             waiting = np.flatnonzero(store.to_host(results.dense["pending"]) >= stage.level)
-            tiles = [waiting[start : start + stage.tile] for start in range(0, len(waiting), stage.tile)]
+            tiles = [waiting[start : start + size] for start in range(0, len(waiting), size)]
         for finished in _in_threads(solve, stage, tiles, site, threads):
             done += finished
             if site.progress is not None:
@@ -111,9 +114,12 @@ def run_stages(
     return results.collect(batch)
 
 
-def _compiled_size(stage: Stage, total: int) -> int:
-    """Batches of nearly the same size share a compiled shape."""
-    return min(stage.tile, 1 << (total - 1).bit_length())
+def _call_size(stage: Stage, total: int, site: Site) -> int:
+    """Compiled, it is a power of two, so that batches of nearly the same size share a program."""
+    if not site.backend.compiles:
+        return stage.tile
+    rounded = 1 << (total - 1).bit_length()
+    return min(rounded, max(stage.tile, min(rounded // 8, stage.tile * stage.group * site.backend.groups_tiles)))
 
 
 def _in_threads(

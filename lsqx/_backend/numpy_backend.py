@@ -36,10 +36,6 @@ def _lean_namespace() -> SimpleNamespace:
     return SimpleNamespace(**{**vars(np), "linalg": np.linalg, **lean})
 
 
-def _prefers_lapack(matrices: Array) -> bool:
-    return bool(matrices.shape[-1] > 24 or matrices.shape[0] <= 16)
-
-
 def _each_member(function: Any, failed: Array, *stacks: Array) -> Array:
     """LAPACK's wrapper raises for the whole stack when one member fails, so then ask for each alone."""
     try:
@@ -115,12 +111,18 @@ class NumPyBackend(Backend):
             stack[i] = column.T
         return np.matmul(stack.transpose(1, 0, 2), stack.transpose(1, 2, 0)).transpose(1, 2, 0)
 
-    def native_cholesky(self, matrices: Array) -> Array | None:
-        return _each_member(np.linalg.cholesky, matrices, matrices) if _prefers_lapack(matrices) else None
+    def less_products(self, start: Array, a: Sequence[Array], b: Sequence[Array]) -> Array:
+        for first, second in zip(a, b):
+            start = start - first * second
+        return start
 
-    def native_solve_triangular(self, matrices: Array, rhs: Array, lower: bool) -> Array | None:
-        if not _prefers_lapack(rhs.swapaxes(-1, -2)):
-            return None
+    def prefers_native(self, n: int, count: int) -> bool:
+        return n > 20 or count <= 24
+
+    def native_cholesky(self, matrices: Array) -> Array:
+        return _each_member(np.linalg.cholesky, matrices, matrices)
+
+    def native_solve_triangular(self, matrices: Array, rhs: Array, lower: bool) -> Array:
         # The LU factorisation of an upper triangle exchanges no rows: it is back substitution.
         if lower:
             return _each_member(np.linalg.solve, rhs, matrices[:, ::-1, ::-1], rhs[:, ::-1])[:, ::-1]

@@ -46,6 +46,7 @@ class Stage:
     level: int = 1
     carry: tuple[tuple[str, str], ...] = ()  # (operand, the earlier output that replaces it)
     counts: tuple[tuple[str, int], ...] = ()  # integer operands of this stage alone
+    group: int = 16  # tiles that one call of a compiled program may work through
 
 
 @dataclass(frozen=True)

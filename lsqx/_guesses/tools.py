@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from .._backend import Array, Tile, backend_of, namespace
 from .._inputs.arrays import as_real
 from .._inputs.observations import along_observations
-from .._linalg.cholesky import cholesky_upper, solve_upper
+from .._linalg.cholesky import solve_symmetric
 from .._linalg.stacks import as_number, diagonal, dot, epsilon, finite_or_zero, nonzero_or_one, power_of_two
 from .._linear.batched import run_batched
 from .._nonlinear.curve import without_gaps
@@ -65,9 +65,8 @@ def regress(columns: Sequence[Array], y: Array, root: Array) -> tuple[Array, Arr
     backend, k = backend_of(y), len(columns)
     gram = backend.gram([column * root for column in (*columns, y)])
     squares = diagonal(gram)[:k, :]
-    upper = cholesky_upper(gram[:k, ...], backend.xp.where(squares > 0, 8 * epsilon(y) * squares, 1.0))
-    coefficients = solve_upper(upper[:, :k, :], upper[:, k:, :])[:, 0, :]
-    return finite_or_zero(coefficients), gram[k, k, :] - dot(upper[:, k, :], upper[:, k, :])
+    coefficients = solve_symmetric(gram[:k, ...], backend.xp.where(squares > 0, 8 * epsilon(y) * squares, 1.0))[0]
+    return finite_or_zero(coefficients), gram[k, k, :] - dot(coefficients, gram[:k, k, :])
 
 
 def best_shape(

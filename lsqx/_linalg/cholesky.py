@@ -1,7 +1,10 @@
-"""The Cholesky factorisation and triangular solves, one column at a time across the whole batch."""
+"""The Cholesky factorisation and triangular solves, one row at a time across the whole batch.
+
+Rows are kept apart until the end: a compiler cannot see through a stack that is taken apart again.
+"""
 
 from .._backend import Array, backend_of, batch_first, batch_last, namespace
-from .stacks import diagonal_mask, identity, spread, transpose
+from .stacks import diagonal, diagonal_mask, identity, spread, transpose
 
 
 def cholesky_upper(matrix: Array, ridge: Array | None = None) -> Array:
@@ -11,24 +14,52 @@ def cholesky_upper(matrix: Array, ridge: Array | None = None) -> Array:
     """
     backend = backend_of(matrix)
     xp, n = backend.xp, matrix.shape[0]
+    if not backend.prefers_native(n, matrix.shape[-1]):
+        zeros, rows = xp.zeros_like(matrix[0, ...]), _factor_rows(matrix, ridge)
+        return xp.stack([xp.concat([zeros[:j, :], (1 / scale)[None, :], tail]) for j, (scale, tail) in enumerate(rows)])
+    square = matrix[:, :n, :]
     if ridge is not None:
-        matrix = matrix + xp.where(diagonal_mask(matrix.shape[1], matrix)[:n, ...], ridge[:, None, :], 0.0)
-    lower = backend.native_cholesky(batch_first(matrix[:, :n, :]))
-    if lower is not None:
-        upper = transpose(batch_last(lower))
-        return (
-            upper
-            if matrix.shape[1] == n
-            else xp.concat([upper, solve_lower(upper, matrix[:, n:, :])], axis=1)
-        )
-    zeros = xp.zeros_like(matrix[0, ...])
-    rows = []
-    for j in range(n):
-        row = matrix[0, ...] / xp.sqrt(matrix[0, 0, :])
-        rows.append(xp.concat([zeros[:j, :], row]) if j else row)
-        if j < n - 1:
-            matrix = matrix[1:, 1:, :] - row[1 : n - j, None, :] * row[None, 1:, :]
-    return xp.stack(rows)
+        square = square + xp.where(diagonal_mask(n, matrix), ridge[:, None, :], 0.0)
+    upper = transpose(batch_last(backend.native_cholesky(batch_first(square))))
+    return upper if matrix.shape[1] == n else xp.concat([upper, solve_lower(upper, matrix[:, n:, :])], axis=1)
+
+
+def _factor_rows(matrix: Array, ridge: Array | None) -> list[tuple[Array, Array]]:
+    """For each row of R, one over its diagonal entry, and what lies to the right of that."""
+    backend = backend_of(matrix)
+    rows: list[tuple[Array, Array]] = []
+    for j in range(matrix.shape[0]):
+        above = [tail[j - k - 1 :, :] for k, (_, tail) in enumerate(rows)]
+        rest = backend.less_products(matrix[j, j:, :], [part[:1, :] for part in above], above)
+        scale = 1 / backend.xp.sqrt(rest[0, :] if ridge is None else rest[0, :] + ridge[j, :])
+        rows.append((scale, rest[1:, :] * scale))
+    return rows
+
+
+def solve_symmetric(matrix: Array, ridge: Array) -> tuple[Array, Array]:
+    """For [H | g], (n, n + 1, B): the solution of (H + diag(ridge)) x = g, and one over the pivots."""
+    backend, n = backend_of(matrix), matrix.shape[0]
+    if backend.prefers_native(n, matrix.shape[-1]):
+        upper = cholesky_upper(matrix, ridge)
+        return solve_upper(upper[:, :n, :], upper[:, n:, :])[:, 0, :], 1 / diagonal(upper)
+    rows, solved = _factor_rows(matrix, ridge), []
+    for scale, tail in reversed(rows):
+        solved.insert(0, backend.less_products(tail[-1, :], [tail[k, :] for k in range(len(solved))], solved) * scale)
+    return backend.xp.stack(solved), backend.xp.stack([scale for scale, _ in rows])
+
+
+def invert_symmetric(matrix: Array) -> Array:
+    """R⁻¹R⁻ᵀ."""
+    backend, n = backend_of(matrix), matrix.shape[0]
+    if backend.prefers_native(n, matrix.shape[-1]):
+        root = invert_upper(cholesky_upper(matrix))
+        return backend.product(root, transpose(root))
+    rows, unit, inverse = _factor_rows(matrix, None), identity(n, matrix), []
+    for j, (scale, _) in enumerate(rows):
+        column = [tail[j - k - 1 : j - k, :] for k, (_, tail) in enumerate(rows[:j])]
+        inverse.append(backend.less_products(unit[j, ...], column, inverse) * scale)
+    root = backend.xp.stack(inverse)
+    return backend.product(transpose(root), root)
 
 
 def solve_upper(upper: Array, rhs: Array) -> Array:
@@ -52,13 +83,10 @@ def _substitute(triangle: Array, rhs: Array, lower: bool) -> Array:
         as_columns = backend.xp.reshape(rhs, (n, k * rhs.shape[-1], 1))
         return backend.xp.reshape(_substitute(triangle, as_columns, lower), rhs.shape)
     rhs = spread(rhs, triangle.shape[-1])
-    native = backend.native_solve_triangular(batch_first(triangle), batch_first(rhs), lower)
-    if native is not None:
-        return batch_last(native)
-    solved = []
+    if backend.prefers_native(n, rhs.shape[-1]):
+        return batch_last(backend.native_solve_triangular(batch_first(triangle), batch_first(rhs), lower))
+    solved: dict[int, Array] = {}
     for j in range(n) if lower else reversed(range(n)):
-        solved.append(rhs[0 if lower else j, ...] / triangle[j, j, :])
-        if len(solved) < n:
-            rest, others = (rhs[1:, ...], slice(j + 1, n)) if lower else (rhs[:j, ...], slice(0, j))
-            rhs = rest - triangle[others, j, None, :] * solved[-1]
-    return namespace(rhs).stack(solved if lower else solved[::-1])
+        known = [triangle[j, i : i + 1, :] for i in solved]
+        solved[j] = backend.less_products(rhs[j, ...], known, list(solved.values())) / triangle[j, j, :]
+    return namespace(rhs).stack([solved[j] for j in range(n)])

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from .._backend import Array, namespace
-from .cholesky import cholesky_upper, invert_upper
-from .stacks import diagonal, epsilon, limits, times, transpose
+from .cholesky import invert_symmetric
+from .stacks import diagonal, epsilon, limits
 
 
 class NormalInverse(NamedTuple):
@@ -26,7 +26,6 @@ def invert_normal(gram: Array, largest_inflation: float | None = None) -> Normal
     if largest_inflation is None:
         largest_inflation = 1e5 if epsilon(gram) < 1e-10 else 1e3
     squares = diagonal(gram)
-    w = invert_upper(cholesky_upper(gram))
-    cov = times(w, transpose(w))
+    cov = invert_symmetric(gram)
     inflation = diagonal(cov) * squares
     return NormalInverse(cov, xp.all((inflation <= largest_inflation) & in_safe_range(squares), axis=0))

@@ -22,7 +22,7 @@ from .controller import Controller, last_point
 from .objective import Local, Objective, within_bounds
 from .starts import best_single_move, made_feasible, nudged
 from .systems import RCOND_POWER, Orthogonal
-from .verdict import extras, faded, may_be_saddle, noise_variance, starting_point
+from .verdict import extras, faded, is_solvable, may_be_saddle, noise_variance, starting_point
 
 _ATTEMPTS = 3
 
@@ -98,7 +98,7 @@ class Careful:
         data |= {"energy": objective.energy(data), "start": start, "n_obs": weighed.n_obs}
         blank = self._blank(start, data)
         zeros = xp.zeros_like(blank.rank)
-        has_data = ~weighed.invalid & (weighed.n_obs > 0) & (zeros == 0)
+        has_data = is_solvable(weighed, tile, start)
         _, _, iterations, best = backend.iterate(
             self._attempt, _Attempts(has_data, zeros, zeros + tile["spent"], blank), data, brief=True
         )

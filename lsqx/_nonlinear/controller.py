@@ -14,7 +14,7 @@ from .step import accelerate, bounded_step, constraints_on_step, moved
 from .systems import Orthogonal, Point, Request, System
 
 _FIRST_DAMPING, _RESUMED_DAMPING = 1e-3, 1e-6
-_MOST_PROBES = 4
+_LEAST_PATIENCE = 1e-9  # the fifth probe is the last
 _MOST_GROWTH = 2.0**13  # twelve rejections in a row
 _SLOW_AFTER = 10  # iterations; a problem that converges this slowly is further off than its last step says
 
@@ -45,8 +45,12 @@ class State(NamedTuple):
     caution: Array | None  # for robust losses
     # The stopping test's memory.
     steady: Array  # a nearly undamped step has left the columns as they were
-    probes: Array
+    patience: Array  # the share of the goal that a damped step must still gain; each probe lowers it
     trial: Trial
+
+    @property
+    def self_guarded(self) -> tuple[str, ...]:
+        return "params", "point", "peak"
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,8 @@ class Controller:
 
     def run(self, start: Array, spent: Array, active: Array, data: Tile) -> State:
         """The start is the first trial, so that the model stands once in a compiled loop."""
-        xp = namespace(start)
+        backend = backend_of(start)
+        xp = backend.xp
         zeros = xp.zeros_like(start[0, :])
         no, point = zeros > 0, self.system.blank(self.objective, start, data)
         damping = xp.where(data["resumed"], _RESUMED_DAMPING, zeros + _FIRST_DAMPING)
@@ -79,10 +84,10 @@ class Controller:
             peak=point.lengths,
             caution=zeros + 1 if self.objective.loss in ROBUST else None,
             steady=no,
-            probes=zeros,
+            patience=zeros + 1,
             trial=Trial(start, zeros, zeros, zeros + 1, no),
         )
-        return backend_of(start).iterate(self.step, state, data)
+        return backend.iterate(self.step, state, data)
 
     def step(self, state: State, data: Tile) -> State:
         point = self.system.evaluate(self.objective, state.trial.params, data, state.caution)
@@ -103,6 +108,7 @@ class Controller:
         )
         drop = old.cost - point.cost
         accepted = finite & (drop >= 1e-4 * trial.gain - trial.noise) & ~xp.any(wild, axis=0)
+        accepted = backend_of(drop).worked_out_once(accepted & state.active)
         quality = xp.where(trial.gain > trial.noise, drop / trial.gain, 1.0)
 
         least = self.system.least_damping(drop)
@@ -151,7 +157,7 @@ class Controller:
         floor, noise = self._rounding(state, pivot, data)
         if self.gauss_newton:
             step = step / xp.where(state.damping > 0.1, 1 + state.damping, 1.0)
-        gain = xp.abs(self.system.gain(point.matrix, step))
+        gain = backend_of(step).worked_out_once(xp.abs(self.system.gain(point.matrix, step)))
         along_step = gain / dot(request.scale * step, request.scale * step)
         pivot = (
             xp.full_like(pivot, 2.0) if self.gauss_newton else xp.where(along_step < pivot, along_step, pivot)
@@ -165,10 +171,11 @@ class Controller:
         converged = (small & trusted) | (
             (point.cost <= 100 * floor) & (gain <= floor) & (point.cost < xp.inf)
         )
-        probe = ~trusted & (gain <= xp.maximum(goal * 0.01**state.probes, noise))
-        probes = state.probes + xp.astype(probe & ~state.trial.probe, gain.dtype)
+        probe = ~trusted & (gain <= xp.maximum(goal * state.patience, noise))
+        probe = probe & ~state.trial.probe
+        patience = xp.where(probe, 0.01 * state.patience, state.patience)
         stalled = ~converged & (
-            (probes > _MOST_PROBES) | (state.growth > _MOST_GROWTH) | (point.cost == xp.inf)
+            (patience < _LEAST_PATIENCE) | (state.growth > _MOST_GROWTH) | (point.cost == xp.inf)
         )
 
         if isinstance(self.system, Orthogonal) and not self.gauss_newton:
@@ -182,8 +189,8 @@ class Controller:
             active=~converged & ~stalled & (state.iterations < data["limit"]),
             converged=converged,
             stalled=stalled,
-            probes=probes,
-            trial=Trial(moved(params, step, data), gain, noise, pivot, probe & ~state.trial.probe),
+            patience=patience,
+            trial=Trial(moved(params, step, data), gain, noise, pivot, probe),
         )
 
     def _rounding(self, state: State, pivot: Array, data: Tile) -> tuple[Array, Array]:

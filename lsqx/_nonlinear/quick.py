@@ -16,6 +16,7 @@ from .verdict import (
     NEEDS_MORE_STEPS,
     extras,
     faded,
+    is_solvable,
     may_be_saddle,
     noise_variance,
     starting_point,
@@ -32,7 +33,7 @@ class Quick:
         data, weighed = objective.prepare(tile)
         data |= {"energy": objective.energy(data), "limit": xp.minimum(tile["limit"], tile["max_iter"])}
         start = starting_point(objective, tile, data)
-        has_data = ~weighed.invalid & (weighed.n_obs > 0)
+        has_data = is_solvable(weighed, tile, start)
         controller = Controller(objective, Normal(), self.gauss_newton)
         state = controller.run(start, tile["spent"], has_data, data | {"resumed": tile["spent"] > 0})
         params, cost = last_point(state)

@@ -75,10 +75,10 @@ def _stages(
     n, compiles = len(objective.wanted), site.backend.compiles
     jacobian_bytes = itemsize * (rows + 2 * n) * (n + 2)
     careful = Careful(objective, gauss_newton)
-    careful_tile = tile_size(site, jacobian_bytes * (32 if compiles else 8))
+    careful_tile = tile_size(site, jacobian_bytes * 8, 32 if site.backend.groups_tiles else 1 << 20)
     if constrained:
-        return (Stage(careful, careful_tile),)
-    last = Stage(careful, careful_tile, NEEDS_CARE, _CARRY)
+        return (Stage(careful, careful_tile, group=1),)
+    last = Stage(careful, careful_tile, NEEDS_CARE, _CARRY, group=1)
     # An eager backend evaluates a tile in pieces, so only the data and the small matrices count in full.
     tile = tile_size(site, jacobian_bytes if compiles else itemsize * (4 * rows + 8 * n * n))
     guarded = Quick(objective, gauss_newton)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._backend import Array, Tile, backend_of, namespace
-from .._linalg.cholesky import cholesky_upper, solve_upper
+from .._linalg.cholesky import solve_symmetric, solve_upper
 from .._linalg.pseudo_inverse import constraint_normals
 from .._linalg.qr import project_rows, triangular_factor
 from .._linalg.stacks import (
@@ -96,9 +96,8 @@ class Normal:
             free = as_number(~held, matrix)
             matrix = with_column(matrix[:, :n, :] * outer(free, free), self.descent(matrix, shift) * free)
             damping = xp.where(held, 1.0, damping)
-        upper = cholesky_upper(matrix, damping * scale * scale)
-        step = solve_upper(upper[:, :n, :], upper[:, n:, :])[:, 0, :]
-        return Answer(step if shift is None else step + shift, xp.min(diagonal(upper) / scale, axis=0) ** 2)
+        step, reciprocals = solve_symmetric(matrix, damping * scale * scale)
+        return Answer(step if shift is None else step + shift, 1 / xp.max(reciprocals * scale, axis=0) ** 2)
 
 
 def _sums(objective: Objective, params: Array, data: Tile, caution: Array | float) -> tuple[Array, Array]:

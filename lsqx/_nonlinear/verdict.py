@@ -18,6 +18,13 @@ def starting_point(objective: Objective, tile: Tile, data: Tile) -> Array:
     return spread(within_bounds(start, data), max(array.shape[-1] for array in tile.values()))
 
 
+def is_solvable(weighed: Weighed, tile: Tile, start: Array) -> Array:
+    present = ~weighed.invalid & (weighed.n_obs > 0)
+    if "filled" in tile:
+        present = present & tile["filled"]
+    return spread(present, start.shape[-1])
+
+
 def faded(lengths: Array, peak: Array, params: Array, data: Tile) -> Array:
     """The unknowns that have ceased to matter, as a rate does when its amplitude fits to zero.
 

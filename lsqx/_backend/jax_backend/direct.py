@@ -16,7 +16,27 @@ from ..tiles import batch_first, batch_last
 from .operations import JAX
 from .sharding import solve_in_one_program
 
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Our threads take a tile each. XLA's would only hand small operations back and forth between them.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_cpu_use_fusion_emitters": False,  # compiles in half the time
+}
+
+
+@functools.cache
+def _cpu_options() -> dict[str, Any]:
+    """Those that this version of XLA knows. None of them changes a result."""
+    known = dict(_CPU_OPTIONS)
+    while True:
+        try:
+            jax.jit(lambda: None).lower().compile(known)
+        except Exception as error:
+            known = {key: value for key, value in known.items() if key not in str(error)} if any(key in str(error) for key in known) else {}
+            if known:
+                continue
+        return known
 
 
 def solve_compiled(
@@ -51,12 +71,19 @@ def _adopt(field: np.ndarray | Patched, device: Any) -> Any:
 class _Program:
     """A compiled kernel. Threads that arrive together wait for one compilation."""
 
-    def __init__(self, kernel: Kernel, on_cpu: bool) -> None:
+    def __init__(self, kernel: Kernel, on_cpu: bool, size: int) -> None:
         def on_tile(tile: Tile) -> Tile:
             outputs = kernel({key: batch_last(array) for key, array in tile.items()})
             return {key: batch_first(array) for key, array in outputs.items()}
 
-        self._jitted = jax.jit(on_tile, compiler_options=_CPU_OPTIONS if on_cpu else None)
+        def on_group(arrays: Tile) -> Tile:
+            own = {key: a.reshape(-1, size, *a.shape[1:]) for key, a in arrays.items() if len(a) > size}
+            if not own:
+                return on_tile(arrays)
+            outputs = jax.lax.map(lambda tile: on_tile(arrays | tile), own)
+            return {k: a.reshape(len(a) * size, *a.shape[2:]) if a.shape[1] == size else a[0] for k, a in outputs.items()}
+
+        self._jitted = jax.jit(on_group, compiler_options=_cpu_options() if on_cpu else None)
         self._lock = threading.Lock()
         self._ready = False
 
@@ -73,14 +100,14 @@ _programs_lock = threading.Lock()
 
 
 @functools.lru_cache(maxsize=64)
-def _program(kernel: Kernel, on_cpu: bool, signature: tuple[Any, ...]) -> _Program:
+def _program(kernel: Kernel, on_cpu: bool, size: int, signature: tuple[Any, ...]) -> _Program:
     """One entry for each shape, so that the cache's bound holds for compiled code too."""
-    return _Program(kernel, on_cpu)
+    return _Program(kernel, on_cpu, size)
 
 
-def _run_tile(device: Any, on_cpu: bool, kernel: Kernel, tile: Tile) -> Tile:
+def _run_tile(device: Any, on_cpu: bool, kernel: Kernel, tile: Tile, size: int) -> Tile:
     with _programs_lock:
-        program = _program(kernel, on_cpu, tuple((key, a.shape, a.dtype) for key, a in tile.items()))
+        program = _program(kernel, on_cpu, size, tuple((key, a.shape, a.dtype) for key, a in tile.items()))
     with (
         jax.transfer_guard("allow"),
         jax.default_device(device),

@@ -10,7 +10,8 @@ from jax import lax
 from ..plan import Kernel, Plan, Stage, Tile
 from ..tiles import batch_first, batch_last
 from .derivatives import with_derivatives
-from .operations import JAX, varying_like
+from .loops import varying_like
+from .operations import JAX
 
 Convert = Callable[[Tile], Tile]  # casts a tile's operands to the dtypes that the kernels expect
 

@@ -1,8 +1,10 @@
 """The backend's operations, in the forms that XLA compiles best."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -13,8 +15,10 @@ from jax import lax
 
 from ..base import Backend, State
 from ..trees import Array, DType
+from . import loops
+from .loops import varying_like
 
-_UNROLLED_SIZE = 12  # beyond it, an unrolled factorisation takes too long to compile
+_UNROLLED_SIZE = 12  # beyond it, sums that are written out take too long to compile
 
 with jax.core.eval_context():
     _NO_TRACE = jax.extend.core.get_opaque_trace_state()
@@ -25,11 +29,16 @@ class JaxBackend(Backend):
     compiles = True
 
     def __init__(self) -> None:
-        self.xp = jnp
+        self.xp = _namespace()
 
     @property
     def tile_bytes(self) -> int:  # type: ignore[override]
-        return 2 << 20 if jax.default_backend() == "cpu" else 1 << 30
+        return 1 << 20 if self.groups_tiles else 1 << 30
+
+    @property
+    def groups_tiles(self) -> bool:  # type: ignore[override]
+        """A tile that fits a CPU's cache takes less time than a call does."""
+        return bool(jax.default_backend() == "cpu")
 
     cache_bytes = 1 << 40  # XLA splits its own passes
 
@@ -118,6 +127,16 @@ class JaxBackend(Backend):
             return super().elementwise_product(a, b)
         return _total([a[:, k, None, :] * b[None, k] for k in range(a.shape[1])])
 
+    def less_products(self, start: Array, a: Sequence[Array], b: Sequence[Array]) -> Array:
+        return functools.reduce(lambda rest, pair: rest - pair[0] * pair[1], zip(a, b), start)
+
+    def worked_out_once(self, array: Array) -> Array:
+        # XLA repeats cheap arithmetic for everything that uses its result, but never a square root.
+        if array.dtype == bool:
+            return jnp.sqrt(array.astype(jnp.float32)) > 0
+        root = jnp.sqrt(array)
+        return root * jnp.abs(root + 0.0)
+
     def gram(self, columns: Sequence[Array]) -> Array:
         columns = jnp.broadcast_arrays(*columns)
         k, rows = len(columns), columns[0].shape[0]
@@ -130,12 +149,14 @@ class JaxBackend(Backend):
         place = [[pairs.index((max(i, j), min(i, j))) for j in range(k)] for i in range(k)]
         return sums[np.array(place)]
 
-    def native_cholesky(self, matrices: Array) -> Array | None:
-        return jnp.linalg.cholesky(matrices) if matrices.shape[-1] > _UNROLLED_SIZE else None
+    def prefers_native(self, n: int, count: int) -> bool:
+        # Written out, a factorisation runs faster but takes longer to compile, which a few problems do not repay.
+        return n > _UNROLLED_SIZE or count <= 32
 
-    def native_solve_triangular(self, matrices: Array, rhs: Array, lower: bool) -> Array | None:
-        if matrices.shape[-1] <= _UNROLLED_SIZE:
-            return None
+    def native_cholesky(self, matrices: Array) -> Array:
+        return jnp.linalg.cholesky(matrices)
+
+    def native_solve_triangular(self, matrices: Array, rhs: Array, lower: bool) -> Array:
         matrices = jnp.broadcast_to(matrices, (rhs.shape[0], *matrices.shape[1:]))
         with jax.default_matmul_precision("highest"):
             return lax.linalg.triangular_solve(matrices, rhs, left_side=True, lower=lower)
@@ -153,15 +174,8 @@ class JaxBackend(Backend):
         add = jax.vmap(lambda i, v: jnp.zeros((size, *v.shape[1:]), v.dtype).at[i].add(v), -1, -1)
         return add(index, values)
 
-    def iterate(
-        self, step: Callable[[State, Any], State], state: State, data: Any, brief: bool = False
-    ) -> State:
-        def body(old: Any) -> Any:
-            return jax.tree.map(partial(jnp.where, old.active), step(old, data), old)
-
-        return lax.while_loop(
-            lambda current: jnp.any(current.active), body, varying_like(state, (state, data))
-        )
+    def iterate(self, step: Callable[[State, Any], State], state: State, data: Any, brief: bool = False) -> State:
+        return loops.iterate(step, state, data)
 
     def scan(
         self, step: Callable[[State, Any], tuple[State, Any]], state: State, items: Any, length: int
@@ -169,18 +183,21 @@ class JaxBackend(Backend):
         return lax.scan(step, varying_like(state, (state, items)), items, length)
 
 
-def varying_like(state: Any, sources: Any) -> Any:
-    """Inside `shard_map` a loop's state must, from the start, be typed as differing between devices."""
-    axes = frozenset().union(*(_varying_axes(array) for array in jax.tree.leaves(sources)))
-    if not axes:
-        return state
-    return jax.tree.map(
-        lambda array: lax.pcast(array, tuple(axes - _varying_axes(array)), to="varying"), state
-    )
+def _written_out(reduce: Callable[..., Array], combine: Callable[[Array, Array], Array]) -> Callable[..., Array]:
+    """Over a short first axis XLA's reduction is not vectorised, and does not fuse with its neighbours."""
+
+    def reduction(array: Array, axis: Any = None, **options: Any) -> Array:
+        is_plain = not options and (reduce in (jnp.any, jnp.all)) == (array.dtype == bool)
+        if axis == 0 and is_plain and array.ndim > 1 and 0 < len(array) <= _UNROLLED_SIZE:
+            return functools.reduce(combine, (lax.index_in_dim(array, i, keepdims=False) for i in range(len(array))))
+        return reduce(array, axis=axis, **options)
+
+    return reduction
 
 
-def _varying_axes(array: Array) -> frozenset[Any]:
-    return frozenset(jax.typeof(array).manual_axis_type.varying)
+def _namespace() -> SimpleNamespace:
+    pairs = {"sum": jnp.add, "any": jnp.logical_or, "all": jnp.logical_and, "max": jnp.maximum, "min": jnp.minimum}
+    return SimpleNamespace(**vars(jnp) | {name: _written_out(getattr(jnp, name), f) for name, f in pairs.items()})
 
 
 def _total(terms: Sequence[Array]) -> Array:
@@ -196,7 +213,8 @@ def _sum_products(pairs: Sequence[tuple[Array, Array]]) -> Array:
     def folded(a: Array, b: Array) -> Array:
         return _total([a[i * size : (i + 1) * size] * b[i * size : (i + 1) * size] for i in range(parts)])
 
-    sums = jnp.stack([folded(a, b) for a, b in pairs]).sum(axis=1)
+    stacked = jnp.stack([folded(a, b) for a, b in pairs])
+    sums = _total([stacked[:, i] for i in range(size)]) if size <= 16 else stacked.sum(axis=1)
     if rest := rows - parts * size:
         sums += jnp.stack([a[-rest:] * b[-rest:] for a, b in pairs]).sum(axis=1)
     return sums

@@ -10,15 +10,16 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
 from ..closures import Path, fingerprint
 from ..trees import Array
+from .batching import evaluate
 from .numpy_calls import unwrap, wrap
 
 _REMEMBERED_TRACES = 32
+_STEPS = ("floor", "ceil", "round", "rem", "eq", "ne", "lt", "le", "gt", "ge", "sign")
 _BRANCH_ADVICE = (
     "JAX cannot trace this function, because it uses a parameter or x as a Python value (an `if`, `float()`, "
     "`math.exp`, or a boolean index). Write np.where(condition, a, b) in place of `if`, np.maximum and np.minimum "
@@ -44,8 +45,8 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Program) and self._structure == other._structure)
 
-    def uses(self, primitive: str) -> bool:
-        return any(eqn.primitive.name == primitive for eqn in _all_equations(self.jaxpr))
+    def uses(self, *primitives: str) -> bool:
+        return any(eqn.primitive.name in primitives for eqn in _all_equations(self.jaxpr))
 
     def affected_by(self, inputs: Sequence[Any]) -> set[Any]:
         affected = set(inputs)
@@ -56,14 +57,8 @@ class Program:
 
     def across_batch(self, arrays: Sequence[Array]) -> Array:
         """The result (m or 1, ..., B), from the constants and then the arguments, each with the batch last."""
-        size = max(array.shape[-1] for array in arrays)
-        axes = [-1 if array.shape[-1] == size else None for array in arrays]
-        split = len(self.jaxpr.constvars)
-
-        def one(*values: Array) -> Array:
-            return jnp.atleast_1d(jax.core.eval_jaxpr(self.jaxpr, values[:split], *values[split:])[0])
-
-        return jax.vmap(one, axes, -1)(*(a[..., 0] if axis is None else a for a, axis in zip(arrays, axes)))
+        result = evaluate(self.jaxpr, arrays, not self.uses(*_STEPS))[0]
+        return result if result.ndim > 1 else result[None, :]
 
 
 def _all_equations(jaxpr: core.Jaxpr) -> Iterator[Any]:
