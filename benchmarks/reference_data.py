@@ -115,3 +115,16 @@ def impedance(f, L, R0, R1, t1, a1, R2, t2, a2, A, aw):
 
 IMPEDANCE_START = np.array([3e-7, 0.3, 0.3, 3e-4, 0.6, 0.4, 5e-3, 0.8, 0.1, 0.6])
 IMPEDANCE_BOUNDS = (np.zeros(10), np.array([np.inf] * 4 + [1, np.inf, np.inf, 1, np.inf, 1]))
+
+
+def impedance_by_scipy(f: np.ndarray, spectra: np.ndarray) -> np.ndarray:
+    """The χ² that bounded SciPy reaches for each spectrum."""
+    from scipy import optimize
+
+    def misfit(params, y):
+        return (impedance(f, *params) - y).view(float)
+
+    options = {"bounds": IMPEDANCE_BOUNDS, "x_scale": IMPEDANCE_START}
+    return np.array(
+        [2 * optimize.least_squares(misfit, IMPEDANCE_START, args=(y,), **options).cost for y in spectra]
+    )

@@ -119,7 +119,9 @@ def _call_size(stage: Stage, total: int, site: Site) -> int:
     if not site.backend.compiles:
         return stage.tile
     rounded = 1 << (total - 1).bit_length()
-    return min(rounded, max(stage.tile, min(rounded // 8, stage.tile * stage.group * site.backend.groups_tiles)))
+    return min(
+        rounded, max(stage.tile, min(rounded // 8, stage.tile * stage.group * site.backend.groups_tiles))
+    )
 
 
 def _in_threads(

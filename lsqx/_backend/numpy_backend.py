@@ -1,7 +1,8 @@
 """NumPy: cache-sized tiles, cheap calls, and LAPACK for a few large matrices."""
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -50,8 +51,9 @@ def _each_member(function: Any, failed: Array, *stacks: Array) -> Array:
 class NumPyBackend(Backend):
     name = "numpy"
     steps_between_reads = 1
-    tile_bytes = 24 << 20
-    cache_bytes = 2 << 20
+    # Larger than a core's own cache, since longer operations let the threads pass the GIL less often.
+    tile_bytes = 48 << 20
+    cache_bytes = 8 << 20
 
     def __init__(self) -> None:
         super().__init__(_lean_namespace())
@@ -67,6 +69,13 @@ class NumPyBackend(Backend):
 
     def widest_float(self, device: Any) -> np.dtype:
         return np.dtype("float64")
+
+    @contextlib.contextmanager
+    def working_on(self, device: Any) -> Iterator[None]:
+        with np.errstate(all="ignore"):
+            # With a buffer longer than a row, NumPy copies broadcast operands. Leaving `errstate` restores the size.
+            np.setbufsize(256)
+            yield
 
     def from_host(self, values: np.ndarray, device: Any) -> Array:
         return values

@@ -65,7 +65,9 @@ def regress(columns: Sequence[Array], y: Array, root: Array) -> tuple[Array, Arr
     backend, k = backend_of(y), len(columns)
     gram = backend.gram([column * root for column in (*columns, y)])
     squares = diagonal(gram)[:k, :]
-    coefficients = solve_symmetric(gram[:k, ...], backend.xp.where(squares > 0, 8 * epsilon(y) * squares, 1.0))[0]
+    coefficients = solve_symmetric(
+        gram[:k, ...], backend.xp.where(squares > 0, 8 * epsilon(y) * squares, 1.0)
+    )[0]
     return finite_or_zero(coefficients), gram[k, k, :] - dot(coefficients, gram[:k, k, :])
 
 

@@ -26,7 +26,7 @@ from .._linalg.doubled import Doubled, doubled, exact_apply, exact_dot, sliced_p
 from .._linalg.doubled import column_products as inner
 from .._linalg.normal import invert_normal
 from .._linalg.pseudo_inverse import PseudoInverse, pseudo_inverse
-from .._linalg.stacks import apply, diagonal, dot, norms, spread, times
+from .._linalg.stacks import apply, diagonal, dot, norms, spread, times, transpose
 from .._result.outputs import has_derivatives, summarise, variance_factor, with_scaled_cov
 from .._result.status import Status, first_status
 from .lstsq import tile_size
@@ -213,6 +213,9 @@ def _hides_rank(inverse: PseudoInverse, tile: Tile) -> Array:
     xp, gram, scale = namespace(inverse.w), pair(tile, "gram"), gram_scale(tile["gram"])[:, None, :]
     vectors = inverse.null_space
     images = sliced_product(inner, slices(gram.high / scale), slices(vectors * scale)).rounded()
-    squares = dot(vectors, images + times(gram.low, vectors))
-    allowed = 4 * tile["rcond"] * inverse.condition * norms(vectors * scale)
+    images = images + times(gram.low, vectors)
+    # Rounding has turned the vectors a little toward directions that are determined. That share is taken out.
+    turned = times(transpose(inverse.w), images)
+    squares = dot(vectors, images) - 1.1 * dot(turned, turned)
+    allowed = 4 * tile["rcond"] * norms(vectors * scale)
     return xp.any(squares > allowed * allowed, axis=0) | ~xp.all(xp.isfinite(diagonal(gram.high)), axis=0)

@@ -104,7 +104,10 @@ def hides_rank(inverse: PseudoInverse, design: Array, rcond: Array) -> Array:
     """Whether the rows see a direction that their normal matrix took for null."""
     xp, vectors = namespace(design), inverse.null_space
     size = norms(vectors * power_of_two(norms(design))[:, None, :])
-    return xp.any(norms(times(design, vectors)) > rcond * inverse.condition * size, axis=0)
+    images = times(design, vectors)
+    # Rounding has turned the vectors a little toward directions that are determined. That share is taken out.
+    rest = images - times(design, times(covariance(inverse), times(transpose(design), images)))
+    return xp.any(norms(rest) > 4 * rcond * size + 0.1 * norms(images), axis=0)
 
 
 class Facts(NamedTuple):

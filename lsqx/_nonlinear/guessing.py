@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from .._backend import NUMPY, Array, backend_of, namespace
-from .._inputs.arrays import beside, first_device_array, like_kind
+from .._backend import Array, backend_of, find_site
+from .._inputs.arrays import like_kind
 from .predictors import Predictors, pack
 
 
@@ -19,16 +19,10 @@ def guess_start(model: Any, predictors: Predictors, y: Array, weighting: dict[st
 
 def _with_gaps_as_nan(y: Array, weighting: dict[str, Array]) -> Array:
     for name, array in weighting.items():
-        if backend_of(array) is NUMPY:
-            array = NUMPY.cast(array, NUMPY.widest_float(None))
-        xp = namespace(array)
-        present = xp.isfinite(array) if name == "sigma" else xp.astype(array, xp.float32) > 0
-        if not backend_of(present).surely_all(present):
-            like = first_device_array([y, present])
-            y, present = (y, present) if like is None else (beside(y, like), beside(present, like))
-            backend = backend_of(y)
-            y = backend.cast(
-                y, like_kind(backend.widest_float(None if like is None else backend.device_of(y)), y)
-            )
-            y = backend.xp.where(present != 0 if like is not None else present, y, backend.xp.nan)
+        site = find_site([y, array])
+        with site.entered():
+            xp, values = site.backend.xp, site.place(array, site.widest_float)
+            present = xp.isfinite(values) if name == "sigma" else values > 0
+            if not site.backend.surely_all(present):
+                y = xp.where(present, site.place(y, like_kind(site.widest_float, y)), xp.nan)
     return y

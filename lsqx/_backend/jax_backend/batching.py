@@ -14,7 +14,68 @@ from jax.extend import core
 from ..trees import Array
 
 _ELEMENTWISE = frozenset(
-    ["abs", "acos", "acosh", "add", "and", "asin", "asinh", "atan", "atan2", "atanh", "cbrt", "ceil", "complex", "conj", "convert_element_type", "copy", "cos", "cosh", "digamma", "div", "eq", "erf", "erfc", "exp", "exp2", "expm1", "floor", "ge", "gt", "imag", "integer_pow", "is_finite", "le", "lgamma", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow", "real", "rem", "round", "rsqrt", "select_n", "sign", "sin", "sinh", "sqrt", "square", "sub", "tan", "tanh", "xor"]
+    [
+        "abs",
+        "acos",
+        "acosh",
+        "add",
+        "and",
+        "asin",
+        "asinh",
+        "atan",
+        "atan2",
+        "atanh",
+        "cbrt",
+        "ceil",
+        "complex",
+        "conj",
+        "convert_element_type",
+        "copy",
+        "cos",
+        "cosh",
+        "digamma",
+        "div",
+        "eq",
+        "erf",
+        "erfc",
+        "exp",
+        "exp2",
+        "expm1",
+        "floor",
+        "ge",
+        "gt",
+        "imag",
+        "integer_pow",
+        "is_finite",
+        "le",
+        "lgamma",
+        "log",
+        "log1p",
+        "logistic",
+        "lt",
+        "max",
+        "min",
+        "mul",
+        "ne",
+        "neg",
+        "not",
+        "or",
+        "pow",
+        "real",
+        "rem",
+        "round",
+        "rsqrt",
+        "select_n",
+        "sign",
+        "sin",
+        "sinh",
+        "sqrt",
+        "square",
+        "sub",
+        "tan",
+        "tanh",
+        "xor",
+    ]
 )
 
 
@@ -29,7 +90,9 @@ def evaluate(jaxpr: core.Jaxpr, arrays: Sequence[Array], smooth: bool) -> list[A
         return _shared(atom.val, atom.aval) if isinstance(atom, core.Literal) else values[atom]
 
     for equation in jaxpr.eqns:
-        values.update(zip(equation.outvars, _apply(equation, [read(atom) for atom in equation.invars], smooth)))
+        values.update(
+            zip(equation.outvars, _apply(equation, [read(atom) for atom in equation.invars], smooth))
+        )
     return [read(atom) for atom in jaxpr.outvars]
 
 
@@ -45,7 +108,11 @@ def _apply(equation: Any, operands: list[Array], smooth: bool) -> list[Array]:
     name, size = equation.primitive.name, max((operand.shape[-1] for operand in operands), default=1)
     if name in ("jit", "pjit"):
         inner = equation.params["jaxpr"]
-        return evaluate(inner.jaxpr, [*map(_shared, inner.consts, (v.aval for v in inner.jaxpr.constvars)), *operands], smooth)
+        return evaluate(
+            inner.jaxpr,
+            [*map(_shared, inner.consts, (v.aval for v in inner.jaxpr.constvars)), *operands],
+            smooth,
+        )
     if name == "div" and smooth and operands[1].size < operands[0].size and operands[1].dtype.kind == "f":
         # A division costs several multiplications, and this divisor is the same for all the observations.
         lead = (1,) * (operands[0].ndim - operands[1].ndim)

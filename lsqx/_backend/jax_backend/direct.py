@@ -33,7 +33,11 @@ def _cpu_options() -> dict[str, Any]:
         try:
             jax.jit(lambda: None).lower().compile(known)
         except Exception as error:
-            known = {key: value for key, value in known.items() if key not in str(error)} if any(key in str(error) for key in known) else {}
+            known = (
+                {key: value for key, value in known.items() if key not in str(error)}
+                if any(key in str(error) for key in known)
+                else {}
+            )
             if known:
                 continue
         return known
@@ -81,7 +85,10 @@ class _Program:
             if not own:
                 return on_tile(arrays)
             outputs = jax.lax.map(lambda tile: on_tile(arrays | tile), own)
-            return {k: a.reshape(len(a) * size, *a.shape[2:]) if a.shape[1] == size else a[0] for k, a in outputs.items()}
+            return {
+                k: a.reshape(len(a) * size, *a.shape[2:]) if a.shape[1] == size else a[0]
+                for k, a in outputs.items()
+            }
 
         self._jitted = jax.jit(on_group, compiler_options=_cpu_options() if on_cpu else None)
         self._lock = threading.Lock()

@@ -174,7 +174,9 @@ class JaxBackend(Backend):
         add = jax.vmap(lambda i, v: jnp.zeros((size, *v.shape[1:]), v.dtype).at[i].add(v), -1, -1)
         return add(index, values)
 
-    def iterate(self, step: Callable[[State, Any], State], state: State, data: Any, brief: bool = False) -> State:
+    def iterate(
+        self, step: Callable[[State, Any], State], state: State, data: Any, brief: bool = False
+    ) -> State:
         return loops.iterate(step, state, data)
 
     def scan(
@@ -183,21 +185,33 @@ class JaxBackend(Backend):
         return lax.scan(step, varying_like(state, (state, items)), items, length)
 
 
-def _written_out(reduce: Callable[..., Array], combine: Callable[[Array, Array], Array]) -> Callable[..., Array]:
+def _written_out(
+    reduce: Callable[..., Array], combine: Callable[[Array, Array], Array]
+) -> Callable[..., Array]:
     """Over a short first axis XLA's reduction is not vectorised, and does not fuse with its neighbours."""
 
     def reduction(array: Array, axis: Any = None, **options: Any) -> Array:
         is_plain = not options and (reduce in (jnp.any, jnp.all)) == (array.dtype == bool)
         if axis == 0 and is_plain and array.ndim > 1 and 0 < len(array) <= _UNROLLED_SIZE:
-            return functools.reduce(combine, (lax.index_in_dim(array, i, keepdims=False) for i in range(len(array))))
+            return functools.reduce(
+                combine, (lax.index_in_dim(array, i, keepdims=False) for i in range(len(array)))
+            )
         return reduce(array, axis=axis, **options)
 
     return reduction
 
 
 def _namespace() -> SimpleNamespace:
-    pairs = {"sum": jnp.add, "any": jnp.logical_or, "all": jnp.logical_and, "max": jnp.maximum, "min": jnp.minimum}
-    return SimpleNamespace(**vars(jnp) | {name: _written_out(getattr(jnp, name), f) for name, f in pairs.items()})
+    pairs = {
+        "sum": jnp.add,
+        "any": jnp.logical_or,
+        "all": jnp.logical_and,
+        "max": jnp.maximum,
+        "min": jnp.minimum,
+    }
+    return SimpleNamespace(
+        **vars(jnp) | {name: _written_out(getattr(jnp, name), f) for name, f in pairs.items()}
+    )
 
 
 def _total(terms: Sequence[Array]) -> Array:

@@ -1,0 +1,139 @@
+"""However a model is written, its values and derivatives are right."""
+
+import math
+import warnings
+
+import numpy as np
+import pytest
+from common import double, eager
+from scipy import special
+
+import lsqx
+
+X = np.linspace(0.1, 0.9, 9)
+TRUTH = np.array([[0.7, 0.4], [0.9, 0.3], [0.5, 0.6]] * 3)  # as many problems as points, to tempt a broadcast
+UNARY = [
+    "sqrt",
+    "exp",
+    "expm1",
+    "exp2",
+    "log",
+    "log1p",
+    "log2",
+    "log10",
+    "sin",
+    "cos",
+    "tan",
+    "arcsin",
+    "arccos",
+    "arctan",
+    "sinh",
+    "cosh",
+    "tanh",
+    "arcsinh",
+    "arctanh",
+]
+UNARY += ["cbrt", "square", "reciprocal", "sinc", "radians"]
+ELEMENTWISE = {name: lambda x, a, b, f=getattr(np, name): a * f(b * x + b * b) for name in UNARY} | {
+    "power": lambda x, a, b: (x / a) ** b,
+    "arctan2": lambda x, a, b: np.arctan2(a * x, b + x * x),
+    "hypot": lambda x, a, b: np.hypot(a * x, b),
+    "logaddexp": lambda x, a, b: np.logaddexp(a * x, b),
+    "abs": lambda x, a, b: a * abs(x - b - 0.05),
+    "where": lambda x, a, b: np.where(x > 0.45, a * np.sqrt(x - 0.45), b * x),
+    "maximum": lambda x, a, b: np.maximum(a * x, b + 0.013),
+    "complex": lambda x, a, b: np.abs(a / (1 + 1j * b * x)) + np.angle(a + 1j * x),
+    "erf": lambda x, a, b: a * special.erf(b * x + b),
+    "bessel": lambda x, a, b: a * special.j0(5 * b * x),
+    "namespace": lambda x, a, b: a * x.__array_namespace__().exp(b * x),
+}
+
+
+def in_place(x, a, b):
+    total = np.zeros_like(x)
+    total += a * np.exp(b * x)
+    return total
+
+
+MIXING = {
+    "sum": lambda x, a, b: a * np.exp(b * x) / np.sum(np.exp(b * x)),
+    "max": lambda x, a, b: a * x**b / (x**b).max(),
+    "cumsum": lambda x, a, b: np.cumsum(a * np.exp(b * x)),
+    "convolve": lambda x, a, b: np.convolve(a * np.exp(b * x), np.array([0.2, 0.5, 0.3]), "same"),
+    "index": lambda x, a, b: a * np.exp(b * x) - (b * x)[0],
+}
+SCALAR = {
+    "branch": lambda x, a, b: a * x**b if a > 0 else -a * x,
+    "math": lambda x, a, b: math.exp(a) * x + math.sqrt(b),
+    "loop": lambda x, a, b: np.array([a * math.exp(b * value) for value in x]),
+}
+
+
+def check(on, model, own_x=False):
+    with np.errstate(invalid="ignore"):
+        y = np.stack([model(X, *truth) for truth in TRUTH])
+        slopes = (
+            np.stack([model(X, *TRUTH[0] + h) - model(X, *TRUTH[0] - h) for h in 1e-6 * np.eye(2)]) / 2e-6
+        )
+    fit = on.run(lsqx.fit, model, np.tile(X, (9, 1)) if own_x else X, y, TRUTH * 1.02, sigma=1.0)
+    on.equal(fit.success, True)
+    on.close(fit.params, TRUTH)
+    on.close(fit.cov[0, ...], np.linalg.inv(slopes @ slopes.T), rtol=1e-5)
+
+
+@eager
+@pytest.mark.parametrize(
+    "name", [name for name in ELEMENTWISE if name not in ("square", "radians", "cbrt", "sqrt", "reciprocal")]
+)
+def test_elementwise_models_need_no_warning(on, name):
+    with warnings.catch_warnings(action="error"):
+        check(on, ELEMENTWISE[name], own_x=name in ("power", "namespace", "hypot"))
+
+
+@eager
+@pytest.mark.parametrize("name", ["square", "radians", "cbrt", "sqrt", "reciprocal"])
+def test_powers(on, name):
+    check(on, lambda x, a, b: a * getattr(np, name)(b + x))
+
+
+@pytest.mark.backends("jax")
+@pytest.mark.parametrize("name", ["where", "erf", "namespace", "sum", "convolve", "index"])
+def test_numpy_models_are_traced(on, name):
+    check(on, (ELEMENTWISE | MIXING)[name])
+
+
+@double
+def test_updates_in_place(on):
+    check(on, in_place)
+
+
+@eager
+@pytest.mark.parametrize("name", MIXING | SCALAR)
+def test_models_that_do_not_broadcast_warn_once(on, name):
+    with pytest.warns(UserWarning, match="does not broadcast") as caught:
+        check(on, (MIXING | SCALAR)[name])
+    assert len(caught) == 1
+    assert caught[0].filename != lsqx.__file__
+
+
+@pytest.mark.backends("jax")
+@pytest.mark.parametrize("name", SCALAR)
+def test_jax_says_what_to_write_instead(on, name):
+    with pytest.raises(TypeError, match=r"np\.where"):
+        check(on, SCALAR[name])
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
+@pytest.mark.parametrize("start", [0, 1e-10, 1])
+def test_differences_find_their_own_scale(unit, start):
+    def opaque(x, a, k):
+        return np.array(a + np.exp(-k / unit * x))
+
+    fit = lsqx.fit(opaque, X, 3 + np.exp(-2 * X), [start, start * unit])
+    assert fit.success
+    np.testing.assert_allclose(fit.params, [3, 2 * unit], rtol=1e-7)
+
+
+def test_errors_of_the_model_reach_the_caller():
+    with pytest.raises(KeyError, match="own fault"):
+        lsqx.fit(lambda x, a: {}["own fault"], X, X, [1])
