@@ -35,7 +35,7 @@ def assert_same(model, x, y, **options):
         {"sigma": CORRELATED},
         {"sigma": CORRELATED, "absolute_sigma": True, "jac": jac},
         {"bounds": (0, [2, 5, 5])},
-        {"bounds": optimize.Bounds(0, 9), "method": "dogbox", "jac": "3-point", "max_nfev": 99},
+        {"bounds": optimize.Bounds([0] * 3, [9] * 3), "method": "dogbox", "jac": "3-point", "max_nfev": 99},
         {"jac": lambda *a: jac(*a).T, "col_deriv": True, "maxfev": 500, "xtol": 1e-12},
         {"method": "trf", "loss": "soft_l1", "f_scale": 0.1},
     ],

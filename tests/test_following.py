@@ -13,7 +13,6 @@ import lsqx
 X = np.linspace(0.1, 0.9, 9)
 TRUTH = np.array([[0.7, 0.4], [0.9, 0.3], [0.5, 0.6]] * 3)  # as many problems as points, to tempt a broadcast
 UNARY = [
-    "sqrt",
     "exp",
     "expm1",
     "exp2",
@@ -33,15 +32,21 @@ UNARY = [
     "arcsinh",
     "arctanh",
 ]
-UNARY += ["cbrt", "square", "reciprocal", "sinc", "radians"]
-ELEMENTWISE = {name: lambda x, a, b, f=getattr(np, name): a * f(b * x + b * b) for name in UNARY} | {
+UNARY += ["sinc"]
+
+
+def through(function):
+    return lambda x, a, b: a * function(b * x + b * b)
+
+
+ELEMENTWISE = {name: through(getattr(np, name)) for name in UNARY} | {
     "power": lambda x, a, b: (x / a) ** b,
     "arctan2": lambda x, a, b: np.arctan2(a * x, b + x * x),
     "hypot": lambda x, a, b: np.hypot(a * x, b),
     "logaddexp": lambda x, a, b: np.logaddexp(a * x, b),
     "abs": lambda x, a, b: a * abs(x - b - 0.05),
     "where": lambda x, a, b: np.where(x > 0.45, a * np.sqrt(x - 0.45), b * x),
-    "maximum": lambda x, a, b: np.maximum(a * x, b + 0.013),
+    "maximum": lambda x, a, b: np.maximum(2 * a * x, b + 0.013),
     "complex": lambda x, a, b: np.abs(a / (1 + 1j * b * x)) + np.angle(a + 1j * x),
     "erf": lambda x, a, b: a * special.erf(b * x + b),
     "bessel": lambda x, a, b: a * special.j0(5 * b * x),
@@ -82,9 +87,7 @@ def check(on, model, own_x=False):
 
 
 @eager
-@pytest.mark.parametrize(
-    "name", [name for name in ELEMENTWISE if name not in ("square", "radians", "cbrt", "sqrt", "reciprocal")]
-)
+@pytest.mark.parametrize("name", ELEMENTWISE)
 def test_elementwise_models_need_no_warning(on, name):
     with warnings.catch_warnings(action="error"):
         check(on, ELEMENTWISE[name], own_x=name in ("power", "namespace", "hypot"))

@@ -1,7 +1,8 @@
 """The state of a `NormalEquations`: making it from rows, merging two, and solving one."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -73,6 +74,16 @@ def count_dtype(site: Site) -> np.dtype:
 
 def accumulate(operands: dict[str, Operand], n: int, as_complex: bool, method: str, site: Site) -> State:
     """The state for one chunk of rows."""
+    if site.home.compiles:
+        from .._backend.jax_backend.row_shards import row_layout, sums_of_each_device
+
+        if layout := row_layout(operands):
+            local = partial(_accumulate_here, n=n, as_complex=as_complex, method=method, site=replace(site, traced=True))
+            return reduce(partial(merge, site=site), sums_of_each_device(local, operands, *layout))
+    return _accumulate_here(operands, n, as_complex, method, site)
+
+
+def _accumulate_here(operands: dict[str, Operand], n: int, as_complex: bool, method: str, site: Site) -> State:
     batch = broadcast_batch({key: operand.batch for key, operand in operands.items()})
     work = np.finfo(operands["A"].dtype).dtype
     rows, width = (length * (1 + as_complex) for length in operands["A"].core_shape)

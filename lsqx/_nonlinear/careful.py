@@ -20,7 +20,7 @@ from .._result.outputs import summarise, with_scaled_cov
 from .._result.status import Status, first_status
 from .controller import Controller, last_point
 from .objective import Local, Objective, within_bounds
-from .starts import best_single_move, made_feasible, nudged
+from .starts import with_linear_unknowns_solved, made_feasible, nudged
 from .systems import RCOND_POWER, Orthogonal
 from .verdict import extras, faded, is_solvable, may_be_saddle, noise_variance, starting_point
 
@@ -147,7 +147,7 @@ class Careful:
         start = data["start"]
         if not backend_of(number).surely_all(number == 0):
             again = nudged(objective, origin, first_lengths, at_origin.cost(), data)
-            again = xp.where(number == 2, best_single_move(objective, again, data), again)
+            again = xp.where(number == 2, with_linear_unknowns_solved(objective, again, data), again)
             start = xp.where(number == 0, start, again)
         start, feasible = made_feasible(start, objective.pinned(data), data)
 

@@ -75,7 +75,7 @@ def follow_eagerly(model: Call, jac: Call | None, what: str, setting: Setting) -
         curve = WithJacobian(
             route.function, routes["jac"].function, setting.complex_params, Accuracy(route.rounding)
         )
-    slow = [name for name, chosen in routes.items() if chosen.slow]
+    slow = [name for name, chosen in routes.items() if chosen.slow and not chosen.is_scalar]
     if slow and math.prod(setting.batch) > 1 and not setting.quiet:
         warnings.warn(_SLOW.format(slow[0]), UserWarning, stacklevel=_outside_package())
     constants = {key: operand for chosen in routes.values() for key, operand in chosen.constants.items()}

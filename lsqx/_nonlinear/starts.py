@@ -1,11 +1,13 @@
 """Starting points for the careful stage: one that meets the constraints, and others for a second attempt."""
 
+from functools import partial
+
 import numpy as np
 
-from .._backend import Array, Tile, backend_of
+from .._backend import Array, Tile, backend_of, tree_map
 from .._linalg.pseudo_inverse import is_feasible
 from .._linalg.qr import triangular_factor
-from .._linalg.stacks import apply, epsilon, finite_or_zero, nonzero_or_one, norms, spread, transpose
+from .._linalg.stacks import apply, dot, epsilon, finite_or_zero, nonzero_or_one, norms, spread, transpose
 from .objective import Objective, total_cost, with_column, within_bounds
 from .step import bounded_step, moved
 from .systems import Orthogonal, Request
@@ -50,18 +52,21 @@ def nudged(objective: Objective, params: Array, lengths: Array, cost: Array, dat
     return within_bounds(params + (change if pinned is None else xp.where(pinned, 0.0, change)), data)
 
 
-def best_single_move(objective: Objective, params: Array, data: Tile) -> Array:
-    """The best of the Gauss–Newton steps in one unknown alone. It mends an amplitude that is far off."""
+def with_linear_unknowns_solved(objective: Objective, params: Array, data: Tile) -> Array:
+    """A Gauss–Newton step in each unknown alone, kept where it gains what it should. It mends an amplitude that
+    is so far off that the other columns mean nothing."""
     backend = backend_of(params)
     xp, local = backend.xp, objective.linearise(params, data, 1.0)
-    design = local.design()
-    lengths = nonzero_or_one(norms(design))
-    steps = finite_or_zero(xp.sum(design / lengths * local.terms.residual[:, None, :], axis=0) / lengths)
+    lengths = nonzero_or_one(norms(local.design()))
     places = backend.arange(params.shape[0], params)
 
-    def attempt(best: tuple[Array, Array], place: Array) -> tuple[tuple[Array, Array], None]:
-        point = within_bounds(xp.where(places[:, None] == place, params + steps, params), data)
-        cost = total_cost(objective.terms(point, data))
-        return (xp.where(cost < best[1], point, best[0]), xp.where(cost < best[1], cost, best[1])), None
+    def attempt(best: tuple[Array, ...], item: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+        (point, residual, cost), (place, column, length) = best, item
+        along = dot(column / length, residual)
+        trial = within_bounds(xp.where(places[:, None] == place, point + finite_or_zero(along / length), point), data)
+        terms = objective.terms(trial, data)
+        is_linear = xp.abs(cost - total_cost(terms) - along * along) < 0.01 * along * along
+        return tree_map(partial(xp.where, is_linear), (trial, terms.residual, total_cost(terms)), best), None
 
-    return backend.scan(attempt, (params, local.cost()), places, params.shape[0])[0][0]
+    start = (params, local.terms.residual, local.cost())
+    return backend.scan(attempt, start, (places, transpose(local.design()), lengths), params.shape[0])[0][0]
