@@ -15,7 +15,17 @@ from lsqx._nonlinear.controller import Controller
 from .workloads import WORKLOADS
 
 READS = {"__bool__", "__float__", "__int__", "__dlpack__"}
-VIEWS = {"__getitem__", "reshape", "permute_dims", "broadcast_to", "broadcast_arrays", "shape", "dtype", "ndim", "device"}
+VIEWS = {
+    "__getitem__",
+    "reshape",
+    "permute_dims",
+    "broadcast_to",
+    "broadcast_arrays",
+    "shape",
+    "dtype",
+    "ndim",
+    "device",
+}
 VIEWS |= {"__eq__", "__dlpack_device__", "__array_namespace__"}
 
 
@@ -29,7 +39,9 @@ def counting():
         if event == "call" and inside == [True, False]:
             name = frame.f_code.co_name
             is_comparison = name == "__eq__" and "array_object" in frame.f_code.co_filename
-            steps[-1]["reads" if name in READS else "views" if name in VIEWS and not is_comparison else "operations"] += 1
+            steps[-1][
+                "reads" if name in READS else "views" if name in VIEWS and not is_comparison else "operations"
+            ] += 1
 
     def step(*arguments):
         steps.append(collections.Counter())
@@ -52,7 +64,9 @@ def main() -> None:
         for label, options in {"plain": {}, "bounded": {"bounds": (0, 1e4)}}.items():
             with counting() as steps:
                 lsqx.fit(work.model, work.x, strict.asarray(work.y), work.p0, **options)
-            print(f"{name:6} {label:8} {steps[2]['operations']} operations and {steps[2]['reads']} host reads in a step")
+            print(
+                f"{name:6} {label:8} {steps[2]['operations']} operations and {steps[2]['reads']} host reads in a step"
+            )
 
 
 if __name__ == "__main__":

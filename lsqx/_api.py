@@ -8,6 +8,7 @@ from ._adapters.lazy import solve_lazily
 from ._bases.fitting import fit_basis, is_basis
 from ._inputs.progress import reporting
 from ._linear.lstsq import solve_rows
+from ._linear.normal_equations import accumulator_for, has_spread_rows
 from ._nonlinear.fit import fit_model
 from ._result.fit import Fit
 
@@ -110,4 +111,9 @@ def lstsq(
     arguments = {
         key: value.data if hasattr(value, "dims") else value for key, value in dict(locals()).items()
     }
-    return solve_lazily(solve_rows, arguments) if holds("dask", arguments) else solve_rows(**arguments)
+    if holds("dask", arguments):
+        return solve_lazily(solve_rows, arguments)
+    if has_spread_rows(arguments["A"], arguments["b"]):
+        rows = {key: arguments[key] for key in ("A", "b", "sigma", "weights", "where", "conjugate")}
+        return accumulator_for(method, dtype, **rows).solve(constraints=constraints, rcond=rcond)
+    return solve_rows(**arguments)

@@ -1,6 +1,8 @@
 """One fixture, `on`, runs a test on every backend. `LSQX_TEST_BACKENDS` narrows the list."""
 
 import contextlib
+import importlib.metadata
+import importlib.util
 import os
 
 import numpy as np
@@ -9,6 +11,12 @@ import pytest
 from benchmarks import reference_data
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+if not os.environ.get("LSQX_TEST_OPTIMISED") and importlib.util.find_spec("jax"):
+    # Compiling is nearly all of the suite's time, and this cuts it to a third. ci/jax.sh runs without it.
+    older = importlib.metadata.version("jaxlib").startswith("0.10.")
+    os.environ["XLA_FLAGS"] = (
+        "--xla_backend_optimization_level=0" + " --xla_cpu_use_fusion_emitters=false" * older
+    )
 ALL = ("numpy", "strict", "jax", "jax-jit", "jax-32", "jax-32-jit", "cupy")
 CHOSEN = os.environ.get("LSQX_TEST_BACKENDS", ",".join(ALL)).split(",")
 

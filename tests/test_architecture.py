@@ -26,7 +26,10 @@ LAYERS = [
     {"__init__"},
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
-SOURCES = {path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")}
+SOURCES = {
+    path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text())
+    for path in PACKAGE.rglob("*.py")
+}
 
 
 def imports(tree):
@@ -49,7 +52,9 @@ def test_imports_point_down_the_layers():
 
 def test_import_loads_no_optional_package():
     script = "import sys, lsqx; lsqx.fit(lambda x, a: a * x, [1, 2], [2, 4], [1]); print(*sys.modules)"
-    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True, cwd=PACKAGE.parent).stdout.split()
+    loaded = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True, cwd=PACKAGE.parent
+    ).stdout.split()
     assert not {"jax", "cupy", "scipy", "dask", "xarray", "pandas", "matplotlib", "tqdm"} & set(loaded)
 
 
@@ -58,11 +63,17 @@ def namespace_calls():
     for parts, tree in SOURCES.items():
         if "jax_backend" in parts or "numpy_backend" in parts:
             continue
-        keywords = {node.func: [k.arg for k in node.keywords] for node in ast.walk(tree) if isinstance(node, ast.Call)}
+        keywords = {
+            node.func: [k.arg for k in node.keywords] for node in ast.walk(tree) if isinstance(node, ast.Call)
+        }
         for node in ast.walk(tree):
             if isinstance(node, ast.Attribute):
                 owner = ast.unparse(node.value)
-                if owner == "xp" or owner.endswith(".xp") or (isinstance(node.value, ast.Call) and owner.startswith("namespace(")):
+                if (
+                    owner == "xp"
+                    or owner.endswith(".xp")
+                    or (isinstance(node.value, ast.Call) and owner.startswith("namespace("))
+                ):
                     yield node.attr, keywords.get(node, [])
 
 

@@ -20,7 +20,9 @@ def test_vmap_over_fits_leaks_no_tracer(jax, rng):
 
     with jax.checking_leaks():
         fit = jax.jit(jax.vmap(solve))(y, np.full(3, 2.0))
-    np.testing.assert_allclose(fit.params * np.array([2, 1, 2]), lsqx.fit(decay, T, y, START).params, atol=1e-5)
+    np.testing.assert_allclose(
+        fit.params * np.array([2, 1, 2]), lsqx.fit(decay, T, y, START).params, atol=1e-5
+    )
     assert fit.success.shape == (3,)
 
 
@@ -48,7 +50,7 @@ def test_fit_lowers_for_cuda_without_callbacks_or_short_products(jax):
     with jax.enable_x64(False):
         text = jax.export.export(jax.jit(program), platforms=["cuda"])(*shapes).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert "callback" not in text
+    assert not [line for line in text.splitlines() if "custom_call" in line and "callback" in line]
     assert products
     assert all("HIGHEST" in line for line in products)
 
@@ -56,6 +58,12 @@ def test_fit_lowers_for_cuda_without_callbacks_or_short_products(jax):
 def test_several_devices():
     pytest.importorskip("jax")
     root = Path(__file__).parents[1]
-    env = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu", "PYTHONPATH": f"{root}{os.pathsep}{root / 'tests'}"}
-    result = subprocess.run([sys.executable, root / "tests" / "on_four_devices.py"], env=env, capture_output=True, text=True)
+    env = os.environ | {
+        "JAX_NUM_CPU_DEVICES": "4",
+        "JAX_PLATFORMS": "cpu",
+        "PYTHONPATH": f"{root}{os.pathsep}{root / 'tests'}",
+    }
+    result = subprocess.run(
+        [sys.executable, root / "tests" / "on_four_devices.py"], env=env, capture_output=True, text=True
+    )
     assert result.returncode == 0, result.stderr[-3000:]

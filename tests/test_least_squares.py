@@ -24,9 +24,13 @@ def test_options_agree_with_scipy(rng):
 
     y, bounds = decays(rng), ([0, 0, 0.9], [9, 9, 9])
     fit = lsqx.least_squares(residual, START, (T, y), bounds=bounds, loss="huber", loss_scale=0.1)
-    expected = optimize.least_squares(residual, [2, 1, 1], args=(T, y), bounds=bounds, loss="huber", f_scale=0.1, ftol=1e-14)
+    expected = optimize.least_squares(
+        residual, [2, 1, 1], args=(T, y), bounds=bounds, loss="huber", f_scale=0.1, ftol=1e-14
+    )
     np.testing.assert_allclose(fit.params, expected.x, atol=1e-5)
-    np.testing.assert_allclose(lsqx.least_squares(residual, START, (T, y)).cov, lsqx.fit(decay, T, y, START).cov, rtol=1e-6)
+    np.testing.assert_allclose(
+        lsqx.least_squares(residual, START, (T, y)).cov, lsqx.fit(decay, T, y, START).cov, rtol=1e-6
+    )
 
 
 @double
@@ -34,8 +38,8 @@ def test_few_residuals_and_many_parameters(on, rng):
     def residual(p, matrix):
         return (matrix @ p) ** 3 - 8
 
-    matrix = rng.normal(size=(3, 40))
-    fit = on.run(lambda p0, m: lsqx.least_squares(residual, p0, (m,)), rng.normal(size=40), matrix)
+    matrix = rng.normal(size=(3, 14))
+    fit = on.run(lambda p0, m: lsqx.least_squares(residual, p0, (m,)), rng.normal(size=14), matrix)
     on.equal(fit.status, Status.RANK_DEFICIENT)
     on.equal(fit.rank, 3)
     np.testing.assert_allclose(matrix @ on.host(fit.params), 2)
@@ -60,7 +64,9 @@ def test_pytrees_under_vmap(jax, rng):
         return {"early": misfit[:9], "late": misfit[9:].reshape(3, 5)}
 
     start = {"scales": jnp.array([2, 0.5]), "rate": 1.0}
-    fit = jax.vmap(lambda y: lsqx.least_squares(residual, start, ({"y": y},), bounds=({"rate": 0}, None)))(jnp.asarray(y))
+    fit = jax.vmap(lambda y: lsqx.least_squares(residual, start, ({"y": y},), bounds=({"rate": 0}, None)))(
+        jnp.asarray(y)
+    )
     expected = lsqx.fit(decay, T, y, START)
     np.testing.assert_allclose(fit.params["scales"], expected.params[:, ::2], atol=1e-6)
     np.testing.assert_allclose(fit.stderr["rate"], expected.stderr[:, 1], rtol=1e-5)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._linear.normal_equations import NormalEquations
+from .._linear.normal_equations import NormalEquations, accumulator_for
 from .._nonlinear.predictors import is_several, is_stack
 from .._result.fit import Fit
 from .._result.joining import join_fits
@@ -42,12 +42,6 @@ def solve_lazily(solve: Callable[..., Fit], arguments: dict[str, Any]) -> "LazyF
     return LazyFit(sample, blocks, split.chunks)
 
 
-def _accumulate(method: str, dtype: Any, **rows: Any) -> NormalEquations:
-    return NormalEquations(
-        rows["A"].shape[-1], method="cholesky" if method == "cholesky" else "qr", dtype=dtype
-    ).add(**rows)
-
-
 def _merge(block: np.ndarray) -> np.ndarray:
     return boxed(sum(block.ravel()), block.ndim)
 
@@ -56,7 +50,7 @@ def _solve_tall(arguments: dict[str, Any], chunks: Chunks, rows: tuple[int, ...]
     """Each block of rows is accumulated where it lies, and the accumulators are merged in a tree."""
     given = {key: arguments[key] for key in ("A", "b", "sigma", "weights", "where", "conjugate")}
     sums = map_call(
-        partial(_accumulate, arguments["method"], arguments["dtype"]), split_call(given, chunks), rows
+        partial(accumulator_for, arguments["method"], arguments["dtype"]), split_call(given, chunks), rows
     )
     while sums.shape[-1] > 1:
         sums = sums.rechunk({-1: _FAN_IN}, method="tasks")

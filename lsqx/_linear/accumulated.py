@@ -72,18 +72,31 @@ def count_dtype(site: Site) -> np.dtype:
     return np.dtype(f"i{site.widest_float.itemsize}")
 
 
+def spread_of_rows(operands: dict[str, Operand], site: Site) -> tuple[Any, Any] | None:
+    """The mesh and its axes, if the rows lie on several devices."""
+    if not site.home.compiles:
+        return None
+    from .._backend.jax_backend.row_shards import row_layout
+
+    return row_layout(operands)
+
+
 def accumulate(operands: dict[str, Operand], n: int, as_complex: bool, method: str, site: Site) -> State:
     """The state for one chunk of rows."""
-    if site.home.compiles:
-        from .._backend.jax_backend.row_shards import row_layout, sums_of_each_device
+    layout = spread_of_rows(operands, site)
+    if layout is not None:
+        from .._backend.jax_backend.row_shards import sums_of_each_device
 
-        if layout := row_layout(operands):
-            local = partial(_accumulate_here, n=n, as_complex=as_complex, method=method, site=replace(site, traced=True))
-            return reduce(partial(merge, site=site), sums_of_each_device(local, operands, *layout))
+        local = partial(
+            _accumulate_here, n=n, as_complex=as_complex, method=method, site=replace(site, traced=True)
+        )
+        return reduce(partial(merge, site=site), sums_of_each_device(local, operands, *layout))
     return _accumulate_here(operands, n, as_complex, method, site)
 
 
-def _accumulate_here(operands: dict[str, Operand], n: int, as_complex: bool, method: str, site: Site) -> State:
+def _accumulate_here(
+    operands: dict[str, Operand], n: int, as_complex: bool, method: str, site: Site
+) -> State:
     batch = broadcast_batch({key: operand.batch for key, operand in operands.items()})
     work = np.finfo(operands["A"].dtype).dtype
     rows, width = (length * (1 + as_complex) for length in operands["A"].core_shape)

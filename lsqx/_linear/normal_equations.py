@@ -19,9 +19,9 @@ from .._inputs.constraints import check_constraints, check_real_constraints
 from .._linalg.pseudo_inverse import default_rcond
 from .._result.fit import Fit
 from . import checkpoint
-from .accumulated import State, accumulate, core_axes, count_dtype, merge, solve
+from .accumulated import State, accumulate, core_axes, count_dtype, merge, solve, spread_of_rows
 from .design_reader import numbered_reader
-from .lstsq import check_unknowns
+from .lstsq import METHODS, check_unknowns
 from .rows import check_equations, design_epsilon, equation_operands, has_complex_unknowns
 
 # What the rows came with. They are leaves of the pytree, since inside `lax.scan` nothing static may change.
@@ -228,6 +228,23 @@ class NormalEquations:
         names = ("_n", "_method", "_dtype", "_state", "_notes", "_is_flat")
         rebuilt.__setstate__(dict(zip(names, (*static, *leaves, leaves[0]))))
         return rebuilt
+
+
+def has_spread_rows(A: Any, b: Any) -> bool:
+    given = {
+        key: Operand(a, core, np.dtype(float))
+        for key, a, core in (("A", A, 2), ("b", b, 1))
+        if getattr(a, "ndim", 0) >= core
+    }
+    return spread_of_rows(given, find_site(operand.array for operand in given.values())) is not None
+
+
+def accumulator_for(method: str, dtype: Any, **rows: Any) -> NormalEquations:
+    """Rows of an `lstsq` that cannot be seen all at once. Only a triangular factor matches its stable methods."""
+    check_choice("method", method, METHODS)
+    return NormalEquations(
+        rows["A"].shape[-1], method="cholesky" if method == "cholesky" else "qr", dtype=dtype
+    ).add(**rows)
 
 
 def _merge_notes(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:

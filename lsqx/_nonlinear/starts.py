@@ -63,7 +63,9 @@ def with_linear_unknowns_solved(objective: Objective, params: Array, data: Tile)
     def attempt(best: tuple[Array, ...], item: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
         (point, residual, cost), (place, column, length) = best, item
         along = dot(column / length, residual)
-        trial = within_bounds(xp.where(places[:, None] == place, point + finite_or_zero(along / length), point), data)
+        trial = within_bounds(
+            xp.where(places[:, None] == place, point + finite_or_zero(along / length), point), data
+        )
         terms = objective.terms(trial, data)
         is_linear = xp.abs(cost - total_cost(terms) - along * along) < 0.01 * along * along
         return tree_map(partial(xp.where, is_linear), (trial, terms.residual, total_cost(terms)), best), None

@@ -31,7 +31,9 @@ def faded(lengths: Array, peak: Array, params: Array, data: Tile) -> Array:
     Their columns may still be independent, but they have shrunk, and now move the model by less than rounding.
     """
     xp, eps = namespace(lengths), epsilon(lengths)
-    size = xp.sqrt(data["energy"]) + xp.max((xp.abs(params) + eps**0.5 * xp.abs(data["p0"])) * lengths, axis=0)
+    size = xp.sqrt(data["energy"]) + xp.max(
+        (xp.abs(params) + eps**0.5 * xp.abs(data["p0"])) * lengths, axis=0
+    )
     return (lengths < 1e-3 * peak) & (lengths * xp.abs(params) <= eps**0.75 * size)
 
 

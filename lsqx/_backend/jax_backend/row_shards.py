@@ -22,16 +22,37 @@ def row_layout(operands: Operands) -> tuple[Any, Any] | None:
     for operand in operands.values():
         sharding = known_sharding(operand.array)
         axes = None if sharding is None else spec_of(sharding, operand.array.ndim)
-        if sharding is not None and axes and operand.core and axes[-operand.core] and not any(axes[: -operand.core]):
+        if (
+            sharding is not None
+            and axes
+            and operand.core
+            and axes[-operand.core]
+            and not any(axes[: -operand.core])
+        ):
             return sharding.mesh, axes[-operand.core]
+    return _presumed_layout(operands)
+
+
+def _presumed_layout(operands: Operands) -> tuple[Any, Any] | None:
+    """Under `jit` a mesh with automatic axes is known, but not its use. In one problem only the rows can be spread."""
+    if any(operand.batch for operand in operands.values()):
+        return None
+    for operand in operands.values():
+        if type(operand.array).__name__ == "DynamicJaxprTracer" and operand.core:
+            mesh = jax.typeof(operand.array).sharding.mesh
+            if mesh.size > 1 and mesh.are_all_axes_auto and operand.core_shape[0] % mesh.size == 0:
+                return mesh, tuple(mesh.axis_names)
     return None
 
 
-def sums_of_each_device(local: Callable[[Operands], Tile], operands: Operands, mesh: Any, axes: Any) -> list[Tile]:
+def sums_of_each_device(
+    local: Callable[[Operands], Tile], operands: Operands, mesh: Any, axes: Any
+) -> list[Tile]:
     """`local` of each device's rows, known to all. Adding them up here would round them, so that is the caller's."""
     count = math.prod(mesh.shape[axis] for axis in (axes if isinstance(axes, tuple) else (axes,)))
     specs = {
-        key: PartitionSpec(*[None] * len(o.batch), axes if o.core_shape[0] > 1 else None) for key, o in operands.items()
+        key: PartitionSpec(*[None] * len(o.batch), axes if o.core_shape[0] > 1 else None)
+        for key, o in operands.items()
     }
 
     def on_device(arrays: Tile) -> Tile:
@@ -41,8 +62,13 @@ def sums_of_each_device(local: Callable[[Operands], Tile], operands: Operands, m
         own_row = (jnp.arange(count) == lax.axis_index(axes))[:, None]
         table = lax.psum(jnp.where(own_row, packed, 0), axes)
         parts = jnp.split(table, np.cumsum([array.size for array in sums.values()])[:-1], axis=1)
-        return {key: part.reshape(count, *a.shape).astype(a.dtype) for (key, a), part in zip(sums.items(), parts)}
+        return {
+            key: part.reshape(count, *a.shape).astype(a.dtype) for (key, a), part in zip(sums.items(), parts)
+        }
 
-    arrays = {key: o.array if isinstance(o.array, jax.Array) else np.asarray(o.array, o.dtype) for key, o in operands.items()}
+    arrays = {
+        key: o.array if isinstance(o.array, jax.Array) else np.asarray(o.array, o.dtype)
+        for key, o in operands.items()
+    }
     stacked = jax.jit(functools.partial(map_over_devices, on_device, mesh, specs, PartitionSpec()))(arrays)
     return [{key: array[i] for key, array in stacked.items()} for i in range(count)]
