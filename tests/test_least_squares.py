@@ -1,5 +1,4 @@
 import numpy as np
-import pytest
 from common import START, T, decay, decays, double, eager
 from scipy import optimize
 

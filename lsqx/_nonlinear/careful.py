@@ -20,7 +20,7 @@ from .._result.outputs import summarise, with_scaled_cov
 from .._result.status import Status, first_status
 from .controller import Controller, last_point
 from .objective import Local, Objective, within_bounds
-from .starts import with_linear_unknowns_solved, made_feasible, nudged
+from .starts import made_feasible, nudged, with_linear_unknowns_solved
 from .systems import RCOND_POWER, Orthogonal
 from .verdict import extras, faded, is_solvable, may_be_saddle, noise_variance, starting_point
 

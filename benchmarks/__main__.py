@@ -1,0 +1,21 @@
+"""`python -m benchmarks [name ...]` runs the named benchmarks, or all, each in a process of its own."""
+
+import subprocess
+import sys
+
+NAMES = (
+    "speed",
+    "growth",
+    "variety",
+    "linear",
+    "accuracy",
+    "transforms",
+    "ready_models",
+    "out_of_core",
+    "device_operations",
+)
+
+for name in sys.argv[1:] or NAMES:
+    if name not in NAMES:
+        sys.exit(f"there is no benchmark {name!r}; the names are {', '.join(NAMES)}")
+    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

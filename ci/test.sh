@@ -1,0 +1,8 @@
+#!/usr/bin/env bash
+# Sets everything up, lints, checks types, and tests every backend that this machine has. Arguments go to pytest.
+source "$(dirname "$0")/environment.sh"
+use_test_environment
+ruff check .
+ruff format --check .
+mypy
+pytest -q -n auto --dist worksteal "$@"

@@ -1,0 +1,29 @@
+"""Simulate a cube of decays, fit every pixel, and print the summary and the rate.
+
+With a file name as its argument, it also draws the maps there, which needs the `plot` extra.
+"""
+
+import sys
+import time
+
+import numpy as np
+
+import lsqx
+
+
+def decay(t, amplitude, rate, offset):
+    return amplitude * np.exp(-rate * t) + offset
+
+
+rng, t = np.random.default_rng(0), np.linspace(0, 5, 64)
+row, column = np.mgrid[-1:1:256j, -1:1:256j][..., None]
+cube = decay(t, 3 + 2 * np.cos(4 * np.hypot(row, column)), 1.4 + 0.8 * row * column, 0.5 + 0.4 * column)
+cube += rng.normal(0, 0.05, cube.shape)
+cube[30:55, 170:215] = np.nan  # a dead patch
+
+start = time.perf_counter()
+fit = lsqx.fit(decay, t, cube, p0=[2, 1, 0])
+print(fit)
+print(f"{fit.status.size / (time.perf_counter() - start):,.0f} fits a second")
+if sys.argv[1:]:
+    lsqx.plot.maps(fit).savefig(sys.argv[1], dpi=70)
