@@ -71,7 +71,7 @@ def bands(rng) -> None:
     y, basis = np.sin(40 * x) + rng.normal(0, 0.1, len(x)), lsqx.bases.BSpline(knots)
     compare(
         "a million points, against make_lsq_spline",
-        lambda: interpolate.make_lsq_spline(x, y, np.pad(knots, 3, mode="edge")).c,
+        lambda: interpolate.make_lsq_spline(x, y, np.pad(knots, 3, mode="edge"), method="norm-eq").c,
         lambda *given: (lsqx.fit(basis, *given).params,),
         (x, y),
         at_most=2,

@@ -19,4 +19,4 @@ def figure(
     if at_most is not None:
         target = f"target {at_most:g} or less: {'met' if value <= at_most else 'MISSED'}"
     shown = f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-    print(f"  {label:58}{shown:>10} {unit:10}{target}", flush=True)
+    print(f"  {label:58}{shown:>10} {unit:12}{target}", flush=True)

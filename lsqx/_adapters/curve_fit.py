@@ -224,9 +224,10 @@ class _Adapted:
         return transposed(rows if self._whiten is None else self.whitened(rows))
 
     def whitened(self, values: Array) -> Array:
+        values = values.__jax_array__() if hasattr(values, "__jax_array__") else values
         backend = backend_of(values)
         values = backend.xp.broadcast_to(values, (*values.shape[:-1], len(self._whiten)))
-        return backend.matmul(values, beside(self._whiten.T, values))
+        return backend.matmul(values, backend.constant(self._whiten.T, values))
 
 
 def _results(fit: Fit, single: bool, method: str) -> tuple[Array, Array]:

@@ -11,6 +11,8 @@ import numpy as np
 from .base import Backend
 from .trees import Array, DType
 
+_CORE_CACHE = 768 << 10  # bytes
+
 
 def _stack(arrays: Sequence[Array], axis: int = 0) -> Array:
     return np.array(arrays) if axis == 0 else np.stack(arrays, axis)
@@ -96,10 +98,11 @@ class NumPyBackend(Backend):
 
     def product(self, a: Array, b: Array) -> Array:
         result = super().product(a, b)
-        return np.ascontiguousarray(result) if result.shape[0] * result.shape[1] <= 32 * 32 else result
+        # Small matrices go on to arithmetic across the batch; long ones, to further products.
+        return np.ascontiguousarray(result) if max(result.shape[:2]) <= 20 else result
 
     def multiplies_elementwise(self, a: Array, b: Array) -> bool:
-        batch_is_contiguous = a.strides[-1] == a.itemsize and a.shape[-1] >= 16
+        batch_is_contiguous = all(x.strides[-1] == x.itemsize or x.shape[-1] == 1 for x in (a, b)) and a.shape[-1] >= 16
         return bool(batch_is_contiguous and min(a.shape[0], b.shape[1]) <= 8)
 
     def elementwise_product(self, a: Array, b: Array) -> Array:
@@ -119,6 +122,22 @@ class NumPyBackend(Backend):
         for i, column in enumerate(columns):
             stack[i] = column.T
         return np.matmul(stack.transpose(1, 0, 2), stack.transpose(1, 2, 0)).transpose(1, 2, 0)
+
+    def normal_equations(self, design: Array, rhs: Array) -> tuple[Array, Array]:
+        n, count = design.shape[1:]
+        if count == 1 or not 1 < n <= 20 or design.strides[-1] == design.itemsize:
+            return super().normal_equations(design, rhs)
+        # For AᵀA NumPy calls syrk, which on a small matrix takes twice as long as a general product.
+        sums, size = np.empty((count, n + 1, n), design.dtype), max(_CORE_CACHE // design[..., 0].nbytes, 1)
+        for start in range(0, count, size):
+            part = slice(start, start + size)
+            matrices, out = design[..., part].transpose(2, 0, 1), sums[part]
+            np.matmul(matrices[:, :, 1:].mT, matrices, out=out[:, 1:n])
+            np.vecdot(matrices[:, :, 0], matrices[:, :, 0], out=out[:, 0, 0])
+            np.vecmat((rhs if rhs.shape[-1] == 1 else rhs[:, part]).T, matrices, out=out[:, n])
+        joined = np.ascontiguousarray(sums.transpose(1, 2, 0))
+        joined[0, 1:] = joined[1:n, 0]
+        return joined[:n], joined[n]
 
     def less_products(self, start: Array, a: Sequence[Array], b: Sequence[Array]) -> Array:
         for first, second in zip(a, b):

@@ -7,7 +7,7 @@ from .._inputs.constraints import invalid_constraints, real_constraints
 from .._inputs.observations import Weighed
 from .._linalg.normal import in_safe_range, invert_normal
 from .._linalg.pseudo_inverse import PseudoInverse, by_qr, by_svd, pseudo_inverse
-from .._linalg.stacks import apply, dot, spread, times, transpose
+from .._linalg.stacks import apply, diagonal, dot, spread, times, transpose
 from .._result.outputs import summarise, variance_factor, with_scaled_cov
 from .._result.status import Status, first_status
 from .rows import Rows, real_design, real_equations, real_rhs, weigh_rows
@@ -73,9 +73,14 @@ class Quick:
         cov, reliable = invert_normal(gram)
         params = apply(cov, moment)
         residual = rhs - apply(design, params)
-        chi2, gradient = backend.residual_sums(design, residual)
-        correction = apply(cov, gradient)
-        chi2 = xp.maximum(chi2 - dot(correction, gradient), xp.zeros_like(chi2))
+        # Nearly orthogonal columns lose nothing in the normal equations, and are spared a pass over the design.
+        is_orthogonal = xp.all(diagonal(cov) * diagonal(gram) < 2, axis=0)
+        if not backend.compiles and backend.surely_all(is_orthogonal):
+            chi2, correction = backend.product(residual[None, ...], residual[:, None, :])[0, 0, :], xp.zeros_like(params)
+        else:
+            chi2, gradient = backend.residual_sums(design, residual)
+            correction = xp.where(is_orthogonal, 0.0, apply(cov, gradient))
+            chi2 = xp.maximum(chi2 - dot(correction, gradient), xp.zeros_like(chi2))
         status = first_status(
             [(weighed.invalid, Status.INVALID_INPUT), (weighed.n_obs == 0, Status.NO_DATA)], chi2
         )

@@ -101,7 +101,7 @@ def _plan(
     rows, n, itemsize = size
     design_bytes = itemsize * (rows + 2 * n) * (n + 1)
     stable = "refine" if method == "auto" else method
-    own_tile = tile_size(site, 3 * design_bytes if not site.backend.compiles else design_bytes)
+    own_tile = tile_size(site, design_bytes)
     stages: list[Stage] = []
     if form.shared_design:
         tile = tile_size(site, 4 * itemsize * (rows + n))

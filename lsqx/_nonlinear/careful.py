@@ -191,7 +191,10 @@ class Careful:
             may_be_saddle(objective, examined.lengths, params, cost, data) & (best.status == 0)
         )
         lost = deficient & xp.any((norms(examined.design) == 0) & (first_lengths > 0), axis=0)
+        lost = lost | (deficient & (found.status == int(Status.STALLED)))
         failed = lost | (best.status == int(Status.STALLED)) | (best.status == int(Status.MAX_ITER))
+        # Two attempts that run off to the same cost will not be bettered by a third.
+        failed = failed & ~((number > 0) & (found.status == state.best.status) & (xp.abs(cost - state.best.cost) < 1e-3 * cost))
         retry = (failed & (number < _ATTEMPTS - 1)) | (doubted & (number == 0))
         return _Attempts(retry & (run.iterations < data["max_iter"]), number + 1, run.iterations, best)
 

@@ -167,13 +167,15 @@ class Controller:
 
         trusted = ((state.damping <= 1e-3 * pivot) | (state.damping <= least)) & state.steady & optimal
         goal = data["tol"] * point.cost * xp.where(state.iterations > _SLOW_AFTER, 1e-3, xp.ones_like(gain))
-        small = is_negligible(gain, last_gain, goal, floor, noise)
+        small = is_negligible(gain, last_gain, goal, floor, noise, point.cost)
         converged = (small & trusted) | (
             (point.cost <= 100 * floor) & (gain <= floor) & (point.cost < xp.inf)
         )
         probe = ~trusted & (gain <= xp.maximum(goal * state.patience, noise))
         probe = probe & ~state.trial.probe
         patience = xp.where(probe, 0.01 * state.patience, state.patience)
+        if isinstance(self.system, Orthogonal):
+            patience = xp.where(_is_running_away(state, step, pivot, data), 0.01 * patience, patience)
         stalled = ~converged & (
             (patience < _LEAST_PATIENCE) | (state.growth > _MOST_GROWTH) | (point.cost == xp.inf)
         )
@@ -205,6 +207,17 @@ class Controller:
         return floor, 4 * eps * (xp.sqrt(cost) * xp.sqrt(size) + cost) + floor
 
 
+def _is_running_away(state: State, step: Array, pivot: Array, data: Tile) -> Array:
+    """Whether a step has just failed in a narrow, curved valley, along which terms that cancel keep growing.
+
+    An exponential that is fitted to a straight line does so for ever.
+    """
+    xp, params = namespace(step), state.params
+    cancels = xp.abs(params) * state.point.lengths > 100 * xp.sqrt(data["energy"] + state.point.cost)
+    grows = (xp.abs(params) > 30 * xp.abs(data["p0"])) & (step / params > 0)
+    return (state.growth > 2) & (pivot < 1e-7) & xp.any(cancels & grows, axis=0)
+
+
 def _relative_scale(state: State, data: Tile) -> Array:
     """Marquardt's scale lets a parameter with little effect run off to where it has none. This one does not."""
     xp, lengths = namespace(state.params), state.point.lengths
@@ -223,11 +236,12 @@ def next_damping(
     return xp.where(accepted, lowered, xp.where(0.25 * pivot > damping, 0.25 * pivot, damping) * growth)
 
 
-def is_negligible(gain: Array, last_gain: Array, goal: Array, floor: Array, noise: Array) -> Array:
+def is_negligible(gain: Array, last_gain: Array, goal: Array, floor: Array, noise: Array, cost: Array) -> Array:
     """Whether what will remain after this step is within the goal, or the limit of the precision is reached."""
     xp = namespace(gain)
     # The last step is taken without a look at the model, and leaves a gain that is smaller by the same rate.
-    rate_allows = (10 * gain / last_gain * gain <= goal) & (1e-3 * gain <= goal)
+    # It must be short in itself too, since the covariance is that of the point before it.
+    rate_allows = (10 * gain / last_gain * gain <= goal) & (gain <= xp.minimum(1e3 * goal, 1e-5 * cost))
     stagnant = (gain <= noise) & (gain >= 0.98 * last_gain) & (last_gain > 0)
     return (gain <= xp.maximum(goal, floor)) | rate_allows | stagnant
 

@@ -127,6 +127,23 @@ class JaxBackend(Backend):
             return super().elementwise_product(a, b)
         return _total([a[:, k, None, :] * b[None, k] for k in range(a.shape[1])])
 
+    def normal_equations(self, design: Array, rhs: Array) -> tuple[Array, Array]:
+        n = design.shape[1]
+        if rhs.shape[-1] == design.shape[-1] == 1:
+            # For a product with a vector, XLA would transpose the whole matrix first.
+            return self.matmul(design[..., 0].T, design[..., 0])[..., None], self.matmul(rhs.T, design[..., 0]).T
+        if self.prefers_native(n, design.shape[-1]):
+            return super().normal_equations(design, rhs)
+        sums = self.gram([*(design[:, i] for i in range(n)), rhs])
+        return sums[:n, :n], sums[:n, n]
+
+    def residual_sums(self, design: Array, residual: Array) -> tuple[Array, Array]:
+        n = design.shape[1]
+        if self.prefers_native(n, design.shape[-1]) or len(design) == 0:
+            return super().residual_sums(design, residual)
+        sums = _sum_products([(residual, column) for column in (residual, *(design[:, i] for i in range(n)))])
+        return sums[0], sums[1:]
+
     def less_products(self, start: Array, a: Sequence[Array], b: Sequence[Array]) -> Array:
         return functools.reduce(lambda rest, pair: rest - pair[0] * pair[1], zip(a, b), start)
 
