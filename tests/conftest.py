@@ -11,7 +11,8 @@ import pytest
 from benchmarks import reference_data
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-if not os.environ.get("LSQX_TEST_OPTIMISED") and importlib.util.find_spec("jax"):
+THOROUGH = bool(os.environ.get("LSQX_TEST_THOROUGH"))
+if not THOROUGH and importlib.util.find_spec("jax"):
     # Compiling is nearly all of the suite's time, and this cuts it to a third. ci/jax.sh runs without it.
     older = importlib.metadata.version("jaxlib").startswith("0.10.")
     os.environ["XLA_FLAGS"] = (
@@ -112,12 +113,17 @@ def _entered(name):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "backends(*names): the backends on which `on` runs this test")
+    config.addinivalue_line(
+        "markers", "always_jitted: runs under jit too, which other tests do only when thorough"
+    )
 
 
 def pytest_generate_tests(metafunc):
     if "on" in metafunc.fixturenames:
         marker = metafunc.definition.get_closest_marker("backends")
         names = [name for name in (marker.args if marker else ALL) if name in CHOSEN]
+        if not THOROUGH and not metafunc.definition.get_closest_marker("always_jitted"):
+            names = [name for name in names if not name.endswith("jit")]
         metafunc.parametrize("on", names, indirect=True)
 
 

@@ -92,6 +92,7 @@ def test_band_fit_agrees_with_scipy(on, rng):
 
 
 @double_and_jit
+@pytest.mark.always_jitted
 def test_knot_without_data_is_undetermined(on):
     x = np.linspace(0, 3, 600)
     fit = on.run(lsqx.fit, Hat(KNOTS), x, np.cos(x), where=(x < KNOTS[9]) | (x > KNOTS[11]))

@@ -29,6 +29,7 @@ def test_opaque_model_that_rounds_to_float32():
     np.testing.assert_allclose(fit.params, [5, 0.3], rtol=1e-5)
 
 
+@pytest.mark.always_jitted
 def test_lines_with_tiny_starts_gaps_and_empty_pixels(on):
     y = np.array(
         [
@@ -103,6 +104,7 @@ def test_singular_at_the_start(on):
 
 
 @one_of_each
+@pytest.mark.always_jitted
 def test_poisson_with_zeros(on):
     counts = np.array([0, 0, 1, 4, 9, 5, 1, 0, 0])
     fit = on.run(
@@ -119,6 +121,7 @@ def test_poisson_with_zeros(on):
     on.equal(fit.at_bound, [False, False, False, True])
 
 
+@pytest.mark.backends("numpy", "jax", "jax-jit", "jax-32", "cupy")  # array-api-strict would take a minute
 def test_one_hopeless_row(on):
     x = np.arange(10.0)
     y = np.stack([2 * np.exp(-x / 2), x == 9, 3 * np.exp(-x / 5)])

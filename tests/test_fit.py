@@ -16,6 +16,7 @@ import lsqx
 from lsqx import Status
 
 
+@pytest.mark.always_jitted
 def test_batch_agrees_with_scipy(on, rng):
     y = decays(rng, 2, 20)
     fit = on.run(lsqx.fit, decay, T, y, START)

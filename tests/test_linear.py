@@ -40,6 +40,7 @@ def check_weighted_batch(on, method, rng):
     on.close(fit.predict(on.array(design))[1, 2, :], design[1, 2] @ solution)
 
 
+@pytest.mark.always_jitted
 def test_weighted_batch(on, rng):
     check_weighted_batch(on, "auto", rng)
 
@@ -112,6 +113,7 @@ def test_units_do_not_matter(method, rng):
 
 
 @one_of_each
+@pytest.mark.always_jitted
 def test_constraints_agree_with_the_bordered_system(on, rng):
     design, rhs, matrix, targets = (rng.normal(size=shape) for shape in ((9, 4), 9, (2, 4), 2))
     bordered = np.linalg.inv(np.block([[design.T @ design, matrix.T], [matrix, np.zeros((2, 2))]]))

@@ -102,7 +102,9 @@ class NumPyBackend(Backend):
         return np.ascontiguousarray(result) if max(result.shape[:2]) <= 20 else result
 
     def multiplies_elementwise(self, a: Array, b: Array) -> bool:
-        batch_is_contiguous = all(x.strides[-1] == x.itemsize or x.shape[-1] == 1 for x in (a, b)) and a.shape[-1] >= 16
+        batch_is_contiguous = (
+            all(x.strides[-1] == x.itemsize or x.shape[-1] == 1 for x in (a, b)) and a.shape[-1] >= 16
+        )
         return bool(batch_is_contiguous and min(a.shape[0], b.shape[1]) <= 8)
 
     def elementwise_product(self, a: Array, b: Array) -> Array:
@@ -145,7 +147,7 @@ class NumPyBackend(Backend):
         return start
 
     def prefers_native(self, n: int, count: int) -> bool:
-        return n > 20 or count <= 24
+        return n > 20 or (n > 5 and count <= 24)
 
     def native_cholesky(self, matrices: Array) -> Array:
         return _each_member(np.linalg.cholesky, matrices, matrices)

@@ -76,7 +76,10 @@ class Quick:
         # Nearly orthogonal columns lose nothing in the normal equations, and are spared a pass over the design.
         is_orthogonal = xp.all(diagonal(cov) * diagonal(gram) < 2, axis=0)
         if not backend.compiles and backend.surely_all(is_orthogonal):
-            chi2, correction = backend.product(residual[None, ...], residual[:, None, :])[0, 0, :], xp.zeros_like(params)
+            chi2, correction = (
+                backend.product(residual[None, ...], residual[:, None, :])[0, 0, :],
+                xp.zeros_like(params),
+            )
         else:
             chi2, gradient = backend.residual_sums(design, residual)
             correction = xp.where(is_orthogonal, 0.0, apply(cov, gradient))

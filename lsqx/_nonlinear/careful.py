@@ -194,7 +194,11 @@ class Careful:
         lost = lost | (deficient & (found.status == int(Status.STALLED)))
         failed = lost | (best.status == int(Status.STALLED)) | (best.status == int(Status.MAX_ITER))
         # Two attempts that run off to the same cost will not be bettered by a third.
-        failed = failed & ~((number > 0) & (found.status == state.best.status) & (xp.abs(cost - state.best.cost) < 1e-3 * cost))
+        failed = failed & ~(
+            (number > 0)
+            & (found.status == state.best.status)
+            & (xp.abs(cost - state.best.cost) < 1e-3 * cost + 1e-6 * data["energy"])
+        )
         retry = (failed & (number < _ATTEMPTS - 1)) | (doubted & (number == 0))
         return _Attempts(retry & (run.iterations < data["max_iter"]), number + 1, run.iterations, best)
 

@@ -91,8 +91,14 @@ class Controller:
 
     def step(self, state: State, data: Tile) -> State:
         point = self.system.evaluate(self.objective, state.trial.params, data, state.caution)
-        state, last_gain = self._judge(state, point)
-        return self._propose(state, last_gain, data)
+        judged, last_gain = self._judge(state, point)
+        proposed = self._propose(judged, last_gain, data)
+        if not isinstance(self.system, Orthogonal):
+            return proposed
+        xp, patience = namespace(point.cost), proposed.patience
+        return proposed._replace(
+            patience=xp.where(_is_running_away(state, proposed, data), 0.01 * patience, patience)
+        )
 
     def _judge(self, state: State, point: Point) -> tuple[State, Array]:
         """Accept or reject the trial. Also gives its gain, if that tells the rate of convergence, or else 0."""
@@ -174,8 +180,6 @@ class Controller:
         probe = ~trusted & (gain <= xp.maximum(goal * state.patience, noise))
         probe = probe & ~state.trial.probe
         patience = xp.where(probe, 0.01 * state.patience, state.patience)
-        if isinstance(self.system, Orthogonal):
-            patience = xp.where(_is_running_away(state, step, pivot, data), 0.01 * patience, patience)
         stalled = ~converged & (
             (patience < _LEAST_PATIENCE) | (state.growth > _MOST_GROWTH) | (point.cost == xp.inf)
         )
@@ -207,15 +211,20 @@ class Controller:
         return floor, 4 * eps * (xp.sqrt(cost) * xp.sqrt(size) + cost) + floor
 
 
-def _is_running_away(state: State, step: Array, pivot: Array, data: Tile) -> Array:
-    """Whether a step has just failed in a narrow, curved valley, along which terms that cancel keep growing.
+def _is_running_away(before: State, state: State, data: Tile) -> Array:
+    """Whether the steps are struggling along a narrow, curved valley, in which terms that cancel keep growing.
 
     An exponential that is fitted to a straight line does so for ever.
     """
-    xp, params = namespace(step), state.params
-    cancels = xp.abs(params) * state.point.lengths > 100 * xp.sqrt(data["energy"] + state.point.cost)
-    grows = (xp.abs(params) > 30 * xp.abs(data["p0"])) & (step / params > 0)
-    return (state.growth > 2) & (pivot < 1e-7) & xp.any(cancels & grows, axis=0)
+    xp, size = namespace(state.params), namespace(state.params).abs(state.params)
+    cancels = size * state.point.lengths > 100 * xp.sqrt(data["energy"] + state.point.cost)
+    grows = (size > 30 * xp.abs(data["p0"])) & (xp.abs(state.trial.params) > size)
+    return (
+        (state.damping > 0.6 * before.damping)
+        & (state.damping < 1e-7)
+        & (state.damping > 0.1 * state.trial.pivot)
+        & xp.any(cancels & grows, axis=0)
+    )
 
 
 def _relative_scale(state: State, data: Tile) -> Array:
@@ -236,7 +245,9 @@ def next_damping(
     return xp.where(accepted, lowered, xp.where(0.25 * pivot > damping, 0.25 * pivot, damping) * growth)
 
 
-def is_negligible(gain: Array, last_gain: Array, goal: Array, floor: Array, noise: Array, cost: Array) -> Array:
+def is_negligible(
+    gain: Array, last_gain: Array, goal: Array, floor: Array, noise: Array, cost: Array
+) -> Array:
     """Whether what will remain after this step is within the goal, or the limit of the precision is reached."""
     xp = namespace(gain)
     # The last step is taken without a look at the model, and leaves a gain that is smaller by the same rate.

@@ -80,7 +80,7 @@ def follow_eagerly(model: Call, jac: Call | None, what: str, setting: Setting) -
         warnings.warn(_SLOW.format(slow[0]), UserWarning, stacklevel=_outside_package())
     constants = {key: operand for chosen in routes.values() for key, operand in chosen.constants.items()}
     if curve is None and route.recorded is not None:
-        curve = RecordedCurve(route.recorded, setting.wanted, setting.site.backend, eps)
+        curve = RecordedCurve(route.recorded, route.function, setting.wanted, setting.site.backend, eps)
     elif curve is None:
         curve = DifferencedCurve(route.function, setting.wanted, max(eps, route.rounding))
     return Prepared(curve, constants, route.is_complex, route.is_scalar)

@@ -32,7 +32,9 @@ def record(
 
 
 class RecordedCurve:
-    def __init__(self, recorded: Record, wanted: Sequence[bool], backend: Backend, eps: float) -> None:
+    def __init__(
+        self, recorded: Record, values: Any, wanted: Sequence[bool], backend: Backend, eps: float
+    ) -> None:
         graph, (output,) = recorded.graph, recorded.outputs
         terms, exact = differentiate(
             output, [u if w else None for u, w in zip(recorded.unknowns, wanted)], eps
@@ -41,11 +43,8 @@ class RecordedCurve:
         self.accuracy = Accuracy(
             graph.rounding, graph.rounding if exact else max(graph.rounding, 30 * eps ** (2 / 3))
         )
-        self._values = Program([output], backend)
+        self.values = values
         self._linearised = Program([output, *parts], backend)
-
-    def values(self, params: Array, tile: Tile) -> Array:
-        return self._values(params, tile)[0]
 
     def linearise(self, params: Array, tile: Tile) -> Linearised:
         values, *parts = self._linearised(params, tile)

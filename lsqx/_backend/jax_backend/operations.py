@@ -131,7 +131,9 @@ class JaxBackend(Backend):
         n = design.shape[1]
         if rhs.shape[-1] == design.shape[-1] == 1:
             # For a product with a vector, XLA would transpose the whole matrix first.
-            return self.matmul(design[..., 0].T, design[..., 0])[..., None], self.matmul(rhs.T, design[..., 0]).T
+            return self.matmul(design[..., 0].T, design[..., 0])[..., None], self.matmul(
+                rhs.T, design[..., 0]
+            ).T
         if self.prefers_native(n, design.shape[-1]):
             return super().normal_equations(design, rhs)
         sums = self.gram([*(design[:, i] for i in range(n)), rhs])
