@@ -2,10 +2,12 @@
 
 from typing import Any
 
-from ._adapters.arguments import holds
+from ._adapters.arguments import holds, map_arrays
 from ._adapters.labelled import solve_labelled
 from ._adapters.lazy import solve_lazily
+from ._backend import backend_of
 from ._bases.fitting import fit_basis, is_basis
+from ._inputs.arrays import as_array
 from ._inputs.progress import reporting
 from ._linear.lstsq import solve_rows
 from ._linear.normal_equations import accumulator_for, has_spread_rows
@@ -76,8 +78,23 @@ def _fit_unlabelled(**arguments: Any) -> Fit:
 
 
 def _fit_in_memory(model: Any, progress: Any = None, **arguments: Any) -> Fit:
+    if tuple(getattr(arguments["y"], "shape", ()))[-1:] == (0,):
+        arguments = map_arrays(_one_missing_observation, arguments)
     with reporting(progress) as report:
         return (fit_basis if is_basis(model) else fit_model)(model, progress=report, **arguments)
+
+
+def _one_missing_observation(name: str, value: Any, axes: tuple[str, ...]) -> Any:
+    """Stands for none, so that the problems end as `NO_DATA`."""
+    array = as_array(value, name)
+    if axes != ("row",) or tuple(array.shape[-1:]) != (0,):
+        return value
+    backend, shape = backend_of(array), (*array.shape[:-1], 1)
+    return (
+        backend.full(shape, False, array, backend.xp.bool)
+        if name == "where"
+        else backend.full(shape, float("nan"), array, backend.xp.float32)
+    )
 
 
 def lstsq(

@@ -104,3 +104,10 @@ def test_batch_gives_stacks_with_nan_for_failures(on, sigma, rng):
     expected = optimize.curve_fit(decay, T, y[0], START, sigma)
     on.close(params, [expected[0], [np.nan] * 3], rtol=1e-4)
     on.close(cov, [expected[1], np.full((3, 3), np.nan)], rtol=2e-3)
+
+
+def test_minimum_on_a_kink_is_returned_with_a_warning():
+    x = np.arange(7.0)
+    y = np.abs(x - 3) - (x == 3) + 0.01 * x
+    with pytest.warns(optimize.OptimizeWarning, match="not smooth"):
+        assert abs(lsqx.curve_fit(lambda x, c: np.abs(x - c), x, y, [2.6])[0] - 3) < 1e-6

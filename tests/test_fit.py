@@ -129,6 +129,7 @@ def test_empty_batch(on):
     fit = on.run(lsqx.fit, decay, T, np.ones((0, 3, 24)), START)
     assert (fit.params.shape, fit.cov.shape, fit.success.shape) == ((0, 3, 3), (0, 3, 3, 3), (0, 3))
     assert "0 problems" in repr(fit)
+    on.equal(on.run(lsqx.fit, decay, T[:0], np.ones((2, 0)), START).status, [Status.NO_DATA] * 2)
 
 
 @double

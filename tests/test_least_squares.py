@@ -69,3 +69,14 @@ def test_pytrees_under_vmap(jax, rng):
     expected = lsqx.fit(decay, T, y, START)
     np.testing.assert_allclose(fit.params["scales"], expected.params[:, ::2], atol=1e-6)
     np.testing.assert_allclose(fit.stderr["rate"], expected.stderr[:, 1], rtol=1e-5)
+
+
+def test_large_residual_at_the_minimum():
+    """Brown and Dennis's function, on which undamped steps diverge."""
+    t = np.arange(1, 21) / 5
+    fit = lsqx.least_squares(
+        lambda p: (p[0] + t * p[1] - np.exp(t)) ** 2 + (p[2] + p[3] * np.sin(t) - np.cos(t)) ** 2,
+        [25, 5, -5, -1],
+    )
+    assert fit.success
+    np.testing.assert_allclose(fit.chi2, 85822.2016, rtol=1e-9)

@@ -224,3 +224,15 @@ def test_nist_from_both_starts(on, name, reference):
     limit = on.run(lsqx.fit, case.model, case.x, case.y, case.starts, tol=0)
     on.equal(limit.success, True)
     assert reference.digits(limit.params, case.params) >= 9.5
+
+
+def test_parameters_that_run_away_are_no_minimum():
+    fit = lsqx.fit(decay, T, T, START)
+    assert fit.status == Status.STALLED
+    assert fit.iterations < 300
+
+
+def test_start_that_is_vastly_too_large():
+    fit = lsqx.fit(lambda x, a, k: a + np.exp(k * x), T, 2 + np.exp(T / 2), [0, 12])
+    assert fit.success
+    np.testing.assert_allclose(fit.params, [2, 0.5])

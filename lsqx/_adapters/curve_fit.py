@@ -238,6 +238,10 @@ def _results(fit: Fit, single: bool, method: str) -> tuple[Array, Array]:
         (status == int(Status.RANK_DEFICIENT)) & (method == "lm")
     )
     if single and not backend.is_traced(status):
+        if int(status) == Status.STALLED and int(fit.rank) == fit.cov.shape[-1]:
+            # As at a kink, where SciPy returns too.
+            warnings.warn(fit.message, _optimize_warning(), stacklevel=3)
+            failed = ~failed
         if int(status) == Status.INVALID_INPUT and method != "lm":
             raise ValueError(f"Residuals are not finite in the initial point. {fit.message}")
         if bool(failed):

@@ -16,7 +16,9 @@ from .systems import Orthogonal, Point, Request, System
 _FIRST_DAMPING, _RESUMED_DAMPING = 1e-3, 1e-6
 _LEAST_PATIENCE = 1e-9  # the fifth probe is the last
 _MOST_GROWTH = 2.0**13  # twelve rejections in a row
-_SLOW_AFTER = 10  # iterations; a problem that converges this slowly is further off than its last step says
+# A problem that is still converging after this many steps is further off than its last step says. After very many,
+# the cause is a large residual, whose curvature the linear problem lacks, and the step overstates the distance.
+_SLOW = (10, 100)
 
 
 class Trial(NamedTuple):
@@ -172,7 +174,8 @@ class Controller:
         step = xp.where(usable, step, 0.0)
 
         trusted = ((state.damping <= 1e-3 * pivot) | (state.damping <= least)) & state.steady & optimal
-        goal = data["tol"] * point.cost * xp.where(state.iterations > _SLOW_AFTER, 1e-3, xp.ones_like(gain))
+        is_slow = (state.iterations > _SLOW[0]) & (state.iterations <= _SLOW[1])
+        goal = data["tol"] * point.cost * xp.where(is_slow, 1e-3, xp.ones_like(gain))
         small = is_negligible(gain, last_gain, goal, floor, noise, point.cost)
         converged = (small & trusted) | (
             (point.cost <= 100 * floor) & (gain <= floor) & (point.cost < xp.inf)
