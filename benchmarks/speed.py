@@ -46,7 +46,8 @@ def measure(name: str) -> dict[str, float]:
         single = rate(work, backend, "float32")
         figure(f"{label}, float32", single, "fits/s")
         figure("  over float64", single / rates[label], "x", 1.6)
-    figure("  over Optimistix in float32", single / peers.optimistix_rate(work, "float32"), "x")
+    with jax.enable_x64(False):
+        figure("  over Optimistix in float32", single / peers.optimistix_rate(work, "float32"), "x")
     return rates
 
 

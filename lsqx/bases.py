@@ -1,4 +1,4 @@
-"""Models that are linear in their parameters. `basis(x)` is the design matrix, and `fit(basis, x, y)` needs no start."""
+"""Models that are linear in their parameters. `basis(x)` is the design matrix, and `fit` needs no start."""
 
 from dataclasses import dataclass
 from typing import Any

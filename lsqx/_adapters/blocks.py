@@ -33,7 +33,8 @@ def _dask() -> Any:
 
 
 def split_call(arguments: dict[str, Any], chunks: Chunks | None = None) -> Split:
-    da, arrays, roles, shapes = _dask(), [], [], {}
+    da, roles, shapes = _dask(), [], {}
+    arrays: list[Any] = []
 
     def take(name: str, value: Any, axes: Axes) -> Any:
         if not isinstance(value, da.Array):

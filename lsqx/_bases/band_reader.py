@@ -1,4 +1,4 @@
-"""Reading a spline fit from its band factor. Nothing of the size of the full covariance is made unless it is asked for."""
+"""Reading a spline fit from its band factor. The full covariance is formed only when it is asked for."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

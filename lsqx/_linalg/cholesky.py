@@ -44,7 +44,8 @@ def solve_symmetric(matrix: Array, ridge: Array) -> tuple[Array, Array]:
     if backend.prefers_native(n, matrix.shape[-1]):
         upper = cholesky_upper(matrix, ridge)
         return solve_upper(upper[:, :n, :], upper[:, n:, :])[:, 0, :], 1 / diagonal(upper)
-    rows, solved = _factor_rows(matrix, ridge), []
+    rows = _factor_rows(matrix, ridge)
+    solved: list[Array] = []
     for scale, tail in reversed(rows):
         solved.insert(
             0, backend.less_products(tail[-1, :], [tail[k, :] for k in range(len(solved))], solved) * scale
@@ -58,7 +59,8 @@ def invert_symmetric(matrix: Array) -> Array:
     if backend.prefers_native(n, matrix.shape[-1]):
         root = invert_upper(cholesky_upper(matrix))
         return backend.product(root, transpose(root))
-    rows, unit, inverse = _factor_rows(matrix, None), identity(n, matrix), []
+    rows, unit = _factor_rows(matrix, None), identity(n, matrix)
+    inverse: list[Array] = []
     for j, (scale, _) in enumerate(rows):
         column = [tail[j - k - 1 : j - k, :] for k, (_, tail) in enumerate(rows[:j])]
         inverse.append(backend.less_products(unit[j, ...], column, inverse) * scale)

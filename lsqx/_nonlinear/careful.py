@@ -19,7 +19,7 @@ from .._linalg.stacks import (
 from .._result.outputs import summarise, with_scaled_cov
 from .._result.status import Status, first_status
 from .controller import Controller, last_point
-from .objective import Local, Objective, within_bounds
+from .objective import Local, Objective, total_cost, within_bounds
 from .starts import made_feasible, nudged, with_linear_unknowns_solved
 from .systems import RCOND_POWER, Orthogonal
 from .verdict import extras, faded, is_solvable, may_be_saddle, noise_variance, starting_point
@@ -144,11 +144,12 @@ class Careful:
         origin = spread(within_bounds(data["p0"], data), number.shape[0])
         at_origin = objective.linearise(origin, data, 1.0)
         first_lengths = norms(finite_or_zero(at_origin.design()))
-        start = data["start"]
+        # What iterations remain at the end go to the best point, if it was still improving.
+        start, goes_on = data["start"], (number == 2) & (state.best.status == int(Status.MAX_ITER))
         if not backend_of(number).surely_all(number == 0):
             again = nudged(objective, origin, first_lengths, at_origin.cost(), data)
             again = xp.where(number == 2, with_linear_unknowns_solved(objective, again, data), again)
-            start = xp.where(number == 0, start, again)
+            start = xp.where(number == 0, start, xp.where(goes_on, state.best.params, again))
         start, feasible = made_feasible(start, objective.pinned(data), data)
 
         # The first attempt leaves some iterations for the others.
@@ -159,7 +160,9 @@ class Careful:
         controller = Controller(objective, Orthogonal(rcond_for(objective, start)), self.gauss_newton)
         run = controller.run(start, state.iterations, state.active & feasible, data | course)
 
+        # At a large residual even the last, small step may overshoot.
         params = last_point(run)[0]
+        params = xp.where(total_cost(objective.terms(params, data)) <= run.point.cost + run.trial.noise, params, run.params)
         examined = examine(objective, params, data, xp.maximum(run.peak, first_lengths))
         inverse, cost = examined.inverse, examined.local.cost()
         exact = cost <= epsilon(cost) ** 1.5 * data["energy"]
@@ -196,7 +199,7 @@ class Careful:
         # Two attempts that run off to the same cost will not be bettered by a third.
         failed = failed & ~(
             (number > 0)
-            & (found.status == state.best.status)
+            & (found.status == int(Status.STALLED)) & (found.status == state.best.status)
             & (xp.abs(cost - state.best.cost) < 1e-3 * cost + 1e-6 * data["energy"])
         )
         retry = (failed & (number < _ATTEMPTS - 1)) | (doubted & (number == 0))

@@ -42,8 +42,8 @@ class State(NamedTuple):
     # The damping policy's memory.
     damping: Array
     growth: Array
-    scale: Array  # the columns' greatest lengths since the last undamped step
-    peak: Array  # and since the start
+    scale: Array  # the columns' greatest lengths, brought near their present ones for an undamped step
+    peak: Array  # their greatest lengths since the start
     caution: Array | None  # for robust losses
     # The stopping test's memory.
     steady: Array  # a nearly undamped step has left the columns as they were
@@ -140,7 +140,7 @@ class Controller:
             point=best,
             damping=damping,
             growth=xp.where(accepted, 2.0, 2 * state.growth),
-            scale=xp.where(damping <= least, best.lengths, longest),
+            scale=xp.where(damping <= least, xp.minimum(longest, 8 * best.lengths), longest),
             peak=xp.maximum(state.peak, best.lengths),
             caution=caution,
             steady=similar & (undamped | state.steady) & ~is_start,
