@@ -41,10 +41,7 @@ def nonlinear() -> None:
     table = []
     for name in data.NONLINEAR:
         case = data.nonlinear(name)
-        fits = [
-            lsqx.fit(case.model, case.x, case.y, case.starts, **o)
-            for o in ({}, {"backend": "jax"}, {"tol": 0})
-        ]
+        fits = [lsqx.fit(case.model, case.x, case.y, case.starts, **o) for o in ({}, {"backend": "jax"}, {"tol": 0})]
         found = [fit.params for fit in fits] + [
             [by_scipy(case, start) for start in case.starts],
             by_optimistix(name),
@@ -57,9 +54,7 @@ def nonlinear() -> None:
             flush=True,
         )
         table.append(row)
-    print(
-        f"  {'4 or more':10}" + "".join(f"{count:>13}" for count in np.sum(np.array(table) >= 4, axis=(0, 2)))
-    )
+    print(f"  {'4 or more':10}" + "".join(f"{count:>13}" for count in np.sum(np.array(table) >= 4, axis=(0, 2))))
     print(f"  {'mean':10}" + "".join(f"{mean:13.1f}" for mean in np.mean(table, axis=(0, 2))))
 
 
@@ -80,9 +75,7 @@ def battery() -> None:
     for backend in ("numpy", "jax"):
 
         def run(backend=backend):
-            return lsqx.fit(
-                data.impedance, f, y, data.IMPEDANCE_START, bounds=data.IMPEDANCE_BOUNDS, backend=backend
-            )
+            return lsqx.fit(data.impedance, f, y, data.IMPEDANCE_START, bounds=data.IMPEDANCE_BOUNDS, backend=backend)
 
         figure(
             f"χ² as low as SciPy's, {backend}",
@@ -90,9 +83,7 @@ def battery() -> None:
             "%",
             95,
         )
-        figure(
-            f"speed over SciPy's, {backend}", peer_time / seconds(run), "x", 20 if backend == "jax" else None
-        )
+        figure(f"speed over SciPy's, {backend}", peer_time / seconds(run), "x", 20 if backend == "jax" else None)
 
 
 def main() -> None:

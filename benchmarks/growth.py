@@ -38,8 +38,7 @@ def growth(name: str, backend: str) -> tuple[float, float]:
     fit = run(1_000_000)
     done.set()
     results = sum(
-        getattr(fit, k).nbytes
-        for k in ("params", "cov", "chi2", "dof", "n_obs", "rank", "iterations", "status")
+        getattr(fit, k).nbytes for k in ("params", "cov", "chi2", "dof", "n_obs", "rank", "iterations", "status")
     )
     ratio = seconds(lambda: run(1_000_000), 1) / seconds(lambda: [run(100_000) for _ in range(10)], 1)
     return ratio, (max(sizes) - sizes[0] - results) / 1e6

@@ -62,7 +62,10 @@ def stream(rng) -> None:
             equations = equations.add(design, rhs)
         return (equations.solve().params,)
 
-    compare("stream, against the bare products", bare, ours, chunks, at_most=2)
+    compare("stream, against NumPy's bare products", bare, ours, chunks, at_most=2)
+    placed, products = [jax.numpy.asarray(chunk) for chunk in chunks], jax.jit(lambda a, y: (a.T @ a, a.T @ y))
+    own = seconds(lambda: jax.block_until_ready(list(map(products, placed[::2], placed[1::2]))))
+    figure("stream, against JAX's bare products, jax", seconds(lambda: ours(*placed)) / own, "x the time", at_most=2)
 
 
 def bands(rng) -> None:

@@ -51,9 +51,7 @@ def main() -> None:
         fit = lsqx.fit(exponential, y.t, y, start, dim="t").to_xarray()[["params", "cov", "chi2", "status"]]
         taken = once(lambda: fit.to_zarr(target, zarr_format=2))
         written = xr.open_zarr(target).params[:BLOCK].values
-    np.testing.assert_allclose(
-        written, lsqx.fit(exponential, work.x, simulate((0,)), start).params, atol=1e-9
-    )
+    np.testing.assert_allclose(written, lsqx.fit(exponential, work.x, simulate((0,)), start).params, atol=1e-9)
     figure("cube over the workers' memory", y.nbytes / (WORKERS * LIMIT_EACH), "x", 4)
     figure("rate from disk to disk, over that in memory", 100 * len(y) / taken / in_memory, "%", 70)
 

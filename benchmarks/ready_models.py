@@ -31,10 +31,7 @@ def simulate(name: str, count: int, seed: int = 0):
     amplitude = rng.choice([-1, 1], count) * 10 ** rng.uniform(-3, 3, count)
     relative = {"amplitude": (1, 1), "offset": (-2, 2), "second": (0.3, 3)}
     truth = np.stack(
-        [
-            amplitude * rng.uniform(*relative[r], count) if r in relative else rng.uniform(*r, count)
-            for r in ranges
-        ],
+        [amplitude * rng.uniform(*relative[r], count) if r in relative else rng.uniform(*r, count) for r in ranges],
         -1,
     )
     y = getattr(models, name)(x, *truth.T[..., None])

@@ -125,6 +125,4 @@ def impedance_by_scipy(f: np.ndarray, spectra: np.ndarray) -> np.ndarray:
         return (impedance(f, *params) - y).view(float)
 
     options = {"bounds": IMPEDANCE_BOUNDS, "x_scale": IMPEDANCE_START}
-    return np.array(
-        [2 * optimize.least_squares(misfit, IMPEDANCE_START, args=(y,), **options).cost for y in spectra]
-    )
+    return np.array([2 * optimize.least_squares(misfit, IMPEDANCE_START, args=(y,), **options).cost for y in spectra])

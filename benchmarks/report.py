@@ -10,9 +10,7 @@ def header(title: str) -> None:
     print(f"\n{title} ({platform.machine()}, {os.cpu_count()} cores, {versions})", flush=True)
 
 
-def figure(
-    label: str, value: float, unit: str, at_least: float | None = None, at_most: float | None = None
-) -> None:
+def figure(label: str, value: float, unit: str, at_least: float | None = None, at_most: float | None = None) -> None:
     target = ""
     if at_least is not None:
         target = f"target {at_least:g} or more: {'met' if value >= at_least else 'MISSED'}"

@@ -57,9 +57,7 @@ def draw(results: dict[str, dict[str, float]], path: str) -> None:
     picture, panels = plt.subplots(1, len(results), figsize=(9, 2.6), layout="constrained", sharex=True)
     for axes, (name, rates) in zip(panels, results.items()):
         labels = sorted(rates, key=rates.get)
-        bars = axes.barh(
-            labels, [rates[k] for k in labels], color=["C0" if "lsqx" in k else "0.7" for k in labels]
-        )
+        bars = axes.barh(labels, [rates[k] for k in labels], color=["C0" if "lsqx" in k else "0.7" for k in labels])
         axes.bar_label(bars, [f"{float(f'{rates[k]:.2g}'):,.0f}" for k in labels], padding=3)
         axes.set(xscale="log", xlim=(500, 2e7), title=name, xlabel="fits a second (float64, log scale)")
         axes.spines[["top", "right"]].set_visible(False)

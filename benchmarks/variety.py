@@ -57,8 +57,7 @@ def single_fits() -> None:
             [2, 1, 0.5],
         )
         times = [
-            seconds(lambda f=f, call=call: f(*call), 50 if most > 1 else 3)
-            for f in (lsqx.fit, optimize.curve_fit)
+            seconds(lambda f=f, call=call: f(*call), 50 if most > 1 else 3) for f in (lsqx.fit, optimize.curve_fit)
         ]
         figure(f"{points:,} points ({1e3 * times[0]:.1f} ms)", times[0] / times[1], "x", at_most=most)
 

@@ -42,9 +42,9 @@ def decay(count: int, seed: int = 0) -> Workload:
 
 
 def sum_of_peaks(x, *params):
-    return sum(
-        a * np.exp(-0.5 * ((x - m) / s) ** 2) for a, m, s in zip(params[::3], params[1::3], params[2::3])
-    ) + sum(params[3 * (len(params) // 3) :])
+    return sum(a * np.exp(-0.5 * ((x - m) / s) ** 2) for a, m, s in zip(params[::3], params[1::3], params[2::3])) + sum(
+        params[3 * (len(params) // 3) :]
+    )
 
 
 def peaks(count: int, parameters: int, points: int, seed: int = 0) -> Workload:

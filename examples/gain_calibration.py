@@ -17,14 +17,10 @@ equations = lsqx.NormalEquations(2 * antennas - 1)
 for _ in range(100):
     seen = np.exp(log_gain[first] + log_gain[second].conj() + log_sky[second - first - 1])
     seen += rng.normal(0, 0.01, (len(seen), 2)) @ [1, 1j]
-    equations = equations.add(
-        plain, np.log(seen), conjugate=conjugated, columns=columns, sigma=0.01 / np.abs(seen)
-    )
+    equations = equations.add(plain, np.log(seen), conjugate=conjugated, columns=columns, sigma=0.01 / np.abs(seen))
 
 free = equations.solve()
-print(
-    f"Rank {free.rank} of {len(free.cov)}: the overall amplitude, the overall phase and a phase slope are free"
-)
+print(f"Rank {free.rank} of {len(free.cov)}: the overall amplitude, the overall phase and a phase slope are free")
 
 # Two reference antennas settle those.
 fit = equations.solve(constraints=(np.eye(2, 2 * antennas - 1), log_gain[:2]))

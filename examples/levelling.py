@@ -10,9 +10,7 @@ measured = heights[legs[:, 1]] - heights[legs[:, 0]] + rng.normal(0, 0.002, len(
 network = lsqx.NormalEquations(5).add(np.tile([-1, 1], (len(legs), 1)), measured, columns=legs, sigma=0.002)
 
 free = network.solve()
-print(
-    f"No datum: {lsqx.Status(free.status).name}, rank {free.rank}, free along {free.null_space[:, 0].round(3)}"
-)
+print(f"No datum: {lsqx.Status(free.status).name}, rank {free.rank}, free along {free.null_space[:, 0].round(3)}")
 print(f"Heights about their mean: {free.params.round(3)}")
 
 tied = network.solve(constraints=([1, 0, 0, 0, 0], 10.0))

@@ -72,9 +72,7 @@ def fit(
 
 
 def _fit_unlabelled(**arguments: Any) -> Fit:
-    return (
-        solve_lazily(_fit_in_memory, arguments) if holds("dask", arguments) else _fit_in_memory(**arguments)
-    )
+    return solve_lazily(_fit_in_memory, arguments) if holds("dask", arguments) else _fit_in_memory(**arguments)
 
 
 def _fit_in_memory(model: Any, progress: Any = None, **arguments: Any) -> Fit:
@@ -125,9 +123,7 @@ def lstsq(
 
     The other arguments are those of `fit`.
     """
-    arguments = {
-        key: value.data if hasattr(value, "dims") else value for key, value in dict(locals()).items()
-    }
+    arguments = {key: value.data if hasattr(value, "dims") else value for key, value in dict(locals()).items()}
     if holds("dask", arguments):
         return solve_lazily(solve_rows, arguments)
     if has_spread_rows(arguments["A"], arguments["b"]):

@@ -73,19 +73,13 @@ def _check_knots(knots: Any, degree: int) -> np.ndarray:
     given = as_real(knots, "knots")
     values = np.array(backend_of(given).to_host(given), float)
     if values.ndim != 1 or len(values) < 2 or not np.all(np.isfinite(values)):
-        raise ValueError(
-            f"knots must be at least two finite numbers in a row, but they have shape {values.shape}"
-        )
+        raise ValueError(f"knots must be at least two finite numbers in a row, but they have shape {values.shape}")
     steps = np.diff(values)
     if np.any(steps < 0):
         i = int(np.argmax(steps < 0))
-        raise ValueError(
-            f"knots must be sorted in increasing order, but {values[i]:g} comes before {values[i + 1]:g}"
-        )
+        raise ValueError(f"knots must be sorted in increasing order, but {values[i]:g} comes before {values[i + 1]:g}")
     if steps[0] == 0 or steps[-1] == 0:
         raise ValueError("knots must name each end once: the repeats that clamp the ends are added for you")
     if np.max(np.unique(values, return_counts=True)[1]) > max(degree, 1):
-        raise ValueError(
-            f"knots may repeat at most {max(degree, 1)} times at degree {degree}; they must increase"
-        )
+        raise ValueError(f"knots may repeat at most {max(degree, 1)} times at degree {degree}; they must increase")
     return values

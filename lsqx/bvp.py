@@ -23,9 +23,7 @@ def solve(p: Any, q: Any, r: Any, interval: Any, boundary: Any, n: int) -> tuple
     if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 1:
         raise ValueError(f"n must be a positive integer, the number of interior points, not {n!r}")
     ends = _pair(interval, "interval") + _pair(boundary, "boundary")
-    terms = {
-        name: f if callable(f) else as_real(f, name)[..., None] for name, f in (("p", p), ("q", q), ("r", r))
-    }
+    terms = {name: f if callable(f) else as_real(f, name)[..., None] for name, f in (("p", p), ("q", q), ("r", r))}
     site = find_site([*ends, *(term for term in terms.values() if not callable(term))])
     with site.entered():
         a, b, first, last = (site.place(end, site.widest_float)[..., None] for end in ends)
@@ -38,9 +36,7 @@ def solve(p: Any, q: Any, r: Any, interval: Any, boundary: Any, n: int) -> tuple
     with site.entered():
         xp, dtype = site.backend.xp, site.widest_float
         x, first, last, *coefficients = (site.place(v, dtype) for v in (x, first, last, *values.values()))
-        broadcast_batch(
-            {k: tuple(v.shape[:-1]) for k, v in (values | {"boundary": first, "interval": x}).items()}
-        )
+        broadcast_batch({k: tuple(v.shape[:-1]) for k, v in (values | {"boundary": first, "interval": x}).items()})
         h = (x[..., -1:] - x[..., :1]) / (n + 1)
         drift, decay, source, _ = xp.broadcast_arrays(*coefficients, x[..., 1:-1] + first + last)
         too_coarse = xp.any(xp.abs(h * drift) >= 2, axis=-1, keepdims=True)
@@ -65,16 +61,12 @@ def _solve_differences(drift: Array, decay: Array, source: Array, first: Array, 
     backend = backend_of(drift)
     xp, before, after = backend.xp, 1 + drift, 1 - drift
     place = backend.arange(drift.shape[-1], drift)
-    known = xp.where(place == 0, before * first, 0.0) + xp.where(
-        place == drift.shape[-1] - 1, after * last, 0.0
-    )
+    known = xp.where(place == 0, before * first, 0.0) + xp.where(place == drift.shape[-1] - 1, after * last, 0.0)
     return solve_tridiagonal(-before[..., 1:], 2 + decay, -after[..., :-1], known - source)
 
 
 def _pair(value: Any, name: str) -> tuple[Array, ...]:
-    count = (
-        value.shape[0] if getattr(value, "ndim", 0) else len(value) if isinstance(value, tuple | list) else 0
-    )
+    count = value.shape[0] if getattr(value, "ndim", 0) else len(value) if isinstance(value, tuple | list) else 0
     if count != 2:
         raise ValueError(f"{name} must be a pair, for the left and the right end, not {value!r}")
     return tuple(as_real(value[i, ...] if hasattr(value, "device") else value[i], name) for i in range(2))

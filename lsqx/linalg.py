@@ -47,9 +47,9 @@ def cholesky(A: Any) -> Array:
 def cho_solve(L: Any, b: Any) -> Array:
     """The solution of `A x = b`, given `L = cholesky(A)` and `b`, `(..., n)`."""
     factor = _square(L, "L")
-    return run_batched(
-        (_cho_solve,), {"L": (factor, 2), "b": (_vector(as_array(b, "b"), "b", factor.shape[-1]), 1)}
-    )["result"]
+    return run_batched((_cho_solve,), {"L": (factor, 2), "b": (_vector(as_array(b, "b"), "b", factor.shape[-1]), 1)})[
+        "result"
+    ]
 
 
 def pinv(A: Any, *, rcond: Any = None, return_rank: bool = False) -> Any:
@@ -63,11 +63,7 @@ def pinv(A: Any, *, rcond: Any = None, return_rank: bool = False) -> Any:
         raise ValueError(f"A has shape {tuple(matrix.shape)}, but (..., m, n) was expected")
     widest = find_site([matrix]).widest_float
     epsilons = (float(np.finfo(dtype).eps) for dtype in (own_precision(matrix) or widest, widest))
-    level = (
-        np.asarray(default_rcond(*matrix.shape[-2:], *epsilons))
-        if rcond is None
-        else check_number("rcond", rcond)
-    )
+    level = np.asarray(default_rcond(*matrix.shape[-2:], *epsilons)) if rcond is None else check_number("rcond", rcond)
     outputs = run_batched(
         (_pinv,), {"A": (matrix, 2), "rcond": (backend_of(level).cast(level, np.dtype("float32")), 0)}, 16
     )
@@ -80,9 +76,7 @@ def cholesky_banded(ab: Any, *, lower: bool = False) -> Array:
     By default `ab[u + i - j, j] == A[i, j]`, for `u` diagonals above the main one; with `lower`,
     `ab[i - j, j] == A[i, j]`. The factor is all NaN for a member that is not positive definite.
     """
-    return run_batched((_factor_lower if lower else _factor_upper,), {"ab": (_bands(ab, "ab"), 2)}, 4)[
-        "result"
-    ]
+    return run_batched((_factor_lower if lower else _factor_upper,), {"ab": (_bands(ab, "ab"), 2)}, 4)["result"]
 
 
 def cho_solve_banded(factor: Any, b: Any, *, lower: bool = False) -> Array:
@@ -103,9 +97,7 @@ def solve_tridiagonal(below: Any, diagonal: Any, above: Any, b: Any) -> Array:
         raise ValueError(f"diagonal has shape {tuple(middle.shape)}, but (..., n) was expected")
     n = middle.shape[-1]
     others = {"below": (below, n - 1), "above": (above, n - 1), "b": (b, n)}
-    arrays = {
-        name: (_vector(as_real(value, name), name, length), 1) for name, (value, length) in others.items()
-    }
+    arrays = {name: (_vector(as_real(value, name), name, length), 1) for name, (value, length) in others.items()}
     return run_batched((_reduce, _pivot), {"diagonal": (middle, 1)} | arrays, 4)["result"]
 
 

@@ -74,9 +74,7 @@ def gaussian2d(xy: Any, amplitude: Any, x0: Any, y0: Any, sigma: Any, offset: An
 
 
 @_guessed(peaks.elliptic_spot, 2, needs_model=True)
-def gaussian2d_elliptic(
-    xy: Any, amplitude: Any, x0: Any, y0: Any, sigma_x: Any, sigma_y: Any, offset: Any
-) -> Any:
+def gaussian2d_elliptic(xy: Any, amplitude: Any, x0: Any, y0: Any, sigma_x: Any, sigma_y: Any, offset: Any) -> Any:
     """A Gaussian spot with its own width along each axis."""
     return amplitude * _exp(-0.5 * (((xy[0] - x0) / sigma_x) ** 2 + ((xy[1] - y0) / sigma_y) ** 2)) + offset
 

@@ -62,14 +62,10 @@ def curve(fit: Fit, x: Any, y: Any, index: Any = ()) -> Any:
         top.plot(at, part(observed), "o", color=dots, markersize=3.5, label=f"data{suffix}")
         top.plot(smooth, part(line), color=ink, label=f"fit{suffix}")
         width = np.where(np.isfinite(part(band)), part(band), np.nan)
-        top.fill_between(
-            smooth, part(line) - width, part(line) + width, color=ink, alpha=0.3, linewidth=0, label="±1σ"
-        )
+        top.fill_between(smooth, part(line) - width, part(line) + width, color=ink, alpha=0.3, linewidth=0, label="±1σ")
         bottom.plot(at, part(observed - fitted), "o", color=dots, markersize=3.5)
     bottom.axhline(0, color="0.5", linewidth=0.8)
-    top.set(
-        ylabel="y", title=f"{Status(int(one.status)).name}: χ² = {float(one.chi2):.4g}, dof = {int(one.dof)}"
-    )
+    top.set(ylabel="y", title=f"{Status(int(one.status)).name}: χ² = {float(one.chi2):.4g}, dof = {int(one.dof)}")
     bottom.set(xlabel="observation" if at is smooth else "x", ylabel="residual")
     if at is not smooth and _is_logarithmic(at):
         bottom.set_xscale("log")
@@ -116,9 +112,7 @@ def maps(fit: Fit) -> Any:
         else:
             codes, ranks = np.unique(status, return_inverse=True)
             listed = colors.ListedColormap([_STATUS_COLOURS[code] for code in codes])
-            image = axes.imshow(
-                ranks.reshape(status.shape), cmap=listed, vmin=-0.5, vmax=len(codes) - 0.5, **style
-            )
+            image = axes.imshow(ranks.reshape(status.shape), cmap=listed, vmin=-0.5, vmax=len(codes) - 0.5, **style)
             figure.colorbar(image).set_ticks(range(len(codes)), labels=[Status(code).name for code in codes])
     return figure
 
@@ -140,9 +134,7 @@ def _on_host(values: Any) -> np.ndarray:
 
 
 def _is_logarithmic(x: np.ndarray) -> bool:
-    return bool(
-        np.nanmin(x) > 0 and np.nanmax(x) > 100 * np.nanmin(x) and np.nanmedian(x) < 0.1 * np.nanmax(x)
-    )
+    return bool(np.nanmin(x) > 0 and np.nanmax(x) > 100 * np.nanmin(x) and np.nanmedian(x) < 0.1 * np.nanmax(x))
 
 
 def _smooth(x: np.ndarray) -> np.ndarray:

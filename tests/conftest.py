@@ -15,9 +15,7 @@ THOROUGH = bool(os.environ.get("LSQX_TEST_THOROUGH"))
 if not THOROUGH and importlib.util.find_spec("jax"):
     # Compiling is nearly all of the suite's time, and this cuts it to a third. ci/jax.sh runs without it.
     older = importlib.metadata.version("jaxlib").startswith("0.10.")
-    os.environ["XLA_FLAGS"] = (
-        "--xla_backend_optimization_level=0" + " --xla_cpu_use_fusion_emitters=false" * older
-    )
+    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + " --xla_cpu_use_fusion_emitters=false" * older
 ALL = ("numpy", "strict", "jax", "jax-jit", "jax-32", "jax-32-jit", "cupy")
 CHOSEN = os.environ.get("LSQX_TEST_BACKENDS", ",".join(ALL)).split(",")
 
@@ -58,9 +56,7 @@ class On:
 
         def traced(arrays):
             given = dict(zip(places, arrays))
-            args, options = jax.tree.unflatten(
-                structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)]
-            )
+            args, options = jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
             return function(*args, **options)
 
         return jax.jit(traced)([leaves[i] for i in places])
@@ -113,9 +109,7 @@ def _entered(name):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "backends(*names): the backends on which `on` runs this test")
-    config.addinivalue_line(
-        "markers", "always_jitted: runs under jit too, which other tests do only when thorough"
-    )
+    config.addinivalue_line("markers", "always_jitted: runs under jit too, which other tests do only when thorough")
 
 
 def pytest_generate_tests(metafunc):

@@ -16,9 +16,7 @@ expected = lsqx.fit(decay, T, y, START).params
 
 
 def transfers(compiled):
-    return re.findall(
-        r"= (.*?) (all-gather|all-reduce|all-to-all|collective-permute)(?:-start)?\(", compiled.as_text()
-    )
+    return re.findall(r"= (.*?) (all-gather|all-reduce|all-to-all|collective-permute)(?:-start)?\(", compiled.as_text())
 
 
 for kind in (AxisType.Auto, AxisType.Explicit):
@@ -26,12 +24,8 @@ for kind in (AxisType.Auto, AxisType.Explicit):
     spread = jax.device_put(y, sharding)
     compiled = jax.jit(lambda y: lsqx.fit(decay, T, y, START).params).lower(spread).compile()
     # Devices may agree on whether to go on, and nothing more.
-    assert all(name == "all-reduce" and "f64" not in shape for shape, name in transfers(compiled)), transfers(
-        compiled
-    )
-    results = [compiled(spread)] + (
-        [lsqx.fit(decay, T, spread, START).params] if kind == AxisType.Auto else []
-    )
+    assert all(name == "all-reduce" and "f64" not in shape for shape, name in transfers(compiled)), transfers(compiled)
+    results = [compiled(spread)] + ([lsqx.fit(decay, T, spread, START).params] if kind == AxisType.Auto else [])
     for params in results:
         assert params.sharding.is_equivalent_to(sharding, 2)
         np.testing.assert_allclose(params, expected, atol=1e-9)
@@ -39,11 +33,7 @@ for kind in (AxisType.Auto, AxisType.Explicit):
     rows = jax.device_put((design, rhs), sharding)
     compiled = jax.jit(lambda A, b: lsqx.NormalEquations(3).add(A, b)).lower(*rows).compile()
     assert [name for _, name in transfers(compiled)] == ["all-reduce"], transfers(compiled)
-    direct = (
-        lsqx.lstsq(*rows)
-        if kind == AxisType.Auto
-        else lsqx.NormalEquations(3, method="qr").add(*rows).solve()
-    )
+    direct = lsqx.lstsq(*rows) if kind == AxisType.Auto else lsqx.NormalEquations(3, method="qr").add(*rows).solve()
     for fit in (compiled(*rows).solve(), direct):
         np.testing.assert_allclose(fit.params, np.linalg.lstsq(design, rhs)[0], rtol=1e-9)
         np.testing.assert_allclose(fit.chi2, np.linalg.lstsq(design, rhs)[1][0], rtol=1e-9)

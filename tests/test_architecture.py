@@ -27,8 +27,7 @@ LAYERS = [
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
 SOURCES = {
-    path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text())
-    for path in PACKAGE.rglob("*.py")
+    path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")
 }
 
 
@@ -63,9 +62,7 @@ def namespace_calls():
     for parts, tree in SOURCES.items():
         if "jax_backend" in parts or "numpy_backend" in parts:
             continue
-        keywords = {
-            node.func: [k.arg for k in node.keywords] for node in ast.walk(tree) if isinstance(node, ast.Call)
-        }
+        keywords = {node.func: [k.arg for k in node.keywords] for node in ast.walk(tree) if isinstance(node, ast.Call)}
         for node in ast.walk(tree):
             if isinstance(node, ast.Attribute):
                 owner = ast.unparse(node.value)

@@ -56,9 +56,7 @@ def test_fit_is_lstsq_on_the_design(basis, option, rng):
     x, y = (x[::134], y[:, ::134]) if option == "few points" else (x, y)
     fit, expected = lsqx.fit(basis, x, y, sigma=2, **options), lsqx.lstsq(basis(x), y, sigma=2, **options)
     for field in ("params", "cov", "stderr", "chi2", "dof", "status", "multipliers"):
-        np.testing.assert_allclose(
-            getattr(fit, field), getattr(expected, field), rtol=1e-6, atol=1e-8, err_msg=field
-        )
+        np.testing.assert_allclose(getattr(fit, field), getattr(expected, field), rtol=1e-6, atol=1e-8, err_msg=field)
     new = np.append(x[:2], [0.4, 2.9])
     np.testing.assert_allclose(fit.predict(new), expected.predict(basis(new)), atol=1e-8)
     np.testing.assert_allclose(fit.predict_stderr(new), expected.predict_stderr(basis(new)), rtol=1e-6)
@@ -68,9 +66,7 @@ def test_fit_is_lstsq_on_the_design(basis, option, rng):
 @pytest.mark.parametrize("degree", [0, 1, 5])
 def test_design_matrices_agree_with_scipy(on, degree, rng):
     knots, x = np.sort(rng.uniform(0, 1, 6)), np.linspace(-0.1, 1.1, 30)
-    expected = interpolate.BSpline.design_matrix(
-        x, clamped(knots, degree), degree, extrapolate=True
-    ).toarray()
+    expected = interpolate.BSpline.design_matrix(x, clamped(knots, degree), degree, extrapolate=True).toarray()
     on.close(on.run(BSpline(knots, degree), x), expected)
 
 

@@ -13,18 +13,14 @@ NAN = np.nan
 @double
 def test_model_that_rounds_to_float32(on):
     x = np.arange(10.0)
-    fit = on.run(
-        lsqx.fit, lambda x, a, k: plain_decay(x, a, k).astype(np.float32), x, 5 * np.exp(-0.3 * x), [1, 1]
-    )
+    fit = on.run(lsqx.fit, lambda x, a, k: plain_decay(x, a, k).astype(np.float32), x, 5 * np.exp(-0.3 * x), [1, 1])
     on.equal(fit.status, Status.SUCCESS)
     on.close(fit.params, [5, 0.3], rtol=1e-5)
 
 
 def test_opaque_model_that_rounds_to_float32():
     x = np.arange(10.0)
-    fit = lsqx.fit(
-        lambda x, a, k: np.array(plain_decay(x, a, k), np.float32), x, 5 * np.exp(-0.3 * x), [1, 1]
-    )
+    fit = lsqx.fit(lambda x, a, k: np.array(plain_decay(x, a, k), np.float32), x, 5 * np.exp(-0.3 * x), [1, 1])
     assert fit.success
     np.testing.assert_allclose(fit.params, [5, 0.3], rtol=1e-5)
 
@@ -203,8 +199,7 @@ def test_offset_data_in_a_stream(on, method, rng):
     design, y = np.stack([i**0, 1e6 + i], axis=-1), 1e8 + 2 * i + np.tile([0.1, -0.1, -0.1, 0.1], 250)
     empty = lsqx.NormalEquations(2, method=method)
     parts = [
-        lsqx.NormalEquations.add(empty, on.array(a), on.array(b))
-        for a, b in zip(np.split(design, 10), np.split(y, 10))
+        lsqx.NormalEquations.add(empty, on.array(a), on.array(b)) for a, b in zip(np.split(design, 10), np.split(y, 10))
     ]
     fit = on.run(lambda _: sum(parts[k] for k in rng.permutation(10)).solve(), i)
     on.equal(fit.status, Status.SUCCESS)

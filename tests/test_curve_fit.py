@@ -61,9 +61,7 @@ def test_full_output_and_omitted_nan(rng):
     assert ours[4] in (1, 2, 3, 4)
     np.testing.assert_allclose(ours[2]["fvec"], theirs[2]["fvec"], atol=1e-4)
     upper = np.triu(ours[2]["fjac"].T[:3])
-    np.testing.assert_allclose(
-        np.linalg.inv(upper.T @ upper) * np.sum(ours[2]["fvec"] ** 2) / 20, ours[1], rtol=1e-3
-    )
+    np.testing.assert_allclose(np.linalg.inv(upper.T @ upper) * np.sum(ours[2]["fvec"] ** 2) / 20, ours[1], rtol=1e-3)
 
 
 @pytest.mark.parametrize(

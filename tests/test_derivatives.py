@@ -20,24 +20,16 @@ def check(jax, solve, inputs, second_order=False):
         return {key: value + by * directions[key] * (key in keys) for key, value in inputs.items()}
 
     def both(given):
-        return (
-            jax.jvp(jax.grad(solve), (given,), (directions,))
-            if second_order
-            else (jax.grad(solve)(given), None)
-        )
+        return jax.jvp(jax.grad(solve), (given,), (directions,)) if second_order else (jax.grad(solve)(given), None)
 
     gradient, curvature = jax.jit(both)(inputs)
     for key in inputs:
         expected = (solve(moved(step, [key])) - solve(moved(-step, [key]))) / (2 * step)
-        np.testing.assert_allclose(
-            np.sum(gradient[key] * directions[key]), expected, rtol=1e-5, atol=1e-8, err_msg=key
-        )
+        np.testing.assert_allclose(np.sum(gradient[key] * directions[key]), expected, rtol=1e-5, atol=1e-8, err_msg=key)
     if second_order:
         values = [solve(moved(k * 100 * step, inputs)) for k in (-2, -1, 0, 1, 2)]
         expected = np.dot([-1, 16, -30, 16, -1], values) / (12 * (100 * step) ** 2)
-        np.testing.assert_allclose(
-            sum(np.sum(curvature[key] * directions[key]) for key in inputs), expected, rtol=1e-5
-        )
+        np.testing.assert_allclose(sum(np.sum(curvature[key] * directions[key]) for key in inputs), expected, rtol=1e-5)
 
 
 def mixture(fit):
@@ -88,9 +80,7 @@ def test_constraints_and_a_fixed_parameter(jax, rng):
 
 def test_least_squares(jax, rng):
     def solve(v):
-        fit = lsqx.least_squares(
-            lambda p, y: decay(T, p[0], p[1], p[2]) - y, np.array(START), (v["y"],), tol=0
-        )
+        fit = lsqx.least_squares(lambda p, y: decay(T, p[0], p[1], p[2]) - y, np.array(START), (v["y"],), tol=0)
         return (fit.params**2).sum()
 
     check(jax, solve, {"y": decays(rng, noise=0.2)})
@@ -103,9 +93,7 @@ def test_linear(jax, rng):
     def plain(v):
         return (lsqx.lstsq(v["A"], v["b"]).params ** 2).sum()
 
-    inputs = {
-        key: rng.normal(size=shape) for key, shape in {"A": (7, 3), "b": (2, 7), "C": (1, 3), "d": 1}.items()
-    }
+    inputs = {key: rng.normal(size=shape) for key, shape in {"A": (7, 3), "b": (2, 7), "C": (1, 3), "d": 1}.items()}
     check(jax, solve, inputs | {"weights": rng.uniform(1, 2, 7)})
     check(jax, plain, {"A": inputs["A"], "b": inputs["b"][0]}, second_order=True)
 
@@ -116,9 +104,7 @@ def test_linear_at_constant_deficient_rank(jax, accumulated, rng):
         design = v["left"] @ v["right"]
         if not accumulated:
             return mixture(lsqx.lstsq(design, v["b"]))
-        return mixture(
-            lsqx.NormalEquations(3).add(design[:4], v["b"][:4]).add(design[4:], v["b"][4:]).solve()
-        )
+        return mixture(lsqx.NormalEquations(3).add(design[:4], v["b"][:4]).add(design[4:], v["b"][4:]).solve())
 
     check(
         jax,

@@ -30,9 +30,7 @@ def test_batch_agrees_with_scipy(on, rng):
     on.close(fit.chi2[1, :], np.sum((curves - y[1]) ** 2, axis=1), rtol=1e-8)
     on.close(fit.predict(on.array(T))[1, ...], curves, atol=1e-5)
     slopes = np.stack([np.exp(-params[0, 1] * T), -T * (curves[0] - params[0, 2]), T**0], axis=-1)
-    on.close(
-        fit.predict_stderr(on.array(T))[1, 0, :], np.sqrt(np.diag(slopes @ cov[0] @ slopes.T)), rtol=1e-3
-    )
+    on.close(fit.predict_stderr(on.array(T))[1, 0, :], np.sqrt(np.diag(slopes @ cov[0] @ slopes.T)), rtol=1e-3)
 
 
 @double
@@ -74,9 +72,7 @@ def test_every_way_to_leave_an_observation_out(on, rng):
 def test_weights_are_relative(rng):
     y, sigma = decays(rng, 2), rng.uniform(1, 3, 24)
     fit = lsqx.fit(decay, T, y, START, weights=np.stack([7 / sigma**2, -sigma]))
-    np.testing.assert_allclose(
-        fit.cov[0], list(scipy_fits(decay, T, y[:1], START, sigma=sigma))[1][0], rtol=1e-3
-    )
+    np.testing.assert_allclose(fit.cov[0], list(scipy_fits(decay, T, y[:1], START, sigma=sigma))[1][0], rtol=1e-3)
     assert fit.status[1] == Status.INVALID_INPUT
 
 
@@ -303,9 +299,7 @@ def test_interrupt_stops_a_long_fit():
         y = np.broadcast_to(np.exp(-x) + np.sin(99 * x), (10**7, 5000))
         lsqx.fit(lambda x, a, k: a * np.exp(-k * x), x, y, [2, 2], progress=lambda *_: print(flush=True))
     """
-    with subprocess.Popen(
-        [sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.PIPE
-    ) as child:
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as child:
         try:
             child.stdout.readline()
             child.send_signal(signal.SIGINT)

@@ -77,9 +77,7 @@ SCALAR = {
 def check(on, model, own_x=False):
     with np.errstate(invalid="ignore"):
         y = np.stack([model(X, *truth) for truth in TRUTH])
-        slopes = (
-            np.stack([model(X, *TRUTH[0] + h) - model(X, *TRUTH[0] - h) for h in 1e-6 * np.eye(2)]) / 2e-6
-        )
+        slopes = np.stack([model(X, *TRUTH[0] + h) - model(X, *TRUTH[0] - h) for h in 1e-6 * np.eye(2)]) / 2e-6
     fit = on.run(lsqx.fit, model, np.tile(X, (9, 1)) if own_x else X, y, TRUTH * 1.02, sigma=1.0)
     on.equal(fit.success, True)
     on.close(fit.params, TRUTH)

@@ -20,9 +20,7 @@ def test_vmap_over_fits_leaks_no_tracer(jax, rng):
 
     with jax.checking_leaks():
         fit = jax.jit(jax.vmap(solve))(y, np.full(3, 2.0))
-    np.testing.assert_allclose(
-        fit.params * np.array([2, 1, 2]), lsqx.fit(decay, T, y, START).params, atol=1e-5
-    )
+    np.testing.assert_allclose(fit.params * np.array([2, 1, 2]), lsqx.fit(decay, T, y, START).params, atol=1e-5)
     assert fit.success.shape == (3,)
 
 

@@ -13,17 +13,13 @@ from lsqx import bvp, linalg
 @double
 @pytest.mark.parametrize(("count", "n", "kind"), [(3, 4, complex), (40, 5, float), (2, 30, float)])
 def test_cholesky_with_one_bad_member(on, count, n, kind, rng):
-    root = rng.normal(size=(count, n, 2 * n)) + (
-        1j * rng.normal(size=(count, n, 2 * n)) if kind is complex else 0
-    )
+    root = rng.normal(size=(count, n, 2 * n)) + (1j * rng.normal(size=(count, n, 2 * n)) if kind is complex else 0)
     matrices, rhs = root @ root.conj().mT, rng.normal(size=(count, n))
     matrices[0, -1, -1] = -1
     factor = on.run(linalg.cholesky, matrices)
     assert np.isnan(on.host(factor)[0]).all()
     on.close(factor[1:, ...], np.linalg.cholesky(matrices[1:]))
-    on.close(
-        on.run(linalg.cho_solve, factor, rhs)[1:, :], np.linalg.solve(matrices[1:], rhs[1:, :, None])[..., 0]
-    )
+    on.close(on.run(linalg.cho_solve, factor, rhs)[1:, :], np.linalg.solve(matrices[1:], rhs[1:, :, None])[..., 0])
 
 
 @one_of_each

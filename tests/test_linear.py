@@ -128,9 +128,7 @@ def test_constraints_agree_with_the_bordered_system(on, rng):
 @double
 def test_constraints_that_cure_repeat_or_contradict(on):
     design = np.array([[-1.0, 1, 0, 0], [0, -1, 1, 0], [-1, 0, 1, 0]])
-    matrix = np.array(
-        [[[1.0, 0, 0, 0], [0, 0, 0, 1]], [[1, 0, 0, 0], [2, 0, 0, 0]], [[1, 0, 0, 0], [2, 0, 0, 0]]]
-    )
+    matrix = np.array([[[1.0, 0, 0, 0], [0, 0, 0, 1]], [[1, 0, 0, 0], [2, 0, 0, 0]], [[1, 0, 0, 0], [2, 0, 0, 0]]])
     fit = on.run(
         lsqx.lstsq,
         design,
@@ -197,10 +195,7 @@ def test_nist(on, name, reference):
     lengths = np.linalg.norm(case.model, axis=0)
     q, upper = np.linalg.qr(case.model / lengths)
     assert digits["refine"] >= (7 if name == "Filip" else 13)
-    assert (
-        digits["auto"]
-        >= reference.digits(np.linalg.solve(upper, q.T @ case.y) / lengths, case.params, 15) - 0.5
-    )
+    assert digits["auto"] >= reference.digits(np.linalg.solve(upper, q.T @ case.y) / lengths, case.params, 15) - 0.5
     assert fits["auto"].success
     assert reference.digits(fits["auto"].stderr, case.stderr) >= 6
 

@@ -31,9 +31,7 @@ def test_any_split_and_order_of_chunks(on, method, seed):
     pieces = np.split(rng.permutation(rows), np.sort(rng.integers(0, rows, 4)))
     empty = NormalEquations(4, method=method)
     parts = [on.run(empty.add, design[i], rhs[:, i], weights=weights[i]) for i in pieces]
-    assert_same(
-        on, sum(parts[k] for k in rng.permutation(5)).solve(), lsqx.lstsq(design, rhs, weights=weights)
-    )
+    assert_same(on, sum(parts[k] for k in rng.permutation(5)).solve(), lsqx.lstsq(design, rhs, weights=weights))
 
 
 @both_methods
@@ -55,9 +53,7 @@ def test_sparse_complex_rows_with_constraints(on, method, rng):
     columns, dense = rng.integers(0, 5, (30, 2)), np.zeros((30, 5), complex)
     np.add.at(dense, (np.arange(30)[:, None], columns), values)
     limits = (np.ones((1, 5)), np.array([1j]))
-    equations = on.run(
-        NormalEquations(5, method=method).add, values, rhs, conjugate=values / 3, columns=columns
-    )
+    equations = on.run(NormalEquations(5, method=method).add, values, rhs, conjugate=values / 3, columns=columns)
     assert_same(
         on,
         on.run(equations.solve, constraints=limits),
@@ -68,9 +64,7 @@ def test_sparse_complex_rows_with_constraints(on, method, rng):
 def test_ill_conditioned_stream():
     design = np.vander(np.linspace(1, 2, 60), 10, increasing=True)
     fits = {
-        method: sum(
-            NormalEquations(10, method=method).add(a, a.sum(axis=1)) for a in np.split(design, 6)
-        ).solve()
+        method: sum(NormalEquations(10, method=method).add(a, a.sum(axis=1)) for a in np.split(design, 6)).solve()
         for method in ("cholesky", "qr")
     }
     assert fits["cholesky"].status == Status.ILL_CONDITIONED

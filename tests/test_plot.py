@@ -44,9 +44,7 @@ def test_maps_mark_failed_pixels(rng):
     y = decays(rng, 4, 5)
     y[1, 2] = 0
     images = {
-        axes.get_title(): axes.images[0]
-        for axes in lsqx.plot.maps(lsqx.fit(decay, T, y, START)).axes
-        if axes.images
+        axes.get_title(): axes.images[0] for axes in lsqx.plot.maps(lsqx.fit(decay, T, y, START)).axes if axes.images
     }
     assert list(images) == ["amplitude", "rate", "offset", "status"]
     np.testing.assert_array_equal(np.argwhere(images["rate"].get_array().mask), [[1, 2]])

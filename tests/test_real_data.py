@@ -32,9 +32,7 @@ def amplification(x, b, k, A, c, w):
 def test_qpcr_wells(on, reference):
     data = reference.real("qpcr_ruijter")
     x, y = data["x"], data["y"]
-    starts = np.stack(
-        np.broadcast_arrays(y[:, 0], 0, np.ptp(y, axis=1), x[np.argmax(np.diff(y), axis=1)], 2), axis=-1
-    )
+    starts = np.stack(np.broadcast_arrays(y[:, 0], 0, np.ptp(y, axis=1), x[np.argmax(np.diff(y), axis=1)], 2), axis=-1)
     fit = on.run(lsqx.fit, amplification, x, y, starts)
     reached = []
     for well, start, chi2 in zip(y, starts, on.host(fit.chi2)):

@@ -38,9 +38,7 @@ def test_lazy_arguments_of_every_kind(rng, monkeypatch):
 
     def call(wrap):
         bounds = {"amplitude": (None, wrap(upper, 2))}
-        return lsqx.fit(
-            decay, T, wrap(y, (2, 3, 10)), [2, wrap(rate, 4), 0.5], sigma=wrap(sigma, 5), bounds=bounds
-        )
+        return lsqx.fit(decay, T, wrap(y, (2, 3, 10)), [2, wrap(rate, 4), 0.5], sigma=wrap(sigma, 5), bounds=bounds)
 
     lazy, expected, solves = call(da.from_array), call(lambda array, chunks: array), []
     solve = blocks._Task.__call__
@@ -64,9 +62,7 @@ def test_lazy_ready_models_bases_and_single_curves(rng):
 
 def test_lazy_blocks_through_jax(rng):
     y = decays(rng, 6)
-    assert_same(
-        lsqx.fit(decay, T, da.from_array(y, (3, 24)), START, backend="jax"), lsqx.fit(decay, T, y, START)
-    )
+    assert_same(lsqx.fit(decay, T, da.from_array(y, (3, 24)), START, backend="jax"), lsqx.fit(decay, T, y, START))
 
 
 @pytest.mark.parametrize("batch", [(), (3,)])
@@ -74,9 +70,7 @@ def test_lazy_blocks_through_jax(rng):
 def test_lazy_linear_problems(batch, rows, rng):
     design, rhs, weights = rng.normal(size=(200, 4)), rng.normal(size=(*batch, 200)), rng.uniform(size=200)
     options = {"weights": weights, "constraints": (np.ones((1, 4)), [1.0])}
-    lazy = lsqx.lstsq(
-        da.from_array(design, (rows, 3)), da.from_array(rhs, (2,) * len(batch) + (rows,)), **options
-    )
+    lazy = lsqx.lstsq(da.from_array(design, (rows, 3)), da.from_array(rhs, (2,) * len(batch) + (rows,)), **options)
     assert_same(lazy, lsqx.lstsq(design, rhs, **options))
     np.testing.assert_allclose(lazy.predict(design), np.matvec(design, lazy.params.compute()))
 
@@ -107,9 +101,7 @@ def test_cluster_that_loses_a_worker(rng, tmp_path):
 @pytest.fixture
 def cube(rng):
     coords = {"row": [10, 20], "col": list("abc"), "time": T, "depth": (("row", "col"), np.ones((2, 3)))}
-    return xr.DataArray(decays(rng, 2, 3), dims=("row", "col", "time"), coords=coords).transpose(
-        "row", "time", "col"
-    )
+    return xr.DataArray(decays(rng, 2, 3), dims=("row", "col", "time"), coords=coords).transpose("row", "time", "col")
 
 
 @pytest.mark.parametrize("lazy", [False, True])
@@ -134,9 +126,7 @@ def test_arguments_align_by_name(cube, lazy):
 
 
 def test_several_observation_dimensions():
-    u, v, height = (
-        xr.DataArray(np.arange(n) + 1.0, dims=name) for name, n in (("u", 7), ("v", 9), ("spot", 3))
-    )
+    u, v, height = (xr.DataArray(np.arange(n) + 1.0, dims=name) for name, n in (("u", 7), ("v", 9), ("spot", 3)))
     images = lsqx.models.gaussian2d((u, v), height, 4, 5, 1.5, 1).assign_coords(u=u, v=v)
     fit = lsqx.fit(lsqx.models.gaussian2d, (u, v), images, dim=("u", "v"))
     np.testing.assert_allclose(fit["amplitude"], height)

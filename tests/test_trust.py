@@ -26,11 +26,7 @@ def test_every_success_meets_the_optimality_conditions(on, rng):
     assert np.all((params >= lower) & (params <= upper))
     on.equal(fit.at_bound, (params == lower) | (params == upper))
     residual = y - decay(T, *params.T[..., None])
-    cosine = (
-        np.vecmat(residual, slopes)
-        / np.linalg.norm(slopes, axis=1)
-        / np.linalg.norm(residual, axis=1)[:, None]
-    )
+    cosine = np.vecmat(residual, slopes) / np.linalg.norm(slopes, axis=1) / np.linalg.norm(residual, axis=1)[:, None]
     assert np.all((cosine < 1e-4) | (params == upper))
     assert np.all((cosine > -1e-4) | (params == lower))
 
@@ -76,9 +72,7 @@ def test_constraints_agree_with_the_linear_solver(on, rng):
     expected = lsqx.lstsq(np.vander(T, 3, increasing=True), y, constraints=limits)
     for field in ("params", "cov", "dof", "rank", "status"):
         on.close(getattr(fit, field), getattr(expected, field))
-    np.testing.assert_allclose(
-        on.host(fit.multipliers) @ limits[0], expected.multipliers @ limits[0], atol=1e-7
-    )
+    np.testing.assert_allclose(on.host(fit.multipliers) @ limits[0], expected.multipliers @ limits[0], atol=1e-7)
 
 
 @pytest.mark.backends("numpy", "jax", "cupy")
@@ -167,9 +161,7 @@ def test_scipy_cannot_improve_a_success_from_wild_starts(rng):
     fit = lsqx.fit(gauss, x, y, rng.uniform([-20, -10, 0.2], [20, 30, 10], (150, 3)))
     assert fit.success.mean() > 0.5
     for row, params, chi2 in zip(y[fit.success], fit.params[fit.success], fit.chi2[fit.success]):
-        polished = optimize.least_squares(
-            lambda p, row=row: gauss(x, *p) - row, params, method="lm", x_scale="jac"
-        )
+        polished = optimize.least_squares(lambda p, row=row: gauss(x, *p) - row, params, method="lm", x_scale="jac")
         assert 2 * polished.cost > chi2 * (1 - 1e-7)
 
 
@@ -202,9 +194,7 @@ def test_intervals_cover_the_truth(loss, rng):
     x, truth, count = np.arange(25.0), [200, 12, 3, 20], 10_000
     mean = raised_gauss(x, *truth)
     y, options = (
-        (rng.poisson(mean, (count, 25)), {})
-        if loss == "poisson"
-        else (rng.normal(mean, 4, (count, 25)), {"sigma": 4})
+        (rng.poisson(mean, (count, 25)), {}) if loss == "poisson" else (rng.normal(mean, 4, (count, 25)), {"sigma": 4})
     )
     fit = lsqx.fit(raised_gauss, x, y, [150, 11, 2, 10], loss=loss, **options)
     covered = np.mean(np.abs(fit.params - truth) < fit.stderr, axis=0)
@@ -236,3 +226,9 @@ def test_start_that_is_vastly_too_large():
     fit = lsqx.fit(lambda x, a, k: a + np.exp(k * x), T, 2 + np.exp(T / 2), [0, 12])
     assert fit.success
     np.testing.assert_allclose(fit.params, [2, 0.5])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_rate_of_a_flat_curve_is_never_determined(dtype, rng):
+    starts = rng.uniform([0.1, 0.2, -3], [9, 4, 3], (300, 3))
+    assert not lsqx.fit(decay, T, np.full((300, 24), 1.3), starts, dtype=dtype).success.any()

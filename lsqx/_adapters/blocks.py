@@ -44,9 +44,7 @@ def split_call(arguments: dict[str, Any], chunks: Chunks | None = None) -> Split
         elif any(math.isnan(length) for length in value.shape):
             raise ValueError(f"{name} has chunks of unknown size; call compute_chunk_sizes() on it first")
         axes = axes[max(len(axes) - value.ndim, 0) :]
-        shapes[f"{name}[{len(arrays)}]" if name in shapes else name] = tuple(
-            value.shape[: value.ndim - len(axes)]
-        )
+        shapes[f"{name}[{len(arrays)}]" if name in shapes else name] = tuple(value.shape[: value.ndim - len(axes)])
         arrays.append(value)
         roles.append(axes)
         return _Slot(len(arrays) - 1)
@@ -56,9 +54,7 @@ def split_call(arguments: dict[str, Any], chunks: Chunks | None = None) -> Split
     batch = broadcast_batch({"the fit": own} | shapes)
     if chunks is not None and batch != own:
         raise ValueError(f"the batch shape {batch} goes beyond that of the lazy fit, {own}")
-    arrays = [
-        a[(None,) * (len(batch) - len(shape))] if shape else a for a, shape in zip(arrays, shapes.values())
-    ]
+    arrays = [a[(None,) * (len(batch) - len(shape))] if shape else a for a, shape in zip(arrays, shapes.values())]
     lazy = [a for a, shape in zip(arrays, shapes.values()) if shape and isinstance(a, da.Array)]
     return Split(template, arrays, roles, _batch_chunks(batch, lazy) if chunks is None else chunks)
 
@@ -70,9 +66,7 @@ def _batch_chunks(batch: tuple[int, ...], lazy: list[Any]) -> Chunks:
         limit = max(math.prod(array.chunksize) * array.dtype.itemsize, _SMALL_BLOCK)
         if math.prod(array.chunksize[:rank] + array.shape[rank:]) * array.dtype.itemsize > limit:
             array = array.rechunk(("auto",) * rank + (-1,) * (array.ndim - rank), block_size_limit=limit)
-        chunks = [
-            own if sum(own) == length else kept for own, kept, length in zip(array.chunks, chunks, batch)
-        ]
+        chunks = [own if sum(own) == length else kept for own, kept, length in zip(array.chunks, chunks, batch)]
     return tuple(chunks)
 
 
@@ -93,9 +87,7 @@ def boxed(value: Any, ndim: int) -> np.ndarray:
 class _Task:
     """Hides the arguments from Dask, which would search them for tasks."""
 
-    def __init__(
-        self, function: Callable[..., Any], template: dict[str, Any], ndim: int, takes_box: bool
-    ) -> None:
+    def __init__(self, function: Callable[..., Any], template: dict[str, Any], ndim: int, takes_box: bool) -> None:
         self._function, self._template, self._ndim, self._takes_box = function, template, ndim, takes_box
 
     def __call__(self, *blocks: Any) -> np.ndarray:
@@ -103,9 +95,7 @@ class _Task:
         return boxed(self._function(*earlier, **_filled(self._template, blocks)), self._ndim)
 
 
-def map_call(
-    function: Callable[..., Any], split: Split, rows: tuple[int, ...] = (), boxes: Any = None
-) -> Any:
+def map_call(function: Callable[..., Any], split: Split, rows: tuple[int, ...] = (), boxes: Any = None) -> Any:
     """A result for each block of the batch and, if `rows` gives their chunks, of the rows.
 
     With `boxes`, the function first gets the block's earlier result.

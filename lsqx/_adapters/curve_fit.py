@@ -65,9 +65,7 @@ def curve_fit(
     lower, upper = bounds_as_pair(bounds)
     is_bounded = any(_has_finite(side) for side in (lower, upper))
     if method == "lm" and is_bounded:
-        raise ValueError(
-            "method 'lm' only works for unconstrained problems; use 'trf' or 'dogbox' with bounds"
-        )
+        raise ValueError("method 'lm' only works for unconstrained problems; use 'trf' or 'dogbox' with bounds")
     method = method or ("trf" if is_bounded else "lm")
     p0 = _default_start(f, lower, upper) if p0 is None else p0
     p0 = np.ravel(p0) if single and backend_of(p0) is NUMPY and not isinstance(p0, dict) else p0
@@ -75,16 +73,12 @@ def curve_fit(
     if single and nan_policy == "omit" and isinstance(x, np.ndarray) and isinstance(y, np.ndarray):
         x, y, sigma = _without_nan(x, y, sigma)
     if single and method == "lm" and len(p0) > y.shape[0] * (1 + np.iscomplexobj(y)):
-        raise TypeError(
-            f"the number of parameters, {len(p0)}, must not exceed the number of data points, {y.shape[0]}"
-        )
+        raise TypeError(f"the number of parameters, {len(p0)}, must not exceed the number of data points, {y.shape[0]}")
 
     sigma, whiten = _check_sigma(sigma, y)
     model = _Adapted(f, x if single else None, whiten)
     slopes = (
-        _Adapted(jac, model.xdata, whiten, "rows" if kwargs.get("col_deriv") else "columns")
-        if callable(jac)
-        else None
+        _Adapted(jac, model.xdata, whiten, "rows" if kwargs.get("col_deriv") else "columns") if callable(jac) else None
     )
     given = (np.zeros(y.shape[-1]) if single else x, y if whiten is None else model.whitened(_widened(y)))
     ftol = kwargs.get("ftol")
@@ -132,14 +126,8 @@ def _has_finite(side: Any) -> bool:
 def _check_xdata(xdata: Any, single: bool) -> Any:
     """For one curve, SciPy makes floats of lists, tuples and arrays, and passes anything else on as it is."""
     if not single:
-        return (
-            tuple(as_array(part, "xdata") for part in xdata)
-            if is_several(xdata)
-            else as_array(xdata, "xdata")
-        )
-    return (
-        _widened(as_array(xdata, "xdata")) if isinstance(xdata, list | tuple | range | np.ndarray) else xdata
-    )
+        return tuple(as_array(part, "xdata") for part in xdata) if is_several(xdata) else as_array(xdata, "xdata")
+    return _widened(as_array(xdata, "xdata")) if isinstance(xdata, list | tuple | range | np.ndarray) else xdata
 
 
 def _check_values(x: Any, y: Array, check_finite: bool, nan_policy: str | None) -> None:
@@ -148,9 +136,7 @@ def _check_values(x: Any, y: Array, check_finite: bool, nan_policy: str | None) 
         if not hasattr(array, "device") or backend.is_traced(array):
             continue
         if check_finite and not backend.surely_all(backend.xp.isfinite(array)):
-            raise ValueError(
-                "xdata and ydata must not contain infs or NaNs; nan_policy='omit' leaves NaN out"
-            )
+            raise ValueError("xdata and ydata must not contain infs or NaNs; nan_policy='omit' leaves NaN out")
         if nan_policy == "raise" and not backend.surely_all(~backend.xp.isnan(array)):
             raise ValueError("the input contains nan values")
 
@@ -234,9 +220,7 @@ def _results(fit: Fit, single: bool, method: str) -> tuple[Array, Array]:
     backend = backend_of(fit.params)
     xp, status = backend.xp, fit.status
     failed = status > int(Status.RANK_DEFICIENT)
-    unknown = xp.any(xp.isnan(fit.cov), axis=(-2, -1)) | (
-        (status == int(Status.RANK_DEFICIENT)) & (method == "lm")
-    )
+    unknown = xp.any(xp.isnan(fit.cov), axis=(-2, -1)) | ((status == int(Status.RANK_DEFICIENT)) & (method == "lm"))
     if single and not backend.is_traced(status):
         if int(status) == Status.STALLED and int(fit.rank) == fit.cov.shape[-1]:
             # As at a kink, where SciPy returns too.
@@ -248,13 +232,9 @@ def _results(fit: Fit, single: bool, method: str) -> tuple[Array, Array]:
             limit = "the number of calls has reached maxfev. " * (int(status) == Status.MAX_ITER)
             raise RuntimeError(f"Optimal parameters not found: {limit}{fit.message}")
         if bool(unknown):
-            warnings.warn(
-                "Covariance of the parameters could not be estimated", _optimize_warning(), stacklevel=3
-            )
+            warnings.warn("Covariance of the parameters could not be estimated", _optimize_warning(), stacklevel=3)
     failed, unknown = xp.asarray(failed)[..., None], xp.asarray(unknown)[..., None, None]
-    return xp.where(failed, xp.nan, fit.params), xp.where(
-        failed[..., None], xp.nan, xp.where(unknown, xp.inf, fit.cov)
-    )
+    return xp.where(failed, xp.nan, fit.params), xp.where(failed[..., None], xp.nan, xp.where(unknown, xp.inf, fit.cov))
 
 
 def _optimize_warning() -> type[Warning]:

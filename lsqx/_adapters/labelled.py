@@ -27,13 +27,9 @@ class _Frame(NamedTuple):
             value = value.expand_dims({dim: size for dim, size in self.rows.items() if dim not in along})
         own = list(self.rows) if along else [dim for dim in value.dims if dim not in self.batch]
         data = value.transpose(*(dim for dim in self.batch if dim in value.dims), *own).data
-        lead = (
-            tuple(value.sizes.get(dim, 1) for dim in self.batch) if set(self.batch) & set(value.dims) else ()
-        )
+        lead = tuple(value.sizes.get(dim, 1) for dim in self.batch) if set(self.batch) & set(value.dims) else ()
         if axes != ("row",):
-            return data.reshape(
-                lead + (tuple(value.sizes[dim] for dim in own) or (1,) * (len(axes) if lead else 0))
-            )
+            return data.reshape(lead + (tuple(value.sizes[dim] for dim in own) or (1,) * (len(axes) if lead else 0)))
         if len(own) > 1 and hasattr(data, "dask"):
             data = data.rechunk(dict.fromkeys(range(-len(own), 0), -1))
         return data.reshape((*lead, math.prod(self.rows.values()) if along else 1))
@@ -49,9 +45,7 @@ def _observation_dims(y: Any, dim: Any) -> list[Hashable]:
     dims = list(dim) if isinstance(dim, list | tuple) else [dim]
     if not dims or len(set(dims)) < len(dims) or any(name not in y.dims for name in dims):
         came = "it is missing" if dim is None else f"not {dim!r}"
-        raise ValueError(
-            f"dim must name the dimensions along which the observations lie, among y's {y.dims}; {came}"
-        )
+        raise ValueError(f"dim must name the dimensions along which the observations lie, among y's {y.dims}; {came}")
     return dims
 
 
@@ -82,9 +76,7 @@ def solve_labelled(solve: Callable[..., Fit], arguments: dict[str, Any], dim: An
         except ValueError as error:
             raise ValueError(f"{name} does not align with y: {error}") from None
         others = [d for d in value.dims if d not in dims and d not in batch]
-        batch |= dict.fromkeys(
-            others if axes in ((), ("row",)) else others[: max(len(others) - len(axes), 0)]
-        )
+        batch |= dict.fromkeys(others if axes in ((), ("row",)) else others[: max(len(others) - len(axes), 0)])
         coords = {
             key: c.variable for key, c in value.coords.items() if set(c.dims) <= set(batch) and key != "param"
         } | coords
@@ -115,11 +107,7 @@ class LabelledFit(Fit):
 
     def _field(self, name: str) -> Any:
         values = self._inner._field(name)
-        return (
-            values
-            if isinstance(values, str)
-            else tables.label(self, name, values, self._frame.batch, self._coords)
-        )
+        return values if isinstance(values, str) else tables.label(self, name, values, self._frame.batch, self._coords)
 
     def __getitem__(self, name: str) -> Any:
         return tables.label(self, "chi2", self._inner[name], self._frame.batch, self._coords).rename(name)
@@ -129,21 +117,12 @@ class LabelledFit(Fit):
         parts = [part for part in (x if isinstance(x, tuple | list) else [x]) if _is_labelled(part)]
         rows = {dim: size for part in parts for dim, size in part.sizes.items() if dim not in batch}
         rows = {dim: rows[dim] for dim in self._frame.rows if dim in rows} | rows
-        plain = map_arrays(
-            _Frame(batch, rows).plain, {"x": tuple(x) if parts and isinstance(x, list) else x}
-        )["x"]
+        plain = map_arrays(_Frame(batch, rows).plain, {"x": tuple(x) if parts and isinstance(x, list) else x})["x"]
         values = self._inner._evaluate(method, plain)
         if not rows and values.ndim > len(batch):
-            rows = {
-                next(iter(self._frame.rows)) if len(self._frame.rows) == 1 else "observation": values.shape[
-                    -1
-                ]
-            }
+            rows = {next(iter(self._frame.rows)) if len(self._frame.rows) == 1 else "observation": values.shape[-1]}
         coords = {
-            k: c.variable
-            for part in parts
-            for k, c in part.coords.items()
-            if c.dims and set(c.dims) <= set(rows)
+            k: c.variable for part in parts for k, c in part.coords.items() if c.dims and set(c.dims) <= set(rows)
         }
         values = values.reshape(values.shape[: len(batch)] + tuple(rows.values()))
         return xarray.DataArray(values, dims=(*batch, *rows), coords=coords | self._coords)

@@ -18,9 +18,7 @@ _FAN_IN = 8  # accumulators merged by one task
 
 def solve_lazily(solve: Callable[..., Fit], arguments: dict[str, Any]) -> "LazyFit":
     if arguments.pop("progress", None):
-        raise ValueError(
-            "progress does not apply to a lazy fit: use Dask's own progress bar or dashboard on compute"
-        )
+        raise ValueError("progress does not apply to a lazy fit: use Dask's own progress bar or dashboard on compute")
     # The scheduler's threads are the parallelism.
     arguments["workers"] = arguments.get("workers") or 1
     x = arguments.get("x")
@@ -30,15 +28,9 @@ def solve_lazily(solve: Callable[..., Fit], arguments: dict[str, Any]) -> "LazyF
     split = split_call(arguments)
     is_linear = "A" in arguments and np.shape(arguments["A"])[-2:-1] == np.shape(arguments["b"])[-1:]
     sample = empty_call(solve, split, 2 if is_linear else None)
-    cut = [
-        a.chunks[-len(axes)]
-        for a, axes in zip(split.arrays, split.axes)
-        if "row" in axes and hasattr(a, "dask")
-    ]
+    cut = [a.chunks[-len(axes)] for a, axes in zip(split.arrays, split.axes) if "row" in axes and hasattr(a, "dask")]
     rows = max(cut, key=len, default=())
-    blocks = (
-        _solve_tall(arguments, split.chunks, rows) if is_linear and len(rows) > 1 else map_call(solve, split)
-    )
+    blocks = _solve_tall(arguments, split.chunks, rows) if is_linear and len(rows) > 1 else map_call(solve, split)
     return LazyFit(sample, blocks, split.chunks)
 
 
@@ -49,14 +41,10 @@ def _merge(block: np.ndarray) -> np.ndarray:
 def _solve_tall(arguments: dict[str, Any], chunks: Chunks, rows: tuple[int, ...]) -> Any:
     """Each block of rows is accumulated where it lies, and the accumulators are merged in a tree."""
     given = {key: arguments[key] for key in ("A", "b", "sigma", "weights", "where", "conjugate")}
-    sums = map_call(
-        partial(accumulator_for, arguments["method"], arguments["dtype"]), split_call(given, chunks), rows
-    )
+    sums = map_call(partial(accumulator_for, arguments["method"], arguments["dtype"]), split_call(given, chunks), rows)
     while sums.shape[-1] > 1:
         sums = sums.rechunk({-1: _FAN_IN}, method="tasks")
-        sums = sums.map_blocks(
-            _merge, chunks=tuple((1,) * count for count in sums.numblocks), meta=sums._meta
-        )
+        sums = sums.map_blocks(_merge, chunks=tuple((1,) * count for count in sums.numblocks), meta=sums._meta)
     options = split_call({key: arguments[key] for key in ("constraints", "rcond")}, chunks)
     return map_call(NormalEquations.solve, options, boxes=sums)
 
@@ -103,9 +91,7 @@ class LazyFit(Fit):
         return self._unboxed(map_call(predict, split, boxes=self._blocks), None, sample)
 
     def _one(self, index: tuple[int, ...]) -> Fit:
-        block = tuple(
-            int(np.searchsorted(np.cumsum(c), i, side="right")) for c, i in zip(self._chunks, index)
-        )
+        block = tuple(int(np.searchsorted(np.cumsum(c), i, side="right")) for c, i in zip(self._chunks, index))
         inside = tuple(i - sum(c[:b]) for c, i, b in zip(self._chunks, index, block))
         return np.asarray(self._blocks[tuple(slice(b, b + 1) for b in block)].compute()).item()._one(inside)
 

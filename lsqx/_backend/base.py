@@ -193,9 +193,7 @@ class Backend:
 
     # Loops
 
-    def iterate(
-        self, step: Callable[[State, Any], State], state: State, data: Any, brief: bool = False
-    ) -> State:
+    def iterate(self, step: Callable[[State, Any], State], state: State, data: Any, brief: bool = False) -> State:
         """Repeat `step(state, data)` on each problem while its `state.active` holds.
 
         `brief` says that one step is usually enough. The state may name in `self_guarded` the fields that a step

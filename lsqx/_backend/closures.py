@@ -57,9 +57,7 @@ def fingerprint(function: Any) -> dict[Path, Any]:
 
 def _is_array(value: Any) -> bool:
     jax = sys.modules.get("jax")
-    return isinstance(value, np.ndarray) or (
-        jax is not None and isinstance(value, jax.Array | jax.core.Tracer)
-    )
+    return isinstance(value, np.ndarray) or (jax is not None and isinstance(value, jax.Array | jax.core.Tracer))
 
 
 def _token(value: Any) -> Any:
@@ -82,9 +80,7 @@ def _token(value: Any) -> Any:
 
 def _is_library(value: Any) -> bool:
     """Installed code, whose globals are taken not to change."""
-    module = (
-        value if isinstance(value, types.ModuleType) else sys.modules.get(getattr(value, "__module__", ""))
-    )
+    module = value if isinstance(value, types.ModuleType) else sys.modules.get(getattr(value, "__module__", ""))
     if module is None:
         return False
     file = getattr(module, "__file__", None)
@@ -118,9 +114,7 @@ def _children(value: Any, names: frozenset[str]) -> Iterator[tuple[Any, Any]]:
             if not _is_library(owner):
                 members = vars(owner).items()
                 yield from (((owner, k), v) for k, v in members if _is_state(k, v))
-    elif (
-        callable(value) and _is_library(type(value)) and (_is_library(value) or hasattr(value, "__wrapped__"))
-    ):
+    elif callable(value) and _is_library(type(value)) and (_is_library(value) or hasattr(value, "__wrapped__")):
         if hasattr(value, "__wrapped__"):
             yield "wrapped", value.__wrapped__
         elif not hasattr(value, "__name__"):
@@ -138,9 +132,7 @@ def _attributes(value: Any) -> Iterator[tuple[Any, Any]]:
     yield "class", type(value)
     yield from getattr(value, "__dict__", {}).items()
     for owner in type(value).__mro__:
-        slots = (
-            name for name, member in vars(owner).items() if isinstance(member, types.MemberDescriptorType)
-        )
+        slots = (name for name, member in vars(owner).items() if isinstance(member, types.MemberDescriptorType))
         yield from ((name, getattr(value, name, None)) for name in slots if not name.startswith("__"))
 
 

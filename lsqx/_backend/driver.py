@@ -20,9 +20,7 @@ from .tiles import Results, Rows, batch_first, batch_last, padded, read, row_cou
 Runner = Callable[[Kernel, Tile, int], Tile]
 
 
-def solve_batch(
-    plan: Plan, operands: dict[str, Operand], batch: tuple[int, ...], site: Site
-) -> dict[str, Any]:
+def solve_batch(plan: Plan, operands: dict[str, Operand], batch: tuple[int, ...], site: Site) -> dict[str, Any]:
     """The outputs of `plan`, with `batch` as leading axes. Shared ones lack them, and some are `Patched`."""
     with site.entered():
         if math.prod(batch) == 0:
@@ -35,14 +33,10 @@ def solve_batch(
         return run_stages(plan, operands, batch, site, _eager_runner(site), site.home, threads)
 
 
-def _solve_nothing(
-    plan: Plan, operands: dict[str, Operand], batch: tuple[int, ...], site: Site
-) -> dict[str, Any]:
+def _solve_nothing(plan: Plan, operands: dict[str, Operand], batch: tuple[int, ...], site: Site) -> dict[str, Any]:
     """Empty outputs of the right shapes and types, learnt from one problem of zeros."""
     blanks = {
-        key: o
-        if o.shared
-        else o._replace(array=site.home.from_host(np.zeros(o.core_shape, o.dtype), site.device))
+        key: o if o.shared else o._replace(array=site.home.from_host(np.zeros(o.core_shape, o.dtype), site.device))
         for key, o in operands.items()
     }
     quiet = Site(site.backend, site.home, site.device, site.traced)
@@ -55,9 +49,7 @@ def _eager_runner(site: Site) -> Runner:
     backend = site.backend
 
     def run(kernel: Kernel, tile: Tile, size: int) -> Tile:
-        placed = {
-            k: a if backend_of(a) is backend else backend.from_host(a, site.device) for k, a in tile.items()
-        }
+        placed = {k: a if backend_of(a) is backend else backend.from_host(a, site.device) for k, a in tile.items()}
         outputs = kernel({key: batch_last(array) for key, array in placed.items()})
         outputs = {key: batch_first(array) for key, array in outputs.items()}
         return {key: backend.to_host(array) for key, array in outputs.items()} if site.is_visit else outputs
@@ -119,9 +111,7 @@ def _call_size(stage: Stage, total: int, site: Site) -> int:
     if not site.backend.compiles:
         return stage.tile
     rounded = 1 << (total - 1).bit_length()
-    return min(
-        rounded, max(stage.tile, min(rounded // 8, stage.tile * stage.group * site.backend.groups_tiles))
-    )
+    return min(rounded, max(stage.tile, min(rounded // 8, stage.tile * stage.group * site.backend.groups_tiles)))
 
 
 def _in_threads(

@@ -102,9 +102,7 @@ class NumPyBackend(Backend):
         return np.ascontiguousarray(result) if max(result.shape[:2]) <= 20 else result
 
     def multiplies_elementwise(self, a: Array, b: Array) -> bool:
-        batch_is_contiguous = (
-            all(x.strides[-1] == x.itemsize or x.shape[-1] == 1 for x in (a, b)) and a.shape[-1] >= 16
-        )
+        batch_is_contiguous = all(x.strides[-1] == x.itemsize or x.shape[-1] == 1 for x in (a, b)) and a.shape[-1] >= 16
         return bool(batch_is_contiguous and min(a.shape[0], b.shape[1]) <= 8)
 
     def elementwise_product(self, a: Array, b: Array) -> Array:
@@ -171,9 +169,7 @@ class NumPyBackend(Backend):
     def scatter_add(self, index: Array, values: Array, size: int) -> Array:
         count = max(index.shape[-1], values.shape[-1])
         inner = values.shape[1:-1]
-        flat = np.broadcast_to(values, (len(values), *inner, count)).reshape(
-            len(values), math.prod(inner), count
-        )
+        flat = np.broadcast_to(values, (len(values), *inner, count)).reshape(len(values), math.prod(inner), count)
         bins = (index.astype(np.intp) * count + np.arange(count)).ravel()
         sums = [np.bincount(bins, flat[:, i].ravel(), size * count) for i in range(flat.shape[1])]
         stacked = np.array(sums, values.dtype).reshape(-1, size, count)

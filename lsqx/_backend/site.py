@@ -28,9 +28,7 @@ class Site:
     @contextlib.contextmanager
     def entered(self) -> Iterator[None]:
         visiting: Any = self.backend
-        precision = (
-            visiting.double_precision() if self.is_visit and visiting.compiles else contextlib.nullcontext()
-        )
+        precision = visiting.double_precision() if self.is_visit and visiting.compiles else contextlib.nullcontext()
         with self.backend.working_on(self.device), precision:
             yield
 

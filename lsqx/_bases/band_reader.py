@@ -47,9 +47,7 @@ class _Variances:
                 variance = variance + (2 if k else 1) * a * b * gather(inverse[i:, k, :], first)
         size = combine(first, [xp.abs(value) for value in values], xp.abs(probe))
         return {
-            "result": xp.where(
-                xp.abs(combine(first, values, probe)) > epsilon(size) ** 0.5 * size, xp.inf, variance
-            )
+            "result": xp.where(xp.abs(combine(first, values, probe)) > epsilon(size) ** 0.5 * size, xp.inf, variance)
         }
 
 
@@ -86,7 +84,7 @@ class BandReader(Reader):
         return run_batched((_OfFactor(function),), {"band": (data["band"], 2)}, effort)["result"]
 
     def _at(self, kernel: Any, points: Array, stored: tuple[Array, int]) -> Array:
-        result = run_batched(
-            (kernel,), {"the fit": stored, "x": (points if points.ndim else points[None], 1)}
-        )["result"]
+        result = run_batched((kernel,), {"the fit": stored, "x": (points if points.ndim else points[None], 1)})[
+            "result"
+        ]
         return result if points.ndim else result[..., 0]

@@ -75,9 +75,7 @@ class BandFit:
         ]
         status = first_status(cases, chi2)
         outputs = summarise(status, params, chi2, weighed.n_obs, count(~dropped))
-        pending = (
-            coupled & (status == int(Status.RANK_DEFICIENT)) & (not self.least_norm and n <= MOST_PROJECTED)
-        )
+        pending = coupled & (status == int(Status.RANK_DEFICIENT)) & (not self.least_norm and n <= MOST_PROJECTED)
         return outputs | {
             "band": factor,
             "noise": variance_factor(outputs["chi2"], outputs["dof"], "sigma" in tile),
@@ -88,15 +86,11 @@ class BandFit:
     def _add_up(self, first: Array, terms: list[Array]) -> Array:
         """Sums in which term j of each point goes to the function `first + j`."""
         backend = backend_of(first)
-        parts = [
-            shifted(backend.scatter_add(first, term, self.basis._size), j) for j, term in enumerate(terms)
-        ]
+        parts = [shifted(backend.scatter_add(first, term, self.basis._size), j) for j, term in enumerate(terms)]
         return sum(parts[1:], parts[0])
 
     def _band(self, first: Array, values: list[Array]) -> Array:
-        diagonals = [
-            self._add_up(first, [a * b for a, b in zip(values, values[k:])]) for k in range(len(values))
-        ]
+        diagonals = [self._add_up(first, [a * b for a, b in zip(values, values[k:])]) for k in range(len(values))]
         return namespace(first).stack(diagonals, axis=1)
 
     def _moment(self, first: Array, values: list[Array], rhs: Array) -> Array:

@@ -39,21 +39,14 @@ def is_basis(model: Any) -> bool:
     if isinstance(model, Basis):
         return True
     signature = Signature.of(model)
-    return not (
-        signature.positional or signature.required or signature.takes_more or signature.takes_any_name
-    )
+    return not (signature.positional or signature.required or signature.takes_more or signature.takes_any_name)
 
 
 def fit_basis(basis: Any, x: Any, y: Any, p0: Any = None, **options: Any) -> Fit:
     direct = {key: options.get(key) for key in _DIRECT}
-    if (
-        all(options.get(key) is None for key in ("bounds", "fixed"))
-        and options.get("loss", "linear") == "linear"
-    ):
+    if all(options.get(key) is None for key in ("bounds", "fixed")) and options.get("loss", "linear") == "linear":
         if p0 is not None or options.get("jac") is not None:
-            raise ValueError(
-                "a basis is solved directly, and takes no p0 or jac; a model takes parameters after x"
-            )
+            raise ValueError("a basis is solved directly, and takes no p0 or jac; a model takes parameters after x")
         method = options.get("method", "lm")
         return _fit_directly(basis, x, y, "auto" if method in ("lm", "gauss-newton") else method, **direct)
     # Bounds and losses need iterations, which start from the plain solution.
@@ -75,9 +68,7 @@ class _Combination:
 
     @property
     def __signature__(self) -> Any:
-        return inspect.Signature(
-            [inspect.Parameter(n, inspect.Parameter.POSITIONAL_ONLY) for n in ("x", *self.names)]
-        )
+        return inspect.Signature([inspect.Parameter(n, inspect.Parameter.POSITIONAL_ONLY) for n in ("x", *self.names)])
 
     def __call__(self, x: Any, *params: Any) -> Any:
         design = self.basis(x)
@@ -119,20 +110,14 @@ def _fit_directly(
     if is_complex(points):
         raise TypeError("x must be real for a basis")
     points = (
-        namespace(points).broadcast_to(points, (*points.shape[:-1], shape[-1]))
-        if points.shape[-1] == 1
-        else points
+        namespace(points).broadcast_to(points, (*points.shape[:-1], shape[-1])) if points.shape[-1] == 1 else points
     )
     weighting = check_weighting(rows["sigma"], rows["weights"], rows["where"], "y", shape)
     limits = check_constraints(rows["constraints"], n)
     site = find_site([observed, points, *weighting.values(), *limits.values()], backend, workers, progress)
     precision = choose_precision(site, dtype, observed, [points])
     work = precision.work
-    operands = (
-        {"x": Operand(points, 1, work)}
-        | weighting_operands(weighting, work)
-        | constraint_operands(limits, work)
-    )
+    operands = {"x": Operand(points, 1, work)} | weighting_operands(weighting, work) | constraint_operands(limits, work)
     batch = broadcast_batch({"y": shape[:-1]} | {key: operand.batch for key, operand in operands.items()})
     operands["b"] = Operand(observed, 1, like_kind(work, observed))
     as_complex = any(is_complex(array) for array in (observed, *limits.values()))
@@ -166,9 +151,7 @@ def _fit_polynomial(
     quiet = Site(site.backend, site.home, site.device, site.traced, site.workers)
     span = solve_batch(plan, given, np.broadcast_shapes(*(o.batch for o in given.values())), quiet)
     operands = operands | {key: Operand(array, 0, precision.work) for key, array in span.items()}
-    outputs = solve_equations(
-        operands, basis._size, as_complex, method, site, precision, expand=ExpandOverRange(basis)
-    )
+    outputs = solve_equations(operands, basis._size, as_complex, method, site, precision, expand=ExpandOverRange(basis))
     return outputs | {key: site.home.xp.broadcast_to(array, batch) for key, array in span.items()}
 
 

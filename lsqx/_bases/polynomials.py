@@ -92,9 +92,7 @@ class PolynomialReader(DesignReader):
 
     def cov(self, data: Stored) -> Array:
         backend, conversion = backend_of(data["params"]), self._maps(data)[0]
-        return backend.matmul(
-            backend.matmul(conversion, scaled_cov(data)), backend.xp.matrix_transpose(conversion)
-        )
+        return backend.matmul(backend.matmul(conversion, scaled_cov(data)), backend.xp.matrix_transpose(conversion))
 
     def variances(self, data: Stored) -> Array:
         return namespace(data["params"]).linalg.diagonal(self.cov(data))
@@ -128,9 +126,7 @@ class PolynomialReader(DesignReader):
         """From stored to reported parameters; the reported null space; and what least norm takes from the stored."""
         backend, n = backend_of(data["params"]), data["params"].shape[-1]
         xp, stored = backend.xp, null_vectors(data)
-        conversion = self.basis._conversion(
-            xp.reshape(data["middle"], (-1,)), xp.reshape(data["reach"], (-1,))
-        )
+        conversion = self.basis._conversion(xp.reshape(data["middle"], (-1,)), xp.reshape(data["reach"], (-1,)))
         if any(self.complex_params):
             conversion = xp.reshape(
                 conversion[:, None, :, None, :] * identity(2, conversion)[None, :, None, ...], (n, n, -1)
@@ -138,12 +134,8 @@ class PolynomialReader(DesignReader):
         conversion = xp.reshape(batch_first(conversion), (*data["middle"].shape, n, n))
         if stored is None or backend.surely_all(data["rank"] == n):
             return conversion, None, None
-        vectors, mixing = orthonormalised(
-            batch_last(xp.reshape(backend.matmul(conversion, stored), (-1, n, n)))
-        )
+        vectors, mixing = orthonormalised(batch_last(xp.reshape(backend.matmul(conversion, stored), (-1, n, n))))
         free = times(batch_last(xp.reshape(stored, (-1, n, n))), mixing)
-        along, vectors, free = (
-            xp.reshape(batch_first(a), stored.shape) for a in (transpose(vectors), vectors, free)
-        )
+        along, vectors, free = (xp.reshape(batch_first(a), stored.shape) for a in (transpose(vectors), vectors, free))
         along = backend.matmul(along, conversion)
         return conversion - backend.matmul(vectors, along), vectors, backend.matmul(free, along)

@@ -30,17 +30,9 @@ class SplineBasis(Basis):
         backend, degree = backend_of(x), self._degree
         xp, knots = backend.xp, backend.constant(self._knots, x)
         flat = xp.reshape(x, (-1,))
-        flat = (
-            flat
-            if backend.surely_all(xp.isfinite(flat))
-            else xp.where(xp.isfinite(flat), flat, knots[degree])
-        )
+        flat = flat if backend.surely_all(xp.isfinite(flat)) else xp.where(xp.isfinite(flat), flat, knots[degree])
         inner = knots[degree + 1 : self._size]
-        first = (
-            xp.searchsorted(inner, flat, side="right")
-            if inner.shape[0]
-            else xp.zeros_like(flat, dtype=xp.int32)
-        )
+        first = xp.searchsorted(inner, flat, side="right") if inner.shape[0] else xp.zeros_like(flat, dtype=xp.int32)
         # The Cox–de Boor recurrence, on distances to the knots on either side.
         behind = [flat - xp.take(knots[degree - j :], first) for j in range(degree)]
         ahead = [xp.take(knots[degree + 1 + j :], first) - flat for j in range(degree)]

@@ -14,9 +14,7 @@ def _exponential(samples: Samples, with_offset: bool) -> list[Array]:
     samples = samples.in_order()
     xp, (u, low, span) = namespace(samples.y), samples.on_unit_interval()
     one = xp.ones_like(u[:1, :1])
-    rate = -regress([samples.integral(samples.y, u), one] + [u] * with_offset, samples.y, samples.weight)[0][
-        0, :
-    ]
+    rate = -regress([samples.integral(samples.y, u), one] + [u] * with_offset, samples.y, samples.weight)[0][0, :]
     rate = xp.where(xp.abs(rate) > 1e-3, clip(rate, -30.0, _STEEPEST), 1e-3)
     rates = [rate, 0 * rate + 1, 0 * rate + 6, 0 * rate + 30, 0 * rate - 4]
     (rate,), amplitudes = _unpack(
@@ -39,10 +37,7 @@ def double_exponential(samples: Samples) -> list[Array]:
     apart = xp.maximum(xp.sqrt(xp.abs(middle * middle + terms[0, :])), 0.1 * xp.abs(middle) + 1e-2)
     single = clip(-regress([once, one], samples.y, samples.weight)[0][0, :], 0.1, 50.0)
     pairs = [[clip(middle + apart, -20.0, _STEEPEST), clip(middle - apart, -30.0, _STEEPEST / 2)]]
-    pairs += [
-        [fast * single, slow * single]
-        for fast, slow in ((2, 0.6), (5, 0.8), (1.4, 0.25), (3, 0.3), (15, 0.9))
-    ]
+    pairs += [[fast * single, slow * single] for fast, slow in ((2, 0.6), (5, 0.8), (1.4, 0.25), (3, 0.3), (15, 0.9))]
     rates, amplitudes = _unpack(best_shape(samples, pairs, lambda a, b: [xp.exp(-a * u), xp.exp(-b * u)]))
     return [v for a, k in zip(amplitudes, rates) for v in (a * xp.exp(k * low / span), k / span)]
 
@@ -51,9 +46,7 @@ def logistic(samples: Samples) -> list[Array]:
     """For a step z from 0 to 1, the integral of 1 − z places the centre, and that of z (1 − z) is the width."""
     samples = samples.in_order()
     xp, (u, low, span) = namespace(samples.y), samples.on_unit_interval()
-    first, last = (
-        samples.mean(samples.y, samples.weight * as_number(part, u)) for part in (u <= 0.1, u >= 0.9)
-    )
+    first, last = (samples.mean(samples.y, samples.weight * as_number(part, u)) for part in (u <= 0.1, u >= 0.9))
     step = clip((samples.y - first) / xp.where(last == first, 1.0, last - first), 0.0, 1.0)
     centre = samples.integral(1 - step, u)[-1, :]
     width = clip(samples.integral(step * (1 - step), u)[-1, :], 2e-3, 1.0)

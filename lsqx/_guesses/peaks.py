@@ -88,6 +88,4 @@ def _spot(shape_of: Callable[[_Moments, float], list[Array]], model: Any, sample
     return _best_peak(samples, shape_of, lambda *shape: model(samples.xs, 1.0, *shape, 0.0))
 
 
-round_spot, elliptic_spot, rotated_spot = (
-    partial(_spot, shape_of) for shape_of in (_round, _elliptic, _rotated)
-)
+round_spot, elliptic_spot, rotated_spot = (partial(_spot, shape_of) for shape_of in (_round, _elliptic, _rotated))

@@ -48,9 +48,7 @@ class Samples(NamedTuple):
         if backend.surely_all(key[1:, :] >= key[:-1, :]):
             return self
         order = xp.argsort(key, axis=0)
-        x, y, weight = (
-            xp.take_along_axis(a, order, axis=0) for a in xp.broadcast_arrays(self.x, self.y, self.weight)
-        )
+        x, y, weight = (xp.take_along_axis(a, order, axis=0) for a in xp.broadcast_arrays(self.x, self.y, self.weight))
         return Samples((x,), y, weight, self.unit)
 
     def integral(self, values: Array, u: Array) -> Array:
@@ -65,9 +63,7 @@ def regress(columns: Sequence[Array], y: Array, root: Array) -> tuple[Array, Arr
     backend, k = backend_of(y), len(columns)
     gram = backend.gram([column * root for column in (*columns, y)])
     squares = diagonal(gram)[:k, :]
-    coefficients = solve_symmetric(
-        gram[:k, ...], backend.xp.where(squares > 0, 8 * epsilon(y) * squares, 1.0)
-    )[0]
+    coefficients = solve_symmetric(gram[:k, ...], backend.xp.where(squares > 0, 8 * epsilon(y) * squares, 1.0))[0]
     return finite_or_zero(coefficients), gram[k, k, :] - dot(coefficients, gram[:k, k, :])
 
 
@@ -78,9 +74,7 @@ def best_shape(
     xp = namespace(samples.y)
 
     def attempt(best: tuple[Array, Array, Array], shape: Array) -> tuple[tuple[Array, Array, Array], None]:
-        amplitudes, misfit = regress(
-            columns(*(shape[i, :] for i in range(shape.shape[0]))), samples.y, samples.weight
-        )
+        amplitudes, misfit = regress(columns(*(shape[i, :] for i in range(shape.shape[0]))), samples.y, samples.weight)
         better = misfit < best[0]
         return (
             xp.where(better, misfit, best[0]),
@@ -114,18 +108,14 @@ class Guess:
     def __call__(self, x: Any, y: Any) -> Array:
         observed = as_real(y, "y")
         if observed.ndim == 0 or observed.shape[-1] == 0:
-            raise ValueError(
-                f"y has shape {tuple(observed.shape)}, but it needs observations on its last axis"
-            )
+            raise ValueError(f"y has shape {tuple(observed.shape)}, but it needs observations on its last axis")
         parts = list(x) if is_several(x) else [as_real(x, "x")]
         if len(parts) == 1 and self.predictors > 1 and parts[0].ndim > 1:
             parts = [parts[0][i, ...] for i in range(parts[0].shape[0])]
         if len(parts) != self.predictors:
             raise ValueError(f"x has {len(parts)} predictors, but this model takes {self.predictors}")
         shape = tuple(observed.shape)
-        arrays = {
-            f"x[{i}]": (along_observations(as_real(p, "x"), "x", "y", shape), 1) for i, p in enumerate(parts)
-        }
+        arrays = {f"x[{i}]": (along_observations(as_real(p, "x"), "x", "y", shape), 1) for i, p in enumerate(parts)}
         return run_batched((_Kernel(self),), {"y": (observed, 1)} | arrays, smooth=False)["result"]
 
 

@@ -24,11 +24,7 @@ def as_array(value: Any, name: str) -> Array:
         on_device = first_device_array(value)
         if on_device is not None:
             return _stack_on_device(value, on_device, name)
-    array = (
-        _from_pandas(value)
-        if hasattr(value, "to_numpy") and hasattr(value, "isna")
-        else _from_any(value, name)
-    )
+    array = _from_pandas(value) if hasattr(value, "to_numpy") and hasattr(value, "isna") else _from_any(value, name)
     if array.dtype.kind == "O":
         array = _from_objects(array, name)
     if array.dtype.kind in _KINDS:
@@ -50,9 +46,7 @@ def beside(array: Array, like: Array) -> Array:
     if backend_of(array) is backend:
         return array
     if backend_of(array) is not NUMPY:
-        raise TypeError(
-            f"the arguments mix {backend.name} and {backend_of(array).name} arrays; move them to one"
-        )
+        raise TypeError(f"the arguments mix {backend.name} and {backend_of(array).name} arrays; move them to one")
     device = backend.device_of(like)
     return backend.from_host(NUMPY.cast(array, like_kind(backend.widest_float(device), array)), device)
 
@@ -72,24 +66,18 @@ def _from_any(value: Any, name: str) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray):
         return value
     if hasattr(value, "toarray"):
-        raise TypeError(
-            f"{name} is a sparse matrix; pass {name}.toarray(), or rows to NormalEquations.add(columns=)"
-        )
+        raise TypeError(f"{name} is a sparse matrix; pass {name}.toarray(), or rows to NormalEquations.add(columns=)")
     try:
         if isinstance(value, list | tuple) and any(isinstance(item, np.ma.MaskedArray) for item in value):
             return np.ma.stack([np.ma.asarray(item) for item in value])
         return np.asarray(value)
     except ValueError as error:
-        raise ValueError(
-            f"{name} is ragged: its rows differ in length. Pad them with NaN to one length"
-        ) from error
+        raise ValueError(f"{name} is ragged: its rows differ in length. Pad them with NaN to one length") from error
 
 
 def _from_pandas(table: Any) -> np.ndarray:
     dtypes = list(table.dtypes) if table.ndim == 2 else [table.dtype]
-    if all(isinstance(dtype, np.dtype) for dtype in dtypes) or any(
-        dtype.kind not in "biuf" for dtype in dtypes
-    ):
+    if all(isinstance(dtype, np.dtype) for dtype in dtypes) or any(dtype.kind not in "biuf" for dtype in dtypes):
         return table.to_numpy()
     if all(dtype.kind == "b" for dtype in dtypes):
         return table.to_numpy(dtype=bool, na_value=False)
@@ -196,7 +184,5 @@ def check_number(name: str, value: Any, positive: bool = False) -> Array:
     if not backend.is_traced(array):
         number = float(backend.to_host(array))
         if not (0 < number < np.inf or (number == 0 and not positive)):
-            raise ValueError(
-                f"{name} must be finite and {'above' if positive else 'at least'} 0, not {number}"
-            )
+            raise ValueError(f"{name} must be finite and {'above' if positive else 'at least'} 0, not {number}")
     return array

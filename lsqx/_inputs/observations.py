@@ -12,9 +12,7 @@ from .arrays import as_array, as_real, dtype_of
 WEIGHTING = ("sigma", "weights", "where")
 
 
-def check_weighting(
-    sigma: Any, weights: Any, where: Any, data: str, shape: tuple[int, ...]
-) -> dict[str, Array]:
+def check_weighting(sigma: Any, weights: Any, where: Any, data: str, shape: tuple[int, ...]) -> dict[str, Array]:
     """The arguments that were given, as arrays whose last axis fits the observations of `data`."""
     if sigma is not None and weights is not None:
         raise ValueError("give sigma (known standard deviations) or weights (relative ones), not both")
@@ -30,9 +28,7 @@ def along_observations(array: Array, name: str, data: str, shape: tuple[int, ...
     if array.ndim == 0:
         return array[None]
     if array.shape[-1] not in (1, shape[-1]):
-        hint = (
-            f" For one value a problem, pass {name}[..., None]." if tuple(array.shape) == shape[:-1] else ""
-        )
+        hint = f" For one value a problem, pass {name}[..., None]." if tuple(array.shape) == shape[:-1] else ""
         raise ValueError(
             f"{name} has shape {tuple(array.shape)}, but {data} has shape {shape}: observations lie on the last "
             f"axis, where {name} needs length {shape[-1]} or 1.{hint}"
@@ -67,9 +63,7 @@ class Weighed(NamedTuple):
     def total(self, like: Array) -> Array:
         """The sum of the weights."""
         xp = namespace(like)
-        return (
-            xp.astype(self.n_obs, like.dtype) if self.root is None else xp.sum(self.root * self.root, axis=0)
-        )
+        return xp.astype(self.n_obs, like.dtype) if self.root is None else xp.sum(self.root * self.root, axis=0)
 
     def twice(self) -> "Weighed":
         """For the real and then the imaginary parts of complex observations."""
@@ -86,9 +80,7 @@ def weigh(tile: Tile, data: Sequence[Array], rows: int, like: Array) -> Weighed:
     xp = backend.xp
     suspect = [array for array in data if backend.compiles or not backend.surely_all(xp.isfinite(array))]
     if not suspect and not any(name in tile for name in WEIGHTING):
-        return Weighed(
-            None, backend.full((1,), rows, like, xp.int32), backend.full((1,), False, like, xp.bool)
-        )
+        return Weighed(None, backend.full((1,), rows, like, xp.int32), backend.full((1,), False, like, xp.bool))
     present = backend.full((rows, 1), True, like, xp.bool)
     wrong = ~present
     for array in suspect:

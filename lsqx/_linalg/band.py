@@ -63,9 +63,7 @@ def band_backward(factor: Array, rhs: Array, free: Array | None = None) -> Array
         return xp.concat([solved[None, :], later[:-1, :]]), solved
 
     items = tuple(xp.flip(a, axis=0) for a in (factor[:, 1:, :] * reciprocals[:, None, :], alone))
-    return xp.flip(
-        backend.scan(step, backend.full((width - 1, alone.shape[-1]), 0.0, rhs), items, n)[1], axis=0
-    )
+    return xp.flip(backend.scan(step, backend.full((width - 1, alone.shape[-1]), 0.0, rhs), items, n)[1], axis=0)
 
 
 def band_solve(factor: Array, rhs: Array) -> Array:
@@ -89,9 +87,7 @@ def band_of_inverse(factor: Array) -> Array:
         return square[:-1, :-1, :], row
 
     items = tuple(xp.flip(a, axis=0) for a in (factor[:, 1:, :] * reciprocals[:, None, :], reciprocals))
-    return xp.flip(
-        backend.scan(step, backend.full((width - 1, width - 1, batch), 0.0, factor), items, n)[1], axis=0
-    )
+    return xp.flip(backend.scan(step, backend.full((width - 1, width - 1, batch), 0.0, factor), items, n)[1], axis=0)
 
 
 def shifted(vector: Array, by: int) -> Array:

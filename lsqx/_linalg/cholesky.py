@@ -16,9 +16,7 @@ def cholesky_upper(matrix: Array, ridge: Array | None = None) -> Array:
     xp, n = backend.xp, matrix.shape[0]
     if not backend.prefers_native(n, matrix.shape[-1]):
         zeros, rows = xp.zeros_like(matrix[0, ...]), _factor_rows(matrix, ridge)
-        return xp.stack(
-            [xp.concat([zeros[:j, :], (1 / scale)[None, :], tail]) for j, (scale, tail) in enumerate(rows)]
-        )
+        return xp.stack([xp.concat([zeros[:j, :], (1 / scale)[None, :], tail]) for j, (scale, tail) in enumerate(rows)])
     square = matrix[:, :n, :]
     if ridge is not None:
         square = square + xp.where(diagonal_mask(n, matrix), ridge[:, None, :], 0.0)
@@ -47,9 +45,7 @@ def solve_symmetric(matrix: Array, ridge: Array) -> tuple[Array, Array]:
     rows = _factor_rows(matrix, ridge)
     solved: list[Array] = []
     for scale, tail in reversed(rows):
-        solved.insert(
-            0, backend.less_products(tail[-1, :], [tail[k, :] for k in range(len(solved))], solved) * scale
-        )
+        solved.insert(0, backend.less_products(tail[-1, :], [tail[k, :] for k in range(len(solved))], solved) * scale)
     return backend.xp.stack(solved), backend.xp.stack([scale for scale, _ in rows])
 
 

@@ -15,9 +15,7 @@ class NormalInverse(NamedTuple):
 def in_safe_range(squares: Array) -> Array:
     """Whether a sum of squares is far enough from underflow and overflow for its rounding to be usual."""
     bounds = limits(squares)
-    return (squares > float(bounds.tiny) / float(bounds.eps) ** 2) & (
-        squares < float(bounds.max * bounds.eps)
-    )
+    return (squares > float(bounds.tiny) / float(bounds.eps) ** 2) & (squares < float(bounds.max * bounds.eps))
 
 
 def invert_normal(gram: Array, largest_inflation: float | None = None) -> NormalInverse:

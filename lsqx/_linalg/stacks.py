@@ -26,11 +26,7 @@ def count(mask: Array) -> Array:
 
 def spread(array: Array, batch: int) -> Array:
     """`array` with a batch axis of this length."""
-    return (
-        array
-        if array.shape[-1] == batch
-        else namespace(array).broadcast_to(array, (*array.shape[:-1], batch))
-    )
+    return array if array.shape[-1] == batch else namespace(array).broadcast_to(array, (*array.shape[:-1], batch))
 
 
 def join(arrays: list[Array], axis: int = 0) -> Array:

@@ -60,7 +60,5 @@ def by_pivoting(below: Array, middle: Array, above: Array, rhs: Array) -> Array:
 
     following = xp.concat([rows[1:, ...], xp.zeros_like(rows[:1, ...])])
     upper = backend.scan(eliminate, advance(rows[0, ...]), following, n)[1]
-    solution = xp.flip(
-        backend.scan(substitute, (zero[0, :], zero[0, :]), xp.flip(upper, axis=0), n)[1], axis=0
-    )
+    solution = xp.flip(backend.scan(substitute, (zero[0, :], zero[0, :]), xp.flip(upper, axis=0), n)[1], axis=0)
     return xp.where(xp.all(xp.isfinite(solution), axis=0), spread(solution, rows.shape[-1]), xp.nan)

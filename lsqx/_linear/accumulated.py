@@ -87,16 +87,12 @@ def accumulate(operands: dict[str, Operand], n: int, as_complex: bool, method: s
     if layout is not None:
         from .._backend.jax_backend.row_shards import sums_of_each_device
 
-        local = partial(
-            _accumulate_here, n=n, as_complex=as_complex, method=method, site=replace(site, traced=True)
-        )
+        local = partial(_accumulate_here, n=n, as_complex=as_complex, method=method, site=replace(site, traced=True))
         return reduce(partial(merge, site=site), sums_of_each_device(local, operands, *layout))
     return _accumulate_here(operands, n, as_complex, method, site)
 
 
-def _accumulate_here(
-    operands: dict[str, Operand], n: int, as_complex: bool, method: str, site: Site
-) -> State:
+def _accumulate_here(operands: dict[str, Operand], n: int, as_complex: bool, method: str, site: Site) -> State:
     batch = broadcast_batch({key: operand.batch for key, operand in operands.items()})
     work = np.finfo(operands["A"].dtype).dtype
     rows, width = (length * (1 + as_complex) for length in operands["A"].core_shape)
@@ -109,9 +105,7 @@ def _accumulate_here(
     def run(*kernels: Any) -> State:
         stages = tuple(Stage(kernel, tile, level) for kernel, level in kernels)
         rule = Rule((*DOUBLED_SUMS, "weight_sum"), Through(Direct(chunk, exact=False)))
-        state = solve_batch(
-            Plan(stages, work, None, _MATRICES if shared else (), (rule,)), operands, batch, site
-        )
+        state = solve_batch(Plan(stages, work, None, _MATRICES if shared else (), (rule,)), operands, batch, site)
         return state | {"n_obs": site.home.cast(state["n_obs"], count_dtype(site))}
 
     if method == "qr":
@@ -137,8 +131,7 @@ def merge(first: State, second: State, site: Site) -> State:
     if "root" in first:
         xp, work = site.home.xp, dtype_of(first["root"])
         design, rhs = (
-            xp.concat(xp.broadcast_arrays(first[key], second[key]), axis=-ROOT[key])
-            for key in ("root", "root_rhs")
+            xp.concat(xp.broadcast_arrays(first[key], second[key]), axis=-ROOT[key]) for key in ("root", "root_rhs")
         )
         operands = {"A": Operand(design, 2, work), "b": Operand(rhs, 1, work)}
         stage = Stage(triangulate, tile_size(site, 4 * work.itemsize * math.prod(design.shape[-2:])))
@@ -159,9 +152,7 @@ def solve(
     """`notes` holds `rcond` and `absolute`."""
     work = notes["rcond"].dtype
     cores = SUMS | COUNTS | ROOT
-    operands = {
-        key: Operand(a, cores[key], count_dtype(site) if key == "n_obs" else work) for key, a in state.items()
-    }
+    operands = {key: Operand(a, cores[key], count_dtype(site) if key == "n_obs" else work) for key, a in state.items()}
     operands |= notes | constraint_operands(constraints, work)
     batch = broadcast_batch({key: o.batch for key, o in operands.items() if key in ("n_obs", "C", "d")})
     n = state["gram"].shape[-1]
@@ -213,9 +204,7 @@ class Solving:
 
     def __call__(self, tile: Tile) -> Tile:
         n, rcond = tile["gram"].shape[0], tile["rcond"]
-        matrix, targets = constraints = real_constraints(
-            tile, [self.as_complex] * (n // (1 + self.as_complex))
-        )
+        matrix, targets = constraints = real_constraints(tile, [self.as_complex] * (n // (1 + self.as_complex)))
         if self.by_root:
             inverse = pseudo_inverse(tile["root"], rcond, matrix)
             solution = solve_orthogonally(inverse, tile["root"], tile["root_rhs"], targets)

@@ -22,6 +22,4 @@ def run_batched(
     batch = broadcast_batch({key: operand.batch for key, operand in operands.items()})
     tile = tile_size(site, effort * work.itemsize * sum(math.prod(o.core_shape) for o in operands.values()))
     rules = (Rule(("result",), Through(kernels[-1])),) if smooth else ()
-    return solve_batch(
-        Plan(tuple(Stage(k, tile) for k in kernels), result, rules=rules), operands, batch, site
-    )
+    return solve_batch(Plan(tuple(Stage(k, tile) for k in kernels), result, rules=rules), operands, batch, site)

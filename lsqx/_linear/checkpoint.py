@@ -85,18 +85,14 @@ class _Archive(NamedTuple):
             raise _BadFile(f"it lacks {name!r}, so lsqx did not write it, or it is damaged")
         info = self.zip.getinfo(f"{name}.npy")
         with self.zip.open(info) as member:
-            reader = (
-                npy.read_array_header_1_0 if npy.read_magic(member) == (1, 0) else npy.read_array_header_2_0
-            )
+            reader = npy.read_array_header_1_0 if npy.read_magic(member) == (1, 0) else npy.read_array_header_2_0
             shape, _, dtype = reader(member)
             claimed = member.tell() + math.prod(shape) * dtype.itemsize
         if dtype.kind not in kinds:
             raise _BadFile(f"{name!r} has dtype {dtype}, which does not belong there")
         room = self.size * (1 if info.compress_type == zipfile.ZIP_STORED else _MOST_COMPRESSION)
         if claimed != info.file_size or claimed > room:
-            raise _BadFile(
-                f"it is truncated or damaged: {name!r} claims shape {shape}, which its data do not fill"
-            )
+            raise _BadFile(f"it is truncated or damaged: {name!r} claims shape {shape}, which its data do not fill")
         return shape
 
     def array(self, name: str) -> np.ndarray:
@@ -115,9 +111,7 @@ def _read_archive(archive: _Archive) -> Saved:
         raise _BadFile("it is a foreign .npz file, not an lsqx checkpoint")
     version = int(archive.scalar("version", "iu"))
     if version > VERSION:
-        raise _BadFile(
-            f"its format version, {version}, is newer than this lsqx reads ({VERSION}); upgrade lsqx"
-        )
+        raise _BadFile(f"its format version, {version}, is newer than this lsqx reads ({VERSION}); upgrade lsqx")
     n, method, dtype = (
         int(archive.scalar("n", "iu")),
         str(archive.scalar("method", "U")),
@@ -130,9 +124,7 @@ def _read_archive(archive: _Archive) -> Saved:
     cores = core_axes(method) if archive.scalar("has_rows", "b") else {}
     _check_shapes({key: archive.shape(key, "i" if key == "n_obs" else "f") for key in cores}, cores, n)
     notes = {key: archive.scalar(key, kinds) for key, kinds in _NOTES.items()}
-    return Saved(
-        n, method, np.dtype(dtype) if dtype else None, {key: archive.array(key) for key in cores}, notes
-    )
+    return Saved(n, method, np.dtype(dtype) if dtype else None, {key: archive.array(key) for key in cores}, notes)
 
 
 def _check_shapes(shapes: dict[str, tuple[int, ...]], cores: dict[str, int], n: int) -> None:
@@ -140,7 +132,5 @@ def _check_shapes(shapes: dict[str, tuple[int, ...]], cores: dict[str, int], n: 
         own = (2 * n if shapes["gram"][-1:] == (2 * n,) else n,) * cores[key]
         expected = shapes["n_obs"] + own
         may_be_shared = cores[key] == 2 and shape[-2:] == own and len(shape) <= len(expected)
-        if shape != expected and not (
-            may_be_shared and all(a in (1, b) for a, b in zip(shape[::-1], expected[::-1]))
-        ):
+        if shape != expected and not (may_be_shared and all(a in (1, b) for a, b in zip(shape[::-1], expected[::-1]))):
             raise _BadFile(f"{key!r} has shape {shape}, but {n} unknowns call for {expected}")

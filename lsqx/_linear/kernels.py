@@ -84,9 +84,7 @@ class Quick:
             chi2, gradient = backend.residual_sums(design, residual)
             correction = xp.where(is_orthogonal, 0.0, apply(cov, gradient))
             chi2 = xp.maximum(chi2 - dot(correction, gradient), xp.zeros_like(chi2))
-        status = first_status(
-            [(weighed.invalid, Status.INVALID_INPUT), (weighed.n_obs == 0, Status.NO_DATA)], chi2
-        )
+        status = first_status([(weighed.invalid, Status.INVALID_INPUT), (weighed.n_obs == 0, Status.NO_DATA)], chi2)
         rank = xp.full_like(weighed.n_obs, n)
         outputs = summarise(status, params + correction, chi2, weighed.n_obs, rank)
         outputs["cov"] = cov

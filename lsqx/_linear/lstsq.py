@@ -56,9 +56,7 @@ def solve_rows(
     limits = check_constraints(constraints, n)
     given = [] if rcond is None else [check_number("rcond", rcond)]
     site = find_site([*arrays.values(), *limits.values(), *given], backend, workers, progress)
-    precision = choose_precision(
-        site, dtype, arrays["b"], (arrays[k] for k in ("A", "conjugate") if k in arrays)
-    )
+    precision = choose_precision(site, dtype, arrays["b"], (arrays[k] for k in ("A", "conjugate") if k in arrays))
     operands = equation_operands(arrays, precision.work) | constraint_operands(limits, precision.work)
     if given:
         operands["rcond"] = Operand(given[0], 0, precision.work)
@@ -84,20 +82,14 @@ def solve_equations(
     batch = broadcast_batch({key: operand.batch for key, operand in operands.items()})
     usual = default_rcond(rows, n, design_eps, float(np.finfo(work).eps))
     # The quick stage accepts no sine below 1e-3, so it cannot miss a dependence at any smaller rcond.
-    quick = (
-        method in ("auto", "cholesky") and not {"C", "rcond"} & set(operands) and rows >= n and usual < 1e-3
-    )
+    quick = method in ("auto", "cholesky") and not {"C", "rcond"} & set(operands) and rows >= n and usual < 1e-3
     operands = {"rcond": Operand(np.asarray(usual), 0, work)} | operands
     shared = math.prod(batch) > 1 and all(o.shared for key, o in operands.items() if key not in ("b", "d"))
-    plan = _plan(
-        Form(as_complex, shared, expand), method, quick, site, (rows, n, work.itemsize), precision.result
-    )
+    plan = _plan(Form(as_complex, shared, expand), method, quick, site, (rows, n, work.itemsize), precision.result)
     return solve_batch(plan, operands, batch, site)
 
 
-def _plan(
-    form: Form, method: str, quick: bool, site: Site, size: tuple[int, int, int], result: np.dtype
-) -> Plan:
+def _plan(form: Form, method: str, quick: bool, site: Site, size: tuple[int, int, int], result: np.dtype) -> Plan:
     rows, n, itemsize = size
     design_bytes = itemsize * (rows + 2 * n) * (n + 1)
     stable = "refine" if method == "auto" else method

@@ -53,9 +53,7 @@ class NormalEquations:
         check_unknowns(int(n))
         check_choice("method", method, ("cholesky", "qr"))
         chosen = None if dtype is None else working_dtype(dtype, np.dtype("float64"))
-        self.__setstate__(
-            {"_n": int(n), "_method": method, "_dtype": chosen, "_state": None, "_notes": _NO_NOTES}
-        )
+        self.__setstate__({"_n": int(n), "_method": method, "_dtype": chosen, "_state": None, "_notes": _NO_NOTES})
 
     def add(
         self,
@@ -88,9 +86,7 @@ class NormalEquations:
         with site.entered():
             state = accumulate(operands, self._n * (1 + as_complex), as_complex, self._method, site)
         kind = {"with_sigma": int(sigma is not None), "without_sigma": int(sigma is None)}
-        return self + self._with(
-            state, kind | {"design_eps": design_epsilon(arrays), "result": result.type(0)}
-        )
+        return self + self._with(state, kind | {"design_eps": design_epsilon(arrays), "result": result.type(0)})
 
     def __add__(self, other: Any) -> "NormalEquations":
         if not isinstance(other, NormalEquations):
@@ -197,28 +193,21 @@ class NormalEquations:
         if self._state is not None:
             return self._state
         cores = core_axes(self._method)
-        return {
-            k: np.zeros((self._n,) * c, np.int64 if k == "n_obs" else self._dtype) for k, c in cores.items()
-        }
+        return {k: np.zeros((self._n,) * c, np.int64 if k == "n_obs" else self._dtype) for k, c in cores.items()}
 
     def _sum(self, key: str) -> Array:
         return self._filled()[key] + self._filled()[f"{key}_low"]
 
     def _placed(self, site: Site, dtype: np.dtype | None) -> State:
         work = working_dtype(dtype, site.widest_float)
-        return {
-            key: site.place(a, count_dtype(site) if key == "n_obs" else work)
-            for key, a in self._filled().items()
-        }
+        return {key: site.place(a, count_dtype(site) if key == "n_obs" else work) for key, a in self._filled().items()}
 
     def _flatten(self) -> tuple[tuple[Any, ...], Any]:
         state = self._filled()
         if vars(self).get("_is_flat") is not state:
             # Every leaf gets all the batch axes, so that shapes do not depend on whether a matrix is shared.
             xp, cores = namespace(state["gram"]), core_axes(self._method)
-            state = {
-                k: xp.broadcast_to(a, self._batch + a.shape[a.ndim - cores[k] :]) for k, a in state.items()
-            }
+            state = {k: xp.broadcast_to(a, self._batch + a.shape[a.ndim - cores[k] :]) for k, a in state.items()}
         return (state, self._notes), (self._n, self._method, self._dtype)
 
     @staticmethod
@@ -242,9 +231,9 @@ def has_spread_rows(A: Any, b: Any) -> bool:
 def accumulator_for(method: str, dtype: Any, **rows: Any) -> NormalEquations:
     """Rows of an `lstsq` that cannot be seen all at once. Only a triangular factor matches its stable methods."""
     check_choice("method", method, METHODS)
-    return NormalEquations(
-        rows["A"].shape[-1], method="cholesky" if method == "cholesky" else "qr", dtype=dtype
-    ).add(**rows)
+    return NormalEquations(rows["A"].shape[-1], method="cholesky" if method == "cholesky" else "qr", dtype=dtype).add(
+        **rows
+    )
 
 
 def _merge_notes(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
@@ -266,17 +255,13 @@ def _check_rows(n: int, A: Any, b: Any, conjugate: Any, columns: Any, *weighting
         design, b = design[None, :], as_array(b, "b")
         b = b if b.ndim and b.shape[-1] == 1 else b[..., None]
         conjugate = None if conjugate is None else as_array(conjugate, "conjugate")[..., None, :]
-        given = (
-            w if w is None else as_array(w, name) for w, name in zip(weighting, ("sigma", "weights", "where"))
-        )
+        given = (w if w is None else as_array(w, name) for w, name in zip(weighting, ("sigma", "weights", "where")))
         weighting = tuple(w if w is None or w.ndim == 0 or w.shape[-1] == 1 else w[..., None] for w in given)
     arrays = check_equations(design, b, conjugate, *weighting)
     if columns is not None:
         return arrays | {"columns": _check_columns(as_array(columns, "columns"), tuple(design.shape), n)}
     if design.shape[-1] != n:
-        raise ValueError(
-            f"A has shape {tuple(design.shape)}, but there are {n} unknowns; sparse rows need columns="
-        )
+        raise ValueError(f"A has shape {tuple(design.shape)}, but there are {n} unknowns; sparse rows need columns=")
     return arrays
 
 
@@ -284,14 +269,8 @@ def _check_columns(columns: Array, shape: tuple[int, ...], n: int) -> Array:
     backend = backend_of(columns)
     if dtype_of(columns).kind not in "iu":
         raise TypeError(f"columns must hold integers, not {dtype_of(columns)}")
-    if (
-        columns.ndim == 0
-        or columns.shape[-1] != shape[-1]
-        or columns.shape[-2:-1] not in ((), (1,), shape[-2:-1])
-    ):
-        raise ValueError(
-            f"columns has shape {tuple(columns.shape)}, but it must match A, which has shape {shape}"
-        )
+    if columns.ndim == 0 or columns.shape[-1] != shape[-1] or columns.shape[-2:-1] not in ((), (1,), shape[-2:-1]):
+        raise ValueError(f"columns has shape {tuple(columns.shape)}, but it must match A, which has shape {shape}")
     if not backend.is_traced(columns) and not backend.surely_all((columns >= 0) & (columns < n)):
         raise ValueError(f"columns must lie between 0 and {n - 1}, since there are {n} unknowns")
     return backend.xp.broadcast_to(columns, tuple(columns.shape[:-2]) + shape[-2:])
@@ -299,7 +278,5 @@ def _check_columns(columns: Array, shape: tuple[int, ...], n: int) -> Array:
 
 def _one_missing_row(operands: dict[str, Operand]) -> dict[str, Operand]:
     """Stands for a chunk with no rows, which still tells the batch and the realness."""
-    blank = {
-        k: o._replace(array=np.zeros((*o.batch, 1, *o.core_shape[1:]), o.dtype)) for k, o in operands.items()
-    }
+    blank = {k: o._replace(array=np.zeros((*o.batch, 1, *o.core_shape[1:]), o.dtype)) for k, o in operands.items()}
     return blank | {"where": Operand(np.zeros(1, bool), 1, np.dtype(bool))}

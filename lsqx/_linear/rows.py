@@ -21,9 +21,7 @@ def check_equations(A: Any, b: Any, conjugate: Any, sigma: Any, weights: Any, wh
             raise ValueError(
                 f"{shapes}. Observations lie on b's last axis: transpose b, so that each right-hand side is a row"
             )
-        raise ValueError(
-            f"{shapes}, but b's last axis must have one entry for each of A's {design.shape[-2]} rows"
-        )
+        raise ValueError(f"{shapes}, but b's last axis must have one entry for each of A's {design.shape[-2]} rows")
     if design.shape[-1] == 0:
         raise ValueError(f"A has shape {tuple(design.shape)}, but it needs at least one column")
     arrays = {"b": rhs, "A": design} | check_weighting(sigma, weights, where, "b", tuple(rhs.shape))
@@ -40,9 +38,7 @@ def check_equations(A: Any, b: Any, conjugate: Any, sigma: Any, weights: Any, wh
 def equation_operands(arrays: dict[str, Array], work: np.dtype) -> dict[str, Operand]:
     cores = {"b": 1, "A": 2, "conjugate": 2}
     operands = {key: Operand(a, cores[key], like_kind(work, a)) for key, a in arrays.items() if key in cores}
-    return operands | weighting_operands(
-        {k: a for k, a in arrays.items() if k in ("sigma", "weights", "where")}, work
-    )
+    return operands | weighting_operands({k: a for k, a in arrays.items() if k in ("sigma", "weights", "where")}, work)
 
 
 def has_complex_unknowns(arrays: dict[str, Array]) -> bool:

@@ -65,9 +65,7 @@ def solve_seminormally(inverse: PseudoInverse, design: Array, rhs: Array, target
     return _with_residual(params, design, rhs - apply(design, params), targets)
 
 
-def solve_with_refinement(
-    inverse: PseudoInverse, design: Array, rhs: Array, targets: Array | None
-) -> Solution:
+def solve_with_refinement(inverse: PseudoInverse, design: Array, rhs: Array, targets: Array | None) -> Solution:
     """Björck's refinement of [I A; Aᵀ 0] [r; x] = [b; 0], with its residuals in doubled precision."""
     backend, scale = backend_of(rhs), inverse.scale
 
@@ -85,9 +83,7 @@ def solve_with_refinement(
 
 
 def _with_residual(params: Array, design: Array, residual: Array, targets: Array | None) -> Solution:
-    return Solution(
-        params, dot(residual, residual), None if targets is None else apply_transposed(design, residual)
-    )
+    return Solution(params, dot(residual, residual), None if targets is None else apply_transposed(design, residual))
 
 
 def covariance(inverse: PseudoInverse) -> Array:
@@ -140,9 +136,7 @@ def report(
         (inverse.rank < n, Status.RANK_DEFICIENT),
     ]
     status = first_status(cases, spread(solution.chi2, max(solution.chi2.shape[0], facts.invalid.shape[0])))
-    outputs = summarise(
-        status, solution.params, solution.chi2, facts.n_obs, inverse.rank, inverse.constraint_rank
-    )
+    outputs = summarise(status, solution.params, solution.chi2, facts.n_obs, inverse.rank, inverse.constraint_rank)
     outputs["cov"], outputs["null_space"] = covariance(inverse), inverse.null_space
     outputs["cov_scale"] = variance_factor(outputs["chi2"], outputs["dof"], facts.absolute)
     if inverse.lift is not None:

@@ -52,9 +52,7 @@ class Chunk:
         columns, xp = tile["columns"], namespace(tile["columns"])
         if self.as_complex:
             pairs = xp.stack([2 * columns, 2 * columns + 1], axis=2)
-            columns = xp.reshape(
-                xp.concat([pairs, pairs]), (2 * pairs.shape[0], 2 * pairs.shape[1], pairs.shape[3])
-            )
+            columns = xp.reshape(xp.concat([pairs, pairs]), (2 * pairs.shape[0], 2 * pairs.shape[1], pairs.shape[3]))
         return xp.where((columns >= 0) & (columns < self.n), columns, xp.zeros_like(columns))
 
     def outputs(self, sums: dict[str, Doubled], weighed: Weighed, tile: Tile) -> Tile:
@@ -94,9 +92,7 @@ class Provisional:
         exact_squares = exact_dot(params, exact_moment, scale).plus(doubled(squares + dot(params, gradient)))
         sums = {"gram": doubled(gram), "moment": exact_moment, "squares": exact_squares}
         doubtful = ~(reliable & backend.xp.isfinite(squares))
-        return self.chunk.outputs(sums, weighed, tile) | {
-            "pending": backend.xp.astype(doubtful, backend.xp.int8)
-        }
+        return self.chunk.outputs(sums, weighed, tile) | {"pending": backend.xp.astype(doubtful, backend.xp.int8)}
 
 
 @dataclass(frozen=True)

@@ -38,9 +38,7 @@ class Called:
         backend = backend_of(params)
         dtype = np.result_type(*(like_kind(dtype_of(params), result) for result in results))
         if all(backend_of(result) is NUMPY for result in results):
-            stacked = beside(
-                np.stack([np.broadcast_to(r, self._full_shape(params)) for r in results]), params
-            )
+            stacked = beside(np.stack([np.broadcast_to(r, self._full_shape(params)) for r in results]), params)
         else:
             placed = (backend.cast(beside(result, params), dtype) for result in results)
             stacked = backend.xp.stack([backend.xp.broadcast_to(r, self._full_shape(params)) for r in placed])
@@ -56,9 +54,7 @@ class Called:
         )
         if self.together:
             parts = [points[:, i : i + 1] for i in range(points.shape[1])]
-            return [
-                self._once([x[0, :] if x.shape[0] == 1 else x for x in xs], parts, self._full_shape(params))
-            ]
+            return [self._once([x[0, :] if x.shape[0] == 1 else x for x in xs], parts, self._full_shape(params))]
         results = []
         for i in range(points.shape[0]):
             stop_if_cancelled()
@@ -124,9 +120,7 @@ def _stack_columns(columns: list[Array]) -> Array:
 
 def rounding_of(results: list[Array]) -> float:
     """The precision of a model's results at arbitrary parameters, even if it widened them afterwards."""
-    precision = min(
-        (own_precision(result) or np.dtype("float64") for result in results), key=lambda d: d.itemsize
-    )
+    precision = min((own_precision(result) or np.dtype("float64") for result in results), key=lambda d: d.itemsize)
     values = np.concatenate([np.ravel(backend_of(result).to_host(result)).real for result in results])
     telling = values[np.isfinite(values) & (values != values.astype(np.float16))]
     if precision.itemsize > 4 and len(telling) > 2 and np.all(telling == telling.astype(np.float32)):
@@ -136,9 +130,7 @@ def rounding_of(results: list[Array]) -> float:
 
 def agree(a: Array, b: Array, eps: float) -> bool:
     """Whether two ways of evaluating gave the same (m, ..., B), and something to compare."""
-    first, second = np.broadcast_arrays(
-        *(backend_of(array).to_host(spread(array, b.shape[-1])) for array in (a, b))
-    )
+    first, second = np.broadcast_arrays(*(backend_of(array).to_host(spread(array, b.shape[-1])) for array in (a, b)))
     finite = np.isfinite(second)
     size = np.max(np.abs(np.where(finite, second, 0)), axis=0, initial=0)
     close = np.abs(first - second) <= eps ** (2 / 3) * size

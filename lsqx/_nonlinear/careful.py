@@ -78,9 +78,7 @@ def multipliers(objective: Objective, params: Array, data: Tile, examined: Exami
     lift = examined.inverse.lift
     if "lower" in data:
         held = held | (params <= data["lower"]) | (params >= data["upper"])
-        lift = pseudo_inverse(
-            examined.design, xp.full_like(params[0, :1], 100 * epsilon(params)), data["C"], held
-        ).lift
+        lift = pseudo_inverse(examined.design, xp.full_like(params[0, :1], 100 * epsilon(params)), data["C"], held).lift
     return apply_transposed(lift, apply_transposed(examined.design, examined.local.terms.residual))
 
 
@@ -102,9 +100,7 @@ class Careful:
         _, _, iterations, best = backend.iterate(
             self._attempt, _Attempts(has_data, zeros, zeros + tile["spent"], blank), data, brief=True
         )
-        status = first_status(
-            [(weighed.invalid, Status.INVALID_INPUT), (~has_data, Status.NO_DATA)], best.cost
-        )
+        status = first_status([(weighed.invalid, Status.INVALID_INPUT), (~has_data, Status.NO_DATA)], best.cost)
         status = xp.where(has_data, best.status, status)
         outputs = summarise(
             status, best.params, best.chi2 * unit * unit, weighed.n_obs, best.rank, best.constraint_rank
@@ -162,7 +158,9 @@ class Careful:
 
         # At a large residual even the last, small step may overshoot.
         params = last_point(run)[0]
-        params = xp.where(total_cost(objective.terms(params, data)) <= run.point.cost + run.trial.noise, params, run.params)
+        params = xp.where(
+            total_cost(objective.terms(params, data)) <= run.point.cost + run.trial.noise, params, run.params
+        )
         examined = examine(objective, params, data, xp.maximum(run.peak, first_lengths))
         inverse, cost = examined.inverse, examined.local.cost()
         exact = cost <= epsilon(cost) ** 1.5 * data["energy"]
@@ -190,16 +188,15 @@ class Careful:
         best = tree_map(lambda new, old: xp.where(better, new, old), found, state.best)
 
         deficient = (best.status == int(Status.RANK_DEFICIENT)) & ~exact
-        doubted = deficient | (
-            may_be_saddle(objective, examined.lengths, params, cost, data) & (best.status == 0)
-        )
+        doubted = deficient | (may_be_saddle(objective, examined.lengths, params, cost, data) & (best.status == 0))
         lost = deficient & xp.any((norms(examined.design) == 0) & (first_lengths > 0), axis=0)
         lost = lost | (deficient & (found.status == int(Status.STALLED)))
         failed = lost | (best.status == int(Status.STALLED)) | (best.status == int(Status.MAX_ITER))
         # Two attempts that run off to the same cost will not be bettered by a third.
         failed = failed & ~(
             (number > 0)
-            & (found.status == int(Status.STALLED)) & (found.status == state.best.status)
+            & (found.status == int(Status.STALLED))
+            & (found.status == state.best.status)
             & (xp.abs(cost - state.best.cost) < 1e-3 * cost + 1e-6 * data["energy"])
         )
         retry = (failed & (number < _ATTEMPTS - 1)) | (doubted & (number == 0))
@@ -210,6 +207,4 @@ def _is_better(new: _Best, old: _Best, energy: Array) -> Array:
     """A clearly lower cost, or the same cost with a better status."""
     margin = epsilon(energy) ** 0.5 * old.cost + epsilon(energy) ** 1.5 * energy
     usable = new.status <= int(Status.STALLED)
-    return usable & (
-        (new.cost < old.cost - margin) | ((new.cost <= old.cost + margin) & (new.status < old.status))
-    )
+    return usable & ((new.cost < old.cost - margin) | ((new.cost <= old.cost + margin) & (new.status < old.status)))

@@ -98,9 +98,7 @@ class Controller:
         if not isinstance(self.system, Orthogonal):
             return proposed
         xp, patience = namespace(point.cost), proposed.patience
-        return proposed._replace(
-            patience=xp.where(_is_running_away(state, proposed, data), 0.01 * patience, patience)
-        )
+        return proposed._replace(patience=xp.where(_is_running_away(state, proposed, data), 0.01 * patience, patience))
 
     def _judge(self, state: State, point: Point) -> tuple[State, Array]:
         """Accept or reject the trial. Also gives its gain, if that tells the rate of convergence, or else 0."""
@@ -109,11 +107,7 @@ class Controller:
         finite = xp.isfinite(point.cost + xp.sum(point.lengths, axis=0))
         # A column that was only rounding noise lets its parameter leap, and so lose all its digits.
         leap = xp.abs(trial.params - state.params) * point.lengths
-        wild = (
-            (point.lengths > 1e3 * state.scale)
-            & (leap > 1e3 * xp.sqrt(old.cost))
-            & (point.cost < 10 * old.cost)
-        )
+        wild = (point.lengths > 1e3 * state.scale) & (leap > 1e3 * xp.sqrt(old.cost)) & (point.cost < 10 * old.cost)
         drop = old.cost - point.cost
         accepted = finite & (drop >= 1e-4 * trial.gain - trial.noise) & ~xp.any(wild, axis=0)
         accepted = backend_of(drop).worked_out_once(accepted & state.active)
@@ -122,17 +116,13 @@ class Controller:
         least = self.system.least_damping(drop)
         undamped = (state.damping <= 0.1 * trial.pivot) | (state.damping <= least)
         similar = xp.all(xp.abs(point.lengths - old.lengths) <= 0.1 * old.lengths, axis=0)
-        damping = next_damping(
-            state.damping, state.growth, accepted, quality, trial.pivot, self._fastest_fall
-        )
+        damping = next_damping(state.damping, state.growth, accepted, quality, trial.pivot, self._fastest_fall)
         damping = xp.where(is_start, state.damping, xp.where(trial.probe | (damping < least), least, damping))
         best = tree_map(lambda new, kept: xp.where(accepted, new, kept), point, old)
         longest = xp.maximum(state.scale, xp.where(wild, point.lengths, best.lengths))
         caution = state.caution
         if caution is not None:
-            bolder = xp.where(
-                accepted & (quality > 1.1) & ~is_start & (caution > 1e-6), 0.3 * caution, caution
-            )
+            bolder = xp.where(accepted & (quality > 1.1) & ~is_start & (caution > 1e-6), 0.3 * caution, caution)
             caution = xp.where(accepted & (quality > 0.5), bolder, xp.where(caution < 0.3, 3 * caution, 1.0))
         updated = state._replace(
             iterations=state.iterations + 1,
@@ -167,9 +157,7 @@ class Controller:
             step = step / xp.where(state.damping > 0.1, 1 + state.damping, 1.0)
         gain = backend_of(step).worked_out_once(xp.abs(self.system.gain(point.matrix, step)))
         along_step = gain / dot(request.scale * step, request.scale * step)
-        pivot = (
-            xp.full_like(pivot, 2.0) if self.gauss_newton else xp.where(along_step < pivot, along_step, pivot)
-        )
+        pivot = xp.full_like(pivot, 2.0) if self.gauss_newton else xp.where(along_step < pivot, along_step, pivot)
         usable = xp.isfinite(gain)
         step = xp.where(usable, step, 0.0)
 
@@ -177,15 +165,11 @@ class Controller:
         is_slow = (state.iterations > _SLOW[0]) & (state.iterations <= _SLOW[1])
         goal = data["tol"] * point.cost * xp.where(is_slow, 1e-3, xp.ones_like(gain))
         small = is_negligible(gain, last_gain, goal, floor, noise, point.cost)
-        converged = (small & trusted) | (
-            (point.cost <= 100 * floor) & (gain <= floor) & (point.cost < xp.inf)
-        )
+        converged = (small & trusted) | ((point.cost <= 100 * floor) & (gain <= floor) & (point.cost < xp.inf))
         probe = ~trusted & (gain <= xp.maximum(goal * state.patience, noise))
         probe = probe & ~state.trial.probe
         patience = xp.where(probe, 0.01 * state.patience, state.patience)
-        stalled = ~converged & (
-            (patience < _LEAST_PATIENCE) | (state.growth > _MOST_GROWTH) | (point.cost == xp.inf)
-        )
+        stalled = ~converged & ((patience < _LEAST_PATIENCE) | (state.growth > _MOST_GROWTH) | (point.cost == xp.inf))
 
         if isinstance(self.system, Orthogonal) and not self.gauss_newton:
             request = request._replace(held=held)
@@ -237,9 +221,7 @@ def _relative_scale(state: State, data: Tile) -> Array:
     return xp.where(sizes > 0, xp.max(lengths * sizes, axis=0) / nonzero_or_one(sizes), lengths)
 
 
-def next_damping(
-    damping: Array, growth: Array, accepted: Array, quality: Array, pivot: Array, fall: float
-) -> Array:
+def next_damping(damping: Array, growth: Array, accepted: Array, quality: Array, pivot: Array, fall: float) -> Array:
     """Nielsen's policy. After a rejection the damping starts from the level at which it begins to matter."""
     xp = namespace(damping)
     excess = 2 * quality - 1
@@ -248,9 +230,7 @@ def next_damping(
     return xp.where(accepted, lowered, xp.where(0.25 * pivot > damping, 0.25 * pivot, damping) * growth)
 
 
-def is_negligible(
-    gain: Array, last_gain: Array, goal: Array, floor: Array, noise: Array, cost: Array
-) -> Array:
+def is_negligible(gain: Array, last_gain: Array, goal: Array, floor: Array, noise: Array, cost: Array) -> Array:
     """Whether what will remain after this step is within the goal, or the limit of the precision is reached."""
     xp = namespace(gain)
     # The last step is taken without a look at the model, and leaves a gain that is smaller by the same rate.

@@ -72,9 +72,7 @@ class WithJacobian:
 def _by_real_unknown(columns: Sequence[Array], complex_params: Sequence[bool]) -> list[Array]:
     """A derivative by a complex parameter is taken to be holomorphic."""
     return [
-        part
-        for column, flag in zip(columns, complex_params)
-        for part in ([column, 1j * column] if flag else [column])
+        part for column, flag in zip(columns, complex_params) for part in ([column, 1j * column] if flag else [column])
     ]
 
 

@@ -48,9 +48,7 @@ class DifferencedCurve:
                 break
             longer = xp.minimum(blur / (ideal * ideal), xp.full_like(blur, 1 / ideal))
             shorter = xp.maximum(ideal / nonzero_or_one(curvature), xp.full_like(blur, ideal))
-            step = xp.where(
-                done, step, xp.where(used > 0, used, step) * xp.where(too_short & ~broken, longer, shorter)
-            )
+            step = xp.where(done, step, xp.where(used > 0, used, step) * xp.where(too_short & ~broken, longer, shorter))
         return best
 
     def _three_points(

@@ -72,9 +72,7 @@ def fit_model(
 
     work = precision.work
     operands = {"y": Operand(observed, 1, like_kind(work, observed))} | weighting_operands(weighting, work)
-    operands |= {key: Operand(a, 1, work) for key, a in unknowns.arrays.items()} | constraint_operands(
-        limits, work
-    )
+    operands |= {key: Operand(a, 1, work) for key, a in unknowns.arrays.items()} | constraint_operands(limits, work)
     function, slopes = (f and signature.bind(f, unknowns.names) for f in (model, jac))
 
     def read_as(predictors: Predictors) -> tuple[Predictors, Setting, Prepared]:
@@ -91,21 +89,15 @@ def fit_model(
         predictors, setting, prepared = read_as(check_predictors(x, shape, may_be_stacked=False))
     as_complex = is_complex(observed) or prepared.is_complex
     if loss == "poisson" and (as_complex or sigma is not None):
-        raise ValueError(
-            "loss='poisson' takes real counts, whose variance is the model's value: leave sigma out"
-        )
+        raise ValueError("loss='poisson' takes real counts, whose variance is the model's value: leave sigma out")
     keys = tuple(predictors.arrays)
-    all_finite = (
-        site.backend.compiles and not site.traced and _all_finite([observed, *predictors.arrays.values()])
-    )
+    all_finite = site.backend.compiles and not site.traced and _all_finite([observed, *predictors.arrays.values()])
     objective = Objective(
         prepared.curve, loss, keys, as_complex, unknowns.complex_params, unknowns.wanted, True, all_finite
     )
     operands |= predictors.operands(work) | prepared.constants
     outputs = solve(objective, settings, operands, setting.batch, site, precision)
-    reader = ModelReader(
-        unknowns.names, unknowns.complex_params, Held(model), predictors.form, len(keys), backend
-    )
+    reader = ModelReader(unknowns.names, unknowns.complex_params, Held(model), predictors.form, len(keys), backend)
     return Fit(reader, outputs)
 
 

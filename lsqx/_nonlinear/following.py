@@ -72,9 +72,7 @@ def follow_eagerly(model: Call, jac: Call | None, what: str, setting: Setting) -
     curve: Curve | None = None
     if jac is not None:
         routes["jac"] = _route(jac, "jac", (setting.rows, len(setting.complex_params)), setting, tile)
-        curve = WithJacobian(
-            route.function, routes["jac"].function, setting.complex_params, Accuracy(route.rounding)
-        )
+        curve = WithJacobian(route.function, routes["jac"].function, setting.complex_params, Accuracy(route.rounding))
     slow = [name for name, chosen in routes.items() if chosen.slow and not chosen.is_scalar]
     if slow and math.prod(setting.batch) > 1 and not setting.quiet:
         warnings.warn(_SLOW.format(slow[0]), UserWarning, stacklevel=_outside_package())
@@ -131,8 +129,7 @@ def _route(call: Call, what: str, shape: tuple[int, ...], setting: Setting, tile
             recorded = record(lambda p, xs=xs: call(xs, p), graph, setting.complex_params, len(shape) == 2)  # type: ignore[misc]
             route = _recorded_route(recorded, what, setting)
             placed = {
-                k: batch_last(setting.site.place(o.array[None, ...], o.dtype))
-                for k, o in route.constants.items()
+                k: batch_last(setting.site.place(o.array[None, ...], o.dtype)) for k, o in route.constants.items()
             }
             values = route.function(points, tile | placed)
         except Exception:
@@ -143,9 +140,7 @@ def _route(call: Call, what: str, shape: tuple[int, ...], setting: Setting, tile
             if what == "jac" and expected is not None
             else values
         )
-        if not graph.mixes and (
-            expected is None or agree(values, expected, max(eps, rounding, graph.rounding))
-        ):
+        if not graph.mixes and (expected is None or agree(values, expected, max(eps, rounding, graph.rounding))):
             graph.rounding = max(graph.rounding, rounding if rounding > eps else 0.0)
             return route._replace(rounding=graph.rounding)
     if plain is None or expected is None:
@@ -185,26 +180,17 @@ def _ways_to_record(what: str, setting: Setting, tile: Tile) -> Iterator[tuple[G
     if not setting.symbolic:
         return
     backend, keys = setting.site.backend, setting.predictors
-    on_host = {
-        key: np.array(backend.to_host(tile[key][:, 0])) for key in keys if setting.operands[key].shared
-    }
+    on_host = {key: np.array(backend.to_host(tile[key][:, 0])) for key in keys if setting.operands[key].shared}
     for given in (on_host, {}) if on_host else ({},):
         graph = Graph(setting.rows, what)
         yield (
             graph,
-            [
-                given[k] if k in given else graph.input(k, tile[k].shape[0] > 1, is_complex(tile[k]))
-                for k in keys
-            ],
+            [given[k] if k in given else graph.input(k, tile[k].shape[0] > 1, is_complex(tile[k])) for k in keys],
         )
 
 
 def _recorded_route(recorded: Record, what: str, setting: Setting) -> _Route:
     program = Program(recorded.outputs, setting.site.backend)
-    constants = {
-        key: Operand(a, 1, like_kind(setting.work, a)) for key, a in recorded.graph.constants.items()
-    }
+    constants = {key: Operand(a, 1, like_kind(setting.work, a)) for key, a in recorded.graph.constants.items()}
     function = program if what == "jac" else lambda params, tile: program(params, tile)[0]
-    return _Route(
-        function, recorded, constants, 0.0, any(output.is_complex for output in recorded.outputs), slow=False
-    )
+    return _Route(function, recorded, constants, 0.0, any(output.is_complex for output in recorded.outputs), slow=False)

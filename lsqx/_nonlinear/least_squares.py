@@ -76,14 +76,10 @@ def least_squares(
     limits = check_constraints(constraints, len(unknowns.names))
     if not any(unknowns.complex_params):
         check_real_constraints(limits)
-    site = find_site(
-        [*problem.placed, *unknowns.arrays.values(), *limits.values(), *settings.numbers.values()]
-    )
+    site = find_site([*problem.placed, *unknowns.arrays.values(), *limits.values(), *settings.numbers.values()])
     precision = choose_precision(site, dtype, problem.start, problem.data)
     work = precision.work
-    operands = {key: Operand(a, 1, work) for key, a in unknowns.arrays.items()} | constraint_operands(
-        limits, work
-    )
+    operands = {key: Operand(a, 1, work) for key, a in unknowns.arrays.items()} | constraint_operands(limits, work)
     if any(operand.batch for operand in operands.values()):
         raise ValueError("least_squares solves one problem, but bounds or constraints have batch axes")
     with site.entered():
@@ -102,9 +98,7 @@ class _Eager:
     def __init__(self, p0: Any, args: tuple[Any, ...]) -> None:
         self.start = as_array(p0, "p0")
         self.data = [
-            arg
-            for arg in args
-            if hasattr(arg, "dtype") and hasattr(arg, "device") and dtype_of(arg).kind in "fc"
+            arg for arg in args if hasattr(arg, "dtype") and hasattr(arg, "device") and dtype_of(arg).kind in "fc"
         ]
         self.placed = [self.start, *self.data]
         self.layout = _ArrayLayout(tuple(self.start.shape) or (1,))
@@ -114,10 +108,7 @@ class _Eager:
         if flat.shape[0] == 0:
             raise ValueError("p0 is empty, but there must be at least one parameter")
         if bounds is not None and self.start.ndim > 1:
-            sides = (
-                s if s is None or isinstance(s, dict) else as_array(s, "bounds")
-                for s in bounds_as_pair(bounds)
-            )
+            sides = (s if s is None or isinstance(s, dict) else as_array(s, "bounds") for s in bounds_as_pair(bounds))
             bounds = [backend_of(s).xp.reshape(s, (-1,)) if hasattr(s, "shape") else s for s in sides]
         return check_unknowns(tuple(f"p{i}" for i in range(flat.shape[0])), flat, bounds, fixed)
 
@@ -150,17 +141,13 @@ class _Eager:
 
         start = NUMPY.cast(backend_of(self.start).to_host(self.start), like_kind(work, self.start)).ravel()
         if "lower" in operands and not is_complex(start):
-            start = np.clip(
-                start, *(backend_of(a).to_host(a) for a in (operands[k].array for k in ("lower", "upper")))
-            )
+            start = np.clip(start, *(backend_of(a).to_host(a) for a in (operands[k].array for k in ("lower", "upper"))))
         first = flat_residual([], list(start))
         if first is None:
             raise TypeError("residual returned None, but an array was expected")
         own = {key: operands[key] for key in unknowns.arrays}
         symbolic = len(start) <= _MOST_RECORDED
-        setting = Setting(
-            site, own, (), (), first.shape[0], unknowns.complex_params, unknowns.wanted, symbolic
-        )
+        setting = Setting(site, own, (), (), first.shape[0], unknowns.complex_params, unknowns.wanted, symbolic)
         slopes = None if jac is None else lambda _, parts: jac(vector(parts), *args)
         return follow_eagerly(flat_residual, slopes, "residual", setting), first.shape[0]
 
@@ -187,9 +174,7 @@ class _OnJax:
             bounds = [layout.flatten(side, absent) for side, absent in sides]
         if fixed is not None and not isinstance(fixed, dict):
             fixed = [
-                name
-                for item in ([fixed] if isinstance(fixed, str | int) else fixed)
-                for name in layout.under(item)
+                name for item in ([fixed] if isinstance(fixed, str | int) else fixed) for name in layout.under(item)
             ]
         start = self.start
         if any(layout.complex_params):

@@ -65,9 +65,7 @@ def _poisson(values: Array, counts: Array, root: Array | None) -> Terms:
     xp = namespace(values)
     seen = counts > 0
     # Under no count the parabola's bottom is at 0, and it changes the deviance by less than the floor.
-    floor = xp.where(
-        seen, xp.full_like(counts, float(limits(values).tiny) ** 0.25), epsilon(values) ** (2 / 3)
-    )
+    floor = xp.where(seen, xp.full_like(counts, float(limits(values).tiny) ** 0.25), epsilon(values) ** (2 / 3))
     mean = xp.where(values < floor, floor, values)
     ratio = mean / xp.where(seen, counts, 1.0)
     weight = 1 / xp.sqrt(mean)

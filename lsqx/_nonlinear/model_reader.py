@@ -101,9 +101,7 @@ class ModelReader(Reader):
         if backend_of(data["params"]) is not backend_of(slopes):
             data = {key: beside(array, slopes) for key, array in spelt_out(data).items()}
         if is_complex(slopes):
-            errors = complex_from(
-                self.propagate(data, xp.real(slopes)), self.propagate(data, xp.imag(slopes))
-            )
+            errors = complex_from(self.propagate(data, xp.real(slopes)), self.propagate(data, xp.imag(slopes)))
         else:
             errors = self.propagate(data, slopes)
         return errors[..., 0] if is_scalar else errors
@@ -125,9 +123,7 @@ class ModelReader(Reader):
     def _evaluate(self, data: Stored, x: Any, slopes: bool) -> tuple[Array, bool]:
         model, params, given = self.held.model, data["params"], self._read_x(x)
         if model is None:
-            raise TypeError(
-                "the model closed over a value that JAX was tracing; call predict inside that function"
-            )
+            raise TypeError("the model closed over a value that JAX was tracing; call predict inside that function")
         is_scalar = all(array.ndim == 0 for array in given.arrays.values())
         given = given._replace(arrays={key: a[None] if a.ndim == 0 else a for key, a in given.arrays.items()})
         (rows,) = broadcast_batch({f"{key}'s last axis": (a.shape[-1],) for key, a in given.arrays.items()})

@@ -46,9 +46,7 @@ class Objective:
     as_complex: bool  # whether each observation is two real ones
     complex_params: tuple[bool, ...]
     wanted: tuple[bool, ...]  # for each real unknown, whether it may move
-    guarded: bool = (
-        True  # against NaN from the model where it does not count; that costs passes over the data
-    )
+    guarded: bool = True  # against NaN from the model where it does not count; that costs passes over the data
     all_finite: bool = False  # the data are known to have no gaps
 
     def prepare(self, tile: Tile) -> tuple[Tile, Weighed]:
@@ -122,9 +120,7 @@ class Objective:
         if self.guarded and factors is not None:
             factors = finite_or_zero(factors)
         blank = None if all(self.wanted) else xp.zeros_like(params[:1, :])
-        return Local(
-            values, parts, [weighted(c) if w else blank for c, w in zip(columns, self.wanted)], factors
-        )
+        return Local(values, parts, [weighted(c) if w else blank for c, w in zip(columns, self.wanted)], factors)
 
     def _rows(self, values: Array, data: Tile) -> Array:
         if self.as_complex:

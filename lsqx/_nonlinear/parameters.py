@@ -35,9 +35,7 @@ def check_start(p0: Any, signature: Signature) -> tuple[tuple[str, ...], Array |
     if isinstance(p0, list | tuple):
         entries = [as_array(entry, "p0") for entry in p0]
         lengths = {entry.shape[-1] if entry.ndim else 0 for entry in entries}
-        is_list_of_starts = (
-            not signature.accepts(len(p0)) and len(lengths) == 1 and signature.accepts(min(lengths))
-        )
+        is_list_of_starts = not signature.accepts(len(p0)) and len(lengths) == 1 and signature.accepts(min(lengths))
         if not is_list_of_starts:
             return signature.names_for_count(len(p0)), entries
     start = as_array(p0, "p0")
@@ -81,9 +79,7 @@ def bounds_as_pair(bounds: Any) -> tuple[Any, Any]:
         for name, pair in bounds.items():
             if not hasattr(pair, "__len__") or len(pair) != 2:
                 raise ValueError(f"bounds[{name!r}] must be a pair (lower, upper), not {pair!r}")
-        return {name: pair[0] for name, pair in bounds.items()}, {
-            name: pair[1] for name, pair in bounds.items()
-        }
+        return {name: pair[0] for name, pair in bounds.items()}, {name: pair[1] for name, pair in bounds.items()}
     if not hasattr(bounds, "__len__") or len(bounds) != 2:
         came = f"{len(bounds)} items" if hasattr(bounds, "__len__") else repr(bounds)
         raise ValueError(f"bounds must be (lower, upper) or {{name: (lower, upper)}}, not {came}")
@@ -97,18 +93,14 @@ def _check_bounds(bounds: Any, names: tuple[str, ...], flags: tuple[bool, ...]) 
         _real_form(_one_side(side, names, absent), flags, "bounds")
         for side, absent in zip(bounds_as_pair(bounds), (-math.inf, math.inf))
     )
-    broadcast_batch(
-        {"the lower bounds": tuple(lower.shape[:-1]), "the upper bounds": tuple(upper.shape[:-1])}
-    )
+    broadcast_batch({"the lower bounds": tuple(lower.shape[:-1]), "the upper bounds": tuple(upper.shape[:-1])})
     if not any(backend_of(side).is_traced(side) for side in (lower, upper)):
         low, high = (backend_of(side).to_host(side) for side in (lower, upper))
         if np.any(low > high):
             place = tuple(np.argwhere(low > high)[0])
             name = [name for name, flag in zip(names, flags) for _ in range(1 + flag)][place[-1]]
             low, high = np.broadcast_arrays(low, high)
-            raise ValueError(
-                f"bounds are crossed: {name!r} has lower {low[place]:g} above upper {high[place]:g}"
-            )
+            raise ValueError(f"bounds are crossed: {name!r} has lower {low[place]:g} above upper {high[place]:g}")
         if low.ndim == high.ndim == 1 and np.all(low == -np.inf) and np.all(high == np.inf):
             return {}
     return {"lower": lower, "upper": upper}
@@ -151,6 +143,4 @@ def _real_form(values: Array | list[Array], flags: Sequence[bool], what: str) ->
     dtype = np.result_type(np.float32, *map(dtype_of, parts))
     dtype = dtype if like is None else min(dtype, backend.widest_float(backend.device_of(like)))
     with backend.working_on(None if like is None else backend.device_of(like)):
-        return backend.xp.stack(
-            backend.xp.broadcast_arrays(*(backend.cast(part, dtype) for part in parts)), axis=-1
-        )
+        return backend.xp.stack(backend.xp.broadcast_arrays(*(backend.cast(part, dtype) for part in parts)), axis=-1)

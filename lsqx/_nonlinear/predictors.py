@@ -26,17 +26,13 @@ def pack(form: str, parts: Sequence[Any]) -> Any:
     """The model's `x`."""
     if form == "single":
         return parts[0]
-    return (
-        tuple(parts) if form == "tuple" or isinstance(parts[0], Symbol) else namespace(parts[0]).stack(parts)
-    )
+    return tuple(parts) if form == "tuple" or isinstance(parts[0], Symbol) else namespace(parts[0]).stack(parts)
 
 
 def is_several(x: Any) -> bool:
     """Whether `x` is a tuple of predictors, or a list of arrays that could be nothing else."""
     if isinstance(x, list):
-        return len({getattr(part, "shape", ()) for part in x}) > 1 and any(
-            getattr(part, "ndim", 0) != 1 for part in x
-        )
+        return len({getattr(part, "shape", ()) for part in x}) > 1 and any(getattr(part, "ndim", 0) != 1 for part in x)
     return isinstance(x, tuple) and any(getattr(part, "ndim", hasattr(part, "__len__")) for part in x)
 
 

@@ -57,7 +57,7 @@ class Quick:
         variance = noise_variance(objective, tile, xp.where(has_data, cost, xp.nan), outputs["dof"])
         outputs = with_scaled_cov(outputs | {"cov": cov, "cov_scale": variance})
         sound = reliable & self._is_sound(state, params, cov, data)
-        outputs["pending"] = self._pending(state, has_no_answer(status), sound, tile["max_iter"])
+        outputs["pending"] = self._pending(state, has_no_answer(status), sound, data)
         return outputs | extras(objective, tile, weighed, outputs["params"], state.iterations)
 
     def _is_sound(self, state: State, params: Array, cov: Array, data: Tile) -> Array:
@@ -69,13 +69,14 @@ class Quick:
         in_range = in_safe_range(data["energy"] + point.cost + xp.max(state.peak * params, axis=0) ** 2)
         return in_range & (~state.converged | (undamped & ~suspect))
 
-    def _pending(self, state: State, no_answer: Array, sound: Array, max_iter: Array) -> Array:
+    def _pending(self, state: State, no_answer: Array, sound: Array, data: Tile) -> Array:
         xp = namespace(sound)
         unfinished = ~state.converged & ~state.stalled
-        exhausted = unfinished & (state.iterations >= max_iter)
+        exhausted = unfinished & (state.iterations >= data["max_iter"])
         # Without guards, NaN where it does not count spoils the start.
         retry = False if self.objective.guarded else state.point.cost == xp.inf
-        shrunk = xp.any(state.point.lengths < 1e-6 * state.peak, axis=0)
+        # The next round would not know how long the columns once were.
+        shrunk = xp.any(faded(state.point.lengths, state.peak, state.params, data, margin=1e3), axis=0)
         cases = [
             (no_answer | (sound & (state.converged | exhausted)), 0),
             ((unfinished & ~exhausted & ~shrunk) | retry, NEEDS_MORE_STEPS),

@@ -15,34 +15,22 @@ class Record(NamedTuple):
     outputs: list[Symbol]  # the model's value, or the columns of a Jacobian
 
 
-def record(
-    call: Callable[[list[Symbol]], Any], graph: Graph, complex_params: Sequence[bool], columns: bool
-) -> Record:
+def record(call: Callable[[list[Symbol]], Any], graph: Graph, complex_params: Sequence[bool], columns: bool) -> Record:
     """Run `call(parameters)` on symbols. It raises whatever the model does."""
     unknowns = [graph.input(i, per_row=False) for i in range(len(complex_params) + sum(complex_params))]
     remaining: Any = iter(unknowns)
-    result = call(
-        [next(remaining) + 1j * next(remaining) if flag else next(remaining) for flag in complex_params]
-    )
+    result = call([next(remaining) + 1j * next(remaining) if flag else next(remaining) for flag in complex_params])
     if columns != isinstance(result, tuple | list) or (columns and len(result) != len(complex_params)):
         raise TypeError("the result is not what an elementwise function gives")
-    return Record(
-        graph, unknowns, [graph.as_number(graph.symbol(part)) for part in (result if columns else [result])]
-    )
+    return Record(graph, unknowns, [graph.as_number(graph.symbol(part)) for part in (result if columns else [result])])
 
 
 class RecordedCurve:
-    def __init__(
-        self, recorded: Record, values: Any, wanted: Sequence[bool], backend: Backend, eps: float
-    ) -> None:
+    def __init__(self, recorded: Record, values: Any, wanted: Sequence[bool], backend: Backend, eps: float) -> None:
         graph, (output,) = recorded.graph, recorded.outputs
-        terms, exact = differentiate(
-            output, [u if w else None for u, w in zip(recorded.unknowns, wanted)], eps
-        )
+        terms, exact = differentiate(output, [u if w else None for u, w in zip(recorded.unknowns, wanted)], eps)
         parts = [graph.symbol(term.field) for term in terms] + [graph.symbol(term.factor) for term in terms]
-        self.accuracy = Accuracy(
-            graph.rounding, graph.rounding if exact else max(graph.rounding, 30 * eps ** (2 / 3))
-        )
+        self.accuracy = Accuracy(graph.rounding, graph.rounding if exact else max(graph.rounding, 30 * eps ** (2 / 3)))
         self.values = values
         self._linearised = Program([output, *parts], backend)
 

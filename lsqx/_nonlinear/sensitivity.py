@@ -68,10 +68,7 @@ class _Params:
         matrix = xp.where(free, hessian, 0.0) / outer(scale, scale) + diagonal_matrix(as_number(held, params))
         if "null_space" in solved:
             # Any curvature will do along what the data leave free, since no force acts there.
-            vectors = (
-                backend.stop_gradient(xp.where(held[:, None, :], 0.0, solved["null_space"]))
-                * scale[:, None, :]
-            )
+            vectors = backend.stop_gradient(xp.where(held[:, None, :], 0.0, solved["null_space"])) * scale[:, None, :]
             vectors = vectors / nonzero_or_one(norms(vectors))
             matrix = matrix + times(vectors, transpose(vectors))
         return {"params": shift + _solve_along(matrix, xp.where(held, 0.0, force) / scale, normals) / scale}
@@ -82,9 +79,7 @@ class _Params:
         held, target = xp.zeros_like(params, dtype=xp.bool), params
         if "lower" in before:
             held = on_bounds(params, before)
-            target = xp.where(
-                params <= before["lower"], after["lower"], xp.where(held, after["upper"], params)
-            )
+            target = xp.where(params <= before["lower"], after["lower"], xp.where(held, after["upper"], params))
         if fixed is not None:
             inside = within_bounds(before["p0"], before) == before["p0"]
             held, target = held | fixed, xp.where(fixed & inside, after["p0"], target)

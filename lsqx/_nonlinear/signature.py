@@ -20,9 +20,7 @@ class Signature(NamedTuple):
     @staticmethod
     def of(model: Any) -> "Signature":
         if not callable(model):
-            raise TypeError(
-                f"model must be a function model(x, a, b, ...) or a basis, not {type(model).__name__}"
-            )
+            raise TypeError(f"model must be a function model(x, a, b, ...) or a basis, not {type(model).__name__}")
         try:
             declared = list(inspect.signature(model).parameters.values())
         except (TypeError, ValueError):
@@ -44,9 +42,7 @@ class Signature(NamedTuple):
 
     def accepts(self, count: int) -> bool:
         names = self._in_order
-        return count > 0 and (
-            self.takes_more or (count <= len(names) and self.required <= set(names[:count]))
-        )
+        return count > 0 and (self.takes_more or (count <= len(names) and self.required <= set(names[:count])))
 
     def names_for_count(self, count: int) -> tuple[str, ...]:
         if not self.accepts(count):
@@ -66,16 +62,12 @@ class Signature(NamedTuple):
         lacking = [name for name in declared if name in self.required and name not in keys]
         if lacking or not keys:
             raise ValueError(f"p0 lacks a start for {', '.join(map(repr, lacking)) or 'any parameter'}")
-        known = [
-            tuple(name for name in group if name in keys) for group in (self.positional, self.by_keyword)
-        ]
+        known = [tuple(name for name in group if name in keys) for group in (self.positional, self.by_keyword)]
         return known[0] + unknown + known[1]
 
     def bind(self, function: Callable[..., Any], names: tuple[str, ...]) -> Callable[..., Any]:
         """`function`, taking these parameters by position."""
-        leading = next(
-            (i for i, (a, b) in enumerate(zip(names, self.positional)) if a != b), len(self.positional)
-        )
+        leading = next((i for i, (a, b) in enumerate(zip(names, self.positional)) if a != b), len(self.positional))
         if self.takes_more and leading >= len(self.positional):
             leading = sum(name not in self.by_keyword for name in names)
         return function if leading >= len(names) else functools.partial(_call, function, names[leading:])

@@ -19,7 +19,7 @@ from .verdict import NEEDS_CARE, NEEDS_MORE_STEPS
 DEFAULT_TOL = {"float64": 1e-10, "float32": 1e-6}
 DEFAULT_MAX_ITER = 1000
 # The iterations after which a problem leaves its tile for a pool of stragglers, and then for the careful stage.
-_FIRST_ROUND, _SECOND_ROUND = 12, 40
+_FIRST_ROUND, _SECOND_ROUND = 6, 40
 _CARRY = (("start", "params"), ("spent", "iterations"))
 _COUNT = np.dtype("int32")
 
@@ -39,9 +39,7 @@ def check_settings(loss: Any, loss_scale: Any, method: Any, tol: Any, max_iter: 
     if max_iter is not None:
         if dtype_of(as_array(max_iter, "max_iter")).kind not in "iu":
             raise TypeError(f"max_iter must be an integer, not {max_iter!r}")
-        numbers["max_iter"] = check_number(
-            "max_iter", min(max_iter, 2**30) if isinstance(max_iter, int) else max_iter
-        )
+        numbers["max_iter"] = check_number("max_iter", min(max_iter, 2**30) if isinstance(max_iter, int) else max_iter)
     return Settings(loss, method == "gauss-newton", numbers)
 
 
@@ -58,9 +56,7 @@ def solve(
         "tol": np.asarray(DEFAULT_TOL[work.name]),
         "max_iter": np.asarray(DEFAULT_MAX_ITER),
     } | settings.numbers
-    operands = operands | {
-        key: Operand(a, 0, _COUNT if key == "max_iter" else work) for key, a in numbers.items()
-    }
+    operands = operands | {key: Operand(a, 0, _COUNT if key == "max_iter" else work) for key, a in numbers.items()}
     operands["start"] = operands["p0"]._replace(expand=True)
     operands["spent"] = Operand(np.zeros((), _COUNT), 0, _COUNT, expand=True)
     rows = operands["y"].core_shape[0] * (1 + objective.as_complex)

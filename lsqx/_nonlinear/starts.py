@@ -26,17 +26,13 @@ def made_feasible(start: Array, pinned: Array | None, data: Tile) -> tuple[Array
 
     def approach(point: Array, _: None) -> tuple[Array, None]:
         rows = triangular_factor(with_column(matrix, finite_or_zero(targets - apply(matrix, point))))[:n, ...]
-        request = Request(
-            rows, nonzero_or_one(norms(rows[:, :n, :])), xp.full_like(point[0, :], eps**0.75), pinned
-        )
+        request = Request(rows, nonzero_or_one(norms(rows[:, :n, :])), xp.full_like(point[0, :], eps**0.75), pinned)
         return moved(point, bounded_step(Orthogonal(eps), request, point, data).step, data), None
 
     point = backend.scan(approach, start, None, 4)[0]
     # Rounding is that of the start, which may be far larger than the point.
     size = xp.abs(point) + xp.abs(start)
-    return point, is_feasible(
-        data["C"], data["d"] - apply(data["C"], point - size), size, scale, 10 * n * eps
-    )
+    return point, is_feasible(data["C"], data["d"] - apply(data["C"], point - size), size, scale, 10 * n * eps)
 
 
 def nudged(objective: Objective, params: Array, lengths: Array, cost: Array, data: Tile) -> Array:
@@ -63,9 +59,7 @@ def with_linear_unknowns_solved(objective: Objective, params: Array, data: Tile)
     def attempt(best: tuple[Array, ...], item: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
         (point, residual, cost), (place, column, length) = best, item
         along = dot(column / length, residual)
-        trial = within_bounds(
-            xp.where(places[:, None] == place, point + finite_or_zero(along / length), point), data
-        )
+        trial = within_bounds(xp.where(places[:, None] == place, point + finite_or_zero(along / length), point), data)
         terms = objective.terms(trial, data)
         is_linear = xp.abs(cost - total_cost(terms) - along * along) < 0.01 * along * along
         return tree_map(partial(xp.where, is_linear), (trial, terms.residual, total_cost(terms)), best), None

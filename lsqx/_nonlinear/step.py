@@ -49,9 +49,7 @@ def bounded_step(system: System, request: Request, params: Array, data: Tile) ->
     zeros = xp.zeros_like(params)
     yes = zeros[0, :] == 0
     search = _Search(yes, zeros, held, zeros[0, :], ~yes, zeros[0, :])
-    search = backend.iterate(
-        partial(_search, system), search, _Box(request, request.held, low, high), brief=True
-    )
+    search = backend.iterate(partial(_search, system), search, _Box(request, request.held, low, high), brief=True)
     return Step(search.step, search.pivot, search.held, search.optimal)
 
 
@@ -109,9 +107,7 @@ def accelerate(
     level = None if request.constraints is None else (data["C"], xp.zeros_like(data["d"]))
     correction = system.solve(request._replace(matrix=with_column(upper, -bend), constraints=level)).step
     speed, acceleration = (dot(request.scale * v, request.scale * v) for v in (step, correction))
-    too_bent = ~(xp.sqrt(acceleration / nonzero_or_one(speed)) <= _MOST_BEND) | ~xp.all(
-        xp.isfinite(bend), axis=0
-    )
+    too_bent = ~(xp.sqrt(acceleration / nonzero_or_one(speed)) <= _MOST_BEND) | ~xp.all(xp.isfinite(bend), axis=0)
     bent = step + correction / 2
     if "lower" in data:
         inside = xp.all((bent >= data["lower"] - params) & (bent <= data["upper"] - params), axis=0)

@@ -74,9 +74,7 @@ class Normal:
         parts = []
         for start in range(0, count, size):
             part = slice(start, min(start + size, count))
-            own = (
-                data if pieces == 1 else {k: a if a.shape[-1] == 1 else a[..., part] for k, a in data.items()}
-            )
+            own = data if pieces == 1 else {k: a if a.shape[-1] == 1 else a[..., part] for k, a in data.items()}
             parts.append(_sums(objective, params[:, part], own, 1.0 if caution is None else caution[part]))
         cost, matrix = parts[0] if len(parts) == 1 else (xp.concat(group, axis=-1) for group in zip(*parts))
         return Point(cost, matrix, xp.sqrt(diagonal(matrix)))
@@ -110,9 +108,7 @@ def _sums(objective: Objective, params: Array, data: Tile, caution: Array | floa
         gram = times(transpose(rows), rows)
     matrix = gram[:n, ...]
     if local.factors is not None:
-        matrix = matrix * outer(
-            local.factors, join([local.factors, namespace(gram).ones_like(params[:1, :1])])
-        )
+        matrix = matrix * outer(local.factors, join([local.factors, namespace(gram).ones_like(params[:1, :1])]))
     return gram[n, n, :] if local.terms.costs is None else local.cost(), matrix
 
 
@@ -160,9 +156,7 @@ class Orthogonal:
         if constraints is not None:
             whole = constraints[0] / scale
             tolerance = xp.full_like(damping, 30 * math.sqrt(n) * epsilon(matrix))
-            normals, lift, _ = constraint_normals(
-                whole if held is None else xp.where(held, 0.0, whole), tolerance
-            )
+            normals, lift, _ = constraint_normals(whole if held is None else xp.where(held, 0.0, whole), tolerance)
             start = start + apply(lift, constraints[1] - apply(whole, start))
             moving = moving - times(times(moving, normals), transpose(normals))
             blocks.append(transpose(normals))
@@ -174,9 +168,7 @@ class Orthogonal:
             pull = apply_transposed(rows, rhs - apply(rows, step))
             reaction = apply_transposed(whole, apply_transposed(lift, pull)) * scale
         step = step / scale
-        return Answer(
-            step if held is None else xp.where(held, 0.0 if shift is None else shift, step), pivot, reaction
-        )
+        return Answer(step if held is None else xp.where(held, 0.0 if shift is None else shift, step), pivot, reaction)
 
     def _solve_rows(self, rows: Array, lengths: Array) -> tuple[Array, Array]:
         """An unknown whose column depends on earlier ones stays still: rounding alone would say where it goes."""

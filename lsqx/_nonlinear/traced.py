@@ -13,9 +13,7 @@ from .following import Prepared, Setting, follow_eagerly
 from .predictors import pack
 
 
-def follow(
-    model: Callable[..., Any], jac: Callable[..., Any] | None, form: str, setting: Setting
-) -> Prepared:
+def follow(model: Callable[..., Any], jac: Callable[..., Any] | None, form: str, setting: Setting) -> Prepared:
     if not setting.site.backend.compiles:
         given = None if jac is None else partial(_call, jac, form)
         return follow_eagerly(partial(_call, model, form), given, "the model", setting)
@@ -23,9 +21,7 @@ def follow(
 
     predictors = {key: setting.operands[key] for key in setting.predictors}
     followed = [
-        follow_model(
-            function, prefix, predictors, partial(pack, form), setting.complex_params, setting.work, form
-        )
+        follow_model(function, prefix, predictors, partial(pack, form), setting.complex_params, setting.work, form)
         for function, prefix in ((model, "f"), (jac, "j"))
         if function is not None
     ]

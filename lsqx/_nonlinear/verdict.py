@@ -25,16 +25,14 @@ def is_solvable(weighed: Weighed, tile: Tile, start: Array) -> Array:
     return spread(present, start.shape[-1])
 
 
-def faded(lengths: Array, peak: Array, params: Array, data: Tile) -> Array:
+def faded(lengths: Array, peak: Array, params: Array, data: Tile, margin: float = 1.0) -> Array:
     """The unknowns that have ceased to matter, as a rate does when its amplitude fits to zero.
 
     Their columns may still be independent, but they have shrunk, and now move the model by less than rounding.
     """
     xp, eps = namespace(lengths), epsilon(lengths)
-    size = xp.sqrt(data["energy"]) + xp.max(
-        (xp.abs(params) + eps**0.5 * xp.abs(data["p0"])) * lengths, axis=0
-    )
-    return (lengths < 1e-3 * peak) & (lengths * xp.abs(params) <= eps**0.75 * size)
+    size = xp.sqrt(data["energy"]) + xp.max((xp.abs(params) + eps**0.5 * xp.abs(data["p0"])) * lengths, axis=0)
+    return (lengths < 1e-3 * peak) & (lengths * xp.abs(params) <= margin * eps**0.75 * size)
 
 
 def may_be_saddle(objective: Objective, lengths: Array, params: Array, cost: Array, data: Tile) -> Array:

@@ -184,9 +184,7 @@ class Fit:
     def __repr__(self) -> str:
         status = self._data["status"]
         backend = backend_of(status)
-        if backend.is_traced(status) or (
-            backend is NUMPY and not isinstance(status, np.ndarray | np.generic)
-        ):
+        if backend.is_traced(status) or (backend is NUMPY and not isinstance(status, np.ndarray | np.generic)):
             return f"Fit of {report.listed(self.names)}, with no values yet"
         return report.describe(self)
 
@@ -210,9 +208,7 @@ class Fit:
             return stored(self._data, "null_space", 2)
         # A large batch of full rank does not pay for its zeros.
         n = params.shape[-1]
-        return backend_of(params).full(
-            (*params.shape, n if n * math.prod(params.shape) <= _SMALL else 0), 0, params
-        )
+        return backend_of(params).full((*params.shape, n if n * math.prod(params.shape) <= _SMALL else 0), 0, params)
 
     @staticmethod
     def _unflatten(static: Any, leaves: tuple[Any, ...]) -> "Fit":

@@ -72,9 +72,7 @@ class Reader:
         flags = np.array(self.complex_params)
         first = np.cumsum(1 + flags) - 1 - flags
         real, imaginary = (backend.take(values, index, values.ndim - 1) for index in (first, first + flags))
-        return complex_from(
-            real, backend.xp.where(backend.constant(flags, values, backend.xp.bool), imaginary, 0.0)
-        )
+        return complex_from(real, backend.xp.where(backend.constant(flags, values, backend.xp.bool), imaginary, 0.0))
 
     def structured(self, values: Array) -> Any:
         """(..., parameters) in the form that the caller gave them."""
@@ -117,6 +115,4 @@ class Reader:
         if vectors is None:
             return errors
         along = backend.matmul(gradients, vectors)
-        return xp.where(
-            leaves_the_row_space(along, backend.matmul(xp.abs(gradients), xp.abs(vectors))), xp.inf, errors
-        )
+        return xp.where(leaves_the_row_space(along, backend.matmul(xp.abs(gradients), xp.abs(vectors))), xp.inf, errors)

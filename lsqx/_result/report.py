@@ -27,13 +27,9 @@ def describe(fit: Any) -> str:
 
 
 def _one_problem(fit: Any, status: Status) -> list[str]:
-    chi2, dof, n_obs, rank, steps = (
-        on_host(fit, k)[()] for k in ("chi2", "dof", "n_obs", "rank", "iterations")
-    )
+    chi2, dof, n_obs, rank, steps = (on_host(fit, k)[()] for k in ("chi2", "dof", "n_obs", "rank", "iterations"))
     columns = zip(*(on_host(fit, name) for name in ("params", "stderr", "at_bound")))
-    rows = [
-        [_number(value), f"± {_number(error, 3)}", "at bound" * bool(held)] for value, error, held in columns
-    ]
+    rows = [[_number(value), f"± {_number(error, 3)}", "at bound" * bool(held)] for value, error, held in columns]
     facts = f"  chi2 {chi2:.6g}, dof {dof}, observations {n_obs}, rank {rank}"
     lines = [
         f"Fit: {status.name}",
@@ -64,7 +60,5 @@ def _number(value: Any, digits: int = 7) -> str:
 def _table(names: Sequence[str], rows: list[list[str]], header: list[str] | None = None) -> list[str]:
     cells = [header] * bool(header) + [[name, *row] for name, row in zip(names[:_MOST_ROWS], rows)]
     widths = [max(len(cell) for cell in column) for column in zip(*filter(None, cells))]
-    lines = [
-        "  " + "  ".join(c.ljust(width) for c, width in zip(row, widths)).rstrip() for row in cells if row
-    ]
+    lines = ["  " + "  ".join(c.ljust(width) for c, width in zip(row, widths)).rstrip() for row in cells if row]
     return lines + [f"  ... and {len(names) - _MOST_ROWS} more"] * (len(names) > _MOST_ROWS)

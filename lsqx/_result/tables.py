@@ -26,9 +26,7 @@ def label(fit: Any, name: str, values: Any, dims: tuple[Any, ...], coords: Any) 
     """One field as a DataArray, given the names and coordinates of the batch axes."""
     axes = FIELDS[name].axes
     array = require("xarray", "xarray").DataArray(values, dims=(*dims, *axes), coords=coords, name=name)
-    return array.assign_coords(
-        {k: np.array(v, dtype=object) for k, v in axis_labels(fit).items() if k in axes}
-    )
+    return array.assign_coords({k: np.array(v, dtype=object) for k, v in axis_labels(fit).items() if k in axes})
 
 
 def _labelled(fit: Any, name: str) -> Any:
@@ -37,9 +35,7 @@ def _labelled(fit: Any, name: str) -> Any:
         return values
     if backend_of(values) is not NUMPY:
         values = backend_of(values).to_host(values)
-    return label(
-        fit, name, values, tuple(f"dim_{i}" for i in range(values.ndim - len(FIELDS[name].axes))), None
-    )
+    return label(fit, name, values, tuple(f"dim_{i}" for i in range(values.ndim - len(FIELDS[name].axes))), None)
 
 
 def to_xarray(fit: Any) -> Any:
@@ -74,9 +70,5 @@ def to_pandas(fit: Any) -> Any:
     else:
         axes = [pandas.RangeIndex(length, name=f"dim_{i}") for i, length in enumerate(status.shape)]
     flat = all(axis.nlevels == 1 for axis in axes)
-    index = (
-        pandas.MultiIndex.from_product(axes if flat else [a.to_flat_index() for a in axes])
-        if axes[1:]
-        else None
-    )
+    index = pandas.MultiIndex.from_product(axes if flat else [a.to_flat_index() for a in axes]) if axes[1:] else None
     return pandas.DataFrame(columns, index=axes[0] if len(axes) == 1 else index)

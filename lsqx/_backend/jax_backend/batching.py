@@ -90,9 +90,7 @@ def evaluate(jaxpr: core.Jaxpr, arrays: Sequence[Array], smooth: bool) -> list[A
         return _shared(atom.val, atom.aval) if isinstance(atom, core.Literal) else values[atom]
 
     for equation in jaxpr.eqns:
-        values.update(
-            zip(equation.outvars, _apply(equation, [read(atom) for atom in equation.invars], smooth))
-        )
+        values.update(zip(equation.outvars, _apply(equation, [read(atom) for atom in equation.invars], smooth)))
     return [read(atom) for atom in jaxpr.outvars]
 
 

@@ -15,9 +15,7 @@ from ..tiles import batch_first, batch_last
 _SMALL_OPERAND = 1 << 12  # elements
 
 
-def with_derivatives(
-    plan: Plan, outputs: Tile, operands: Tile, convert: Callable[[Tile], Tile], size: int
-) -> Tile:
+def with_derivatives(plan: Plan, outputs: Tile, operands: Tile, convert: Callable[[Tile], Tile], size: int) -> Tile:
     for general in plan.rules:
         rule = dataclasses.replace(general, keys=tuple(key for key in general.keys if key in outputs))
         inputs = operands | {key: outputs[key] for key in rule.needs}
@@ -25,9 +23,7 @@ def with_derivatives(
     return outputs
 
 
-def _follow(
-    rule: Rule, plan: Plan, outputs: Tile, inputs: Tile, convert: Callable[[Tile], Tile], size: int
-) -> Tile:
+def _follow(rule: Rule, plan: Plan, outputs: Tile, inputs: Tile, convert: Callable[[Tile], Tile], size: int) -> Tile:
     @jax.custom_jvp
     def identity(outputs: Tile, inputs: Tile) -> Tile:
         return {key: outputs[key] for key in rule.keys}

@@ -43,9 +43,7 @@ def _cpu_options() -> dict[str, Any]:
         return known
 
 
-def solve_compiled(
-    plan: Plan, operands: dict[str, Operand], batch: tuple[int, ...], site: Site
-) -> dict[str, Any]:
+def solve_compiled(plan: Plan, operands: dict[str, Operand], batch: tuple[int, ...], site: Site) -> dict[str, Any]:
     arrays = [o.array for o in operands.values() if isinstance(o.array, jax.Array)]
     if site.traced or not (site.is_visit or all(_on_one_cpu(array) for array in arrays)):
         return solve_in_one_program(plan, operands, batch, site)
@@ -86,8 +84,7 @@ class _Program:
                 return on_tile(arrays)
             outputs = jax.lax.map(lambda tile: on_tile(arrays | tile), own)
             return {
-                k: a.reshape(len(a) * size, *a.shape[2:]) if a.shape[1] == size else a[0]
-                for k, a in outputs.items()
+                k: a.reshape(len(a) * size, *a.shape[2:]) if a.shape[1] == size else a[0] for k, a in outputs.items()
             }
 
         self._jitted = jax.jit(on_group, compiler_options=_cpu_options() if on_cpu else None)

@@ -45,9 +45,7 @@ class TracedFunction:
             return jax.jvp(moved, (arguments[i],), (jnp.ones_like(arguments[i]),))[1]
 
         values = self._evaluate(arguments, tile)
-        return values, [
-            column(i) if is_wanted else jnp.zeros_like(values) for i, is_wanted in enumerate(wanted)
-        ]
+        return values, [column(i) if is_wanted else jnp.zeros_like(values) for i, is_wanted in enumerate(wanted)]
 
     def _linearise_together(self, params: Array, tile: Tile) -> tuple[Array, Array]:
         def function(point: Array) -> Array:
@@ -61,9 +59,7 @@ class TracedFunction:
         if (few_rows and not self.program.uses("while")) or self.program.uses("custom_vjp_call"):
             values, pull_back = jax.vjp(function, params)
             return values, jax.vmap(lambda row: pull_back(row)[0], out_axes=1)(basis(values))
-        return values, jax.vmap(lambda direction: jax.jvp(function, (params,), (direction,))[1])(
-            basis(params)
-        )
+        return values, jax.vmap(lambda direction: jax.jvp(function, (params,), (direction,))[1])(basis(params))
 
 
 class Followed(NamedTuple):
@@ -75,9 +71,7 @@ class Followed(NamedTuple):
     uses_x: bool
 
 
-def _followed(
-    traced: Traced, prefix: str, predictors: Sequence[str], parameters: int, takes_vector: bool
-) -> Followed:
+def _followed(traced: Traced, prefix: str, predictors: Sequence[str], parameters: int, takes_vector: bool) -> Followed:
     constants = {f"{prefix}{i}": constant for i, constant in enumerate(traced.constants)}
     dtypes = tuple((key, np.dtype(v.aval.dtype)) for key, v in zip(constants, traced.program.jaxpr.constvars))
     inputs = traced.program.jaxpr.invars
@@ -85,9 +79,7 @@ def _followed(
     rounding = max(jnp.finfo(v.aval.dtype).eps for v in affected if jnp.issubdtype(v.aval.dtype, jnp.inexact))
     uses_x = len(traced.program.affected_by(inputs[: len(predictors)])) > len(predictors)
     function = TracedFunction(traced.program, dtypes, tuple(predictors), takes_vector)
-    return Followed(
-        function, constants, traced.output.shape, traced.output.dtype.kind == "c", float(rounding), uses_x
-    )
+    return Followed(function, constants, traced.output.shape, traced.output.dtype.kind == "c", float(rounding), uses_x)
 
 
 def _inexact(values: Any, work: np.dtype) -> Array:
@@ -108,9 +100,7 @@ def follow_model(
 
     def arguments(parts: Sequence[Array]) -> list[Array]:
         remaining = iter(parts)
-        return [
-            lax.complex(next(remaining), next(remaining)) if c else next(remaining) for c in complex_params
-        ]
+        return [lax.complex(next(remaining), next(remaining)) if c else next(remaining) for c in complex_params]
 
     def attempt(x_of: Callable[[Sequence[Array]], Any]) -> Callable[..., Array]:
         def run(call: Callable[..., Any], *arrays: Array) -> Array:
@@ -140,9 +130,7 @@ def follow_residual(
     function: Any, prefix: str, args: tuple[Any, ...], layout: "TreeLayout", work: np.dtype
 ) -> Followed:
     leaves, structure = jax.tree.flatten(args)
-    places = [
-        i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array | np.ndarray | np.floating | float)
-    ]
+    places = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array | np.ndarray | np.floating | float)]
     arrays = [jnp.asarray(leaves[i]) for i in places]
     static = [None if i in places else leaf for i, leaf in enumerate(leaves)]
 
@@ -211,9 +199,7 @@ class TreeLayout:
 
     def under(self, item: Any) -> list[Any]:
         """The names of all the parameters in the subtree that `item` names, or else `item` itself."""
-        return [name for name in self.names if name == item or name.startswith((f"{item}.", f"{item}["))] or [
-            item
-        ]
+        return [name for name in self.names if name == item or name.startswith((f"{item}.", f"{item}["))] or [item]
 
     def unflatten(self, values: Array) -> Any:
         """From (..., parameters)."""
@@ -227,9 +213,7 @@ class TreeLayout:
     def from_real(self, vector: Array) -> Any:
         flags = np.array(self.complex_params)
         first = np.cumsum(1 + flags) - 1 - flags
-        return self.unflatten(
-            lax.complex(vector[first], vector[first + flags] * flags) if flags.any() else vector
-        )
+        return self.unflatten(lax.complex(vector[first], vector[first + flags] * flags) if flags.any() else vector)
 
     def as_jacobian(self, result: Any) -> Array:
         """(m, n), from that or from a tree like the parameters whose leaves lead with m."""

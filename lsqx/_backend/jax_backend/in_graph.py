@@ -36,9 +36,7 @@ def solve_flat(plan: Plan, operands: Tile, count: int, convert: Convert, tiled: 
         else:
             outputs = _solve_all(run, inputs, count, size)
     outputs.pop("pending", None)
-    outputs = with_derivatives(
-        plan, outputs, operands, convert, min(plan.stages[0].tile, count) if tiled else count
-    )
+    outputs = with_derivatives(plan, outputs, operands, convert, min(plan.stages[0].tile, count) if tiled else count)
     return {key: JAX.cast(array, plan.output_dtype(np.dtype(array.dtype))) for key, array in outputs.items()}
 
 
@@ -59,9 +57,7 @@ def _solve_all(run: Convert, inputs: Tile, count: int, size: int) -> Tile:
     def solve_tile(number: jax.Array, outputs: Tile) -> Tile:
         # The last tile is moved back to fit, and so overlaps the one before.
         start = number * size
-        solved = run(
-            {k: a if len(a) == 1 else lax.dynamic_slice_in_dim(a, start, size) for k, a in inputs.items()}
-        )
+        solved = run({k: a if len(a) == 1 else lax.dynamic_slice_in_dim(a, start, size) for k, a in inputs.items()})
         return {key: lax.dynamic_update_slice_in_dim(outputs[key], a, start, 0) for key, a in solved.items()}
 
     blank = varying_like(_blank_outputs(run, inputs, count, size), inputs)
@@ -76,9 +72,7 @@ def _redo_pending(run: Convert, inputs: Tile, outputs: Tile, level: int, size: i
     outputs = _blank_outputs(run, inputs, count, size) | outputs
 
     def redo_all(outputs: Tile, _: jax.Array) -> Tile:
-        chosen = {
-            k: jnp.where(waiting, batch_last(a), batch_last(outputs[k])) for k, a in run(inputs).items()
-        }
+        chosen = {k: jnp.where(waiting, batch_last(a), batch_last(outputs[k])) for k, a in run(inputs).items()}
         return outputs | {key: batch_first(array) for key, array in chosen.items()}
 
     def redo_tile(outputs: Tile, done: jax.Array) -> Tile:

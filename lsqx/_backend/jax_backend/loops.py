@@ -26,9 +26,7 @@ def varying_like(state: Any, sources: Any) -> Any:
     axes = frozenset().union(*(_varying_axes(array) for array in jax.tree.leaves(sources)))
     if not axes:
         return state
-    return jax.tree.map(
-        lambda array: lax.pcast(array, tuple(axes - _varying_axes(array)), to="varying"), state
-    )
+    return jax.tree.map(lambda array: lax.pcast(array, tuple(axes - _varying_axes(array)), to="varying"), state)
 
 
 def _varying_axes(array: Array) -> frozenset[Any]:

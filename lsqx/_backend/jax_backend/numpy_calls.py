@@ -53,11 +53,7 @@ class Routed:
         if name.startswith("_"):
             raise AttributeError(name)
         attribute = getattr(self._value, name)
-        return (
-            (lambda *args, **options: _call(attribute, *args, **options))
-            if callable(attribute)
-            else wrap(attribute)
-        )
+        return (lambda *args, **options: _call(attribute, *args, **options)) if callable(attribute) else wrap(attribute)
 
     def __iter__(self) -> Any:
         return map(wrap, self._value)

@@ -131,9 +131,7 @@ class JaxBackend(Backend):
         n = design.shape[1]
         if rhs.shape[-1] == design.shape[-1] == 1:
             # For a product with a vector, XLA would transpose the whole matrix first.
-            return self.matmul(design[..., 0].T, design[..., 0])[..., None], self.matmul(
-                rhs.T, design[..., 0]
-            ).T
+            return self.matmul(design[..., 0].T, design[..., 0])[..., None], self.matmul(rhs.T, design[..., 0]).T
         if self.prefers_native(n, design.shape[-1]):
             return super().normal_equations(design, rhs)
         sums = self.gram([*(design[:, i] for i in range(n)), rhs])
@@ -193,9 +191,7 @@ class JaxBackend(Backend):
         add = jax.vmap(lambda i, v: jnp.zeros((size, *v.shape[1:]), v.dtype).at[i].add(v), -1, -1)
         return add(index, values)
 
-    def iterate(
-        self, step: Callable[[State, Any], State], state: State, data: Any, brief: bool = False
-    ) -> State:
+    def iterate(self, step: Callable[[State, Any], State], state: State, data: Any, brief: bool = False) -> State:
         return loops.iterate(step, state, data)
 
     def scan(
@@ -204,17 +200,13 @@ class JaxBackend(Backend):
         return lax.scan(step, varying_like(state, (state, items)), items, length)
 
 
-def _written_out(
-    reduce: Callable[..., Array], combine: Callable[[Array, Array], Array]
-) -> Callable[..., Array]:
+def _written_out(reduce: Callable[..., Array], combine: Callable[[Array, Array], Array]) -> Callable[..., Array]:
     """Over a short first axis XLA's reduction is not vectorised, and does not fuse with its neighbours."""
 
     def reduction(array: Array, axis: Any = None, **options: Any) -> Array:
         is_plain = not options and (reduce in (jnp.any, jnp.all)) == (array.dtype == bool)
         if axis == 0 and is_plain and array.ndim > 1 and 0 < len(array) <= _UNROLLED_SIZE:
-            return functools.reduce(
-                combine, (lax.index_in_dim(array, i, keepdims=False) for i in range(len(array)))
-            )
+            return functools.reduce(combine, (lax.index_in_dim(array, i, keepdims=False) for i in range(len(array))))
         return reduce(array, axis=axis, **options)
 
     return reduction
@@ -228,9 +220,7 @@ def _namespace() -> SimpleNamespace:
         "max": jnp.maximum,
         "min": jnp.minimum,
     }
-    return SimpleNamespace(
-        **vars(jnp) | {name: _written_out(getattr(jnp, name), f) for name, f in pairs.items()}
-    )
+    return SimpleNamespace(**vars(jnp) | {name: _written_out(getattr(jnp, name), f) for name, f in pairs.items()})
 
 
 def _total(terms: Sequence[Array]) -> Array:

@@ -22,13 +22,7 @@ def row_layout(operands: Operands) -> tuple[Any, Any] | None:
     for operand in operands.values():
         sharding = known_sharding(operand.array)
         axes = None if sharding is None else spec_of(sharding, operand.array.ndim)
-        if (
-            sharding is not None
-            and axes
-            and operand.core
-            and axes[-operand.core]
-            and not any(axes[: -operand.core])
-        ):
+        if sharding is not None and axes and operand.core and axes[-operand.core] and not any(axes[: -operand.core]):
             return sharding.mesh, axes[-operand.core]
     return _presumed_layout(operands)
 
@@ -45,14 +39,11 @@ def _presumed_layout(operands: Operands) -> tuple[Any, Any] | None:
     return None
 
 
-def sums_of_each_device(
-    local: Callable[[Operands], Tile], operands: Operands, mesh: Any, axes: Any
-) -> list[Tile]:
+def sums_of_each_device(local: Callable[[Operands], Tile], operands: Operands, mesh: Any, axes: Any) -> list[Tile]:
     """`local` of each device's rows, known to all. Adding them up here would round them, so that is the caller's."""
     count = math.prod(mesh.shape[axis] for axis in (axes if isinstance(axes, tuple) else (axes,)))
     specs = {
-        key: PartitionSpec(*[None] * len(o.batch), axes if o.core_shape[0] > 1 else None)
-        for key, o in operands.items()
+        key: PartitionSpec(*[None] * len(o.batch), axes if o.core_shape[0] > 1 else None) for key, o in operands.items()
     }
 
     def on_device(arrays: Tile) -> Tile:
@@ -62,13 +53,10 @@ def sums_of_each_device(
         own_row = (jnp.arange(count) == lax.axis_index(axes))[:, None]
         table = lax.psum(jnp.where(own_row, packed, 0), axes)
         parts = jnp.split(table, np.cumsum([array.size for array in sums.values()])[:-1], axis=1)
-        return {
-            key: part.reshape(count, *a.shape).astype(a.dtype) for (key, a), part in zip(sums.items(), parts)
-        }
+        return {key: part.reshape(count, *a.shape).astype(a.dtype) for (key, a), part in zip(sums.items(), parts)}
 
     arrays = {
-        key: o.array if isinstance(o.array, jax.Array) else np.asarray(o.array, o.dtype)
-        for key, o in operands.items()
+        key: o.array if isinstance(o.array, jax.Array) else np.asarray(o.array, o.dtype) for key, o in operands.items()
     }
     stacked = jax.jit(functools.partial(map_over_devices, on_device, mesh, specs, PartitionSpec()))(arrays)
     return [{key: array[i] for key, array in stacked.items()} for i in range(count)]

@@ -25,16 +25,10 @@ class _Layout(NamedTuple):
     tiled: bool
 
 
-def solve_in_one_program(
-    plan: Plan, operands: dict[str, Operand], batch: tuple[int, ...], site: Site
-) -> Tile:
+def solve_in_one_program(plan: Plan, operands: dict[str, Operand], batch: tuple[int, ...], site: Site) -> Tile:
     arrays = {}
     for key, operand in operands.items():
-        array = (
-            operand.array
-            if isinstance(operand.array, jax.Array)
-            else NUMPY.cast(operand.array, operand.dtype)
-        )
+        array = operand.array if isinstance(operand.array, jax.Array) else NUMPY.cast(operand.array, operand.dtype)
         arrays[key] = array
     signature = tuple((key, o.core, o.dtype, o.array.shape) for key, o in operands.items())
     program = _program(plan, batch, signature, _find_layout(operands, batch))
@@ -63,9 +57,7 @@ def spec_of(sharding: NamedSharding, ndim: int) -> tuple[Any, ...]:
 def map_over_devices(function: Callable[..., Any], mesh: Any, specs: Any, out_specs: Any, arrays: Any) -> Any:
     if AxisType.Explicit in mesh.axis_types:
         # Explicit meshes move nothing unasked.
-        arrays = jax.tree.map(
-            lambda a, spec: jax.sharding.reshard(a, NamedSharding(mesh, spec)), arrays, specs
-        )
+        arrays = jax.tree.map(lambda a, spec: jax.sharding.reshard(a, NamedSharding(mesh, spec)), arrays, specs)
     return jax.shard_map(function, mesh=mesh, in_specs=(specs,), out_specs=out_specs, check_vma=False)(arrays)
 
 
@@ -78,8 +70,7 @@ def _find_layout(operands: dict[str, Operand], batch: tuple[int, ...]) -> _Layou
                 return _Layout(sharding.mesh, (None,) * (len(batch) - len(own)) + own, True)
     inside_shard_map = jax.sharding.get_abstract_mesh().are_all_axes_manual
     may_be_spread = any(
-        isinstance(o.array, jax.core.Tracer)
-        or (isinstance(o.array, jax.Array) and len(o.array.devices()) > 1)
+        isinstance(o.array, jax.core.Tracer) or (isinstance(o.array, jax.Array) and len(o.array.devices()) > 1)
         for o in operands.values()
     )
     return _Layout(None, (), jax.device_count() == 1 or inside_shard_map or not may_be_spread)
@@ -113,9 +104,7 @@ def _program(
         if layout.mesh is None:
             return solve_here(aligned)
         specs = {
-            key: PartitionSpec(
-                *(axis if length > 1 else None for axis, length in zip(layout.axes, array.shape))
-            )
+            key: PartitionSpec(*(axis if length > 1 else None for axis, length in zip(layout.axes, array.shape)))
             for key, array in aligned.items()
         }
         return map_over_devices(solve_here, layout.mesh, specs, PartitionSpec(*layout.axes), aligned)

@@ -100,12 +100,8 @@ def trace(
             return known.traced
     traced = _trace_either_way(function, run, shapes)
     after = fingerprint((function, also_reads))
-    changed = frozenset(
-        path for path in after if path and path in before and _differs(before[path], after[path])
-    )
-    holds_tracer = any(
-        isinstance(getattr(token, "value", None), jax.core.Tracer) for token in before.values()
-    )
+    changed = frozenset(path for path in after if path and path in before and _differs(before[path], after[path]))
+    holds_tracer = any(isinstance(getattr(token, "value", None), jax.core.Tracer) for token in before.values())
     if not holds_tracer and not any(isinstance(constant, jax.core.Tracer) for constant in traced.constants):
         with _traces_lock:
             _traces[key] = _Remembered(traced, _without(after, changed), changed)
@@ -166,8 +162,7 @@ def _structure(jaxpr: core.Jaxpr) -> Hashable:
 
     head = tuple(map(name, (*jaxpr.constvars, *jaxpr.invars)))
     body = tuple(
-        (eqn.primitive, tuple(map(name, (*eqn.invars, *eqn.outvars))), _describe(eqn.params))
-        for eqn in jaxpr.eqns
+        (eqn.primitive, tuple(map(name, (*eqn.invars, *eqn.outvars))), _describe(eqn.params)) for eqn in jaxpr.eqns
     )
     return head, body, tuple(map(name, jaxpr.outvars))
 

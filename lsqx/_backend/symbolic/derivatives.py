@@ -114,9 +114,7 @@ def differentiate(output: Symbol, parameters: Sequence[Symbol | None], eps: floa
     for parameter in parameters:
         known = {id(parameter): _ONE}
         for symbol in order:
-            terms = [
-                known.get(id(operand)) if isinstance(operand, Symbol) else None for operand in symbol.operands
-            ]
+            terms = [known.get(id(operand)) if isinstance(operand, Symbol) else None for operand in symbol.operands]
             if any(terms) and symbol.operation not in STEPS:
                 known[id(symbol)] = _chain(symbol, terms, eps)
                 exact = exact and (isinstance(symbol.operation, str) or symbol.operation.__name__ in _UNARY)
@@ -141,9 +139,7 @@ def _chain(symbol: Symbol, terms: list[Any], eps: float) -> Term:
     if name in _UNARY:
         return terms[0].times(*_UNARY[name](call, symbol, operands[0]))
     parts = [
-        term.times(
-            *(_SLOPES[name](call, symbol, *operands)[i]() if name in _SLOPES else _difference(symbol, i, eps))
-        )
+        term.times(*(_SLOPES[name](call, symbol, *operands)[i]() if name in _SLOPES else _difference(symbol, i, eps)))
         for i, term in enumerate(terms)
         if term is not None
     ]
@@ -159,8 +155,6 @@ def _difference(symbol: Symbol, position: int, eps: float) -> list[Any]:
     step = eps ** (1 / 3) * graph.apply("clip", size, 1e-3, 1 + 1e-3 * size)
 
     def moved(by: Any) -> Any:
-        return graph.record(
-            symbol.operation, *operands[:position], operands[position] + by, *operands[position + 1 :]
-        )
+        return graph.record(symbol.operation, *operands[:position], operands[position] + by, *operands[position + 1 :])
 
     return [moved(step) - moved(-step), 0.5 / step]

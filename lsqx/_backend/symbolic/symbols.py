@@ -273,9 +273,7 @@ class _Namespace:
         if name in ("asarray", "astype"):
             return graph.cast(args[0], args[1] if args[1:] else options.get("dtype"))
         if name == "clip" and not set(options) - {"min", "max"}:
-            return _clip(
-                graph, *args, **{{"min": "low", "max": "high"}[key]: v for key, v in options.items()}
-            )
+            return _clip(graph, *args, **{{"min": "low", "max": "high"}[key]: v for key, v in options.items()})
         if name == "column_stack" or (name == "stack" and options.get("axis", args[-1]) in (-1, 1)):
             return tuple(args[0])  # the columns of a Jacobian
         if (options or (name == "round" and args[1:])) and name not in _REDUCING.split():
