@@ -89,7 +89,7 @@ def _fit_directly(
 ) -> Fit:
     check_choice("method", method, METHODS)
     observed = check_observations(y)
-    if not isinstance(basis, Basis):
+    if not isinstance(basis, PolynomialBasis | SplineBasis):
         design = basis(x if isinstance(x, tuple) else as_array(x, "x"))
         fit = solve_rows(
             design,
@@ -126,7 +126,6 @@ def _fit_directly(
     if isinstance(basis, PolynomialBasis):
         outputs = _fit_polynomial(basis, operands, as_complex, method, site, precision, batch)
         return Fit(PolynomialReader(basis._names, flags, basis), outputs)
-    assert isinstance(basis, SplineBasis)
     if method != "auto" or (n <= 32 and n * shape[-1] <= _MOST_DENSE):
         outputs = solve_equations(operands, n, as_complex, method, site, precision, expand=Expand(basis))
     elif limits or as_complex:

@@ -18,7 +18,7 @@ from .._linalg.stacks import (
 )
 from .._result.outputs import summarise, with_scaled_cov
 from .._result.status import Status, first_status
-from .controller import Controller, last_point
+from .controller import Controller, State, last_point
 from .objective import Local, Objective, total_cost, within_bounds
 from .starts import made_feasible, nudged, with_linear_unknowns_solved
 from .systems import RCOND_POWER, Orthogonal
@@ -93,7 +93,7 @@ class Careful:
         data, weighed = objective.prepare(tile)
         start = starting_point(objective, tile, data)
         data, unit = self._in_own_units(data, start)
-        data |= {"energy": objective.energy(data), "start": start, "n_obs": weighed.n_obs}
+        data |= {"energy": objective.energy(data), "start": start}
         blank = self._blank(start, data)
         zeros = xp.zeros_like(blank.rank)
         has_data = is_solvable(weighed, tile, start)
@@ -135,72 +135,90 @@ class Careful:
         return _Best(start, status, cost, cost, none, none, square, square, forces)
 
     def _attempt(self, state: _Attempts, data: Tile) -> _Attempts:
-        """The first goes on from the best point so far, and the others begin again near the caller's start."""
         objective, xp, number = self.objective, namespace(state.number), state.number
-        origin = spread(within_bounds(data["p0"], data), number.shape[0])
-        at_origin = objective.linearise(origin, data, 1.0)
-        first_lengths = norms(finite_or_zero(at_origin.design()))
-        # What iterations remain at the end go to the best point, if it was still improving.
-        start, goes_on = data["start"], (number == 2) & (state.best.status == int(Status.MAX_ITER))
-        if not backend_of(number).surely_all(number == 0):
-            again = nudged(objective, origin, first_lengths, at_origin.cost(), data)
-            again = xp.where(number == 2, with_linear_unknowns_solved(objective, again, data), again)
-            start = xp.where(number == 0, start, xp.where(goes_on, state.best.params, again))
+        start, first_lengths = self._start(state, data)
         start, feasible = made_feasible(start, objective.pinned(data), data)
-
-        # The first attempt leaves some iterations for the others.
-        remaining = xp.astype(data["max_iter"] - state.iterations, start.dtype)
-        share = xp.where((number < _ATTEMPTS - 1) & (remaining > 200), 0.5 * remaining, remaining)
-        limit = state.iterations + xp.astype(share, xp.int32)
-        course = {"limit": limit, "resumed": (number == 0) & (state.iterations > 0), "relative": number == 1}
-        controller = Controller(objective, Orthogonal(rcond_for(objective, start)), self.gauss_newton)
-        run = controller.run(start, state.iterations, state.active & feasible, data | course)
-
+        run = self._run(state._replace(active=state.active & feasible), start, data)
         # At a large residual even the last, small step may overshoot.
         params = last_point(run)[0]
-        params = xp.where(
-            total_cost(objective.terms(params, data)) <= run.point.cost + run.trial.noise, params, run.params
-        )
+        is_no_worse = total_cost(objective.terms(params, data)) <= run.point.cost + run.trial.noise
+        params = xp.where(is_no_worse, params, run.params)
+
         examined = examine(objective, params, data, xp.maximum(run.peak, first_lengths))
-        inverse, cost = examined.inverse, examined.local.cost()
-        exact = cost <= epsilon(cost) ** 1.5 * data["energy"]
-        flat = (count(norms(examined.design) > 0) == 0) & (inverse.rank < params.shape[0]) & ~exact
-        cases = [
-            (~(state.active & feasible), Status.INFEASIBLE),
-            (run.point.cost == xp.inf, Status.INVALID_INPUT),
-            (run.stalled | flat | ~xp.isfinite(cost), Status.STALLED),
-            (~run.converged, Status.MAX_ITER),
-            (inverse.rank < params.shape[0], Status.RANK_DEFICIENT),
-            (~(inverse.condition * objective.rounding(cost)[1] < 1e-2), Status.ILL_CONDITIONED),
-        ]
-        found = _Best(
-            params,
-            first_status(cases, cost),
-            cost,
-            objective.chi2(examined.local.values, data),
-            inverse.rank,
-            spread(inverse.constraint_rank, cost.shape[0]),
-            inverse.w,
-            inverse.null_space,
-            multipliers(objective, params, data, examined),
-        )
+        found = self._outcome(run, state.active & feasible, params, examined, data)
         better = (number == 0) | _is_better(found, state.best, data["energy"])
         best = tree_map(lambda new, old: xp.where(better, new, old), found, state.best)
 
-        deficient = (best.status == int(Status.RANK_DEFICIENT)) & ~exact
-        doubted = deficient | (may_be_saddle(objective, examined.lengths, params, cost, data) & (best.status == 0))
-        lost = deficient & xp.any((norms(examined.design) == 0) & (first_lengths > 0), axis=0)
-        lost = lost | (deficient & (found.status == int(Status.STALLED)))
-        failed = lost | (best.status == int(Status.STALLED)) | (best.status == int(Status.MAX_ITER))
+        stalled = found.status == int(Status.STALLED)
+        deficient = (best.status == int(Status.RANK_DEFICIENT)) & ~_is_exact(found.cost, data)
+        saddle = may_be_saddle(objective, examined.lengths, params, found.cost, data) & (best.status == 0)
+        lost_a_column = xp.any((norms(examined.design) == 0) & (first_lengths > 0), axis=0)
+        failed = (best.status == int(Status.STALLED)) | (best.status == int(Status.MAX_ITER))
+        failed = failed | (deficient & (lost_a_column | stalled))
         # Two attempts that run off to the same cost will not be bettered by a third.
-        failed = failed & ~(
-            (number > 0)
-            & (found.status == int(Status.STALLED))
-            & (found.status == state.best.status)
-            & (xp.abs(cost - state.best.cost) < 1e-3 * cost + 1e-6 * data["energy"])
-        )
-        retry = (failed & (number < _ATTEMPTS - 1)) | (doubted & (number == 0))
+        same_cost = xp.abs(found.cost - state.best.cost) < 1e-3 * found.cost + 1e-6 * data["energy"]
+        repeated = stalled & (found.status == state.best.status) & same_cost
+        retry = (failed & ~repeated & (number < _ATTEMPTS - 1)) | ((deficient | saddle) & (number == 0))
         return _Attempts(retry & (run.iterations < data["max_iter"]), number + 1, run.iterations, best)
+
+    def _start(self, state: _Attempts, data: Tile) -> tuple[Array, Array]:
+        """Where this attempt begins, and the columns' lengths at the caller's start.
+
+        The first goes on from the earlier stage, and the others begin again near the caller's start. The last goes
+        on from the best point instead, if that was still improving.
+        """
+        objective, xp, number = self.objective, namespace(state.number), state.number
+        origin = spread(within_bounds(data["p0"], data), number.shape[0])
+        at_origin = objective.linearise(origin, data, 1.0)
+        lengths = norms(finite_or_zero(at_origin.design()))
+        if backend_of(number).surely_all(number == 0):
+            return data["start"], lengths
+        again = nudged(objective, origin, lengths, at_origin.cost(), data)
+        was_improving = state.best.status == int(Status.MAX_ITER)
+        last = xp.where(was_improving, state.best.params, with_linear_unknowns_solved(objective, again, data))
+        return xp.where(number == 0, data["start"], xp.where(number == 1, again, last)), lengths
+
+    def _run(self, state: _Attempts, start: Array, data: Tile) -> State:
+        xp, number = namespace(start), state.number
+        # An attempt leaves some iterations for those after it.
+        remaining = xp.astype(data["max_iter"] - state.iterations, start.dtype)
+        share = xp.where((number < _ATTEMPTS - 1) & (remaining > 200), 0.5 * remaining, remaining)
+        course = {
+            "limit": state.iterations + xp.astype(share, xp.int32),
+            "resumed": (number == 0) & (state.iterations > 0),
+            "relative": number == 1,
+        }
+        controller = Controller(self.objective, Orthogonal(rcond_for(self.objective, start)), self.gauss_newton)
+        return controller.run(start, state.iterations, state.active, data | course)
+
+    def _outcome(self, run: State, feasible: Array, params: Array, examined: Examined, data: Tile) -> _Best:
+        objective, xp = self.objective, namespace(params)
+        inverse, cost = examined.inverse, examined.local.cost()
+        deficient = inverse.rank < params.shape[0]
+        flat = (count(norms(examined.design) > 0) == 0) & deficient & ~_is_exact(cost, data)
+        cases = [
+            (~feasible, Status.INFEASIBLE),
+            (run.point.cost == xp.inf, Status.INVALID_INPUT),
+            (run.stalled | flat | ~xp.isfinite(cost), Status.STALLED),
+            (~run.converged, Status.MAX_ITER),
+            (deficient, Status.RANK_DEFICIENT),
+            (~(inverse.condition * objective.rounding(cost)[1] < 1e-2), Status.ILL_CONDITIONED),
+        ]
+        return _Best(
+            params=params,
+            status=first_status(cases, cost),
+            cost=cost,
+            chi2=objective.chi2(examined.local.values, data),
+            rank=inverse.rank,
+            constraint_rank=spread(inverse.constraint_rank, cost.shape[0]),
+            root=inverse.w,
+            null_space=inverse.null_space,
+            multipliers=multipliers(objective, params, data, examined),
+        )
+
+
+def _is_exact(cost: Array, data: Tile) -> Array:
+    return cost <= epsilon(cost) ** 1.5 * data["energy"]
 
 
 def _is_better(new: _Best, old: _Best, energy: Array) -> Array:

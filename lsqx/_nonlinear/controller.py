@@ -203,7 +203,8 @@ def _is_running_away(before: State, state: State, data: Tile) -> Array:
 
     An exponential that is fitted to a straight line does so for ever.
     """
-    xp, size = namespace(state.params), namespace(state.params).abs(state.params)
+    xp = namespace(state.params)
+    size = xp.abs(state.params)
     cancels = size * state.point.lengths > 100 * xp.sqrt(data["energy"] + state.point.cost)
     grows = (size > 30 * xp.abs(data["p0"])) & (xp.abs(state.trial.params) > size)
     return (
