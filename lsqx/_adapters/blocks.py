@@ -9,6 +9,7 @@ import numpy as np
 
 from .._backend import require
 from .._inputs.arrays import as_array, broadcast_batch
+from .allocator import reusing_freed_memory
 from .arguments import Axes, map_arrays
 
 Chunks = tuple[tuple[int, ...], ...]
@@ -92,7 +93,8 @@ class _Task:
 
     def __call__(self, *blocks: Any) -> np.ndarray:
         earlier = [blocks[-1].item()] if self._takes_box else []
-        return boxed(self._function(*earlier, **_filled(self._template, blocks)), self._ndim)
+        with reusing_freed_memory():
+            return boxed(self._function(*earlier, **_filled(self._template, blocks)), self._ndim)
 
 
 def map_call(function: Callable[..., Any], split: Split, rows: tuple[int, ...] = (), boxes: Any = None) -> Any:

@@ -138,7 +138,11 @@ class Careful:
         objective, xp, number = self.objective, namespace(state.number), state.number
         start, first_lengths = self._start(state, data)
         start, feasible = made_feasible(start, objective.pinned(data), data)
-        run = self._run(state._replace(active=state.active & feasible), start, data)
+        run = self._run(
+            state._replace(active=state.active & feasible),
+            start,
+            data | {"first_scale": xp.where(number == 0, first_lengths, 0.0)},
+        )
         # At a large residual even the last, small step may overshoot.
         params = last_point(run)[0]
         is_no_worse = total_cost(objective.terms(params, data)) <= run.point.cost + run.trial.noise

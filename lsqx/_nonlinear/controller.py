@@ -59,7 +59,8 @@ class State(NamedTuple):
 class Controller:
     """`data` is the objective's, with `energy`, `tol`, the `limit` on iterations, and whether a run is `resumed`.
 
-    Where `data["relative"]` holds, the damping is on relative changes of the parameters.
+    Where `data["relative"]` holds, the damping is on relative changes of the parameters. A `first_scale` stands
+    for the history that an earlier stage had.
     """
 
     objective: Objective
@@ -82,7 +83,7 @@ class Controller:
             point=point,
             damping=zeros if self.gauss_newton else damping,
             growth=zeros + 2,
-            scale=point.lengths,
+            scale=point.lengths + data.get("first_scale", 0.0),
             peak=point.lengths,
             caution=zeros + 1 if self.objective.loss in ROBUST else None,
             steady=no,
