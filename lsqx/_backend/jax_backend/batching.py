@@ -115,6 +115,8 @@ def _apply(equation: Any, operands: list[Array], smooth: bool) -> list[Array]:
         # A division costs several multiplications, and this divisor is the same for all the observations.
         lead = (1,) * (operands[0].ndim - operands[1].ndim)
         return [operands[0] * (1 / operands[1]).reshape(lead + operands[1].shape)]
+    if name == "pow" and all(operand.dtype.kind == "c" for operand in operands):
+        return [_complex_power(*operands)]
     if name in _ELEMENTWISE:
         shape = (*equation.outvars[0].aval.shape, size)
         return [equation.primitive.bind(*(jnp.broadcast_to(a, shape) for a in operands), **equation.params)]
@@ -131,6 +133,13 @@ def _apply(equation: Any, operands: list[Array], smooth: bool) -> list[Array]:
         return [result[..., None] for result in one(*(operand[..., 0] for operand in operands))]
     axes = [-1 if operand.shape[-1] == size else None for operand in operands]
     return jax.vmap(one, axes, -1)(*(a[..., 0] if axis is None else a for a, axis in zip(operands, axes)))
+
+
+def _complex_power(base: Array, exponent: Array) -> Array:
+    """Written out, the value and its derivatives share one logarithm and one exponential, where `pow` takes five."""
+    is_zero = base == 0
+    power = jnp.exp(exponent * jnp.log(jnp.where(is_zero, 1, base)))
+    return jnp.where(is_zero & (exponent != 0), jnp.where(exponent.real > 0, 0.0, jnp.nan).astype(power.dtype), power)
 
 
 _NO_NAMES = jax.make_jaxpr(lambda: ())().jaxpr.debug_info.with_unknown_names()
