@@ -11,6 +11,7 @@ from .._linalg.cholesky import solve_symmetric
 from .._linalg.stacks import as_number, diagonal, dot, epsilon, finite_or_zero, nonzero_or_one, power_of_two
 from .._linear.batched import run_batched
 from .._nonlinear.curve import without_gaps
+from .._nonlinear.fit import check_observations
 from .._nonlinear.predictors import is_several
 
 
@@ -106,9 +107,7 @@ class Guess:
     predictors: int = 1
 
     def __call__(self, x: Any, y: Any) -> Array:
-        observed = as_real(y, "y")
-        if observed.ndim == 0 or observed.shape[-1] == 0:
-            raise ValueError(f"y has shape {tuple(observed.shape)}, but it needs observations on its last axis")
+        observed = check_observations(as_real(y, "y"))
         parts = list(x) if is_several(x) else [as_real(x, "x")]
         if len(parts) == 1 and self.predictors > 1 and parts[0].ndim > 1:
             parts = [parts[0][i, ...] for i in range(parts[0].shape[0])]

@@ -53,7 +53,8 @@ def with_linear_unknowns_solved(objective: Objective, params: Array, data: Tile)
     is so far off that the other columns mean nothing."""
     backend = backend_of(params)
     xp, local = backend.xp, objective.linearise(params, data, 1.0)
-    lengths = nonzero_or_one(norms(local.design()))
+    design = local.design()
+    lengths = nonzero_or_one(norms(design))
     places = backend.arange(params.shape[0], params)
 
     def attempt(best: tuple[Array, ...], item: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
@@ -65,4 +66,4 @@ def with_linear_unknowns_solved(objective: Objective, params: Array, data: Tile)
         return tree_map(partial(xp.where, is_linear), (trial, terms.residual, total_cost(terms)), best), None
 
     start = (params, local.terms.residual, local.cost())
-    return backend.scan(attempt, start, (places, transpose(local.design()), lengths), params.shape[0])[0][0]
+    return backend.scan(attempt, start, (places, transpose(design), lengths), params.shape[0])[0][0]
