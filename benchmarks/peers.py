@@ -68,7 +68,7 @@ def optimistix_rate(work: Workload, dtype: str) -> float:
     return max(len(y) / seconds(lambda y=y: jax.block_until_ready(solve(y)), 2) for y in batches)
 
 
-def c_rate(work: Workload) -> float | None:
+def c_rate(work: Workload, *defines: str) -> float | None:
     """Builds spots.c and times it. None if there is no compiler that can."""
     with tempfile.TemporaryDirectory() as folder:
         source, library = Path(__file__).with_name("spots.c"), Path(folder) / "spots.so"
@@ -82,13 +82,13 @@ def c_rate(work: Workload) -> float | None:
             "-fPIC",
         ]
         try:
-            subprocess.run([os.environ.get("CC", "cc"), *flags, source, "-o", library, "-lm"], check=True)
+            subprocess.run([os.environ.get("CC", "cc"), *flags, *defines, source, "-o", library, "-lm"], check=True)
         except (OSError, subprocess.CalledProcessError):
             return None
         function = ctypes.CDLL(str(library)).fit_spots
     count = len(work.y) // 8 * 8
     function.argtypes = [np.ctypeslib.ndpointer(float, flags="C")] * 3 + [ctypes.c_int64, ctypes.c_double]
     params = np.empty((count, 5))
-    taken = seconds(lambda: function(work.y, np.array(work.p0, float), params, count, 1e-7))
+    taken = seconds(lambda: function(work.y, np.array(work.p0, float), params, count, 1e-6), 7)
     assert is_accurate(work, params)
     return count / taken

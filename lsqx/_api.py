@@ -35,6 +35,7 @@ def fit(
     max_iter: Any = None,
     dtype: Any = None,
     backend: str | None = None,
+    compile: bool | None = None,
     workers: int | None = None,
     progress: Any = None,
     dim: Any = None,
@@ -61,6 +62,8 @@ def fit(
     - `max_iter`: the most steps for each problem, over all attempts; 1000 by default.
     - `dtype`: the working precision, float64 by default wherever the backend has it.
     - `backend`: `"numpy"`, `"jax"` or `"cupy"`, to send host data through that library in chunks.
+    - `compile`: whether to compile the solver for this model, which needs the `fast` extra. `None` does so where the
+      batch is large enough to repay it. `True` does so, or raises with the reason. `False` does not.
     - `workers`: the threads to use on a CPU; all cores by default, and one inside Dask.
     - `progress`: `True` for a bar, or a function that gets `(done, total)`.
     - `dim`: for xarray, the name or names of the dimensions along which the observations lie.
@@ -108,6 +111,7 @@ def lstsq(
     rcond: Any = None,
     dtype: Any = None,
     backend: str | None = None,
+    compile: bool | None = None,
     workers: int | None = None,
 ) -> Fit:
     """Solve `A @ x ≈ b`, for `A` of shape `(..., m, n)` and `b` of shape `(..., m)`.

@@ -4,11 +4,14 @@ import contextlib
 import importlib.metadata
 import importlib.util
 import os
+from unittest import mock
 
 import numpy as np
 import pytest
 
+import lsqx
 from benchmarks import reference_data
+from lsqx._driver import fusing
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 THOROUGH = bool(os.environ.get("LSQX_TEST_THOROUGH"))
@@ -16,7 +19,7 @@ if not THOROUGH and importlib.util.find_spec("jax"):
     # Compiling is nearly all of the suite's time, and this cuts it to a third. ci/jax.sh runs without it.
     older = importlib.metadata.version("jaxlib").startswith("0.10.")
     os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + " --xla_cpu_use_fusion_emitters=false" * older
-ALL = ("numpy", "strict", "jax", "jax-jit", "jax-32", "jax-32-jit", "cupy")
+ALL = ("numpy", "fused", "strict", "jax", "jax-jit", "jax-32", "jax-32-jit", "cupy")
 CHOSEN = os.environ.get("LSQX_TEST_BACKENDS", ",".join(ALL)).split(",")
 
 
@@ -25,6 +28,7 @@ class On:
 
     def __init__(self, name):
         self.name = name
+        self.is_numpy = name in ("numpy", "fused")
         self.single = "32" in name
         self.jitted = name.endswith("jit")
         self.is_jax = name.startswith("jax")
@@ -47,6 +51,8 @@ class On:
     def run(self, function, *args, **options):
         """NumPy arrays among the arguments move to the backend, and under `jit` are traced."""
         args, options = [self._moved(a) for a in args], {key: self._moved(v) for key, v in options.items()}
+        if self.name == "fused":
+            return _fused(function, *args, **options)
         if not self.jitted:
             return function(*args, **options)
         import jax
@@ -63,8 +69,8 @@ class On:
 
     def host(self, array):
         probe = self.array(0.0)
-        assert isinstance(array, np.ndarray | np.generic if self.name == "numpy" else type(probe))
-        assert self.name == "numpy" or array.device == probe.device
+        assert isinstance(array, np.ndarray | np.generic if self.is_numpy else type(probe))
+        assert self.is_numpy or array.device == probe.device
         return (
             array.get()
             if self.name == "cupy"
@@ -85,6 +91,18 @@ class On:
 
     def equal(self, found, expected):
         np.testing.assert_array_equal(self.host(found), expected)
+
+
+def _fused(function, *args, **options):
+    if function not in (lsqx.fit, lsqx.lstsq, lsqx.curve_fit):
+        pytest.skip("only fit, lstsq and curve_fit have a fused route")
+    if options.get("method") == "svd":
+        pytest.skip("the SVD is LAPACK's")
+    # Unless it is stopped here, a later stage that cannot be traced runs on arrays without a word.
+    with mock.patch.object(fusing, "NotTraceable", ()):
+        found = function(*args, compile=True, **options)
+    assert function is lsqx.curve_fit or found.route == "fused"
+    return found
 
 
 def _has_gpu():
@@ -108,14 +126,20 @@ def _entered(name):
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "backends(*names): the backends on which `on` runs this test")
+    config.addinivalue_line(
+        "markers", "backends(*names): the backends on which `on` runs this test; numpy brings fused"
+    )
+    config.addinivalue_line("markers", "never_fused: what it tests has no fused route")
     config.addinivalue_line("markers", "always_jitted: runs under jit too, which other tests do only when thorough")
 
 
 def pytest_generate_tests(metafunc):
     if "on" in metafunc.fixturenames:
         marker = metafunc.definition.get_closest_marker("backends")
-        names = [name for name in (marker.args if marker else ALL) if name in CHOSEN]
+        wanted = {*marker.args, *["fused"] * ("numpy" in marker.args)} if marker else set(ALL)
+        if metafunc.definition.get_closest_marker("never_fused"):
+            wanted.discard("fused")
+        names = [name for name in ALL if name in wanted and name in CHOSEN]
         if not THOROUGH and not metafunc.definition.get_closest_marker("always_jitted"):
             names = [name for name in names if not name.endswith("jit")]
         metafunc.parametrize("on", names, indirect=True)

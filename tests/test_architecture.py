@@ -16,6 +16,9 @@ from benchmarks.device_operations import counting
 PACKAGE = Path(lsqx.__file__).parent
 LAYERS = [
     {"_backend"},
+    {"_record"},
+    {"_fused"},
+    {"_driver"},
     {"_linalg"},
     {"_inputs", "_result"},
     {"_linear"},
@@ -46,7 +49,7 @@ def test_imports_point_down_the_layers():
             if level == len(parts):
                 assert LEVEL[target] <= LEVEL[parts[0]], f"{parts} imports {name}"
             if level == 0 and target not in sys.stdlib_module_names | {"numpy"}:
-                assert parts[0] == "_backend", f"{parts} imports {name}"
+                assert parts[0] == "_backend" or parts == ("_driver", "xla"), f"{parts} imports {name}"
 
 
 def test_import_loads_no_optional_package():
@@ -54,7 +57,7 @@ def test_import_loads_no_optional_package():
     loaded = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True, cwd=PACKAGE.parent
     ).stdout.split()
-    assert not {"jax", "cupy", "scipy", "dask", "xarray", "pandas", "matplotlib", "tqdm"} & set(loaded)
+    assert not {"jax", "cupy", "scipy", "dask", "xarray", "pandas", "matplotlib", "tqdm", "llvmlite"} & set(loaded)
 
 
 def namespace_calls():
@@ -76,7 +79,7 @@ def namespace_calls():
 
 def test_cupy_has_every_function_and_keyword_that_we_use():
     xp = pytest.importorskip("array_api_compat.cupy", reason="CuPy is not installed", exc_type=ImportError)
-    from lsqx._backend.symbolic.symbols import STANDARD
+    from lsqx._record.symbols import STANDARD
 
     calls = list(namespace_calls())
     assert len(calls) > 500

@@ -75,6 +75,7 @@ def test_uniform_form_is_one_bell():
     np.testing.assert_allclose(BSpline(np.arange(4), ends="uniform")(np.arange(4)), expected, atol=1e-15)
 
 
+@pytest.mark.never_fused
 def test_band_fit_agrees_with_scipy(on, rng):
     x, weights = np.linspace(0, 3, 500), rng.uniform(0.5, 2, 500)
     y = np.sin(3 * x) + rng.normal(0, 0.1, (2, 500))
@@ -89,6 +90,7 @@ def test_band_fit_agrees_with_scipy(on, rng):
 
 @double_and_jit
 @pytest.mark.always_jitted
+@pytest.mark.never_fused
 def test_knot_without_data_is_undetermined(on):
     x = np.linspace(0, 3, 600)
     fit = on.run(lsqx.fit, Hat(KNOTS), x, np.cos(x), where=(x < KNOTS[9]) | (x > KNOTS[11]))

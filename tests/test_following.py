@@ -109,6 +109,7 @@ def test_updates_in_place(on):
 
 
 @eager
+@pytest.mark.never_fused
 @pytest.mark.parametrize("name", MIXING | SCALAR)
 def test_models_that_do_not_broadcast_warn_once(on, name):
     with pytest.warns(UserWarning, match="does not broadcast") as caught:

@@ -31,7 +31,7 @@ _IGNORED = (
     "jac_sparsity",
     "verbose",
 )
-_USED = ("maxfev", "max_nfev", "ftol", "loss", "f_scale", "col_deriv", "backend", "workers")
+_USED = ("maxfev", "max_nfev", "ftol", "loss", "f_scale", "col_deriv", "backend", "compile", "workers")
 
 
 def curve_fit(
@@ -53,7 +53,8 @@ def curve_fit(
     """`scipy.optimize.curve_fit`, with the same arguments and return values, and with batches.
 
     For one curve it returns `(popt, pcov)`, and raises `RuntimeError` if no minimum is found. For `ydata` of shape
-    `(..., m)` it returns stacks, with NaN for the fits that failed. `backend` and `workers` are those of `fit`.
+    `(..., m)` it returns stacks, with NaN for the fits that failed. `backend`, `compile` and `workers` are those of
+    `fit`.
     """
     _check_options(method, nan_policy, kwargs)
     y = as_array(ydata, "ydata")
@@ -95,6 +96,7 @@ def curve_fit(
         tol=ftol if ftol is not None and ftol < DEFAULT_TOL["float64"] else None,
         max_iter=_most_iterations(kwargs, len(p0) if single and method == "lm" and slopes is None else 0),
         backend=kwargs.get("backend"),
+        compile=kwargs.get("compile"),
         workers=kwargs["workers"] if isinstance(kwargs.get("workers"), int) else None,
     )
     results = _results(fit, single, method)

@@ -105,6 +105,10 @@ class LabelledFit(Fit):
     def __init__(self, inner: Fit, frame: _Frame, coords: dict[Hashable, Any]) -> None:
         vars(self).update(_reader=inner._reader, _inner=inner, _frame=frame, _coords=coords)
 
+    @property
+    def route(self) -> str:
+        return self._inner.route
+
     def _field(self, name: str) -> Any:
         values = self._inner._field(name)
         return values if isinstance(values, str) else tables.label(self, name, values, self._frame.batch, self._coords)

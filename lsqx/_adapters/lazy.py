@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .._backend import Compile, check_compile, find_site
+from .._driver import unfused
 from .._linear.normal_equations import NormalEquations, accumulator_for
 from .._nonlinear.predictors import is_several, is_stack
 from .._result.fit import Fit
@@ -27,11 +29,15 @@ def solve_lazily(solve: Callable[..., Fit], arguments: dict[str, Any]) -> "LazyF
         arguments["x"] = tuple(x[i] for i in range(np.shape(x)[0]))
     split = split_call(arguments)
     is_linear = "A" in arguments and np.shape(arguments["A"])[-2:-1] == np.shape(arguments["b"])[-1:]
-    sample = empty_call(solve, split, 2 if is_linear else None)
     cut = [a.chunks[-len(axes)] for a, axes in zip(split.arrays, split.axes) if "row" in axes and hasattr(a, "dask")]
     rows = max(cut, key=len, default=())
-    blocks = _solve_tall(arguments, split.chunks, rows) if is_linear and len(rows) > 1 else map_call(solve, split)
-    return LazyFit(sample, blocks, split.chunks)
+    if is_linear and len(rows) > 1:
+        unfused(find_site([], compile=arguments["compile"]), "the rows lie in several blocks; join them with rechunk")
+        split.template["compile"] = False
+        return LazyFit(empty_call(solve, split, 2), _solve_tall(arguments, split.chunks, rows), split.chunks)
+    # One kernel serves all the blocks, so it is the whole batch that must repay it.
+    split.template["compile"] = Compile(check_compile(arguments["compile"]).wish, math.prod(map(sum, split.chunks)))
+    return LazyFit(empty_call(solve, split), map_call(solve, split), split.chunks)
 
 
 def _merge(block: np.ndarray) -> np.ndarray:
@@ -68,6 +74,10 @@ class LazyFit(Fit):
 
     def __init__(self, sample: Fit, blocks: Any, chunks: Chunks) -> None:
         vars(self).update(_reader=sample._reader, _sample=sample, _blocks=blocks, _chunks=chunks)
+
+    @property
+    def route(self) -> str:
+        return self._sample.route
 
     def _unboxed(self, boxes: Any, name: str | None, sample: Any) -> Any:
         rank = len(self._chunks)

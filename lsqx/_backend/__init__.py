@@ -1,12 +1,11 @@
-"""The only layer that knows an array library by name."""
+"""What each array library offers beyond the standard, and the plans that are made for them to run."""
 
 from .base import Backend
-from .driver import solve_batch
 from .numpy_backend import NUMPY
-from .plan import Kernel, Operand, Patched, Plan, Rule, Stage, Through, Tile
+from .plan import Fusion, Kernel, Operand, Patched, Plan, Route, Rule, Stage, Through, Tile
 from .pytrees import jax_arrays_in, register_pytree, tracers_in
-from .registry import backend_named, backend_of, functions_for, namespace, require
-from .site import Progress, Site, find_site
+from .registry import backend_named, backend_of, functions_for, namespace, register_backend, require
+from .site import Compile, Progress, Site, check_compile, find_site
 from .tiles import batch_first, batch_last, densify, read
 from .trees import Array, DType, tree_map
 
@@ -14,12 +13,15 @@ __all__ = [
     "NUMPY",
     "Array",
     "Backend",
+    "Compile",
     "DType",
+    "Fusion",
     "Kernel",
     "Operand",
     "Patched",
     "Plan",
     "Progress",
+    "Route",
     "Rule",
     "Site",
     "Stage",
@@ -29,15 +31,16 @@ __all__ = [
     "backend_of",
     "batch_first",
     "batch_last",
+    "check_compile",
     "densify",
     "find_site",
     "functions_for",
     "jax_arrays_in",
     "namespace",
     "read",
+    "register_backend",
     "register_pytree",
     "require",
-    "solve_batch",
     "tracers_in",
     "tree_map",
 ]

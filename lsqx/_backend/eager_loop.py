@@ -1,6 +1,6 @@
 """Loops for libraries that run one operation at a time."""
 
-import threading
+import ctypes
 from collections.abc import Callable
 from contextvars import ContextVar
 from functools import partial
@@ -10,13 +10,12 @@ import numpy as np
 
 from .trees import Array, tree_map
 
-# Only the main thread receives Ctrl-C. It tells the workers through this event.
-cancelled: ContextVar[threading.Event | None] = ContextVar("cancelled", default=None)
+# Only the main thread receives Ctrl-C. It tells the workers through this flag, which machine code can read too.
+cancelled: ContextVar[ctypes.c_bool] = ContextVar("cancelled")
 
 
 def stop_if_cancelled() -> None:
-    event = cancelled.get()
-    if event is not None and event.is_set():
+    if cancelled.get(None):
         raise KeyboardInterrupt
 
 

@@ -47,6 +47,28 @@ class Stage:
     carry: tuple[tuple[str, str], ...] = ()  # (operand, the earlier output that replaces it)
     counts: tuple[tuple[str, int], ...] = ()  # integer operands of this stage alone
     group: int = 16  # tiles that one call of a compiled program may work through
+    # Rough sizes, which tell whether a fused kernel will repay its building.
+    passes: int = 1  # over a problem's Jacobian or design
+    factorisations: int = 1  # the length of the kernel's algebra, in cubes of the number of unknowns
+
+
+class Route(NamedTuple):
+    """How a batch was solved."""
+
+    name: str
+    reason: str | None = None  # why a faster route was closed, and the remedy
+
+
+_ARRAYS = Route("arrays")
+
+
+class Fusion(NamedTuple):
+    """What it takes to trace a plan's kernels."""
+
+    rows: int
+    along_rows: frozenset[str]  # the operands whose first core axis is the observations'
+    unknowns: int
+    real: np.dtype
 
 
 @dataclass(frozen=True)
@@ -80,6 +102,8 @@ class Plan:
     shared: tuple[str, ...] = ()  # outputs that the first stage finds once for all problems
     rules: tuple[Rule, ...] = ()
     usable: Callable[[Tile], Array] | None = None  # which problems have derivatives
+    fusion: Fusion | None = None
+    fallback: Route = _ARRAYS  # with a reason, the plan cannot be fused
 
     def output_dtype(self, dtype: np.dtype) -> np.dtype:
         if dtype.kind == "c":

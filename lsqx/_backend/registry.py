@@ -51,6 +51,10 @@ def backend_of(array: Array) -> Backend:
     return backend
 
 
+def register_backend(array_type: type, backend: Backend) -> None:
+    _by_type[array_type] = backend
+
+
 def namespace(array: Array) -> Any:
     return backend_of(array).xp
 

@@ -3,8 +3,8 @@
 import contextlib
 import os
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,16 @@ from .trees import Array
 Progress = Callable[[int, int], Any]
 
 
+class Compile(NamedTuple):
+    """The argument `compile`."""
+
+    wish: bool | None  # None: if it pays
+    problems: int | None = None  # in the whole batch, if the call is one block of it
+
+
+_NEVER = Compile(False)
+
+
 @dataclass(frozen=True)
 class Site:
     backend: Backend  # does the arithmetic
@@ -24,6 +34,10 @@ class Site:
     traced: bool = False  # some input has no value yet, so the whole solve must be one program
     workers: int = 1
     progress: Progress | None = None
+    compile: Compile = _NEVER
+
+    def without_fusion(self) -> "Site":
+        return replace(self, compile=_NEVER)
 
     @contextlib.contextmanager
     def entered(self) -> Iterator[None]:
@@ -52,11 +66,18 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def check_compile(compile: Any) -> Compile:
+    if not isinstance(compile, Compile | bool | np.bool_ | None):
+        raise TypeError(f"compile must be True, False or None, not {compile!r}")
+    return compile if isinstance(compile, Compile) else Compile(None if compile is None else bool(compile))
+
+
 def find_site(
     arrays: Iterable[Array],
     backend: str | None = None,
     workers: int | None = None,
     progress: Progress | None = None,
+    compile: Compile | bool | None = False,
 ) -> Site:
     """The site for a call with these inputs, the data first."""
     if workers is not None and (not isinstance(workers, int | np.integer) or (workers < 1 and workers != -1)):
@@ -73,4 +94,4 @@ def find_site(
     device = home.device_of(on_device[0]) if on_device else None
     traced = any(home.is_traced(array) for array in on_device)
     threads = available_cores() if workers in (None, -1) else int(workers or 1)
-    return Site(engine, home, device, traced, threads, progress)
+    return Site(engine, home, device, traced, threads, progress, check_compile(compile))

@@ -1,12 +1,13 @@
 """`fit` for a basis: the door, and the choice of solver."""
 
 import inspect
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._backend import Array, Operand, Plan, Rule, Site, Stage, Through, find_site, namespace, solve_batch
+from .._backend import Array, Operand, Plan, Rule, Site, Stage, Through, find_site, namespace
+from .._driver import Solved, solve_batch, unfused
 from .._inputs.arrays import (
     Precision,
     as_array,
@@ -30,8 +31,9 @@ from .basis import Basis, BasisReader, Expand
 from .polynomials import ExpandOverRange, PolynomialBasis, PolynomialReader, data_range
 from .splines import SplineBasis
 
-_DIRECT = ("sigma", "weights", "where", "constraints", "dtype", "backend", "workers", "progress")
+_DIRECT = ("sigma", "weights", "where", "constraints", "dtype", "backend", "compile", "workers", "progress")
 _MOST_DENSE = 1 << 18  # entries of a spline's design matrix that are not worth keeping sparse
+_BANDED = "a spline with this many coefficients or points is solved as a band system"
 
 
 def is_basis(model: Any) -> bool:
@@ -52,7 +54,13 @@ def fit_basis(basis: Any, x: Any, y: Any, p0: Any = None, **options: Any) -> Fit
     # Bounds and losses need iterations, which start from the plain solution.
     if p0 is None and options.get("fixed") is not None:
         raise ValueError("fixed holds parameters at p0, so p0 is needed")
-    linear = _fit_directly(basis, x, y, "auto", **direct | {"progress": None})
+    linear = _fit_directly(
+        basis,
+        x,
+        y,
+        "auto",
+        **direct | {"progress": None, "compile": None if direct["compile"] is True else direct["compile"]},
+    )
     if p0 is None:
         xp = namespace(linear.params)
         p0 = xp.where(xp.isnan(linear.params), xp.zeros_like(linear.params), linear.params)
@@ -82,6 +90,7 @@ def _fit_directly(
     method: str,
     *,
     backend: Any,
+    compile: Any,
     workers: Any,
     progress: Any,
     dtype: Any,
@@ -97,6 +106,7 @@ def _fit_directly(
             method=method,
             dtype=dtype,
             backend=backend,
+            compile=compile,
             workers=workers,
             progress=progress,
             **rows,
@@ -104,6 +114,7 @@ def _fit_directly(
         return Fit(
             BasisReader(tuple(f"c{i}" for i in range(len(fit.names))), fit._reader.complex_params, basis),
             fit._data,
+            fit._route,
         )
     shape, n = tuple(observed.shape), basis._size
     points = along_observations(as_array(x, "x"), "x", "y", shape)
@@ -114,7 +125,7 @@ def _fit_directly(
     )
     weighting = check_weighting(rows["sigma"], rows["weights"], rows["where"], "y", shape)
     limits = check_constraints(rows["constraints"], n)
-    site = find_site([observed, points, *weighting.values(), *limits.values()], backend, workers, progress)
+    site = find_site([observed, points, *weighting.values(), *limits.values()], backend, workers, progress, compile)
     precision = choose_precision(site, dtype, observed, [points])
     work = precision.work
     operands = {"x": Operand(points, 1, work)} | weighting_operands(weighting, work) | constraint_operands(limits, work)
@@ -124,15 +135,16 @@ def _fit_directly(
     flags = (as_complex,) * n
 
     if isinstance(basis, PolynomialBasis):
-        outputs = _fit_polynomial(basis, operands, as_complex, method, site, precision, batch)
-        return Fit(PolynomialReader(basis._names, flags, basis), outputs)
+        solved = _fit_polynomial(basis, operands, as_complex, method, site, precision, batch)
+        return Fit(PolynomialReader(basis._names, flags, basis), *solved)
     if method != "auto" or (n <= 32 and n * shape[-1] <= _MOST_DENSE):
-        outputs = solve_equations(operands, n, as_complex, method, site, precision, expand=Expand(basis))
+        solved = solve_equations(operands, n, as_complex, method, site, precision, expand=Expand(basis))
     elif limits or as_complex:
-        outputs = _fit_sparse_rows(basis, points, observed, weighting, rows["constraints"], dtype)
+        route = unfused(site, _BANDED)
+        solved = Solved(_fit_sparse_rows(basis, points, observed, weighting, rows["constraints"], dtype), route)
     else:
-        return Fit(BandReader(basis._names, flags, basis), _fit_band(basis, operands, site, precision, batch))
-    return Fit(BasisReader(basis._names, flags, basis), outputs)
+        return Fit(BandReader(basis._names, flags, basis), *_fit_band(basis, operands, site, precision, batch))
+    return Fit(BasisReader(basis._names, flags, basis), *solved)
 
 
 def _fit_polynomial(
@@ -143,34 +155,32 @@ def _fit_polynomial(
     site: Site,
     precision: Precision,
     batch: tuple[int, ...],
-) -> dict[str, Any]:
+) -> Solved:
     given = {key: operand for key, operand in operands.items() if key in ("x", "where")}
     # Found in the result's precision, so that `predict` maps x exactly as the fit did.
     plan = Plan((Stage(data_range, tile_size(site, 32 * operands["x"].core_shape[0])),), precision.result)
-    quiet = Site(site.backend, site.home, site.device, site.traced, site.workers)
-    span = solve_batch(plan, given, np.broadcast_shapes(*(o.batch for o in given.values())), quiet)
+    quiet = replace(site.without_fusion(), progress=None)
+    span = solve_batch(plan, given, np.broadcast_shapes(*(o.batch for o in given.values())), quiet).outputs
     operands = operands | {key: Operand(array, 0, precision.work) for key, array in span.items()}
-    outputs = solve_equations(operands, basis._size, as_complex, method, site, precision, expand=ExpandOverRange(basis))
-    return outputs | {key: site.home.xp.broadcast_to(array, batch) for key, array in span.items()}
+    outputs, route = solve_equations(
+        operands, basis._size, as_complex, method, site, precision, expand=ExpandOverRange(basis)
+    )
+    return Solved(outputs | {key: site.home.xp.broadcast_to(array, batch) for key, array in span.items()}, route)
 
 
 def _fit_band(
     basis: SplineBasis, operands: dict[str, Operand], site: Site, precision: Precision, batch: tuple[int, ...]
-) -> dict[str, Any]:
+) -> Solved:
     n, width, size = basis._size, basis._degree + 1, precision.work.itemsize
     tile = tile_size(site, size * (operands["b"].core_shape[0] * (width + 2) + 4 * n * width))
-    banded = BandFit(basis, least_norm=False)
+    route, banded = unfused(site, _BANDED), BandFit(basis, least_norm=False)
     stages = (
         Stage(banded, tile),
         Stage(BandFit(basis, least_norm=True), min(tile, tile_size(site, 8 * size * n * n))),
     )
     rule = Rule(("params", "chi2", "band", "noise", "weight_sum"), Through(banded))
-    return solve_batch(
-        Plan(stages[: 1 + (n <= MOST_PROJECTED)], precision.result, rules=(rule,), usable=has_derivatives),
-        operands,
-        batch,
-        site,
-    )
+    plan = Plan(stages[: 1 + (n <= MOST_PROJECTED)], precision.result, rules=(rule,), usable=has_derivatives)
+    return Solved(solve_batch(plan, operands, batch, site).outputs, route)
 
 
 def _fit_sparse_rows(

@@ -94,7 +94,7 @@ def pseudo_inverse(
     """`constraints` is C (k, n, B). `held` masks unknowns that do not move; they count as constraints."""
     xp, rows = namespace(design), design.shape[0]
     blocks, normals, lift = [], None, None
-    known = count(xp.zeros_like(design[:1, 0, :], dtype=xp.bool) if held is None else held)
+    known = count(backend_of(design).full((1, design.shape[-1]), False, design, xp.bool) if held is None else held)
     if held is not None:
         design = xp.where(held, 0.0, design)
         constraints = None if constraints is None else xp.where(held, 0.0, constraints)

@@ -1,7 +1,7 @@
 """The QR factorisation of stacks of tall matrices."""
 
 from .._backend import Array, backend_of, batch_first, batch_last, namespace
-from .stacks import apply, apply_transposed, dot, join, nonzero_or_one, norms
+from .stacks import apply, apply_transposed, dot, epsilon, join, limits, nonzero_or_one, norms
 
 
 def qr(matrix: Array) -> tuple[Array, Array]:
@@ -22,7 +22,7 @@ def triangular_factor(matrix: Array) -> Array:
     if rows < n:
         matrix = join([matrix, backend.full((n - rows, n, 1), 0.0, matrix)])
     native = backend.native_qr(batch_first(matrix), with_q=False)
-    return _gram_schmidt(matrix)[1] if native is None else backend.contiguous(batch_last(native[1]))
+    return _factor_alone(matrix) if native is None else backend.contiguous(batch_last(native[1]))
 
 
 def project_rows(matrix: Array, rhs: Array) -> tuple[Array, Array, Array]:
@@ -53,10 +53,27 @@ def reduce_rows(matrix: Array, rhs: Array) -> tuple[Array, Array, Array]:
     return upper, along, dot(rest, rest)
 
 
+def _factor_alone(matrix: Array) -> Array:
+    """The modified Gram–Schmidt process without Q, in one pass over the rows for each column."""
+    xp, n, tiny = namespace(matrix), matrix.shape[1], float(limits(matrix).tiny)
+    # With no entry above 1, no square overflows, and one that underflows was lost in rounding anyway.
+    scale = xp.max(xp.abs(backend_of(matrix).stop_gradient(matrix)), axis=0)
+    scale = xp.where(scale < tiny, tiny, scale)
+    matrix, zeros, rows = matrix * (1 / scale), xp.zeros_like(scale), []
+    for j in range(n):
+        products = xp.sum(matrix[:, :1, :] * matrix, axis=0)
+        is_lost = products[0, :] < tiny / epsilon(matrix)
+        inverse = xp.where(is_lost, 0.0, 1 / xp.sqrt(xp.where(is_lost, 1.0, products[0, :])))
+        rows.append(xp.concat([zeros[:j, :], products * inverse]))
+        if j < n - 1:
+            matrix = matrix[:, 1:, :] - matrix[:, :1, :] * (rows[-1][j + 1 :, :] * inverse)
+    return xp.stack(rows) * scale
+
+
 def _gram_schmidt(matrix: Array) -> tuple[Array, Array]:
     """The modified process, whose R is as accurate as Householder's."""
     xp, n = namespace(matrix), matrix.shape[1]
-    zeros = xp.zeros_like(matrix[0, ...])
+    zeros = backend_of(matrix).full(matrix.shape[1:], 0.0, matrix)
     directions, rows = [], []
     for j in range(n):
         column = matrix[:, 0, :]

@@ -63,6 +63,12 @@ def diagonal_mask(n: int, like: Array) -> Array:
     return (index[:, None] == index[None, :])[..., None]
 
 
+def upper_triangle(matrix: Array) -> Array:
+    backend = backend_of(matrix)
+    rows, columns = (backend.arange(length, matrix) for length in matrix.shape[:2])
+    return backend.xp.where((rows[:, None] <= columns[None, :])[..., None], matrix, 0.0)
+
+
 def identity(n: int, like: Array) -> Array:
     return as_number(diagonal_mask(n, like), like)
 

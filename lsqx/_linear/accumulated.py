@@ -19,8 +19,8 @@ from .._backend import (
     Tile,
     backend_of,
     namespace,
-    solve_batch,
 )
+from .._driver import solve_batch
 from .._inputs.arrays import broadcast_batch, dtype_of
 from .._inputs.constraints import constraint_operands, invalid_constraints, real_constraints
 from .._linalg.doubled import Doubled, doubled, exact_apply, exact_dot, sliced_product, slices
@@ -105,7 +105,9 @@ def _accumulate_here(operands: dict[str, Operand], n: int, as_complex: bool, met
     def run(*kernels: Any) -> State:
         stages = tuple(Stage(kernel, tile, level) for kernel, level in kernels)
         rule = Rule((*DOUBLED_SUMS, "weight_sum"), Through(Direct(chunk, exact=False)))
-        state = solve_batch(Plan(stages, work, None, _MATRICES if shared else (), (rule,)), operands, batch, site)
+        state = solve_batch(
+            Plan(stages, work, None, _MATRICES if shared else (), (rule,)), operands, batch, site
+        ).outputs
         return state | {"n_obs": site.home.cast(state["n_obs"], count_dtype(site))}
 
     if method == "qr":
@@ -136,7 +138,7 @@ def merge(first: State, second: State, site: Site) -> State:
         operands = {"A": Operand(design, 2, work), "b": Operand(rhs, 1, work)}
         stage = Stage(triangulate, tile_size(site, 4 * work.itemsize * math.prod(design.shape[-2:])))
         plan = Plan((stage,), work, shared=("root",) if operands["A"].shared else ())
-        merged |= solve_batch(plan, operands, tuple(merged["n_obs"].shape), site)
+        merged |= solve_batch(plan, operands, tuple(merged["n_obs"].shape), site).outputs
         merged["root_squares"] = merged["root_squares"] + first["root_squares"] + second["root_squares"]
     return merged
 
@@ -163,7 +165,7 @@ def solve(
     stages = (Stage(_solve_quickly, tile),) * quick + (Stage(complete, tile),)
     rules = linear_rules(Solving(as_complex, shared, by_root=False))
     plan = Plan(stages, result, None, ("cov", "null_space") if shared else (), rules, has_derivatives)
-    return solve_batch(plan, operands, batch, site)
+    return solve_batch(plan, operands, batch, site).outputs
 
 
 def _exact_gradient(tile: Tile, params: Array) -> Doubled:

@@ -3,7 +3,8 @@
 import math
 from typing import Any
 
-from .._backend import Array, Kernel, Operand, Plan, Rule, Stage, Through, find_site, solve_batch
+from .._backend import Array, Kernel, Operand, Plan, Rule, Stage, Through, find_site
+from .._driver import solve_batch
 from .._inputs.arrays import broadcast_batch, choose_precision, like_kind
 from .lstsq import tile_size
 
@@ -22,4 +23,4 @@ def run_batched(
     batch = broadcast_batch({key: operand.batch for key, operand in operands.items()})
     tile = tile_size(site, effort * work.itemsize * sum(math.prod(o.core_shape) for o in operands.values()))
     rules = (Rule(("result",), Through(kernels[-1])),) if smooth else ()
-    return solve_batch(Plan(tuple(Stage(k, tile) for k in kernels), result, rules=rules), operands, batch, site)
+    return solve_batch(Plan(tuple(Stage(k, tile) for k in kernels), result, rules=rules), operands, batch, site).outputs

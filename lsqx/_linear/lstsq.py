@@ -1,13 +1,16 @@
 """`lstsq`: the door, and the plan of stages for each method."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._backend import Kernel, Operand, Plan, Progress, Site, Stage, find_site, solve_batch
+from .._backend import Fusion, Kernel, Operand, Plan, Progress, Route, Site, Stage, find_site
+from .._driver import Solved, solve_batch
 from .._inputs.arrays import Precision, broadcast_batch, check_choice, check_number, choose_precision
 from .._inputs.constraints import check_constraints, constraint_operands
+from .._inputs.observations import WEIGHTING
 from .._linalg.pseudo_inverse import default_rcond
 from .._result.fit import Fit
 from .._result.outputs import has_derivatives
@@ -18,6 +21,7 @@ from .solution import linear_rules
 
 METHODS = ("auto", "cholesky", "qr", "svd", "refine")
 MOST_UNKNOWNS = 20_000  # real ones; their normal matrix takes 3.2 GB
+_ALONG_ROWS = frozenset({"A", "b", "conjugate", "x", *WEIGHTING, "shared design", "shared q", "shared root"})
 
 
 def check_unknowns(n: int) -> None:
@@ -47,6 +51,7 @@ def solve_rows(
     rcond: Any = None,
     dtype: Any = None,
     backend: str | None = None,
+    compile: Any = None,
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> Fit:
@@ -55,14 +60,14 @@ def solve_rows(
     n = arrays["A"].shape[-1]
     limits = check_constraints(constraints, n)
     given = [] if rcond is None else [check_number("rcond", rcond)]
-    site = find_site([*arrays.values(), *limits.values(), *given], backend, workers, progress)
+    site = find_site([*arrays.values(), *limits.values(), *given], backend, workers, progress, compile)
     precision = choose_precision(site, dtype, arrays["b"], (arrays[k] for k in ("A", "conjugate") if k in arrays))
     operands = equation_operands(arrays, precision.work) | constraint_operands(limits, precision.work)
     if given:
         operands["rcond"] = Operand(given[0], 0, precision.work)
     as_complex = has_complex_unknowns(arrays | limits)
-    outputs = solve_equations(operands, n, as_complex, method, site, precision, design_epsilon(arrays))
-    return Fit(numbered_reader(n, as_complex), outputs)
+    solved = solve_equations(operands, n, as_complex, method, site, precision, design_epsilon(arrays))
+    return Fit(numbered_reader(n, as_complex), *solved)
 
 
 def solve_equations(
@@ -74,7 +79,7 @@ def solve_equations(
     precision: Precision,
     design_eps: float = 0.0,
     expand: Kernel | None = None,
-) -> dict[str, Any]:
+) -> Solved:
     """`expand` makes a tile's `A` from its other operands, so that no design is held for the whole batch."""
     work = precision.work
     rows, n = (count * (1 + as_complex) for count in (operands["b"].core_shape[0], n))
@@ -86,7 +91,8 @@ def solve_equations(
     operands = {"rcond": Operand(np.asarray(usual), 0, work)} | operands
     shared = math.prod(batch) > 1 and all(o.shared for key, o in operands.items() if key not in ("b", "d"))
     plan = _plan(Form(as_complex, shared, expand), method, quick, site, (rows, n, work.itemsize), precision.result)
-    return solve_batch(plan, operands, batch, site)
+    fusion = Fusion(operands["b"].core_shape[0], _ALONG_ROWS, n, work)
+    return solve_batch(replace(plan, fusion=fusion), operands, batch, site)
 
 
 def _plan(form: Form, method: str, quick: bool, site: Site, size: tuple[int, int, int], result: np.dtype) -> Plan:
@@ -99,12 +105,12 @@ def _plan(form: Form, method: str, quick: bool, site: Site, size: tuple[int, int
         tile = tile_size(site, 4 * itemsize * (rows + n))
         stages.append(Stage(ApplyShared(form, "qr" if method == "auto" else method, method == "auto"), tile))
         if method == "auto":
-            stages.append(Stage(ApplyShared(form, "refine"), tile, NEEDS_REFINEMENT))
+            stages.append(Stage(ApplyShared(form, "refine"), tile, NEEDS_REFINEMENT, passes=30, factorisations=10))
     elif quick and not site.traced:
-        stages.append(Stage(Quick(form, looks_for_missing=False), own_tile))
+        stages.append(Stage(Quick(form, looks_for_missing=False), own_tile, factorisations=2))
     if quick:
-        stages.append(Stage(Quick(form, looks_for_missing=True), own_tile, NEEDS_OWN_MASK))
-    stages.append(Stage(Complete(form, stable), tile_size(site, 8 * design_bytes)))
+        stages.append(Stage(Quick(form, looks_for_missing=True), own_tile, NEEDS_OWN_MASK, passes=2, factorisations=2))
+    stages.append(Stage(Complete(form, stable), tile_size(site, 8 * design_bytes), passes=40, factorisations=60))
     return Plan(
         tuple(stages),
         result,
@@ -112,4 +118,5 @@ def _plan(form: Form, method: str, quick: bool, site: Site, size: tuple[int, int
         shared=("cov", "null_space") if form.shared_design else (),
         rules=linear_rules(Complete(form, "qr")),
         usable=has_derivatives,
+        fallback=Route("arrays", "method='svd' calls LAPACK; 'qr' finds the rank too" if method == "svd" else None),
     )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from .._backend import Array, Tile, backend_of, namespace, tree_map
 from .._linalg.pseudo_inverse import PseudoInverse, pseudo_inverse
+from .._linalg.qr import triangular_factor
 from .._linalg.stacks import (
     apply_transposed,
     count,
@@ -28,8 +29,8 @@ _ATTEMPTS = 3
 
 
 class Examined(NamedTuple):
-    local: Local
     design: Array
+    residual: Array
     lengths: Array
     inverse: PseudoInverse
 
@@ -57,17 +58,16 @@ def rcond_for(objective: Objective, like: Array) -> float:
     return float(objective.rounding(like)[1] ** RCOND_POWER)
 
 
-def examine(objective: Objective, params: Array, data: Tile, peak: Array | None = None) -> Examined:
-    """The last, undamped linearisation."""
-    xp, local = namespace(params), objective.linearise(params, data, 0.0)
-    design = finite_or_zero(local.design())
+def examine(objective: Objective, rows: Array, params: Array, data: Tile, peak: Array | None = None) -> Examined:
+    """The last, undamped linearisation. `rows` is [J | r], or its triangular factor."""
+    xp, design = namespace(params), rows[:, :-1, :]
     lengths = norms(design)
     if peak is not None:
         design = xp.where(faded(lengths, peak, params, data), 0.0, design)
     rcond = xp.full_like(params[0, :1], rcond_for(objective, params))
     pinned = objective.pinned(data)
     held = None if pinned is None else spread(pinned, params.shape[-1])
-    return Examined(local, design, lengths, pseudo_inverse(design, rcond, data.get("C"), held))
+    return Examined(design, rows[:, -1, :], lengths, pseudo_inverse(design, rcond, data.get("C"), held))
 
 
 def multipliers(objective: Objective, params: Array, data: Tile, examined: Examined) -> Array | None:
@@ -79,7 +79,7 @@ def multipliers(objective: Objective, params: Array, data: Tile, examined: Exami
     if "lower" in data:
         held = held | (params <= data["lower"]) | (params >= data["upper"])
         lift = pseudo_inverse(examined.design, xp.full_like(params[0, :1], 100 * epsilon(params)), data["C"], held).lift
-    return apply_transposed(lift, apply_transposed(examined.design, examined.local.terms.residual))
+    return apply_transposed(lift, apply_transposed(examined.design, examined.residual))
 
 
 @dataclass(frozen=True)
@@ -94,6 +94,7 @@ class Careful:
         start = starting_point(objective, tile, data)
         data, unit = self._in_own_units(data, start)
         data |= {"energy": objective.energy(data), "start": start}
+        data |= self._second_start(start, data)
         blank = self._blank(start, data)
         zeros = xp.zeros_like(blank.rank)
         has_data = is_solvable(weighed, tile, start)
@@ -136,7 +137,7 @@ class Careful:
 
     def _attempt(self, state: _Attempts, data: Tile) -> _Attempts:
         objective, xp, number = self.objective, namespace(state.number), state.number
-        start, first_lengths = self._start(state, data)
+        start, first_lengths = self._start(state, data), data["first_lengths"]
         start, feasible = made_feasible(start, objective.pinned(data), data)
         run = self._run(
             state._replace(active=state.active & feasible),
@@ -148,8 +149,11 @@ class Careful:
         is_no_worse = total_cost(objective.terms(params, data)) <= run.point.cost + run.trial.noise
         params = xp.where(is_no_worse, params, run.params)
 
-        examined = examine(objective, params, data, xp.maximum(run.peak, first_lengths))
-        found = self._outcome(run, state.active & feasible, params, examined, data)
+        local = objective.linearise(params, data, 0.0)
+        examined = examine(
+            objective, triangular_factor(local.rows())[:-1, ...], params, data, xp.maximum(run.peak, first_lengths)
+        )
+        found = self._outcome(run, state.active & feasible, params, local, examined, data)
         better = (number == 0) | _is_better(found, state.best, data["energy"])
         best = tree_map(lambda new, old: xp.where(better, new, old), found, state.best)
 
@@ -165,22 +169,20 @@ class Careful:
         retry = (failed & ~repeated & (number < _ATTEMPTS - 1)) | ((deficient | saddle) & (number == 0))
         return _Attempts(retry & (run.iterations < data["max_iter"]), number + 1, run.iterations, best)
 
-    def _start(self, state: _Attempts, data: Tile) -> tuple[Array, Array]:
-        """Where this attempt begins, and the columns' lengths at the caller's start.
+    def _second_start(self, start: Array, data: Tile) -> Tile:
+        """A point near the caller's start, and the columns' lengths at that start."""
+        origin = spread(within_bounds(data["p0"], data), start.shape[-1])
+        local = self.objective.linearise(origin, data, 1.0)
+        lengths = norms(finite_or_zero(local.design()))
+        return {"nudged": nudged(self.objective, origin, lengths, local.cost(), data), "first_lengths": lengths}
 
-        The first goes on from the earlier stage, and the others begin again near the caller's start. The last goes
-        on from the best point instead, if that was still improving.
-        """
-        objective, xp, number = self.objective, namespace(state.number), state.number
-        origin = spread(within_bounds(data["p0"], data), number.shape[0])
-        at_origin = objective.linearise(origin, data, 1.0)
-        lengths = norms(finite_or_zero(at_origin.design()))
-        if backend_of(number).surely_all(number == 0):
-            return data["start"], lengths
-        again = nudged(objective, origin, lengths, at_origin.cost(), data)
-        was_improving = state.best.status == int(Status.MAX_ITER)
-        last = xp.where(was_improving, state.best.params, with_linear_unknowns_solved(objective, again, data))
-        return xp.where(number == 0, data["start"], xp.where(number == 1, again, last)), lengths
+    def _start(self, state: _Attempts, data: Tile) -> Array:
+        """The first attempt goes on from the earlier stage, and the others begin again near the caller's start. The
+        last goes on from the best point instead, if that was still improving."""
+        xp, is_last = namespace(state.number), state.number == _ATTEMPTS - 1
+        goes_on = is_last & (state.best.status == int(Status.MAX_ITER))
+        again = with_linear_unknowns_solved(self.objective, data["nudged"], state.active & is_last & ~goes_on, data)
+        return xp.where(state.number == 0, data["start"], xp.where(goes_on, state.best.params, again))
 
     def _run(self, state: _Attempts, start: Array, data: Tile) -> State:
         xp, number = namespace(start), state.number
@@ -195,9 +197,11 @@ class Careful:
         controller = Controller(self.objective, Orthogonal(rcond_for(self.objective, start)), self.gauss_newton)
         return controller.run(start, state.iterations, state.active, data | course)
 
-    def _outcome(self, run: State, feasible: Array, params: Array, examined: Examined, data: Tile) -> _Best:
+    def _outcome(
+        self, run: State, feasible: Array, params: Array, local: Local, examined: Examined, data: Tile
+    ) -> _Best:
         objective, xp = self.objective, namespace(params)
-        inverse, cost = examined.inverse, examined.local.cost()
+        inverse, cost = examined.inverse, local.cost()
         deficient = inverse.rank < params.shape[0]
         flat = (count(norms(examined.design) > 0) == 0) & deficient & ~_is_exact(cost, data)
         cases = [
@@ -212,7 +216,7 @@ class Careful:
             params=params,
             status=first_status(cases, cost),
             cost=cost,
-            chi2=objective.chi2(examined.local.values, data),
+            chi2=objective.chi2(local.values, data),
             rank=inverse.rank,
             constraint_rank=spread(inverse.constraint_rank, cost.shape[0]),
             root=inverse.w,

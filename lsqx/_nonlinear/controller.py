@@ -11,7 +11,7 @@ from .._linalg.stacks import dot, nonzero_or_one
 from .losses import ROBUST
 from .objective import Objective
 from .step import accelerate, bounded_step, constraints_on_step, moved
-from .systems import Orthogonal, Point, Request, System
+from .systems import Orthogonal, Point, Request, System, no_point
 
 _FIRST_DAMPING, _RESUMED_DAMPING = 1e-3, 1e-6
 _LEAST_PATIENCE = 1e-9  # the fifth probe is the last
@@ -72,7 +72,7 @@ class Controller:
         backend = backend_of(start)
         xp = backend.xp
         zeros = xp.zeros_like(start[0, :])
-        no, point = zeros > 0, self.system.blank(self.objective, start, data)
+        no, point = zeros > 0, no_point(start)
         damping = xp.where(data["resumed"], _RESUMED_DAMPING, zeros + _FIRST_DAMPING)
         state = State(
             active=active | no,
@@ -174,7 +174,7 @@ class Controller:
 
         if isinstance(self.system, Orthogonal) and not self.gauss_newton:
             request = request._replace(held=held)
-            bent, too_bent = accelerate(self.system, self.objective, request, point, params, step, data)
+            bent, too_bent = accelerate(self.system, self.objective, request, point, params, step, data, state.caution)
             # The bend of a short step is lost in rounding.
             measurable = (gain > 1e8 * floor) & ~converged & usable
             step, usable = xp.where(measurable, bent, step), usable & ~(measurable & too_bent)

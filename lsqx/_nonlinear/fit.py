@@ -49,6 +49,7 @@ def fit_model(
     max_iter: Any = None,
     dtype: Any = None,
     backend: str | None = None,
+    compile: Any = None,
     workers: int | None = None,
     progress: Progress | None = None,
 ) -> Fit:
@@ -67,7 +68,7 @@ def fit_model(
         check_real_constraints(limits)
     groups = (predictors.arrays, weighting, unknowns.arrays, limits, settings.numbers)
     arrays = [observed, *(array for group in groups for array in group.values()), *tracers_in((model, jac))]
-    site = find_site(arrays, backend, workers, progress)
+    site = find_site(arrays, backend, workers, progress, compile)
     precision = choose_precision(site, dtype, observed, predictors.arrays.values())
 
     work = precision.work
@@ -96,9 +97,9 @@ def fit_model(
         prepared.curve, loss, keys, as_complex, unknowns.complex_params, unknowns.wanted, True, all_finite
     )
     operands |= predictors.operands(work) | prepared.constants
-    outputs = solve(objective, settings, operands, setting.batch, site, precision)
+    solved = solve(objective, settings, operands, setting.batch, site, precision, prepared.route)
     reader = ModelReader(unknowns.names, unknowns.complex_params, Held(model), predictors.form, len(keys), backend)
-    return Fit(reader, outputs)
+    return Fit(reader, *solved)
 
 
 def _setting(site: Site, operands: dict[str, Operand], predictors: Predictors, unknowns: Unknowns) -> Setting:

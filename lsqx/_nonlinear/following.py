@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import NUMPY, Array, Operand, Site, Tile, backend_of, batch_last, read
-from .._backend.symbolic import Graph, Program
+from .._backend import NUMPY, Array, Operand, Route, Site, Tile, backend_of, batch_last, read
 from .._inputs.arrays import is_complex, like_kind
 from .._linalg.stacks import join
+from .._record.program import Program
+from .._record.symbols import ModelGraph, NotElementwise, NotFollowed
 from .called import Called, agree, is_arithmetic, rounding_of
 from .curve import Accuracy, Curve, WithJacobian, without_gaps
 from .differences import DifferencedCurve
-from .recorded import Record, RecordedCurve, record
+from .recorded import Record, RecordedCurve, RecordedValues, record
 
 _SLOW = (
     "{} does not broadcast over problems (it sums, convolves, indexes or branches), so it is called once for each "
@@ -29,6 +30,7 @@ class Prepared(NamedTuple):
     constants: dict[str, Operand]  # operands that the curve reads, besides the predictors
     is_complex: bool
     is_scalar: bool  # one value, made from x, stands for all the observations
+    route: Route  # unless the kernels are fused
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class Setting:
 Call = Callable[[list[Any], list[Any]], Any]
 
 
-class _Route(NamedTuple):
+class _Evaluator(NamedTuple):
     function: Callable[[Array, Tile], Any]
     recorded: Record | None
     constants: dict[str, Operand]
@@ -62,26 +64,35 @@ class _Route(NamedTuple):
     is_complex: bool
     slow: bool
     is_scalar: bool = False
+    obstacle: str = ""  # what kept the function from being recorded
 
 
 def follow_eagerly(model: Call, jac: Call | None, what: str, setting: Setting) -> Prepared:
     eps = float(np.finfo(setting.work).eps)
     tile = _probe(setting)
-    routes = {what: _route(model, what, (setting.rows,), setting, tile)}
+    routes = {what: _evaluator(model, what, (setting.rows,), setting, tile)}
     route = routes[what]
     curve: Curve | None = None
     if jac is not None:
-        routes["jac"] = _route(jac, "jac", (setting.rows, len(setting.complex_params)), setting, tile)
+        routes["jac"] = _evaluator(jac, "jac", (setting.rows, len(setting.complex_params)), setting, tile)
         curve = WithJacobian(route.function, routes["jac"].function, setting.complex_params, Accuracy(route.rounding))
     slow = [name for name, chosen in routes.items() if chosen.slow and not chosen.is_scalar]
     if slow and math.prod(setting.batch) > 1 and not setting.quiet:
         warnings.warn(_SLOW.format(slow[0]), UserWarning, stacklevel=_outside_package())
     constants = {key: operand for chosen in routes.values() for key, operand in chosen.constants.items()}
     if curve is None and route.recorded is not None:
-        curve = RecordedCurve(route.recorded, route.function, setting.wanted, setting.site.backend, eps)
+        curve = RecordedCurve.of(route.recorded, setting.wanted, eps)
     elif curve is None:
         curve = DifferencedCurve(route.function, setting.wanted, max(eps, route.rounding))
-    return Prepared(curve, constants, route.is_complex, route.is_scalar)
+    return Prepared(curve, constants, route.is_complex, route.is_scalar, _unfused_route(routes))
+
+
+def _unfused_route(evaluators: dict[str, _Evaluator]) -> Route:
+    for what, evaluator in sorted(evaluators.items(), key=lambda item: not item[1].slow):
+        if evaluator.recorded is None:
+            reason = f"{what} cannot be recorded ({evaluator.obstacle}). Write it with elementwise NumPy functions"
+            return Route("loop" if evaluator.slow else "arrays", f"{reason}, or pass backend='jax'")
+    return Route("arrays")
 
 
 def _outside_package() -> int:
@@ -116,24 +127,24 @@ def _probe(setting: Setting) -> Tile:
     return tile | {key: without_gaps(tile[key]) for key in setting.predictors}
 
 
-def _route(call: Call, what: str, shape: tuple[int, ...], setting: Setting, tile: Tile) -> _Route:
+def _evaluator(call: Call, what: str, shape: tuple[int, ...], setting: Setting, tile: Tile) -> _Evaluator:
     """The fastest way that agrees with plain calls for one problem at a time."""
     points, eps = tile["p0"], float(np.finfo(setting.work).eps)
     plain, errors = _plain_calls(call, what, shape, setting, tile)
     results = [] if plain is None else plain.raw(points, tile)
     expected = None if plain is None else plain.stacked(results, points)
     rounding = rounding_of(results) if results else 0.0
-    may_broadcast = True
+    may_broadcast, obstacle = True, "its record gives other values than it does"
     for graph, xs in _ways_to_record(what, setting, tile):
         try:
             recorded = record(lambda p, xs=xs: call(xs, p), graph, setting.complex_params, len(shape) == 2)  # type: ignore[misc]
-            route = _recorded_route(recorded, what, setting)
+            route = _from_record(recorded, what, setting)
             placed = {
                 k: batch_last(setting.site.place(o.array[None, ...], o.dtype)) for k, o in route.constants.items()
             }
             values = route.function(points, tile | placed)
-        except Exception:
-            may_broadcast = may_broadcast and not graph.mixes
+        except Exception as error:
+            may_broadcast, obstacle = may_broadcast and not graph.mixes, _described(error)
             continue
         values = (
             join([v[:, None, :] + 0 * expected[:, :1, :] for v in values], 1)
@@ -146,7 +157,7 @@ def _route(call: Call, what: str, shape: tuple[int, ...], setting: Setting, tile
     if plain is None or expected is None:
         raise errors[0]
     is_scalar = all(result.ndim == 0 for result in results) and shape != (1,)
-    route = _Route(plain, None, {}, rounding, is_complex(expected), True, is_scalar)
+    route = _Evaluator(plain, None, {}, rounding, is_complex(expected), True, is_scalar, obstacle)
     if may_broadcast and points.shape[1] > 1:
         for on_host in (False, True):
             together = replace(plain, together=True, on_host=on_host)
@@ -156,6 +167,12 @@ def _route(call: Call, what: str, shape: tuple[int, ...], setting: Setting, tile
             except Exception:
                 continue
     return route
+
+
+def _described(error: Exception) -> str:
+    if isinstance(error, NotElementwise | NotFollowed):
+        return f"it uses {error}"
+    return f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
 
 
 def _plain_calls(
@@ -175,22 +192,22 @@ def _plain_calls(
     return None, errors
 
 
-def _ways_to_record(what: str, setting: Setting, tile: Tile) -> Iterator[tuple[Graph, Sequence[Any]]]:
+def _ways_to_record(what: str, setting: Setting, tile: Tile) -> Iterator[tuple[ModelGraph, Sequence[Any]]]:
     """Predictors that all problems share are first given as they are, so that the model may do anything to them."""
     if not setting.symbolic:
         return
     backend, keys = setting.site.backend, setting.predictors
     on_host = {key: np.array(backend.to_host(tile[key][:, 0])) for key in keys if setting.operands[key].shared}
     for given in (on_host, {}) if on_host else ({},):
-        graph = Graph(setting.rows, what)
-        yield (
-            graph,
-            [given[k] if k in given else graph.input(k, tile[k].shape[0] > 1, is_complex(tile[k])) for k in keys],
-        )
+        graph = ModelGraph(setting.rows, what)
+        kinds: dict[str, Any] = {key: "complex" if is_complex(tile[key]) else "real" for key in keys}
+        yield graph, [given[k] if k in given else graph.input(k, tile[k].shape[0] > 1, kinds[k]) for k in keys]
 
 
-def _recorded_route(recorded: Record, what: str, setting: Setting) -> _Route:
-    program = Program(recorded.outputs, setting.site.backend)
+def _from_record(recorded: Record, what: str, setting: Setting) -> _Evaluator:
+    program = Program(recorded.outputs)
     constants = {key: Operand(a, 1, like_kind(setting.work, a)) for key, a in recorded.graph.constants.items()}
-    function = program if what == "jac" else lambda params, tile: program(params, tile)[0]
-    return _Route(function, recorded, constants, 0.0, any(output.is_complex for output in recorded.outputs), slow=False)
+    function = program if what == "jac" else RecordedValues(program)
+    return _Evaluator(
+        function, recorded, constants, 0.0, any(output.is_complex for output in recorded.outputs), slow=False
+    )

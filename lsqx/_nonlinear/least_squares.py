@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._backend import NUMPY, Array, Operand, Site, backend_named, backend_of, find_site, jax_arrays_in
-from .._backend.symbolic import Symbol
 from .._inputs.arrays import as_array, beside, choose_precision, dtype_of, is_complex, like_kind
 from .._inputs.constraints import check_constraints, check_real_constraints, constraint_operands
+from .._record.symbols import Symbol
 from .._result.fit import Fit
 from .._result.reader import Reader
 from .following import Prepared, Setting, follow_eagerly
@@ -90,8 +90,8 @@ def least_squares(
         prepared.curve, loss, (), prepared.is_complex, unknowns.complex_params, unknowns.wanted, True, True
     )
     operands |= prepared.constants | {"y": Operand(np.zeros(rows), 1, work)}
-    outputs = solve(objective, settings, operands, (), site, precision)
-    return Fit(_ResidualReader(unknowns.names, unknowns.complex_params, problem.layout), outputs)
+    solved = solve(objective, settings, operands, (), site, precision, prepared.route)
+    return Fit(_ResidualReader(unknowns.names, unknowns.complex_params, problem.layout), *solved)
 
 
 class _Eager:

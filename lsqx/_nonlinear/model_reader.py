@@ -16,9 +16,9 @@ from .._backend import (
     backend_of,
     find_site,
     namespace,
-    solve_batch,
     tracers_in,
 )
+from .._driver import solve_batch
 from .._inputs.arrays import as_array, beside, broadcast_batch, dtype_of, is_complex
 from .._linalg.stacks import finite_or_zero
 from .._linear.lstsq import tile_size
@@ -140,4 +140,4 @@ class ModelReader(Reader):
         kernel = _Evaluate(prepared.curve, rows, slopes)
         stage = Stage(kernel, tile_size(site, 4 * work.itemsize * rows * (n if slopes else 1)))
         plan = Plan((stage,), dtype_of(params), rules=(Rule(("result",), Through(kernel)),))
-        return solve_batch(plan, operands | prepared.constants, batch, site)["result"], is_scalar
+        return solve_batch(plan, operands | prepared.constants, batch, site).outputs["result"], is_scalar

@@ -31,6 +31,10 @@ class Local(NamedTuple):
             design = xp.broadcast_to(transpose(self.columns), (residual.shape[0], *self.columns.shape[::2]))
         return design if self.factors is None else design * self.factors
 
+    def rows(self) -> Array:
+        """[J | r], (m, n + 1, B), with zero for whatever is not finite."""
+        return with_column(finite_or_zero(self.design()), finite_or_zero(self.terms.residual))
+
 
 def total_cost(parts: Terms) -> Array:
     if parts.costs is None:
@@ -47,7 +51,7 @@ class Objective:
     complex_params: tuple[bool, ...]
     wanted: tuple[bool, ...]  # for each real unknown, whether it may move
     guarded: bool = True  # against NaN from the model where it does not count; that costs passes over the data
-    all_finite: bool = False  # the data are known to have no gaps
+    all_finite: bool = False  # the data are taken to have no gaps; if it is not guarded, they may have
 
     def prepare(self, tile: Tile) -> tuple[Tile, Weighed]:
         """The tile as the other methods read it, and the verdict on its observations."""
@@ -71,6 +75,13 @@ class Objective:
         if "C" in tile:
             data["C"], data["d"] = real_constraints(tile, self.complex_params)
         return data, weighed._replace(invalid=invalid | ~xp.all(xp.isfinite(tile["p0"]), axis=0))
+
+    def overlooks_gaps(self, tile: Tile) -> Array | bool:
+        """Which problems have gaps that `prepare` has not masked. A sum is finite only if all its terms are."""
+        if self.guarded or not self.all_finite:
+            return False
+        xp = namespace(tile["y"])
+        return ~xp.isfinite(sum(xp.sum(tile[key], axis=0) for key in ("y", *self.predictors)))
 
     def energy(self, data: Tile) -> Array:
         """The squared size of the weighted data, against which rounding is judged."""

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backend import Array, Operand, namespace
-from .._backend.symbolic import Symbol
 from .._inputs.arrays import as_array, like_kind
 from .._inputs.observations import along_observations
+from .._record.symbols import Symbol
 
 TUPLE_HINT = "If the rows of x are several predictors, pass them as a tuple: x=tuple(x)."
 

@@ -33,7 +33,9 @@ class Quick:
         data, weighed = objective.prepare(tile)
         data |= {"energy": objective.energy(data), "limit": xp.minimum(tile["limit"], tile["max_iter"])}
         start = starting_point(objective, tile, data)
-        has_data = is_solvable(weighed, tile, start)
+        # A problem with gaps that nothing masks goes to the next round as it came.
+        postponed = objective.overlooks_gaps(tile) | xp.zeros_like(weighed.invalid)
+        has_data = is_solvable(weighed, tile, start) & ~postponed
         controller = Controller(objective, Normal(), self.gauss_newton)
         state = controller.run(start, tile["spent"], has_data, data | {"resumed": tile["spent"] > 0})
         params, cost = last_point(state)
@@ -46,6 +48,7 @@ class Quick:
 
         status = first_status(
             [
+                (postponed, Status.MAX_ITER),
                 (weighed.invalid, Status.INVALID_INPUT),
                 (~has_data, Status.NO_DATA),
                 (~state.converged, Status.MAX_ITER),

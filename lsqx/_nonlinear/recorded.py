@@ -1,21 +1,26 @@
 """The fast way on NumPy and CuPy: an elementwise model, recorded once and differentiated exactly."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from .._backend import Array, Backend, Tile
-from .._backend.symbolic import Graph, Program, Symbol, differentiate
+from .._backend import Array, Tile
 from .._linalg.stacks import join
+from .._record.derivatives import differentiate
+from .._record.program import Program
+from .._record.symbols import ModelGraph, Symbol
 from .curve import Accuracy, Linearised
 
 
 class Record(NamedTuple):
-    graph: Graph
+    graph: ModelGraph
     unknowns: list[Symbol]
     outputs: list[Symbol]  # the model's value, or the columns of a Jacobian
 
 
-def record(call: Callable[[list[Symbol]], Any], graph: Graph, complex_params: Sequence[bool], columns: bool) -> Record:
+def record(
+    call: Callable[[list[Symbol]], Any], graph: ModelGraph, complex_params: Sequence[bool], columns: bool
+) -> Record:
     """Run `call(parameters)` on symbols. It raises whatever the model does."""
     unknowns = [graph.input(i, per_row=False) for i in range(len(complex_params) + sum(complex_params))]
     remaining: Any = iter(unknowns)
@@ -25,16 +30,29 @@ def record(call: Callable[[list[Symbol]], Any], graph: Graph, complex_params: Se
     return Record(graph, unknowns, [graph.as_number(graph.symbol(part)) for part in (result if columns else [result])])
 
 
+@dataclass(frozen=True)
+class RecordedValues:
+    program: Program
+
+    def __call__(self, params: Array, tile: Tile) -> Array:
+        return self.program(params, tile)[0]
+
+
+@dataclass(frozen=True)
 class RecordedCurve:
-    def __init__(self, recorded: Record, values: Any, wanted: Sequence[bool], backend: Backend, eps: float) -> None:
+    values: Callable[[Array, Tile], Array]
+    program: Program  # gives the values, then each column, and then each column's factor
+    accuracy: Accuracy
+
+    @classmethod
+    def of(cls, recorded: Record, wanted: Sequence[bool], eps: float) -> "RecordedCurve":
         graph, (output,) = recorded.graph, recorded.outputs
         terms, exact = differentiate(output, [u if w else None for u, w in zip(recorded.unknowns, wanted)], eps)
         parts = [graph.symbol(term.field) for term in terms] + [graph.symbol(term.factor) for term in terms]
-        self.accuracy = Accuracy(graph.rounding, graph.rounding if exact else max(graph.rounding, 30 * eps ** (2 / 3)))
-        self.values = values
-        self._linearised = Program([output, *parts], backend)
+        accuracy = Accuracy(graph.rounding, graph.rounding if exact else max(graph.rounding, 30 * eps ** (2 / 3)))
+        return cls(RecordedValues(Program([output])), Program([output, *parts]), accuracy)
 
     def linearise(self, params: Array, tile: Tile) -> Linearised:
-        values, *parts = self._linearised(params, tile)
+        values, *parts = self.program(params, tile)
         n = len(parts) // 2
         return Linearised(values, parts[:n], join(parts[n:]))

@@ -116,8 +116,10 @@ class _Errors:
     def __call__(self, solved: Tile, anchor: Tile, tile: Tile) -> Tile:
         objective, params = self.objective, spread(tile["params"], solved["status"].shape[0])
         data = objective.prepare(tile)[0]
-        examined = examine(objective, params, data)
-        root, cost = examined.inverse.w, examined.local.cost()
+        local = objective.linearise(params, data, 0.0)
+        # From the rows themselves, since a triangular factor has no derivative where the rank is deficient.
+        examined = examine(objective, local.rows(), params, data)
+        root, cost = examined.inverse.w, local.cost()
         variance = noise_variance(objective, tile, cost, solved["dof"])
         outputs = with_scaled_cov({"cov": times(root, transpose(root)), "cov_scale": variance, "chi2": cost})
         return outputs | {"multipliers": multipliers(objective, params, data, examined)}

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import Array, Operand, Plan, Site, Stage, solve_batch
+from .._backend import Array, Fusion, Operand, Plan, Route, Site, Stage
+from .._driver import Solved, solve_batch
 from .._inputs.arrays import Precision, as_array, check_choice, check_number, dtype_of
 from .._linear.lstsq import tile_size
 from .._result.outputs import has_derivatives
@@ -21,6 +22,7 @@ DEFAULT_MAX_ITER = 1000
 # The iterations after which a problem leaves its tile for a pool of stragglers, and then for the careful stage.
 _FIRST_ROUND, _SECOND_ROUND = 6, 40
 _CARRY = (("start", "params"), ("spent", "iterations"))
+_NOT_ALONG_ROWS = {"p0", "start", "lower", "upper", "C", "d"}
 _COUNT = np.dtype("int32")
 
 
@@ -50,7 +52,8 @@ def solve(
     batch: tuple[int, ...],
     site: Site,
     precision: Precision,
-) -> dict[str, Any]:
+    fallback: Route,
+) -> Solved:
     work = precision.work
     numbers = {
         "tol": np.asarray(DEFAULT_TOL[work.name]),
@@ -59,30 +62,39 @@ def solve(
     operands = operands | {key: Operand(a, 0, _COUNT if key == "max_iter" else work) for key, a in numbers.items()}
     operands["start"] = operands["p0"]._replace(expand=True)
     operands["spent"] = Operand(np.zeros((), _COUNT), 0, _COUNT, expand=True)
-    rows = operands["y"].core_shape[0] * (1 + objective.as_complex)
-    stages = _stages(objective, settings.gauss_newton, site, rows, work.itemsize, "C" in operands)
-    plan = Plan(stages, precision.result, rules=solution_rules(objective), usable=has_derivatives)
+    (rows,), n = operands["y"].core_shape, len(objective.wanted)
+    real_rows, is_recorded = rows * (1 + objective.as_complex), fallback.reason is None
+    stages = _stages(objective, settings.gauss_newton, site, real_rows, work.itemsize, "C" in operands, is_recorded)
+    fusion = Fusion(rows, frozenset(operands) - _NOT_ALONG_ROWS, n, work)
+    plan = Plan(
+        stages,
+        precision.result,
+        rules=solution_rules(objective),
+        usable=has_derivatives,
+        fusion=fusion,
+        fallback=fallback,
+    )
     return solve_batch(plan, operands, batch, site)
 
 
 def _stages(
-    objective: Objective, gauss_newton: bool, site: Site, rows: int, itemsize: int, constrained: bool
+    objective: Objective, gauss_newton: bool, site: Site, rows: int, itemsize: int, constrained: bool, is_recorded: bool
 ) -> tuple[Stage, ...]:
     n, compiles = len(objective.wanted), site.backend.compiles
     jacobian_bytes = itemsize * (rows + 2 * n) * (n + 2)
-    careful = Careful(objective, gauss_newton)
     careful_tile = tile_size(site, jacobian_bytes * 8, 32 if site.backend.groups_tiles else 1 << 20)
+    careful = Stage(Careful(objective, gauss_newton), careful_tile, group=1, passes=25, factorisations=60)
     if constrained:
-        return (Stage(careful, careful_tile, group=1),)
-    last = Stage(careful, careful_tile, NEEDS_CARE, _CARRY, group=1)
+        return (careful,)
+    last = replace(careful, level=NEEDS_CARE, carry=_CARRY, passes=150)
     # An eager backend evaluates a tile in pieces, so only the data and the small matrices count in full.
     tile = tile_size(site, jacobian_bytes if compiles else itemsize * (4 * rows + 8 * n * n))
-    guarded = Quick(objective, gauss_newton)
+    quick = Stage(Quick(objective, gauss_newton), tile, counts=(("limit", _SECOND_ROUND),), passes=5, factorisations=6)
     if site.traced:
-        return Stage(guarded, tile, counts=(("limit", _SECOND_ROUND),)), last
-    first = guarded if compiles else Quick(replace(objective, guarded=False), gauss_newton)
-    return (
-        Stage(first, tile, counts=(("limit", _FIRST_ROUND),)),
-        Stage(guarded, tile, NEEDS_MORE_STEPS, _CARRY, (("limit", _SECOND_ROUND),)),
-        last,
-    )
+        return quick, last
+    first = replace(quick, counts=(("limit", _FIRST_ROUND),))
+    if not compiles:
+        # Most problems need no guards, nor masks for gaps. But only a record is sure to take NaN without raising.
+        hopeful = replace(objective, guarded=False, all_finite=objective.all_finite or is_recorded)
+        first = replace(first, kernel=Quick(hopeful, gauss_newton))
+    return first, replace(quick, level=NEEDS_MORE_STEPS, carry=_CARRY, passes=15), last

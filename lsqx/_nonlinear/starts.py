@@ -1,10 +1,11 @@
 """Starting points for the careful stage: one that meets the constraints, and others for a second attempt."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, Tile, backend_of, tree_map
+from .._backend import Array, Tile, backend_of
 from .._linalg.pseudo_inverse import is_feasible
 from .._linalg.qr import triangular_factor
 from .._linalg.stacks import apply, dot, epsilon, finite_or_zero, nonzero_or_one, norms, spread, transpose
@@ -48,22 +49,27 @@ def nudged(objective: Objective, params: Array, lengths: Array, cost: Array, dat
     return within_bounds(params + (change if pinned is None else xp.where(pinned, 0.0, change)), data)
 
 
-def with_linear_unknowns_solved(objective: Objective, params: Array, data: Tile) -> Array:
+class _Sweep(NamedTuple):
+    active: Array
+    place: Array  # of the unknown that is next
+    params: Array
+
+
+def with_linear_unknowns_solved(objective: Objective, params: Array, active: Array, data: Tile) -> Array:
     """A Gauss–Newton step in each unknown alone, kept where it gains what it should. It mends an amplitude that
     is so far off that the other columns mean nothing."""
     backend = backend_of(params)
-    xp, local = backend.xp, objective.linearise(params, data, 1.0)
-    design = local.design()
-    lengths = nonzero_or_one(norms(design))
-    places = backend.arange(params.shape[0], params)
+    first = _Sweep(active, backend.xp.zeros_like(active, dtype=backend.xp.int32), params)
+    return backend.iterate(partial(_solve_one, objective), first, data).params
 
-    def attempt(best: tuple[Array, ...], item: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
-        (point, residual, cost), (place, column, length) = best, item
-        along = dot(column / length, residual)
-        trial = within_bounds(xp.where(places[:, None] == place, point + finite_or_zero(along / length), point), data)
-        terms = objective.terms(trial, data)
-        is_linear = xp.abs(cost - total_cost(terms) - along * along) < 0.01 * along * along
-        return tree_map(partial(xp.where, is_linear), (trial, terms.residual, total_cost(terms)), best), None
 
-    start = (params, local.terms.residual, local.cost())
-    return backend.scan(attempt, start, (places, transpose(design), lengths), params.shape[0])[0][0]
+def _solve_one(objective: Objective, sweep: _Sweep, data: Tile) -> _Sweep:
+    backend, params = backend_of(sweep.params), sweep.params
+    xp, n, local = backend.xp, params.shape[0], objective.linearise(params, data, 1.0)
+    chosen = backend.arange(n, params)[:, None] == sweep.place
+    column = xp.sum(xp.where(chosen, local.design(), 0.0), axis=1)
+    length = nonzero_or_one(norms(column))
+    along = dot(column / length, local.terms.residual)
+    trial = within_bounds(xp.where(chosen, params + finite_or_zero(along / length), params), data)
+    is_linear = xp.abs(local.cost() - total_cost(objective.terms(trial, data)) - along * along) < 0.01 * along * along
+    return _Sweep(sweep.place < n - 1, sweep.place + 1, xp.where(is_linear, trial, params))

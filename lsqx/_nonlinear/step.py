@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from .._backend import Array, Tile, backend_of, namespace
 from .._linalg.stacks import apply, apply_transposed, dot, nonzero_or_one
-from .objective import Objective, with_column, within_bounds
-from .systems import Point, Request, System
+from .objective import Objective, within_bounds
+from .systems import Orthogonal, Point, Request, System
 
 _PROBE_FRACTION = 0.1  # of the step, at which the model's bend is measured
 _MOST_BEND = 0.75  # Transtrum and Sethna's limit on acceleration over velocity
@@ -91,21 +91,24 @@ def constraints_on_step(params: Array, data: Tile) -> tuple[Array, Array] | None
 
 
 def accelerate(
-    system: System,
+    system: Orthogonal,
     objective: Objective,
     request: Request,
     point: Point,
     params: Array,
     step: Array,
     data: Tile,
+    caution: Array | None,
 ) -> tuple[Array, Array]:
     """The step bent along the valley's floor, and whether the model bends too much to try it."""
     xp, h = namespace(params), _PROBE_FRACTION
-    ahead = objective.values(within_bounds(params + h * step, data), data)
-    upper = point.matrix[:, :-1, :]
-    bend = (2 / h) * (apply_transposed(point.basis, ahead - point.values) / h - apply(upper, step))
+    local = objective.linearise(params, data, 1.0 if caution is None else caution)
+    change = objective.values(within_bounds(params + h * step, data), data) - local.values
+    change = change if local.terms.root is None else change * local.terms.root
+    design = local.design()
+    bend = (2 / h) * apply_transposed(design, change * (1 / h) - apply(design, step))
     level = None if request.constraints is None else (data["C"], xp.zeros_like(data["d"]))
-    correction = system.solve(request._replace(matrix=with_column(upper, -bend), constraints=level)).step
+    correction = system.solve(request._replace(matrix=system.with_gradient(point, -bend), constraints=level)).step
     speed, acceleration = (dot(request.scale * v, request.scale * v) for v in (step, correction))
     too_bent = ~(xp.sqrt(acceleration / nonzero_or_one(speed)) <= _MOST_BEND) | ~xp.all(xp.isfinite(bend), axis=0)
     bent = step + correction / 2

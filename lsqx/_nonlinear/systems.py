@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._backend import Array, Tile, backend_of, namespace
-from .._linalg.cholesky import solve_symmetric, solve_upper
+from .._linalg.cholesky import solve_lower, solve_symmetric, solve_upper
 from .._linalg.pseudo_inverse import constraint_normals
-from .._linalg.qr import project_rows, triangular_factor
+from .._linalg.qr import triangular_factor
 from .._linalg.stacks import (
     apply,
     apply_transposed,
@@ -23,6 +23,7 @@ from .._linalg.stacks import (
     outer,
     times,
     transpose,
+    upper_triangle,
 )
 from .objective import Objective, with_column
 
@@ -31,8 +32,13 @@ class Point(NamedTuple):
     cost: Array
     matrix: Array
     lengths: Array  # of the Jacobian's columns
-    values: Array | None = None  # with `basis`, what geodesic acceleration needs
-    basis: Array | None = None
+
+
+def no_point(params: Array) -> Point:
+    """What any start is better than."""
+    xp = namespace(params)
+    zeros = xp.zeros_like(params)
+    return Point(zeros[0, :] + xp.inf, with_column(diagonal_matrix(zeros), zeros), zeros)
 
 
 class Request(NamedTuple):
@@ -58,11 +64,6 @@ class Normal:
 
     def least_damping(self, like: Array) -> float:
         return max(1e-12, 4 * epsilon(like))
-
-    def blank(self, objective: Objective, params: Array, data: Tile) -> Point:
-        xp = namespace(params)
-        zeros = xp.zeros_like(params)
-        return Point(zeros[0, :] + xp.inf, with_column(diagonal_matrix(zeros), zeros), zeros)
 
     def evaluate(self, objective: Objective, params: Array, data: Tile, caution: Array | None) -> Point:
         backend, (n, count) = backend_of(params), params.shape
@@ -121,19 +122,19 @@ class Orthogonal:
     def least_damping(self, like: Array) -> float:
         return self.rcond ** (1 + 1 / RCOND_POWER)
 
-    def blank(self, objective: Objective, params: Array, data: Tile) -> Point:
-        backend, (n, count), rows = backend_of(params), params.shape, data["y"].shape[0]
-        values, basis = backend.full((rows, count), 0.0, params), backend.full((rows, n, count), 0.0, params)
-        return Normal().blank(objective, params, data)._replace(values=values, basis=basis)
-
     def evaluate(self, objective: Objective, params: Array, data: Tile, caution: Array | None) -> Point:
         local = objective.linearise(params, data, 1.0 if caution is None else caution)
-        xp, design, (residual, root, _) = namespace(params), local.design(), local.terms
-        basis, upper, along = project_rows(finite_or_zero(design), finite_or_zero(residual))
-        cost = xp.where(xp.all(xp.isfinite(design), axis=(0, 1)), local.cost(), xp.nan)
-        basis = basis if root is None else basis * root[:, None, :]
-        values = xp.broadcast_to(local.values, residual.shape)
-        return Point(cost, with_column(upper, along), norms(upper), values, basis)
+        xp, n = namespace(params), params.shape[0]
+        matrix = triangular_factor(with_column(local.design(), local.terms.residual))[:n, ...]
+        lengths = norms(matrix[:, :n, :])
+        return Point(xp.where(xp.all(xp.isfinite(lengths), axis=0), local.cost(), xp.nan), matrix, lengths)
+
+    def with_gradient(self, point: Point, gradient: Array) -> Array:
+        """[R | c] for other residuals, of which only Jᵀr is known: c = R⁻ᵀJᵀr, on the independent columns."""
+        xp, upper = namespace(gradient), upper_triangle(point.matrix[:, :-1, :])
+        dependent = xp.abs(diagonal(upper)) <= self.rcond * point.lengths
+        independent = xp.where(dependent, identity(gradient.shape[0], upper), upper)
+        return join([upper, solve_lower(independent, xp.where(dependent, 0.0, gradient)[:, None, :])], axis=1)
 
     def descent(self, matrix: Array, step: Array | None = None) -> Array:
         upper, along = matrix[:, :-1, :], matrix[:, -1, :]
@@ -146,7 +147,7 @@ class Orthogonal:
     def solve(self, request: Request) -> Answer:
         matrix, scale, damping, held, shift, constraints = request
         xp, n = namespace(matrix), scale.shape[0]
-        rows = join([matrix[:, :n, :] / scale, identity(n, matrix) * xp.sqrt(damping)])
+        rows = join([upper_triangle(matrix[:, :n, :]) / scale, identity(n, matrix) * xp.sqrt(damping)])
         rhs = join([matrix[:, n, :], xp.zeros_like(scale)])
         start = xp.zeros_like(scale) if shift is None else shift * scale
         moving, blocks = rows, []

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Operand
+from .._backend import Operand, Route
 from .called import WrongShape
 from .curve import Accuracy, Curve, Differentiated, WithJacobian
 from .following import Prepared, Setting, follow_eagerly
@@ -50,4 +50,6 @@ def from_traces(
         for trace in followed
         for key, array in trace.constants.items()
     }
-    return Prepared(curve, constants, values.is_complex, values.shape == () and values.uses_x and rows > 1)
+    return Prepared(
+        curve, constants, values.is_complex, values.shape == () and values.uses_x and rows > 1, Route("xla")
+    )

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import NUMPY, Array, backend_of, register_pytree
+from .._backend import NUMPY, Array, Route, backend_of, register_pytree
 from . import report, tables
 from .fields import FIELDS
 from .joining import one_problem
@@ -23,11 +23,12 @@ class Fit:
 
     _reader: Reader
     _data: Stored
+    _route: Route | None
     _derived: dict[str, Any]
 
-    def __init__(self, _reader: Reader, _data: Stored) -> None:
+    def __init__(self, _reader: Reader, _data: Stored, _route: Route | None = None) -> None:
         register_pytree(Fit)
-        vars(self).update(_reader=_reader, _data=_data, _derived={})
+        vars(self).update(_reader=_reader, _data=_data, _route=_route, _derived={})
 
     def _field(self, name: str) -> Any:
         """Every public array comes through here, so that a lazy or labelled fit need replace nothing else."""
@@ -50,7 +51,7 @@ class Fit:
             return getattr(self._reader, method)(self._data, x)
 
     def _one(self, index: tuple[int, ...]) -> "Fit":
-        return Fit(self._reader, one_problem(self._data, index))
+        return Fit(self._reader, one_problem(self._data, index), self._route)
 
     def _plain_arguments(self, x: Any, y: Any) -> tuple[Any, Any]:
         """`x` and `y` with the batch first and the observations last."""
@@ -143,6 +144,15 @@ class Fit:
         """What the status means and what to do about it: a string, or a NumPy array of them for a batch."""
         return self._field("message")
 
+    @property
+    def route(self) -> str:
+        """How it was solved: `"fused"` (a compiled kernel), `"arrays"` (one array operation at a time), `"loop"` (the
+        model was called for each problem) or `"xla"` (compiled by JAX). A printed batch tells why, if a faster route
+        was closed."""
+        if self._route is not None:
+            return self._route.name
+        return "xla" if backend_of(self._data["status"]).compiles else "arrays"
+
     def predict(self, x: Any) -> Array:
         """The fitted curves at `x`, which takes the forms that it does in `fit`. After `lstsq` it is a design
         matrix."""
@@ -189,7 +199,7 @@ class Fit:
         return report.describe(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Fit, (self._reader, self._data)
+        return Fit, (self._reader, self._data, self._route)
 
     def _flatten(self) -> tuple[tuple[Any, ...], Any]:
         """Leaves that all lead with the batch axes, under keys that do not depend on the values."""

@@ -45,4 +45,5 @@ def join_fits(grid: np.ndarray) -> Any:
         return xp.concat([concatenate(key, part, axis + 1) for part in numbers], axis=axis)
 
     numbers = np.arange(grid.size).reshape(grid.shape)
-    return type(first)(first._reader, {key: concatenate(key, numbers, 0) for key in blocks[0]})
+    route = next((fit._route for fit in grid.flat if fit.route == "fused"), first._route)
+    return type(first)(first._reader, {key: concatenate(key, numbers, 0) for key in blocks[0]}, route)

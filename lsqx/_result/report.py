@@ -1,5 +1,6 @@
 """A `Fit` in words."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from .._backend import backend_of
 from .status import MESSAGES, Status
 
 _MOST_ROWS = 20
+_WIDTH = 100
 
 
 def listed(names: Sequence[str]) -> str:
@@ -50,7 +52,13 @@ def _batch(fit: Any, status: np.ndarray) -> list[str]:
             spread = spread + 1j * np.percentile(good.imag, [50, 5, 95], axis=0)
         rows = [[_number(value, 4) for value in column] for column in spread.T]
         lines += _table(fit.names, rows, ["successes", "median", "5%", "95%"])
-    return lines
+    reason = fit._route and fit._route.reason
+    return [
+        *lines,
+        *textwrap.wrap(
+            f"route: {fit.route}" + f"; {reason}." * bool(reason), _WIDTH, initial_indent="  ", subsequent_indent="    "
+        ),
+    ]
 
 
 def _number(value: Any, digits: int = 7) -> str:

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..numpy_backend import NUMPY
-from ..registry import backend_of
-from ..trees import Array
+from .._backend import NUMPY, Array, backend_of
+from .graph import LOGIC, TESTS, Expression, Graph
 
 _ALIASES = {
     "power": "pow",
@@ -25,19 +24,7 @@ _ALIASES = {
     "bitwise_invert": "logical_not",
     "invert": "logical_not",
 } | {f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")}
-_LOGIC = {"logical_and", "logical_or", "logical_xor", "logical_not"}
-_TESTS = _LOGIC | {
-    "less",
-    "less_equal",
-    "greater",
-    "greater_equal",
-    "equal",
-    "not_equal",
-    "isnan",
-    "isinf",
-    "isfinite",
-}
-STEPS = _TESTS | {"sign", "floor", "ceil", "round", "trunc", "floor_divide", "as_number"}  # derivative zero
+STEPS = TESTS | {"sign", "floor", "ceil", "round", "trunc", "floor_divide", "as_number"}  # derivative zero
 _SMOOTH = """add subtract multiply divide negative pow sqrt exp expm1 log log1p log2 log10 sin cos tan asin acos atan
     atan2 sinh cosh tanh asinh acosh atanh hypot logaddexp abs maximum minimum remainder real imag conj where"""
 STANDARD = STEPS | set(_SMOOTH.split())
@@ -53,19 +40,16 @@ class NotFollowed(Exception):
     """The model does something that symbols cannot record. It may still broadcast."""
 
 
-class Graph:
-    """The record. An operation that is asked for twice is recorded once."""
+class ModelGraph(Graph):
+    """The record of a user's function. Arrays that it brings along become constants."""
 
     def __init__(self, rows: int, name: str) -> None:
-        self.rows, self.name = rows, name
+        super().__init__()
+        self.expression_type, self.rows, self.name = Symbol, rows, name
         self.constants: dict[str, Array] = {}
         self.rounding = 0.0  # the epsilon of the narrowest type that the model casts to
         self.mixes = False  # stays set even if the model catches the exception
-        self._known: dict[Any, Symbol] = {}
         self._seen: dict[int, Symbol] = {}
-
-    def input(self, key: Any, per_row: bool, is_complex: bool = False) -> "Symbol":
-        return Symbol(self, "input", (key,), per_row, is_complex)
 
     def refuse(self, what: str) -> Any:
         self.mixes = True
@@ -86,16 +70,16 @@ class Graph:
         array = np.asarray(value) if backend is NUMPY else value
         kind = backend.numpy_dtype(array.dtype).kind
         if kind not in "biufc" or backend.compiles:
-            raise NotFollowed("an operand is not a plain array")
+            raise NotFollowed("an operand that is not a plain array")
         if array.ndim == 0:
             return (complex if kind == "c" else float)(backend.to_host(array))
         if tuple(array.shape) not in ((1,), (self.rows,)):
-            raise NotFollowed("an operand does not lie along the observations")
+            raise NotFollowed("an operand that does not lie along the observations")
         if id(array) in self._seen and _unchanged(array, self._seen[id(array)], self.constants):
             return self._seen[id(array)]
         key = f"{self.name} {len(self.constants)}"
         self.constants[key] = backend.xp.asarray(array, copy=True)
-        self._seen[id(array)] = self.input(key, True, kind == "c")
+        self._seen[id(array)] = self.input(key, True, "complex" if kind == "c" else "real")
         return self._seen[id(array)]
 
     def symbol(self, value: Any) -> "Symbol":
@@ -109,7 +93,7 @@ class Graph:
         if name not in STANDARD:
             return self.refuse(name) if name in _REDUCING.split() else _not_followed(name)
         operands = [self.operand(value) for value in values]
-        tested = len(operands) if name in _LOGIC else int(name == "where")
+        tested = len(operands) if name in LOGIC else int(name == "where")
         operands = [self._as_test(o) if i < tested else self.as_number(o) for i, o in enumerate(operands)]
         if not any(isinstance(operand, Symbol) for operand in operands[tested:]) and operands[tested:]:
             operands[-1] = self.symbol(operands[-1])
@@ -119,23 +103,13 @@ class Graph:
             return self.symbol(0.0) if name == "imag" else operands[0]
         return self.record(name, *operands)
 
-    def record(self, operation: Any, *operands: Any) -> "Symbol":
-        key = (operation, *(id(o) if isinstance(o, Symbol) else repr(o) for o in operands))
-        if key not in self._known:
-            symbols = [operand for operand in operands if isinstance(operand, Symbol)]
-            is_complex = any(s.is_complex for s in symbols) or any(isinstance(o, complex) for o in operands)
-            is_real = operation in ("abs", "real", "imag") or operation in _TESTS
-            per_row = any(symbol.per_row for symbol in symbols)
-            self._known[key] = Symbol(self, operation, operands, per_row, is_complex and not is_real)
-        return self._known[key]
-
     def as_number(self, operand: Any) -> Any:
-        is_test = isinstance(operand, Symbol) and operand.operation in _TESTS
+        is_test = isinstance(operand, Symbol) and operand.operation in TESTS
         return self.record("as_number", operand) if is_test else operand
 
     def _as_test(self, operand: Any) -> "Symbol":
         operand = self.symbol(operand)
-        return operand if operand.operation in _TESTS else self.record("not_equal", operand, 0.0)
+        return operand if operand.operation in TESTS else self.record("not_equal", operand, 0.0)
 
     def cast(self, value: Any, dtype: Any) -> "Symbol":
         symbol = self.as_number(self.symbol(value))
@@ -159,17 +133,17 @@ def _not_followed(what: str) -> Any:
     raise NotFollowed(what)
 
 
-def _sinc(graph: Graph, x: Any) -> Any:
+def _sinc(graph: ModelGraph, x: Any) -> Any:
     angle = graph.apply("multiply", math.pi, graph.apply("where", x == 0, 1e-20, x))
     return graph.apply("divide", graph.apply("sin", angle), angle)
 
 
-def _clip(graph: Graph, x: Any, low: Any = None, high: Any = None) -> Any:
+def _clip(graph: ModelGraph, x: Any, low: Any = None, high: Any = None) -> Any:
     x = x if low is None else graph.apply("maximum", x, low)
     return x if high is None else graph.apply("minimum", x, high)
 
 
-def _polyval(graph: Graph, coefficients: Any, x: Any) -> Any:
+def _polyval(graph: ModelGraph, coefficients: Any, x: Any) -> Any:
     total = graph.symbol(0.0)
     for coefficient in coefficients:
         total = total * x + coefficient
@@ -205,16 +179,13 @@ _COMPOSITES: dict[str, Callable[..., Any]] = {
 }
 
 
-class Symbol:
-    """Stands for one value a problem or, if `per_row`, one an observation."""
+class Symbol(Expression):
+    """An expression that a model takes for an array."""
 
-    __slots__ = ("graph", "is_complex", "operands", "operation", "per_row")
-
-    def __init__(
-        self, graph: Graph, operation: Any, operands: tuple[Any, ...], per_row: bool, is_complex: bool
-    ) -> None:
-        self.graph, self.operation, self.operands = graph, operation, operands
-        self.per_row, self.is_complex = per_row, is_complex
+    __slots__ = ()
+    graph: ModelGraph
+    __eq__, __ne__ = Expression.operator("equal"), Expression.operator("not_equal")
+    __pos__ = Expression.operator("positive")
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> "Symbol":
         if method != "__call__" or ufunc.signature is not None:
@@ -259,7 +230,7 @@ class Symbol:
 class _Namespace:
     """Answers to the names of the array API and of NumPy."""
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: ModelGraph) -> None:
         self._graph = graph
 
     def __getattr__(self, name: str) -> Any:
@@ -281,40 +252,12 @@ class _Namespace:
         return graph.apply(name, *args)
 
 
-def _operator(name: str, reflected: bool = False) -> Callable[..., Symbol]:
-    return lambda self, *other: self.graph.apply(name, *((*other, self) if reflected else (self, *other)))
-
-
 def _refusal(what: str) -> Callable[..., Any]:
     return lambda self, *_: self.graph.refuse(what)
 
 
-_ARITHMETIC = {
-    "add": "add",
-    "sub": "subtract",
-    "mul": "multiply",
-    "truediv": "divide",
-    "pow": "pow",
-    "mod": "mod",
-}
-_ARITHMETIC |= {"floordiv": "floor_divide", "and": "logical_and", "or": "logical_or", "xor": "logical_xor"}
-_OTHERS = {"lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal", "eq": "equal"}
-_OTHERS |= {"ne": "not_equal", "neg": "negative", "pos": "positive", "abs": "abs", "invert": "logical_not"}
-for _method, _name in (_ARITHMETIC | _OTHERS).items():
-    setattr(Symbol, f"__{_method}__", _operator(_name))
-for _method, _name in _ARITHMETIC.items():
-    setattr(Symbol, f"__r{_method}__", _operator(_name, reflected=True))
-for _method in [
-    "bool",
-    "float",
-    "int",
-    "complex",
-    "index",
-    "getitem",
-    "setitem",
-    "iter",
-    "len",
-    "matmul",
-    "rmatmul",
-]:
-    setattr(Symbol, f"__{_method}__", _refusal(_method))
+_NEEDS_VALUES = {"bool": "a branch on a parameter", "len": "len", "iter": "a loop over an array"}
+_NEEDS_VALUES |= dict.fromkeys(("float", "int", "complex", "index"), "a parameter as a Python number")
+_NEEDS_VALUES |= dict.fromkeys(("getitem", "setitem"), "indexing") | dict.fromkeys(("matmul", "rmatmul"), "matmul")
+for _method, _what in _NEEDS_VALUES.items():
+    setattr(Symbol, f"__{_method}__", _refusal(_what))

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from .program import in_order
+from .graph import Expression, in_order
 from .symbols import STEPS, Symbol
 
 
@@ -122,7 +122,7 @@ def differentiate(output: Symbol, parameters: Sequence[Symbol | None], eps: floa
     return columns, exact
 
 
-def _chain(symbol: Symbol, terms: list[Any], eps: float) -> Term:
+def _chain(symbol: Expression, terms: list[Any], eps: float) -> Term:
     call, operands = symbol.graph.apply, symbol.operands
     name = getattr(symbol.operation, "__name__", symbol.operation)
     if name in ("where", "maximum", "minimum"):
@@ -148,7 +148,7 @@ def _chain(symbol: Symbol, terms: list[Any], eps: float) -> Term:
     return parts[0]
 
 
-def _difference(symbol: Symbol, position: int, eps: float) -> list[Any]:
+def _difference(symbol: Expression, position: int, eps: float) -> list[Any]:
     """A special function's argument has no units, so its step needs no search."""
     graph, operands = symbol.graph, symbol.operands
     size = abs(operands[position])

@@ -1,5 +1,5 @@
-"""Calls on concrete arrays. On a CPU the host drives compiled tiles, so that all cores are used, Ctrl-C is
-heard, and a later stage is compiled only if some problem needs it."""
+"""Plans on JAX. Calls on concrete arrays: on a CPU the host drives compiled tiles, so that all cores are used,
+Ctrl-C is heard, and a later stage is compiled only if some problem needs it."""
 
 import functools
 import threading
@@ -8,13 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..driver import run_stages
-from ..numpy_backend import NUMPY
-from ..plan import Kernel, Operand, Patched, Plan, Tile
-from ..site import Site
-from ..tiles import batch_first, batch_last
-from .operations import JAX
-from .sharding import solve_in_one_program
+from .._backend import NUMPY, Kernel, Operand, Patched, Plan, Site, Tile, batch_first, batch_last
+from .._backend.jax_backend import JAX
+from .._backend.jax_backend.sharding import solve_in_one_program
+from .stages import run_stages
 
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,

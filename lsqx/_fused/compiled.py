@@ -1,0 +1,67 @@
+"""A kernel that is compiled for this CPU, and calling it on NumPy arrays."""
+
+import ctypes
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend import Kernel, Tile
+from .._record.tracer import Layout, Trace, trace
+from .functions import functions
+from .llvm import machine
+from .llvm.module import ENTRY, write_module
+from .llvm.scratch import ALIGNMENT
+from .schedule import Schedule, schedule
+
+_SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
+_MOST_SCRATCH = 128 << 20  # bytes for one thread, beyond which long curves are taken fewer at a time
+
+
+class Signature(NamedTuple):
+    """All that decides a kernel's machine code."""
+
+    kernel: Kernel
+    inputs: tuple[tuple[str, Layout], ...]
+    rows: int
+    real: np.dtype
+
+
+class CompiledKernel:
+    def __init__(self, signature: Signature) -> None:
+        cpu, (kernel, inputs, rows, real) = machine.host(), signature
+        traced = trace(kernel, dict(inputs), rows, real, functions(cpu.has_fma))
+        steps = schedule(entry for entries in traced.results.values() for entry in entries)
+        self.lanes = _lanes(traced, steps, cpu.vector_bytes // real.itemsize)
+        text, self._scratch_bytes = write_module(traced, steps, self.lanes, cpu.registers)
+        self._code = machine.MachineCode(text, ENTRY, cpu)
+        self._function = _SIGNATURE(self._code.address)
+        self._inputs, self._outputs = traced.inputs, traced.outputs
+        self._kernel = kernel  # it keeps alive the ufuncs whose loops the code calls
+
+    def __call__(self, tile: Tile, count: int, cancelled: ctypes.c_bool) -> Tile:
+        """Arrays have the batch first. The outputs mean nothing if `cancelled` was set."""
+        inputs = [_checked(name, tile[name], layout, count) for name, layout in self._inputs.items()]
+        outputs = {
+            name: np.empty((1 if layout.shared else count, *layout.shape), layout.dtype)
+            for name, layout in self._outputs.items()
+        }
+        arrays = np.array([(a.ctypes.data, a.strides[0]) for a in (*inputs, *outputs.values())], np.int64)
+        scratch = np.empty(self._scratch_bytes + ALIGNMENT, np.uint8)
+        start = scratch.ctypes.data
+        self._function(count, arrays.ctypes.data, start + -start % ALIGNMENT, ctypes.addressof(cancelled))
+        return outputs
+
+
+def _lanes(traced: Trace, steps: Schedule, most: int) -> int:
+    inputs = sum(math.prod(layout.shape) * layout.dtype.itemsize for layout in traced.inputs.values())
+    fitting = _MOST_SCRATCH // (inputs + steps.buffers * traced.graph.rows * traced.graph.real.itemsize)
+    return min(most, 1 << max(fitting.bit_length() - 1, 0))
+
+
+def _checked(name: str, array: np.ndarray, layout: Layout, count: int) -> np.ndarray:
+    """The array as the code will read it. This check is all that keeps the code within bounds."""
+    shape = (1 if layout.shared else count, *layout.shape)
+    if count < 1 or array.shape != shape or array.dtype != layout.dtype:
+        raise ValueError(f"{name} is {array.dtype}{array.shape}, but its kernel was built for {layout.dtype}{shape}")
+    return array if array[0, ...].flags.c_contiguous else np.ascontiguousarray(array)

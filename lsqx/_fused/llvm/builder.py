@@ -1,0 +1,138 @@
+"""Writing one LLVM function as text, in syntax that every version from 15 on reads."""
+
+import itertools
+import struct
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+Typed = tuple[str, str]  # a type, and a value of it
+
+
+class Address(NamedTuple):
+    base: str  # an i8*
+    offset: int = 0  # bytes
+
+    def plus(self, offset: int) -> "Address":
+        return Address(self.base, self.offset + offset)
+
+
+def literal(element: str, value: Any) -> str:
+    if element in ("float", "double"):  # both are written as the bits of a double
+        return f"0x{struct.pack('>d', value).hex().upper()}"
+    return str(int(value))
+
+
+def vector(element: str, values: Sequence[Any]) -> str:
+    return f"<{', '.join(f'{element} {literal(element, value)}' for value in values)}>"
+
+
+class Builder:
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+        self._declarations: dict[str, str] = {}
+        self._serials = itertools.count()
+        self._block = "entry"
+
+    def _name(self) -> str:
+        return f"v{next(self._serials)}"
+
+    def value(self, instruction: str) -> str:
+        name = f"%{self._name()}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def intrinsic(self, name: str, result: str, *arguments: Typed) -> str:
+        self._declarations[name] = f"declare {result} @llvm.{name}({', '.join(kind for kind, _ in arguments)})"
+        return self.value(f"call {result} @llvm.{name}({', '.join(map(' '.join, arguments))})")
+
+    def function(self, name: str, parameters: str) -> str:
+        head = f"define void @{name}({parameters}) nounwind #0 {{\nentry:"
+        # Without the first, LLVM splits a vector of 512 bits in two. The second keeps a call's arguments aligned.
+        attributes = 'attributes #0 = { "min-legal-vector-width"="512" "stackrealign" }'
+        return "\n".join([head, *self.lines, "ret void", "}", *self._declarations.values(), attributes])
+
+    # Memory
+
+    def indexed(self, address: Address, index: str, stride: int | str) -> Address:
+        distance = self.value(f"mul i64 {index}, {stride}")
+        return Address(self.value(f"getelementptr i8, i8* {address.base}, i64 {distance}"), address.offset)
+
+    def pointer(self, address: Address, kind: str = "i8") -> str:
+        base, offset = address
+        base = self.value(f"getelementptr i8, i8* {base}, i64 {offset}") if offset else base
+        return base if kind == "i8" else self.value(f"bitcast i8* {base} to {kind}*")
+
+    def load(self, kind: str, address: Address, volatile: bool = False) -> str:
+        return self.value(f"load {'volatile ' * volatile}{kind}, {kind}* {self.pointer(address, kind)}, align 1")
+
+    def store(self, kind: str, value: str, address: Address) -> None:
+        self.lines.append(f"store {kind} {value}, {kind}* {self.pointer(address, kind)}, align 1")
+
+    def least(self, a: str, b: str | int) -> str:
+        return self.value(f"select i1 {self.value(f'icmp slt i64 {a}, {b}')}, i64 {a}, i64 {b}")
+
+    # Control
+
+    def _enter(self, block: str) -> None:
+        self.lines.append(f"{block}:")
+        self._block = block
+
+    def _branch(self, test: str) -> str:
+        """Goes on in a new block if the test holds. Gives the block for when it does not."""
+        yes, no = self._name(), self._name()
+        self.lines.append(f"br i1 {test}, label %{yes}, label %{no}")
+        self._enter(yes)
+        return no
+
+    def _cycle(self, starts: Sequence[Typed], turn: Callable[[list[str], str], list[str]]) -> None:
+        """`turn(variables, top)` ends by branching back to the top, and gives the variables' next values."""
+        before, top, variables = self._block, self._name(), [f"%{self._name()}" for _ in starts]
+        self.lines.append(f"br label %{top}")
+        self._enter(top)
+        place = len(self.lines)
+        updates = turn(variables, top)
+        self.lines[place:place] = [
+            f"{variable} = phi {kind} [{start}, %{before}], [{update}, %{self._block}]"
+            for variable, (kind, start), update in zip(variables, starts, updates)
+        ]
+
+    def repeat_while(
+        self, starts: Sequence[Typed], goes_on: Callable[[list[str]], str], body: Callable[[], list[str]]
+    ) -> None:
+        """The variables that `goes_on` is given still hold after the loop."""
+        exits = []
+
+        def turn(variables: list[str], top: str) -> list[str]:
+            exits.append(self._branch(goes_on(variables)))
+            updates = body()
+            self.lines.append(f"br label %{top}")
+            return updates
+
+        self._cycle(starts, turn)
+        self._enter(exits[0])
+
+    def count(
+        self, start: str | int, stop: str | int, step: int, body: Callable[..., Any], starts: Sequence[Typed] = ()
+    ) -> list[str]:
+        """`body(index, *variables)` runs at least once, and gives the variables' next values, if there are any."""
+        after = self._name()
+        last: list[str] = []
+
+        def turn(variables: list[str], top: str) -> list[str]:
+            last.extend(body(*variables) or ())
+            index = self.value(f"add nsw i64 {variables[0]}, {step}")
+            self.lines.append(f"br i1 {self.value(f'icmp slt i64 {index}, {stop}')}, label %{top}, label %{after}")
+            return [index, *last]
+
+        self._cycle([("i64", str(start)), *starts], turn)
+        self._enter(after)
+        return last
+
+    def seldom(self, test: str, usual: Typed, otherwise: Callable[[], str]) -> str:
+        """`otherwise()` if the test holds, which is taken to be rare."""
+        before, after = self._block, self._branch(test)
+        self.lines[-2] += ', !prof !{!"branch_weights", i32 1, i32 1000}'
+        value, rare = otherwise(), self._block
+        self.lines.append(f"br label %{after}")
+        self._enter(after)
+        return self.value(f"phi {usual[0]} [{usual[1]}, %{before}], [{value}, %{rare}]")

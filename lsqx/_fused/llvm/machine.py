@@ -1,0 +1,50 @@
+"""This CPU, and llvmlite. None of LLVM's global options is touched, since Numba shares them."""
+
+import functools
+from typing import Any, NamedTuple
+
+from ..._backend import require
+
+
+class Cpu(NamedTuple):
+    name: str
+    features: str
+    vector_bytes: int
+    registers: int  # for vectors
+    has_fma: bool
+
+
+def binding() -> Any:
+    return require("llvmlite.binding", "fast")
+
+
+@functools.cache
+def host() -> Cpu:
+    llvm = binding()
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        features = llvm.get_host_cpu_features()
+    except RuntimeError:  # on systems where LLVM cannot tell
+        features = llvm.FeatureMap()
+    is_arm = llvm.get_process_triple().startswith(("aarch64", "arm64"))
+    vector_bytes = 64 if features.get("avx512vl") else 32 if features.get("avx") else 16
+    registers = 32 if is_arm or vector_bytes == 64 else 16
+    return Cpu(
+        llvm.get_host_cpu_name(), features.flatten(), vector_bytes, registers, is_arm or features.get("fma", False)
+    )
+
+
+class MachineCode:
+    """A compiled function. Its address holds for as long as this object lives."""
+
+    def __init__(self, text: str, entry: str, cpu: Cpu) -> None:
+        llvm = binding()
+        target = llvm.Target.from_triple(llvm.get_process_triple())
+        # The text is optimised already, so only the code generator runs.
+        machine = target.create_target_machine(cpu=cpu.name, features=cpu.features, opt=2, jit=True)
+        # A context never frees its constants, so each function has its own. The engine must be freed before it.
+        self._context = llvm.create_context()
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text, self._context), machine)
+        self._engine.finalize_object()
+        self.address: int = self._engine.get_function_address(entry)

@@ -1,0 +1,164 @@
+"""The order of a traced kernel's work, for any target.
+
+Each value is worked out once, in the outermost scope that it belongs to, so what depends on x alone is not redone
+for each problem or step. Reductions that are ready together share one pass over the observations.
+"""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from .._record.graph import CALL, PROBLEM, Expression, Scope
+from .._record.kernel_graph import Loop
+
+
+@dataclass(eq=False)
+class Pass:
+    """A visit to every observation."""
+
+    values: list[Expression]  # for each row, operands first
+    reductions: list[Expression]
+    reads: list[Expression]  # values for each row that are inputs, or come from earlier passes
+    buffers: dict[Expression, int] = field(default_factory=dict)  # where it keeps the values that later passes read
+
+
+@dataclass(eq=False)
+class Repeat:
+    loop: Loop
+    variables: list[Expression]
+    results: list[Expression]
+    reads: list[Expression]  # what it needs of the scope around it
+    body: list["Step"]
+
+
+Step = Expression | Pass | Repeat
+
+
+class Schedule(NamedTuple):
+    once: list[Step]
+    for_each_problem: list[Step]
+    buffers: int  # arrays along the observations that are in use at one time
+    size: int  # operations
+
+
+def schedule(outputs: Iterable[Expression]) -> Schedule:
+    needed = _needed(outputs)
+    planner = _Planner(needed)
+    once, each = planner.steps(CALL), planner.steps(PROBLEM)
+    serials = itertools.count()
+    free: list[int] = []
+    _assign_buffers(once, set(planner.reads[PROBLEM]), free, serials)
+    _assign_buffers(each, set(), free, serials)
+    return Schedule(once, each, next(serials), len(needed))
+
+
+def _depends_on(expression: Expression) -> list[Expression]:
+    if expression.operation != "variable":
+        return expression.sources
+    loop: Any = expression.scope
+    return [loop.starts[expression], loop.updates[expression], loop.active]
+
+
+def _needed(outputs: Iterable[Expression]) -> list[Expression]:
+    found, todo = set(), list(outputs)
+    while todo:
+        if (expression := todo.pop()) not in found:
+            found.add(expression)
+            todo += _depends_on(expression)
+    return _by_age(found)
+
+
+def _by_age(expressions: Iterable[Expression]) -> list[Expression]:
+    return sorted(expressions, key=lambda expression: expression.serial)
+
+
+class _Planner:
+    def __init__(self, needed: list[Expression]) -> None:
+        self._members: dict[Scope, list[Expression]] = defaultdict(list)
+        self.reads: dict[Scope, dict[Expression, None]] = defaultdict(dict)  # of the scope just around each
+        self._visited: set[Expression] = set()
+        for expression in needed:
+            self._members[expression.scope].append(expression)
+            for source in _depends_on(expression):
+                scope = expression.scope
+                while scope.depth > source.scope.depth + 1:
+                    scope = scope.outer
+                if scope.depth > source.scope.depth:
+                    self.reads[scope][source] = None
+
+    def steps(self, scope: Scope) -> list[Step]:
+        """A value's level is the number of passes that must come before it."""
+        levels: dict[Expression, int] = {}
+        passes: dict[int, list[Expression]] = defaultdict(list)
+        between: dict[int, list[Step]] = defaultdict(list)
+        repeats: dict[Scope, tuple[int, Repeat]] = {}
+
+        def level_for(inner: Scope) -> int:
+            along = [read for read in self.reads[inner] if read.per_row and read.operation != "input"]
+            for read in along:
+                passes[levels[read] + 1].append(read)
+            return max(
+                [*(levels[read] for read in self.reads[inner]), *(levels[read] + 1 for read in along)], default=0
+            )
+
+        for expression in self._members[scope]:
+            level = max([levels.get(source, 0) for source in expression.sources], default=0)
+            if expression.operation == "result":
+                loop = expression.sources[0].scope
+                if loop not in repeats:
+                    repeats[loop] = level, repeat = level_for(loop), self._repeat(loop)
+                    between[level].append(repeat)
+                level, repeat = repeats[loop]
+                repeat.results.append(expression)
+            elif expression.operation == "reduce":
+                level += 1
+                passes[level].append(expression)
+            elif not expression.per_row and expression.operation != "variable":
+                between[level].append(expression)
+            levels[expression] = level
+        if scope is CALL:
+            level_for(PROBLEM)
+        steps: list[Step] = []
+        for level in sorted({*passes, *between}):
+            steps += [self._pass(passes[level], scope)] if level in passes else []
+            steps += between[level]
+        return steps
+
+    def _repeat(self, loop: Any) -> Repeat:
+        variables = [member for member in self._members[loop] if member.operation == "variable"]
+        return Repeat(loop, variables, [], list(self.reads[loop]), self.steps(loop))
+
+    def _pass(self, goals: list[Expression], scope: Scope) -> Pass:
+        reductions = [goal for goal in goals if not goal.per_row]
+        values, reads = set(), set()
+        todo = [*goals, *(source for reduction in reductions for source in reduction.sources)]
+        while todo:
+            if not (expression := todo.pop()).per_row or expression in values:
+                continue
+            if expression.scope is not scope or expression.operation == "input" or expression in self._visited:
+                reads.add(expression)
+            else:
+                values.add(expression)
+                todo += expression.sources
+        self._visited |= values
+        return Pass(_by_age(values), reductions, _by_age(reads))
+
+
+def _assign_buffers(steps: list[Step], read_later: set[Expression], free: list[int], fresh: Iterator[int]) -> None:
+    """A buffer is free again after the last step, in its own scope, that reads it."""
+    last_reader = {read: step for step in steps if not isinstance(step, Expression) for read in step.reads}
+    held: dict[Expression, int] = {}
+    for step in steps:
+        if isinstance(step, Expression):
+            continue
+        if isinstance(step, Repeat):
+            _assign_buffers(step.body, set(), free, fresh)
+        else:
+            kept = [value for value in step.values if value in last_reader or value in read_later]
+            step.buffers = {value: free.pop() if free else next(fresh) for value in kept}
+            held |= step.buffers
+        free += [
+            held[read] for read in step.reads if read in held and last_reader[read] is step and read not in read_later
+        ]

@@ -1,0 +1,138 @@
+"""Arrays that hold one problem's expressions. Their batch axis has length 1."""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from . import shapes
+from .complex_parts import Pair, call_ufunc, complex_operation
+from .graph import LOGIC, TESTS, Expression, Kind
+from .kernel_graph import KernelGraph, NotTraceable, over, times
+
+KINDS: dict[str, Kind] = {"b": "bool", "i": "int", "f": "real", "c": "complex"}
+
+
+def _operator(name: str, reflected: bool = False) -> Callable[..., "TracedArray"]:
+    return lambda self, *other: elementwise(name, *((*other, self) if reflected else (self, *other)))
+
+
+class TracedArray:
+    """`entries` is a NumPy array of expressions, or of pairs of them if the dtype is complex."""
+
+    __array_ufunc__ = None  # NumPy's scalars defer to the operators here
+    device = "cpu"
+
+    def __init__(self, graph: KernelGraph, entries: Any, shape: shapes.Shape, dtype: Any) -> None:
+        self.graph, self.shape, self.ndim, self.dtype = graph, tuple(shape), len(shape), np.dtype(dtype)
+        entries, stored = np.asarray(entries, object), shapes.stored(shape)
+        self.entries = entries if entries.shape == stored else np.broadcast_to(entries, stored)
+
+    def with_entries(self, entries: Any, shape: shapes.Shape) -> "TracedArray":
+        return TracedArray(self.graph, entries, shape, self.dtype)
+
+    def map(self, function: Callable[[Any], Any], dtype: Any = None) -> "TracedArray":
+        entries = np.frompyfunc(function, 1, 1)(self.entries)
+        return TracedArray(self.graph, entries, self.shape, self.dtype if dtype is None else dtype)
+
+    def __getitem__(self, key: Any) -> "TracedArray":
+        shape, stored_key = shapes.indexed(self.shape, key)
+        return self.with_entries(self.entries[stored_key], shape)
+
+    def __bool__(self) -> bool:
+        raise NotTraceable("a branch on the data")
+
+    __add__, __radd__ = _operator("add"), _operator("add", True)
+    __sub__, __rsub__ = _operator("subtract"), _operator("subtract", True)
+    __mul__, __rmul__ = _operator("multiply"), _operator("multiply", True)
+    __truediv__, __rtruediv__ = _operator("divide"), _operator("divide", True)
+    __and__, __rand__ = _operator("logical_and"), _operator("logical_and", True)
+    __or__, __ror__ = _operator("logical_or"), _operator("logical_or", True)
+    __lt__, __le__ = _operator("less"), _operator("less_equal")
+    __gt__, __ge__ = _operator("greater"), _operator("greater_equal")
+    __eq__, __ne__ = _operator("equal"), _operator("not_equal")  # type: ignore[assignment]
+    __neg__, __invert__ = _operator("negative"), _operator("logical_not")
+
+    def __pow__(self, exponent: Any) -> "TracedArray":
+        return self * self if isinstance(exponent, int) and exponent == 2 else elementwise("pow", self, exponent)
+
+
+def constant(graph: KernelGraph, values: Any, dtype: Any) -> TracedArray:
+    kind = KINDS[np.dtype(dtype).kind]
+
+    def entry(value: Any) -> Expression | Pair:
+        if kind == "complex":
+            return Pair(graph.number(value.real), graph.number(value.imag))
+        return graph.number(value, kind)
+
+    host = np.asarray(values, dtype)
+    return TracedArray(graph, np.frompyfunc(entry, 1, 1)(host), host.shape, dtype)
+
+
+def astype(array: TracedArray, dtype: Any, copy: bool = False) -> TracedArray:
+    """All reals are held in the graph's precision. A cast to a narrower one rounds them."""
+    graph, dtype = array.graph, np.dtype(dtype)
+    if dtype == array.dtype:
+        return array
+    kind, was_complex = KINDS[dtype.kind], array.dtype.kind == "c"
+    if was_complex and kind != "complex":
+        raise NotTraceable("a cast that drops an imaginary part")
+    bits = np.finfo(dtype).bits if dtype.kind in "fc" else 8 * graph.real.itemsize
+
+    def part(value: Expression) -> Expression:
+        value = graph.convert(value, "real" if kind == "complex" else kind)
+        return graph.record("narrow", value, bits, kind="real") if bits < 8 * graph.real.itemsize else value
+
+    if was_complex:
+        return array.map(lambda z: Pair(part(z.real), part(z.imag)), dtype)
+    return array.map((lambda value: Pair(part(value), graph.number(0))) if kind == "complex" else part, dtype)
+
+
+def elementwise(name: str, *operands: Any) -> TracedArray:
+    """An operation of the array API, on traced arrays and Python numbers."""
+    tests, values = (operands[:1], operands[1:]) if name == "where" else ((), operands)
+    graph = next(o.graph for o in operands if isinstance(o, TracedArray))
+    dtype = np.dtype(bool) if name in LOGIC else _common_dtype(graph, values)
+    if dtype.kind in "bi" and name == "divide":
+        dtype = graph.real
+    arrays = [astype(v, dtype) if isinstance(v, TracedArray) else constant(graph, v, dtype) for v in values]
+    function: Any = functools.partial(graph.apply, name)
+    if dtype.kind == "c":
+        function = complex_operation(name)
+        if function is None:
+            return apply_ufunc(getattr(np, name), *arrays)
+        dtype = graph.real if name in ("abs", "real", "imag") else dtype
+    elif name in ("multiply", "divide") and all(isinstance(v, TracedArray) for v in values):
+        # A zero in an array is a matrix's structure. One that is written as a number may be meant to make NaN.
+        function = times if name == "multiply" else over
+    arrays = [*(t if isinstance(t, TracedArray) else constant(graph, t, bool) for t in tests), *arrays]
+    return _broadcast_call(function, arrays, bool if name in TESTS else dtype)
+
+
+def apply_ufunc(ufunc: np.ufunc, *operands: Any) -> TracedArray:
+    """Unless the graph spells it out, a call of the ufunc's own loop, for the types that NumPy would choose."""
+    graph = next(o.graph for o in operands if isinstance(o, TracedArray))
+    given = [o.dtype if isinstance(o, TracedArray) else type(o) for o in operands]
+    *taken, result = ufunc.resolve_dtypes((*given, None))
+    if any(dtype.kind not in "fc" for dtype in (*taken, result)):
+        raise NotTraceable(f"{ufunc.__name__} of {', '.join(map(str, taken))}")
+    arrays = [astype(o, t) if isinstance(o, TracedArray) else constant(graph, o, t) for o, t in zip(operands, taken)]
+    name = f"scipy.special.{ufunc.__name__}"
+    is_scipys = getattr(sys.modules.get("scipy.special"), ufunc.__name__, None) is ufunc
+    if is_scipys and name in graph.functions and result.kind == "f":
+        return elementwise(name, *arrays)
+    result = np.result_type(graph.real, 1j) if result.kind == "c" else graph.real
+    return _broadcast_call(functools.partial(call_ufunc, ufunc, result.kind), arrays, result)
+
+
+def _common_dtype(graph: KernelGraph, values: tuple[Any, ...]) -> np.dtype:
+    dtype = np.result_type(*(v.dtype if isinstance(v, TracedArray) else v for v in values))
+    return {"f": graph.real, "c": np.result_type(graph.real, 1j)}.get(dtype.kind, dtype)
+
+
+def _broadcast_call(function: Callable[..., Any], arrays: list[TracedArray], dtype: Any) -> TracedArray:
+    shape = shapes.broadcast([array.shape for array in arrays])
+    entries = np.frompyfunc(function, len(arrays), 1)(*(array.entries for array in arrays))
+    return TracedArray(arrays[0].graph, entries, shape, dtype)

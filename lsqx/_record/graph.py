@@ -1,0 +1,111 @@
+"""Expressions, and the graph that records them. Operations go by their names in the array API standard."""
+
+import itertools
+from collections.abc import Callable, Iterable
+from typing import Any, Literal
+
+# "bits" is an integer as wide as a real, on which a mathematical function takes one apart.
+Kind = Literal["bool", "int", "real", "complex", "bits"]
+LOGIC = {"logical_and", "logical_or", "logical_xor", "logical_not"}
+COMPARISONS = {"less", "less_equal", "greater", "greater_equal", "equal", "not_equal"}
+TESTS = LOGIC | COMPARISONS | {"isnan", "isinf", "isfinite"}
+
+
+class Scope:
+    """How often a value changes. Scopes nest: a call, each problem, and each step of each loop."""
+
+    def __init__(self, outer: "Scope | None") -> None:
+        self.outer: Scope = outer or self
+        self.depth: int = outer.depth + 1 if outer else 0
+
+
+CALL = Scope(None)
+PROBLEM = Scope(CALL)
+
+
+class Expression:
+    """One value for each problem or, if `per_row`, for each observation. Operands are expressions or literals."""
+
+    __slots__ = ("graph", "kind", "operands", "operation", "per_row", "scope", "serial", "sources")
+
+    def __init__(self, graph: "Graph", operation: Any, operands: tuple[Any, ...], kind: Kind) -> None:
+        self.graph, self.operation, self.operands, self.kind = graph, operation, operands, kind
+        self.serial = next(graph.serials)  # above those of its operands
+        self.sources = [operand for operand in operands if isinstance(operand, Expression)]
+        self.per_row, self.scope = False, CALL
+        for source in self.sources:
+            self.per_row = self.per_row or source.per_row
+            if source.scope.depth > self.scope.depth:
+                self.scope = source.scope
+
+    @property
+    def is_complex(self) -> bool:
+        return self.kind == "complex"
+
+    @staticmethod
+    def operator(name: str, reflected: bool = False) -> Callable[..., Any]:
+        return lambda self, *other: self.graph.apply(name, *((*other, self) if reflected else (self, *other)))
+
+    __add__, __radd__ = operator("add"), operator("add", True)
+    __sub__, __rsub__ = operator("subtract"), operator("subtract", True)
+    __mul__, __rmul__ = operator("multiply"), operator("multiply", True)
+    __truediv__, __rtruediv__ = operator("divide"), operator("divide", True)
+    __floordiv__, __rfloordiv__ = operator("floor_divide"), operator("floor_divide", True)
+    __mod__, __rmod__ = operator("remainder"), operator("remainder", True)
+    __pow__, __rpow__ = operator("pow"), operator("pow", True)
+    __and__, __rand__ = operator("logical_and"), operator("logical_and", True)
+    __or__, __ror__ = operator("logical_or"), operator("logical_or", True)
+    __xor__, __rxor__ = operator("logical_xor"), operator("logical_xor", True)
+    __lt__, __le__ = operator("less"), operator("less_equal")
+    __gt__, __ge__ = operator("greater"), operator("greater_equal")
+    __neg__, __abs__, __invert__ = operator("negative"), operator("abs"), operator("logical_not")
+
+
+class Graph:
+    """A record of operations. One that is asked for twice is recorded once."""
+
+    expression_type: type[Expression] = Expression
+
+    def __init__(self) -> None:
+        self.serials = itertools.count()
+        self._known: dict[tuple[Any, ...], Expression] = {}
+
+    def apply(self, name: str, *values: Any) -> Any:
+        """The operation on expressions and numbers, in whatever form suits this graph."""
+        raise NotImplementedError
+
+    def record(self, operation: Any, *operands: Any, kind: Kind | None = None) -> Any:
+        """The operation exactly as it is given."""
+        key = (operation, kind, *[o.serial if isinstance(o, Expression) else repr(o) for o in operands])
+        found = self._known.get(key)
+        if found is None:
+            found = self.expression_type(self, operation, operands, kind or _kind_of(operation, operands))
+            self._known[key] = found
+        return found
+
+    def input(self, key: Any, per_row: bool, kind: Kind = "real", scope: Scope = PROBLEM) -> Any:
+        made = self.record("input", key, kind=kind)
+        made.per_row, made.scope = per_row, scope
+        return made
+
+
+def _kind_of(operation: Any, operands: tuple[Any, ...]) -> Kind:
+    if operation in TESTS:
+        return "bool"
+    has_complex = any(o.is_complex if isinstance(o, Expression) else isinstance(o, complex) for o in operands)
+    return "complex" if has_complex and operation not in ("abs", "real", "imag") else "real"
+
+
+def in_order(outputs: Iterable[Expression]) -> list[Expression]:
+    """All that the outputs depend on, each after its operands."""
+    order, seen = [], set()
+    todo = [(expression, False) for expression in reversed(list(outputs))]
+    while todo:
+        expression, ready = todo.pop()
+        if ready:
+            order.append(expression)
+        elif expression.serial not in seen:
+            seen.add(expression.serial)
+            todo.append((expression, True))
+            todo.extend((source, False) for source in reversed(expression.sources))
+    return order

@@ -1,0 +1,81 @@
+"""A model's record, made ready to run on the tiles of any backend."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._backend import Array, Backend, Tile, backend_of
+from .graph import Expression, in_order
+
+
+class Program:
+    """Inputs are keyed by a position in the parameters (n, B) or by a name in the tile (m or 1, B or 1).
+
+    Two programs are equal if they do the same operations on the same literals, whichever functions they came from.
+    """
+
+    def __init__(self, outputs: Sequence[Expression]) -> None:
+        order = in_order(outputs)
+        slots = {expression.serial: slot for slot, expression in enumerate(order)}
+        last_use = {source.serial: slot for slot, expression in enumerate(order) for source in expression.sources}
+        last_use |= {expression.serial: -1 for expression in outputs}
+        self._outputs = [slots[expression.serial] for expression in outputs]
+        self._memory: list[Any] = [None] * len(order)
+        self._inputs = [(slots[e.serial], e.operands[0]) for e in order if e.operation == "input"]
+        self._numbers = [(slots[e.serial], e.operands[0]) for e in order if e.operation == "number"]
+        self._steps = []
+        for slot, expression in enumerate(order):
+            if expression.operation not in ("input", "number"):
+                read = [slots[o.serial] if isinstance(o, Expression) else self._store(o) for o in expression.operands]
+                # Freeing each temporary at its last use lets the next one reuse memory that is still in cache.
+                spent = [slots[source.serial] for source in expression.sources if last_use[source.serial] == slot]
+                self._steps.append((slot, expression.operation, tuple(read), spent))
+        self._functions: dict[Backend, list[Callable[..., Array] | None]] = {}
+
+    def _store(self, literal: Any) -> int:
+        self._memory.append(literal)
+        return len(self._memory) - 1
+
+    def _key(self) -> tuple[Any, ...]:
+        # `repr` tells 0.0 from −0.0, and makes NaN equal to itself.
+        return repr((self._outputs, self._memory, self._inputs, self._numbers)), *(step[:3] for step in self._steps)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __call__(self, params: Array, tile: Tile) -> list[Array]:
+        backend, memory = backend_of(params), list(self._memory)
+        if backend not in self._functions:
+            self._functions[backend] = [_function(step[1], backend) for step in self._steps]
+        for slot, key in self._inputs:
+            memory[slot] = params[key : key + 1, :] if isinstance(key, int) else tile[key]
+        for slot, number in self._numbers:
+            memory[slot] = backend.full((1, 1), 0.0, params) + number
+        for function, (slot, _, sources, spent) in zip(self._functions[backend], self._steps):
+            if function is None:  # a test, used as a number
+                memory[slot] = backend.xp.astype(memory[sources[0]], params.dtype)
+            else:
+                memory[slot] = function(*[memory[source] for source in sources])
+            for source in spent:
+                memory[source] = None
+        return [memory[slot] for slot in self._outputs]
+
+
+def _function(operation: Any, backend: Backend) -> Callable[..., Array] | None:
+    xp = backend.xp
+
+    def narrow(array: Array, dtype: np.dtype) -> Array:
+        return xp.astype(backend.cast(array, dtype), array.dtype)
+
+    def sign(array: Array) -> Array:
+        # CuPy's standard `sign` reads a mask back to the host.
+        return array / xp.where(array == 0, 1.0, xp.abs(array))
+
+    if not isinstance(operation, str):
+        return lambda *operands: backend.call_ufunc(operation, *operands)
+    special = {"narrow": narrow, "sign": sign, "as_number": None}
+    return special[operation] if operation in special else getattr(xp, operation)

@@ -1,0 +1,135 @@
+"""Recording a kernel, by running it once on a backend whose arrays hold expressions."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backend import Array, Backend, DType, Kernel, register_backend, tree_map
+from .._backend.base import State
+from . import namespace
+from .arrays import KINDS, TracedArray, apply_ufunc, constant
+from .complex_parts import Pair
+from .graph import CALL, PROBLEM, Expression
+from .kernel_graph import KernelGraph, Loop, NotTraceable
+from .shapes import Rows, spans_of
+
+
+class Layout(NamedTuple):
+    """One problem's part of an input or an output, which lies in memory in C order."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    shared: bool  # all problems have the same
+    along_rows: bool = False  # the first axis is the observations', once or several times over
+
+
+class Place(NamedTuple):
+    """Where an input's value is: at `start + row * stride`, counted in reals, integers or booleans."""
+
+    name: str
+    start: int
+    stride: int
+
+
+class Trace(NamedTuple):
+    graph: KernelGraph
+    inputs: dict[str, Layout]
+    outputs: dict[str, Layout]
+    results: dict[str, list[Expression]]  # each output's entries, in C order
+
+
+class Tracer(Backend):
+    name = "tracer"
+    compiles = True
+    cache_bytes = 1 << 60
+
+    def numpy_dtype(self, dtype: DType) -> np.dtype:
+        return np.dtype(dtype)
+
+    def own_dtype(self, dtype: np.dtype) -> DType:
+        return dtype
+
+    def constant(self, values: Any, like: Array, dtype: DType = None) -> Array:
+        return constant(like.graph, values, like.dtype if dtype is None else dtype)
+
+    def full(self, shape: tuple[int, ...], value: Any, like: Array, dtype: DType = None) -> Array:
+        return namespace.full(shape, value, like, dtype)
+
+    def arange(self, count: int, like: Array) -> Array:
+        return constant(like.graph, range(count), np.int32)
+
+    def take(self, array: Array, index: np.ndarray, axis: int) -> Array:
+        return self.xp.stack([array[(*[slice(None)] * axis, int(i))] for i in index], axis)
+
+    def surely_all(self, mask: Array) -> bool:
+        return all(entry is mask.graph.number(True, "bool") for entry in mask.entries.flat)
+
+    def call_ufunc(self, ufunc: Any, *operands: Any) -> Array:
+        return apply_ufunc(ufunc, *operands)
+
+    def product(self, a: Array, b: Array) -> Array:
+        return self.elementwise_product(a, b)
+
+    def less_products(self, start: Array, a: Sequence[Array], b: Sequence[Array]) -> Array:
+        terms = [start, *(-first * second for first, second in zip(a, b))]
+        return self.xp.sum(self.xp.stack(self.xp.broadcast_arrays(*terms)), axis=0)
+
+    def iterate(self, step: Callable[[State, Any], State], state: State, data: Any, brief: bool = False) -> State:
+        first: Any = state
+        graph = first.active.graph
+        loop = graph.scope = Loop(graph.scope)
+        old = tree_map(lambda array: array.map(lambda start: graph.variable(loop, start)), first)
+        new: Any = step(old, data)
+        guarded = {name: getattr(new, name) for name in getattr(old, "self_guarded", ())}
+        new = tree_map(lambda after, before: self.xp.where(old.active, after, before), new, old)._replace(**guarded)
+
+        def close(before: TracedArray, after: TracedArray) -> TracedArray:
+            if after.shape != before.shape or any(entry.per_row for entry in after.entries.flat):
+                raise NotTraceable("a loop whose state changes its shape")
+            loop.updates.update(zip(before.entries.flat, after.entries.flat))
+            return before.map(lambda variable: graph.result(loop, variable))
+
+        loop.active, graph.scope = old.active.entries.item(), loop.outer
+        return tree_map(close, old, new)
+
+
+register_backend(TracedArray, Tracer(namespace.NAMESPACE))
+
+
+def trace(
+    kernel: Kernel,
+    inputs: dict[str, Layout],
+    rows: int,
+    real: np.dtype,
+    functions: Mapping[str, Callable[..., Expression]],
+) -> Trace:
+    """What `kernel` does to one problem with `rows` observations. It raises `NotTraceable` if that cannot be told."""
+    graph = KernelGraph(real, rows, functions)
+    with np.errstate(all="ignore"):
+        arrays = kernel({name: _input(graph, name, layout) for name, layout in inputs.items()})
+    results = {name: list(array.entries.flat) for name, array in arrays.items()}
+    if any(isinstance(entry, Pair) or entry.per_row for entries in results.values() for entry in entries):
+        raise NotTraceable("an output that is complex, or has a value for each observation")
+    outputs = {
+        name: Layout(array.shape[:-1], array.dtype, all(entry.scope is CALL for entry in results[name]))
+        for name, array in arrays.items()
+    }
+    return Trace(graph, inputs, outputs, results)
+
+
+def _input(graph: KernelGraph, name: str, layout: Layout) -> TracedArray:
+    kind, scope = KINDS[layout.dtype.kind], CALL if layout.shared else PROBLEM
+    length, *inner = layout.shape or (1,)
+    if layout.along_rows and length > 1 and graph.rows > 1:
+        length = Rows(graph.rows, (True,) * (length // graph.rows))
+    per_row, parts = isinstance(length, Rows), 1 + (kind == "complex")
+    stride = math.prod(inner) * parts
+    step = stride * graph.rows if per_row else stride
+    starts = [block * step + column for block in range(len(spans_of(length))) for column in range(stride)]
+    places = [Place(name, start, stride * per_row) for start in starts]
+    entries = [graph.input(place, per_row, "real" if parts == 2 else kind, scope) for place in places]
+    values = [Pair(*pair) for pair in zip(entries[::2], entries[1::2])] if parts == 2 else entries
+    array = TracedArray(graph, np.reshape(np.array(values, object), (-1, *inner, 1)), (length, *inner, 1), layout.dtype)
+    return array if layout.shape else array[0]
