@@ -111,5 +111,7 @@ def _build_work(stage: Stage, fusion: Fusion) -> float:
 
 def _signature(stage: Stage, fusion: Fusion, shared: Tile, own: dict[str, Operand]) -> Signature:
     inputs = {key: Layout(a.shape[1:], a.dtype, True, key in fusion.along_rows) for key, a in shared.items()}
-    inputs |= {key: Layout(o.core_shape, o.dtype, False, key in fusion.along_rows) for key, o in own.items()}
+    for key, operand in own.items():
+        is_shared = operand.shared and key not in dict(stage.carry)
+        inputs[key] = Layout(operand.core_shape, operand.dtype, is_shared, key in fusion.along_rows)
     return Signature(stage.kernel, tuple(inputs.items()), fusion.rows, fusion.real)

@@ -61,7 +61,8 @@ def _lanes(traced: Trace, steps: Schedule, most: int) -> int:
 
 def _checked(name: str, array: np.ndarray, layout: Layout, count: int) -> np.ndarray:
     """The array as the code will read it. This check is all that keeps the code within bounds."""
-    shape = (1 if layout.shared else count, *layout.shape)
+    count = 1 if layout.shared else count
+    array, shape = array[:count], (count, *layout.shape)
     if count < 1 or array.shape != shape or array.dtype != layout.dtype:
         raise ValueError(f"{name} is {array.dtype}{array.shape}, but its kernel was built for {layout.dtype}{shape}")
     return array if array[0, ...].flags.c_contiguous else np.ascontiguousarray(array)

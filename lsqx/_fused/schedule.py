@@ -5,7 +5,7 @@ for each problem or step. Reductions that are ready together share one pass over
 """
 
 import itertools
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -14,12 +14,18 @@ from .._record.graph import CALL, PROBLEM, Expression, Scope
 from .._record.kernel_graph import Loop
 
 
+class Reduction(NamedTuple):
+    result: Expression
+    operation: str  # which joins the terms of each row to the total: "fma" if there are two
+    terms: list[Expression]
+
+
 @dataclass(eq=False)
 class Pass:
     """A visit to every observation."""
 
     values: list[Expression]  # for each row, operands first
-    reductions: list[Expression]
+    reductions: list[Reduction]
     reads: list[Expression]  # values for each row that are inputs, or come from earlier passes
     buffers: dict[Expression, int] = field(default_factory=dict)  # where it keeps the values that later passes read
 
@@ -79,6 +85,7 @@ class _Planner:
         self._members: dict[Scope, list[Expression]] = defaultdict(list)
         self.reads: dict[Scope, dict[Expression, None]] = defaultdict(dict)  # of the scope just around each
         self._visited: set[Expression] = set()
+        self._uses = Counter(source for expression in needed for source in expression.sources)
         for expression in needed:
             self._members[expression.scope].append(expression)
             for source in _depends_on(expression):
@@ -130,10 +137,17 @@ class _Planner:
         variables = [member for member in self._members[loop] if member.operation == "variable"]
         return Repeat(loop, variables, [], list(self.reads[loop]), self.steps(loop))
 
+    def _reduction(self, result: Expression) -> Reduction:
+        """A product that serves only its sum is not formed apart."""
+        name, term = result.operands
+        if (name, term.operation, term.kind, self._uses[term]) == ("add", "multiply", "real", 1):
+            return Reduction(result, "fma", term.sources)
+        return Reduction(result, name, [term])
+
     def _pass(self, goals: list[Expression], scope: Scope) -> Pass:
-        reductions = [goal for goal in goals if not goal.per_row]
+        reductions = [self._reduction(goal) for goal in goals if not goal.per_row]
         values, reads = set(), set()
-        todo = [*goals, *(source for reduction in reductions for source in reduction.sources)]
+        todo = [*goals, *(term for reduction in reductions for term in reduction.terms)]
         while todo:
             if not (expression := todo.pop()).per_row or expression in values:
                 continue

@@ -77,10 +77,7 @@ class KernelGraph(Graph):
         """The term's values at all the observations, combined."""
         if not term.per_row:
             return term * self.rows if name == "add" else term
-        operands = [term]
-        if name == "add" and term.operation == "multiply" and term.kind == "real":
-            operands = term.sources
-        made = self.record("reduce", name, *operands, kind=term.kind)  # of the product, if there are two
+        made = self.record("reduce", name, term, kind=term.kind)
         made.per_row = False
         return made
 

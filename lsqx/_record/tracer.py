@@ -79,11 +79,12 @@ class Tracer(Backend):
     def iterate(self, step: Callable[[State, Any], State], state: State, data: Any, brief: bool = False) -> State:
         first: Any = state
         graph = first.active.graph
+        if not brief and _starts_alike(first):
+            # Outside the loop, what the problems share of the first step is worked out once for them all.
+            first = self._masked_step(step, first, data)
         loop = graph.scope = Loop(graph.scope)
         old = tree_map(lambda array: array.map(lambda start: graph.variable(loop, start)), first)
-        new: Any = step(old, data)
-        guarded = {name: getattr(new, name) for name in getattr(old, "self_guarded", ())}
-        new = tree_map(lambda after, before: self.xp.where(old.active, after, before), new, old)._replace(**guarded)
+        new = self._masked_step(step, old, data)
 
         def close(before: TracedArray, after: TracedArray) -> TracedArray:
             if after.shape != before.shape or any(entry.per_row for entry in after.entries.flat):
@@ -93,6 +94,17 @@ class Tracer(Backend):
 
         loop.active, graph.scope = old.active.entries.item(), loop.outer
         return tree_map(close, old, new)
+
+    def _masked_step(self, step: Callable[[Any, Any], Any], old: Any, data: Any) -> Any:
+        new = step(old, data)
+        guarded = {name: getattr(new, name) for name in getattr(old, "self_guarded", ())}
+        return tree_map(lambda after, before: self.xp.where(old.active, after, before), new, old)._replace(**guarded)
+
+
+def _starts_alike(state: Any) -> bool:
+    reals: list[Expression] = []
+    tree_map(lambda array: reals.extend(entry for entry in array.entries.flat if entry.kind == "real"), state)
+    return all(entry.scope is CALL for entry in reals)
 
 
 register_backend(TracedArray, Tracer(namespace.NAMESPACE))

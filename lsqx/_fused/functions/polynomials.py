@@ -25,22 +25,16 @@ class Approximation(NamedTuple):
     degrees: tuple[int, int]
 
     def __call__(self, x: Expression) -> Expression:
-        terms = _coefficients(self, by_precision(x, *self.degrees))
-        # Odd and even powers apart make two short chains of dependent operations. The largest term comes last.
-        square = x * x
-        return fma(fma(_horner(terms[2::2], square), x, _horner(terms[1::2], square)), x, terms[0])
+        *lower, highest = _coefficients(self, by_precision(x, *self.degrees))
+        total: Any = highest
+        for coefficient in reversed(lower):
+            total = fma(total, x, coefficient)
+        return total
 
 
 def series(coefficient: Callable[[int], Decimal]) -> Callable[[Decimal], Decimal]:
     """The function whose Taylor coefficient of order k is `coefficient(k)`."""
     return lambda x: functools.reduce(lambda t, k: t * x + coefficient(k), reversed(range(_SERIES_TERMS)), Decimal(0))
-
-
-def _horner(terms: list[float], x: Expression) -> Any:
-    total: Any = terms[-1]
-    for term in reversed(terms[:-1]):
-        total = fma(total, x, term)
-    return total
 
 
 @functools.cache
