@@ -5,6 +5,7 @@ import sys
 
 NAMES = (
     "speed",
+    "background",
     "growth",
     "variety",
     "linear",

@@ -36,18 +36,19 @@ def by_optimistix(name):
 
 def nonlinear() -> None:
     header("NIST nonlinear: correct digits from each start; * marks a SUCCESS with fewer than 4")
-    columns = ("NumPy", "JAX", "tol=0", "errors", "SciPy", "Optimistix")
+    columns = ("NumPy", "compiled", "JAX", "tol=0", "errors", "SciPy", "Optimistix")
     print(f"  {'':10}" + "".join(f"{column:>13}" for column in columns))
     table = []
     for name in data.NONLINEAR:
         case = data.nonlinear(name)
-        fits = [lsqx.fit(case.model, case.x, case.y, case.starts, **o) for o in ({}, {"backend": "jax"}, {"tol": 0})]
+        routes = ({}, {"compile": True}, {"backend": "jax"}, {"tol": 0})
+        fits = [lsqx.fit(case.model, case.x, case.y, case.starts, **options) for options in routes]
         found = [fit.params for fit in fits] + [
             [by_scipy(case, start) for start in case.starts],
             by_optimistix(name),
         ]
         row = [[data.digits(params, case.params) for params in both] for both in found]
-        row.insert(3, [data.digits(errors, case.stderr) for errors in fits[0].stderr])
+        row.insert(4, [data.digits(errors, case.stderr) for errors in fits[0].stderr])
         wrong = [np.any(fit.success & (np.array(digits) < 4)) for fit, digits in zip(fits, row)] + [False] * 3
         print(
             f"  {name:10}" + "".join(f"{a:7.1f}{b:5.1f}{' *'[int(w)]}" for (a, b), w in zip(row, wrong)),
@@ -72,18 +73,14 @@ def battery() -> None:
     spectra, best = data.real("eis_battery"), []
     f, y = spectra["x"], spectra["y"]
     peer_time = once(lambda: best.extend(data.impedance_by_scipy(f, y)))
-    for backend in ("numpy", "jax"):
+    for route, options in {"arrays": {"compile": False}, "fused": {"compile": True}, "xla": {"backend": "jax"}}.items():
 
-        def run(backend=backend):
-            return lsqx.fit(data.impedance, f, y, data.IMPEDANCE_START, bounds=data.IMPEDANCE_BOUNDS, backend=backend)
+        def run(options=options):
+            return lsqx.fit(data.impedance, f, y, data.IMPEDANCE_START, bounds=data.IMPEDANCE_BOUNDS, **options)
 
-        figure(
-            f"χ² as low as SciPy's, {backend}",
-            100 * np.mean(run().chi2 <= np.multiply(best, 1 + 1e-6)),
-            "%",
-            95,
-        )
-        figure(f"speed over SciPy's, {backend}", peer_time / seconds(run), "x", 20 if backend == "jax" else None)
+        figure(f"first call, {route}", once(run), "s")
+        figure(f"χ² as low as SciPy's, {route}", 100 * np.mean(run().chi2 <= np.multiply(best, 1 + 1e-6)), "%", 95)
+        figure(f"speed over SciPy's, {route}", peer_time / seconds(run, 1), "x", None if route == "arrays" else 20)
 
 
 def main() -> None:

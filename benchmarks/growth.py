@@ -1,14 +1,17 @@
-"""The first call on JAX, and time and memory as the batch grows. Each runs in a new process."""
+"""The time to compile, and time and memory as the batch grows. Each runs in a new process."""
 
 import multiprocessing
 import threading
 
+import numpy as np
 import psutil
 
 import lsqx
 
 from .report import figure, header
 from .workloads import WORKLOADS, once, peaks, seconds, spots
+
+ROUTES = {"fused": {}, "arrays": {"compile": False}, "xla": {"backend": "jax"}}
 
 
 def first_call(parameters: int) -> float:
@@ -20,28 +23,45 @@ def first_call(parameters: int) -> float:
     return once(lambda: lsqx.fit(work.model, work.x, y, work.p0).cov.block_until_ready())
 
 
-def growth(name: str, backend: str) -> tuple[float, float]:
-    """The time for each of a million fits over that for 100,000, and the megabytes beyond inputs and results."""
+def building(parameters: int, hard: bool) -> float:
+    """What the first call takes beyond the second, with both rounds of the quick stage and maybe the careful one."""
+    work = spots(64) if parameters == 5 else peaks(64, parameters, 100)
+    work.y[0, 0] = np.nan  # for the second round
+    if hard:
+        work.y[1] = 0
+
+    def run():
+        return lsqx.fit(work.model, work.x, work.y, work.p0, compile=True)
+
+    return once(run) - once(run)
+
+
+def growth(name: str, route: str) -> tuple[float, float, float]:
+    """The time for each of a million fits over that for 100,000, and for both, the megabytes beyond inputs and results."""
     work, process, done = WORKLOADS[name](1_000_000), psutil.Process(), threading.Event()
 
     def run(count: int):
-        return lsqx.fit(work.model, work.x, work.y[:count], work.p0, backend=backend)
+        return lsqx.fit(work.model, work.x, work.y[:count], work.p0, **ROUTES[route])
 
     def watch() -> None:
-        while not done.wait(0.02):
+        while not done.wait(0.005):
             sizes.append(process.memory_info().rss)
 
-    # JAX's compiler keeps memory that does not depend on the batch.
-    run(100_000 if backend == "jax" else 1)
-    sizes = [process.memory_info().rss]
-    threading.Thread(target=watch, daemon=True).start()
-    fit = run(1_000_000)
-    done.set()
-    results = sum(
-        getattr(fit, k).nbytes for k in ("params", "cov", "chi2", "dof", "n_obs", "rank", "iterations", "status")
-    )
+    def beyond_results(count: int) -> float:
+        done.clear()
+        sizes[:] = [process.memory_info().rss]
+        (watcher := threading.Thread(target=watch)).start()
+        fit = run(count)
+        done.set()
+        watcher.join()
+        fields = ("params", "cov", "chi2", "dof", "n_obs", "rank", "iterations", "status")
+        return (max(*sizes, process.memory_info().rss) - sizes[0] - sum(getattr(fit, k).nbytes for k in fields)) / 1e6
+
+    sizes = []
+    run(100_000)  # a compiler keeps memory that does not depend on the batch
+    memory = beyond_results(100_000), beyond_results(1_000_000)
     ratio = seconds(lambda: run(1_000_000), 1) / seconds(lambda: [run(100_000) for _ in range(10)], 1)
-    return ratio, (max(sizes) - sizes[0] - results) / 1e6
+    return ratio, *memory
 
 
 def in_new_process(function, *arguments):
@@ -50,15 +70,21 @@ def in_new_process(function, *arguments):
 
 
 def main() -> None:
+    header("Building fused kernels")
+    for parameters in (2, 5, 6, 9, 12):
+        for hard, most in ((False, 1), (True, 5)):
+            label = f"{parameters} parameters" + ", with the careful stage" * hard
+            figure(label, in_new_process(building, parameters, hard), "s", at_most=most if parameters <= 6 else None)
     header("First call on JAX")
     for parameters, most in ((5, 5), (40, 20)):
         figure(f"{parameters} parameters", in_new_process(first_call, parameters), "s", at_most=most)
     header("From 100,000 to 1,000,000 fits")
     for name in WORKLOADS:
-        for backend in ("numpy", "jax"):
-            ratio, memory = in_new_process(growth, name, backend)
-            figure(f"{name}, {backend}: time for each", ratio, "x", at_most=1.2)
-            figure(f"{name}, {backend}: memory beyond inputs and results", memory, "MB", at_most=300)
+        for route in ROUTES:
+            ratio, small, large = in_new_process(growth, name, route)
+            figure(f"{name}, {route}: time for each", ratio, "x", at_most=1.2)
+            figure("  memory beyond inputs and results, at 100,000", small, "MB")
+            figure("  at 1,000,000", large, "MB", at_most=300)
 
 
 if __name__ == "__main__":

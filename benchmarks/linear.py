@@ -10,6 +10,7 @@ from .report import figure, header
 from .workloads import seconds
 
 PLACES = {"numpy": np.asarray, "jax": jax.numpy.asarray}
+MOST_ASKED = {"numpy": np.inf, "jax": 20}  # only NumPy's arrays have a fused route
 
 
 def compare(label: str, peer, ours, inputs, at_least=None, at_most=None, share=1.0) -> None:
@@ -21,7 +22,7 @@ def compare(label: str, peer, ours, inputs, at_least=None, at_most=None, share=1
         np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-8)
         taken = seconds(lambda given=given: jax.block_until_ready(ours(*given)))
         ratio, unit = (peer_time / taken, "x as fast") if at_least else (taken / peer_time, "x the time")
-        figure(f"{label}, {backend}", ratio, unit, at_least, at_most)
+        figure(f"{label}, {backend}", ratio, unit, at_least and min(at_least, MOST_ASKED[backend]), at_most)
 
 
 def with_cov(design, rhs):
@@ -33,7 +34,7 @@ def dense(rng) -> None:
     header("Linear least squares")
     A, b = rng.normal(size=(100_000, 64, 6)), rng.normal(size=(100_000, 64))
     loop = lambda: [np.linalg.lstsq(a, y)[0] for a, y in zip(A[:2000], b)]  # noqa: E731
-    compare("small linear, against a lstsq loop", loop, with_cov, (A, b), at_least=20, share=0.02)
+    compare("small linear, against a lstsq loop", loop, with_cov, (A, b), at_least=50, share=0.02)
 
     A, b = A[0].copy(), rng.normal(size=(1_000_000, 64))
     many = lambda *given: (lsqx.lstsq(*given).params,)  # noqa: E731

@@ -1,9 +1,11 @@
 """The other fitters, each at its best settings that match the accuracy."""
 
+import contextlib
 import ctypes
 import os
 import subprocess
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -21,12 +23,18 @@ def chi2_of(work: Workload, params) -> np.ndarray:
 
 
 def scipy_loop(work: Workload, count: int) -> np.ndarray:
-    return np.array([optimize.curve_fit(work.model, work.x, y, work.p0)[0] for y in work.y[:count]])
+    """NaN where SciPy gives up."""
+    params = np.full((count, len(work.p0)), np.nan)
+    with warnings.catch_warnings(action="ignore"):
+        for i, y in enumerate(work.y[:count]):
+            with contextlib.suppress(RuntimeError):
+                params[i] = optimize.curve_fit(work.model, work.x, y, work.p0)[0]
+    return params
 
 
 def scipy_rate(work: Workload) -> float:
     count = min(CHECKED, len(work.y))
-    return count / seconds(lambda: scipy_loop(work, count))
+    return count / seconds(lambda: scipy_loop(work, count), 5)
 
 
 def is_accurate(work: Workload, params, dtype: str = "float64") -> bool:

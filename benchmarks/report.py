@@ -6,7 +6,7 @@ from importlib import metadata
 
 
 def header(title: str) -> None:
-    versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "jax"))
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "jax", "llvmlite"))
     print(f"\n{title} ({platform.machine()}, {os.cpu_count()} cores, {versions})", flush=True)
 
 

@@ -8,31 +8,43 @@ import lsqx
 
 from . import peers
 from .report import figure, header
-from .speed import rate
-from .workloads import decay, exponential, peaks, seconds, spots
+from .speed import ROUTES, rate
+from .workloads import MODELS, decay, exponential, peaks, seconds, simulated, spots
 
-BACKENDS = ("numpy", "jax")
+ENTRIES = 100_000_000  # of all the Jacobians in one call: about a fifth of a second
 
 
 def other_models() -> None:
-    header("Other models, over a curve_fit loop")
-    for parameters, points in ((2, 10), (4, 200), (7, 100), (12, 200), (4, 2000)):
-        work = peaks(min(10_000_000 // (parameters * points), 100_000), parameters, points)
+    header("Other models, compiled, over a curve_fit loop")
+    for name, (model, x, p0, noise) in MODELS.items():
+        points = np.shape(x)[-1]
+        work = simulated(model, x, p0, noise, min(ENTRIES // (len(p0) * (points + 25)), 1_000_000))
+        label = f"{name}: {len(p0)} parameters, {points} points"
+        figure(label, rate(work, "fused") / peers.scipy_rate(work), "x", 350)
+
+
+def other_sizes() -> None:
+    header("Other sizes, over a curve_fit loop")
+    for parameters, points in ((2, 10), (4, 200), (12, 200), (4, 2000)):
+        work = peaks(min(ENTRIES // (4 * parameters * points), 300_000), parameters, points)
         loop = peers.scipy_rate(work)
-        for backend in BACKENDS:
-            figure(f"{parameters} parameters, {points} points, {backend}", rate(work, backend) / loop, "x")
+        for route in ROUTES:
+            figure(f"{parameters} parameters, {points} points, {route}", rate(work, route) / loop, "x")
 
 
 def options() -> None:
     header("Time of an option on spots, over the plain fit")
-    work, bounds = (
-        spots(100_000),
-        ([0, 0, 0, 0.5, 10], [1e4, 6, 6, 3, 100]),
-    )  # a sixth of the offsets end on a bound
-    for backend in BACKENDS:
-        plain = rate(work, backend)
-        figure(f"bounds, {backend}", plain / rate(work, backend, bounds=bounds), "x", at_most=2)
-        figure(f"Poisson loss, {backend}", plain / rate(work, backend, loss="poisson"), "x", at_most=2)
+    work = spots(100_000)
+    gaps = work._replace(y=np.where(np.random.default_rng(0).random(work.y.shape) < 0.05, np.nan, work.y))
+    cases = {
+        "bounds": (work, {"bounds": ([0, 0, 0, 0.5, 10], [1e4, 6, 6, 3, 100])}),  # a sixth of the offsets end on one
+        "Poisson loss": (work, {"loss": "poisson"}),
+        "5% of the points missing": (gaps, {}),
+    }
+    for route in ROUTES:
+        plain = rate(work, route)
+        for label, (given, chosen) in cases.items():
+            figure(f"{label}, {route}", plain / rate(given, route, checked=False, **chosen), "x", at_most=2)
 
 
 def hopeless() -> None:
@@ -41,9 +53,8 @@ def hopeless() -> None:
     spoilt, rng = work.y.copy(), np.random.default_rng(1)
     # A spike at the far end, pure noise, and a straight line, which the model only approaches.
     spoilt[::3000], spoilt[1000::3000], spoilt[2000::3000] = work.x == 5, rng.normal(size=(67, 64)), work.x
-    for backend in BACKENDS:
-        ratio = rate(work, backend, method="lm") / rate(work._replace(y=spoilt), backend, method="lm")
-        figure(backend, ratio, "x", at_most=1.25)
+    for route in ROUTES:
+        figure(route, rate(work, route) / rate(work._replace(y=spoilt), route, checked=False), "x", at_most=1.25)
 
 
 def single_fits() -> None:
@@ -64,7 +75,7 @@ def single_fits() -> None:
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    for part in (other_models, options, hopeless, single_fits):
+    for part in (other_models, other_sizes, options, hopeless, single_fits):
         part()
 
 

@@ -183,6 +183,10 @@ class Backend:
     def take(self, array: Array, index: np.ndarray, axis: int) -> Array:
         return self.xp.take(array, self.from_host(index.astype(np.int32), self.device_of(array)), axis=axis)
 
+    def previous_row(self, array: Array) -> Array:
+        """For each observation of (m, B), the one before it. Before the first is zero."""
+        return self.xp.concat([self.xp.zeros_like(array[:1, :]), array[:-1, :]])
+
     def scatter_add(self, index: Array, values: Array, size: int) -> Array:
         """Sums of `values` (m, ..., B) by `index` (m, B or 1), as (size, ..., B)."""
         xp = self.xp

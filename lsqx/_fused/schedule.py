@@ -6,7 +6,7 @@ for each problem or step. Reductions that are ready together share one pass over
 
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -102,31 +102,32 @@ class _Planner:
         between: dict[int, list[Step]] = defaultdict(list)
         repeats: dict[Scope, tuple[int, Repeat]] = {}
 
-        def level_for(inner: Scope) -> int:
-            along = [read for read in self.reads[inner] if read.per_row and read.operation != "input"]
-            for read in along:
+        def level_after(reads: Collection[Expression]) -> int:
+            """The level from which these can be read at any row."""
+            stored = [read for read in reads if read.per_row and read.operation != "input"]
+            for read in stored:
                 passes[levels[read] + 1].append(read)
-            return max(
-                [*(levels[read] for read in self.reads[inner]), *(levels[read] + 1 for read in along)], default=0
-            )
+            return max([0, *(levels[read] for read in reads), *(levels[read] + 1 for read in stored)])
 
         for expression in self._members[scope]:
             level = max([levels.get(source, 0) for source in expression.sources], default=0)
             if expression.operation == "result":
                 loop = expression.sources[0].scope
                 if loop not in repeats:
-                    repeats[loop] = level, repeat = level_for(loop), self._repeat(loop)
+                    repeats[loop] = level, repeat = level_after(self.reads[loop]), self._repeat(loop)
                     between[level].append(repeat)
                 level, repeat = repeats[loop]
                 repeat.results.append(expression)
             elif expression.operation == "reduce":
                 level += 1
                 passes[level].append(expression)
+            elif expression.operation == "previous_row":
+                level = level_after(expression.sources)
             elif not expression.per_row and expression.operation != "variable":
                 between[level].append(expression)
             levels[expression] = level
         if scope is CALL:
-            level_for(PROBLEM)
+            level_after(self.reads[PROBLEM])
         steps: list[Step] = []
         for level in sorted({*passes, *between}):
             steps += [self._pass(passes[level], scope)] if level in passes else []

@@ -20,6 +20,7 @@ from .._linalg.stacks import (
 from .._result.outputs import summarise, with_scaled_cov
 from .._result.status import Status, first_status
 from .controller import Controller, State, last_point
+from .no_signal import baseline, is_noise
 from .objective import Local, Objective, total_cost, within_bounds
 from .starts import made_feasible, nudged, with_linear_unknowns_solved
 from .systems import RCOND_POWER, Orthogonal
@@ -94,7 +95,7 @@ class Careful:
         start = starting_point(objective, tile, data)
         data, unit = self._in_own_units(data, start)
         data |= {"energy": objective.energy(data), "start": start}
-        data |= self._second_start(start, data)
+        data |= self._second_start(start, data) | baseline(objective, weighed.n_obs, data)
         blank = self._blank(start, data)
         zeros = xp.zeros_like(blank.rank)
         has_data = is_solvable(weighed, tile, start)
@@ -166,6 +167,8 @@ class Careful:
         # Two attempts that run off to the same cost will not be bettered by a third.
         same_cost = xp.abs(found.cost - state.best.cost) < 1e-3 * found.cost + 1e-6 * data["energy"]
         repeated = stalled & (found.status == state.best.status) & same_cost
+        # Nor will two that find nothing in the data.
+        repeated = repeated | ((number > 0) & is_noise(objective, best.cost, data))
         retry = (failed & ~repeated & (number < _ATTEMPTS - 1)) | ((deficient | saddle) & (number == 0))
         return _Attempts(retry & (run.iterations < data["max_iter"]), number + 1, run.iterations, best)
 

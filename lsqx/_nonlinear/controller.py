@@ -9,6 +9,7 @@ from typing import NamedTuple
 from .._backend import Array, Tile, backend_of, namespace, tree_map
 from .._linalg.stacks import dot, nonzero_or_one
 from .losses import ROBUST
+from .no_signal import Plateau, extended, is_hopeless
 from .objective import Objective
 from .step import accelerate, bounded_step, constraints_on_step, moved
 from .systems import Orthogonal, Point, Request, System, no_point
@@ -48,6 +49,7 @@ class State(NamedTuple):
     # The stopping test's memory.
     steady: Array  # a nearly undamped step has left the columns as they were
     patience: Array  # the share of the goal that a damped step must still gain; each probe lowers it
+    plateau: Plateau | None  # where there is a baseline to compare with
     trial: Trial
 
     @property
@@ -60,7 +62,7 @@ class Controller:
     """`data` is the objective's, with `energy`, `tol`, the `limit` on iterations, and whether a run is `resumed`.
 
     Where `data["relative"]` holds, the damping is on relative changes of the parameters. A `first_scale` stands
-    for the history that an earlier stage had.
+    for the history that an earlier stage had. With a `no_signal.baseline`, a run that leads nowhere is given up.
     """
 
     objective: Objective
@@ -88,6 +90,7 @@ class Controller:
             caution=zeros + 1 if self.objective.loss in ROBUST else None,
             steady=no,
             patience=zeros + 1,
+            plateau=Plateau(start, point.cost, zeros) if "cost_of_mean" in data else None,
             trial=Trial(start, zeros, zeros, zeros + 1, no),
         )
         return backend.iterate(self.step, state, data)
@@ -96,10 +99,17 @@ class Controller:
         point = self.system.evaluate(self.objective, state.trial.params, data, state.caution)
         judged, last_gain = self._judge(state, point)
         proposed = self._propose(judged, last_gain, data)
-        if not isinstance(self.system, Orthogonal):
-            return proposed
-        xp, patience = namespace(point.cost), proposed.patience
-        return proposed._replace(patience=xp.where(_is_running_away(state, proposed, data), 0.01 * patience, patience))
+        return proposed if state.plateau is None else self._give_up_if_futile(state, proposed, state.plateau, data)
+
+    def _give_up_if_futile(self, before: State, state: State, plateau: Plateau, data: Tile) -> State:
+        xp, plateau = namespace(state.params), extended(plateau, state.params, state.point.cost, data)
+        hopeless = ~state.converged & is_hopeless(self.objective, plateau, state.params, state.trial.pivot, data)
+        return state._replace(
+            active=state.active & ~hopeless,
+            stalled=state.stalled | hopeless,
+            patience=xp.where(_is_running_away(before, state, data), 0.01 * state.patience, state.patience),
+            plateau=plateau,
+        )
 
     def _judge(self, state: State, point: Point) -> tuple[State, Array]:
         """Accept or reject the trial. Also gives its gain, if that tells the rate of convergence, or else 0."""

@@ -22,14 +22,19 @@ class Local(NamedTuple):
     def cost(self) -> Array:
         return total_cost(self.terms)
 
-    def design(self) -> Array:
-        """(m, n, B)."""
+    def fields(self) -> Array:
+        """The columns without their factors, (m, n, B)."""
         xp, residual = namespace(self.values), self.terms.residual
         if isinstance(self.columns, list):
-            design = xp.stack(xp.broadcast_arrays(residual, *self.columns)[1:], axis=1)
-        else:
-            design = xp.broadcast_to(transpose(self.columns), (residual.shape[0], *self.columns.shape[::2]))
-        return design if self.factors is None else design * self.factors
+            return xp.stack(xp.broadcast_arrays(residual, *self.columns)[1:], axis=1)
+        return xp.broadcast_to(transpose(self.columns), (residual.shape[0], *self.columns.shape[::2]))
+
+    def scaled(self, array: Array) -> Array:
+        """(..., n, B) times the factors, which is cheaper after a pass over the observations than in it."""
+        return array if self.factors is None else array * self.factors
+
+    def design(self) -> Array:
+        return self.scaled(self.fields())
 
     def rows(self) -> Array:
         """[J | r], (m, n + 1, B), with zero for whatever is not finite."""
@@ -120,10 +125,11 @@ class Objective:
         parts = terms(self.loss, values, data, caution)
 
         def weighted(column: Array) -> Array:
-            column = self._rows(column, data)
             # A slope such as that of sqrt at 0. From the user's own `jac`, NaN is a fault to report.
             if self.guarded and not isinstance(self.curve, WithJacobian):
-                column = finite_or_zero(column)
+                column = finite_or_zero(self._real(column, data))
+            else:
+                column = self._rows(column, data)
             return column if parts.root is None else column * parts.root
 
         if not isinstance(columns, list):
@@ -133,9 +139,11 @@ class Objective:
         blank = None if all(self.wanted) else xp.zeros_like(params[:1, :])
         return Local(values, parts, [weighted(c) if w else blank for c, w in zip(columns, self.wanted)], factors)
 
+    def _real(self, values: Array, data: Tile) -> Array:
+        return as_real_rows(values, data["y"].shape[0] // 2) if self.as_complex else values
+
     def _rows(self, values: Array, data: Tile) -> Array:
-        if self.as_complex:
-            values = as_real_rows(values, data["y"].shape[0] // 2)
+        values = self._real(values, data)
         if self.guarded and "root" in data:
             return namespace(values).where(data["root"] > 0, values, 0.0)
         return values

@@ -105,8 +105,8 @@ def accelerate(
     local = objective.linearise(params, data, 1.0 if caution is None else caution)
     change = objective.values(within_bounds(params + h * step, data), data) - local.values
     change = change if local.terms.root is None else change * local.terms.root
-    design = local.design()
-    bend = (2 / h) * apply_transposed(design, change * (1 / h) - apply(design, step))
+    fields = local.fields()
+    bend = (2 / h) * local.scaled(apply_transposed(fields, change * (1 / h) - apply(fields, local.scaled(step))))
     level = None if request.constraints is None else (data["C"], xp.zeros_like(data["d"]))
     correction = system.solve(request._replace(matrix=system.with_gradient(point, -bend), constraints=level)).step
     speed, acceleration = (dot(request.scale * v, request.scale * v) for v in (step, correction))

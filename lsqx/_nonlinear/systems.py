@@ -125,8 +125,9 @@ class Orthogonal:
     def evaluate(self, objective: Objective, params: Array, data: Tile, caution: Array | None) -> Point:
         local = objective.linearise(params, data, 1.0 if caution is None else caution)
         xp, n = namespace(params), params.shape[0]
-        matrix = triangular_factor(with_column(local.design(), local.terms.residual))[:n, ...]
-        lengths = norms(matrix[:, :n, :])
+        reduced = triangular_factor(with_column(local.fields(), local.terms.residual))[:n, ...]
+        upper = local.scaled(reduced[:, :n, :])
+        matrix, lengths = with_column(upper, reduced[:, n, :]), norms(upper)
         return Point(xp.where(xp.all(xp.isfinite(lengths), axis=0), local.cost(), xp.nan), matrix, lengths)
 
     def with_gradient(self, point: Point, gradient: Array) -> Array:

@@ -63,6 +63,11 @@ class Tracer(Backend):
     def take(self, array: Array, index: np.ndarray, axis: int) -> Array:
         return self.xp.stack([array[(*[slice(None)] * axis, int(i))] for i in index], axis)
 
+    def previous_row(self, array: Array) -> Array:
+        if not isinstance(array.shape[0], Rows):  # there is one observation
+            return super().previous_row(array)
+        return array.map(lambda e: array.graph.record("previous_row", e, kind=e.kind) if e.per_row else e)
+
     def surely_all(self, mask: Array) -> bool:
         return all(entry is mask.graph.number(True, "bool") for entry in mask.entries.flat)
 

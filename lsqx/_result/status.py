@@ -31,8 +31,8 @@ MESSAGES = {
     ),
     Status.MAX_ITER: "The iterations ran out before a minimum was reached. Raise max_iter, or start closer.",
     Status.STALLED: (
-        "No step lowers the cost, yet this is not a minimum: a parameter may be running away, or the model is flat "
-        "or not smooth here. Try another start, or add bounds."
+        "Steps gain next to nothing, yet this is not a minimum: the data may hold no signal, a parameter may be "
+        "running away, or the model is flat or not smooth here. Try another start, or add bounds."
     ),
     Status.NO_DATA: "Every observation is missing. Check for NaN, where, zero weights and infinite sigma.",
     Status.INVALID_INPUT: (

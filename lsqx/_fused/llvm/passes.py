@@ -107,9 +107,17 @@ class Passes:
     def _evaluate(self, values: list[Expression], rows: list[_Row], columns: dict[Expression, Address]) -> None:
         for value in values:
             for row in rows:
-                row.known[value] = self._lanes.evaluate(value, row)
+                is_shift = value.operation == "previous_row"
+                row.known[value] = self._before(value.sources[0], row) if is_shift else self._lanes.evaluate(value, row)
                 if value in columns:
                     self._lanes.store(value.kind, row.known[value], self._memory.at(columns[value], row.index))
+
+    def _before(self, value: Expression, row: _Row) -> str:
+        write = self._builder.value
+        is_first = write(f"icmp eq i64 {row.index}, 0")
+        before = self._memory.read(value, write(f"select i1 {is_first}, i64 0, i64 {write(f'sub i64 {row.index}, 1')}"))
+        kind = self._lanes.type(value.kind)
+        return write(f"select i1 {is_first}, {kind} zeroinitializer, {kind} {before}")
 
     def _reduce(
         self,
@@ -134,6 +142,9 @@ def _groups(reductions: list[Reduction], registers: int) -> list[list[Reduction]
     """The fewest groups of nearly equal size whose totals and terms fit the registers."""
     for count in range(1, len(reductions) + 1):
         groups = [reductions[len(reductions) * i // count : len(reductions) * (i + 1) // count] for i in range(count)]
-        if all(len(group) + min(len({t for r in group for t in r.terms}), _OPERAND_REGISTERS) < registers for group in groups):
+        if all(
+            len(group) + min(len({t for r in group for t in r.terms}), _OPERAND_REGISTERS) < registers
+            for group in groups
+        ):
             return groups
     return []
