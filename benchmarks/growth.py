@@ -37,7 +37,7 @@ def building(parameters: int, hard: bool) -> float:
 
 
 def growth(name: str, route: str) -> tuple[float, float, float]:
-    """The time for each of a million fits over that for 100,000, and for both, the megabytes beyond inputs and results."""
+    """The time for each of a million fits over that for 100,000, and the megabytes that each size needs besides."""
     work, process, done = WORKLOADS[name](1_000_000), psutil.Process(), threading.Event()
 
     def run(count: int):

@@ -85,20 +85,41 @@ MODELS = {
     "Michaelis–Menten": (lambda s, v, k: v * s / (k + s), np.geomspace(0.2, 20, 10), [3, 2], 0.03),
     "power law": (lambda x, a, g: a * x**-g, np.linspace(1, 10, 40), [5, 1.5], 0.02),
     "inversion recovery": (lambda t, a, b, T: a - b * np.exp(-t / T), np.geomspace(0.05, 5, 12), [1, 1.9, 1], 0.01),
-    "stretched exponential": (lambda t, a, T, b: a * np.exp(-((t / T) ** b)), np.linspace(0.1, 6, 60), [2, 2, 0.7], 0.02),
+    "stretched exponential": (
+        lambda t, a, T, b: a * np.exp(-((t / T) ** b)),
+        np.linspace(0.1, 6, 60),
+        [2, 2, 0.7],
+        0.02,
+    ),
     "Hill": (lambda c, a, b, k, h: a + b / (1 + (k / c) ** h), np.geomspace(0.01, 100, 16), [0.2, 1, 1, 1.2], 0.01),
-    "Lorentzian": (lambda x, a, m, g, c: a / (1 + ((x - m) / g) ** 2) + c, np.linspace(0, 4, 100), [2, 2, 0.4, 1], 0.03),
+    "Lorentzian": (
+        lambda x, a, m, g, c: a / (1 + ((x - m) / g) ** 2) + c,
+        np.linspace(0, 4, 100),
+        [2, 2, 0.4, 1],
+        0.03,
+    ),
     "erf edge": (lambda x, a, m, w, c: a * special.erf((x - m) / w) + c, np.linspace(0, 4, 50), [2, 2, 0.6, 1], 0.03),
-    "Gaussian": (lambda x, a, m, s, c: a * np.exp(-0.5 * ((x - m) / s) ** 2) + c, np.linspace(0, 4, 200), [2, 2, 0.4, 1], 0.03),
+    "Gaussian": (
+        lambda x, a, m, s, c: a * np.exp(-0.5 * ((x - m) / s) ** 2) + c,
+        np.linspace(0, 4, 200),
+        [2, 2, 0.4, 1],
+        0.03,
+    ),
     "double exponential": (
-        lambda t, a, k, b, q, c: a * np.exp(-k * t) + b * np.exp(-q * t) + c, np.linspace(0, 8, 128), [3, 4, 2, 0.5, 1], 0.02
+        lambda t, a, k, b, q, c: a * np.exp(-k * t) + b * np.exp(-q * t) + c,
+        np.linspace(0, 8, 128),
+        [3, 4, 2, 0.5, 1],
+        0.02,
     ),
     "damped sine": (
-        lambda t, a, k, w, p, c: a * np.exp(-k * t) * np.sin(w * t + p) + c, np.linspace(0, 5, 100), [2, 0.5, 4, 1, 1], 0.03
+        lambda t, a, k, w, p, c: a * np.exp(-k * t) * np.sin(w * t + p) + c,
+        np.linspace(0, 5, 100),
+        [2, 0.5, 4, 1, 1],
+        0.03,
     ),
     "rotated spot": (_rotated_spot, _PIXELS, [100, 4, 4, 2, 1.2, 0.5, 10], 1),
     "two peaks on a slope": (_two_peaks, np.linspace(0, 6, 200), [2, 2, 0.4, 1.5, 4, 0.5, 1, 0.1], 0.03),
-}  # fmt: skip
+}
 WORKLOADS = {"spots": spots, "decay": decay}
 
 

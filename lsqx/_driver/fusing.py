@@ -22,7 +22,7 @@ _SMALLEST_BUILD = 10e6  # a third of what the array route does while a small ker
 _BUILD_PER_OPERATION = 3e3
 _AFFORDABLE = 8  # unknowns, up to which a call that has waited for one kernel waits for the others too
 _MOST_OPERATIONS = 150_000  # in one kernel, which then takes some tens of seconds to build
-_TILE_WORK = 20e6  # some milliseconds: long beside Python's share, and short beside a call
+_TILE_WORK = 40e6  # some milliseconds: long beside Python's share, and short beside a call
 
 
 class FusedStage(NamedTuple):

@@ -55,13 +55,18 @@ def _nonzero(value: Any) -> Any:
     return value + (value == 0)
 
 
+def _log_or_zero(call: Callable[..., Any], value: Any) -> Any:
+    """As a selection, so that the logarithm is the one that the power itself takes."""
+    return call("where", value == 0, 0.0, call("log", value))
+
+
 def _power_slopes(call: Callable[..., Any], out: Symbol, base: Any, exponent: Any) -> list[Any]:
     def by_base() -> list[Any]:
         if isinstance(exponent, float) and exponent >= 1:
             return [exponent, base ** (exponent - 1)]
         return [exponent, out / _nonzero(base)]
 
-    return [by_base, lambda: [out, call("log", _nonzero(base))]]
+    return [by_base, lambda: [out, _log_or_zero(call, base)]]
 
 
 # For each operand, a function that gives the factors of the partial derivative: f(call, result, *operands).

@@ -9,6 +9,7 @@ from .floats import at_most, copysign, fma, where
 from .polynomials import PI, Approximation, series
 
 _MIDDLE, _END = 4, 28  # erfc has underflowed at the end
+_ERF_END = 6  # where erf has reached 1
 _SERIES_END = 0.9  # beyond it, 1 − erfc loses nothing
 _FRACTION_FROM, _TERMS = 2, 300  # from there on the continued fraction has 30 digits, and up to there the series
 
@@ -22,22 +23,33 @@ def _scaled_tail(t: Decimal) -> Decimal:
     return (a + _MIDDLE) * erfcx
 
 
-_TAIL = Approximation(_scaled_tail, -1, (_END - _MIDDLE) / (_END + _MIDDLE), (22, 10))
+def _mapped(a: float) -> float:
+    return (a - _MIDDLE) / (a + _MIDDLE)
+
+
+_TAIL = Approximation(_scaled_tail, -1, _mapped(_END), (22, 10))
+_SHORT_TAIL = Approximation(_scaled_tail, _mapped(_SERIES_END), _mapped(_ERF_END), (15, 6))
 _NEAR_ZERO = Approximation(
     series(lambda k: 2 * (-1) ** k / (PI.sqrt() * math.factorial(k) * (2 * k + 1))), 0, _SERIES_END**2, (11, 5)
 )
 
 
+def _erfcx(a: Expression, approximation: Approximation) -> Expression:
+    inverse = 1 / (a + _MIDDLE)
+    return approximation(fma(2 * a, inverse, -1)) * inverse
+
+
 def _upper_tail(x: Expression, share: float) -> Expression:
     """erfc(|x| · √share). The exponent is formed from x itself, in two floats, since exp magnifies its rounding."""
     size = at_most(abs(x), _END / math.sqrt(share))
-    a, square = size * math.sqrt(share), size * size
-    inverse = 1 / (a + _MIDDLE)
-    return _TAIL(fma(2 * a, inverse, -1)) * inverse * exp(-share * square, -share * fma(size, size, -square))
+    square = size * size
+    return _erfcx(size * math.sqrt(share), _TAIL) * exp(-share * square, -share * fma(size, size, -square))
 
 
 def erf(x: Expression) -> Expression:
-    return where(abs(x) < _SERIES_END, x * _NEAR_ZERO(x * x), copysign(1 - _upper_tail(x, 1), x))
+    """Beside 1 the tail needs fewer digits, and its exponential can be the derivative's."""
+    far = fma(-exp(-(x * x)), _erfcx(at_most(abs(x), _ERF_END), _SHORT_TAIL), 1)
+    return where(abs(x) < _SERIES_END, x * _NEAR_ZERO(x * x), copysign(far, x))
 
 
 def erfc(x: Expression) -> Expression:

@@ -1,6 +1,7 @@
 """log(x) = e·ln 2 + 2·atanh(s), where x = 2**e · m, with m within a factor √2 of 1, and s = (m − 1)/(m + 1)."""
 
 import math
+import operator
 from decimal import Decimal
 
 from ..._record.graph import Expression
@@ -49,6 +50,8 @@ def _at_any_argument(x: Expression, value: Expression) -> Expression:
 
 
 def log(x: Expression) -> Expression:
+    if _factors(x):
+        return _at_any_argument(x, operator.add(*_doubled_log(x)))
     (exponent, m), (high, low) = _split(x), in_parts(LN2, 2, x)
     return _at_any_argument(x, fma(exponent, high, fma(exponent, low, _log_near_one(m))))
 
@@ -84,9 +87,24 @@ def _exact_product(a: Expression, b: Expression | float) -> tuple[Expression, Ex
     return a * b, fma(a, b, -(a * b))
 
 
+def _factors(x: Expression) -> list[Expression]:
+    """Those of a product or quotient such as t/τ, if each changes less often than it does."""
+    if x.operation in ("multiply", "divide") and x.per_row:
+        along, single = sorted(x.sources, key=lambda factor: not factor.per_row)
+        if not single.per_row and along.scope is not x.scope:
+            return x.sources
+    return []
+
+
 def _doubled_log(x: Expression) -> tuple[Expression, Expression]:
-    """The logarithm of a positive finite x as a sum of two floats, with a dozen more bits than one has."""
-    exponent, m = _split(x)
+    """log|x| as a sum of two floats, with a dozen more bits than one has, for a finite x other than 0."""
+    if factors := _factors(x):
+        # The long part is then done once for each t and once for each τ.
+        (a, a_low), (b, b_low) = map(_doubled_log, factors)
+        b, b_low = (-b, -b_low) if x.operation == "divide" else (b, b_low)
+        part = (a + b) - a
+        return _ordered_sum(a + b, ((a - ((a + b) - part)) + (b - part)) + (a_low + b_low))
+    exponent, m = _split(abs(x))
     below, (above, above_low) = m - 1, _ordered_sum(1.0, m)
     inverse = 1 / above
     s = below * inverse
@@ -109,7 +127,7 @@ def pow(base: Expression, exponent: Expression) -> Expression:
     if exponent.operation == "number" and exponent.operands[0] in range(1, _MOST_PRODUCTS + 1):
         return _whole_power(base, int(exponent.operands[0]))
     size = abs(base)
-    high, low = _doubled_log(size)
+    high, low = _doubled_log(base)
     product, lost = _exact_product(_at_any_argument(size, high), exponent)
     power = exp(product, where(abs(product) < 2 * overflow_limit(base), fma(low, exponent, lost), 0))
     power = where(equal(size, 1) & equal(abs(exponent), math.inf), 1, power)

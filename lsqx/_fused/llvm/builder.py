@@ -1,8 +1,9 @@
 """Writing one LLVM function as text, in syntax that every version from 15 on reads."""
 
+import contextlib
 import itertools
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 Typed = tuple[str, str]  # a type, and a value of it
@@ -68,6 +69,10 @@ class Builder:
     def store(self, kind: str, value: str, address: Address) -> None:
         self.lines.append(f"store {kind} {value}, {kind}* {self.pointer(address, kind)}, align 1")
 
+    def fence(self) -> None:
+        """Later loads are real ones: no stored value is kept in a register for them. It costs no instruction."""
+        self.lines.append('fence syncscope("singlethread") seq_cst')
+
     def least(self, a: str, b: str | int) -> str:
         return self.value(f"select i1 {self.value(f'icmp slt i64 {a}, {b}')}, i64 {a}, i64 {b}")
 
@@ -77,10 +82,10 @@ class Builder:
         self.lines.append(f"{block}:")
         self._block = block
 
-    def _branch(self, test: str) -> str:
+    def _branch(self, test: str, hint: str = "") -> str:
         """Goes on in a new block if the test holds. Gives the block for when it does not."""
         yes, no = self._name(), self._name()
-        self.lines.append(f"br i1 {test}, label %{yes}, label %{no}")
+        self.lines.append(f"br i1 {test}, label %{yes}, label %{no}{hint}")
         self._enter(yes)
         return no
 
@@ -128,11 +133,16 @@ class Builder:
         self._enter(after)
         return last
 
-    def seldom(self, test: str, usual: Typed, otherwise: Callable[[], str]) -> str:
-        """`otherwise()` if the test holds, which is taken to be rare."""
-        before, after = self._block, self._branch(test)
-        self.lines[-2] += ', !prof !{!"branch_weights", i32 1, i32 1000}'
-        value, rare = otherwise(), self._block
+    @contextlib.contextmanager
+    def seldom(self, test: str) -> Iterator[None]:
+        """What is written inside runs only if the test holds, which is taken to be rare."""
+        after = self._branch(test, ', !prof !{!"branch_weights", i32 1, i32 1000}')
+        yield
         self.lines.append(f"br label %{after}")
         self._enter(after)
+
+    def mended(self, test: str, usual: Typed, otherwise: Callable[[], str]) -> str:
+        before = self._block
+        with self.seldom(test):
+            value, rare = otherwise(), self._block
         return self.value(f"phi {usual[0]} [{usual[1]}, %{before}], [{value}, %{rare}]")

@@ -133,4 +133,4 @@ class Lanes:
         def mended() -> str:
             return self.apply("where", "real", is_rare, self._call(ufunc, "f" * len(values), "f", [*values])[0], usual)
 
-        return self.builder.seldom(self.any(is_rare), (self.type("real"), usual), mended)
+        return self.builder.mended(self.any(is_rare), (self.type("real"), usual), mended)

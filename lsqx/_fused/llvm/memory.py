@@ -36,3 +36,35 @@ class Memory:
 
     def at(self, buffer: Address, row: str) -> Address:
         return self.lanes.builder.indexed(buffer, row, self.lanes.width)
+
+
+class Row:
+    """One observation's values, each read or worked out once. Those in `places` are kept there."""
+
+    def __init__(self, memory: Memory, index: str, places: dict[Expression, Address]) -> None:
+        self._memory, self._lanes, self._index, self._places = memory, memory.lanes, index, places
+        self._known: dict[Expression, str] = {}
+
+    def read(self, value: Expression) -> str:
+        if value not in self._known:
+            if value in self._places:
+                self._known[value] = self._lanes.load(value.kind, self._memory.at(self._places[value], self._index))
+            else:
+                self._known[value] = self._memory.read(value, self._index)
+        return self._known[value]
+
+    def write(self, value: Expression, result: str) -> None:
+        self._known[value] = result
+        if value in self._places:
+            self._lanes.store(value.kind, result, self._memory.at(self._places[value], self._index))
+
+    def work_out(self, formula: list[Expression]) -> None:
+        for value in formula:
+            is_shift = value.operation == "previous_row"
+            self.write(value, self._before(value.sources[0]) if is_shift else self._lanes.evaluate(value, self.read))
+
+    def _before(self, value: Expression) -> str:
+        write, kind = self._lanes.builder.value, self._lanes.type(value.kind)
+        is_first, previous = write(f"icmp eq i64 {self._index}, 0"), write(f"sub i64 {self._index}, 1")
+        before = self._memory.read(value, write(f"select i1 {is_first}, i64 0, i64 {previous}"))
+        return write(f"select i1 {is_first}, {kind} zeroinitializer, {kind} {before}")

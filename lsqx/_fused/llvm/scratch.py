@@ -13,10 +13,10 @@ ALIGNMENT = 64  # bytes: a cache line
 
 class Scratch:
     def __init__(self, base: str) -> None:
-        self._base, self.size = base, 0
+        self.base, self.size = base, 0
 
     def reserve(self, size: int) -> Address:
-        address = Address(self._base, self.size)
+        address = Address(self.base, self.size)
         # An odd number of lines keeps the same row of several buffers in different sets of the cache.
         self.size += (-(-size // ALIGNMENT) | 1) * ALIGNMENT
         return address
