@@ -21,9 +21,15 @@ cube = decay(t, 3 + 2 * np.cos(4 * np.hypot(row, column)), 1.4 + 0.8 * row * col
 cube += rng.normal(0, 0.05, cube.shape)
 cube[30:55, 170:215] = np.nan  # a dead patch
 
-start = time.perf_counter()
-fit = lsqx.fit(decay, t, cube, p0=[2, 1, 0])
+
+def timed_fit():
+    start = time.perf_counter()
+    return lsqx.fit(decay, t, cube, p0=[2, 1, 0]), time.perf_counter() - start
+
+
+fit, first = timed_fit()  # the first call compiles the model
+fit, later = timed_fit()
 print(fit)
-print(f"{fit.status.size / (time.perf_counter() - start):,.0f} fits a second")
+print(f"The first call took {first:.2f} s. A later one does {fit.status.size / later:,.0f} fits a second.")
 if sys.argv[1:]:
     lsqx.plot.maps(fit).savefig(sys.argv[1], dpi=70)

@@ -1,8 +1,8 @@
 """Giving up on data that hold no signal, such as the background of an image.
 
-There a peak narrows onto one pixel, or a rate runs off, for hundreds of steps that gain next to nothing. A fit is given up
-only if it is no better than a constant, and the data scatter about that constant as noise does. A peak that a poor start
-has missed fails the second test.
+There a peak narrows onto one pixel, or a rate runs off, for hundreds of steps that gain next to nothing. A fit is
+given up only if it is no better than a constant, and the data scatter about that constant as noise does. A peak that
+a poor start has missed fails the second test.
 """
 
 from typing import NamedTuple

@@ -114,6 +114,9 @@ def elementwise(name: str, *operands: Any) -> TracedArray:
 def apply_ufunc(ufunc: np.ufunc, *operands: Any) -> TracedArray:
     """Unless the graph spells it out, a call of the ufunc's own loop, for the types that NumPy would choose."""
     graph = next(o.graph for o in operands if isinstance(o, TracedArray))
+    ufunc = getattr(ufunc, "ufunc", ufunc)  # Numba wraps its own
+    if not isinstance(ufunc, np.ufunc):
+        raise NotTraceable(f"{ufunc!r}, which only imitates a ufunc")
     given = [o.dtype if isinstance(o, TracedArray) else type(o) for o in operands]
     *taken, result = ufunc.resolve_dtypes((*given, None))
     if any(dtype.kind not in "fc" for dtype in (*taken, result)):

@@ -76,7 +76,7 @@ class Graph:
 
     def record(self, operation: Any, *operands: Any, kind: Kind | None = None) -> Any:
         """The operation exactly as it is given."""
-        key = (operation, kind, *[o.serial if isinstance(o, Expression) else repr(o) for o in operands])
+        key = (operation, kind, *map(_identity, operands))
         found = self._known.get(key)
         if found is None:
             found = self.expression_type(self, operation, operands, kind or _kind_of(operation, operands))
@@ -87,6 +87,11 @@ class Graph:
         made = self.record("input", key, kind=kind)
         made.per_row, made.scope = per_row, scope
         return made
+
+
+def _identity(operand: Any) -> Any:
+    """`repr` tells 0.0 from −0.0, but not one function from another of the same name."""
+    return operand.serial if isinstance(operand, Expression) else operand if callable(operand) else repr(operand)
 
 
 def _kind_of(operation: Any, operands: tuple[Any, ...]) -> Kind:

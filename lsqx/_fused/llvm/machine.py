@@ -1,6 +1,7 @@
 """This CPU, and llvmlite. None of LLVM's global options is touched, since Numba shares them."""
 
 import functools
+import weakref
 from typing import Any, NamedTuple
 
 from ..._backend import require
@@ -43,8 +44,14 @@ class MachineCode:
         target = llvm.Target.from_triple(llvm.get_process_triple())
         # The text is optimised already, so only the code generator runs.
         machine = target.create_target_machine(cpu=cpu.name, features=cpu.features, opt=2, jit=True)
-        # A context never frees its constants, so each function has its own. The engine must be freed before it.
-        self._context = llvm.create_context()
-        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text, self._context), machine)
-        self._engine.finalize_object()
-        self.address: int = self._engine.get_function_address(entry)
+        context = llvm.create_context()  # one for each function, since a context never frees its constants
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text, context), machine)
+        weakref.finalize(self, _free, engine, context).atexit = False  # another thread may still be running it
+        engine.finalize_object()
+        self.address: int = engine.get_function_address(entry)
+
+
+def _free(engine: Any, context: Any) -> None:
+    """In this order, which the garbage collector would not keep."""
+    engine.close()
+    context.close()

@@ -82,7 +82,7 @@ class Passes:
         return [origin.plus(column.offset) for column in self._columns[:count]]
 
     def _map(self, formula: list[Expression], start: str, stop: str, places: Places) -> None:
-        """A call in this loop would empty the registers. So it only notes rare operands, and a second one mends them."""
+        """A call would empty the registers. So one loop only notes rare operands, and a second mends them."""
         lanes, builder = self._lanes, self._builder
         choices = [count for count in _ABREAST if count <= self._block and len(formula) <= _LONG_FORMULA]
         abreast = min(choices or [1], key=lambda count: -self._block % count)
