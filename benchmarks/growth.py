@@ -1,10 +1,9 @@
 """The time to compile, and time and memory as the batch grows. Each runs in a new process."""
 
 import multiprocessing
-import threading
+import tracemalloc
 
 import numpy as np
-import psutil
 
 import lsqx
 
@@ -38,26 +37,20 @@ def building(parameters: int, hard: bool) -> float:
 
 def growth(name: str, route: str) -> tuple[float, float, float]:
     """The time for each of a million fits over that for 100,000, and the megabytes that each size needs besides."""
-    work, process, done = WORKLOADS[name](1_000_000), psutil.Process(), threading.Event()
+    work = WORKLOADS[name](1_000_000)
 
     def run(count: int):
         return lsqx.fit(work.model, work.x, work.y[:count], work.p0, **ROUTES[route])
 
-    def watch() -> None:
-        while not done.wait(0.005):
-            sizes.append(process.memory_info().rss)
-
     def beyond_results(count: int) -> float:
-        done.clear()
-        sizes[:] = [process.memory_info().rss]
-        (watcher := threading.Thread(target=watch)).start()
+        """NumPy's arrays, a kernel's scratch memory among them. XLA's own buffers are not seen."""
+        tracemalloc.start()
         fit = run(count)
-        done.set()
-        watcher.join()
-        fields = ("params", "cov", "chi2", "dof", "n_obs", "rank", "iterations", "status")
-        return (max(*sizes, process.memory_info().rss) - sizes[0] - sum(getattr(fit, k).nbytes for k in fields)) / 1e6
+        kept, peak = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        assert kept >= fit.params.nbytes
+        return (peak - kept) / 1e6
 
-    sizes = []
     run(100_000)  # a compiler keeps memory that does not depend on the batch
     memory = beyond_results(100_000), beyond_results(1_000_000)
     ratio = seconds(lambda: run(1_000_000), 1) / seconds(lambda: [run(100_000) for _ in range(10)], 1)
