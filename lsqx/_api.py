@@ -5,7 +5,7 @@ from typing import Any
 from ._adapters.arguments import holds, map_arrays
 from ._adapters.labelled import solve_labelled
 from ._adapters.lazy import solve_lazily
-from ._backend import backend_of
+from ._backend import backend_of, on_its_device
 from ._bases.fitting import fit_basis, is_basis
 from ._inputs.arrays import as_array
 from ._inputs.progress import reporting
@@ -15,6 +15,7 @@ from ._nonlinear.fit import fit_model
 from ._result.fit import Fit
 
 
+@on_its_device
 def fit(
     model: Any,
     x: Any,
@@ -98,6 +99,7 @@ def _one_missing_observation(name: str, value: Any, axes: tuple[str, ...]) -> An
     )
 
 
+@on_its_device
 def lstsq(
     A: Any,
     b: Any,

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ._backend import Array, Site, backend_of, find_site
+from ._backend import Array, Site, backend_of, find_site, on_its_device
 from ._inputs.arrays import as_real, broadcast_batch
 from .linalg import solve_tridiagonal
 
 __all__ = ["solve"]
 
 
+@on_its_device
 def solve(p: Any, q: Any, r: Any, interval: Any, boundary: Any, n: int) -> tuple[Array, Array]:
     """Solve `y″ − p y′ − q y = r` on `interval = (a, b)`, with `boundary = (y(a), y(b))`.
 

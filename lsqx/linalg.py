@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ._backend import Array, Tile, backend_of, find_site, namespace
+from ._backend import Array, Tile, backend_of, find_site, namespace, on_its_device
 from ._inputs.arrays import (
     as_array,
     as_real,
@@ -36,6 +36,7 @@ __all__ = [
 ]
 
 
+@on_its_device
 def cholesky(A: Any) -> Array:
     """The lower factor `L` with `L Lᴴ = A`, read from the lower triangle of `A`, `(..., n, n)`.
 
@@ -44,6 +45,7 @@ def cholesky(A: Any) -> Array:
     return run_batched((_cholesky,), {"A": (_square(A, "A"), 2)})["result"]
 
 
+@on_its_device
 def cho_solve(L: Any, b: Any) -> Array:
     """The solution of `A x = b`, given `L = cholesky(A)` and `b`, `(..., n)`."""
     factor = _square(L, "L")
@@ -52,6 +54,7 @@ def cho_solve(L: Any, b: Any) -> Array:
     ]
 
 
+@on_its_device
 def pinv(A: Any, *, rcond: Any = None, return_rank: bool = False) -> Any:
     """The Moore–Penrose inverse of `A`, `(..., m, n)`, and its rank if that is asked for.
 
@@ -70,6 +73,7 @@ def pinv(A: Any, *, rcond: Any = None, return_rank: bool = False) -> Any:
     return (outputs["result"], outputs["rank"]) if return_rank else outputs["result"]
 
 
+@on_its_device
 def cholesky_banded(ab: Any, *, lower: bool = False) -> Array:
     """The Cholesky factor of a real symmetric band matrix. Both are stored as SciPy does, `(..., bands, n)`.
 
@@ -79,6 +83,7 @@ def cholesky_banded(ab: Any, *, lower: bool = False) -> Array:
     return run_batched((_factor_lower if lower else _factor_upper,), {"ab": (_bands(ab, "ab"), 2)}, 4)["result"]
 
 
+@on_its_device
 def cho_solve_banded(factor: Any, b: Any, *, lower: bool = False) -> Array:
     """The solution of `A x = b`, given `factor = cholesky_banded(ab, lower=lower)` and `b`, `(..., n)`."""
     bands = _bands(factor, "factor")
@@ -86,6 +91,7 @@ def cho_solve_banded(factor: Any, b: Any, *, lower: bool = False) -> Array:
     return run_batched((_solve_lower if lower else _solve_upper,), arrays, 4)["result"]
 
 
+@on_its_device
 def solve_tridiagonal(below: Any, diagonal: Any, above: Any, b: Any) -> Array:
     """The solution of a real tridiagonal system. `diagonal` and `b` are `(..., n)`; the others, `(..., n - 1)`.
 
@@ -101,6 +107,7 @@ def solve_tridiagonal(below: Any, diagonal: Any, above: Any, b: Any) -> Array:
     return run_batched((_reduce, _pivot), {"diagonal": (middle, 1)} | arrays, 4)["result"]
 
 
+@on_its_device
 def gershgorin(A: Any) -> tuple[Array, Array]:
     """`(centers, radii)`, each `(..., n)`: every eigenvalue of `A` lies in one of these discs, one for each row."""
     matrix = _square(A, "A")

@@ -11,6 +11,7 @@ import pytest
 
 import lsqx
 from benchmarks import reference_data
+from ci import emulated_gpu
 from lsqx._driver import fusing
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -19,7 +20,9 @@ if not THOROUGH and importlib.util.find_spec("jax"):
     # Compiling is nearly all of the suite's time, and this cuts it to a third. ci/jax.sh runs without it.
     older = importlib.metadata.version("jaxlib").startswith("0.10.")
     os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + " --xla_cpu_use_fusion_emitters=false" * older
-ALL = ("numpy", "fused", "strict", "jax", "jax-jit", "jax-32", "jax-32-jit", "cupy")
+NO_EMULATOR = emulated_gpu.install() if emulated_gpu.is_wanted() else "ci/cupy.sh emulates one"
+ALL = ("numpy", "fused", "strict", "jax", "jax-jit", "jax-32", "jax-32-jit", "cupy", "cupy-fused")
+FUSED = {"numpy": "fused", "cupy": "cupy-fused"}
 CHOSEN = os.environ.get("LSQX_TEST_BACKENDS", ",".join(ALL)).split(",")
 
 
@@ -29,6 +32,7 @@ class On:
     def __init__(self, name):
         self.name = name
         self.is_numpy = name in ("numpy", "fused")
+        self.is_cupy = name.startswith("cupy")
         self.single = "32" in name
         self.jitted = name.endswith("jit")
         self.is_jax = name.startswith("jax")
@@ -39,8 +43,12 @@ class On:
             import array_api_strict as strict
 
             return strict.asarray(values, device=strict.Device("device1"))
-        if self.name == "cupy":
-            return pytest.importorskip("cupy").asarray(values)
+        if self.is_cupy:
+            import cupy
+
+            # Where there are several devices, the data are not on the current one.
+            with cupy.cuda.Device(cupy.cuda.runtime.getDeviceCount() - 1):
+                return cupy.asarray(values)
         return pytest.importorskip("jax.numpy").asarray(values) if self.is_jax else values
 
     def _moved(self, value):
@@ -51,7 +59,7 @@ class On:
     def run(self, function, *args, **options):
         """NumPy arrays among the arguments move to the backend, and under `jit` are traced."""
         args, options = [self._moved(a) for a in args], {key: self._moved(v) for key, v in options.items()}
-        if self.name == "fused":
+        if self.name.endswith("fused"):
             return _fused(function, *args, **options)
         if not self.jitted:
             return function(*args, **options)
@@ -71,13 +79,7 @@ class On:
         probe = self.array(0.0)
         assert isinstance(array, np.ndarray | np.generic if self.is_numpy else type(probe))
         assert self.is_numpy or array.device == probe.device
-        return (
-            array.get()
-            if self.name == "cupy"
-            else np.from_dlpack(array)
-            if self.name == "strict"
-            else np.asarray(array)
-        )
+        return array.get() if self.is_cupy else np.from_dlpack(array) if self.name == "strict" else np.asarray(array)
 
     def close(self, found, expected, rtol=1e-6, atol=1e-9, single=2e-3):
         """`single` is the tolerance in float32, relative to the largest expected value."""
@@ -116,8 +118,8 @@ def _has_gpu():
 
 @contextlib.contextmanager
 def _entered(name):
-    if name == "cupy" and not _has_gpu():
-        pytest.skip("CuPy needs a GPU, and there is none")
+    if name.startswith("cupy") and not _has_gpu():
+        pytest.skip(f"CuPy has no GPU here, and {NO_EMULATOR}")
     if name.startswith("jax"):
         with pytest.importorskip("jax").enable_x64("32" not in name):
             yield On(name)
@@ -127,7 +129,7 @@ def _entered(name):
 
 def pytest_configure(config):
     config.addinivalue_line(
-        "markers", "backends(*names): the backends on which `on` runs this test; numpy brings fused"
+        "markers", "backends(*names): the backends on which `on` runs this test; each brings its fused route"
     )
     config.addinivalue_line("markers", "never_fused: what it tests has no fused route")
     config.addinivalue_line("markers", "always_jitted: runs under jit too, which other tests do only when thorough")
@@ -136,9 +138,9 @@ def pytest_configure(config):
 def pytest_generate_tests(metafunc):
     if "on" in metafunc.fixturenames:
         marker = metafunc.definition.get_closest_marker("backends")
-        wanted = {*marker.args, *["fused"] * ("numpy" in marker.args)} if marker else set(ALL)
-        if metafunc.definition.get_closest_marker("never_fused"):
-            wanted.discard("fused")
+        wanted = set(marker.args if marker else ALL) - set(FUSED.values())
+        if not metafunc.definition.get_closest_marker("never_fused"):
+            wanted |= {FUSED[name] for name in wanted & set(FUSED)}
         names = [name for name in ALL if name in wanted and name in CHOSEN]
         if not THOROUGH and not metafunc.definition.get_closest_marker("always_jitted"):
             names = [name for name in names if not name.endswith("jit")]
@@ -156,6 +158,22 @@ def jax():
     """JAX with x64, for this test only."""
     with _entered("jax"):
         yield pytest.importorskip("jax")
+
+
+@pytest.fixture
+def cupy():
+    with _entered("cupy"):
+        yield pytest.importorskip("cupy")
+
+
+@pytest.fixture
+def emulator(cupy):
+    """The emulated device, which counts what is asked of it."""
+    if NO_EMULATOR:
+        pytest.skip("only the emulated GPU counts launches")
+    from ci.emulated_gpu import device
+
+    return device
 
 
 @pytest.fixture

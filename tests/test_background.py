@@ -14,7 +14,7 @@ pytestmark = double
 
 @pytest.mark.parametrize("name", ["spots", "decay"])
 def test_noise_takes_few_steps_and_is_fitted_as_well_as_by_scipy(name, on):
-    if on.name in ("strict", "jax") and name == "spots":
+    if not on.is_numpy and name == "spots":
         pytest.skip("the decays stand for the spots here")
     work = background(name, 100, every=1)
     fit = on.run(lsqx.fit, *work)

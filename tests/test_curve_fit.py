@@ -97,7 +97,7 @@ def test_covariance_that_cannot_be_estimated(model, x):
 @pytest.mark.backends("numpy", "jax")
 @pytest.mark.parametrize("sigma", [SIGMA, CORRELATED])
 def test_batch_gives_stacks_with_nan_for_failures(on, sigma, rng):
-    if on.name == "fused" and sigma is CORRELATED:
+    if on.name.endswith("fused") and sigma is CORRELATED:
         pytest.skip("correlated errors mix the observations")
     y = np.stack([decays(rng), T * np.nan])
     params, cov = on.run(lsqx.curve_fit, decay, T, y, START, sigma, nan_policy="omit")

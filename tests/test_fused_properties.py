@@ -14,7 +14,8 @@ from common import START, T, decay, decays
 from random_problems import choose, laid_out, random_model, random_problem, spoilt
 
 import lsqx
-from lsqx._fused import cache, compiled
+from lsqx._fused import cache
+from lsqx._fused.llvm import kernel as compiled
 from lsqx._fused.llvm import machine
 
 SEEDS = int(os.environ.get("LSQX_TEST_SEEDS", 24))
@@ -37,7 +38,7 @@ def fenced(monkeypatch):
         start = mmap.PAGESIZE + choose(sides, [0, room - size])
         return pages[start : start + size].view(dtype).reshape(shape)
 
-    def moved(*arguments, checked=compiled._checked):
+    def moved(*arguments, checked=compiled._by_rows):
         array = checked(*arguments)
         copy = empty(array.shape, array.dtype)
         copy[...] = array
@@ -48,7 +49,7 @@ def fenced(monkeypatch):
             return empty if name == "empty" else getattr(np, name)
 
     monkeypatch.setattr(compiled, "np", Numpy())
-    monkeypatch.setattr(compiled, "_checked", moved)
+    monkeypatch.setattr(compiled, "_by_rows", moved)
 
 
 def both_routes(function, *arguments, **options):
@@ -148,7 +149,7 @@ def test_other_widths_of_vector(vector_bytes, dtype, rng, monkeypatch):
 def test_the_fences_stop_a_stray_read():
     script = """if True:
         import numpy as np, pytest, test_fused_properties as tests
-        from lsqx._fused import compiled
+        from lsqx._fused.llvm import kernel as compiled
         tests.fenced.__wrapped__(pytest.MonkeyPatch())
         page = compiled.np.empty(tests.mmap.PAGESIZE, np.uint8)
         print("inside", page.sum(), flush=True)

@@ -17,7 +17,8 @@ import xarray as xr
 from common import START, T, decay, decays, plain_decay
 
 import lsqx
-from lsqx._fused import cache, compiled
+from lsqx._fused import cache
+from lsqx._fused.llvm import kernel as compiled
 
 LARGE = 20_000  # decays, which repay a kernel
 RATE = 1.0
@@ -26,8 +27,8 @@ RATE = 1.0
 @pytest.fixture
 def builds(monkeypatch):
     """The kernels that a test builds, starting from an empty cache."""
-    built, build = [], compiled.CompiledKernel.__init__
-    monkeypatch.setattr(compiled.CompiledKernel, "__init__", lambda *args: built.append(args[1]) or build(*args))
+    built, build = [], compiled.CpuKernel.__init__
+    monkeypatch.setattr(compiled.CpuKernel, "__init__", lambda *args: built.append(args[1]) or build(*args))
     cache._built.cache_clear()
     return built
 
@@ -177,7 +178,7 @@ def test_progress_reaches_the_total(rng):
 
 
 def test_ctrl_c_stops_a_kernel_in_the_middle_of_a_problem(rng, monkeypatch):
-    y, call, finished = decays(rng, 8), compiled.CompiledKernel.__call__, []
+    y, call, finished = decays(rng, 8), compiled.CpuKernel.__call__, []
 
     def interrupted(kernel, tile, count, cancelled):
         time.sleep(0.2)  # until the caller is waiting
@@ -191,7 +192,7 @@ def test_ctrl_c_stops_a_kernel_in_the_middle_of_a_problem(rng, monkeypatch):
     if threading.current_thread() is not threading.main_thread():
         pytest.skip("only the main thread hears Ctrl-C")
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(compiled.CompiledKernel, "__call__", interrupted)
+        patch.setattr(compiled.CpuKernel, "__call__", interrupted)
         lsqx.fit(decay, T, y, START, compile=True, workers=1)
     assert finished[0]["iterations"].max() == 0
     assert not [thread for thread in threading.enumerate() if thread.name.startswith("lsqx")]

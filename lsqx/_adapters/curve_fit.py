@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import NUMPY, Array, backend_of, namespace
+from .._backend import NUMPY, Array, backend_of, namespace, on_its_device
 from .._inputs.arrays import as_array, as_real, beside, check_choice, like_kind
 from .._nonlinear.fit import fit_model
 from .._nonlinear.parameters import bounds_as_pair
@@ -34,6 +34,7 @@ _IGNORED = (
 _USED = ("maxfev", "max_nfev", "ftol", "loss", "f_scale", "col_deriv", "backend", "compile", "workers")
 
 
+@on_its_device
 def curve_fit(
     f: Callable[..., Any],
     xdata: Any,
@@ -129,7 +130,8 @@ def _check_xdata(xdata: Any, single: bool) -> Any:
     """For one curve, SciPy makes floats of lists, tuples and arrays, and passes anything else on as it is."""
     if not single:
         return tuple(as_array(part, "xdata") for part in xdata) if is_several(xdata) else as_array(xdata, "xdata")
-    return _widened(as_array(xdata, "xdata")) if isinstance(xdata, list | tuple | range | np.ndarray) else xdata
+    is_array = isinstance(xdata, list | tuple | range | np.ndarray) or backend_of(xdata).is_gpu
+    return _widened(as_array(xdata, "xdata")) if is_array else xdata
 
 
 def _check_values(x: Any, y: Array, check_finite: bool, nan_policy: str | None) -> None:
@@ -148,7 +150,8 @@ def _default_start(f: Any, lower: Any, upper: Any) -> np.ndarray:
     count = len(Signature.of(f).positional)
     if count == 0:
         raise ValueError("Unable to determine number of fit parameters: give p0")
-    low, high, _ = np.broadcast_arrays(np.asarray(lower, float), np.asarray(upper, float), np.ones(count))
+    sides = (as_array(side, "bounds") for side in (lower, upper))
+    low, high, _ = np.broadcast_arrays(*(backend_of(side).to_host(side) for side in sides), np.ones(count))
     with np.errstate(invalid="ignore"):
         below, above = np.isfinite(low), np.isfinite(high)
         return np.select([below & above, below, above], [(low + high) / 2, low + 1, high - 1], 1.0)
@@ -226,7 +229,7 @@ def _results(fit: Fit, single: bool, method: str) -> tuple[Array, Array]:
     if single and not backend.is_traced(status):
         if int(status) == Status.STALLED and int(fit.rank) == fit.cov.shape[-1]:
             # As at a kink, where SciPy returns too.
-            warnings.warn(fit.message, _optimize_warning(), stacklevel=3)
+            warnings.warn(fit.message, _optimize_warning(), stacklevel=4)
             failed = ~failed
         if int(status) == Status.INVALID_INPUT and method != "lm":
             raise ValueError(f"Residuals are not finite in the initial point. {fit.message}")
@@ -234,7 +237,7 @@ def _results(fit: Fit, single: bool, method: str) -> tuple[Array, Array]:
             limit = "the number of calls has reached maxfev. " * (int(status) == Status.MAX_ITER)
             raise RuntimeError(f"Optimal parameters not found: {limit}{fit.message}")
         if bool(unknown):
-            warnings.warn("Covariance of the parameters could not be estimated", _optimize_warning(), stacklevel=3)
+            warnings.warn("Covariance of the parameters could not be estimated", _optimize_warning(), stacklevel=4)
     failed, unknown = xp.asarray(failed)[..., None], xp.asarray(unknown)[..., None, None]
     return xp.where(failed, xp.nan, fit.params), xp.where(failed[..., None], xp.nan, xp.where(unknown, xp.inf, fit.cov))
 

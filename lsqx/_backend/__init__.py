@@ -1,6 +1,7 @@
 """What each array library offers beyond the standard, and the plans that are made for them to run."""
 
 from .base import Backend
+from .devices import on_its_device
 from .numpy_backend import NUMPY
 from .plan import Fusion, Kernel, Operand, Patched, Plan, Route, Rule, Stage, Through, Tile
 from .pytrees import jax_arrays_in, register_pytree, tracers_in
@@ -37,6 +38,7 @@ __all__ = [
     "functions_for",
     "jax_arrays_in",
     "namespace",
+    "on_its_device",
     "read",
     "register_backend",
     "register_pytree",

@@ -33,6 +33,7 @@ class Backend:
     name = "array API"
     compiles = False
     groups_tiles = False
+    is_gpu = False
     steps_between_reads = 4  # a look at the host stalls a device
     tile_bytes = 1 << 28  # working memory that a tile may take
     cache_bytes = 1 << 28  # the part of it that one pass over the observations should touch
@@ -105,6 +106,9 @@ class Backend:
     def worked_out_once(self, array: Array) -> Array:
         """A mask, or values of at least 0 to within rounding, with a hint to a compiler that they are much used."""
         return array
+
+    def has_ufunc(self, ufunc: Any) -> bool:
+        return True
 
     def call_ufunc(self, ufunc: Any, *operands: Any) -> Array:
         """A function that only NumPy's dispatch knows, such as one of scipy.special."""

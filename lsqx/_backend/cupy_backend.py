@@ -1,6 +1,8 @@
 """CuPy: large tiles, few launches, and the right current device."""
 
 import contextlib
+import functools
+import importlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,17 +12,35 @@ import cupyx
 import numpy as np
 
 from .base import Backend
+from .special import SpecialKernel, special_name
 from .trees import Array, DType
+
+_MOST_TILE_BYTES = 1 << 30  # enough to keep any device busy
+_SHARE_OF_FREE = 8  # the array route's temporaries are several times what a tile is reckoned at
+
+_MANY_UNKNOWNS = 32  # beyond it, a launch for each row costs more than a call of the library for each matrix
 
 
 class CuPyBackend(Backend):
-    """cuSOLVER's factorisations are not used: they give no sign of a failed member, or loop on the host."""
-
     name = "cupy"
-    tile_bytes = cache_bytes = 1 << 30
+    is_gpu = True
 
     def __init__(self) -> None:
         super().__init__(array_api_compat.cupy)
+
+    @property
+    def tile_bytes(self) -> int:  # type: ignore[override]
+        """On the current device. Blocks that CuPy's pool holds unused are free too."""
+        pool = cupy.get_default_memory_pool()
+        free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        allowed = pool.get_limit() - pool.used_bytes() if pool.get_limit() else free
+        return max(min(min(free, allowed) // _SHARE_OF_FREE, _MOST_TILE_BYTES), 1)
+
+    cache_bytes = tile_bytes
+
+    def attribute(self, name: str) -> int:
+        """Of the current device."""
+        return cupy.cuda.Device().attributes[name]
 
     def numpy_dtype(self, dtype: DType) -> np.dtype:
         return np.dtype(dtype)
@@ -44,8 +64,35 @@ class CuPyBackend(Backend):
     def contiguous(self, array: Array) -> Array:
         return cupy.ascontiguousarray(array)
 
+    def prefers_native(self, n: int, count: int) -> bool:
+        return n > _MANY_UNKNOWNS and _has_libraries()
+
+    def native_cholesky(self, matrices: Array) -> Array:
+        """cuSOLVER leaves a failed member unfinished, and says so only by stalling the device. So each is checked."""
+        with cupyx.errstate(linalg="ignore"):
+            lower = cupy.linalg.cholesky(matrices)
+        squares, pivots = (cupy.diagonal(stack, 0, 1, 2) for stack in (matrices, lower))
+        misfit = cupy.abs(cupy.sum(lower * lower, axis=2) - squares)
+        is_whole = cupy.all((pivots > 0) & (misfit <= np.finfo(lower.dtype).eps ** 0.5 * squares), axis=1)
+        return cupy.where(is_whole[:, None, None], lower, cupy.nan)
+
+    def native_solve_triangular(self, matrices: Array, rhs: Array, lower: bool) -> Array:
+        matrices = cupy.broadcast_to(matrices, (len(rhs), *matrices.shape[1:]))
+        solve = importlib.import_module("cupyx.scipy.linalg").solve_triangular
+        return solve(matrices[0], rhs[0], lower=lower)[None] if len(rhs) == 1 else solve(matrices, rhs, lower=lower)
+
+    def native_qr(self, matrices: Array, with_q: bool) -> tuple[Array | None, Array] | None:
+        """cuSOLVER takes one matrix at a time, where ours takes one column of them all."""
+        count, _, n = matrices.shape
+        if count > n or not self.prefers_native(n, count):
+            return None
+        return tuple(cupy.linalg.qr(matrices)) if with_q else (None, cupy.linalg.qr(matrices, mode="r"))
+
+    def has_ufunc(self, ufunc: Any) -> bool:
+        return _counterpart(ufunc) is not None
+
     def call_ufunc(self, ufunc: Any, *operands: Any) -> Array:
-        return ufunc(*operands)
+        return _counterpart(ufunc)(*operands)
 
     def put_rows(self, target: Array, index: np.ndarray, values: Array) -> Array:
         target[cupy.asarray(index)] = values
@@ -56,8 +103,29 @@ class CuPyBackend(Backend):
         inner = values.shape[1:-1]
         sums = cupy.zeros((size, count, *inner), values.dtype)
         spread = cupy.broadcast_to(cupy.moveaxis(values, -1, 1), (values.shape[0], count, *inner))
-        cupyx.scatter_add(sums, (index, cupy.arange(count)[None, :]), spread)
+        cupy.add.at(sums, (index, cupy.arange(count)[None, :]), spread)
         return cupy.moveaxis(sums, 1, -1)
+
+
+@functools.cache
+def _has_libraries() -> bool:
+    """cuSOLVER and cuBLAS are installed apart from CuPy. Without them, our own factorisations serve."""
+    try:
+        unit = cupy.ones((1, 1, 1))
+        CUPY.native_solve_triangular(CUPY.native_cholesky(unit), unit, lower=True)
+    except (ImportError, OSError, RuntimeError, AttributeError):
+        return False
+    return True
+
+
+def _counterpart(ufunc: Any) -> Any:
+    """CuPy's function for one of NumPy's or SciPy's, or None."""
+    if isinstance(ufunc, SpecialKernel):
+        return ufunc.kernel
+    if name := special_name(ufunc):
+        return getattr(importlib.import_module("cupyx.scipy.special"), name, None)
+    name = ufunc.__name__
+    return getattr(cupy, name, None) if getattr(np, name, None) is ufunc else None
 
 
 CUPY = CuPyBackend()

@@ -5,7 +5,7 @@ the *last* axis, and has length 1 for an array that all problems share. Outside,
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +50,8 @@ class Stage:
     # Rough sizes, which tell whether a fused kernel will repay its building.
     passes: int = 1  # over a problem's Jacobian or design
     factorisations: int = 1  # the length of the kernel's algebra, in cubes of the number of unknowns
+    most_passes: int = field(default=0, compare=False)  # of the worst problem, where that is far more
+    only_fused: bool = False  # it just spares a fused kernel some waiting, and the next stage can do without it
 
 
 class Route(NamedTuple):

@@ -55,10 +55,15 @@ class Site:
     def widest_float(self) -> np.dtype:
         return self.home.widest_float(self.device)
 
-    def place(self, array: Array, dtype: np.dtype) -> Array:
-        """`array`, in `dtype`, where the arithmetic is done."""
+    @property
+    def tile_bytes(self) -> int:
+        with self.backend.working_on(self.device):
+            return self.backend.tile_bytes
+
+    def place(self, array: Array, dtype: np.dtype | None = None) -> Array:
+        """`array`, in `dtype` if one is given, where the arithmetic is done."""
         owner = backend_of(array)
-        array = owner.cast(array, dtype)
+        array = array if dtype is None else owner.cast(array, dtype)
         return array if owner is self.backend else self.backend.from_host(array, self.device)
 
 

@@ -29,6 +29,15 @@ def padded(rows: Rows, size: int) -> Rows:
     return np.pad(positions(rows), (0, lacking), mode="edge") if lacking else rows
 
 
+def flattened(operand: Operand, batch: tuple[int, ...]) -> Array | None:
+    """A view with one row for each problem, if there is one. NumPy and CuPy would copy a strided array whole."""
+    array = operand.array
+    is_view = not hasattr(array, "flags") or len(operand.batch) == 1 or array.flags.c_contiguous
+    if math.prod(operand.batch) != math.prod(batch) or not is_view:
+        return None
+    return backend_of(array).xp.reshape(array, (math.prod(batch), *operand.core_shape))
+
+
 def read(operand: Operand, batch: tuple[int, ...], rows: Rows) -> Array:
     """The problems at `rows`, batch first, in the operand's dtype. A shared operand has one row."""
     array, owner = operand.array, backend_of(operand.array)
@@ -37,12 +46,13 @@ def read(operand: Operand, batch: tuple[int, ...], rows: Rows) -> Array:
     if operand.shared:
         part = owner.cast(xp.reshape(array, (1, *core)), operand.dtype)
         return xp.broadcast_to(part, (row_count(rows), *core)) if operand.expand else part
-    flattens_freely = owner is not NUMPY or len(batch) == 1 or array.flags.c_contiguous
-    if isinstance(rows, slice) and own == batch and flattens_freely:
-        return owner.cast(xp.reshape(array, (math.prod(batch), *core))[rows, ...], operand.dtype)
+    flat = flattened(operand, batch)
+    if isinstance(rows, slice) and flat is not None:
+        return owner.cast(flat[rows, ...], operand.dtype)
     index = tuple(i % length for i, length in zip(np.unravel_index(positions(rows), batch), own))
-    if owner is NUMPY:
-        return owner.cast(array.reshape(own + core)[index], operand.dtype)
+    if hasattr(array, "flags"):
+        index = tuple(owner.from_host(part, owner.device_of(array)) for part in index)
+        return owner.cast(array[(None,) * (len(batch) - len(operand.batch))][index], operand.dtype)
     part = owner.take(xp.reshape(array, (math.prod(own), *core)), np.ravel_multi_index(index, own), 0)
     return owner.cast(part, operand.dtype)
 
@@ -69,63 +79,67 @@ def densify(field: Array | Patched, batch: tuple[int, ...]) -> Array:
 class Results:
     """The outputs for a whole batch. Threads write tiles of it that do not overlap."""
 
-    def __init__(self, plan: Plan, count: int, store: Backend) -> None:
-        self._plan, self._count, self._store = plan, count, store
+    def __init__(self, plan: Plan, count: int, store: Backend, device: Any) -> None:
+        self._plan, self._count, self._store, self._device = plan, count, store, device
+        self.real = plan.result_dtype
+        self.pending = np.zeros(count, np.int8)  # on the host, which chooses what runs next
         self._lock = threading.Lock()
         self.dense: Tile = {}
         self._bases: Tile = {}
         self._patches: dict[str, list[tuple[np.ndarray, Array]]] = {}
 
+    def in_batch(self, key: str, batch: tuple[int, ...]) -> Array:
+        return self._store.xp.reshape(self.dense[key], batch + tuple(self.dense[key].shape[1:]))
+
+    def whole(self, key: str, rows: Rows, core: tuple[int, ...], dtype: np.dtype) -> Array | None:
+        """The array for all problems that these rows go to. None for an output that is shared, and patched."""
+        is_own = self._count == 1 or (isinstance(rows, slice) and key not in self._plan.shared)
+        with self._lock:
+            if is_own and key not in self.dense:
+                self.dense[key] = self._allocate((self._count, *core), dtype)
+        return self.dense.get(key)
+
     def write(self, rows: Rows, outputs: Tile) -> None:
-        store = self._store
+        store, outputs = self._store, dict(outputs)
+        if "pending" in outputs:
+            self.pending[rows] = store.to_host(outputs.pop("pending"))
         for key, values in outputs.items():
-            values = store.cast(values, self._plan.output_dtype(store.numpy_dtype(values.dtype)))
-            if isinstance(rows, slice):
-                self._write_first(key, rows, values)
-            elif key in self.dense or self._count == 1:
-                self._write_again(key, rows, values)
+            dtype = self._plan.output_dtype(store.numpy_dtype(values.dtype))
+            values = store.cast(values, dtype)
+            whole = self.whole(key, rows, tuple(values.shape[1:]), dtype)
+            if isinstance(rows, slice) and whole is None:
+                self._bases[key] = values[0, ...]
+            elif whole is None:
+                self._patch(key, rows, values)
+            elif isinstance(rows, slice):
+                whole[rows, ...] = values
             else:
-                self._patch(key, rows, values, outputs["pending"] == 0)
+                values = store.xp.broadcast_to(values, (len(rows), *values.shape[1:]))
+                with self._lock:
+                    self.dense[key] = store.put_rows(self.dense[key], rows, values)
 
-    def _write_first(self, key: str, rows: slice, values: Array) -> None:
-        if key in self._plan.shared and self._count > 1:
-            self._bases[key] = values[0, ...]
-            return
-        with self._lock:
-            if key not in self.dense:
-                self.dense[key] = self._allocate(values)
-        self.dense[key][rows, ...] = values
-
-    def _write_again(self, key: str, rows: np.ndarray, values: Array) -> None:
-        values = self._store.xp.broadcast_to(values, (len(rows), *values.shape[1:]))
-        with self._lock:
-            target = self.dense[key] if key in self.dense else self._allocate(values)
-            self.dense[key] = self._store.put_rows(target, rows, values)
-
-    def _patch(self, key: str, rows: np.ndarray, values: Array, final: Array) -> None:
+    def _patch(self, key: str, rows: Rows, values: Array) -> None:
         xp = self._store.xp
         base = self._bases.setdefault(key, xp.zeros_like(values[0, ...]))
-        values = xp.broadcast_to(values, (len(rows), *values.shape[1:]))
-        differs = self._store.to_host(final & xp.any(values != base, axis=tuple(range(1, values.ndim))))
-        kept = np.flatnonzero(differs)
+        values = xp.broadcast_to(values, (row_count(rows), *values.shape[1:]))
+        differs = self._store.to_host(xp.any(values != base, axis=tuple(range(1, values.ndim))))
+        kept = np.flatnonzero(differs & (self.pending[rows] == 0))
         if len(kept):
             with self._lock:
-                self._patches.setdefault(key, []).append((rows[kept], self._store.take(values, kept, 0)))
+                self._patches.setdefault(key, []).append((positions(rows)[kept], self._store.take(values, kept, 0)))
 
-    def _allocate(self, like: Array) -> Array:
-        shape = (self._count, *like.shape[1:])
+    def _allocate(self, shape: tuple[int, ...], dtype: np.dtype) -> Array:
         if self._store is not NUMPY:
-            return self._store.xp.empty(shape, dtype=like.dtype, device=like.device)
+            return self._store.xp.empty(shape, dtype=self._store.own_dtype(dtype), device=self._device)
         # JAX adopts host memory without a copy only if it is aligned.
-        size = math.prod(shape) * like.itemsize
+        size = math.prod(shape) * dtype.itemsize
         block = np.empty(size + 64, np.uint8)
         start = -block.ctypes.data % 64
-        return block[start : start + size].view(like.dtype).reshape(shape)
+        return block[start : start + size].view(dtype).reshape(shape)
 
     def collect(self, batch: tuple[int, ...]) -> dict[str, Any]:
         xp = self._store.xp
-        fields = {key: xp.reshape(a, batch + tuple(a.shape[1:])) for key, a in self.dense.items()}
-        fields.pop("pending", None)
+        fields = {key: self.in_batch(key, batch) for key in self.dense}
         fields |= self._bases
         for key, parts in self._patches.items():
             index, values = zip(*parts)

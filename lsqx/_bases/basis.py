@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from .._backend import Array, Tile, backend_of, batch_first, find_site, namespace
+from .._backend import Array, Tile, backend_of, batch_first, find_site, namespace, on_its_device
 from .._inputs.arrays import as_real, beside, choose_precision, dtype_of
 from .._linear.design_reader import DesignReader
 from .._result.reader import Stored
@@ -22,6 +22,7 @@ class Basis:
     def _names(self) -> tuple[str, ...]:
         return tuple(f"c{i}" for i in range(self._size))
 
+    @on_its_device
     def __call__(self, x: Any) -> Array:
         """The design matrix, `(*x.shape, n)`."""
         points = as_real(x, "x")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import NUMPY, Kernel, Operand, Plan, Route, Site, Tile, backend_of, batch_first, batch_last
+from .._backend import NUMPY, Kernel, Operand, Plan, Route, Site, Tile, batch_first, batch_last
 from .fusing import Fuser
 from .stages import Runner, run_stages
 
@@ -49,8 +49,7 @@ def _eager_runner(site: Site) -> Runner:
     backend = site.backend
 
     def run(kernel: Kernel, tile: Tile, size: int) -> Tile:
-        placed = {k: a if backend_of(a) is backend else backend.from_host(a, site.device) for k, a in tile.items()}
-        outputs = kernel({key: batch_last(array) for key, array in placed.items()})
+        outputs = kernel({key: batch_last(site.place(array)) for key, array in tile.items()})
         outputs = {key: batch_first(array) for key, array in outputs.items()}
         return {key: backend.to_host(array) for key, array in outputs.items()} if site.is_visit else outputs
 

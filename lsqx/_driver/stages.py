@@ -2,14 +2,15 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._backend import Kernel, Operand, Plan, Site, Stage, Tile, read
+from .._backend import Backend, Kernel, Operand, Plan, Site, Stage, Tile, read
 from .._backend.tiles import Results, Rows, padded, row_count
+from .feed import Feed
 from .fusing import Fuser
 from .threads import in_threads
 
@@ -23,51 +24,49 @@ def run_stages(
     batch: tuple[int, ...],
     site: Site,
     run: Runner,
-    store: Any,
+    store: Backend,
     threads: int,
     fuser: Fuser | None = None,
 ) -> dict[str, Any]:
     total = math.prod(batch)
-    results = Results(plan, total, store)
-    common = {key: read(o, batch, slice(0, 1)) for key, o in operands.items() if o.shared and not o.expand}
+    results = Results(plan, total, store, site.device)
+    common = _placed({k: read(o, batch, slice(0, 1)) for k, o in operands.items() if o.shared and not o.expand}, site)
     if plan.prepare is not None:
-        common |= run(plan.prepare, common, 1)
+        common |= _placed(run(plan.prepare, common, 1), site)
     own = {key: operand for key, operand in operands.items() if key not in common}
 
-    def shared_part(stage: Stage) -> Tile:
-        return common | {key: np.full(1, value, np.int32) for key, value in stage.counts}
+    def feed_for(stage: Stage) -> Feed:
+        counts = _placed({key: np.full(1, value, np.int32) for key, value in stage.counts}, site)
+        carried = {key: own[key]._replace(array=results.in_batch(output, batch)) for key, output in stage.carry}
+        return Feed(common | counts, own | carried, frozenset(carried), batch)
 
-    def own_part(stage: Stage, rows: Rows) -> Tile:
-        carried = {key: store.take(results.dense[output], rows, 0) for key, output in stage.carry}
-        return {k: store.cast(carried[k], o.dtype) if k in carried else read(o, batch, rows) for k, o in own.items()}
-
-    def by_arrays(stage: Stage, rows: Rows) -> Tile:
+    def by_arrays(stage: Stage, feed: Feed, rows: Rows) -> Tile:
         if not site.backend.compiles:
-            return run(stage.kernel, shared_part(stage) | own_part(stage, rows), stage.tile)
+            return run(stage.kernel, feed.tile(rows), stage.tile)
         count, taken = row_count(rows), padded(rows, _call_size(stage, total, site))
         filled = {"filled": np.arange(row_count(taken)) < count}  # a kernel may skip the padding
-        outputs = run(stage.kernel, shared_part(stage) | own_part(stage, taken) | filled, stage.tile)
-        return {key: array[:count] for key, array in outputs.items()}
+        return {key: array[:count] for key, array in run(stage.kernel, feed.tile(taken) | filled, stage.tile).items()}
 
     def solve(stage: Stage, outputs_for: Callable[[Rows], Tile], rows: Rows) -> int:
         """Gives the number of problems that are finished."""
-        outputs = outputs_for(rows)
-        results.write(rows, outputs)
-        if site.progress is None or stage is plan.stages[-1]:
-            return row_count(rows)
-        return int(np.count_nonzero(np.broadcast_to(store.to_host(outputs["pending"]) == 0, row_count(rows))))
+        results.write(rows, outputs_for(rows))
+        return row_count(rows) if stage is plan.stages[-1] else int(np.count_nonzero(results.pending[rows] == 0))
 
     done = 0
     for stage in plan.stages:
-        waiting: Rows = slice(0, total)
-        if stage is not plan.stages[0]:
-            waiting = np.flatnonzero(store.to_host(results.dense["pending"]) >= stage.level)
-        fused = fuser and fuser.fuse(stage, row_count(waiting), shared_part(stage), own, partial(own_part, stage))
-        tiles = _cut(waiting, fused.tile if fused else _call_size(stage, total, site))
-        task = partial(solve, stage, fused.run if fused else partial(by_arrays, stage))
-        # Machine code cannot hear Ctrl-C, so it leaves the calling thread free to listen.
-        is_threaded = fused or min(threads, len(tiles)) > 1
-        counts: Any = in_threads(task, tiles, site, threads) if is_threaded else (task(rows) for rows in tiles)
+        waiting = slice(0, total) if stage is plan.stages[0] else np.flatnonzero(results.pending >= stage.level)
+        if row_count(waiting) == 0:
+            continue
+        feed = feed_for(stage)
+        fused = fuser and fuser.fuse(stage, row_count(waiting), feed, results)
+        if stage.only_fused and not fused:
+            continue
+        size = fused.tile if fused else _call_size(stage, total, site)
+        task = partial(solve, stage, fused or partial(by_arrays, stage, feed))
+        is_threaded = fused.is_threaded if fused else threads > 1 and row_count(waiting) > size
+        counts: Any = (
+            in_threads(task, _cut(waiting, size), site, threads) if is_threaded else _in_turn(task, waiting, size)
+        )
         with contextlib.closing(counts):
             for finished in counts:
                 done += finished
@@ -76,9 +75,33 @@ def run_stages(
     return results.collect(batch)
 
 
+def _placed(tile: Tile, site: Site) -> Tile:
+    """On the device once, and not again for each tile. XLA's programs take their arguments from the host."""
+    return tile if site.backend.compiles else {key: site.place(array) for key, array in tile.items()}
+
+
+def _part(rows: Rows, start: int, size: int) -> Rows:
+    return slice(start, min(start + size, rows.stop)) if isinstance(rows, slice) else rows[start : start + size]
+
+
 def _cut(rows: Rows, size: int) -> list[Rows]:
-    starts = range(0, row_count(rows), size)
-    return [slice(s, min(s + size, rows.stop)) if isinstance(rows, slice) else rows[s : s + size] for s in starts]
+    return [_part(rows, start, size) for start in range(0, row_count(rows), size)]
+
+
+def _in_turn(solve: Callable[[Rows], int], rows: Rows, size: int) -> Iterator[int]:
+    """Tiles are halved whenever memory runs out, since another program may take some of a GPU's at any time."""
+    start = 0
+    while start < row_count(rows):
+        tile = _part(rows, start, size)
+        try:
+            finished = solve(tile)
+        except MemoryError:
+            if row_count(tile) == 1:
+                raise
+            size = row_count(tile) // 2
+            continue
+        start += row_count(tile)
+        yield finished
 
 
 def _call_size(stage: Stage, total: int, site: Site) -> int:

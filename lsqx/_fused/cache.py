@@ -6,25 +6,28 @@ closes over cannot meet a stale kernel.
 
 import functools
 import threading
+from collections.abc import Callable, Hashable
+from typing import TypeVar, cast
 
 from .._record.kernel_graph import NotTraceable
-from .compiled import CompiledKernel, Signature
 
+Built = TypeVar("Built")
 MOST_KERNELS = 64
 _building = threading.Lock()  # threads that arrive together wait for one build
 
 
 @functools.lru_cache(maxsize=MOST_KERNELS)
-def _built(signature: Signature) -> CompiledKernel | str:
+def _built(build: Callable[..., object], *key: Hashable) -> object:
     try:
-        return CompiledKernel(signature)
+        return build(*key)
     except NotTraceable as error:
         return str(error)
 
 
-def compiled(signature: Signature) -> CompiledKernel:
+def compiled(build: Callable[..., Built], *key: Hashable) -> Built:
+    """`build(*key)`, or what it gave before."""
     with _building:
-        found = _built(signature)
+        found = _built(build, *key)
     if isinstance(found, str):
         raise NotTraceable(found)
-    return found
+    return cast(Built, found)

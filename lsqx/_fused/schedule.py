@@ -5,6 +5,7 @@ for each problem or step. Reductions that are ready together share one pass over
 """
 
 import itertools
+import math
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -12,6 +13,9 @@ from typing import Any, NamedTuple
 
 from .._record.graph import CALL, PROBLEM, Expression, Scope
 from .._record.kernel_graph import Loop
+
+# What each reduction starts from.
+NEUTRAL = {"add": 0, "maximum": -math.inf, "minimum": math.inf, "logical_or": False, "logical_and": True}
 
 
 class Reduction(NamedTuple):
@@ -28,6 +32,12 @@ class Pass:
     reductions: list[Reduction]
     reads: list[Expression]  # values for each row that are inputs, or come from earlier passes
     buffers: dict[Expression, int] = field(default_factory=dict)  # where it keeps the values that later passes read
+
+    @property
+    def scalars(self) -> list[Expression]:
+        """What it reads that is the same for every row."""
+        sources = [*(s for value in self.values for s in value.sources), *(t for r in self.reductions for t in r.terms)]
+        return _by_age({source for source in sources if not source.per_row})
 
 
 @dataclass(eq=False)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from .._backend import Array, Tile, backend_of, namespace
+from .._backend import Array, Tile, backend_of, namespace, on_its_device
 from .._inputs.arrays import as_real
 from .._inputs.observations import along_observations
 from .._linalg.cholesky import solve_symmetric
@@ -106,7 +106,12 @@ class Guess:
     estimate: Callable[[Samples], Sequence[Array]]
     predictors: int = 1
 
+    @on_its_device
     def __call__(self, x: Any, y: Any) -> Array:
+        return self._run(x, y, None, None)
+
+    def _run(self, x: Any, y: Any, backend: str | None, workers: int | None) -> Array:
+        """`fit` comes in here, with its own `backend` and `workers`."""
         observed = check_observations(as_real(y, "y"))
         parts = list(x) if is_several(x) else [as_real(x, "x")]
         if len(parts) == 1 and self.predictors > 1 and parts[0].ndim > 1:
@@ -115,7 +120,8 @@ class Guess:
             raise ValueError(f"x has {len(parts)} predictors, but this model takes {self.predictors}")
         shape = tuple(observed.shape)
         arrays = {f"x[{i}]": (along_observations(as_real(p, "x"), "x", "y", shape), 1) for i, p in enumerate(parts)}
-        return run_batched((_Kernel(self),), {"y": (observed, 1)} | arrays, smooth=False)["result"]
+        arrays = {"y": (observed, 1)} | arrays
+        return run_batched((_Kernel(self),), arrays, smooth=False, backend=backend, workers=workers)["result"]
 
 
 @dataclass(frozen=True)

@@ -10,14 +10,19 @@ from .lstsq import tile_size
 
 
 def run_batched(
-    kernels: tuple[Kernel, ...], arrays: dict[str, tuple[Array, int]], effort: int = 8, smooth: bool = True
+    kernels: tuple[Kernel, ...],
+    arrays: dict[str, tuple[Array, int]],
+    effort: int = 8,
+    smooth: bool = True,
+    backend: str | None = None,
+    workers: int | None = None,
 ) -> dict[str, Any]:
     """`arrays` come with their number of core axes. A later kernel redoes the problems left pending.
 
     `effort` is the working memory, as a multiple of the inputs. Derivatives go through the last kernel.
     """
     given = [array for array, _ in arrays.values()]
-    site = find_site(given)
+    site = find_site(given, backend, workers)
     work, result = choose_precision(site, None, given[0], given[1:])
     operands = {key: Operand(array, core, like_kind(work, array)) for key, (array, core) in arrays.items()}
     batch = broadcast_batch({key: operand.batch for key, operand in operands.items()})

@@ -34,7 +34,7 @@ def check_unknowns(n: int) -> None:
 
 def tile_size(site: Site, bytes_each: int, most: int = 1 << 20) -> int:
     """A power of two of problems that fits the backend's working memory."""
-    fitting = min(max(site.backend.tile_bytes // max(bytes_each, 1), 1), most)
+    fitting = min(max(site.tile_bytes // max(bytes_each, 1), 1), most)
     return 1 << (fitting.bit_length() - 1)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, Operand, Site, backend_of, find_site, namespace, register_pytree
+from .._backend import Array, Operand, Site, backend_of, find_site, namespace, on_its_device, register_pytree
 from .._inputs.arrays import (
     as_array,
     broadcast_batch,
@@ -55,6 +55,7 @@ class NormalEquations:
         chosen = None if dtype is None else working_dtype(dtype, np.dtype("float64"))
         self.__setstate__({"_n": int(n), "_method": method, "_dtype": chosen, "_state": None, "_notes": _NO_NOTES})
 
+    @on_its_device
     def add(
         self,
         A: Any,
@@ -113,6 +114,7 @@ class NormalEquations:
         """So that `sum(accumulators)` works."""
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
+    @on_its_device
     def solve(self, *, constraints: Any = None, rcond: Any = None) -> Fit:
         """The fit to all the rows so far. The arguments are those of `lstsq`."""
         state, notes = self._filled(), self._notes
@@ -149,7 +151,7 @@ class NormalEquations:
     @property
     def n_obs(self) -> Array:
         """The observations so far that were not missing. A complex one counts twice."""
-        return self._filled()["n_obs"] + 0
+        return _added(self._filled()["n_obs"], 0)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint to exactly `path`, as a versioned .npz. If that fails, an earlier file stays whole."""
@@ -196,7 +198,7 @@ class NormalEquations:
         return {k: np.zeros((self._n,) * c, np.int64 if k == "n_obs" else self._dtype) for k, c in cores.items()}
 
     def _sum(self, key: str) -> Array:
-        return self._filled()[key] + self._filled()[f"{key}_low"]
+        return _added(self._filled()[key], self._filled()[f"{key}_low"])
 
     def _placed(self, site: Site, dtype: np.dtype | None) -> State:
         work = working_dtype(dtype, site.widest_float)
@@ -217,6 +219,11 @@ class NormalEquations:
         names = ("_n", "_method", "_dtype", "_state", "_notes", "_is_flat")
         rebuilt.__setstate__(dict(zip(names, (*static, *leaves, leaves[0]))))
         return rebuilt
+
+
+@on_its_device
+def _added(a: Array, b: Array) -> Array:
+    return a + b
 
 
 def has_spread_rows(A: Any, b: Any) -> bool:

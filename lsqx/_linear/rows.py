@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import Array, Operand, Tile, find_site, namespace
+from .._backend import Array, Operand, Tile, find_site, namespace, on_its_device
 from .._inputs.arrays import as_array, broadcast_batch, choose_precision, is_complex, like_kind, own_precision
 from .._inputs.constraints import real_columns
 from .._inputs.observations import Weighed, check_weighting, real_rows, weigh, weighting_operands
@@ -80,6 +80,7 @@ def real_equations(tile: Tile, as_complex: bool, checked: tuple[str, ...] = ("A"
     return Rows(design, rhs, weighed.twice() if as_complex else weighed)
 
 
+@on_its_device
 def separable(a_re: Any, a_im: Any) -> tuple[Array, Array]:
     """`(A, conjugate)` for equations whose terms are `a_re * z.real + 1j * a_im * z.imag`.
 

@@ -9,7 +9,6 @@ import numpy as np
 from .._backend import NUMPY, Array, Tile, backend_of, batch_first, batch_last
 from .._backend.eager_loop import stop_if_cancelled
 from .._inputs.arrays import as_array, beside, dtype_of, like_kind, own_precision
-from .._linalg.stacks import spread
 
 
 class WrongShape(ValueError):
@@ -130,7 +129,7 @@ def rounding_of(results: list[Array]) -> float:
 
 def agree(a: Array, b: Array, eps: float) -> bool:
     """Whether two ways of evaluating gave the same (m, ..., B), and something to compare."""
-    first, second = np.broadcast_arrays(*(backend_of(array).to_host(spread(array, b.shape[-1])) for array in (a, b)))
+    first, second = np.broadcast_arrays(*(backend_of(array).to_host(array) for array in (a, b)))
     finite = np.isfinite(second)
     size = np.max(np.abs(np.where(finite, second, 0)), axis=0, initial=0)
     close = np.abs(first - second) <= eps ** (2 / 3) * size

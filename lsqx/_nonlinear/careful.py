@@ -24,7 +24,7 @@ from .no_signal import baseline, is_noise
 from .objective import Local, Objective, total_cost, within_bounds
 from .starts import made_feasible, nudged, with_linear_unknowns_solved
 from .systems import RCOND_POWER, Orthogonal
-from .verdict import extras, faded, is_solvable, may_be_saddle, noise_variance, starting_point
+from .verdict import NEEDS_CARE, extras, faded, is_solvable, may_be_saddle, noise_variance, starting_point
 
 _ATTEMPTS = 3
 
@@ -94,7 +94,8 @@ class Careful:
         data, weighed = objective.prepare(tile)
         start = starting_point(objective, tile, data)
         data, unit = self._in_own_units(data, start)
-        data |= {"energy": objective.energy(data), "start": start}
+        last_step = xp.minimum(tile["limit"], tile["max_iter"]) if "limit" in tile else tile["max_iter"]
+        data |= {"energy": objective.energy(data), "start": start, "last_step": last_step}
         data |= self._second_start(start, data) | baseline(objective, weighed.n_obs, data)
         blank = self._blank(start, data)
         zeros = xp.zeros_like(blank.rank)
@@ -115,7 +116,8 @@ class Careful:
         outputs |= {"null_space": xp.where(no_answer, 0.0, best.null_space), "pending": xp.zeros_like(status)}
         if best.multipliers is not None:
             outputs["multipliers"] = xp.where(no_answer, xp.nan, best.multipliers * unit * unit)
-        return outputs | extras(objective, tile, weighed, outputs["params"], iterations)
+        outputs |= extras(objective, tile, weighed, outputs["params"], iterations)
+        return _with_unfinished_undone(outputs, tile) if "limit" in tile else outputs
 
     def _in_own_units(self, data: Tile, start: Array) -> tuple[Tile, Array]:
         """Weights under which the cost neither overflows nor underflows."""
@@ -170,7 +172,7 @@ class Careful:
         # Nor will two that find nothing in the data.
         repeated = repeated | ((number > 0) & is_noise(objective, best.cost, data))
         retry = (failed & ~repeated & (number < _ATTEMPTS - 1)) | ((deficient | saddle) & (number == 0))
-        return _Attempts(retry & (run.iterations < data["max_iter"]), number + 1, run.iterations, best)
+        return _Attempts(retry & (run.iterations < data["last_step"]), number + 1, run.iterations, best)
 
     def _second_start(self, start: Array, data: Tile) -> Tile:
         """A point near the caller's start, and the columns' lengths at that start."""
@@ -193,7 +195,7 @@ class Careful:
         remaining = xp.astype(data["max_iter"] - state.iterations, start.dtype)
         share = xp.where((number < _ATTEMPTS - 1) & (remaining > 200), 0.5 * remaining, remaining)
         course = {
-            "limit": state.iterations + xp.astype(share, xp.int32),
+            "limit": xp.minimum(state.iterations + xp.astype(share, xp.int32), data["last_step"]),
             "resumed": (number == 0) & (state.iterations > 0),
             "relative": number == 1,
         }
@@ -226,6 +228,17 @@ class Careful:
             null_space=inverse.null_space,
             multipliers=multipliers(objective, params, data, examined),
         )
+
+
+def _with_unfinished_undone(outputs: Tile, tile: Tile) -> Tile:
+    """A fit that the stage's `limit` cut short goes on as it came, so that the limit changes no answer."""
+    xp = namespace(tile["start"])
+    is_cut = (outputs["iterations"] >= tile["limit"]) & (tile["limit"] < tile["max_iter"])
+    return outputs | {
+        "params": xp.where(is_cut, tile["start"], outputs["params"]),
+        "iterations": xp.where(is_cut, tile["spent"], outputs["iterations"]),
+        "pending": xp.astype(is_cut, outputs["pending"].dtype) * NEEDS_CARE,
+    }
 
 
 def _is_exact(cost: Array, data: Tile) -> Array:

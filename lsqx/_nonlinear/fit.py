@@ -61,7 +61,7 @@ def fit_model(
     predictors = check_predictors(x, shape)
     weighting = check_weighting(sigma, weights, where, "y", shape)
     if p0 is None:
-        p0 = guess_start(model, predictors, observed, weighting)
+        p0 = guess_start(model, predictors, observed, weighting, backend, workers)
     unknowns = check_unknowns(*check_start(p0, signature), bounds, fixed)
     limits = check_constraints(constraints, len(unknowns.names))
     if not any(unknowns.complex_params):

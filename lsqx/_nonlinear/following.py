@@ -23,6 +23,10 @@ _SLOW = (
     "{} does not broadcast over problems (it sums, convolves, indexes or branches), so it is called once for each "
     "problem, which is slow. Write it with elementwise operations, or pass backend='jax'."
 )
+_THROUGH_HOST = (
+    "{what} cannot run on {library} ({obstacle}), so every evaluation goes to the host and back, which is slow. "
+    "Write it with functions that {library} has, or fit NumPy arrays."
+)
 
 
 class Prepared(NamedTuple):
@@ -76,15 +80,25 @@ def follow_eagerly(model: Call, jac: Call | None, what: str, setting: Setting) -
     if jac is not None:
         routes["jac"] = _evaluator(jac, "jac", (setting.rows, len(setting.complex_params)), setting, tile)
         curve = WithJacobian(route.function, routes["jac"].function, setting.complex_params, Accuracy(route.rounding))
-    slow = [name for name, chosen in routes.items() if chosen.slow and not chosen.is_scalar]
-    if slow and math.prod(setting.batch) > 1 and not setting.quiet:
-        warnings.warn(_SLOW.format(slow[0]), UserWarning, stacklevel=_outside_package())
+    if math.prod(setting.batch) > 1 and not setting.quiet:
+        _warn_if_slow(routes, setting.site)
     constants = {key: operand for chosen in routes.values() for key, operand in chosen.constants.items()}
     if curve is None and route.recorded is not None:
         curve = RecordedCurve.of(route.recorded, setting.wanted, eps)
     elif curve is None:
         curve = DifferencedCurve(route.function, setting.wanted, max(eps, route.rounding))
     return Prepared(curve, constants, route.is_complex, route.is_scalar, _unfused_route(routes))
+
+
+def _warn_if_slow(evaluators: dict[str, _Evaluator], site: Site) -> None:
+    messages = [_SLOW.format(what) for what, chosen in evaluators.items() if chosen.slow and not chosen.is_scalar]
+    messages += [
+        _THROUGH_HOST.format(what=what, library=site.backend.name, obstacle=chosen.obstacle)
+        for what, chosen in evaluators.items()
+        if site.backend.is_gpu and isinstance(chosen.function, Called) and chosen.function.on_host
+    ]
+    if messages:
+        warnings.warn(messages[0], UserWarning, stacklevel=_outside_package())
 
 
 def _unfused_route(evaluators: dict[str, _Evaluator]) -> Route:
@@ -104,8 +118,8 @@ def _outside_package() -> int:
 
 
 def _probe(setting: Setting) -> Tile:
-    """A small tile of unlike problems, within their bounds, whose size no other axis shares."""
-    site, count = setting.site, math.prod(setting.batch)
+    """A small tile of unlike problems, within their bounds, whose size no other axis shares. It is on the host."""
+    count = math.prod(setting.batch)
     n = len(setting.wanted)
     size = 1 if count <= 1 else next(size for size in (3, 4, 5) if size not in (setting.rows, n))
     rows = np.linspace(0, max(count - 1, 0), size).astype(int)
@@ -113,7 +127,7 @@ def _probe(setting: Setting) -> Tile:
     def sample(operand: Operand) -> np.ndarray:
         if count == 0 and not operand.shared:
             return np.ones((1, *operand.core_shape), operand.dtype)
-        values = read(operand, setting.batch, rows)
+        values = read(operand, setting.batch, rows[:1] if operand.shared else rows)
         return backend_of(values).to_host(values)
 
     host = {key: sample(operand) for key, operand in setting.operands.items()}
@@ -123,34 +137,31 @@ def _probe(setting: Setting) -> Tile:
     change[2:3] *= -1
     moved = np.where(setting.wanted, start * change, start)
     host["p0"] = np.fmin(np.fmax(moved, host.get("lower", -np.inf)), host.get("upper", np.inf))
-    tile = {key: batch_last(site.place(array, setting.operands[key].dtype)) for key, array in host.items()}
+    tile = {key: batch_last(NUMPY.cast(array, setting.operands[key].dtype)) for key, array in host.items()}
     return tile | {key: without_gaps(tile[key]) for key in setting.predictors}
 
 
 def _evaluator(call: Call, what: str, shape: tuple[int, ...], setting: Setting, tile: Tile) -> _Evaluator:
     """The fastest way that agrees with plain calls for one problem at a time."""
-    points, eps = tile["p0"], float(np.finfo(setting.work).eps)
-    plain, errors = _plain_calls(call, what, shape, setting, tile)
-    results = [] if plain is None else plain.raw(points, tile)
-    expected = None if plain is None else plain.stacked(results, points)
+    eps = float(np.finfo(setting.work).eps)
+    plain, results, errors = _plain_calls(call, what, shape, setting, tile)
+    # On a device each plain call costs launches. One is enough to check a record, which has no branches.
+    sample = tile if plain is None or plain.on_host else _first(tile)
+    if plain is not None and plain.on_host:
+        results = plain.raw(tile["p0"], tile)
+    expected = None if plain is None else plain.stacked(results, sample["p0"])
     rounding = rounding_of(results) if results else 0.0
     may_broadcast, obstacle = True, "its record gives other values than it does"
     for graph, xs in _ways_to_record(what, setting, tile):
         try:
             recorded = record(lambda p, xs=xs: call(xs, p), graph, setting.complex_params, len(shape) == 2)  # type: ignore[misc]
             route = _from_record(recorded, what, setting)
-            placed = {
-                k: batch_last(setting.site.place(o.array[None, ...], o.dtype)) for k, o in route.constants.items()
-            }
-            values = route.function(points, tile | placed)
+            values = route.function(sample["p0"], sample | _on_host(route.constants))
         except Exception as error:
             may_broadcast, obstacle = may_broadcast and not graph.mixes, _described(error)
             continue
-        values = (
-            join([v[:, None, :] + 0 * expected[:, :1, :] for v in values], 1)
-            if what == "jac" and expected is not None
-            else values
-        )
+        if what == "jac" and expected is not None:
+            values = join([v[:, None, :] + 0 * expected[:, :1, :] for v in values], 1)
         if not graph.mixes and (expected is None or agree(values, expected, max(eps, rounding, graph.rounding))):
             graph.rounding = max(graph.rounding, rounding if rounding > eps else 0.0)
             return route._replace(rounding=graph.rounding)
@@ -158,15 +169,29 @@ def _evaluator(call: Call, what: str, shape: tuple[int, ...], setting: Setting, 
         raise errors[0]
     is_scalar = all(result.ndim == 0 for result in results) and shape != (1,)
     route = _Evaluator(plain, None, {}, rounding, is_complex(expected), True, is_scalar, obstacle)
-    if may_broadcast and points.shape[1] > 1:
+    if may_broadcast and tile["p0"].shape[1] > 1:
+        placed = _placed(tile, setting.site)
+        expected = expected if plain.on_host else plain(placed["p0"], placed)
         for on_host in (False, True):
             together = replace(plain, together=True, on_host=on_host)
             try:
-                if agree(together(points, tile), expected, max(eps, rounding)):
+                if agree(together(placed["p0"], placed), expected, max(eps, rounding)):
                     return route._replace(function=together, slow=False)
             except Exception:
                 continue
     return route
+
+
+def _first(tile: Tile) -> Tile:
+    return {key: array[..., :1] for key, array in tile.items()}
+
+
+def _placed(tile: Tile, site: Site) -> Tile:
+    return {key: site.place(array) for key, array in tile.items()}
+
+
+def _on_host(constants: dict[str, Operand]) -> Tile:
+    return {key: NUMPY.cast(backend_of(o.array).to_host(o.array), o.dtype)[:, None] for key, o in constants.items()}
 
 
 def _described(error: Exception) -> str:
@@ -177,27 +202,29 @@ def _described(error: Exception) -> str:
 
 def _plain_calls(
     call: Call, what: str, shape: tuple[int, ...], setting: Setting, tile: Tile
-) -> tuple[Called | None, list[Exception]]:
+) -> tuple[Called | None, list[np.ndarray], list[Exception]]:
+    """How the function can be called, on the host if it can; its result for the first problem; and what it raised."""
     errors = []
-    first = {key: array[..., :1] for key, array in tile.items()}
     for on_host in (True,) if setting.site.backend is NUMPY else (True, False):
         plain = Called(call, what, setting.predictors, setting.complex_params, shape, on_host, together=False)
+        first = _first(tile) if on_host else _placed(_first(tile), setting.site)
         try:
-            plain(first["p0"], first)
+            results = plain.raw(first["p0"], first)
         except Exception as error:
             if not is_arithmetic(error):
                 errors.append(error)
                 continue
-        return replace(plain, forgiving=True), errors
-    return None, errors
+            results = [np.asarray(np.nan)]
+        return replace(plain, forgiving=True), [backend_of(result).to_host(result) for result in results], errors
+    return None, [], errors
 
 
 def _ways_to_record(what: str, setting: Setting, tile: Tile) -> Iterator[tuple[ModelGraph, Sequence[Any]]]:
     """Predictors that all problems share are first given as they are, so that the model may do anything to them."""
     if not setting.symbolic:
         return
-    backend, keys = setting.site.backend, setting.predictors
-    on_host = {key: np.array(backend.to_host(tile[key][:, 0])) for key in keys if setting.operands[key].shared}
+    keys = setting.predictors
+    on_host = {key: np.array(tile[key][:, 0]) for key in keys if setting.operands[key].shared}
     for given in (on_host, {}) if on_host else ({},):
         graph = ModelGraph(setting.rows, what)
         kinds: dict[str, Any] = {key: "complex" if is_complex(tile[key]) else "real" for key in keys}
@@ -206,6 +233,9 @@ def _ways_to_record(what: str, setting: Setting, tile: Tile) -> Iterator[tuple[M
 
 def _from_record(recorded: Record, what: str, setting: Setting) -> _Evaluator:
     program = Program(recorded.outputs)
+    for ufunc in program.ufuncs:
+        if not setting.site.backend.has_ufunc(ufunc):
+            raise NotFollowed(f"{ufunc.__name__}, which {setting.site.backend.name} lacks")
     constants = {key: Operand(a, 1, like_kind(setting.work, a)) for key, a in recorded.graph.constants.items()}
     function = program if what == "jac" else RecordedValues(program)
     return _Evaluator(

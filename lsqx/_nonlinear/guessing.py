@@ -7,11 +7,14 @@ from .._inputs.arrays import like_kind
 from .predictors import Predictors, pack
 
 
-def guess_start(model: Any, predictors: Predictors, y: Array, weighting: dict[str, Array]) -> Any:
+def guess_start(
+    model: Any, predictors: Predictors, y: Array, weighting: dict[str, Array], backend: str | None, workers: int | None
+) -> Any:
     if not hasattr(model, "guess"):
         raise TypeError("p0 is needed: only a basis, or a model with a guess(x, y) method, can do without a start")
     x = pack("tuple" if predictors.form == "stacked" else predictors.form, list(predictors.arrays.values()))
-    start = model.guess(x, _with_gaps_as_nan(y, weighting))
+    y, guess = _with_gaps_as_nan(y, weighting), model.guess
+    start = guess._run(x, y, backend, workers) if hasattr(guess, "_run") else guess(x, y)
     return backend_of(start).stop_gradient(start) if hasattr(start, "shape") else start
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import NUMPY, Array, Operand, Site, backend_named, backend_of, find_site, jax_arrays_in
+from .._backend import NUMPY, Array, Operand, Site, backend_named, backend_of, find_site, jax_arrays_in, on_its_device
 from .._inputs.arrays import as_array, beside, choose_precision, dtype_of, is_complex, like_kind
 from .._inputs.constraints import check_constraints, check_real_constraints, constraint_operands
 from .._record.symbols import Symbol
@@ -40,6 +40,7 @@ class _ResidualReader(Reader):
         return self.layout.unflatten(values)
 
 
+@on_its_device
 def least_squares(
     residual: Callable[..., Any],
     p0: Any,

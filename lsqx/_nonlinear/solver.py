@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import Array, Fusion, Operand, Plan, Route, Site, Stage
+from .._backend import Array, Fusion, Operand, Plan, Route, Site, Stage, backend_of
 from .._driver import Solved, solve_batch
 from .._inputs.arrays import Precision, as_array, check_choice, check_number, dtype_of
 from .._linear.lstsq import tile_size
@@ -21,6 +21,8 @@ DEFAULT_TOL = {"float64": 1e-10, "float32": 1e-6}
 DEFAULT_MAX_ITER = 1000
 # The iterations after which a problem leaves its tile for a pool of stragglers, and then for the careful stage.
 _FIRST_ROUND, _SECOND_ROUND = 6, 40
+_CAREFUL_ROUND = 140  # on a GPU: nine in ten pixels of noise have ended by then
+_CAREFUL_PASSES = 4  # in one step
 _CARRY = (("start", "params"), ("spent", "iterations"))
 _NOT_ALONG_ROWS = {"p0", "start", "lower", "upper", "C", "d"}
 _COUNT = np.dtype("int32")
@@ -65,6 +67,8 @@ def solve(
     (rows,), n = operands["y"].core_shape, len(objective.wanted)
     real_rows, is_recorded = rows * (1 + objective.as_complex), fallback.reason is None
     stages = _stages(objective, settings.gauss_newton, site, real_rows, work.itemsize, "C" in operands, is_recorded)
+    if site.backend.is_gpu:
+        stages = _for_warps(stages, int(backend_of(numbers["max_iter"]).to_host(numbers["max_iter"])))
     fusion = Fusion(rows, frozenset(operands) - _NOT_ALONG_ROWS, n, work)
     plan = Plan(
         stages,
@@ -75,6 +79,18 @@ def solve(
         fallback=fallback,
     )
     return solve_batch(plan, operands, batch, site)
+
+
+def _for_warps(stages: tuple[Stage, ...], max_iter: int) -> tuple[Stage, ...]:
+    """The 32 threads of a warp wait for its slowest fit. So the careful stage first runs for a limited number of steps,
+    and the few fits that need more run again together."""
+    *quick, careful = stages
+    quick = [replace(stage, most_passes=dict(stage.counts)["limit"]) for stage in quick]
+    last = replace(careful, most_passes=_CAREFUL_PASSES * max_iter)
+    if not quick:
+        return (last,)
+    brief = replace(careful, most_passes=_CAREFUL_PASSES * _CAREFUL_ROUND, only_fused=True)
+    return *quick, replace(brief, counts=(("limit", _CAREFUL_ROUND),)), replace(last, counts=(("limit", max_iter),))
 
 
 def _stages(

@@ -1,12 +1,12 @@
 """Arrays that hold one problem's expressions. Their batch axis has length 1."""
 
 import functools
-import sys
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from .._backend.special import special_name
 from . import shapes
 from .complex_parts import Pair, call_ufunc, complex_operation
 from .graph import LOGIC, TESTS, Expression, Kind
@@ -114,18 +114,17 @@ def elementwise(name: str, *operands: Any) -> TracedArray:
 def apply_ufunc(ufunc: np.ufunc, *operands: Any) -> TracedArray:
     """Unless the graph spells it out, a call of the ufunc's own loop, for the types that NumPy would choose."""
     graph = next(o.graph for o in operands if isinstance(o, TracedArray))
+    name, is_real = f"scipy.special.{special_name(ufunc)}", _common_dtype(graph, operands).kind == "f"
+    if name in graph.functions and is_real:
+        return elementwise(name, *operands)
     ufunc = getattr(ufunc, "ufunc", ufunc)  # Numba wraps its own
     if not isinstance(ufunc, np.ufunc):
-        raise NotTraceable(f"{ufunc!r}, which only imitates a ufunc")
+        raise NotTraceable(f"{ufunc.__name__}, which has no compiled form here")
     given = [o.dtype if isinstance(o, TracedArray) else type(o) for o in operands]
     *taken, result = ufunc.resolve_dtypes((*given, None))
     if any(dtype.kind not in "fc" for dtype in (*taken, result)):
         raise NotTraceable(f"{ufunc.__name__} of {', '.join(map(str, taken))}")
     arrays = [astype(o, t) if isinstance(o, TracedArray) else constant(graph, o, t) for o, t in zip(operands, taken)]
-    name = f"scipy.special.{ufunc.__name__}"
-    is_scipys = getattr(sys.modules.get("scipy.special"), ufunc.__name__, None) is ufunc
-    if is_scipys and name in graph.functions and result.kind == "f":
-        return elementwise(name, *arrays)
     result = np.result_type(graph.real, 1j) if result.kind == "c" else graph.real
     return _broadcast_call(functools.partial(call_ufunc, ufunc, result.kind), arrays, result)
 

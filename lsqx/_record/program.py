@@ -33,6 +33,11 @@ class Program:
                 self._steps.append((slot, expression.operation, tuple(read), spent))
         self._functions: dict[Backend, list[Callable[..., Array] | None]] = {}
 
+    @property
+    def ufuncs(self) -> list[Any]:
+        """The functions that it uses beyond the standard's."""
+        return [operation for _, operation, _, _ in self._steps if not isinstance(operation, str)]
+
     def _store(self, literal: Any) -> int:
         self._memory.append(literal)
         return len(self._memory) - 1

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import NUMPY, Array, backend_of
+from .._backend.special import SpecialKernel
 from .graph import LOGIC, TESTS, Expression, Graph
 
 _ALIASES = {
@@ -112,6 +113,8 @@ class ModelGraph(Graph):
         return operand if operand.operation in TESTS else self.record("not_equal", operand, 0.0)
 
     def cast(self, value: Any, dtype: Any) -> "Symbol":
+        if dtype in ("?", "bool", bool, np.bool_):
+            return self._as_test(value)
         symbol = self.as_number(self.symbol(value))
         name = str(dtype).rpartition(".")[2] if "." in str(dtype) and not isinstance(dtype, type) else dtype
         dtype = np.dtype(name) if dtype is not None else np.dtype(complex if symbol.is_complex else float)
@@ -188,11 +191,11 @@ class Symbol(Expression):
     __pos__ = Expression.operator("positive")
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> "Symbol":
-        if method != "__call__" or ufunc.signature is not None:
+        if method != "__call__" or getattr(ufunc, "signature", None) is not None:
             self.graph.refuse(f"{ufunc.__name__}.{method}")
         name = _ALIASES.get(ufunc.__name__, ufunc.__name__)
         out = options.pop("out", (None,))[0]
-        if ufunc.nout != 1 or options or isinstance(out, Symbol):
+        if getattr(ufunc, "nout", 1) != 1 or options or isinstance(out, Symbol):
             raise NotFollowed(f"{name} with options")
         if name in STANDARD or name in _COMPOSITES:
             result = self.graph.apply(name, *inputs)
@@ -203,6 +206,8 @@ class Symbol(Expression):
         return result
 
     def __cupy_override_elementwise_kernel__(self, kernel: Any, *inputs: Any, **options: Any) -> "Symbol":
+        if special := SpecialKernel.of(kernel):
+            return self.__array_ufunc__(special, "__call__", *inputs, **options)
         return _Namespace(self.graph).call(kernel.name.removeprefix("cupy_"), *inputs, **options)
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
@@ -240,7 +245,7 @@ class _Namespace:
 
     def call(self, name: str, *args: Any, **options: Any) -> Any:
         graph = self._graph
-        options.pop("device", None)
+        options = {key: value for key, value in options.items() if key != "device" and value is not None}
         if name in ("asarray", "astype"):
             return graph.cast(args[0], args[1] if args[1:] else options.get("dtype"))
         if name == "clip" and not set(options) - {"min", "max"}:

@@ -7,7 +7,7 @@ pass takes a block of rows at a time: first the formula, for several rows abreas
 import math
 
 from ..._record.graph import Expression
-from ..schedule import Pass, Reduction
+from ..schedule import NEUTRAL, Pass, Reduction
 from .builder import Address
 from .memory import Memory, Row
 from .scratch import Scratch
@@ -17,7 +17,6 @@ _SHORT_FORMULA = 12  # operations, up to which a formula shares the loop of its 
 _ABREAST = (5, 6, 7, 4)  # rows: enough to fill the pipelines, and few enough for the registers; the best first
 _LONG_FORMULA = 200  # operations, beyond which a formula has parallel work of its own
 _OPERAND_REGISTERS = 6  # that a group of sums may need for its terms
-_NEUTRAL = {"add": 0, "maximum": -math.inf, "minimum": math.inf, "logical_or": False, "logical_and": True}
 
 Places = dict[Expression, Address]  # where values are kept for each row
 
@@ -55,7 +54,7 @@ class Passes:
         self._memory.values.update({result: lanes.load(result.kind, address) for result, address in totals.items()})
 
     def _neutral(self, result: Expression) -> str:
-        return self._lanes.number(_NEUTRAL[result.operands[0]], result.kind)
+        return self._lanes.number(NEUTRAL[result.operands[0]], result.kind)
 
     def _visit(self, step: Pass, start: str, stop: str, totals: Places) -> None:
         groups, formula = _groups(step.reductions, self._registers), step.values

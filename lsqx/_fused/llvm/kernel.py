@@ -2,32 +2,23 @@
 
 import ctypes
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Kernel, Tile
-from .._record.tracer import Layout, Trace, trace
-from .functions import functions
-from .llvm import machine
-from .llvm.module import ENTRY, write_module
-from .llvm.scratch import ALIGNMENT
-from .schedule import Schedule, schedule
+from ..._backend import Tile
+from ..._record.tracer import Trace, trace
+from ..functions import functions
+from ..schedule import Schedule, schedule
+from ..signature import Signature, checked
+from . import machine
+from .module import ENTRY, write_module
+from .scratch import ALIGNMENT
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
 _MOST_SCRATCH = 128 << 20  # bytes for one thread, beyond which long curves are taken fewer at a time
 
 
-class Signature(NamedTuple):
-    """All that decides a kernel's machine code."""
-
-    kernel: Kernel
-    inputs: tuple[tuple[str, Layout], ...]
-    rows: int
-    real: np.dtype
-
-
-class CompiledKernel:
+class CpuKernel:
     def __init__(self, signature: Signature) -> None:
         cpu, (kernel, inputs, rows, real) = machine.host(), signature
         traced = trace(kernel, dict(inputs), rows, real, functions(cpu.has_fma))
@@ -41,7 +32,7 @@ class CompiledKernel:
 
     def __call__(self, tile: Tile, count: int, cancelled: ctypes.c_bool) -> Tile:
         """Arrays have the batch first. The outputs mean nothing if `cancelled` was set."""
-        inputs = [_checked(name, tile[name], layout, count) for name, layout in self._inputs.items()]
+        inputs = [_by_rows(checked(name, tile[name], layout, count)) for name, layout in self._inputs.items()]
         outputs = {
             name: np.empty((1 if layout.shared else count, *layout.shape), layout.dtype)
             for name, layout in self._outputs.items()
@@ -59,10 +50,6 @@ def _lanes(traced: Trace, steps: Schedule, most: int) -> int:
     return min(most, 1 << max(fitting.bit_length() - 1, 0))
 
 
-def _checked(name: str, array: np.ndarray, layout: Layout, count: int) -> np.ndarray:
-    """The array as the code will read it. This check is all that keeps the code within bounds."""
-    count = 1 if layout.shared else count
-    array, shape = array[:count], (count, *layout.shape)
-    if count < 1 or array.shape != shape or array.dtype != layout.dtype:
-        raise ValueError(f"{name} is {array.dtype}{array.shape}, but its kernel was built for {layout.dtype}{shape}")
+def _by_rows(array: np.ndarray) -> np.ndarray:
+    """With each problem's entries contiguous. The problems may lie at any distance."""
     return array if array[0, ...].flags.c_contiguous else np.ascontiguousarray(array)

@@ -1,0 +1,34 @@
+"""The special functions of SciPy and CuPy, recognised without importing either."""
+
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class SpecialKernel:
+    """A function of `cupyx.scipy.special`, as a ufunc that takes host arrays too: a record is checked on those."""
+
+    kernel: Any
+    name: str
+
+    @classmethod
+    def of(cls, kernel: Any) -> "SpecialKernel | None":
+        members = vars(sys.modules.get("cupyx.scipy.special", sys))
+        return next((cls(kernel, name) for name, member in members.items() if member is kernel), None)
+
+    @property
+    def __name__(self) -> str:
+        return self.name
+
+    def __call__(self, *operands: Any) -> np.ndarray:
+        cupy = sys.modules["cupy"]
+        return self.kernel(*(cupy.asarray(o) if isinstance(o, np.ndarray) else o for o in operands)).get()
+
+
+def special_name(ufunc: Any) -> str | None:
+    """Its name in `scipy.special`, if it is from there or from CuPy's copy."""
+    is_scipys = getattr(sys.modules.get("scipy.special"), ufunc.__name__, None) is ufunc
+    return ufunc.__name__ if is_scipys or isinstance(ufunc, SpecialKernel) else None

@@ -1,0 +1,26 @@
+"""What a kernel is built for, and the check that a call keeps to it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend import Array, Kernel
+from .._record.tracer import Layout
+
+
+class Signature(NamedTuple):
+    """All that decides a kernel's code."""
+
+    kernel: Kernel
+    inputs: tuple[tuple[str, Layout], ...]
+    rows: int
+    real: np.dtype
+
+
+def checked(name: str, array: Array, layout: Layout, count: int) -> Array:
+    """The problems that the code will read. This check is all that keeps the code within bounds."""
+    count = 1 if layout.shared else count
+    array, shape = array[:count], (count, *layout.shape)
+    if count < 1 or array.shape != shape or array.dtype != layout.dtype:
+        raise ValueError(f"{name} is {array.dtype}{array.shape}, but its kernel was built for {layout.dtype}{shape}")
+    return array
