@@ -13,7 +13,8 @@ NAMES = (
     "transforms",
     "ready_models",
     "out_of_core",
-    "device_operations",
+    "kernels",
+    "gpu",
 )
 
 for name in sys.argv[1:] or NAMES:

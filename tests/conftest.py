@@ -20,7 +20,7 @@ if not THOROUGH and importlib.util.find_spec("jax"):
     # Compiling is nearly all of the suite's time, and this cuts it to a third. ci/jax.sh runs without it.
     older = importlib.metadata.version("jaxlib").startswith("0.10.")
     os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + " --xla_cpu_use_fusion_emitters=false" * older
-NO_EMULATOR = emulated_gpu.install() if emulated_gpu.is_wanted() else "ci/cupy.sh emulates one"
+NO_DEVICE = emulated_gpu.find_device()
 ALL = ("numpy", "fused", "strict", "jax", "jax-jit", "jax-32", "jax-32-jit", "cupy", "cupy-fused")
 FUSED = {"numpy": "fused", "cupy": "cupy-fused"}
 CHOSEN = os.environ.get("LSQX_TEST_BACKENDS", ",".join(ALL)).split(",")
@@ -107,19 +107,10 @@ def _fused(function, *args, **options):
     return found
 
 
-def _has_gpu():
-    try:
-        import cupy
-
-        return cupy.cuda.runtime.getDeviceCount() > 0
-    except Exception:
-        return False
-
-
 @contextlib.contextmanager
 def _entered(name):
-    if name.startswith("cupy") and not _has_gpu():
-        pytest.skip(f"CuPy has no GPU here, and {NO_EMULATOR}")
+    if name.startswith("cupy") and NO_DEVICE:
+        pytest.skip(NO_DEVICE)
     if name.startswith("jax"):
         with pytest.importorskip("jax").enable_x64("32" not in name):
             yield On(name)
@@ -169,7 +160,7 @@ def cupy():
 @pytest.fixture
 def emulator(cupy):
     """The emulated device, which counts what is asked of it."""
-    if NO_EMULATOR:
+    if not emulated_gpu.is_wanted():
         pytest.skip("only the emulated GPU counts launches")
     from ci.emulated_gpu import device
 

@@ -8,6 +8,7 @@ from common import START, T, decay, decays
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import lsqx
+from lsqx._driver import xla
 
 jax.config.update("jax_enable_x64", True)
 rng = np.random.default_rng(0)
@@ -37,3 +38,23 @@ for kind in (AxisType.Auto, AxisType.Explicit):
     for fit in (compiled(*rows).solve(), direct):
         np.testing.assert_allclose(fit.params, np.linalg.lstsq(design, rhs)[0], rtol=1e-9)
         np.testing.assert_allclose(fit.chi2, np.linalg.lstsq(design, rhs)[1][0], rtol=1e-9)
+
+# The user's own shard_map checks which values differ between devices.
+mesh, spec = jax.make_mesh((4,), ("d",), (AxisType.Auto,)), PartitionSpec("d")
+mapped = jax.shard_map(lambda y: lsqx.fit(decay, T, y, START).params, mesh=mesh, in_specs=spec, out_specs=spec)
+np.testing.assert_allclose(jax.jit(mapped)(y), expected, atol=1e-9)
+
+# Host data go to the user's default device, in worker threads too.
+used, call = set(), xla._Program.__call__
+
+
+def watched(program, tile):
+    outputs = call(program, tile)
+    used.update(outputs["status"].devices())
+    return outputs
+
+
+xla._Program.__call__ = watched
+with jax.default_device(jax.devices()[2]):
+    lsqx.fit(decay, T, np.tile(y, (2000, 1)), START, backend="jax", workers=2)
+assert used == {jax.devices()[2]}, used

@@ -218,7 +218,12 @@ def test_every_function_works_on_a_device_that_is_not_current(cupy, emulator, rn
         *(fit["rate"], fit.predict(T), fit.predict_stderr(t), spline.stderr, spline.cov, spline.predict(T)),
         *(sums.matrix, sums.rhs, sums.n_obs, (sums + sums).solve().params, *lsqx.separable(design, design)),
         *(lsqx.models.exponential_offset.guess(t, rows), lsqx.fit(lsqx.models.exponential, t, cube, where=T < 4).cov),
-        *(lsqx.bases.Chebyshev(2)(t), lsqx.linalg.cholesky(gram), lsqx.linalg.pinv(design), *lsqx.linalg.gershgorin(gram)),
+        *(
+            lsqx.bases.Chebyshev(2)(t),
+            lsqx.linalg.cholesky(gram),
+            lsqx.linalg.pinv(design),
+            *lsqx.linalg.gershgorin(gram),
+        ),
     ]
     assert {result.device.id for result in results} == {1}
     assert cupy.cuda.Device().id == 0

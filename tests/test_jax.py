@@ -1,6 +1,7 @@
 """Good manners inside JAX programs, and what can be checked of a GPU without one."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -40,7 +41,7 @@ def test_changed_closure_is_never_served_from_a_cache(jax):
     np.testing.assert_allclose([*found, slope()], [6, 3, 2])
 
 
-def test_fit_lowers_for_cuda_without_callbacks_or_short_products(jax):
+def test_fit_lowers_for_cuda_without_callbacks_host_loops_or_short_products(jax):
     def program(y, design):
         return lsqx.fit(decay, T, y, START, bounds=(0, 9)).cov, lsqx.lstsq(design, y).cov
 
@@ -49,8 +50,42 @@ def test_fit_lowers_for_cuda_without_callbacks_or_short_products(jax):
         text = jax.export.export(jax.jit(program), platforms=["cuda"])(*shapes).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert not [line for line in text.splitlines() if "custom_call" in line and "callback" in line]
+    assert not re.findall("geqrf|orgqr|ormqr|gesvd|syevd", text), "cuSOLVER does these one matrix at a time"
     assert products
     assert all("HIGHEST" in line for line in products)
+
+
+@pytest.fixture
+def as_on_a_gpu(jax, monkeypatch):
+    """The CPU takes the branches that a GPU would."""
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *operands, cpu, default: default(*operands))
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
+def test_the_gpus_qr_is_lapacks(scale, jax, rng):
+    from lsqx._backend.jax_backend.householder import householder_qr
+
+    matrices = rng.normal(size=(4, 9, 5))
+    matrices[1, :, 2], matrices[2, :, 3], matrices[3] = 0, matrices[2, :, 1], np.vander(np.linspace(1, 1.01, 9), 5)
+    q, upper = map(np.asarray, householder_qr(jax.numpy.asarray(scale * matrices), with_q=True))
+    np.testing.assert_allclose(q @ (upper / scale), matrices, atol=1e-14)
+    np.testing.assert_allclose(q.mT @ q, np.broadcast_to(np.eye(5), (4, 5, 5)), atol=1e-14)
+    np.testing.assert_allclose(upper[0] / scale, np.linalg.qr(matrices[0], "r"), atol=1e-14)
+
+
+def test_hard_fits_and_derivatives_with_the_gpus_qr(jax, as_on_a_gpu, rng):
+    y, design = decays(rng, 3), rng.normal(size=(3, 24, 3))
+    y[1], design[1, :, 2] = 0.7, design[1, :, 0]
+    found, expected = jax.jit(lambda y: lsqx.fit(decay, T, y, START))(y), lsqx.fit(decay, T, y, START)
+    np.testing.assert_array_equal(found.status, expected.status)
+    np.testing.assert_allclose(found.predict(T), expected.predict(T), atol=1e-7)
+    slopes = jax.grad(lambda A: lsqx.lstsq(A, y, method="qr").params.sum())(jax.numpy.asarray(design))
+    right = jax.grad(lambda A: (jax.numpy.linalg.pinv(A, 1e-10) @ y[..., None]).sum())(design)
+    np.testing.assert_allclose(slopes[::2], right[::2], atol=1e-10)
+    assert np.isfinite(slopes).all()
 
 
 def test_several_devices():

@@ -3,6 +3,7 @@ import warnings
 import numpy as np
 import pytest
 from common import double
+from conftest import THOROUGH
 from scipy import optimize
 
 import lsqx
@@ -50,6 +51,8 @@ def test_qpcr_wells(on, reference):
 
 @pytest.mark.backends("numpy", "jax", "cupy")
 def test_battery_spectra(on, reference):
+    if on.name == "cupy-fused" and not THOROUGH:
+        pytest.skip("its kernel for hard problems takes minutes to build for the emulator")
     data = reference.real("eis_battery")
     y = data["y"][::45]
     fit = on.run(

@@ -14,8 +14,20 @@ def is_wanted() -> bool:
 
 
 @functools.cache
-def install() -> str | None:
-    """Call it before `import cupy`. Gives the reason if the emulator cannot run here."""
+def find_device() -> str | None:
+    """Installs the emulator if it is wanted; call it before `import cupy`. Gives the reason if there is no device."""
+    if is_wanted():
+        return _install()
+    try:
+        import cupy
+
+        cupy.cuda.runtime.getDeviceCount()
+    except (ImportError, RuntimeError):
+        return "CuPy has no GPU here; ci/cupy.sh emulates one"
+    return None
+
+
+def _install() -> str | None:
     if sys.platform != "linux":
         return "the emulated GPU needs Linux"
     if shutil.which(os.environ.get("CC", "cc")) is None:

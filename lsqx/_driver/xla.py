@@ -44,8 +44,9 @@ def solve_compiled(plan: Plan, operands: dict[str, Operand], batch: tuple[int, .
     arrays = [o.array for o in operands.values() if isinstance(o.array, jax.Array)]
     if site.traced or not (site.is_visit or all(_on_one_cpu(array) for array in arrays)):
         return solve_in_one_program(plan, operands, batch, site)
-    on_cpu = not site.is_visit or jax.default_backend() == "cpu"
-    device = site.device or (next(iter(arrays[0].devices())) if arrays and not site.is_visit else None)
+    # Worker threads do not inherit a default device, so it is named.
+    device = site.device or (next(iter(arrays[0].devices())) if arrays and not site.is_visit else JAX.default_device())
+    on_cpu = device.platform == "cpu"
     run = functools.partial(_run_tile, device, on_cpu)
     # A view, not a copy: the arrays are in host memory.
     on_host = {

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from ..trees import Array
+from .loops import varying_like
 
 _ELEMENTWISE = frozenset(
     [
@@ -104,6 +105,7 @@ def _is_key(aval: Any) -> bool:
 
 def _apply(equation: Any, operands: list[Array], smooth: bool) -> list[Array]:
     name, size = equation.primitive.name, max((operand.shape[-1] for operand in operands), default=1)
+    operands = varying_like(operands, operands)
     if name in ("jit", "pjit"):
         inner = equation.params["jaxpr"]
         return evaluate(
@@ -142,4 +144,4 @@ def _complex_power(base: Array, exponent: Array) -> Array:
     return jnp.where(is_zero & (exponent != 0), jnp.where(exponent.real > 0, 0.0, jnp.nan).astype(power.dtype), power)
 
 
-_NO_NAMES = jax.make_jaxpr(lambda: ())().jaxpr.debug_info.with_unknown_names()
+_NO_NAMES = core.DebugInfo("lsqx", "one equation", None, None)

@@ -76,12 +76,12 @@ def _redo_pending(run: Convert, inputs: Tile, outputs: Tile, level: int, size: i
         return outputs | {key: batch_first(array) for key, array in chosen.items()}
 
     def redo_tile(outputs: Tile, done: jax.Array) -> Tile:
-        wanted = jnp.minimum(done + jnp.arange(size, dtype=jnp.int32), needed - 1) + 1
-        rows = jnp.searchsorted(ranks, wanted)
+        rows = order[jnp.minimum(done + jnp.arange(size, dtype=jnp.int32), needed - 1)]
         solved = run({key: a if len(a) == 1 else a[rows] for key, a in inputs.items()})
         return outputs | {key: outputs[key].at[rows].set(array) for key, array in solved.items()}
 
-    ranks = jnp.cumsum(waiting, dtype=jnp.int32) if size < count else None
-    redo = redo_all if ranks is None else redo_tile
+    # A sort is one call of XLA's runtime, where a running count is some twenty kernels to compile.
+    order = jnp.sort(jnp.where(waiting, jnp.arange(count, dtype=jnp.int32), count)) if size < count else waiting
+    redo = redo_tile if size < count else redo_all
     start = varying_like((outputs, jnp.zeros((), jnp.int32)), inputs)
     return lax.while_loop(lambda s: s[1] < needed, lambda s: (redo(*s), s[1] + size), start)[0]

@@ -1,33 +1,33 @@
 """Compiled loops."""
 
+import functools
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from ..trees import Array
-
 
 def iterate(step: Callable[[Any, Any], Any], state: Any, data: Any) -> Any:
     def body(old: Any) -> Any:
         new = step(old, data)
         guarded = getattr(old, "self_guarded", ())
-        kept = jax.tree.map(partial(jnp.where, old.active), new, old)
+        kept = jax.tree.map(functools.partial(jnp.where, old.active), new, old)
         return kept._replace(**{name: getattr(new, name) for name in guarded})
 
     return lax.while_loop(lambda current: jnp.any(current.active), body, varying_like(state, (state, data)))
 
 
 def varying_like(state: Any, sources: Any) -> Any:
-    """Inside `shard_map` a loop's state must, from the start, be typed as differing between devices."""
-    axes = frozenset().union(*(_varying_axes(array) for array in jax.tree.leaves(sources)))
-    if not axes:
+    """Inside `shard_map` a loop's state, and a primitive's operands, must all be typed as differing between devices."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
         return state
-    return jax.tree.map(lambda array: lax.pcast(array, tuple(axes - _varying_axes(array)), to="varying"), state)
+    # It is false, but of a type that differs wherever a source does.
+    numbers = filter(_is_number, jax.tree.leaves(sources))
+    never = functools.reduce(jnp.logical_or, (jnp.any(jnp.ravel(a)[:0] != 0) for a in numbers), jnp.asarray(False))
+    return jax.tree.map(lambda a: jnp.where(never, jnp.zeros_like(a), a) if _is_number(a) else a, state)
 
 
-def _varying_axes(array: Array) -> frozenset[Any]:
-    return frozenset(jax.typeof(array).manual_axis_type.varying)
+def _is_number(array: jax.Array) -> bool:
+    return not jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended)

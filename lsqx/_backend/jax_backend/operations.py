@@ -16,6 +16,7 @@ from jax import lax
 from ..base import Backend, State
 from ..trees import Array, DType
 from . import loops
+from .householder import householder_qr
 from .loops import varying_like
 
 _UNROLLED_SIZE = 12  # beyond it, sums that are written out take too long to compile
@@ -38,9 +39,14 @@ class JaxBackend(Backend):
     @property
     def groups_tiles(self) -> bool:  # type: ignore[override]
         """A tile that fits a CPU's cache takes less time than a call does."""
-        return bool(jax.default_backend() == "cpu")
+        return bool(self.default_device().platform == "cpu")
 
     cache_bytes = 1 << 40  # XLA splits its own passes
+
+    def default_device(self) -> Any:
+        """The user's choice in this thread, if there is one."""
+        chosen = jax.config.jax_default_device
+        return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
     def numpy_dtype(self, dtype: DType) -> np.dtype:
         return np.dtype(dtype)
@@ -179,7 +185,11 @@ class JaxBackend(Backend):
             return lax.linalg.triangular_solve(matrices, rhs, left_side=True, lower=lower)
 
     def native_qr(self, matrices: Array, with_q: bool) -> tuple[Array | None, Array] | None:
-        return tuple(jnp.linalg.qr(matrices)) if with_q else (None, jnp.linalg.qr(matrices, mode="r"))
+        count, rows, n = matrices.shape
+        if rows < n or (n > _UNROLLED_SIZE and count <= n):  # few calls, each with much to do
+            return _library_qr(matrices, with_q)
+        ways = {"cpu": partial(_library_qr, with_q=with_q), "default": partial(householder_qr, with_q=with_q)}
+        return lax.platform_dependent(matrices, **ways)
 
     def put_rows(self, target: Array, index: np.ndarray, values: Array) -> Array:
         return target.at[index].set(values)
@@ -198,6 +208,10 @@ class JaxBackend(Backend):
         self, step: Callable[[State, Any], tuple[State, Any]], state: State, items: Any, length: int
     ) -> tuple[State, Any]:
         return lax.scan(step, varying_like(state, (state, items)), items, length)
+
+
+def _library_qr(matrices: Array, with_q: bool) -> tuple[Array | None, Array]:
+    return tuple(jnp.linalg.qr(matrices)) if with_q else (None, jnp.linalg.qr(matrices, mode="r"))
 
 
 def _written_out(reduce: Callable[..., Array], combine: Callable[[Array, Array], Array]) -> Callable[..., Array]:

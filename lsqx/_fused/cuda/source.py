@@ -35,7 +35,7 @@ class Stored(NamedTuple):
 
 
 def write_source(trace: Trace, schedule: Schedule, stored: Stored) -> Source:
-    common = _Common(trace.graph.rows)
+    common, real = _Common(trace.graph.rows), trace.graph.real
     prepare, solve = _Function(trace, stored, common), _Function(trace, stored, common)
     solve.stage_inputs()
     solve.make_room(schedule.for_each_problem)
@@ -45,11 +45,9 @@ def write_source(trace: Trace, schedule: Schedule, stored: Stored) -> Source:
     prepare.lines += [f"common[{place}] = {prepare.value(value)};" for value, place in common.scalars.items()]
     functions = [prepare.text("prepare"), solve.text("solve")]
     head = ["#include <cupy/complex.cuh>"] * any("complex<" in text for text in functions)
-    head += [
-        f"typedef {c_type(trace.graph.real)} real;",
-        resources.files(__package__).joinpath("prelude.cuh").read_text(),
-    ]
-    return Source("\n".join([*head, *functions]), common.size * trace.graph.real.itemsize, solve.scratch_bytes)
+    prelude = resources.files(__package__).joinpath("prelude.cuh").read_text()
+    text = "\n".join([*head, "namespace lsqx {", f"typedef {c_type(real)} real;", prelude, *functions, "}"])
+    return Source(text, common.size * real.itemsize, solve.scratch_bytes)
 
 
 class _Common:
