@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Sets everything up, lints, checks types, and tests every backend that this machine has. Arguments go to pytest.
+# Sets everything up, lints, checks types, and tests on NumPy, array-api-strict and JAX. Arguments go to pytest.
 source "$(dirname "$0")/environment.sh"
 use_test_environment
 ruff check .

@@ -52,3 +52,15 @@ def test_import_loads_no_optional_package():
         [sys.executable, "-c", script], capture_output=True, text=True, check=True, cwd=PACKAGE.parent
     ).stdout.split()
     assert not {"jax", "cupy", "scipy", "dask", "xarray", "pandas", "matplotlib", "tqdm", "llvmlite"} & set(loaded)
+
+
+def test_nothing_private_is_read_from_jax():
+    """Its modules that start with an underscore, and the attributes of its types that it does not document."""
+    undocumented = {"manual_axis_type", "vma", "debug_info", "get_bind_params", "_trace", "_committed", "_value"}
+    nodes = [node for parts, tree in SOURCES.items() if {"jax_backend", "xla"} & set(parts) for node in ast.walk(tree)]
+    reads = [ast.unparse(node).split(".") for node in nodes if isinstance(node, ast.Attribute)]
+    reads += [node.module.split(".") for node in nodes if isinstance(node, ast.ImportFrom) and node.module]
+    from_jax = [names for names in reads if names[0] in ("jax", "jnp", "lax", "core")]
+    assert len(from_jax) > 200
+    assert not [names for names in from_jax if any(name.startswith("_") for name in names)]
+    assert not [names for names in reads if names[0] != "self" and names[-1] in undocumented]

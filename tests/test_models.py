@@ -1,11 +1,14 @@
 import pickle
+import threading
 
 import numpy as np
 import pytest
+from common import T, decays
 
 import lsqx
 from benchmarks.ready_models import RANGES, share_reached, simulate
 from lsqx import Status, models
+from lsqx._guesses import tools
 
 every_model = pytest.mark.parametrize("name", models.__all__)
 
@@ -41,3 +44,11 @@ def test_fit_without_a_start_ignores_masked_points(on):
     x = RANGES["gaussian"][0]
     y = np.where(x < 0.1, 1e4, models.gaussian(x, 3, 0.6, 0.05, 1))
     on.close(on.run(lsqx.fit, models.gaussian, x, y, where=x >= 0.1).params, [3, 0.6, 0.05, 1])
+
+
+def test_a_guess_keeps_to_the_workers_that_the_fit_was_given(rng, monkeypatch):
+    kernel, threads = tools._Kernel.__call__, set()
+    monkeypatch.setattr(tools._Kernel, "__call__", lambda *args: threads.add(threading.get_ident()) or kernel(*args))
+    monkeypatch.setattr(lsqx._backend.NUMPY, "tile_bytes", 1 << 16)
+    assert lsqx.fit(lsqx.models.exponential_offset, T, decays(rng, 200), workers=1).success.all()
+    assert threads == {threading.get_ident()}

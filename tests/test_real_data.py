@@ -3,7 +3,6 @@ import warnings
 import numpy as np
 import pytest
 from common import double
-from conftest import THOROUGH
 from scipy import optimize
 
 import lsqx
@@ -51,8 +50,6 @@ def test_qpcr_wells(on, reference):
 
 @pytest.mark.backends("numpy", "jax", "cupy")
 def test_battery_spectra(on, reference):
-    if on.name == "cupy-fused" and not THOROUGH:
-        pytest.skip("its kernel for hard problems takes minutes to build for the emulator")
     data = reference.real("eis_battery")
     y = data["y"][::45]
     fit = on.run(

@@ -71,7 +71,7 @@ def result_of(name: str, options: list[str], operands: list[Operand]) -> str:
         test = f"({test}) {_LOGIC[options[1]]} {operands[2].read('pred')}" if options[1] in _LOGIC else test
         return test if name == "setp" else _stored(f"({test}) ? {1 if kinds[0][0] == 'f' else -1} : 0", kinds[0], [])
     if name == "cvt":
-        return _stored(_converted(values[0], *kinds, options, directed), kinds[0], options)
+        return _stored(_converted(values[0], kinds[0], kinds[1], options, directed), kinds[0], options)
     if kind[0] == "f" and name in _FLOAT and "NaN" not in options:
         form = _FLOAT[name].replace("@", "f" if kind == "f32" else "")
         if directed:

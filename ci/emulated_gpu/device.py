@@ -123,8 +123,7 @@ def install() -> None:
         "streamCreateWithPriority",
     )
     fresh = itertools.count(64, 64)
-    hooks.replace(
-        runtime,
+    runtime_functions: dict[str, Any] = (
         dict.fromkeys(idle, _always(None))
         | dict.fromkeys(handles, lambda *_: next(fresh))
         | dict.fromkeys(("eventQuery", "streamQuery", "streamIsCapturing", "deviceCanAccessPeer"), _always(0))
@@ -141,8 +140,9 @@ def install() -> None:
             "deviceGetAttribute": lambda attribute, _: _ATTRIBUTES.get(attribute, 0),
             "getDeviceProperties": _always(_PROPERTIES),
             "memGetInfo": lambda: (MEMORY - sum(_sizes.values()), MEMORY),
-        },
+        }
     )
+    hooks.replace(runtime, runtime_functions)
     hooks.replace(
         driver,
         {

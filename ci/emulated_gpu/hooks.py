@@ -1,8 +1,7 @@
 """Replacing the functions of a Cython module, both for Python callers and for the Cython modules that import it."""
 
 import ctypes
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import Any
 
@@ -19,7 +18,7 @@ static long number(void *result, long failed) {
 """
 
 
-def replace(module: ModuleType, functions: dict[str, Callable[..., Any]]) -> None:
+def replace(module: ModuleType, functions: Mapping[str, Callable[..., Any]]) -> None:
     """Call this before anything imports `module` at the C level. A C trampoline lets exceptions through."""
     capsules = {name: module.__pyx_capi__[name] for name in functions if name in module.__pyx_capi__}
     library = native.load(_HEAD + "".join(_trampoline(n, _name_of(c).decode()) for n, c in capsules.items()))
@@ -32,7 +31,7 @@ def replace(module: ModuleType, functions: dict[str, Callable[..., Any]]) -> Non
 
 
 def _trampoline(name: str, signature: str) -> str:
-    result, listed = re.fullmatch(r"(.*?)\((.*)\)", signature).groups()
+    result, _, listed = signature.removesuffix(")").partition("(")
     kinds = [kind.strip() for kind in listed.split(",") if kind != "void" and "__pyx_" not in kind]
     types = ["void *" if "*" in kind else "int" if kind in ("int", "unsigned int") else "long" for kind in kinds]
     codes = "".join({"void *": "O", "int": "i", "long": "l"}[kind] for kind in types)

@@ -4,6 +4,7 @@ import ctypes
 import sys
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -26,37 +27,39 @@ def _operand(pointer: int, dtype: Any, turn: int, rows: int, columns: int, lead:
     return stack.conj() if turn == 2 else stack
 
 
+def _products(counts: Counter[str]) -> dict[str, Callable[..., None]]:
+    """cuBLAS's matrix products. All their arguments are integers: addresses, sizes and flags."""
+
+    def strided(*arguments: int) -> None:
+        _, ta, tb, m, n, k, alpha, a, kind, lda, sa, b, _, ldb, sb, beta, c, _, ldc, sc, count, *_rest = arguments
+        counts["launches"] += 1
+        dtype = _TYPES[kind]
+        gain, kept = (_view(pointer, dtype, (), ()) for pointer in (alpha, beta))
+        out = _operand(c, dtype, 0, m, n, ldc, sc, count)
+        with np.errstate(all="ignore"):
+            product = _operand(a, dtype, ta, m, k, lda, sa, count) @ _operand(b, dtype, tb, k, n, ldb, sb, count)
+            out[...] = gain * product + (kept * out if kept else 0)
+
+    def single(*arguments: int) -> None:
+        _, ta, tb, m, n, k, alpha, a, kind, lda, b, _, ldb, beta, c, _, ldc, *_rest = arguments
+        strided(0, ta, tb, m, n, k, alpha, a, kind, lda, 0, b, 0, ldb, 0, beta, c, 0, ldc, 0, 1)
+
+    def by_pointers(kind: int, *arguments: int) -> None:
+        _, ta, tb, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc, count = arguments
+        counts["launches"] -= count - 1
+        for a_, b_, c_ in zip(*(_view(pointer, np.uintp, (count,), (1,)).tolist() for pointer in (a, b, c))):
+            single(0, ta, tb, m, n, k, alpha, a_, kind, lda, b_, 0, ldb, beta, c_, 0, ldc)
+
+    batched = {f"{letter}gemmBatched": partial(by_pointers, kind) for letter, kind in zip("sdcz", _TYPES)}
+    return {"gemmEx": single, "gemmStridedBatchedEx": strided, **batched}
+
+
 def install(counts: Counter[str]) -> None:
     import cupy_backends.cuda.libs
 
     cublas = ModuleType("cupy_backends.cuda.libs.cublas")
-    vars(cublas).update(_CONSTANTS)
+    vars(cublas).update(_CONSTANTS, create=lambda: 1, destroy=lambda _: None, **_products(counts))
     cupy_backends.cuda.libs.cublas = sys.modules[cublas.__name__] = cublas
-
-    def strided(_, ta, tb, m, n, k, alpha, a, kind, lda, sa, b, __, ldb, sb, beta, c, ___, ldc, sc, count, *____):
-        counts["launches"] += 1
-        dtype = _TYPES[kind]
-        alpha, beta = (_view(pointer, dtype, (), ()) for pointer in (alpha, beta))
-        out = _operand(c, dtype, 0, m, n, ldc, sc, count)
-        with np.errstate(all="ignore"):
-            product = _operand(a, dtype, ta, m, k, lda, sa, count) @ _operand(b, dtype, tb, k, n, ldb, sb, count)
-            out[...] = alpha * product + (beta * out if beta else 0)
-
-    def single(_, ta, tb, m, n, k, alpha, a, kind, lda, b, __, ldb, beta, c, ___, ldc, *____):
-        strided(0, ta, tb, m, n, k, alpha, a, kind, lda, 0, b, 0, ldb, 0, beta, c, 0, ldc, 0, 1)
-
-    def by_pointers(kind: int) -> Any:
-        def run(_, ta, tb, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc, count):
-            counts["launches"] -= count - 1
-            for a_, b_, c_ in zip(*(_view(pointer, np.uintp, (count,), (1,)).tolist() for pointer in (a, b, c))):
-                single(0, ta, tb, m, n, k, alpha, a_, kind, lda, b_, 0, ldb, beta, c_, 0, ldc)
-
-        return run
-
-    cublas.create, cublas.destroy = lambda: 1, lambda _: None
-    cublas.gemmEx, cublas.gemmStridedBatchedEx = single, strided
-    for letter, kind in zip("sdcz", _TYPES):
-        setattr(cublas, f"{letter}gemmBatched", by_pointers(kind))
 
     import cupy
     from cupy.cuda import thrust
@@ -65,7 +68,7 @@ def install(counts: Counter[str]) -> None:
         counts["launches"] += 1
         return _view(pointer, dtype, (int(np.prod(shape)),), (1,)).reshape(shape)
 
-    def argsort(dtype, index, data, _keys, shape, *_):
+    def argsort(dtype: np.dtype, index: int, data: int, _keys: int, shape: list[int], *_: object) -> None:
         rows(index, np.int64, shape)[...] = np.argsort(rows(data, dtype, shape), kind="stable")
 
     thrust.sort = lambda dtype, data, _keys, shape, *_: rows(data, dtype, shape).sort()

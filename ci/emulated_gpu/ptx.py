@@ -10,11 +10,20 @@ _PRELUDE = (Path(__file__).parent / "prelude.h").read_text()
 _FUNCTION = re.compile(r"\.(entry|func)\s*(?:\(([^)]*)\))?\s*([\w$]+)\s*(?:\(([^)]*)\))?([^{;]*)([{;])")
 _VARIABLE = re.compile(r"\.(global|const|shared|local|param)\b.*?\.(\w+)\s+([\w$]+)(?:\[(\d*)\])?\s*(?:=(.*))?$", re.S)
 _STATEMENT = re.compile(r"\s*([{}]|[\w$]+:|[^;]+;)")
+_INSTRUCTION = re.compile(r"^(?:@(\S+)\s+)?([\w.:]+)\s*(.*)", re.S)
+_REGISTERS = re.compile(r"\.reg\s*\.\w+\s*(.*)", re.S)
 _SHARED_STATIC = 49152  # dynamic shared memory follows
 
 
 def _c(name: str) -> str:
     return "v_" + re.sub(r"\W", "_", name)
+
+
+def _parts(pattern: re.Pattern[str], text: str) -> tuple[str, ...]:
+    found = pattern.search(text)
+    if found is None:
+        raise NotImplementedError(f"the PTX statement {text!r}")
+    return found.groups()
 
 
 def _split(text: str) -> list[str]:
@@ -45,7 +54,7 @@ class _Module:
         self._shared = 0
 
     def declare(self, text: str, names: dict[str, str]) -> str:
-        space, kind, name, length, values = _VARIABLE.search(text).groups()
+        space, kind, name, length, values = _parts(_VARIABLE, text)
         size = bits(kind) // 8 * int(length or 1)
         if space == "shared":
             names[name] = str(_SHARED_STATIC if length == "" else self._shared)
@@ -105,7 +114,7 @@ class _Function:
         elif text.startswith("."):
             return self._declare(text)
         else:
-            guard, opcode, rest = re.fullmatch(r"(?:@(\S+)\s+)?([\w.:]+)\s*(.*)", text, re.S).groups()
+            guard, opcode, rest = _parts(_INSTRUCTION, text)
             code = self._instruction(*_name_and_options(opcode), _split(rest))
             return f"if ({self._raw(guard, 'pred')}) {{ {code} }}" if guard else code
         return text
@@ -113,13 +122,13 @@ class _Function:
     def _declare(self, text: str) -> str:
         names = self._scopes[-1]
         if text.startswith(".reg"):
-            for item in _split(re.match(r"\.reg\s*\.\w+\s*(.*)", text, re.S)[1]):
+            for item in _split(_parts(_REGISTERS, text)[0]):
                 stem, _, count = item.rstrip(">").partition("<")
                 for name in [f"{stem}{i}" for i in range(int(count))] if count else [stem]:
                     names[name], self._words = f"R[{self._words}]", self._words + 1
             return ""
         if text.startswith(".local"):
-            _, kind, name, length, _ = _VARIABLE.search(text).groups()
+            _, kind, name, length, _ = _parts(_VARIABLE, text)
             start = self._words + self._words % 2
             names[name], self._words = f"(u64)(R + {start})", start + -(-bits(kind) * int(length or 1) // 64)
             return ""
@@ -150,36 +159,42 @@ class _Function:
     def _instruction(self, name: str, options: list[str], operands: list[str]) -> str:
         kind = next((option for option in reversed(options) if option in TYPES), "b32")
         if name in ("ld", "ldu", "st"):
-            place, values = operands if name == "st" else operands[::-1]
-            values, unit = _split(values.strip("{}")), f"{'s' if kind[0] == 's' else 'u'}{bits(kind)}"
-            code = f"{unit} *p = ({unit} *){self._address(place, options, bits(kind) // 8 * len(values))};"
-            for i, value in enumerate(values):
-                code += f"p[{i}] = {self._raw(value, kind)};" if name == "st" else self._set(value, f"p[{i}]")
-            return f"{{ {code} }}"
+            return self._transfer(name == "st", options, operands, kind)
         if name in ("atom", "red"):
-            target, place, *values = operands if name == "atom" else ["_", *operands]
-            action = next(o for o in options if o in ("add", "min", "max", "and", "or", "xor", "exch", "cas"))
-            given = [Operand("old"), *(Operand(self._raw(value, kind)) for value in values)]
-            new = {"exch": given[1].raw, "cas": f"old == (u{bits(kind)}){given[1].raw} ? {given[-1].raw} : old"}
-            new = new.get(action) or result_of(action, [kind], given)
-            code = f"u{bits(kind)} *p = {self._address(place, options, bits(kind) // 8)}; u64 old = *p; *p = {new};"
-            return f"{{ {code} {self._set(target, 'old')} }}"
+            return self._atomic(options, operands if name == "atom" else ["_", *operands], kind)
         if name == "mov" and "{" in "".join(operands):
-            target, source = operands
-            parts = _split((source if "{" in source else target).strip("{}"))
-            width = bits(kind) // len(parts)
-            if "{" in source:
-                return self._set(
-                    target,
-                    " | ".join(f"(u64)(u{width}){self._raw(p, 'b32')} << {i * width}" for i, p in enumerate(parts)),
-                )
-            return "".join(
-                self._set(p, f"(u{width})({self._raw(source, kind)} >> {i * width})") for i, p in enumerate(parts)
-            )
+            return self._repacked(operands[0], operands[1], kind)
         if name == "cvta":
             shift = f"{'-' if 'to' in options else '+'} (u64)B->shared" if "shared" in options else ""
             return self._set(operands[0], f"{self._raw(operands[1], kind)} {shift}")
         return self._control(name, options, operands) or self._arithmetic(name, options, operands, kind)
+
+    def _transfer(self, is_store: bool, options: list[str], operands: list[str], kind: str) -> str:
+        place, listed = operands if is_store else operands[::-1]
+        values, unit = _split(listed.strip("{}")), f"{'s' if kind[0] == 's' else 'u'}{bits(kind)}"
+        code = f"{unit} *p = ({unit} *){self._address(place, options, bits(kind) // 8 * len(values))};"
+        for i, value in enumerate(values):
+            code += f"p[{i}] = {self._raw(value, kind)};" if is_store else self._set(value, f"p[{i}]")
+        return f"{{ {code} }}"
+
+    def _atomic(self, options: list[str], operands: list[str], kind: str) -> str:
+        target, place, *values = operands
+        action = next(o for o in options if o in ("add", "min", "max", "and", "or", "xor", "exch", "cas"))
+        given = [Operand("old"), *(Operand(self._raw(value, kind)) for value in values)]
+        swaps = {"exch": given[1].raw, "cas": f"old == (u{bits(kind)}){given[1].raw} ? {given[-1].raw} : old"}
+        new = swaps.get(action) or result_of(action, [kind], given)
+        code = f"u{bits(kind)} *p = {self._address(place, options, bits(kind) // 8)}; u64 old = *p; *p = {new};"
+        return f"{{ {code} {self._set(target, 'old')} }}"
+
+    def _repacked(self, target: str, source: str, kind: str) -> str:
+        """A move between one register and a list of narrower ones."""
+        parts = _split((source if "{" in source else target).strip("{}"))
+        width = bits(kind) // len(parts)
+        if "{" in source:
+            shifted = (f"(u64)(u{width}){self._raw(p, 'b32')} << {i * width}" for i, p in enumerate(parts))
+            return self._set(target, " | ".join(shifted))
+        whole = self._raw(source, kind)
+        return "".join(self._set(p, f"(u{width})({whole} >> {i * width})") for i, p in enumerate(parts))
 
     def _control(self, name: str, options: list[str], operands: list[str]) -> str | None:
         if name == "call":

@@ -22,6 +22,7 @@ _MOST_THREAD_WORK = {True: 5e6, False: 5e7}  # of the worst problem, by whether 
 _THREADS_EACH = 256  # that a multiprocessor holds at 255 registers; a launch of fewer would be no shorter
 # Beyond this work in a pass, one thread is slower than the array route's launches, unless there are many problems.
 _LONG_PASS, _MANY = 30_000, 1000
+_MOST_OPERATIONS = 70_000  # in one kernel, which then takes a minute or two to assemble
 _ALIGNMENT = 16  # bytes
 
 
@@ -43,6 +44,8 @@ class OnGpu:
 
     @staticmethod
     def obstacle(job: Job, site: Site) -> str | None:
+        if job.operations > _MOST_OPERATIONS:
+            return f"a kernel for {job.fusion.unknowns} unknowns would take too long to build"
         if site.compile.wish:
             return None
         if job.pass_work > _LONG_PASS and job.problems < _MANY:

@@ -105,8 +105,8 @@ def call_ufunc(ufunc: np.ufunc, gives: str, *operands: Expression | Pair) -> Exp
     kinds = "".join("c" if isinstance(o, Pair) else "f" for o in operands)
     parts = [part for o in operands for part in ((o.real, o.imag) if isinstance(o, Pair) else (o,))]
     graph = parts[0].graph
-    call = graph.record("ufunc", ufunc, kinds, gives, *parts, kind="real")
-    return Pair(call, graph.record("imaginary_result", call, kind="real")) if gives == "c" else call
+    real, imag = (graph.record("ufunc", ufunc, kinds, gives, part, *parts, kind="real") for part in (0, 1))
+    return Pair(real, imag) if gives == "c" else real
 
 
 def complex_operation(name: str) -> Callable[..., Any] | None:

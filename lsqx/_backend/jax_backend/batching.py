@@ -106,7 +106,7 @@ def _is_key(aval: Any) -> bool:
 def _apply(equation: Any, operands: list[Array], smooth: bool) -> list[Array]:
     name, size = equation.primitive.name, max((operand.shape[-1] for operand in operands), default=1)
     operands = varying_like(operands, operands)
-    if name in ("jit", "pjit"):
+    if name in ("jit", "pjit") and "jaxpr" in equation.params:
         inner = equation.params["jaxpr"]
         return evaluate(
             inner.jaxpr,

@@ -65,7 +65,7 @@ def spelt(expression: Expression, values: Sequence[str]) -> str:
         return f"{_CALLS[operation]}({', '.join(values)})"
     if operation == "narrow" and operands[1] == 32:
         return f"(float){values[0]}"
-    if operation in ("ufunc", "imaginary_result"):
+    if operation == "ufunc":
         return _complex_call(expression, values)
     raise NotTraceable(f"a cast to float{operands[1]}" if operation == "narrow" else operation)
 
@@ -78,10 +78,7 @@ def combined(operation: str, terms: Sequence[str], total: str) -> str:
 
 
 def _complex_call(expression: Expression, values: Sequence[str]) -> str:
-    """The call leaves its imaginary part in a second variable, which it declares."""
-    if expression.operation == "imaginary_result":
-        return f"{values[0]}_z.imag()"
-    ufunc, takes = expression.operands[:2]
+    ufunc, takes, _, part = expression.operands[:4]
     if ufunc not in _COMPLEX or takes != "c":
         raise NotTraceable(f"{'complex ' * ('c' in takes)}{ufunc.__name__}, which CUDA lacks")
-    return f"{_COMPLEX[ufunc]}(complex<real>({', '.join(values)}))"
+    return f"{_COMPLEX[ufunc]}(complex<real>({', '.join(values)})).{('real', 'imag')[part]}()"

@@ -88,9 +88,8 @@ class _Function:
 
     def _reserve(self, name: str, dtype: np.dtype, entries: int) -> None:
         """An array of this thread's in scratch memory. Its entries are a warp apart."""
-        self._head.append(
-            f"{c_type(dtype)}* {name} = ({c_type(dtype)}*)(scratch + {self.scratch_bytes}) + threadIdx.x;"
-        )
+        pointer = f"{c_type(dtype)}*"
+        self._head.append(f"{pointer} {name} = ({pointer})(scratch + {self.scratch_bytes}) + threadIdx.x;")
         self.scratch_bytes += -(-entries * WARP * dtype.itemsize // _LINE) * _LINE
 
     def stage_inputs(self) -> None:
@@ -146,17 +145,11 @@ class _Function:
             return f"common[{self._common.place(value)}{f' + {row}' * value.per_row}]"
         return f"{self._buffers[value]}[{row} * WARP]"
 
-    def _define(self, value: Expression, text: str) -> None:
-        if value.operation == "ufunc":
-            self.lines.append(f"const complex<real> v{value.serial}_z = {text};")
-            text = f"v{value.serial}_z.real()"
-        self._assign(value, text)
-
     def _work_out(self, value: Expression) -> None:
         if value.operation == "previous_row":
-            self._define(value, f"row ? {self.value(value.sources[0], '(row - 1)')} : 0")
+            self._assign(value, f"row ? {self.value(value.sources[0], '(row - 1)')} : 0")
         elif value.operation not in ("number", "input"):
-            self._define(value, spelt(value, [self.value(source) for source in value.sources]))
+            self._assign(value, spelt(value, [self.value(source) for source in value.sources]))
 
     def emit(self, steps: list[Step]) -> None:
         for step in steps:
@@ -174,13 +167,12 @@ class _Function:
                     self._reserve(f"buffer{number}", self._trace.graph.real, self._trace.graph.rows)
                 self._buffers[value] = f"buffer{number}"
         for result, _, _ in step.reductions:
-            self.lines.append(
-                f"{result.kind} total{result.serial} = {literal(NEUTRAL[result.operands[0]], result.kind)};"
-            )
+            neutral = literal(NEUTRAL[result.operands[0]], result.kind)
+            self.lines.append(f"{result.kind} total{result.serial} = {neutral};")
         # Unrolled, a long formula would take registers that the sums need.
         self.lines += ["#pragma unroll 1", f"for (int row = 0; row < {self._trace.graph.rows}; row++) {{"]
         for value in step.reads:
-            self._define(value, self.value(value))
+            self._assign(value, self.value(value))
         for value in step.values:
             self._work_out(value)
         self.lines += [f"{self._place(value, 'row')} = v{value.serial};" for value in step.buffers]
@@ -195,7 +187,7 @@ class _Function:
     def _repeat(self, step: Repeat) -> None:
         loop = step.loop
         for variable in step.variables:
-            self._define(variable, self.value(loop.starts[variable]))
+            self._assign(variable, self.value(loop.starts[variable]))
         self.lines.append(f"while (v{loop.active.serial}) {{")
         self.emit(step.body)
         # One variable's next value may be another's present one.
@@ -205,7 +197,7 @@ class _Function:
             self._assign(v, f"next{v.serial}" if v in swapped else self.value(loop.updates[v]))
         self.lines.append("}")
         for result in step.results:
-            self._define(result, self.value(result.sources[0]))
+            self._assign(result, self.value(result.sources[0]))
 
 
 def _in_reals(layout: Layout, stored: np.dtype) -> tuple[np.dtype, int]:

@@ -34,7 +34,7 @@ class Lanes:
         self.width = count * real.itemsize  # bytes of one vector
         bits = 8 * real.itemsize
         self._elements = {"real": "double" if bits == 64 else "float", "int": "i32", "bool": "i1", "bits": f"i{bits}"}
-        self._imaginary: dict[str, str] = {}  # by the real part of a ufunc's result
+        self._calls: dict[tuple[Any, ...], list[str]] = {}  # the two parts of a complex result share one
 
     def type(self, kind: Kind) -> str:
         return f"<{self.count} x {self._elements[kind]}>"
@@ -70,12 +70,10 @@ class Lanes:
         if operation == "narrow":
             return self._narrowed(values[0], expression.operands[1])
         if operation == "ufunc":
-            ufunc, takes, gives = expression.operands[:3]
-            real, *imaginary = self._call(ufunc, takes, gives, values)
-            self._imaginary.update(zip([real], imaginary))
-            return real
-        if operation == "imaginary_result":
-            return self._imaginary[values[0]]
+            ufunc, takes, gives, part = expression.operands[:4]
+            if (key := (ufunc, takes, expression.per_row, *values)) not in self._calls:
+                self._calls[key] = self._call(ufunc, takes, gives, values)
+            return self._calls[key][part]
         if operation == "unless":
             return self._unless(expression.operands[2], *values)
         if (
