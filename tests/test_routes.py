@@ -177,7 +177,17 @@ def test_progress_reaches_the_total(rng):
     assert seen[-1] == (len(y), len(y))
 
 
-def test_ctrl_c_stops_a_kernel_in_the_middle_of_a_problem(rng, monkeypatch):
+@pytest.fixture
+def ctrl_c():
+    """A process that was started in the background ignores it."""
+    if threading.current_thread() is not threading.main_thread():
+        pytest.skip("only the main thread hears Ctrl-C")
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_stops_a_kernel_in_the_middle_of_a_problem(rng, ctrl_c, monkeypatch):
     y, call, finished = decays(rng, 8), compiled.CpuKernel.__call__, []
 
     def interrupted(kernel, tile, count, cancelled):
@@ -189,8 +199,6 @@ def test_ctrl_c_stops_a_kernel_in_the_middle_of_a_problem(rng, monkeypatch):
         finished.append(call(kernel, tile, count, cancelled))
         return finished[-1]
 
-    if threading.current_thread() is not threading.main_thread():
-        pytest.skip("only the main thread hears Ctrl-C")
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(compiled.CpuKernel, "__call__", interrupted)
         lsqx.fit(decay, T, y, START, compile=True, workers=1)

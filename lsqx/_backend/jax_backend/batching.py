@@ -128,7 +128,7 @@ def _apply(equation: Any, operands: list[Array], smooth: bool) -> list[Array]:
     def one(*own: Array) -> list[Array]:
         given = [(atom, value) for atom, value in zip(equation.invars, own) if isinstance(atom, core.Var)]
         inputs = dict(given)
-        alone = core.Jaxpr((), list(inputs), equation.outvars, [equation], equation.effects, _NO_NAMES)
+        alone = core.Jaxpr((), list(inputs), equation.outvars, [equation], equation.effects, NO_NAMES)
         return jax.core.eval_jaxpr(alone, (), *inputs.values())
 
     if size == 1:
@@ -144,4 +144,4 @@ def _complex_power(base: Array, exponent: Array) -> Array:
     return jnp.where(is_zero & (exponent != 0), jnp.where(exponent.real > 0, 0.0, jnp.nan).astype(power.dtype), power)
 
 
-_NO_NAMES = core.DebugInfo("lsqx", "one equation", None, None)
+NO_NAMES = core.DebugInfo("lsqx", "a model", None, None)

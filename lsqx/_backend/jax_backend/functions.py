@@ -73,8 +73,8 @@ class Followed(NamedTuple):
 
 def _followed(traced: Traced, prefix: str, predictors: Sequence[str], parameters: int, takes_vector: bool) -> Followed:
     constants = {f"{prefix}{i}": constant for i, constant in enumerate(traced.constants)}
-    dtypes = tuple((key, np.dtype(v.aval.dtype)) for key, v in zip(constants, traced.program.jaxpr.constvars))
-    inputs = traced.program.jaxpr.invars
+    dtypes = tuple((key, np.dtype(v.aval.dtype)) for key, v in zip(constants, traced.program.jaxpr.invars))
+    inputs = traced.program.jaxpr.invars[len(constants) :]
     affected = traced.program.affected_by(inputs[len(inputs) - parameters :])
     rounding = max(jnp.finfo(v.aval.dtype).eps for v in affected if jnp.issubdtype(v.aval.dtype, jnp.inexact))
     uses_x = len(traced.program.affected_by(inputs[: len(predictors)])) > len(predictors)

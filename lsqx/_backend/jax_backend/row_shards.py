@@ -32,7 +32,7 @@ def _presumed_layout(operands: Operands) -> tuple[Any, Any] | None:
     if any(operand.batch for operand in operands.values()):
         return None
     for operand in operands.values():
-        if type(operand.array).__name__ == "DynamicJaxprTracer" and operand.core:
+        if isinstance(operand.array, jax.core.Tracer) and operand.core:
             mesh = jax.typeof(operand.array).sharding.mesh
             if mesh.size > 1 and mesh.are_all_axes_auto and operand.core_shape[0] % mesh.size == 0:
                 return mesh, tuple(mesh.axis_names)

@@ -15,7 +15,7 @@ from jax.extend import core
 
 from ..closures import Path, fingerprint
 from ..trees import Array
-from .batching import evaluate
+from .batching import NO_NAMES, evaluate
 from .numpy_calls import unwrap, wrap
 
 _REMEMBERED_TRACES = 32
@@ -133,8 +133,14 @@ def _trace_either_way(function: Any, run: Callable[..., Array], shapes: Sequence
             errors.append(error)
             continue
         constants = tuple(c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts)
-        return Traced(Program(closed.jaxpr), constants, closed.out_avals[0])
+        return Traced(Program(_opened(closed.jaxpr)), constants, closed.out_avals[0])
     raise _explain(errors)
+
+
+def _opened(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    """With its constants as its first inputs. A newer JAX attaches their values, which no cache may keep."""
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    return core.Jaxpr((), inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, NO_NAMES)
 
 
 def _explain(errors: list[Exception]) -> Exception:
