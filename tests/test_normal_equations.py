@@ -101,7 +101,7 @@ def test_checkpoint_round_trip(filled, tmp_path):
 @both_methods
 def test_files_of_format_1_still_open(method):
     """Saved from the line through y = 1.1, 2.9, 5.2, 6.8, 9.1 at x = 0..4, with sigma 0.1. Never regenerate them."""
-    fit = NormalEquations.load(Path(__file__).parent / "checkpoints" / f"v1-{method}.npz").solve()
+    fit = NormalEquations.load(Path(__file__).parent / "stored" / f"v1-{method}.npz").solve()
     np.testing.assert_allclose(fit.params, [1.04, 1.99])
     np.testing.assert_allclose(fit.stderr, [0.077460, 0.031623], rtol=1e-4)
 
