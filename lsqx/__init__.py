@@ -1,6 +1,6 @@
 """Least squares for one problem or ten million, on NumPy, CuPy and JAX."""
 
-from . import bases, bvp, linalg, models, plot
+from . import _old_pickles, bases, bvp, linalg, models, plot
 from ._adapters.curve_fit import curve_fit
 from ._api import fit, lstsq
 from ._linear.normal_equations import NormalEquations
@@ -8,6 +8,8 @@ from ._linear.rows import separable
 from ._nonlinear.least_squares import least_squares
 from ._result.fit import Fit
 from ._result.status import Status
+
+_old_pickles.install()
 
 __version__ = "0.1.0"
 __all__ = [

@@ -1,45 +1,44 @@
 """`fit` and `lstsq`: from labelled or lazy arguments down to the solver that suits the model."""
 
-from typing import Any
+from collections.abc import Hashable, Sequence
 
-from ._adapters.arguments import holds, map_arrays
-from ._adapters.labelled import solve_labelled
-from ._adapters.lazy import solve_lazily
-from ._backend import backend_of, on_its_device
-from ._bases.fitting import fit_basis, is_basis
-from ._inputs.arrays import as_array
-from ._inputs.progress import reporting
-from ._linear.lstsq import solve_rows
-from ._linear.normal_equations import accumulator_for, has_spread_rows
-from ._nonlinear.fit import fit_model
+from ._adapters.blocks import is_lazy
+from ._adapters.in_memory import fit_in_memory, lstsq_in_memory
+from ._adapters.labelled import fit_labelled, is_labelled
+from ._adapters.lazy import fit_lazily, lstsq_lazily
+from ._backend import DType, on_its_device
+from ._driver import Progress
+from ._inputs.arrays import ArrayLike
+from ._inputs.calls import Equations, Execution, FitCall, Fixed, LinearOptions, LstsqCall, Model, SolverOptions
+from ._inputs.observations import Weighting
 from ._result.fit import Fit
 
 
 @on_its_device
 def fit(
-    model: Any,
-    x: Any,
-    y: Any,
-    p0: Any = None,
+    model: Model,
+    x: ArrayLike,
+    y: ArrayLike,
+    p0: ArrayLike = None,
     *,
-    sigma: Any = None,
-    weights: Any = None,
-    where: Any = None,
-    bounds: Any = None,
-    fixed: Any = None,
-    constraints: Any = None,
+    sigma: ArrayLike = None,
+    weights: ArrayLike = None,
+    where: ArrayLike = None,
+    bounds: ArrayLike = None,
+    fixed: Fixed = None,
+    constraints: ArrayLike = None,
     loss: str = "linear",
-    loss_scale: Any = 1.0,
-    jac: Any = None,
+    loss_scale: ArrayLike = 1.0,
+    jac: Model | None = None,
     method: str = "lm",
-    tol: Any = None,
-    max_iter: Any = None,
-    dtype: Any = None,
+    tol: ArrayLike = None,
+    max_iter: ArrayLike = None,
+    dtype: DType = None,
     backend: str | None = None,
     compile: bool | None = None,
     workers: int | None = None,
-    progress: Any = None,
-    dim: Any = None,
+    progress: Progress | bool | None = None,
+    dim: Hashable | Sequence[Hashable] = None,
 ) -> Fit:
     """Fit `model(x, a, b, ...)`, or a basis, to each curve of `y`, `(..., m)`.
 
@@ -69,49 +68,35 @@ def fit(
     - `progress`: `True` for a bar, or a function that gets `(done, total)`.
     - `dim`: for xarray, the name or names of the dimensions along which the observations lie.
     """
-    arguments = {key: value for key, value in dict(locals()).items() if key != "dim"}
-    if dim is not None or holds("xarray", y, 0):
-        return solve_labelled(_fit_unlabelled, arguments, dim)
-    return _fit_unlabelled(**arguments)
-
-
-def _fit_unlabelled(**arguments: Any) -> Fit:
-    return solve_lazily(_fit_in_memory, arguments) if holds("dask", arguments) else _fit_in_memory(**arguments)
-
-
-def _fit_in_memory(model: Any, progress: Any = None, **arguments: Any) -> Fit:
-    if tuple(getattr(arguments["y"], "shape", ()))[-1:] == (0,):
-        arguments = map_arrays(_one_missing_observation, arguments)
-    with reporting(progress) as report:
-        return (fit_basis if is_basis(model) else fit_model)(model, progress=report, **arguments)
-
-
-def _one_missing_observation(name: str, value: Any, axes: tuple[str, ...]) -> Any:
-    """Stands for none, so that the problems end as `NO_DATA`."""
-    array = as_array(value, name)
-    if axes != ("row",) or tuple(array.shape[-1:]) != (0,):
-        return value
-    backend, shape = backend_of(array), (*array.shape[:-1], 1)
-    return (
-        backend.full(shape, False, array, backend.xp.bool)
-        if name == "where"
-        else backend.full(shape, float("nan"), array, backend.xp.float32)
+    call = FitCall(
+        model,
+        x,
+        y,
+        p0,
+        Weighting(sigma, weights, where),
+        SolverOptions(bounds, fixed, constraints, loss, loss_scale, jac, method, tol, max_iter),
+        Execution(dtype, backend, compile, workers, progress),
     )
+    return fit_labelled(_fit_unlabelled, call, dim) if dim is not None or is_labelled(y) else _fit_unlabelled(call)
+
+
+def _fit_unlabelled(call: FitCall) -> Fit:
+    return fit_lazily(call) if is_lazy(call) else fit_in_memory(call)
 
 
 @on_its_device
 def lstsq(
-    A: Any,
-    b: Any,
+    A: ArrayLike,
+    b: ArrayLike,
     *,
-    sigma: Any = None,
-    weights: Any = None,
-    where: Any = None,
-    conjugate: Any = None,
-    constraints: Any = None,
+    sigma: ArrayLike = None,
+    weights: ArrayLike = None,
+    where: ArrayLike = None,
+    conjugate: ArrayLike = None,
+    constraints: ArrayLike = None,
     method: str = "auto",
-    rcond: Any = None,
-    dtype: Any = None,
+    rcond: ArrayLike = None,
+    dtype: DType = None,
     backend: str | None = None,
     compile: bool | None = None,
     workers: int | None = None,
@@ -129,10 +114,9 @@ def lstsq(
 
     The other arguments are those of `fit`.
     """
-    arguments = {key: value.data if hasattr(value, "dims") else value for key, value in dict(locals()).items()}
-    if holds("dask", arguments):
-        return solve_lazily(solve_rows, arguments)
-    if has_spread_rows(arguments["A"], arguments["b"]):
-        rows = {key: arguments[key] for key in ("A", "b", "sigma", "weights", "where", "conjugate")}
-        return accumulator_for(method, dtype, **rows).solve(constraints=constraints, rcond=rcond)
-    return solve_rows(**arguments)
+    call = LstsqCall(
+        Equations(A, b, Weighting(sigma, weights, where), conjugate),
+        LinearOptions(method, constraints, rcond),
+        Execution(dtype, backend, compile, workers),
+    ).map_arrays(lambda name, value, axes: value.data if is_labelled(value) else value)
+    return lstsq_lazily(call) if is_lazy(call) else lstsq_in_memory(call)

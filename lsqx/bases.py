@@ -1,19 +1,18 @@
 """Models that are linear in their parameters. `basis(x)` is the design matrix, and `fit` needs no start."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ._backend import backend_of
 from ._bases.polynomials import PolynomialBasis
 from ._bases.splines import SplineBasis
-from ._inputs.arrays import as_real, check_choice
+from ._inputs.arrays import ArrayLike, as_real, check_choice
 
 __all__ = ["BSpline", "Chebyshev", "Hat", "Polynomial"]
 
 
-def _check_degree(degree: Any) -> int:
+def _check_degree(degree: object) -> int:
     if isinstance(degree, bool) or not isinstance(degree, int | np.integer):
         raise TypeError(f"degree must be an integer, not {degree!r}")
     if degree < 0:
@@ -52,7 +51,7 @@ class BSpline(SplineBasis):
     the first and last polynomial pieces go on. Time and memory are linear in points and knots.
     """
 
-    def __init__(self, knots: Any, degree: int = 3, *, ends: str = "clamped") -> None:
+    def __init__(self, knots: ArrayLike, degree: int = 3, *, ends: str = "clamped") -> None:
         check_choice("ends", ends, ("clamped", "uniform"))
         degree, inner = _check_degree(degree), _check_knots(knots, _check_degree(degree))
         spacing = (inner[-1] - inner[0]) / (len(inner) - 1)
@@ -65,11 +64,11 @@ class BSpline(SplineBasis):
 class Hat(BSpline):
     """One function for each knot, 1 there and 0 at its neighbours: the parameters are the values at the knots."""
 
-    def __init__(self, knots: Any) -> None:
+    def __init__(self, knots: ArrayLike) -> None:
         super().__init__(knots, 1)
 
 
-def _check_knots(knots: Any, degree: int) -> np.ndarray:
+def _check_knots(knots: ArrayLike, degree: int) -> np.ndarray:
     given = as_real(knots, "knots")
     values = np.array(backend_of(given).to_host(given), float)
     if values.ndim != 1 or len(values) < 2 or not np.all(np.isfinite(values)):

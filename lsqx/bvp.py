@@ -1,19 +1,21 @@
 """Linear two-point boundary problems, by central differences."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from ._backend import Array, Site, backend_of, find_site, on_its_device
-from ._inputs.arrays import as_real, broadcast_batch
+from ._backend import Array, backend_of, on_its_device
+from ._driver import Placement, find_placement
+from ._inputs.arrays import ArrayLike, as_real, broadcast_batch
 from .linalg import solve_tridiagonal
 
 __all__ = ["solve"]
 
 
 @on_its_device
-def solve(p: Any, q: Any, r: Any, interval: Any, boundary: Any, n: int) -> tuple[Array, Array]:
+def solve(
+    p: ArrayLike, q: ArrayLike, r: ArrayLike, interval: ArrayLike, boundary: ArrayLike, n: int
+) -> tuple[Array, Array]:
     """Solve `y″ − p y′ − q y = r` on `interval = (a, b)`, with `boundary = (y(a), y(b))`.
 
     `p`, `q` and `r` are functions of `x`, or constants. `n` counts the interior points, and the result `(x, y)`
@@ -25,24 +27,24 @@ def solve(p: Any, q: Any, r: Any, interval: Any, boundary: Any, n: int) -> tuple
         raise ValueError(f"n must be a positive integer, the number of interior points, not {n!r}")
     ends = _pair(interval, "interval") + _pair(boundary, "boundary")
     terms = {name: f if callable(f) else as_real(f, name)[..., None] for name, f in (("p", p), ("q", q), ("r", r))}
-    site = find_site([*ends, *(term for term in terms.values() if not callable(term))])
-    with site.entered():
-        a, b, first, last = (site.place(end, site.widest_float)[..., None] for end in ends)
-        if not site.traced and not site.backend.surely_all((b > a) & site.backend.xp.isfinite(b - a)):
+    placement = find_placement([*ends, *(term for term in terms.values() if not callable(term))])
+    with placement.entered():
+        a, b, first, last = (placement.place(end, placement.widest_float)[..., None] for end in ends)
+        if not placement.traced and not placement.backend.surely_all((b > a) & placement.backend.xp.isfinite(b - a)):
             raise ValueError(f"interval must be (a, b) with finite a < b, not {interval!r}")
-        x = _mesh(site, a, b, int(n))
+        x = _mesh(placement, a, b, int(n))
         values = {name: _at(term, name, x[..., 1:-1]) for name, term in terms.items()}
     # A function may have brought in a device.
-    site = find_site([x, *values.values()])
-    with site.entered():
-        xp, dtype = site.backend.xp, site.widest_float
-        x, first, last, *coefficients = (site.place(v, dtype) for v in (x, first, last, *values.values()))
+    placement = find_placement([x, *values.values()])
+    with placement.entered():
+        xp, dtype = placement.backend.xp, placement.widest_float
+        x, first, last, *coefficients = (placement.place(v, dtype) for v in (x, first, last, *values.values()))
         broadcast_batch({k: tuple(v.shape[:-1]) for k, v in (values | {"boundary": first, "interval": x}).items()})
         h = (x[..., -1:] - x[..., :1]) / (n + 1)
         drift, decay, source, _ = xp.broadcast_arrays(*coefficients, x[..., 1:-1] + first + last)
         too_coarse = xp.any(xp.abs(h * drift) >= 2, axis=-1, keepdims=True)
-        if not site.traced and not site.backend.surely_all(~too_coarse):
-            needed = _points_needed(find_site([a]), terms["p"], a, b, int(n))
+        if not placement.traced and not placement.backend.surely_all(~too_coarse):
+            needed = _points_needed(find_placement([a]), terms["p"], a, b, int(n))
             raise ValueError(
                 f"n={n} is too coarse: the system is positive definite only if |h p / 2| < 1 everywhere, "
                 f"which needs at least {needed} interior points"
@@ -66,19 +68,19 @@ def _solve_differences(drift: Array, decay: Array, source: Array, first: Array, 
     return solve_tridiagonal(-before[..., 1:], 2 + decay, -after[..., :-1], known - source)
 
 
-def _pair(value: Any, name: str) -> tuple[Array, ...]:
+def _pair(value: ArrayLike, name: str) -> tuple[Array, ...]:
     count = value.shape[0] if getattr(value, "ndim", 0) else len(value) if isinstance(value, tuple | list) else 0
     if count != 2:
         raise ValueError(f"{name} must be a pair, for the left and the right end, not {value!r}")
     return tuple(as_real(value[i, ...] if hasattr(value, "device") else value[i], name) for i in range(2))
 
 
-def _mesh(site: Site, a: Array, b: Array, n: int) -> Array:
-    fraction = site.place(np.linspace(0, 1, n + 2), site.widest_float)
+def _mesh(placement: Placement, a: Array, b: Array, n: int) -> Array:
+    fraction = placement.place(np.linspace(0, 1, n + 2), placement.widest_float)
     return a * (1 - fraction) + b * fraction
 
 
-def _at(term: Any, name: str, x: Array) -> Array:
+def _at(term: ArrayLike, name: str, x: Array) -> Array:
     if not callable(term):
         return term
     values = as_real(term(x + 0), f"{name}(x)")
@@ -87,11 +89,11 @@ def _at(term: Any, name: str, x: Array) -> Array:
     return values if values.ndim else values[None]
 
 
-def _points_needed(site: Site, p: Any, a: Array, b: Array, n: int) -> int:
+def _points_needed(placement: Placement, p: ArrayLike, a: Array, b: Array, n: int) -> int:
     """A finer mesh may meet a larger p, so each answer is tried in turn."""
-    length = site.backend.to_host(b - a)
+    length = placement.backend.to_host(b - a)
     while n < 1 << 22:
-        drift = _at(p, "p", _mesh(site, a, b, n)[..., 1:-1])
+        drift = _at(p, "p", _mesh(placement, a, b, n)[..., 1:-1])
         largest = np.nanmax(np.abs(backend_of(drift).to_host(drift) * length), initial=0)
         if largest < 2 * (n + 1):
             break

@@ -3,12 +3,12 @@
 A member that cannot be factorised gets NaN, and disturbs no other. Nothing raises or hangs on bad numbers.
 """
 
-from typing import Any
-
 import numpy as np
 
-from ._backend import Array, Tile, backend_of, find_site, namespace, on_its_device
+from ._backend import Array, Tile, backend_of, namespace, on_its_device
+from ._driver import find_placement
 from ._inputs.arrays import (
+    ArrayLike,
     as_array,
     as_real,
     check_number,
@@ -37,7 +37,7 @@ __all__ = [
 
 
 @on_its_device
-def cholesky(A: Any) -> Array:
+def cholesky(A: ArrayLike) -> Array:
     """The lower factor `L` with `L Lᴴ = A`, read from the lower triangle of `A`, `(..., n, n)`.
 
     It is all NaN for a member that is not positive definite.
@@ -46,7 +46,7 @@ def cholesky(A: Any) -> Array:
 
 
 @on_its_device
-def cho_solve(L: Any, b: Any) -> Array:
+def cho_solve(L: ArrayLike, b: ArrayLike) -> Array:
     """The solution of `A x = b`, given `L = cholesky(A)` and `b`, `(..., n)`."""
     factor = _square(L, "L")
     return run_batched((_cho_solve,), {"L": (factor, 2), "b": (_vector(as_array(b, "b"), "b", factor.shape[-1]), 1)})[
@@ -55,7 +55,7 @@ def cho_solve(L: Any, b: Any) -> Array:
 
 
 @on_its_device
-def pinv(A: Any, *, rcond: Any = None, return_rank: bool = False) -> Any:
+def pinv(A: ArrayLike, *, rcond: ArrayLike = None, return_rank: bool = False) -> ArrayLike:
     """The Moore–Penrose inverse of `A`, `(..., m, n)`, and its rank if that is asked for.
 
     A column is dependent when the sine of its angle to the others is at most `rcond`, whatever its units. By
@@ -64,7 +64,7 @@ def pinv(A: Any, *, rcond: Any = None, return_rank: bool = False) -> Any:
     matrix = as_array(A, "A")
     if matrix.ndim < 2 or 0 in matrix.shape[-2:]:
         raise ValueError(f"A has shape {tuple(matrix.shape)}, but (..., m, n) was expected")
-    widest = find_site([matrix]).widest_float
+    widest = find_placement([matrix]).widest_float
     epsilons = (float(np.finfo(dtype).eps) for dtype in (own_precision(matrix) or widest, widest))
     level = np.asarray(default_rcond(*matrix.shape[-2:], *epsilons)) if rcond is None else check_number("rcond", rcond)
     outputs = run_batched(
@@ -74,7 +74,7 @@ def pinv(A: Any, *, rcond: Any = None, return_rank: bool = False) -> Any:
 
 
 @on_its_device
-def cholesky_banded(ab: Any, *, lower: bool = False) -> Array:
+def cholesky_banded(ab: ArrayLike, *, lower: bool = False) -> Array:
     """The Cholesky factor of a real symmetric band matrix. Both are stored as SciPy does, `(..., bands, n)`.
 
     By default `ab[u + i - j, j] == A[i, j]`, for `u` diagonals above the main one; with `lower`,
@@ -84,7 +84,7 @@ def cholesky_banded(ab: Any, *, lower: bool = False) -> Array:
 
 
 @on_its_device
-def cho_solve_banded(factor: Any, b: Any, *, lower: bool = False) -> Array:
+def cho_solve_banded(factor: ArrayLike, b: ArrayLike, *, lower: bool = False) -> Array:
     """The solution of `A x = b`, given `factor = cholesky_banded(ab, lower=lower)` and `b`, `(..., n)`."""
     bands = _bands(factor, "factor")
     arrays = {"factor": (bands, 2), "b": (_vector(as_real(b, "b"), "b", bands.shape[-1]), 1)}
@@ -92,7 +92,7 @@ def cho_solve_banded(factor: Any, b: Any, *, lower: bool = False) -> Array:
 
 
 @on_its_device
-def solve_tridiagonal(below: Any, diagonal: Any, above: Any, b: Any) -> Array:
+def solve_tridiagonal(below: ArrayLike, diagonal: ArrayLike, above: ArrayLike, b: ArrayLike) -> Array:
     """The solution of a real tridiagonal system. `diagonal` and `b` are `(..., n)`; the others, `(..., n - 1)`.
 
     The fast method exchanges no rows, and a member whose residual shows that it had to is solved again, more
@@ -108,25 +108,25 @@ def solve_tridiagonal(below: Any, diagonal: Any, above: Any, b: Any) -> Array:
 
 
 @on_its_device
-def gershgorin(A: Any) -> tuple[Array, Array]:
+def gershgorin(A: ArrayLike) -> tuple[Array, Array]:
     """`(centers, radii)`, each `(..., n)`: every eigenvalue of `A` lies in one of these discs, one for each row."""
     matrix = _square(A, "A")
-    site = find_site([matrix])
-    with site.entered():
-        matrix = site.place(matrix, like_kind(choose_precision(site, None, matrix, []).result, matrix))
+    placement = find_placement([matrix])
+    with placement.entered():
+        matrix = placement.place(matrix, like_kind(choose_precision(placement, None, matrix, []).result, matrix))
         xp = namespace(matrix)
         off_diagonal = xp.where(diagonal_mask(matrix.shape[-1], matrix)[..., 0], 0.0, xp.abs(matrix))
         return xp.linalg.diagonal(matrix) + 0, xp.sum(off_diagonal, axis=-1)
 
 
-def _square(value: Any, name: str) -> Array:
+def _square(value: ArrayLike, name: str) -> Array:
     matrix = as_array(value, name)
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or matrix.shape[-1] == 0:
         raise ValueError(f"{name} has shape {tuple(matrix.shape)}, but (..., n, n) was expected")
     return matrix
 
 
-def _bands(value: Any, name: str) -> Array:
+def _bands(value: ArrayLike, name: str) -> Array:
     bands = as_real(value, name)
     if bands.ndim < 2 or 0 in bands.shape[-2:]:
         raise ValueError(f"{name} has shape {tuple(bands.shape)}, but (..., bands, n) was expected")
@@ -147,27 +147,26 @@ def _from_pairs(values: Array) -> Array:
     return complex_from(values[::2, ...], values[1::2, ...])
 
 
-def _cholesky(tile: Tile) -> Tile:
-    xp, given = namespace(tile["A"]), tile["A"]
-    index = backend_of(given).arange(given.shape[0], given)
-    mirrored = xp.conj(transpose(given)) if is_complex(given) else transpose(given)
-    matrix = xp.where((index[:, None] >= index[None, :])[..., None], given, mirrored)
-    lower = transpose(cholesky_upper(_real_form(matrix) if is_complex(given) else matrix))
+def _cholesky(A: Array) -> Tile:
+    xp, index = namespace(A), backend_of(A).arange(A.shape[0], A)
+    mirrored = xp.conj(transpose(A)) if is_complex(A) else transpose(A)
+    matrix = xp.where((index[:, None] >= index[None, :])[..., None], A, mirrored)
+    lower = transpose(cholesky_upper(_real_form(matrix) if is_complex(A) else matrix))
     lower = xp.where(xp.all((diagonal(lower) > 0) & xp.isfinite(diagonal(lower)), axis=0), lower, xp.nan)
-    return {"result": _from_pairs(lower[:, ::2, :]) if is_complex(given) else lower}
+    return {"result": _from_pairs(lower[:, ::2, :]) if is_complex(A) else lower}
 
 
-def _cho_solve(tile: Tile) -> Tile:
-    as_complex = is_complex(tile["L"]) or is_complex(tile["b"])
-    lower, rhs = (_real_form(tile["L"]), real_pairs(tile["b"])) if as_complex else (tile["L"], tile["b"])
+def _cho_solve(L: Array, b: Array) -> Tile:
+    as_complex = is_complex(L) or is_complex(b)
+    lower, rhs = (_real_form(L), real_pairs(b)) if as_complex else (L, b)
     solution = solve_upper(transpose(lower), solve_lower(transpose(lower), rhs[:, None, :]))[:, 0, :]
     return {"result": _from_pairs(solution) if as_complex else solution}
 
 
-def _pinv(tile: Tile) -> Tile:
-    xp, as_complex = namespace(tile["A"]), is_complex(tile["A"])
-    finite, matrix = xp.all(xp.isfinite(tile["A"]), axis=(0, 1)), finite_or_zero(tile["A"])
-    inverse = pseudo_inverse(_real_form(matrix) if as_complex else matrix, tile["rcond"])
+def _pinv(A: Array, rcond: Array) -> Tile:
+    xp, as_complex = namespace(A), is_complex(A)
+    finite, matrix = xp.all(xp.isfinite(A), axis=(0, 1)), finite_or_zero(A)
+    inverse = pseudo_inverse(_real_form(matrix) if as_complex else matrix, rcond)
     result = xp.where(finite, times(inverse.w, transpose(inverse.q)), xp.nan)
     rank = xp.where(finite, inverse.rank // (1 + as_complex), xp.zeros_like(inverse.rank))
     return {"result": _from_pairs(result[:, ::2, :]) if as_complex else result, "rank": rank}
@@ -187,33 +186,35 @@ def _factor(bands: Array, lower: bool) -> Tile:
     return {"result": xp.where(definite, xp.stack(diagonals if lower else diagonals[::-1]), xp.nan)}
 
 
-def _factor_lower(tile: Tile) -> Tile:
-    return _factor(tile["ab"], lower=True)
+def _factor_lower(ab: Array) -> Tile:
+    return _factor(ab, lower=True)
 
 
-def _factor_upper(tile: Tile) -> Tile:
-    return _factor(tile["ab"], lower=False)
+def _factor_upper(ab: Array) -> Tile:
+    return _factor(ab, lower=False)
 
 
-def _solve_lower(tile: Tile) -> Tile:
-    return {"result": band.band_solve(_by_rows(tile["factor"], lower=True), tile["b"])}
+def _solve_lower(factor: Array, b: Array) -> Tile:
+    return {"result": band.band_solve(_by_rows(factor, lower=True), b)}
 
 
-def _solve_upper(tile: Tile) -> Tile:
-    return {"result": band.band_solve(_by_rows(tile["factor"], lower=False), tile["b"])}
+def _solve_upper(factor: Array, b: Array) -> Tile:
+    return {"result": band.band_solve(_by_rows(factor, lower=False), b)}
 
 
-def _rows(tile: Tile) -> tuple[Array, Array, Array, Array]:
-    zero = namespace(tile["b"]).zeros_like(tile["b"][:1, :1])
-    return join([zero, tile["below"]]), tile["diagonal"], join([tile["above"], zero]), tile["b"]
+def _padded(below: Array, above: Array, like: Array) -> tuple[Array, Array]:
+    zero = namespace(like).zeros_like(like[:1, :1])
+    return join([zero, below]), join([above, zero])
 
 
-def _reduce(tile: Tile) -> Tile:
-    xp, rows = namespace(tile["b"]), _rows(tile)
-    solution = tridiagonal.by_reduction(*rows)
-    return {"result": solution, "pending": xp.astype(~tridiagonal.is_accurate(*rows, solution), xp.int8)}
+def _reduce(below: Array, diagonal: Array, above: Array, b: Array) -> Tile:
+    xp, (below, above) = namespace(b), _padded(below, above, b)
+    solution = tridiagonal.by_reduction(below, diagonal, above, b)
+    is_accurate = tridiagonal.is_accurate(below, diagonal, above, b, solution)
+    return {"result": solution, "pending": xp.astype(~is_accurate, xp.int8)}
 
 
-def _pivot(tile: Tile) -> Tile:
-    xp, solution = namespace(tile["b"]), tridiagonal.by_pivoting(*_rows(tile))
+def _pivot(below: Array, diagonal: Array, above: Array, b: Array) -> Tile:
+    xp, (below, above) = namespace(b), _padded(below, above, b)
+    solution = tridiagonal.by_pivoting(below, diagonal, above, b)
     return {"result": solution, "pending": xp.zeros_like(solution[0, :], dtype=xp.int8)}

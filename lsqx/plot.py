@@ -1,13 +1,13 @@
 """Pictures of fits. They need matplotlib, from the `plot` extra."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from ._backend import NUMPY, backend_of, require
-from ._inputs.arrays import as_array
-from ._nonlinear.predictors import is_several
+from ._backend import NUMPY, Foreign, backend_of, require
+from ._inputs.arrays import ArrayLike, as_array
+from ._inputs.predictors import is_several
 from ._result.fit import Fit
 from ._result.status import Status
 
@@ -18,7 +18,7 @@ _STATUS_COLOURS = ("#dfe8df", "#f0a202", "#8e6bbf", "#2b7bba", "#d1352b", "#5555
 _SMOOTH_POINTS = 400
 
 
-def curve(fit: Fit, x: Any, y: Any, index: Any = ()) -> Any:
+def curve(fit: Fit, x: ArrayLike, y: ArrayLike, index: int | Sequence[int] = ()) -> Foreign:
     """A figure of one problem's data, fitted curve, 1σ band and residuals. `index` picks it from a batch.
 
     `x` and `y` are as given to `fit`. With several predictors, or a design matrix, the points are numbered instead.
@@ -30,14 +30,14 @@ def curve(fit: Fit, x: Any, y: Any, index: Any = ()) -> Any:
     x, y = fit._plain_arguments(x, y)
     one = fit._one(index)
 
-    def pick(values: Any, core: int = 1) -> np.ndarray:
+    def pick(values: ArrayLike, core: int = 1) -> np.ndarray:
         values = values if hasattr(values, "chunks") else _on_host(values)
         lead = values.shape[: max(values.ndim - core, 0)]
         return _on_host(values[tuple(i % length for i, length in zip(index[len(index) - len(lead) :], lead))])
 
     observed, form = pick(y), one._reader.x_form
     if form == "design":
-        own: Any = pick(x, 2)
+        own: ArrayLike = pick(x, 2)
     else:
         own = tuple(pick(part) for part in x) if is_several(x) or form != "single" else pick(x)
     varying = [part for part in own if part.size > 1] if isinstance(own, tuple) else [own]
@@ -73,7 +73,7 @@ def curve(fit: Fit, x: Any, y: Any, index: Any = ()) -> Any:
     return figure
 
 
-def maps(fit: Fit) -> Any:
+def maps(fit: Fit) -> Foreign:
     """A figure with an image of each parameter and of the status, for a batch of one or two axes.
 
     Pixels that are not a `SUCCESS` are marked in magenta, and do not stretch the colour scale.
@@ -117,7 +117,7 @@ def maps(fit: Fit) -> Any:
     return figure
 
 
-def _check_index(index: Any, batch: tuple[int, ...]) -> tuple[int, ...]:
+def _check_index(index: ArrayLike, batch: tuple[int, ...]) -> tuple[int, ...]:
     index = tuple(index) if isinstance(index, tuple | list) else (index,)
     if len(index) != len(batch) or not all(
         isinstance(i, int | np.integer) and -n <= i < n for i, n in zip(index, batch)
@@ -126,7 +126,7 @@ def _check_index(index: Any, batch: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(int(i) % n for i, n in zip(index, batch))
 
 
-def _on_host(values: Any) -> np.ndarray:
+def _on_host(values: ArrayLike) -> np.ndarray:
     array = as_array(values, "the data")
     if isinstance(array, np.ma.MaskedArray):
         return NUMPY.cast(array, np.result_type(array.dtype, float))

@@ -12,7 +12,7 @@ import pytest
 import lsqx
 from benchmarks import reference_data
 from ci import emulated_gpu
-from lsqx._driver import fusing
+from lsqx._driver.fused import choice
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 THOROUGH = bool(os.environ.get("LSQX_TEST_THOROUGH"))
@@ -38,7 +38,8 @@ class On:
         self.is_jax = name.startswith("jax")
 
     def array(self, values):
-        values = np.asarray(values)
+        # A copy for JAX: version 0.10.0 confuses the types of an array that it has seen both with x64 and without.
+        values = np.array(values) if self.is_jax else np.asarray(values)
         if self.name == "strict":
             import array_api_strict as strict
 
@@ -101,7 +102,7 @@ def _fused(function, *args, **options):
     if options.get("method") == "svd":
         pytest.skip("the SVD is LAPACK's")
     # Unless it is stopped here, a later stage that cannot be traced runs on arrays without a word.
-    with mock.patch.object(fusing, "NotTraceable", ()):
+    with mock.patch.object(choice, "NotTraceable", ()):
         found = function(*args, compile=True, **options)
     assert function is lsqx.curve_fit or found.route == "fused"
     return found

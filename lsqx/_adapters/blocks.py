@@ -1,43 +1,61 @@
 """A call with Dask arrays, as one task for each block. Results travel in arrays of objects, one for each block."""
 
 import math
+import sys
 import uuid
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from types import ModuleType
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .._backend import require
-from .._inputs.arrays import as_array, broadcast_batch
-from .allocator import reusing_freed_memory
-from .arguments import Axes, map_arrays
+from .._backend import Array, Foreign, require
+from .._inputs.arrays import ArrayLike, as_array, broadcast_batch
+from .._inputs.calls import Axes, HoldsArrays, arrays_in
+from .._stored import stored_as
 
 Chunks = tuple[tuple[int, ...], ...]
+Result = TypeVar("Result")
 _SMALL_BLOCK = 32 << 20  # bytes
 
 
-class _Slot(NamedTuple):
+@stored_as("Slot")
+@dataclass(frozen=True)
+class Slot:
     """Stands for a block in the arguments of a task."""
 
     number: int
+    ndim: int = 1  # so that a tuple of these is still read as several predictors
 
 
 class Split(NamedTuple):
-    template: dict[str, Any]
-    arrays: list[Any]  # each with all the batch axes, of which any may have length 1, or with none
+    template: HoldsArrays
+    arrays: list[Foreign]  # each with all the batch axes, of which any may have length 1, or with none
     axes: list[Axes]
     chunks: Chunks  # of the batch
 
 
-def _dask() -> Any:
+def is_lazy(call: HoldsArrays) -> bool:
+    return "dask" in sys.modules and any(_holds_dask(value) for _, value, _ in arrays_in(call))
+
+
+def _holds_dask(value: ArrayLike, depth: int = 2) -> bool:
+    """Whether it is a Dask array, or a short nest that holds one."""
+    if isinstance(value, tuple | list) and depth:
+        return any(_holds_dask(item, depth - 1) for item in value[:64])
+    return type(value).__module__.partition(".")[0] == "dask"
+
+
+def _dask() -> ModuleType:
     return require("dask.array", "dask")
 
 
-def split_call(arguments: dict[str, Any], chunks: Chunks | None = None) -> Split:
+def split_call(call: HoldsArrays, chunks: Chunks | None = None) -> Split:
     da, roles, shapes = _dask(), [], {}
-    arrays: list[Any] = []
+    arrays: list[Foreign] = []
 
-    def take(name: str, value: Any, axes: Axes) -> Any:
+    def take(name: str, value: Foreign, axes: Axes) -> Foreign:
         if not isinstance(value, da.Array):
             value = as_array(value, name)
             if value.ndim < len(axes) or (value.ndim == len(axes) and "row" not in axes):
@@ -48,9 +66,9 @@ def split_call(arguments: dict[str, Any], chunks: Chunks | None = None) -> Split
         shapes[f"{name}[{len(arrays)}]" if name in shapes else name] = tuple(value.shape[: value.ndim - len(axes)])
         arrays.append(value)
         roles.append(axes)
-        return _Slot(len(arrays) - 1)
+        return Slot(len(arrays) - 1)
 
-    template = map_arrays(take, arguments)
+    template = call.map_arrays(take)
     own = () if chunks is None else tuple(map(sum, chunks))
     batch = broadcast_batch({"the fit": own} | shapes)
     if chunks is not None and batch != own:
@@ -60,7 +78,7 @@ def split_call(arguments: dict[str, Any], chunks: Chunks | None = None) -> Split
     return Split(template, arrays, roles, _batch_chunks(batch, lazy) if chunks is None else chunks)
 
 
-def _batch_chunks(batch: tuple[int, ...], lazy: list[Any]) -> Chunks:
+def _batch_chunks(batch: tuple[int, ...], lazy: list[Foreign]) -> Chunks:
     """Those of the largest lazy argument, cut finer if joining its observations would make the blocks too large."""
     chunks, rank = [(length,) for length in batch], len(batch)
     for array in sorted(lazy, key=lambda a: a.size):
@@ -71,40 +89,38 @@ def _batch_chunks(batch: tuple[int, ...], lazy: list[Any]) -> Chunks:
     return tuple(chunks)
 
 
-def _filled(value: Any, blocks: Any) -> Any:
-    if isinstance(value, _Slot):
-        return blocks[value.number]
-    if type(value) in (tuple, list):
-        return type(value)(_filled(item, blocks) for item in value)
-    return {key: _filled(item, blocks) for key, item in value.items()} if type(value) is dict else value
+def _filled(template: HoldsArrays, blocks: Sequence[Array]) -> HoldsArrays:
+    return template.map_arrays(lambda name, value, axes: blocks[value.number] if isinstance(value, Slot) else value)
 
 
-def boxed(value: Any, ndim: int) -> np.ndarray:
+def boxed(value: object, ndim: int) -> np.ndarray:
     box = np.empty((1,) * ndim, object)
     box[(0,) * ndim] = value
     return box
 
 
-class _Task:
+@stored_as("Task")
+class BlockTask:
     """Hides the arguments from Dask, which would search them for tasks."""
 
-    def __init__(self, function: Callable[..., Any], template: dict[str, Any], ndim: int, takes_box: bool) -> None:
+    def __init__(self, function: Callable[..., object], template: HoldsArrays, ndim: int, takes_box: bool) -> None:
         self._function, self._template, self._ndim, self._takes_box = function, template, ndim, takes_box
 
-    def __call__(self, *blocks: Any) -> np.ndarray:
+    def __call__(self, *blocks: Array) -> np.ndarray:
         earlier = [blocks[-1].item()] if self._takes_box else []
-        with reusing_freed_memory():
-            return boxed(self._function(*earlier, **_filled(self._template, blocks)), self._ndim)
+        return boxed(self._function(*earlier, _filled(self._template, blocks)), self._ndim)
 
 
-def map_call(function: Callable[..., Any], split: Split, rows: tuple[int, ...] = (), boxes: Any = None) -> Any:
+def map_call(
+    function: Callable[..., object], split: Split, rows: tuple[int, ...] = (), boxes: Foreign = None
+) -> Foreign:
     """A result for each block of the batch and, if `rows` gives their chunks, of the rows.
 
     With `boxes`, the function first gets the block's earlier result.
     """
     da = _dask()
     outer = tuple(f"batch {i}" for i in range(len(split.chunks))) + ("row",) * bool(rows)
-    pairs: list[Any] = []
+    pairs: list[Foreign] = []
     for number, (array, axes) in enumerate(zip(split.arrays, split.axes)):
         lead = array.ndim - len(axes)
         wanted = [c if sum(c) == length else (1,) for c, length in zip(split.chunks, array.shape[:lead])]
@@ -119,7 +135,7 @@ def map_call(function: Callable[..., Any], split: Split, rows: tuple[int, ...] =
     if boxes is not None:
         pairs += [boxes, outer + ("merged",) * (boxes.ndim - len(outer))]
     return da.blockwise(
-        _Task(function, split.template, len(outer), boxes is not None),
+        BlockTask(function, split.template, len(outer), boxes is not None),
         outer,
         *pairs,
         name=f"lsqx-solve-{uuid.uuid4().hex}",
@@ -130,7 +146,7 @@ def map_call(function: Callable[..., Any], split: Split, rows: tuple[int, ...] =
     )
 
 
-def empty_call(function: Callable[..., Any], split: Split, most_rows: int | None = None) -> Any:
+def empty_call(function: Callable[..., Result], split: Split, most_rows: int | None = None) -> Result:
     """The call on no problems, which checks the arguments now and tells the names, shapes and types."""
     blanks = []
     for array, axes in zip(split.arrays, split.axes):
@@ -139,4 +155,4 @@ def empty_call(function: Callable[..., Any], split: Split, most_rows: int | None
         if isinstance(array, _dask().Array) or lead or most_rows:
             array = np.ones((0,) * max(len(split.chunks), 1) + tuple(core), array.dtype)
         blanks.append(array)
-    return function(**_filled(split.template, blanks))
+    return function(_filled(split.template, blanks))

@@ -2,18 +2,19 @@
 
 import importlib
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .._backend import NUMPY, Array, backend_of, namespace, on_its_device
-from .._inputs.arrays import as_array, as_real, beside, check_choice, like_kind
+from .._inputs.arrays import ArrayLike, as_array, as_real, beside, check_choice, like_kind
+from .._inputs.calls import Execution, FitCall, Model, SolverOptions
+from .._inputs.constraints import bounds_as_pair
+from .._inputs.observations import Weighting
+from .._inputs.predictors import is_several
+from .._model.signature import Signature
 from .._nonlinear.fit import fit_model
-from .._nonlinear.parameters import bounds_as_pair
-from .._nonlinear.predictors import is_several
-from .._nonlinear.signature import Signature
-from .._nonlinear.solver import DEFAULT_TOL
+from .._nonlinear.plan import DEFAULT_TOL
 from .._result.fit import Fit
 from .._result.status import Status
 
@@ -36,21 +37,21 @@ _USED = ("maxfev", "max_nfev", "ftol", "loss", "f_scale", "col_deriv", "backend"
 
 @on_its_device
 def curve_fit(
-    f: Callable[..., Any],
-    xdata: Any,
-    ydata: Any,
-    p0: Any = None,
-    sigma: Any = None,
+    f: Model,
+    xdata: ArrayLike,
+    ydata: ArrayLike,
+    p0: ArrayLike = None,
+    sigma: ArrayLike = None,
     absolute_sigma: bool = False,
     check_finite: bool | None = None,
-    bounds: Any = (-np.inf, np.inf),
+    bounds: ArrayLike = (-np.inf, np.inf),
     method: str | None = None,
-    jac: Any = None,
+    jac: Model | str | None = None,
     *,
     full_output: bool = False,
     nan_policy: str | None = None,
     **kwargs: Any,
-) -> tuple[Any, ...]:
+) -> tuple[Array, ...]:
     """`scipy.optimize.curve_fit`, with the same arguments and return values, and with batches.
 
     For one curve it returns `(popt, pcov)`, and raises `RuntimeError` if no minimum is found. For `ydata` of shape
@@ -84,27 +85,26 @@ def curve_fit(
     )
     given = (np.zeros(y.shape[-1]) if single else x, y if whiten is None else model.whitened(_widened(y)))
     ftol = kwargs.get("ftol")
-    fit = fit_model(
-        model if single or whiten is not None else f,
-        given[0],
-        given[1],
-        p0,
-        **_weighting(sigma, absolute_sigma),
+    options = SolverOptions(
         bounds=(lower, upper) if is_bounded else None,
-        jac=slopes,
+        fixed=None,
+        constraints=None,
         loss=kwargs.get("loss", "linear"),
         loss_scale=kwargs.get("f_scale", 1.0),
+        jac=slopes,
+        method="lm",
         tol=ftol if ftol is not None and ftol < DEFAULT_TOL["float64"] else None,
         max_iter=_most_iterations(kwargs, len(p0) if single and method == "lm" and slopes is None else 0),
-        backend=kwargs.get("backend"),
-        compile=kwargs.get("compile"),
-        workers=kwargs["workers"] if isinstance(kwargs.get("workers"), int) else None,
     )
+    workers = kwargs["workers"] if isinstance(kwargs.get("workers"), int) else None
+    execution = Execution(None, kwargs.get("backend"), kwargs.get("compile"), workers)
+    function = model if single or whiten is not None else f
+    fit = fit_model(FitCall(function, *given, p0, _weighting(sigma, absolute_sigma), options, execution))
     results = _results(fit, single, method)
     return (*results, *_details(fit, *given, sigma, single and method == "lm")) if full_output else results
 
 
-def _check_options(method: Any, nan_policy: Any, kwargs: dict[str, Any]) -> None:
+def _check_options(method: object, nan_policy: object, kwargs: dict[str, Any]) -> None:
     check_choice("method", method or "lm", ("lm", "trf", "dogbox"))
     check_choice("nan_policy", nan_policy or "raise", ("raise", "omit"))
     if "args" in kwargs:
@@ -119,14 +119,14 @@ def _widened(array: Array) -> Array:
     return backend.cast(array, like_kind(backend.widest_float(backend.device_of(array)), array))
 
 
-def _has_finite(side: Any) -> bool:
+def _has_finite(side: ArrayLike) -> bool:
     if isinstance(side, list | tuple | dict):
         return any(map(_has_finite, side.values() if isinstance(side, dict) else side))
     array = as_array(np.inf if side is None else side, "bounds")
     return not backend_of(array).surely_all(namespace(array).isinf(array))
 
 
-def _check_xdata(xdata: Any, single: bool) -> Any:
+def _check_xdata(xdata: ArrayLike, single: bool) -> Array:
     """For one curve, SciPy makes floats of lists, tuples and arrays, and passes anything else on as it is."""
     if not single:
         return tuple(as_array(part, "xdata") for part in xdata) if is_several(xdata) else as_array(xdata, "xdata")
@@ -134,7 +134,7 @@ def _check_xdata(xdata: Any, single: bool) -> Any:
     return _widened(as_array(xdata, "xdata")) if is_array else xdata
 
 
-def _check_values(x: Any, y: Array, check_finite: bool, nan_policy: str | None) -> None:
+def _check_values(x: ArrayLike, y: Array, check_finite: bool, nan_policy: str | None) -> None:
     for array in (*(x if isinstance(x, tuple) else [x]), y):
         backend = backend_of(array)
         if not hasattr(array, "device") or backend.is_traced(array):
@@ -145,7 +145,7 @@ def _check_values(x: Any, y: Array, check_finite: bool, nan_policy: str | None) 
             raise ValueError("the input contains nan values")
 
 
-def _default_start(f: Any, lower: Any, upper: Any) -> np.ndarray:
+def _default_start(f: Model, lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
     """Ones, or SciPy's choice within the bounds."""
     count = len(Signature.of(f).positional)
     if count == 0:
@@ -157,14 +157,14 @@ def _default_start(f: Any, lower: Any, upper: Any) -> np.ndarray:
         return np.select([below & above, below, above], [(low + high) / 2, low + 1, high - 1], 1.0)
 
 
-def _without_nan(x: np.ndarray, y: np.ndarray, sigma: Any) -> tuple[np.ndarray, np.ndarray, Any]:
+def _without_nan(x: np.ndarray, y: np.ndarray, sigma: ArrayLike) -> tuple[np.ndarray, np.ndarray, Array]:
     kept = ~np.isnan(y) & ~np.isnan(x).reshape(-1, x.shape[-1]).any(axis=0)
     if sigma is not None and sigma.size > 1:
         sigma = sigma[kept] if sigma.ndim == 1 else sigma[np.ix_(kept, kept)]
     return x[..., kept], y[kept], sigma
 
 
-def _check_sigma(sigma: Any, y: Array) -> tuple[Any, np.ndarray | None]:
+def _check_sigma(sigma: ArrayLike, y: Array) -> tuple[Array, np.ndarray | None]:
     """Standard deviations, or for a covariance matrix the matrix that makes the errors independent."""
     if sigma is None:
         return None, None
@@ -179,11 +179,11 @@ def _check_sigma(sigma: Any, y: Array) -> tuple[Any, np.ndarray | None]:
     return namespace(sigma).abs(_widened(sigma)), None
 
 
-def _weighting(sigma: Any, absolute: bool) -> dict[str, Any]:
+def _weighting(sigma: ArrayLike, absolute: bool) -> Weighting:
     if absolute:
-        return {"sigma": 1.0 if sigma is None else sigma}
+        return Weighting(sigma=1.0 if sigma is None else sigma)
     with np.errstate(all="ignore"):
-        return {} if sigma is None else {"weights": 1 / (sigma * sigma)}
+        return Weighting(weights=None if sigma is None else 1 / (sigma * sigma))
 
 
 def _most_iterations(kwargs: dict[str, Any], differences: int) -> int | None:
@@ -195,7 +195,7 @@ def _most_iterations(kwargs: dict[str, Any], differences: int) -> int | None:
 class _Adapted:
     """A model or Jacobian that gets SciPy's `xdata`, whatever that is, and whose errors are made independent."""
 
-    def __init__(self, function: Any, xdata: Any, whiten: Any, derivatives_in: str | None = None) -> None:
+    def __init__(self, function: Model, xdata: ArrayLike, whiten: Array, derivatives_in: str | None = None) -> None:
         self.__wrapped__, self.xdata, self._whiten, self._derivatives_in = (
             function,
             xdata,
@@ -203,7 +203,7 @@ class _Adapted:
             derivatives_in,
         )
 
-    def __call__(self, x: Any, *params: Any, **named: Any) -> Any:
+    def __call__(self, x: ArrayLike, *params: Array, **named: Array) -> Array:
         if self.xdata is not None:
             x = self.xdata.copy() if isinstance(self.xdata, np.ndarray) else self.xdata
         result = self.__wrapped__(x, *params, **named)
@@ -250,7 +250,9 @@ def _optimize_warning() -> type[Warning]:
         return UserWarning
 
 
-def _details(fit: Fit, x: Any, y: Array, sigma: Any, with_factor: bool) -> tuple[dict[str, Any], Any, Any]:
+def _details(
+    fit: Fit, x: ArrayLike, y: Array, sigma: ArrayLike, with_factor: bool
+) -> tuple[dict[str, Array], Array, Array]:
     residual = fit.predict(x) - y
     info = {
         "nfev": fit.iterations + 1,

@@ -1,22 +1,26 @@
 """xarray in, xarray out: arguments are aligned by the names of their dimensions, and the fields keep them."""
 
 import math
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+import sys
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
-from .._backend import require
+from .._backend import Foreign, require
+from .._inputs.calls import Axes, FitCall, arrays_in, map_predictors
 from .._result import tables
 from .._result.fit import Fit
-from .arguments import Axes, map_arrays
+from .._stored import stored_as
 
 
+@stored_as("Frame")
 class _Frame(NamedTuple):
     batch: tuple[Hashable, ...]
     rows: dict[Hashable, int]  # the dimensions along which the observations lie, with their sizes
 
-    def plain(self, name: str, value: Any, axes: Axes) -> Any:
+    def plain(self, name: str, value: Foreign, axes: Axes) -> Foreign:
         """The data of a DataArray, with the batch first and the observations on one axis."""
-        if not _is_labelled(value):
+        if not is_labelled(value):
             shape, sizes = tuple(getattr(value, "shape", ())), tuple(self.rows.values())
             flattens = axes == ("row",) and len(sizes) > 1 and shape[-len(sizes) :] == sizes
             return value.reshape(*shape[: -len(sizes)], -1) if flattens else value
@@ -35,11 +39,11 @@ class _Frame(NamedTuple):
         return data.reshape((*lead, math.prod(self.rows.values()) if along else 1))
 
 
-def _is_labelled(value: Any) -> bool:
-    return isinstance(value, require("xarray", "xarray").DataArray)
+def is_labelled(value: object) -> bool:
+    return isinstance(value, getattr(sys.modules.get("xarray"), "DataArray", ()))
 
 
-def _observation_dims(y: Any, dim: Any) -> list[Hashable]:
+def _observation_dims(y: Foreign, dim: Foreign) -> list[Hashable]:
     if dim is None and y.ndim == 1:
         return list(y.dims)
     dims = list(dim) if isinstance(dim, list | tuple) else [dim]
@@ -49,27 +53,26 @@ def _observation_dims(y: Any, dim: Any) -> list[Hashable]:
     return dims
 
 
-def _by_name(value: Any) -> Any:
+def _by_name(value: Foreign) -> Foreign:
     """A Dataset of parameters, or a DataArray such as an earlier fit's, as a dict."""
     if isinstance(value, require("xarray", "xarray").Dataset):
         return dict(value.data_vars)
-    if _is_labelled(value) and "param" in value.indexes:
+    if is_labelled(value) and "param" in value.indexes:
         return {str(name): value.sel(param=name, drop=True) for name in value.indexes["param"]}
     return value
 
 
-def solve_labelled(solve: Callable[..., Fit], arguments: dict[str, Any], dim: Any) -> "LabelledFit":
-    xarray, y = require("xarray", "xarray"), arguments["y"]
-    if not _is_labelled(y):
+def fit_labelled(solve: Callable[[FitCall], Fit], call: FitCall, dim: Hashable | Sequence[Hashable]) -> "LabelledFit":
+    xarray, y = require("xarray", "xarray"), call.y
+    if not is_labelled(y):
         raise TypeError(f"y must be an xarray.DataArray when dim is given, not {type(y).__name__}")
     dims = _observation_dims(y, dim)
-    arguments = arguments | {"x": _coordinates(arguments["x"], y, dims), "p0": _by_name(arguments["p0"])}
-    if isinstance(arguments["bounds"], tuple | list):
-        arguments["bounds"] = tuple(map(_by_name, arguments["bounds"]))
-    found: list[tuple[Any, ...]] = [("y", y, ("row",))]
-    map_arrays(lambda *visited: found.append(visited) if _is_labelled(visited[1]) else None, arguments)
+    bounds = call.options.bounds
+    options = replace(call.options, bounds=tuple(map(_by_name, bounds)) if isinstance(bounds, tuple | list) else bounds)
+    call = replace(call, x=_coordinates(call.x, y, dims), p0=_by_name(call.p0), options=options)
+    found = [("y", y, ("row",)), *(entry for entry in arrays_in(call) if is_labelled(entry[1]))]
     batch: dict[Hashable, None] = {}
-    coords: dict[Hashable, Any] = {}
+    coords: dict[Hashable, Foreign] = {}
     for name, value, axes in found:
         try:
             xarray.align(y, value, join="exact", copy=False)
@@ -81,47 +84,48 @@ def solve_labelled(solve: Callable[..., Fit], arguments: dict[str, Any], dim: An
             key: c.variable for key, c in value.coords.items() if set(c.dims) <= set(batch) and key != "param"
         } | coords
     frame = _Frame(tuple(batch), {name: y.sizes[name] for name in dims})
-    return LabelledFit(solve(**map_arrays(frame.plain, arguments)), frame, coords)
+    return LabelledFit(solve(call.map_arrays(frame.plain)), frame, coords)
 
 
-def _coordinates(x: Any, y: Any, dims: list[Hashable]) -> Any:
+def _coordinates(x: Foreign, y: Foreign, dims: list[Hashable]) -> Foreign:
     """`x` may name coordinates of y, and by default they are those of `dim`."""
     if x is None:
         x = dims[0] if len(dims) == 1 else tuple(dims)
-    if isinstance(x, tuple | list) and any(isinstance(part, str) or _is_labelled(part) for part in x):
+    if isinstance(x, tuple | list) and any(isinstance(part, str) or is_labelled(part) for part in x):
         return tuple(_coordinates(part, y, dims) for part in x)
     if isinstance(x, str) and x not in y.coords and x not in y.dims:
         raise ValueError(f"x names {x!r}, but y's coordinates are {tuple(y.coords)}")
     return y[x] if isinstance(x, str) else x
 
 
+@stored_as("LabelledFit")
 class LabelledFit(Fit):
     """A `Fit` whose arrays are DataArrays."""
 
     _inner: Fit
     _frame: _Frame
-    _coords: dict[Hashable, Any]
+    _coords: dict[Hashable, Foreign]
 
-    def __init__(self, inner: Fit, frame: _Frame, coords: dict[Hashable, Any]) -> None:
+    def __init__(self, inner: Fit, frame: _Frame, coords: dict[Hashable, Foreign]) -> None:
         vars(self).update(_reader=inner._reader, _inner=inner, _frame=frame, _coords=coords)
 
     @property
     def route(self) -> str:
         return self._inner.route
 
-    def _field(self, name: str) -> Any:
+    def _field(self, name: str) -> Foreign:
         values = self._inner._field(name)
         return values if isinstance(values, str) else tables.label(self, name, values, self._frame.batch, self._coords)
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> Foreign:
         return tables.label(self, "chi2", self._inner[name], self._frame.batch, self._coords).rename(name)
 
-    def _evaluate(self, method: str, x: Any) -> Any:
+    def _evaluate(self, method: str, x: Foreign) -> Foreign:
         xarray, batch = require("xarray", "xarray"), self._frame.batch
-        parts = [part for part in (x if isinstance(x, tuple | list) else [x]) if _is_labelled(part)]
+        parts = [part for part in (x if isinstance(x, tuple | list) else [x]) if is_labelled(part)]
         rows = {dim: size for part in parts for dim, size in part.sizes.items() if dim not in batch}
         rows = {dim: rows[dim] for dim in self._frame.rows if dim in rows} | rows
-        plain = map_arrays(_Frame(batch, rows).plain, {"x": tuple(x) if parts and isinstance(x, list) else x})["x"]
+        plain = map_predictors(_Frame(batch, rows).plain, tuple(x) if parts and isinstance(x, list) else x)
         values = self._inner._evaluate(method, plain)
         if not rows and values.ndim > len(batch):
             rows = {next(iter(self._frame.rows)) if len(self._frame.rows) == 1 else "observation": values.shape[-1]}
@@ -134,16 +138,15 @@ class LabelledFit(Fit):
     def _one(self, index: tuple[int, ...]) -> Fit:
         return self._inner._one(index)
 
-    def _plain_arguments(self, x: Any, y: Any) -> tuple[Any, Any]:
-        x = _coordinates(x, y, list(self._frame.rows)) if _is_labelled(y) else x
-        plain = map_arrays(self._frame.plain, {"x": x, "y": y})
-        return plain["x"], plain["y"]
+    def _plain_arguments(self, x: Foreign, y: Foreign) -> tuple[Foreign, Foreign]:
+        x = _coordinates(x, y, list(self._frame.rows)) if is_labelled(y) else x
+        return map_predictors(self._frame.plain, x), self._frame.plain("y", y, ("row",))
 
-    def compute(self, **options: Any) -> Fit:
+    def compute(self, **options: object) -> Fit:
         return LabelledFit(self._inner.compute(**options), self._frame, self._coords)
 
     def __repr__(self) -> str:
         return repr(self._inner) + (f"\n  dimensions {self._frame.batch}" if self._frame.batch else "")
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return LabelledFit, (self._inner, self._frame, self._coords)

@@ -2,14 +2,15 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from . import eager_loop
-from .trees import Array, DType
+from .types import Array, Device, DType, Namespace, Scalar, Ufunc
 
 State = TypeVar("State")
+Data = TypeVar("Data")  # what a loop reads but does not change
 _DTYPE_NAMES = [
     "float64",
     "float32",
@@ -36,9 +37,8 @@ class Backend:
     is_gpu = False
     steps_between_reads = 4  # a look at the host stalls a device
     tile_bytes = 1 << 28  # working memory that a tile may take
-    cache_bytes = 1 << 28  # the part of it that one pass over the observations should touch
 
-    def __init__(self, xp: Any) -> None:
+    def __init__(self, xp: Namespace) -> None:
         self.xp = xp
 
     # Types and places
@@ -49,22 +49,22 @@ class Backend:
     def own_dtype(self, dtype: np.dtype) -> DType:
         return getattr(self.xp, dtype.name)
 
-    def widest_float(self, device: Any) -> np.dtype:
+    def widest_float(self, device: Device) -> np.dtype:
         names = self.xp.__array_namespace_info__().dtypes(device=device, kind="real floating")
         return np.dtype("float64" if "float64" in names else "float32")
 
-    def device_of(self, array: Array) -> Any:
+    def device_of(self, array: Array) -> Device:
         return array.device
 
-    def working_on(self, device: Any) -> contextlib.AbstractContextManager[Any]:
+    def working_on(self, device: Device) -> contextlib.AbstractContextManager[object]:
         """The context for all arithmetic. Overflow and NaN are data here, not grounds for a warning."""
         return np.errstate(all="ignore")
 
-    def thread_settings(self) -> Callable[[], contextlib.AbstractContextManager[Any]]:
+    def thread_settings(self) -> Callable[[], contextlib.AbstractContextManager[object]]:
         """Makes contexts that give another thread this thread's settings of the library."""
         return contextlib.nullcontext
 
-    def from_host(self, values: np.ndarray, device: Any) -> Array:
+    def from_host(self, values: np.ndarray, device: Device) -> Array:
         return self.xp.asarray(values, device=device)
 
     def to_host(self, array: Array) -> np.ndarray:
@@ -77,12 +77,12 @@ class Backend:
     def cast(self, array: Array, dtype: np.dtype) -> Array:
         return self.xp.astype(array, self.own_dtype(dtype), copy=False)
 
-    def constant(self, values: Any, like: Array, dtype: DType = None) -> Array:
+    def constant(self, values: Array, like: Array, dtype: DType = None) -> Array:
         """Host values beside `like`, by default in its dtype."""
         host = np.asarray(values, dtype=self.numpy_dtype(like.dtype if dtype is None else dtype))
         return self.from_host(host, self.device_of(like))
 
-    def full(self, shape: tuple[int, ...], value: Any, like: Array, dtype: DType = None) -> Array:
+    def full(self, shape: tuple[int, ...], value: Scalar, like: Array, dtype: DType = None) -> Array:
         return self.xp.full(shape, value, dtype=like.dtype if dtype is None else dtype, device=like.device)
 
     def arange(self, count: int, like: Array) -> Array:
@@ -103,14 +103,21 @@ class Backend:
     def stop_gradient(self, array: Array) -> Array:
         return array
 
+    def gradient(self, function: Callable[[Array], Array], params: Array) -> Array:
+        """Of a function from (n, B) to (B,), for each problem. Only a backend that differentiates is asked."""
+        raise NotImplementedError
+
+    def hessian(self, function: Callable[[Array], Array], params: Array) -> Array:
+        raise NotImplementedError
+
     def worked_out_once(self, array: Array) -> Array:
         """A mask, or values of at least 0 to within rounding, with a hint to a compiler that they are much used."""
         return array
 
-    def has_ufunc(self, ufunc: Any) -> bool:
+    def has_ufunc(self, ufunc: Ufunc) -> bool:
         return True
 
-    def call_ufunc(self, ufunc: Any, *operands: Any) -> Array:
+    def call_ufunc(self, ufunc: Ufunc, *operands: Array) -> Array:
         """A function that only NumPy's dispatch knows, such as one of scipy.special."""
         like = next(operand for operand in operands if hasattr(operand, "device"))
         on_host = (self.to_host(operand) if hasattr(operand, "device") else operand for operand in operands)
@@ -201,7 +208,7 @@ class Backend:
 
     # Loops
 
-    def iterate(self, step: Callable[[State, Any], State], state: State, data: Any, brief: bool = False) -> State:
+    def iterate(self, step: Callable[[State, Data], State], state: State, data: Data, brief: bool = False) -> State:
         """Repeat `step(state, data)` on each problem while its `state.active` holds.
 
         `brief` says that one step is usually enough. The state may name in `self_guarded` the fields that a step
@@ -210,7 +217,7 @@ class Backend:
         return eager_loop.iterate(self, step, state, data, 1 if brief else self.steps_between_reads)
 
     def scan(
-        self, step: Callable[[State, Any], tuple[State, Any]], state: State, items: Any, length: int
-    ) -> tuple[State, Any]:
+        self, step: Callable[[State, Array], tuple[State, Array]], state: State, items: Array, length: int
+    ) -> tuple[State, Array]:
         """Carry `state` along the first axis of `items`, and stack what each step emits."""
         return eager_loop.scan(self, step, state, items, length)

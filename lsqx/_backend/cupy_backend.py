@@ -4,7 +4,6 @@ import contextlib
 import functools
 import importlib
 from collections.abc import Iterator
-from typing import Any
 
 import array_api_compat.cupy
 import cupy
@@ -13,7 +12,7 @@ import numpy as np
 
 from .base import Backend
 from .special import SpecialKernel, special_name
-from .trees import Array, DType
+from .types import Array, Device, DType, Foreign, Ufunc
 
 _MOST_TILE_BYTES = 1 << 30  # enough to keep any device busy
 _SHARE_OF_FREE = 8  # the array route's temporaries are several times what a tile is reckoned at
@@ -36,8 +35,6 @@ class CuPyBackend(Backend):
         allowed = pool.get_limit() - pool.used_bytes() if pool.get_limit() else free
         return max(min(min(free, allowed) // _SHARE_OF_FREE, _MOST_TILE_BYTES), 1)
 
-    cache_bytes = tile_bytes
-
     def attribute(self, name: str) -> int:
         """Of the current device."""
         return cupy.cuda.Device().attributes[name]
@@ -45,16 +42,16 @@ class CuPyBackend(Backend):
     def numpy_dtype(self, dtype: DType) -> np.dtype:
         return np.dtype(dtype)
 
-    def widest_float(self, device: Any) -> np.dtype:
+    def widest_float(self, device: Device) -> np.dtype:
         return np.dtype("float64")
 
     @contextlib.contextmanager
-    def working_on(self, device: Any) -> Iterator[None]:
+    def working_on(self, device: Device) -> Iterator[None]:
         # Kernels run, and `full` and `arange` allocate, on the current device whatever `device=` says.
         with np.errstate(all="ignore"), contextlib.nullcontext() if device is None else device:
             yield
 
-    def from_host(self, values: np.ndarray, device: Any) -> Array:
+    def from_host(self, values: np.ndarray, device: Device) -> Array:
         with self.working_on(device):
             return cupy.asarray(values)
 
@@ -88,10 +85,10 @@ class CuPyBackend(Backend):
             return None
         return tuple(cupy.linalg.qr(matrices)) if with_q else (None, cupy.linalg.qr(matrices, mode="r"))
 
-    def has_ufunc(self, ufunc: Any) -> bool:
+    def has_ufunc(self, ufunc: Ufunc) -> bool:
         return _counterpart(ufunc) is not None
 
-    def call_ufunc(self, ufunc: Any, *operands: Any) -> Array:
+    def call_ufunc(self, ufunc: Ufunc, *operands: Array) -> Array:
         return _counterpart(ufunc)(*operands)
 
     def put_rows(self, target: Array, index: np.ndarray, values: Array) -> Array:
@@ -118,7 +115,7 @@ def _has_libraries() -> bool:
     return True
 
 
-def _counterpart(ufunc: Any) -> Any:
+def _counterpart(ufunc: Ufunc) -> Foreign:
     """CuPy's function for one of NumPy's or SciPy's, or None."""
     if isinstance(ufunc, SpecialKernel):
         return ufunc.kernel

@@ -3,9 +3,9 @@
 import functools
 import sys
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
-from .trees import Array
+from .types import Array, Nest
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -35,7 +35,7 @@ def on_its_device(function: Callable[Arguments, Result]) -> Callable[Arguments, 
     return entered
 
 
-def _mapped(function: Callable[[Array], Array], value: Any, array_type: type) -> Any:
+def _mapped(function: Callable[[Array], Array], value: Nest, array_type: type) -> Nest:
     if type(value) is dict:
         return {key: _mapped(function, item, array_type) for key, item in value.items()}
     if type(value) in (list, tuple):

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .trees import Array, tree_map
+from .trees import tree_map
+from .types import Array, Nest
 
 # Only the main thread receives Ctrl-C. It tells the workers through this flag, which machine code can read too.
 cancelled: ContextVar[ctypes.c_bool] = ContextVar("cancelled")
@@ -19,7 +20,7 @@ def stop_if_cancelled() -> None:
         raise KeyboardInterrupt
 
 
-def iterate(backend: Any, step: Callable[[Any, Any], Any], state: Any, data: Any, between_reads: int) -> Any:
+def iterate(backend: Any, step: Callable[[Nest, Nest], Nest], state: Nest, data: Nest, between_reads: int) -> Nest:
     """Step until no problem is active, and drop the finished ones at each look at the host."""
     xp = backend.xp
     places = np.arange(state.active.shape[0])
@@ -46,13 +47,13 @@ def iterate(backend: Any, step: Callable[[Any, Any], Any], state: Any, data: Any
     return _select(backend, joined, order, joined.active)
 
 
-def _select(backend: Any, tree: Any, index: np.ndarray, like: Array) -> Any:
+def _select(backend: Any, tree: Nest, index: np.ndarray, like: Array) -> Nest:
     chosen = backend.constant(index, like, backend.xp.int32)
     count = like.shape[0]
     return tree_map(lambda a: backend.xp.take(a, chosen, axis=-1) if a.shape[-1] == count else a, tree)
 
 
-def scan(backend: Any, step: Callable[[Any, Any], Any], state: Any, items: Any, length: int) -> Any:
+def scan(backend: Any, step: Callable[[Nest, Nest], Nest], state: Nest, items: Nest, length: int) -> Nest:
     emitted = []
     for position in range(length):
         stop_if_cancelled()

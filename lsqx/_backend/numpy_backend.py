@@ -2,29 +2,26 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 
 from .base import Backend
-from .trees import Array, DType
-
-_CORE_CACHE = 768 << 10  # bytes
+from .types import Array, Device, DType, Ufunc
 
 
 def _stack(arrays: Sequence[Array], axis: int = 0) -> Array:
     return np.array(arrays) if axis == 0 else np.stack(arrays, axis)
 
 
-def _reduction(ufunc: np.ufunc) -> Any:
+def _reduction(ufunc: np.ufunc) -> Callable[..., Array]:
     return lambda array, axis=None, **options: ufunc.reduce(array, axis, **options)
 
 
 def _lean_namespace() -> SimpleNamespace:
     """NumPy without the Python wrappers that cost more than a small operation, and hold the GIL."""
-    lean = {
+    lean: dict[str, object] = {
         "sum": _reduction(np.add),
         "any": _reduction(np.logical_or),
         "all": _reduction(np.logical_and),
@@ -39,7 +36,7 @@ def _lean_namespace() -> SimpleNamespace:
     return SimpleNamespace(**{**vars(np), "linalg": np.linalg, **lean})
 
 
-def _each_member(function: Any, failed: Array, *stacks: Array) -> Array:
+def _each_member(function: Callable[..., Array], failed: Array, *stacks: Array) -> Array:
     """LAPACK's wrapper raises for the whole stack when one member fails, so then ask for each alone."""
     try:
         return function(*stacks)
@@ -55,13 +52,9 @@ class NumPyBackend(Backend):
     steps_between_reads = 1
     # Larger than a core's own cache, since longer operations let the threads pass the GIL less often.
     tile_bytes = 48 << 20
-    cache_bytes = 8 << 20
 
     def __init__(self) -> None:
         super().__init__(_lean_namespace())
-        # glibc returns freed memory to the system, and faults it in again for every temporary, until it has
-        # seen one block this large freed. The block is never touched.
-        np.empty(30 << 20, np.uint8)
 
     def numpy_dtype(self, dtype: DType) -> np.dtype:
         return dtype
@@ -69,17 +62,17 @@ class NumPyBackend(Backend):
     def own_dtype(self, dtype: np.dtype) -> DType:
         return dtype
 
-    def widest_float(self, device: Any) -> np.dtype:
+    def widest_float(self, device: Device) -> np.dtype:
         return np.dtype("float64")
 
     @contextlib.contextmanager
-    def working_on(self, device: Any) -> Iterator[None]:
+    def working_on(self, device: Device) -> Iterator[None]:
         with np.errstate(all="ignore"):
             # With a buffer longer than a row, NumPy copies broadcast operands. Leaving `errstate` restores the size.
             np.setbufsize(256)
             yield
 
-    def from_host(self, values: np.ndarray, device: Any) -> Array:
+    def from_host(self, values: np.ndarray, device: Device) -> Array:
         return values
 
     def to_host(self, array: Array) -> np.ndarray:
@@ -123,27 +116,6 @@ class NumPyBackend(Backend):
             stack[i] = column.T
         return np.matmul(stack.transpose(1, 0, 2), stack.transpose(1, 2, 0)).transpose(1, 2, 0)
 
-    def normal_equations(self, design: Array, rhs: Array) -> tuple[Array, Array]:
-        n, count = design.shape[1:]
-        if count == 1 or not 1 < n <= 20 or design.strides[-1] == design.itemsize:
-            return super().normal_equations(design, rhs)
-        # For AᵀA NumPy calls syrk, which on a small matrix takes twice as long as a general product.
-        sums, size = np.empty((count, n + 1, n), design.dtype), max(_CORE_CACHE // design[..., 0].nbytes, 1)
-        for start in range(0, count, size):
-            part = slice(start, start + size)
-            matrices, out = design[..., part].transpose(2, 0, 1), sums[part]
-            np.matmul(matrices[:, :, 1:].mT, matrices, out=out[:, 1:n])
-            np.vecdot(matrices[:, :, 0], matrices[:, :, 0], out=out[:, 0, 0])
-            np.vecmat((rhs if rhs.shape[-1] == 1 else rhs[:, part]).T, matrices, out=out[:, n])
-        joined = np.ascontiguousarray(sums.transpose(1, 2, 0))
-        joined[0, 1:] = joined[1:n, 0]
-        return joined[:n], joined[n]
-
-    def less_products(self, start: Array, a: Sequence[Array], b: Sequence[Array]) -> Array:
-        for first, second in zip(a, b):
-            start = start - first * second
-        return start
-
     def prefers_native(self, n: int, count: int) -> bool:
         return n > 20 or (n > 5 and count <= 24)
 
@@ -159,7 +131,7 @@ class NumPyBackend(Backend):
     def native_qr(self, matrices: Array, with_q: bool) -> tuple[Array | None, Array] | None:
         return np.linalg.qr(matrices) if with_q else (None, np.linalg.qr(matrices, "r"))
 
-    def call_ufunc(self, ufunc: Any, *operands: Any) -> Array:
+    def call_ufunc(self, ufunc: Ufunc, *operands: Array) -> Array:
         return ufunc(*operands)
 
     def put_rows(self, target: Array, index: np.ndarray, values: Array) -> Array:

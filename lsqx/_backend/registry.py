@@ -3,20 +3,19 @@
 import importlib
 import sys
 from types import ModuleType
-from typing import Any
 
 import array_api_compat
 import numpy as np
 
 from .base import Backend
 from .numpy_backend import NUMPY
-from .trees import Array
+from .types import Array, Namespace
 
 _by_type: dict[type, Backend] = {np.ndarray: NUMPY}
 _by_namespace: dict[ModuleType, Backend] = {}
 
 
-def require(module: str, extra: str) -> Any:
+def require(module: str, extra: str) -> ModuleType:
     """Import an optional package, or name the extra that installs it."""
     try:
         return importlib.import_module(module)
@@ -32,7 +31,7 @@ def backend_named(name: str) -> Backend:
         return NUMPY
     if name == "jax":
         require("jax", "jax")
-        from .jax_backend import JAX
+        from .jax_backend.operations import JAX
 
         return JAX
     if name == "cupy":
@@ -55,11 +54,11 @@ def register_backend(array_type: type, backend: Backend) -> None:
     _by_type[array_type] = backend
 
 
-def namespace(array: Array) -> Any:
+def namespace(array: Array) -> Namespace:
     return backend_of(array).xp
 
 
-def functions_for(value: Any) -> Any:
+def functions_for(value: Array) -> Namespace:
     """The namespace for a value inside a model, which may be a number, an array, or a stand-in for one."""
     return value.__array_namespace__() if hasattr(value, "__array_namespace__") else namespace(value)
 
@@ -76,3 +75,11 @@ def _identify(array: Array) -> Backend:
         return NUMPY
     xp = array.__array_namespace__()
     return NUMPY if xp is np else _by_namespace.setdefault(xp, Backend(xp))
+
+
+def batch_last(array: Array) -> Array:
+    return backend_of(array).xp.permute_dims(array, (*range(1, array.ndim), 0))
+
+
+def batch_first(array: Array) -> Array:
+    return backend_of(array).xp.permute_dims(array, (array.ndim - 1, *range(array.ndim - 1)))

@@ -2,20 +2,21 @@
 
 import sys
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+
+from .types import Array, Foreign, Ufunc
 
 
 @dataclass(frozen=True)
 class SpecialKernel:
     """A function of `cupyx.scipy.special`, as a ufunc that takes host arrays too: a record is checked on those."""
 
-    kernel: Any
+    kernel: Foreign
     name: str
 
     @classmethod
-    def of(cls, kernel: Any) -> "SpecialKernel | None":
+    def of(cls, kernel: Foreign) -> "SpecialKernel | None":
         members = vars(sys.modules.get("cupyx.scipy.special", sys))
         return next((cls(kernel, name) for name, member in members.items() if member is kernel), None)
 
@@ -23,12 +24,12 @@ class SpecialKernel:
     def __name__(self) -> str:
         return self.name
 
-    def __call__(self, *operands: Any) -> np.ndarray:
+    def __call__(self, *operands: Array) -> np.ndarray:
         cupy = sys.modules["cupy"]
         return self.kernel(*(cupy.asarray(o) if isinstance(o, np.ndarray) else o for o in operands)).get()
 
 
-def special_name(ufunc: Any) -> str | None:
+def special_name(ufunc: Ufunc) -> str | None:
     """Its name in `scipy.special`, if it is from there or from CuPy's copy."""
     is_scipys = getattr(sys.modules.get("scipy.special"), ufunc.__name__, None) is ufunc
     return ufunc.__name__ if is_scipys or isinstance(ufunc, SpecialKernel) else None

@@ -1,18 +1,19 @@
 """Nests of arrays (named tuples, tuples, dicts), which loops carry as their state."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
-Array = Any  # the array libraries share no base class
-DType = Any
+from .types import Array, Nest, Tile
+
 Tree = TypeVar("Tree")
+Record = TypeVar("Record")
 
 
 def tree_map(function: Callable[..., Array], tree: Tree, *others: Tree) -> Tree:
     """Apply `function` to corresponding arrays of nests of one structure. None stays None."""
-    first: Any = tree
-    rest: Any = others
-    mapped: Any
+    first: Nest = tree
+    rest: Nest = others
+    mapped: Nest
     if first is None:
         mapped = None
     elif isinstance(first, dict):
@@ -23,3 +24,13 @@ def tree_map(function: Callable[..., Array], tree: Tree, *others: Tree) -> Tree:
     else:
         mapped = function(first, *rest)
     return mapped
+
+
+def named(record: type[Record], tile: Tile, prefix: str = "") -> Record:
+    """The arrays that a named tuple has fields for. Those that the tile lacks are None."""
+    return record(*(tile.get(prefix + field) for field in record._fields))  # type: ignore[attr-defined]
+
+
+def as_tile(record: tuple[Array, ...], prefix: str = "") -> Tile:
+    """The way back."""
+    return {prefix + field: array for field, array in record._asdict().items() if array is not None}  # type: ignore[attr-defined]

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from .._backend import Array, Tile, backend_of, namespace
+from .._inputs.arrays import ArrayLike
 from .._linalg.band import band_of_inverse
 from .._linalg.stacks import epsilon
 from .._linear.batched import run_batched
 from .._result.reader import Reader, Stored, root_of_variance
+from .._stored import stored_as
 from .banded import full_inverse, null_probe, null_space
 from .basis import points_beside
 from .splines import SplineBasis, combine, gather
@@ -18,30 +19,30 @@ from .splines import SplineBasis, combine, gather
 class _OfFactor:
     function: Callable[[Array], Array]
 
-    def __call__(self, tile: Tile) -> Tile:
-        return {"result": self.function(tile["band"])}
+    def __call__(self, band: Array) -> Tile:
+        return {"result": self.function(band)}
 
 
 @dataclass(frozen=True)
 class _Values:
     basis: SplineBasis
 
-    def __call__(self, tile: Tile) -> Tile:
-        return {"result": combine(*self.basis._local(tile["x"]), tile["the fit"]) + 0 * tile["x"]}
+    def __call__(self, fit: Array, x: Array) -> Tile:
+        return {"result": combine(*self.basis._local(x), fit) + 0 * x}
 
 
 @dataclass(frozen=True)
 class _Variances:
     basis: SplineBasis
 
-    def __call__(self, tile: Tile) -> Tile:
-        xp, factor = namespace(tile["x"]), tile["the fit"]
+    def __call__(self, fit: Array, x: Array) -> Tile:
+        xp, factor = namespace(x), fit
         (first, values), inverse, probe = (
-            self.basis._local(tile["x"]),
+            self.basis._local(x),
             band_of_inverse(factor),
             null_probe(factor),
         )
-        variance = 0 * tile["x"]
+        variance = 0 * x
         for i, a in enumerate(values):
             for k, b in enumerate(values[i:]):
                 variance = variance + (2 if k else 1) * a * b * gather(inverse[i:, k, :], first)
@@ -51,6 +52,7 @@ class _Variances:
         }
 
 
+@stored_as("BandReader")
 @dataclass(frozen=True)
 class BandReader(Reader):
     basis: SplineBasis
@@ -67,10 +69,10 @@ class BandReader(Reader):
     def undetermined(self, data: Stored) -> Array | None:
         return None if self._is_full_rank(data) else self._derive(null_probe, data) != 0
 
-    def predict(self, data: Stored, x: Any) -> Array:
+    def predict(self, data: Stored, x: ArrayLike) -> Array:
         return self._at(_Values(self.basis), points_beside(data, x), (data["params"], 1))
 
-    def predict_stderr(self, data: Stored, x: Any) -> Array:
+    def predict_stderr(self, data: Stored, x: ArrayLike) -> Array:
         xp, points = namespace(data["band"]), points_beside(data, x)
         variance = self._at(_Variances(self.basis), points, (data["band"], 2))
         noise = data["noise"][..., None] if points.ndim else data["noise"]
@@ -83,8 +85,6 @@ class BandReader(Reader):
         effort = 8 * (len(self.names) if square else 1)
         return run_batched((_OfFactor(function),), {"band": (data["band"], 2)}, effort)["result"]
 
-    def _at(self, kernel: Any, points: Array, stored: tuple[Array, int]) -> Array:
-        result = run_batched((kernel,), {"the fit": stored, "x": (points if points.ndim else points[None], 1)})[
-            "result"
-        ]
+    def _at(self, kernel: Callable[..., Tile], points: Array, stored: tuple[Array, int]) -> Array:
+        result = run_batched((kernel,), {"fit": stored, "x": (points if points.ndim else points[None], 1)})["result"]
         return result if points.ndim else result[..., 0]

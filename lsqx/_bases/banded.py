@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._backend import Array, Tile, backend_of, namespace
+from .._backend import NUMPY, Array, Tile, backend_of, named, namespace
 from .._inputs.observations import weigh
 from .._linalg.band import band_backward, band_cholesky, band_solve, shifted
 from .._linalg.pseudo_inverse import orthonormalised, to_front
@@ -22,6 +22,7 @@ from .._linalg.stacks import (
     spread,
     times,
 )
+from .._linear.rows import Inputs
 from .._result.outputs import summarise, variance_factor
 from .._result.status import Status, first_status
 from .splines import SplineBasis, combine
@@ -36,19 +37,20 @@ class BandFit:
     least_norm: bool  # or else leave pending the problems that need it
 
     def __call__(self, tile: Tile) -> Tile:
-        backend, n = backend_of(tile["b"]), self.basis._size
-        xp, rows = backend.xp, tile["b"].shape[0]
-        x = xp.broadcast_to(tile["x"], (rows, tile["x"].shape[-1]))
-        weighed = weigh(tile, [x, tile["b"]], rows, x)
-        y = weighed.apply(tile["b"])
+        inputs, n = named(Inputs, tile), self.basis._size
+        backend = backend_of(inputs.b)
+        xp, rows = backend.xp, inputs.b.shape[0]
+        x = xp.broadcast_to(inputs.x, (rows, inputs.x.shape[-1]))
+        weights = weigh(inputs.weighting, [x, inputs.b], rows, x)
+        y = weights.apply(inputs.b)
         # In its own unit, the sum of squares neither overflows nor underflows on the way.
         unit = power_of_two(xp.max(xp.abs(y), axis=0))
-        size = _PIECE if backend.cache_bytes < 1 << 24 else rows
+        size = _PIECE if backend is NUMPY else rows
         pieces = []
         for start in range(0, rows, size):
             part = slice(start, min(start + size, rows))
             first, values = self.basis._local(x[part, :])
-            weighted = values if weighed.root is None else [value * weighed.root[part, :] for value in values]
+            weighted = values if weights.root is None else [value * weights.root[part, :] for value in values]
             pieces.append((first, weighted, y[part, :] / unit))
 
         band: Array = sum(self._band(first, values) for first, values, _ in pieces)
@@ -68,18 +70,18 @@ class BandFit:
             params = params - apply(vectors, apply_transposed(vectors, params))
         unsettled = ~(norms(correction) * unit <= 1e-3 * norms(params) + epsilon(band) * unit)
         cases = [
-            (weighed.invalid, Status.INVALID_INPUT),
-            (weighed.n_obs == 0, Status.NO_DATA),
+            (weights.invalid, Status.INVALID_INPUT),
+            (weights.n_obs == 0, Status.NO_DATA),
             (unsettled, Status.ILL_CONDITIONED),
             (xp.any(dropped, axis=0), Status.RANK_DEFICIENT),
         ]
         status = first_status(cases, chi2)
-        outputs = summarise(status, params, chi2, weighed.n_obs, count(~dropped))
+        outputs = summarise(status, params, chi2, weights.n_obs, count(~dropped))
         pending = coupled & (status == int(Status.RANK_DEFICIENT)) & (not self.least_norm and n <= MOST_PROJECTED)
         return outputs | {
             "band": factor,
-            "noise": variance_factor(outputs["chi2"], outputs["dof"], "sigma" in tile),
-            "weight_sum": spread(weighed.total(chi2), chi2.shape[0]),
+            "noise": variance_factor(outputs["chi2"], outputs["dof"], inputs.sigma is not None),
+            "weight_sum": spread(weights.total(chi2), chi2.shape[0]),
             "pending": xp.astype(pending, xp.int8),
         }
 

@@ -1,12 +1,15 @@
 """What all bases share."""
 
 from dataclasses import dataclass
-from typing import Any
 
-from .._backend import Array, Tile, backend_of, batch_first, find_site, namespace, on_its_device
-from .._inputs.arrays import as_real, beside, choose_precision, dtype_of
+from .._backend import Array, backend_of, batch_first, namespace, on_its_device
+from .._driver import find_placement
+from .._inputs.arrays import ArrayLike, as_real, beside, choose_precision, dtype_of
+from .._inputs.calls import Model
 from .._linear.design_reader import DesignReader
+from .._linear.rows import Inputs
 from .._result.reader import Stored
+from .._stored import stored_as
 
 
 class Basis:
@@ -23,15 +26,15 @@ class Basis:
         return tuple(f"c{i}" for i in range(self._size))
 
     @on_its_device
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: ArrayLike) -> Array:
         """The design matrix, `(*x.shape, n)`."""
         points = as_real(x, "x")
-        site = find_site([points])
-        work, result = choose_precision(site, None, points, [])
-        with site.entered():
-            xp = site.backend.xp
-            design = batch_first(self._design(xp.reshape(site.place(points, work), (-1, 1))))
-            return site.backend.cast(xp.reshape(design, (*points.shape, self._size)), result)
+        placement = find_placement([points])
+        work, result = choose_precision(placement, None, points, [])
+        with placement.entered():
+            xp = placement.backend.xp
+            design = batch_first(self._design(xp.reshape(placement.place(points, work), (-1, 1))))
+            return placement.backend.cast(xp.reshape(design, (*points.shape, self._size)), result)
 
 
 def with_gaps_of(x: Array, design: Array) -> Array:
@@ -47,20 +50,21 @@ class Expand:
 
     basis: Basis
 
-    def __call__(self, tile: Tile) -> Tile:
-        return {"A": self.basis._design(tile["x"])}
+    def __call__(self, inputs: Inputs) -> Inputs:
+        return inputs._replace(A=self.basis._design(inputs.x))
 
 
-def points_beside(data: Stored, x: Any) -> Array:
+def points_beside(data: Stored, x: ArrayLike) -> Array:
     """`x` where the fit is, in its precision."""
     params = data["params"]
     points = beside(as_real(x, "x"), params)
     return backend_of(params).cast(points, dtype_of(params))
 
 
+@stored_as("BasisReader")
 @dataclass(frozen=True)
 class BasisReader(DesignReader):
-    basis: Any
+    basis: Model
 
-    def design(self, data: Stored, x: Any) -> Array:
+    def design(self, data: Stored, x: ArrayLike) -> Array:
         return super().design(data, self.basis(x))

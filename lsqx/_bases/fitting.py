@@ -1,42 +1,48 @@
-"""`fit` for a basis: the door, and the choice of solver."""
+"""`fit` for a basis, in memory: its checks, and the choice of solver."""
 
 import inspect
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from .._backend import Array, Operand, Plan, Rule, Site, Stage, Through, find_site, namespace
-from .._driver import Solved, solve_batch, unfused
-from .._inputs.arrays import (
-    Precision,
-    as_array,
-    broadcast_batch,
-    check_choice,
-    choose_precision,
-    is_complex,
-    like_kind,
+from .._backend import Array, namespace
+from .._driver import (
+    ByName,
+    Operand,
+    Placement,
+    Plan,
+    Rule,
+    Solved,
+    Stage,
+    Through,
+    find_placement,
+    solve_batch,
+    tile_size,
+    unfused,
 )
+from .._inputs.arrays import Precision, as_array, broadcast_batch, check_choice, choose_precision, is_complex, like_kind
+from .._inputs.calls import Equations, FitCall, LinearOptions, LstsqCall, Model
 from .._inputs.constraints import check_constraints, constraint_operands
-from .._inputs.observations import along_observations, check_weighting, weighting_operands
-from .._linear.lstsq import METHODS, solve_equations, solve_rows, tile_size
+from .._inputs.observations import along_observations, check_observations, check_weighting, weighting_operands
+from .._linear.lstsq import METHODS, solve_equations, solve_lstsq
 from .._linear.normal_equations import NormalEquations
-from .._nonlinear.fit import check_observations, fit_model
-from .._nonlinear.signature import Signature
+from .._model.signature import Signature
+from .._nonlinear.fit import fit_model
 from .._result.fit import Fit
 from .._result.outputs import has_derivatives
+from .._result.reader import Stored
+from .._stored import stored_as
 from .band_reader import BandReader
 from .banded import MOST_PROJECTED, BandFit
 from .basis import Basis, BasisReader, Expand
 from .polynomials import ExpandOverRange, PolynomialBasis, PolynomialReader, data_range
 from .splines import SplineBasis
 
-_DIRECT = ("sigma", "weights", "where", "constraints", "dtype", "backend", "compile", "workers", "progress")
 _MOST_DENSE = 1 << 18  # entries of a spline's design matrix that are not worth keeping sparse
 _BANDED = "a spline with this many coefficients or points is solved as a band system"
 
 
-def is_basis(model: Any) -> bool:
+def is_basis(model: Model) -> bool:
     """One of ours, or a function of x alone, which returns its design matrix."""
     if isinstance(model, Basis):
         return True
@@ -44,78 +50,48 @@ def is_basis(model: Any) -> bool:
     return not (signature.positional or signature.required or signature.takes_more or signature.takes_any_name)
 
 
-def fit_basis(basis: Any, x: Any, y: Any, p0: Any = None, **options: Any) -> Fit:
-    direct = {key: options.get(key) for key in _DIRECT}
-    if all(options.get(key) is None for key in ("bounds", "fixed")) and options.get("loss", "linear") == "linear":
-        if p0 is not None or options.get("jac") is not None:
+def fit_basis(call: FitCall) -> Fit:
+    options, p0 = call.options, call.p0
+    if options.bounds is None and options.fixed is None and options.loss == "linear":
+        if p0 is not None or options.jac is not None:
             raise ValueError("a basis is solved directly, and takes no p0 or jac; a model takes parameters after x")
-        method = options.get("method", "lm")
-        return _fit_directly(basis, x, y, "auto" if method in ("lm", "gauss-newton") else method, **direct)
+        return _fit_directly(call, "auto" if options.method in ("lm", "gauss-newton") else options.method)
     # Bounds and losses need iterations, which start from the plain solution.
-    if p0 is None and options.get("fixed") is not None:
+    if p0 is None and options.fixed is not None:
         raise ValueError("fixed holds parameters at p0, so p0 is needed")
-    linear = _fit_directly(
-        basis,
-        x,
-        y,
-        "auto",
-        **direct | {"progress": None, "compile": None if direct["compile"] is True else direct["compile"]},
-    )
+    compile = None if call.execution.compile is True else call.execution.compile
+    linear = _fit_directly(replace(call, execution=replace(call.execution, progress=None, compile=compile)), "auto")
     if p0 is None:
         xp = namespace(linear.params)
         p0 = xp.where(xp.isnan(linear.params), xp.zeros_like(linear.params), linear.params)
-    return fit_model(_Combination(basis, linear.names), x, y, p0, **options)
+    return fit_model(replace(call, model=_Combination(call.model, linear.names), p0=p0))
 
 
+@stored_as("Combination")
 @dataclass(frozen=True)
 class _Combination:
     """A basis as an ordinary model."""
 
-    basis: Any
+    basis: Model
     names: tuple[str, ...]
 
     @property
-    def __signature__(self) -> Any:
+    def __signature__(self) -> inspect.Signature:
         return inspect.Signature([inspect.Parameter(n, inspect.Parameter.POSITIONAL_ONLY) for n in ("x", *self.names)])
 
-    def __call__(self, x: Any, *params: Any) -> Any:
+    def __call__(self, x: Array, *params: Array) -> Array:
         design = self.basis(x)
         return sum(design[..., i] * param for i, param in enumerate(params))
 
 
-def _fit_directly(
-    basis: Any,
-    x: Any,
-    y: Any,
-    method: str,
-    *,
-    backend: Any,
-    compile: Any,
-    workers: Any,
-    progress: Any,
-    dtype: Any,
-    **rows: Any,
-) -> Fit:
+def _fit_directly(call: FitCall, method: str) -> Fit:
     check_choice("method", method, METHODS)
-    observed = check_observations(y)
+    basis, x, constraints, observed = call.model, call.x, call.options.constraints, check_observations(call.y)
     if not isinstance(basis, PolynomialBasis | SplineBasis):
-        design = basis(x if isinstance(x, tuple) else as_array(x, "x"))
-        fit = solve_rows(
-            design,
-            observed,
-            method=method,
-            dtype=dtype,
-            backend=backend,
-            compile=compile,
-            workers=workers,
-            progress=progress,
-            **rows,
-        )
-        return Fit(
-            BasisReader(tuple(f"c{i}" for i in range(len(fit.names))), fit._reader.complex_params, basis),
-            fit._data,
-            fit._route,
-        )
+        equations = Equations(basis(x if isinstance(x, tuple) else as_array(x, "x")), observed, call.weighting)
+        fit = solve_lstsq(LstsqCall(equations, LinearOptions(method, constraints, None), call.execution))
+        names = tuple(f"c{i}" for i in range(len(fit.names)))
+        return Fit(BasisReader(names, fit._reader.complex_params, basis), fit._data, fit._route)
     shape, n = tuple(observed.shape), basis._size
     points = along_observations(as_array(x, "x"), "x", "y", shape)
     if is_complex(points):
@@ -123,10 +99,10 @@ def _fit_directly(
     points = (
         namespace(points).broadcast_to(points, (*points.shape[:-1], shape[-1])) if points.shape[-1] == 1 else points
     )
-    weighting = check_weighting(rows["sigma"], rows["weights"], rows["where"], "y", shape)
-    limits = check_constraints(rows["constraints"], n)
-    site = find_site([observed, points, *weighting.values(), *limits.values()], backend, workers, progress, compile)
-    precision = choose_precision(site, dtype, observed, [points])
+    weighting = check_weighting(call.weighting, "y", shape)
+    limits = check_constraints(constraints, n)
+    placement = call.execution.placement([observed, points, *weighting.values(), *limits.values()])
+    precision = choose_precision(placement, call.execution.dtype, observed, [points])
     work = precision.work
     operands = {"x": Operand(points, 1, work)} | weighting_operands(weighting, work) | constraint_operands(limits, work)
     batch = broadcast_batch({"y": shape[:-1]} | {key: operand.batch for key, operand in operands.items()})
@@ -135,15 +111,15 @@ def _fit_directly(
     flags = (as_complex,) * n
 
     if isinstance(basis, PolynomialBasis):
-        solved = _fit_polynomial(basis, operands, as_complex, method, site, precision, batch)
+        solved = _fit_polynomial(basis, operands, as_complex, method, placement, precision, batch)
         return Fit(PolynomialReader(basis._names, flags, basis), *solved)
     if method != "auto" or (n <= 32 and n * shape[-1] <= _MOST_DENSE):
-        solved = solve_equations(operands, n, as_complex, method, site, precision, expand=Expand(basis))
+        solved = solve_equations(operands, n, as_complex, method, placement, precision, expand=Expand(basis))
     elif limits or as_complex:
-        route = unfused(site, _BANDED)
-        solved = Solved(_fit_sparse_rows(basis, points, observed, weighting, rows["constraints"], dtype), route)
+        route = unfused(placement, _BANDED)
+        solved = Solved(_fit_sparse_rows(basis, points, call), route)
     else:
-        return Fit(BandReader(basis._names, flags, basis), *_fit_band(basis, operands, site, precision, batch))
+        return Fit(BandReader(basis._names, flags, basis), *_fit_band(basis, operands, placement, precision, batch))
     return Fit(BasisReader(basis._names, flags, basis), *solved)
 
 
@@ -152,51 +128,47 @@ def _fit_polynomial(
     operands: dict[str, Operand],
     as_complex: bool,
     method: str,
-    site: Site,
+    placement: Placement,
     precision: Precision,
     batch: tuple[int, ...],
 ) -> Solved:
     given = {key: operand for key, operand in operands.items() if key in ("x", "where")}
     # Found in the result's precision, so that `predict` maps x exactly as the fit did.
-    plan = Plan((Stage(data_range, tile_size(site, 32 * operands["x"].core_shape[0])),), precision.result)
-    quiet = replace(site.without_fusion(), progress=None)
+    plan = Plan((Stage(ByName(data_range), tile_size(placement, 32 * operands["x"].core_shape[0])),), precision.result)
+    quiet = replace(placement.without_fusion(), progress=None)
     span = solve_batch(plan, given, np.broadcast_shapes(*(o.batch for o in given.values())), quiet).outputs
     operands = operands | {key: Operand(array, 0, precision.work) for key, array in span.items()}
     outputs, route = solve_equations(
-        operands, basis._size, as_complex, method, site, precision, expand=ExpandOverRange(basis)
+        operands, basis._size, as_complex, method, placement, precision, expand=ExpandOverRange(basis)
     )
-    return Solved(outputs | {key: site.home.xp.broadcast_to(array, batch) for key, array in span.items()}, route)
+    return Solved(
+        outputs | {key: placement.storage.xp.broadcast_to(array, batch) for key, array in span.items()}, route
+    )
 
 
 def _fit_band(
-    basis: SplineBasis, operands: dict[str, Operand], site: Site, precision: Precision, batch: tuple[int, ...]
+    basis: SplineBasis, operands: dict[str, Operand], placement: Placement, precision: Precision, batch: tuple[int, ...]
 ) -> Solved:
     n, width, size = basis._size, basis._degree + 1, precision.work.itemsize
-    tile = tile_size(site, size * (operands["b"].core_shape[0] * (width + 2) + 4 * n * width))
-    route, banded = unfused(site, _BANDED), BandFit(basis, least_norm=False)
+    tile = tile_size(placement, size * (operands["b"].core_shape[0] * (width + 2) + 4 * n * width))
+    route, banded = unfused(placement, _BANDED), BandFit(basis, least_norm=False)
     stages = (
         Stage(banded, tile),
-        Stage(BandFit(basis, least_norm=True), min(tile, tile_size(site, 8 * size * n * n))),
+        Stage(BandFit(basis, least_norm=True), min(tile, tile_size(placement, 8 * size * n * n))),
     )
     rule = Rule(("params", "chi2", "band", "noise", "weight_sum"), Through(banded))
     plan = Plan(stages[: 1 + (n <= MOST_PROJECTED)], precision.result, rules=(rule,), usable=has_derivatives)
-    return Solved(solve_batch(plan, operands, batch, site).outputs, route)
+    return Solved(solve_batch(plan, operands, batch, placement).outputs, route)
 
 
-def _fit_sparse_rows(
-    basis: SplineBasis,
-    points: Array,
-    observed: Array,
-    weighting: dict[str, Array],
-    constraints: Any,
-    dtype: Any,
-) -> dict[str, Any]:
+def _fit_sparse_rows(basis: SplineBasis, points: Array, call: FitCall) -> Stored:
     """Constraints fill the band in, so the normal matrix is dense; the rows need not be."""
-    site = find_site([points])
-    with site.entered():
-        xp, x = site.backend.xp, site.place(points, site.widest_float)
+    placement = find_placement([points])
+    with placement.entered():
+        xp, x = placement.backend.xp, placement.place(points, placement.widest_float)
         first, values = basis._local(x)
         design = xp.where(xp.isfinite(x)[..., None], xp.stack(values, axis=-1), x[..., None])
         columns = xp.stack([first + j for j in range(len(values))], axis=-1)
-    equations = NormalEquations(basis._size, dtype=dtype).add(design, observed, columns=columns, **weighting)
-    return equations.solve(constraints=constraints)._data
+    rows = Equations(design, call.y, call.weighting, columns=columns)
+    accumulator = NormalEquations(basis._size, dtype=call.execution.dtype)._with_rows(rows)
+    return accumulator.solve(constraints=call.options.constraints)._data

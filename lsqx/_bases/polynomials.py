@@ -1,23 +1,17 @@
 """Polynomials: fitted and stored as Chebyshev series over the data's range, and reported in the caller's basis."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from .._backend import Array, Tile, backend_of, batch_first, batch_last, namespace
-from .._inputs.arrays import broadcast_batch
+from .._inputs.arrays import ArrayLike, broadcast_batch
 from .._linalg.pseudo_inverse import orthonormalised
-from .._linalg.stacks import (
-    apply,
-    finite_or_zero,
-    identity,
-    nonzero_or_one,
-    times,
-    transpose,
-)
+from .._linalg.stacks import apply, finite_or_zero, identity, nonzero_or_one, times, transpose
 from .._linear.design_reader import DesignReader
+from .._linear.rows import Inputs
 from .._result.reader import Stored, null_vectors, scaled_cov
+from .._stored import stored_as
 from .basis import Basis, points_beside, with_gaps_of
 
 
@@ -55,10 +49,10 @@ class PolynomialBasis(Basis):
         return backend.xp.stack(columns, axis=1)
 
 
-def data_range(tile: Tile) -> Tile:
+def data_range(x: Array, where: Array | None = None) -> Tile:
     """The middle of each problem's x, and half its extent. They only condition the fit, so they carry no derivative."""
-    xp, x = namespace(tile["x"]), tile["x"]
-    usable = xp.isfinite(x) & tile["where"] if "where" in tile else xp.isfinite(x)
+    xp = namespace(x)
+    usable = xp.isfinite(x) if where is None else xp.isfinite(x) & where
     low, high = xp.min(xp.where(usable, x, xp.inf), axis=0), xp.max(xp.where(usable, x, -xp.inf), axis=0)
     middle = finite_or_zero(low / 2 + high / 2)
     return {
@@ -73,16 +67,16 @@ class ExpandOverRange:
 
     basis: PolynomialBasis
 
-    def __call__(self, tile: Tile) -> Tile:
-        xp, x, middle, reach = namespace(tile["x"]), tile["x"], tile["middle"], tile["reach"]
+    def __call__(self, inputs: Inputs) -> Inputs:
+        xp, x, middle, reach, C = namespace(inputs.x), inputs.x, inputs.middle, inputs.reach, inputs.C
         u = xp.where(xp.isfinite(x), (finite_or_zero(x) - middle) / reach, 0.0)
-        design = with_gaps_of(x, xp.stack(chebyshev(u, self.basis.degree), axis=1))
-        made = {"A": design}
-        if "C" in tile:
-            made["C"] = times(tile["C"], xp.astype(self.basis._conversion(middle, reach), tile["C"].dtype))
-        return made
+        return inputs._replace(
+            A=with_gaps_of(x, xp.stack(chebyshev(u, self.basis.degree), axis=1)),
+            C=None if C is None else times(C, xp.astype(self.basis._conversion(middle, reach), C.dtype)),
+        )
 
 
+@stored_as("PolynomialReader")
 @dataclass(frozen=True)
 class PolynomialReader(DesignReader):
     basis: PolynomialBasis
@@ -100,7 +94,7 @@ class PolynomialReader(DesignReader):
     def null_vectors(self, data: Stored) -> Array | None:
         return self._maps(data)[1]
 
-    def design(self, data: Stored, x: Any) -> Array:
+    def design(self, data: Stored, x: ArrayLike) -> Array:
         points = points_beside(data, x)
         if points.ndim == 0:
             return self.design(data, points[None])
@@ -108,7 +102,7 @@ class PolynomialReader(DesignReader):
         u = (points - data["middle"][..., None]) / data["reach"][..., None]
         return namespace(u).stack(chebyshev(u, self.basis.degree), axis=-1) + 0 * u[..., None]
 
-    def predict(self, data: Stored, x: Any) -> Array:
+    def predict(self, data: Stored, x: ArrayLike) -> Array:
         # Where the data leave the curve free, it must still be the curve that `params` describe.
         shift = self._maps(data)[2]
         if shift is not None:
@@ -118,7 +112,7 @@ class PolynomialReader(DesignReader):
         values = super().predict(data, x)
         return values if np.ndim(x) else values[..., 0]
 
-    def predict_stderr(self, data: Stored, x: Any) -> Array:
+    def predict_stderr(self, data: Stored, x: ArrayLike) -> Array:
         errors = super().predict_stderr(data, x)
         return errors if np.ndim(x) else errors[..., 0]
 

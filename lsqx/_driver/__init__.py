@@ -1,6 +1,31 @@
 """Running a plan: tiles, threads, pooled stragglers, XLA programs and fused kernels."""
 
 from .batch import Solved, solve_batch
-from .fusing import unfused
+from .fused.choice import unfused
+from .placement import Compile, Placement, Progress, check_compile, find_placement
+from .plan import ByName, Fusion, Operand, Patched, Plan, Route, Rule, Stage, Through
+from .results import densify
+from .tiles import read, tile_size
 
-__all__ = ["Solved", "solve_batch", "unfused"]
+__all__ = [
+    "ByName",
+    "Compile",
+    "Fusion",
+    "Operand",
+    "Patched",
+    "Placement",
+    "Plan",
+    "Progress",
+    "Route",
+    "Rule",
+    "Solved",
+    "Stage",
+    "Through",
+    "check_compile",
+    "densify",
+    "find_placement",
+    "read",
+    "solve_batch",
+    "tile_size",
+    "unfused",
+]

@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
-from .._backend import Operand, Tile, read
-from .._backend.tiles import Rows
+from .._backend import Tile
 from .._record.tracer import Layout
+from .plan import Operand
+from .tiles import Rows, read
 
 
 class Feed(NamedTuple):

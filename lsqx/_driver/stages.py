@@ -8,11 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Backend, Kernel, Operand, Plan, Site, Stage, Tile, read
-from .._backend.tiles import Results, Rows, padded, row_count
+from .._backend import Backend, Kernel, Tile
 from .feed import Feed
-from .fusing import Fuser
+from .fused.choice import Fuser
+from .placement import Placement
+from .plan import Operand, Plan, Stage
+from .results import Results
 from .threads import in_threads
+from .tiles import Rows, padded, read, row_count
 
 # Runs a kernel on tiles of the given size, with the batch first on both sides.
 Runner = Callable[[Kernel, Tile, int], Tile]
@@ -22,28 +25,30 @@ def run_stages(
     plan: Plan,
     operands: dict[str, Operand],
     batch: tuple[int, ...],
-    site: Site,
+    placement: Placement,
     run: Runner,
     store: Backend,
     threads: int,
     fuser: Fuser | None = None,
-) -> dict[str, Any]:
+) -> Tile:
     total = math.prod(batch)
-    results = Results(plan, total, store, site.device)
-    common = _placed({k: read(o, batch, slice(0, 1)) for k, o in operands.items() if o.shared and not o.expand}, site)
+    results = Results(plan, total, store, placement.device)
+    common = _placed(
+        {k: read(o, batch, slice(0, 1)) for k, o in operands.items() if o.shared and not o.expand}, placement
+    )
     if plan.prepare is not None:
-        common |= _placed(run(plan.prepare, common, 1), site)
+        common |= _placed(run(plan.prepare, common, 1), placement)
     own = {key: operand for key, operand in operands.items() if key not in common}
 
     def feed_for(stage: Stage) -> Feed:
-        counts = _placed({key: np.full(1, value, np.int32) for key, value in stage.counts}, site)
+        counts = _placed({key: np.full(1, value, np.int32) for key, value in stage.counts}, placement)
         carried = {key: own[key]._replace(array=results.in_batch(output, batch)) for key, output in stage.carry}
         return Feed(common | counts, own | carried, frozenset(carried), batch)
 
     def by_arrays(stage: Stage, feed: Feed, rows: Rows) -> Tile:
-        if not site.backend.compiles:
+        if not placement.backend.compiles:
             return run(stage.kernel, feed.tile(rows), stage.tile)
-        count, taken = row_count(rows), padded(rows, _call_size(stage, total, site))
+        count, taken = row_count(rows), padded(rows, _call_size(stage, total, placement))
         filled = {"filled": np.arange(row_count(taken)) < count}  # a kernel may skip the padding
         return {key: array[:count] for key, array in run(stage.kernel, feed.tile(taken) | filled, stage.tile).items()}
 
@@ -61,23 +66,23 @@ def run_stages(
         fused = fuser and fuser.fuse(stage, row_count(waiting), feed, results)
         if stage.only_fused and not fused:
             continue
-        size = fused.tile if fused else _call_size(stage, total, site)
+        size = fused.tile if fused else _call_size(stage, total, placement)
         task = partial(solve, stage, fused or partial(by_arrays, stage, feed))
         is_threaded = fused.is_threaded if fused else threads > 1 and row_count(waiting) > size
         counts: Any = (
-            in_threads(task, _cut(waiting, size), site, threads) if is_threaded else _in_turn(task, waiting, size)
+            in_threads(task, _cut(waiting, size), placement, threads) if is_threaded else _in_turn(task, waiting, size)
         )
         with contextlib.closing(counts):
             for finished in counts:
                 done += finished
-                if site.progress is not None:
-                    site.progress(done, total)
+                if placement.progress is not None:
+                    placement.progress(done, total)
     return results.collect(batch)
 
 
-def _placed(tile: Tile, site: Site) -> Tile:
+def _placed(tile: Tile, placement: Placement) -> Tile:
     """On the device once, and not again for each tile. XLA's programs take their arguments from the host."""
-    return tile if site.backend.compiles else {key: site.place(array) for key, array in tile.items()}
+    return tile if placement.backend.compiles else {key: placement.place(array) for key, array in tile.items()}
 
 
 def _part(rows: Rows, start: int, size: int) -> Rows:
@@ -104,9 +109,9 @@ def _in_turn(solve: Callable[[Rows], int], rows: Rows, size: int) -> Iterator[in
         yield finished
 
 
-def _call_size(stage: Stage, total: int, site: Site) -> int:
+def _call_size(stage: Stage, total: int, placement: Placement) -> int:
     """Compiled, it is a power of two, so that batches of nearly the same size share a program."""
-    if not site.backend.compiles:
+    if not placement.backend.compiles:
         return stage.tile
     rounded = 1 << (total - 1).bit_length()
-    return min(rounded, max(stage.tile, min(rounded // 8, stage.tile * stage.group * site.backend.groups_tiles)))
+    return min(rounded, max(stage.tile, min(rounded // 8, stage.tile * stage.group * placement.backend.groups_tiles)))

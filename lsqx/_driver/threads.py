@@ -5,18 +5,20 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from itertools import islice
 
-from .._backend import Site
 from .._backend.eager_loop import cancelled
-from .._backend.tiles import Rows
+from .placement import Placement
+from .tiles import Rows
 
 
-def in_threads(solve: Callable[[Rows], int], tiles: Sequence[Rows], site: Site, threads: int) -> Iterator[int]:
+def in_threads(
+    solve: Callable[[Rows], int], tiles: Sequence[Rows], placement: Placement, threads: int
+) -> Iterator[int]:
     stop = ctypes.c_bool(False)
-    inherited = site.backend.thread_settings()
+    inherited = placement.backend.thread_settings()
 
     def work(rows: Rows) -> int:
         cancelled.set(stop)
-        with inherited(), site.entered():
+        with inherited(), placement.entered():
             return solve(rows)
 
     queue = iter(tiles)

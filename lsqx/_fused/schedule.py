@@ -26,7 +26,7 @@ class Reduction(NamedTuple):
 
 @dataclass(eq=False)
 class Pass:
-    """A visit to every observation."""
+    """A loop over all the observations."""
 
     values: list[Expression]  # for each row, operands first
     reductions: list[Reduction]
@@ -94,7 +94,7 @@ class _Planner:
     def __init__(self, needed: list[Expression]) -> None:
         self._members: dict[Scope, list[Expression]] = defaultdict(list)
         self.reads: dict[Scope, dict[Expression, None]] = defaultdict(dict)  # of the scope just around each
-        self._visited: set[Expression] = set()
+        self._scheduled: set[Expression] = set()
         self._uses = Counter(source for expression in needed for source in expression.sources)
         for expression in needed:
             self._members[expression.scope].append(expression)
@@ -162,12 +162,12 @@ class _Planner:
         while todo:
             if not (expression := todo.pop()).per_row or expression in values:
                 continue
-            if expression.scope is not scope or expression.operation == "input" or expression in self._visited:
+            if expression.scope is not scope or expression.operation == "input" or expression in self._scheduled:
                 reads.add(expression)
             else:
                 values.add(expression)
                 todo += expression.sources
-        self._visited |= values
+        self._scheduled |= values
         return Pass(_by_age(values), reductions, _by_age(reads))
 
 

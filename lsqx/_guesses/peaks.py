@@ -3,9 +3,10 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._backend import Array, namespace
+from .._inputs.calls import Model
 from .._linalg.stacks import as_number, nonzero_or_one
 from .tools import Samples, best_shape
 
@@ -56,7 +57,7 @@ def _best_peak(
     return [amplitudes[0, :], *(shape[i, :] for i in range(shape.shape[0])), amplitudes[1, :]]
 
 
-def line_peak(model: Any, samples: Samples) -> list[Array]:
+def line_peak(model: Model, samples: Samples) -> list[Array]:
     def shape_of(moments: _Moments, factor: float) -> list[Array]:
         return [moments.centre[0], factor * moments.spread[0][0] ** 0.5]
 
@@ -84,7 +85,7 @@ def _rotated(moments: _Moments, factor: float) -> list[Array]:
     ]
 
 
-def _spot(shape_of: Callable[[_Moments, float], list[Array]], model: Any, samples: Samples) -> list[Array]:
+def _spot(shape_of: Callable[[_Moments, float], list[Array]], model: Model, samples: Samples) -> list[Array]:
     return _best_peak(samples, shape_of, lambda *shape: model(samples.xs, 1.0, *shape, 0.0))
 
 

@@ -2,17 +2,16 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._backend import Array, Tile, backend_of, namespace, on_its_device
-from .._inputs.arrays import as_real
-from .._inputs.observations import along_observations
+from .._inputs.arrays import ArrayLike, as_real
+from .._inputs.observations import along_observations, check_observations
+from .._inputs.predictors import is_several
 from .._linalg.cholesky import solve_symmetric
 from .._linalg.stacks import as_number, diagonal, dot, epsilon, finite_or_zero, nonzero_or_one, power_of_two
 from .._linear.batched import run_batched
-from .._nonlinear.curve import without_gaps
-from .._nonlinear.fit import check_observations
-from .._nonlinear.predictors import is_several
+from .._model.curve import without_gaps
 
 
 class Samples(NamedTuple):
@@ -107,10 +106,10 @@ class Guess:
     predictors: int = 1
 
     @on_its_device
-    def __call__(self, x: Any, y: Any) -> Array:
+    def __call__(self, x: ArrayLike, y: ArrayLike) -> Array:
         return self._run(x, y, None, None)
 
-    def _run(self, x: Any, y: Any, backend: str | None, workers: int | None) -> Array:
+    def _run(self, x: ArrayLike, y: ArrayLike, backend: str | None, workers: int | None) -> Array:
         """`fit` comes in here, with its own `backend` and `workers`."""
         observed = check_observations(as_real(y, "y"))
         parts = list(x) if is_several(x) else [as_real(x, "x")]
@@ -128,13 +127,10 @@ class Guess:
 class _Kernel:
     guess: Guess
 
-    def __call__(self, tile: Tile) -> Tile:
-        backend = backend_of(tile["y"])
-        xp, y = backend.xp, backend.contiguous(tile["y"])
-        xs = [
-            xp.broadcast_to(tile[f"x[{i}]"], (y.shape[0], tile[f"x[{i}]"].shape[1]))
-            for i in range(self.guess.predictors)
-        ]
+    def __call__(self, y: Array, **predictors: Array) -> Tile:
+        backend = backend_of(y)
+        xp, y = backend.xp, backend.contiguous(y)
+        xs = [xp.broadcast_to(x, (y.shape[0], x.shape[1])) for _, x in sorted(predictors.items())]
         present = xp.isfinite(y)
         for x in xs:
             present = present & xp.isfinite(x)

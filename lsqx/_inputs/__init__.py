@@ -1,1 +1,1 @@
-"""Checking and broadcasting arguments, once, at the door."""
+"""A call's arguments: their records, and checking and broadcasting them, once."""

@@ -5,7 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import NUMPY, Array, Site, backend_of
+from .._backend import NUMPY, Array, DType, Foreign, backend_of
+from .._driver import Placement
+
+# What a caller may give for an array: a number, a nest of lists, or a container of any library. `as_array` checks it.
+ArrayLike = Any
 
 _KINDS = {"U": "text", "S": "text", "T": "text", "M": "dates", "m": "time spans", "V": "records"}
 _REMEDIES = {
@@ -16,7 +20,7 @@ _REMEDIES = {
 }
 
 
-def as_array(value: Any, name: str) -> Array:
+def as_array(value: ArrayLike, name: str) -> Array:
     """A numeric array of some backend. Large arrays are not copied here: tiles of them are converted later."""
     if backend_of(value) is not NUMPY:
         return value
@@ -32,7 +36,7 @@ def as_array(value: Any, name: str) -> Array:
     return array
 
 
-def first_device_array(value: Any) -> Array | None:
+def first_device_array(value: ArrayLike) -> Array | None:
     if isinstance(value, list | tuple):
         if value and isinstance(value[0], int | float) and len(value) > 100:
             return None
@@ -51,7 +55,7 @@ def beside(array: Array, like: Array) -> Array:
     return backend.from_host(NUMPY.cast(array, like_kind(backend.widest_float(device), array)), device)
 
 
-def _stack_on_device(items: Any, like: Array, name: str) -> Array:
+def _stack_on_device(items: ArrayLike, like: Array, name: str) -> Array:
     backend = backend_of(like)
     arrays = [beside(as_array(item, name), like) for item in items]
     dtype = np.result_type(*map(dtype_of, arrays))
@@ -62,7 +66,7 @@ def _refuse(name: str, what: str) -> None:
     raise TypeError(f"{name} holds {what}, but numbers were expected; {_REMEDIES[what]}")
 
 
-def _from_any(value: Any, name: str) -> np.ndarray:
+def _from_any(value: ArrayLike, name: str) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray):
         return value
     if hasattr(value, "toarray"):
@@ -75,7 +79,7 @@ def _from_any(value: Any, name: str) -> np.ndarray:
         raise ValueError(f"{name} is ragged: its rows differ in length. Pad them with NaN to one length") from error
 
 
-def _from_pandas(table: Any) -> np.ndarray:
+def _from_pandas(table: Foreign) -> np.ndarray:
     dtypes = list(table.dtypes) if table.ndim == 2 else [table.dtype]
     if all(isinstance(dtype, np.dtype) for dtype in dtypes) or any(dtype.kind not in "biuf" for dtype in dtypes):
         return table.to_numpy()
@@ -116,7 +120,7 @@ def like_kind(real: np.dtype, array: Array) -> np.dtype:
     return np.result_type(real, np.complex64) if is_complex(array) else real
 
 
-def as_real(value: Any, name: str) -> Array:
+def as_real(value: ArrayLike, name: str) -> Array:
     array = as_array(value, name)
     if is_complex(array):
         raise TypeError(f"{name} must be real, but it is {dtype_of(array)}")
@@ -136,7 +140,7 @@ class Precision(NamedTuple):
     result: np.dtype
 
 
-def working_dtype(dtype: Any, widest: np.dtype) -> np.dtype:
+def working_dtype(dtype: DType, widest: np.dtype) -> np.dtype:
     if dtype is None:
         return widest
     try:
@@ -151,8 +155,8 @@ def working_dtype(dtype: Any, widest: np.dtype) -> np.dtype:
     return np.dtype(chosen)
 
 
-def choose_precision(site: Site, dtype: Any, observed: Array, others: Iterable[Array]) -> Precision:
-    widest = site.widest_float
+def choose_precision(placement: Placement, dtype: DType, observed: Array, others: Iterable[Array]) -> Precision:
+    widest = placement.widest_float
     work = working_dtype(dtype, widest)
     given = [own_precision(observed) or work, *filter(None, map(own_precision, others))]
     return Precision(work, min(np.result_type(np.float32, *given), widest, key=lambda d: d.itemsize))
@@ -170,12 +174,12 @@ def broadcast_batch(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
         ) from None
 
 
-def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
 
 
-def check_number(name: str, value: Any, positive: bool = False) -> Array:
+def check_number(name: str, value: object, positive: bool = False) -> Array:
     """A real scalar that is at least zero. One that is being traced is taken on trust."""
     array = as_real(value, name)
     if array.ndim != 0:

@@ -1,16 +1,40 @@
-"""The argument `constraints=(C, d)`, and its real form."""
+"""Bounds, and the argument `constraints=(C, d)` with its real form."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, Operand, Tile, backend_of, namespace
+from .._backend import Array, backend_of, namespace
+from .._driver import Operand
 from .._linalg.stacks import finite_or_zero
-from .arrays import as_array, is_complex, like_kind
+from .arrays import ArrayLike, as_array, is_complex, like_kind
 
 
-def check_constraints(constraints: Any, n: int) -> dict[str, Array]:
+class Bounds(NamedTuple):
+    """In a kernel: (n, B or 1) each."""
+
+    lower: Array
+    upper: Array
+
+    def touches(self, params: Array) -> Array:
+        return (params <= self.lower) | (params >= self.upper)
+
+
+class Constraints(NamedTuple):
+    """In a kernel: C params = d, with C (k, n, B or 1) and d (k, B or 1)."""
+
+    C: Array
+    d: Array
+
+
+def within(bounds: Bounds | None, params: Array) -> Array:
+    """The nearest point that meets the bounds."""
+    xp = namespace(params)
+    return params if bounds is None else xp.minimum(xp.maximum(params, bounds.lower), bounds.upper)
+
+
+def check_constraints(constraints: ArrayLike, n: int) -> dict[str, Array]:
     """C as (..., k, n) and d as (..., k), or nothing."""
     if constraints is None:
         return {}
@@ -56,25 +80,39 @@ def real_columns(matrix: Array, conjugate: Array | None = None) -> Array:
     return xp.reshape(xp.stack([plus, 1j * minus], axis=2), (plus.shape[0], 2 * plus.shape[1], plus.shape[2]))
 
 
-def real_constraints(tile: Tile, complex_unknowns: Sequence[bool]) -> tuple[Array | None, Array | None]:
-    """C and d for the real unknowns, with two rows for each complex equation. Non-finite entries become 0."""
-    if "C" not in tile:
-        return None, None
-    matrix, targets = finite_or_zero(tile["C"]), finite_or_zero(tile["d"]) if "d" in tile else None
+def real_constraints(C: Array | None, d: Array | None, complex_unknowns: Sequence[bool]) -> Constraints | None:
+    """For the real unknowns, with two rows for each complex equation. Non-finite entries become 0."""
+    if C is None:
+        return None
+    matrix, targets = finite_or_zero(C), None if d is None else finite_or_zero(d)
     if not any(complex_unknowns):
-        return matrix, targets
+        return Constraints(matrix, targets)
     kept = np.flatnonzero([[True, imaginary] for imaginary in complex_unknowns])
     columns = backend_of(matrix).take(real_columns(matrix), kept, 1)
-    return real_pairs(columns), None if targets is None else real_pairs(targets)
+    return Constraints(real_pairs(columns), None if targets is None else real_pairs(targets))
 
 
-def invalid_constraints(tile: Tile) -> Array | bool:
-    if "C" not in tile:
+def invalid_constraints(C: Array | None, d: Array | None) -> Array | bool:
+    if C is None:
         return False
-    xp = namespace(tile["C"])
-    return ~(xp.all(xp.isfinite(tile["C"]), axis=(0, 1)) & xp.all(xp.isfinite(tile["d"]), axis=0))
+    xp = namespace(C)
+    return ~(xp.all(xp.isfinite(C), axis=(0, 1)) & xp.all(xp.isfinite(d), axis=0))
 
 
 def check_real_constraints(constraints: dict[str, Array]) -> None:
     if any(is_complex(array) for array in constraints.values()):
         raise TypeError("constraints are complex, but all the parameters are real")
+
+
+def bounds_as_pair(bounds: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        return bounds.lb, bounds.ub
+    if isinstance(bounds, Mapping):
+        for name, pair in bounds.items():
+            if not hasattr(pair, "__len__") or len(pair) != 2:
+                raise ValueError(f"bounds[{name!r}] must be a pair (lower, upper), not {pair!r}")
+        return {name: pair[0] for name, pair in bounds.items()}, {name: pair[1] for name, pair in bounds.items()}
+    if not hasattr(bounds, "__len__") or len(bounds) != 2:
+        came = f"{len(bounds)} items" if hasattr(bounds, "__len__") else repr(bounds)
+        raise ValueError(f"bounds must be (lower, upper) or {{name: (lower, upper)}}, not {came}")
+    return bounds[0], bounds[1]

@@ -1,27 +1,45 @@
 """Which observations count, and how much: `sigma`, `weights`, `where`, and missing values."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, Operand, Tile, backend_of, namespace
+from .._backend import Array, as_tile, backend_of, namespace
+from .._driver import Operand
 from .._linalg.stacks import count
-from .arrays import as_array, as_real, dtype_of
+from .._stored import stored_as
+from .arrays import ArrayLike, as_array, as_real, dtype_of
 
-WEIGHTING = ("sigma", "weights", "where")
+
+@stored_as("Weighting")
+class Weighting(NamedTuple):
+    """The arguments of these names: as they were given, as checked arrays, or as a kernel gets them."""
+
+    sigma: Array = None
+    weights: Array = None
+    where: Array = None
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.sigma is not None or self.weights is not None
 
 
-def check_weighting(sigma: Any, weights: Any, where: Any, data: str, shape: tuple[int, ...]) -> dict[str, Array]:
+def check_weighting(given: Weighting, data: str, shape: tuple[int, ...]) -> dict[str, Array]:
     """The arguments that were given, as arrays whose last axis fits the observations of `data`."""
-    if sigma is not None and weights is not None:
+    if given.sigma is not None and given.weights is not None:
         raise ValueError("give sigma (known standard deviations) or weights (relative ones), not both")
-    given = {name: as_real(v, name) for name, v in (("sigma", sigma), ("weights", weights)) if v is not None}
-    if where is not None:
-        given["where"] = as_array(where, "where")
-        if dtype_of(given["where"]).kind not in "biu":
-            raise TypeError(f"where must hold booleans, not {dtype_of(given['where'])}")
-    return {name: along_observations(array, name, data, shape) for name, array in given.items()}
+    arrays = {name: (as_array if name == "where" else as_real)(value, name) for name, value in as_tile(given).items()}
+    if "where" in arrays and dtype_of(arrays["where"]).kind not in "biu":
+        raise TypeError(f"where must hold booleans, not {dtype_of(arrays['where'])}")
+    return {name: along_observations(array, name, data, shape) for name, array in arrays.items()}
+
+
+def check_observations(y: ArrayLike) -> Array:
+    observed = as_array(y, "y")
+    if observed.ndim == 0 or observed.shape[-1] == 0:
+        raise ValueError(f"y has shape {tuple(observed.shape)}, but it needs observations on its last axis")
+    return observed
 
 
 def along_observations(array: Array, name: str, data: str, shape: tuple[int, ...]) -> Array:
@@ -40,7 +58,7 @@ def weighting_operands(weighting: dict[str, Array], work: np.dtype) -> dict[str,
     return {name: Operand(a, 1, np.dtype(bool) if name == "where" else work) for name, a in weighting.items()}
 
 
-class Weighed(NamedTuple):
+class Weights(NamedTuple):
     """The weights of a tile's observations. Arrays are (m, B) or (B,), and B may be 1."""
 
     root: Array | None  # square roots of the weights, zero where missing; None if all are 1
@@ -65,13 +83,13 @@ class Weighed(NamedTuple):
         xp = namespace(like)
         return xp.astype(self.n_obs, like.dtype) if self.root is None else xp.sum(self.root * self.root, axis=0)
 
-    def twice(self) -> "Weighed":
+    def twice(self) -> "Weights":
         """For the real and then the imaginary parts of complex observations."""
         root = None if self.root is None else namespace(self.root).concat([self.root, self.root])
-        return Weighed(root, 2 * self.n_obs, self.invalid)
+        return Weights(root, 2 * self.n_obs, self.invalid)
 
 
-def weigh(tile: Tile, data: Sequence[Array], rows: int, like: Array) -> Weighed:
+def weigh(weighting: Weighting, data: Sequence[Array], rows: int, like: Array) -> Weights:
     """Apply the rules for missing and invalid observations to `data`, arrays of shape (m, B) or (m, n, B).
 
     An invalid problem keeps no observation, so that nothing infinite reaches the arithmetic.
@@ -79,27 +97,26 @@ def weigh(tile: Tile, data: Sequence[Array], rows: int, like: Array) -> Weighed:
     backend = backend_of(like)
     xp = backend.xp
     suspect = [array for array in data if backend.compiles or not backend.surely_all(xp.isfinite(array))]
-    if not suspect and not any(name in tile for name in WEIGHTING):
-        return Weighed(None, backend.full((1,), rows, like, xp.int32), backend.full((1,), False, like, xp.bool))
+    if not suspect and all(array is None for array in weighting):
+        return Weights(None, backend.full((1,), rows, like, xp.int32), backend.full((1,), False, like, xp.bool))
     present = backend.full((rows, 1), True, like, xp.bool)
     wrong = ~present
     for array in suspect:
         missing, infinite = xp.isnan(array), xp.isinf(array)
         present = present & ~(missing if array.ndim == 2 else xp.any(missing, axis=1))
         wrong = wrong | (infinite if array.ndim == 2 else xp.any(infinite, axis=1))
-    if "where" in tile:
-        present = present & tile["where"]
+    sigma, weights, where = weighting
+    if where is not None:
+        present = present & where
     root: Array = 1.0
-    if "sigma" in tile:
-        sigma = tile["sigma"]
+    if sigma is not None:
         present, wrong = present & (sigma < xp.inf), wrong | (sigma <= 0)
         root = 1 / xp.where((sigma > 0) & (sigma < xp.inf), sigma, 1.0)
-    elif "weights" in tile:
-        weights = tile["weights"]
+    elif weights is not None:
         present, wrong = present & (xp.abs(weights) > 0), wrong | (weights < 0) | xp.isinf(weights)
         root = xp.sqrt(xp.where((weights > 0) & (weights < xp.inf), weights, 1.0))
     invalid = xp.any(present & wrong, axis=0)
-    return Weighed(xp.astype(present & ~invalid, like.dtype) * root, count(present), invalid)
+    return Weights(xp.astype(present & ~invalid, like.dtype) * root, count(present), invalid)
 
 
 def real_rows(values: Array) -> Array:

@@ -2,13 +2,13 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
 
-from .._backend import Progress, require
+from .._backend import require
+from .._driver import Progress
 
 
 @contextlib.contextmanager
-def reporting(progress: Any) -> Iterator[Progress | None]:
+def reporting(progress: Progress | bool | None) -> Iterator[Progress | None]:
     """A callable that takes (done, total), or None. A bar lasts as long as the context."""
     if progress is None or progress is False or callable(progress):
         yield progress or None

@@ -1,13 +1,11 @@
 """Small algebra on stacks of vectors (n, B) and matrices (k, n, B). A batch axis of length 1 broadcasts."""
 
-from typing import Any
-
 import numpy as np
 
 from .._backend import Array, backend_of, namespace
 
 
-def limits(array: Array) -> Any:
+def limits(array: Array) -> np.finfo:
     return np.finfo(backend_of(array).numpy_dtype(array.dtype))
 
 
@@ -32,6 +30,10 @@ def spread(array: Array, batch: int) -> Array:
 def join(arrays: list[Array], axis: int = 0) -> Array:
     batch = max(array.shape[-1] for array in arrays)
     return namespace(arrays[0]).concat([spread(array, batch) for array in arrays], axis=axis)
+
+
+def with_column(matrix: Array, column: Array) -> Array:
+    return join([matrix, column[:, None, :]], axis=1)
 
 
 def transpose(matrix: Array) -> Array:

@@ -1,22 +1,23 @@
 """Predictions from a linear fit, whose `x` is a design matrix."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from .._backend import Array, backend_of
-from .._inputs.arrays import as_array, beside, broadcast_batch, dtype_of, is_complex, like_kind
+from .._inputs.arrays import ArrayLike, as_array, beside, broadcast_batch, dtype_of, is_complex, like_kind
 from .._result.reader import Reader, Stored, complex_from
+from .._stored import stored_as
 
 
+@stored_as("DesignReader")
 @dataclass(frozen=True)
 class DesignReader(Reader):
     @property
     def x_form(self) -> str:
         return "single" if hasattr(self, "basis") else "design"
 
-    def design(self, data: Stored, x: Any) -> Array:
+    def design(self, data: Stored, x: ArrayLike) -> Array:
         """(..., m, parameters)."""
         design = as_array(x, "x")
         if design.ndim == 0 or design.shape[-1] != len(self.names):
@@ -25,12 +26,12 @@ class DesignReader(Reader):
             )
         return design
 
-    def predict(self, data: Stored, x: Any) -> Array:
+    def predict(self, data: Stored, x: ArrayLike) -> Array:
         params, design = self.per_parameter(data["params"]), self._placed(data, x)
         backend, dtype = backend_of(params), np.result_type(dtype_of(params), dtype_of(design))
         return backend.matmul(backend.cast(design, dtype), backend.cast(params, dtype)[..., None])[..., 0]
 
-    def predict_stderr(self, data: Stored, x: Any) -> Array:
+    def predict_stderr(self, data: Stored, x: ArrayLike) -> Array:
         design = self._placed(data, x)
         xp = backend_of(design).xp
         if design.ndim == 1:
@@ -44,7 +45,7 @@ class DesignReader(Reader):
             real, imaginary = (xp.reshape(xp.stack(pair, axis=-1), shape) for pair in pairs)
         return complex_from(self.propagate(data, real), self.propagate(data, imaginary))
 
-    def _placed(self, data: Stored, x: Any) -> Array:
+    def _placed(self, data: Stored, x: ArrayLike) -> Array:
         params = data["params"]
         design = beside(self.design(data, x), params)
         broadcast_batch({"x": tuple(design.shape[:-2]), "the fit": tuple(params.shape[:-1])})

@@ -1,27 +1,37 @@
-"""`lstsq`: the door, and the plan of stages for each method."""
+"""`lstsq` in memory: its checks, and the plan of stages for each method."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from .._backend import Fusion, Kernel, Operand, Plan, Progress, Route, Site, Stage, find_site
-from .._driver import Solved, solve_batch
+from .._driver import Fusion, Operand, Placement, Plan, Route, Solved, Stage, solve_batch, tile_size
 from .._inputs.arrays import Precision, broadcast_batch, check_choice, check_number, choose_precision
+from .._inputs.calls import LstsqCall
 from .._inputs.constraints import check_constraints, constraint_operands
-from .._inputs.observations import WEIGHTING
+from .._inputs.observations import Weighting
 from .._linalg.pseudo_inverse import default_rcond
 from .._result.fit import Fit
 from .._result.outputs import has_derivatives
+from .._stored import stored_as
 from .design_reader import numbered_reader
-from .kernels import NEEDS_OWN_MASK, NEEDS_REFINEMENT, ApplyShared, Complete, FactoriseShared, Form, Quick
-from .rows import check_equations, design_epsilon, equation_operands, has_complex_unknowns
+from .kernels import (
+    NEEDS_OWN_MASK,
+    NEEDS_REFINEMENT,
+    SHARED_ALONG_ROWS,
+    ApplyShared,
+    Complete,
+    FactoriseShared,
+    Form,
+    Quick,
+)
+from .rows import Inputs, check_equations, design_epsilon, equation_operands, has_complex_unknowns
 from .solution import linear_rules
 
 METHODS = ("auto", "cholesky", "qr", "svd", "refine")
 MOST_UNKNOWNS = 20_000  # real ones; their normal matrix takes 3.2 GB
-_ALONG_ROWS = frozenset({"A", "b", "conjugate", "x", *WEIGHTING, "shared design", "shared q", "shared root"})
+_ALONG_ROWS = SHARED_ALONG_ROWS | {"A", "b", "conjugate", "x", *Weighting._fields}
 
 
 def check_unknowns(n: int) -> None:
@@ -32,41 +42,22 @@ def check_unknowns(n: int) -> None:
         )
 
 
-def tile_size(site: Site, bytes_each: int, most: int = 1 << 20) -> int:
-    """A power of two of problems that fits the backend's working memory."""
-    fitting = min(max(site.tile_bytes // max(bytes_each, 1), 1), most)
-    return 1 << (fitting.bit_length() - 1)
-
-
-def solve_rows(
-    A: Any,
-    b: Any,
-    *,
-    sigma: Any = None,
-    weights: Any = None,
-    where: Any = None,
-    conjugate: Any = None,
-    constraints: Any = None,
-    method: str = "auto",
-    rcond: Any = None,
-    dtype: Any = None,
-    backend: str | None = None,
-    compile: Any = None,
-    workers: int | None = None,
-    progress: Progress | None = None,
-) -> Fit:
+@stored_as("solve_lstsq")
+def solve_lstsq(call: LstsqCall) -> Fit:
+    method, rcond = call.options.method, call.options.rcond
     check_choice("method", method, METHODS)
-    arrays = check_equations(A, b, conjugate, sigma, weights, where)
+    arrays = check_equations(call.equations)
     n = arrays["A"].shape[-1]
-    limits = check_constraints(constraints, n)
+    limits = check_constraints(call.options.constraints, n)
     given = [] if rcond is None else [check_number("rcond", rcond)]
-    site = find_site([*arrays.values(), *limits.values(), *given], backend, workers, progress, compile)
-    precision = choose_precision(site, dtype, arrays["b"], (arrays[k] for k in ("A", "conjugate") if k in arrays))
+    placement = call.execution.placement([*arrays.values(), *limits.values(), *given])
+    designs = (arrays[key] for key in ("A", "conjugate") if key in arrays)
+    precision = choose_precision(placement, call.execution.dtype, arrays["b"], designs)
     operands = equation_operands(arrays, precision.work) | constraint_operands(limits, precision.work)
     if given:
         operands["rcond"] = Operand(given[0], 0, precision.work)
     as_complex = has_complex_unknowns(arrays | limits)
-    solved = solve_equations(operands, n, as_complex, method, site, precision, design_epsilon(arrays))
+    solved = solve_equations(operands, n, as_complex, method, placement, precision, design_epsilon(arrays))
     return Fit(numbered_reader(n, as_complex), *solved)
 
 
@@ -75,12 +66,11 @@ def solve_equations(
     n: int,
     as_complex: bool,
     method: str,
-    site: Site,
+    placement: Placement,
     precision: Precision,
     design_eps: float = 0.0,
-    expand: Kernel | None = None,
+    expand: Callable[[Inputs], Inputs] | None = None,
 ) -> Solved:
-    """`expand` makes a tile's `A` from its other operands, so that no design is held for the whole batch."""
     work = precision.work
     rows, n = (count * (1 + as_complex) for count in (operands["b"].core_shape[0], n))
     check_unknowns(n)
@@ -90,27 +80,29 @@ def solve_equations(
     quick = method in ("auto", "cholesky") and not {"C", "rcond"} & set(operands) and rows >= n and usual < 1e-3
     operands = {"rcond": Operand(np.asarray(usual), 0, work)} | operands
     shared = math.prod(batch) > 1 and all(o.shared for key, o in operands.items() if key not in ("b", "d"))
-    plan = _plan(Form(as_complex, shared, expand), method, quick, site, (rows, n, work.itemsize), precision.result)
+    plan = _plan(Form(as_complex, shared, expand), method, quick, placement, (rows, n, work.itemsize), precision.result)
     fusion = Fusion(operands["b"].core_shape[0], _ALONG_ROWS, n, work)
-    return solve_batch(replace(plan, fusion=fusion), operands, batch, site)
+    return solve_batch(replace(plan, fusion=fusion), operands, batch, placement)
 
 
-def _plan(form: Form, method: str, quick: bool, site: Site, size: tuple[int, int, int], result: np.dtype) -> Plan:
+def _plan(
+    form: Form, method: str, quick: bool, placement: Placement, size: tuple[int, int, int], result: np.dtype
+) -> Plan:
     rows, n, itemsize = size
     design_bytes = itemsize * (rows + 2 * n) * (n + 1)
     stable = "refine" if method == "auto" else method
-    own_tile = tile_size(site, design_bytes)
+    own_tile = tile_size(placement, design_bytes)
     stages: list[Stage] = []
     if form.shared_design:
-        tile = tile_size(site, 4 * itemsize * (rows + n))
+        tile = tile_size(placement, 4 * itemsize * (rows + n))
         stages.append(Stage(ApplyShared(form, "qr" if method == "auto" else method, method == "auto"), tile))
         if method == "auto":
             stages.append(Stage(ApplyShared(form, "refine"), tile, NEEDS_REFINEMENT, passes=30, factorisations=10))
-    elif quick and not site.traced:
+    elif quick and not placement.traced:
         stages.append(Stage(Quick(form, looks_for_missing=False), own_tile, factorisations=2))
     if quick:
         stages.append(Stage(Quick(form, looks_for_missing=True), own_tile, NEEDS_OWN_MASK, passes=2, factorisations=2))
-    stages.append(Stage(Complete(form, stable), tile_size(site, 8 * design_bytes), passes=40, factorisations=60))
+    stages.append(Stage(Complete(form, stable), tile_size(placement, 8 * design_bytes), passes=40, factorisations=60))
     return Plan(
         tuple(stages),
         result,

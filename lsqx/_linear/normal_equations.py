@@ -1,12 +1,13 @@
-"""`NormalEquations`: the door for rows that come in chunks."""
+"""`NormalEquations`, for rows that come in chunks."""
 
 import os
-from typing import Any
 
 import numpy as np
 
-from .._backend import Array, Operand, Site, backend_of, find_site, namespace, on_its_device, register_pytree
+from .._backend import Array, DType, backend_of, namespace, on_its_device, register_pytree
+from .._driver import Operand, Placement, find_placement
 from .._inputs.arrays import (
+    ArrayLike,
     as_array,
     broadcast_batch,
     check_choice,
@@ -15,9 +16,12 @@ from .._inputs.arrays import (
     dtype_of,
     working_dtype,
 )
+from .._inputs.calls import Axes, Equations, LinearOptions, with_an_observation
 from .._inputs.constraints import check_constraints, check_real_constraints
+from .._inputs.observations import Weighting
 from .._linalg.pseudo_inverse import default_rcond
 from .._result.fit import Fit
+from .._stored import public, stored_as
 from . import checkpoint
 from .accumulated import State, accumulate, core_axes, count_dtype, merge, solve, spread_of_rows
 from .design_reader import numbered_reader
@@ -29,6 +33,7 @@ from .rows import check_equations, design_epsilon, equation_operands, has_comple
 _NO_NOTES = {"with_sigma": 0, "without_sigma": 0, "design_eps": 0.0, "result": 0.0}
 
 
+@public
 class NormalEquations:
     """An immutable accumulator of linear condition equations in `n` unknowns.
 
@@ -43,9 +48,9 @@ class NormalEquations:
     _method: str
     _dtype: np.dtype | None
     _state: State | None
-    _notes: dict[str, Any]
+    _notes: dict[str, Array]
 
-    def __init__(self, n: int, *, method: str = "cholesky", dtype: Any = None) -> None:
+    def __init__(self, n: int, *, method: str = "cholesky", dtype: DType = None) -> None:
         if isinstance(n, bool) or not isinstance(n, int | np.integer):
             raise TypeError(f"n must be an integer, the number of unknowns, not {n!r}")
         if n < 1:
@@ -58,14 +63,14 @@ class NormalEquations:
     @on_its_device
     def add(
         self,
-        A: Any,
-        b: Any,
+        A: ArrayLike,
+        b: ArrayLike,
         *,
-        sigma: Any = None,
-        weights: Any = None,
-        where: Any = None,
-        conjugate: Any = None,
-        columns: Any = None,
+        sigma: ArrayLike = None,
+        weights: ArrayLike = None,
+        where: ArrayLike = None,
+        conjugate: ArrayLike = None,
+        columns: ArrayLike = None,
     ) -> "NormalEquations":
         """A new accumulator that also holds the rows `A @ x ≈ b`.
 
@@ -73,23 +78,24 @@ class NormalEquations:
         the shape of `A`, rows are sparse: each entry of `A` multiplies the unknown that `columns` names there.
         The other arguments are those of `lstsq`.
         """
-        arrays = _check_rows(self._n, A, b, conjugate, columns, sigma, weights, where)
+        return self._with_rows(Equations(A, b, Weighting(sigma, weights, where), conjugate, columns))
+
+    def _with_rows(self, equations: Equations) -> "NormalEquations":
+        arrays, is_absolute = _check_rows(self._n, equations), equations.weighting.sigma is not None
         as_complex = has_complex_unknowns(arrays) or (self._state is not None and self._is_complex)
         check_unknowns(self._n * (1 + as_complex))
-        site = find_site([*arrays.values(), *(self._state or {}).values()])
+        placement = find_placement([*arrays.values(), *(self._state or {}).values()])
         designs = (arrays[key] for key in ("A", "conjugate") if key in arrays)
-        work, result = choose_precision(site, self._dtype, arrays["b"], designs)
+        work, result = choose_precision(placement, self._dtype, arrays["b"], designs)
         operands = equation_operands(arrays, work)
-        if columns is not None:
+        if equations.columns is not None:
             operands["columns"] = Operand(arrays["columns"], 2, np.dtype("int32"))
-        if arrays["b"].shape[-1] == 0:
-            operands = _one_missing_row(operands)
-        with site.entered():
-            state = accumulate(operands, self._n * (1 + as_complex), as_complex, self._method, site)
-        kind = {"with_sigma": int(sigma is not None), "without_sigma": int(sigma is None)}
+        with placement.entered():
+            state = accumulate(operands, self._n * (1 + as_complex), as_complex, self._method, placement)
+        kind = {"with_sigma": int(is_absolute), "without_sigma": int(not is_absolute)}
         return self + self._with(state, kind | {"design_eps": design_epsilon(arrays), "result": result.type(0)})
 
-    def __add__(self, other: Any) -> "NormalEquations":
+    def __add__(self, other: object) -> "NormalEquations":
         if not isinstance(other, NormalEquations):
             return NotImplemented
         if (self._n, self._method) != (other._n, other._method):
@@ -105,37 +111,37 @@ class NormalEquations:
                 "so give those a complex dtype"
             )
         broadcast_batch({"the accumulator": self._batch, "what is added": other._batch})
-        site = find_site([*self._state.values(), *other._state.values()])
-        with site.entered():
-            state = merge(self._placed(site, self._dtype), other._placed(site, self._dtype), site)
+        placement = find_placement([*self._state.values(), *other._state.values()])
+        with placement.entered():
+            state = merge(self._placed(placement, self._dtype), other._placed(placement, self._dtype), placement)
         return self._with(state, _merge_notes(self._notes, other._notes))
 
-    def __radd__(self, other: Any) -> "NormalEquations":
+    def __radd__(self, other: object) -> "NormalEquations":
         """So that `sum(accumulators)` works."""
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
     @on_its_device
-    def solve(self, *, constraints: Any = None, rcond: Any = None) -> Fit:
+    def solve(self, *, constraints: ArrayLike = None, rcond: ArrayLike = None) -> Fit:
         """The fit to all the rows so far. The arguments are those of `lstsq`."""
         state, notes = self._filled(), self._notes
         limits = check_constraints(constraints, self._n)
         if not self._is_complex:
             check_real_constraints(limits)
         given = [] if rcond is None else [check_number("rcond", rcond)]
-        site = find_site([*state.values(), *limits.values(), *given])
-        work, n = working_dtype(self._dtype, site.widest_float), state["gram"].shape[-1]
+        placement = find_placement([*state.values(), *limits.values(), *given])
+        work, n = working_dtype(self._dtype, placement.widest_float), state["gram"].shape[-1]
         # Rows are folded in chunk by chunk, so the rounding does not grow with their number as it does in `lstsq`.
         usual = default_rcond(10_000, n, notes["design_eps"], float(np.finfo(work).eps))
         facts = {
             "rcond": Operand(as_array(given[0] if given else usual, "rcond"), 0, work),
             "absolute": Operand(as_array(notes["with_sigma"] > 0, "sigma"), 0, np.dtype(bool)),
         }
-        if site.traced:
+        if placement.traced:
             state = state | {"invalid": state["invalid"] + notes["with_sigma"] * notes["without_sigma"]}
-        result = min(np.result_type(getattr(notes["result"], "dtype", work)), site.widest_float)
+        result = min(np.result_type(getattr(notes["result"], "dtype", work)), placement.widest_float)
         return Fit(
             numbered_reader(self._n, self._is_complex),
-            solve(state, facts, limits, self._is_complex, site, result),
+            solve(state, facts, limits, self._is_complex, placement, result),
         )
 
     @property
@@ -171,14 +177,14 @@ class NormalEquations:
         batch = "no rows" if self._state is None else f"batch shape {self._batch}"
         return f"NormalEquations({self._n}, method={self._method!r}) with {batch}"
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"NormalEquations is immutable: cannot set {name}")
 
-    def __setstate__(self, attributes: dict[str, Any]) -> None:
+    def __setstate__(self, attributes: dict[str, object]) -> None:
         register_pytree(NormalEquations)
         vars(self).update(attributes)
 
-    def _with(self, state: State | None, notes: dict[str, Any]) -> "NormalEquations":
+    def _with(self, state: State | None, notes: dict[str, Array]) -> "NormalEquations":
         other = object.__new__(NormalEquations)
         other.__setstate__(vars(self) | {"_state": state, "_notes": notes})
         return other
@@ -200,11 +206,14 @@ class NormalEquations:
     def _sum(self, key: str) -> Array:
         return _added(self._filled()[key], self._filled()[f"{key}_low"])
 
-    def _placed(self, site: Site, dtype: np.dtype | None) -> State:
-        work = working_dtype(dtype, site.widest_float)
-        return {key: site.place(a, count_dtype(site) if key == "n_obs" else work) for key, a in self._filled().items()}
+    def _placed(self, placement: Placement, dtype: np.dtype | None) -> State:
+        work = working_dtype(dtype, placement.widest_float)
+        return {
+            key: placement.place(a, count_dtype(placement) if key == "n_obs" else work)
+            for key, a in self._filled().items()
+        }
 
-    def _flatten(self) -> tuple[tuple[Any, ...], Any]:
+    def _flatten(self) -> tuple[tuple[State, ...], tuple[object, ...]]:
         state = self._filled()
         if vars(self).get("_is_flat") is not state:
             # Every leaf gets all the batch axes, so that shapes do not depend on whether a matrix is shared.
@@ -213,7 +222,7 @@ class NormalEquations:
         return (state, self._notes), (self._n, self._method, self._dtype)
 
     @staticmethod
-    def _unflatten(static: Any, leaves: tuple[Any, ...]) -> "NormalEquations":
+    def _unflatten(static: tuple[object, ...], leaves: tuple[State, ...]) -> "NormalEquations":
         rebuilt = object.__new__(NormalEquations)
         # The leaves need not be arrays, so `_is_flat` tells `_flatten` to hand them back as they came.
         names = ("_n", "_method", "_dtype", "_state", "_notes", "_is_flat")
@@ -226,24 +235,26 @@ def _added(a: Array, b: Array) -> Array:
     return a + b
 
 
-def has_spread_rows(A: Any, b: Any) -> bool:
-    given = {
-        key: Operand(a, core, np.dtype(float))
-        for key, a, core in (("A", A, 2), ("b", b, 1))
-        if getattr(a, "ndim", 0) >= core
-    }
-    return spread_of_rows(given, find_site(operand.array for operand in given.values())) is not None
+def has_spread_rows(equations: Equations) -> bool:
+    arrays = (("A", equations.A, 2), ("b", equations.b, 1))
+    given = {key: Operand(a, core, np.dtype(float)) for key, a, core in arrays if getattr(a, "ndim", 0) >= core}
+    return spread_of_rows(given, find_placement(operand.array for operand in given.values())) is not None
 
 
-def accumulator_for(method: str, dtype: Any, **rows: Any) -> NormalEquations:
+@stored_as("accumulate_equations")
+def accumulate_equations(method: str, dtype: DType, equations: Equations) -> NormalEquations:
     """Rows of an `lstsq` that cannot be seen all at once. Only a triangular factor matches its stable methods."""
     check_choice("method", method, METHODS)
-    return NormalEquations(rows["A"].shape[-1], method="cholesky" if method == "cholesky" else "qr", dtype=dtype).add(
-        **rows
-    )
+    empty = NormalEquations(equations.A.shape[-1], method="cholesky" if method == "cholesky" else "qr", dtype=dtype)
+    return empty._with_rows(equations)
 
 
-def _merge_notes(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any]:
+@stored_as("solve_accumulated")
+def solve_accumulated(accumulator: NormalEquations, options: LinearOptions) -> Fit:
+    return accumulator.solve(constraints=options.constraints, rcond=options.rcond)
+
+
+def _merge_notes(first: dict[str, Array], second: dict[str, Array]) -> dict[str, Array]:
     notes = {key: first[key] + second[key] for key in ("with_sigma", "without_sigma", "result")}
     mixed = notes["with_sigma"] * notes["without_sigma"]
     if not backend_of(mixed).is_traced(mixed) and np.any(mixed):
@@ -255,21 +266,26 @@ def _merge_notes(first: dict[str, Any], second: dict[str, Any]) -> dict[str, Any
     return notes | {"design_eps": (a + b + abs(a - b)) / 2}
 
 
-def _check_rows(n: int, A: Any, b: Any, conjugate: Any, columns: Any, *weighting: Any) -> dict[str, Array]:
-    design = as_array(A, "A")
-    if design.ndim == 1:
-        # One row: everything else gains its observation axis too.
-        design, b = design[None, :], as_array(b, "b")
-        b = b if b.ndim and b.shape[-1] == 1 else b[..., None]
-        conjugate = None if conjugate is None else as_array(conjugate, "conjugate")[..., None, :]
-        given = (w if w is None else as_array(w, name) for w, name in zip(weighting, ("sigma", "weights", "where")))
-        weighting = tuple(w if w is None or w.ndim == 0 or w.shape[-1] == 1 else w[..., None] for w in given)
-    arrays = check_equations(design, b, conjugate, *weighting)
-    if columns is not None:
-        return arrays | {"columns": _check_columns(as_array(columns, "columns"), tuple(design.shape), n)}
-    if design.shape[-1] != n:
-        raise ValueError(f"A has shape {tuple(design.shape)}, but there are {n} unknowns; sparse rows need columns=")
+def _check_rows(n: int, equations: Equations) -> dict[str, Array]:
+    equations = equations.map_arrays(lambda name, value, axes: as_array(value, name))
+    if equations.A.ndim == 1:
+        equations = equations.map_arrays(_as_one_row)
+    equations = with_an_observation(equations, equations.b)
+    arrays, shape = check_equations(equations), tuple(equations.A.shape)
+    if equations.columns is not None:
+        return arrays | {"columns": _check_columns(equations.columns, shape, n)}
+    if shape[-1] != n:
+        raise ValueError(f"A has shape {shape}, but there are {n} unknowns; sparse rows need columns=")
     return arrays
+
+
+def _as_one_row(name: str, array: Array, axes: Axes) -> Array:
+    """With an axis for the observations."""
+    if name == "columns":  # it is broadcast to A
+        return array
+    if len(axes) == 2:
+        return array[..., None, :]
+    return array if array.ndim and array.shape[-1] == 1 else array[..., None]
 
 
 def _check_columns(columns: Array, shape: tuple[int, ...], n: int) -> Array:
@@ -281,9 +297,3 @@ def _check_columns(columns: Array, shape: tuple[int, ...], n: int) -> Array:
     if not backend.is_traced(columns) and not backend.surely_all((columns >= 0) & (columns < n)):
         raise ValueError(f"columns must lie between 0 and {n - 1}, since there are {n} unknowns")
     return backend.xp.broadcast_to(columns, tuple(columns.shape[:-2]) + shape[-2:])
-
-
-def _one_missing_row(operands: dict[str, Operand]) -> dict[str, Operand]:
-    """Stands for a chunk with no rows, which still tells the batch and the realness."""
-    blank = {k: o._replace(array=np.zeros((*o.batch, 1, *o.core_shape[1:]), o.dtype)) for k, o in operands.items()}
-    return blank | {"where": Operand(np.zeros(1, bool), 1, np.dtype(bool))}

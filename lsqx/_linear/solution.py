@@ -3,21 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .._backend import Array, Kernel, Rule, Through, Tile, backend_of, namespace
+from .._backend import Array, Kernel, Tile, backend_of, namespace
+from .._driver import Rule, Through
+from .._inputs.constraints import Constraints
 from .._linalg.doubled import doubled, exact_apply, exact_inner, exact_sum
 from .._linalg.pivoting import square_root
 from .._linalg.pseudo_inverse import PseudoInverse, is_feasible, pseudo_inverse
-from .._linalg.stacks import (
-    apply,
-    apply_transposed,
-    dot,
-    epsilon,
-    norms,
-    power_of_two,
-    spread,
-    times,
-    transpose,
-)
+from .._linalg.stacks import apply, apply_transposed, dot, epsilon, norms, power_of_two, spread, times, transpose
 from .._result.outputs import summarise, variance_factor
 from .._result.status import Status, first_status
 
@@ -118,21 +110,20 @@ def report(
     inverse: PseudoInverse,
     solution: Solution,
     facts: Facts,
-    doubtful: Array,
-    constraints: tuple[Array | None, Array | None],
+    is_inaccurate: Array,
+    constraints: Constraints | None,
     rcond: Array,
 ) -> Tile:
     """The outputs, with `cov` still to be multiplied by `cov_scale`."""
     xp, n = namespace(solution.params), solution.params.shape[0]
-    matrix, targets = constraints
     infeasible: Array = False
-    if matrix is not None:
-        infeasible = ~is_feasible(matrix, targets, lifted(inverse, targets, matrix), inverse.scale, rcond)
+    if constraints is not None:
+        infeasible = ~is_feasible(*constraints, lifted(inverse, constraints.d, constraints.C), inverse.scale, rcond)
     cases = [
         (facts.invalid, Status.INVALID_INPUT),
         (facts.n_obs == 0, Status.NO_DATA),
         (infeasible, Status.INFEASIBLE),
-        (doubtful | ~xp.all(xp.isfinite(solution.params), axis=0), Status.ILL_CONDITIONED),
+        (is_inaccurate | ~xp.all(xp.isfinite(solution.params), axis=0), Status.ILL_CONDITIONED),
         (inverse.rank < n, Status.RANK_DEFICIENT),
     ]
     status = first_status(cases, spread(solution.chi2, max(solution.chi2.shape[0], facts.invalid.shape[0])))

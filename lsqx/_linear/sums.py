@@ -5,27 +5,19 @@
 
 from dataclasses import dataclass
 
-from .._backend import Array, Tile, backend_of, namespace
-from .._inputs.observations import Weighed
-from .._linalg.doubled import (
-    Doubled,
-    column_products,
-    doubled,
-    exact_apply,
-    exact_dot,
-    sliced_product,
-    slices,
-)
+from .._backend import Array, Tile, backend_of, named, namespace
+from .._inputs.observations import Weights
+from .._linalg.doubled import Doubled, column_products, doubled, exact_apply, exact_dot, sliced_product, slices
 from .._linalg.normal import invert_normal
 from .._linalg.qr import reduce_rows
 from .._linalg.stacks import apply, apply_transposed, as_number, diagonal, dot, power_of_two, spread
-from .rows import Rows, real_equations
+from .rows import Inputs, Rows, real_equations
 
 DOUBLED_SUMS = {"gram": 2, "moment": 1, "squares": 0}  # with the number of axes that one problem has
 
 
-def pair(tile: Tile, key: str) -> Doubled:
-    return Doubled(tile[key], tile[f"{key}_low"])
+def pair(sums: Tile, key: str) -> Doubled:
+    return Doubled(sums[key], sums[f"{key}_low"])
 
 
 def unpaired(sums: dict[str, Doubled]) -> Tile:
@@ -42,28 +34,29 @@ class Chunk:
 
     n: int  # real unknowns
     as_complex: bool
-    checked: tuple[str, ...]  # the operands in which to look for missing values
+    looks_in_design: bool  # for missing values
+    looks_in_rhs: bool
 
-    def rows(self, tile: Tile) -> Rows:
-        return real_equations(tile, self.as_complex, self.checked)
+    def rows(self, inputs: Inputs) -> Rows:
+        return real_equations(inputs, self.as_complex, self.looks_in_design, self.looks_in_rhs)
 
-    def columns(self, tile: Tile) -> Array:
+    def columns(self, inputs: Inputs) -> Array:
         """The real unknown that each entry of the real rows multiplies, clipped to the valid range."""
-        columns, xp = tile["columns"], namespace(tile["columns"])
+        columns, xp = inputs.columns, namespace(inputs.columns)
         if self.as_complex:
             pairs = xp.stack([2 * columns, 2 * columns + 1], axis=2)
             columns = xp.reshape(xp.concat([pairs, pairs]), (2 * pairs.shape[0], 2 * pairs.shape[1], pairs.shape[3]))
         return xp.where((columns >= 0) & (columns < self.n), columns, xp.zeros_like(columns))
 
-    def outputs(self, sums: dict[str, Doubled], weighed: Weighed, tile: Tile) -> Tile:
+    def outputs(self, sums: dict[str, Doubled], weights: Weights, inputs: Inputs) -> Tile:
         squares = sums["squares"].high
-        xp, invalid = namespace(squares), weighed.invalid
-        if "columns" in tile:
-            outside = (tile["columns"] < 0) | (tile["columns"] >= self.n // (1 + self.as_complex))
+        xp, invalid = namespace(squares), weights.invalid
+        if inputs.columns is not None:
+            outside = (inputs.columns < 0) | (inputs.columns >= self.n // (1 + self.as_complex))
             invalid = invalid | xp.any(outside, axis=(0, 1))
         counts = {
-            "n_obs": weighed.n_obs,
-            "weight_sum": weighed.total(squares),
+            "n_obs": weights.n_obs,
+            "weight_sum": weights.total(squares),
             "invalid": as_number(invalid, squares),
         }
         batch = max(squares.shape[0], sums["moment"].high.shape[-1])
@@ -82,7 +75,8 @@ class Provisional:
     chunk: Chunk
 
     def __call__(self, tile: Tile) -> Tile:
-        design, rhs, weighed = self.chunk.rows(tile)
+        inputs = named(Inputs, tile)
+        design, rhs, weights = self.chunk.rows(inputs)
         backend = backend_of(rhs)
         gram, moment = backend.normal_equations(design, rhs)
         cov, reliable = invert_normal(gram)
@@ -91,8 +85,10 @@ class Provisional:
         exact_moment = exact_apply(gram, params, scale).plus(doubled(gradient))
         exact_squares = exact_dot(params, exact_moment, scale).plus(doubled(squares + dot(params, gradient)))
         sums = {"gram": doubled(gram), "moment": exact_moment, "squares": exact_squares}
-        doubtful = ~(reliable & backend.xp.isfinite(squares))
-        return self.chunk.outputs(sums, weighed, tile) | {"pending": backend.xp.astype(doubtful, backend.xp.int8)}
+        is_inaccurate = ~(reliable & backend.xp.isfinite(squares))
+        return self.chunk.outputs(sums, weights, inputs) | {
+            "pending": backend.xp.astype(is_inaccurate, backend.xp.int8)
+        }
 
 
 @dataclass(frozen=True)
@@ -103,8 +99,9 @@ class Direct:
     exact: bool
 
     def __call__(self, tile: Tile) -> Tile:
-        design, rhs, weighed = self.chunk.rows(tile)
-        products = _Sparse(self.chunk.columns(tile), self.chunk.n) if "columns" in tile else _Dense()
+        inputs = named(Inputs, tile)
+        design, rhs, weights = self.chunk.rows(inputs)
+        products = _Sparse(self.chunk.columns(inputs), self.chunk.n) if inputs.columns is not None else _Dense()
         terms = {"gram": (products.gram, 0, 0), "moment": (products.moment, 0, 1), "squares": (dot, 1, 1)}
         if self.exact:
             cut = (products.slices(design), slices(rhs))
@@ -112,7 +109,7 @@ class Direct:
         else:
             whole = (design, rhs)
             sums = {key: doubled(multiply(whole[i], whole[j])) for key, (multiply, i, j) in terms.items()}
-        return self.chunk.outputs(sums, weighed, tile)
+        return self.chunk.outputs(sums, weights, inputs)
 
 
 class _Dense:
@@ -157,14 +154,15 @@ class Triangular:
     chunk: Chunk
 
     def __call__(self, tile: Tile) -> Tile:
-        design, rhs, _ = self.chunk.rows(tile)
+        inputs = named(Inputs, tile)
+        design, rhs, _ = self.chunk.rows(inputs)
         backend, n = backend_of(rhs), self.chunk.n
-        if "columns" in tile:
+        if inputs.columns is not None:
             row_starts = n * backend.arange(rhs.shape[0], rhs)[:, None, None]
-            design = _add_by(self.chunk.columns(tile) + row_starts, design, n * rhs.shape[0])
+            design = _add_by(self.chunk.columns(inputs) + row_starts, design, n * rhs.shape[0])
             design = backend.xp.reshape(design, (rhs.shape[0], n, design.shape[-1]))
-        return Direct(self.chunk, exact=False)(tile) | triangulate({"A": design, "b": rhs})
+        return Direct(self.chunk, exact=False)(tile) | triangulate(design, rhs)
 
 
-def triangulate(tile: Tile) -> Tile:
-    return dict(zip(("root", "root_rhs", "root_squares"), reduce_rows(tile["A"], tile["b"])))
+def triangulate(A: Array, b: Array) -> Tile:
+    return dict(zip(("root", "root_rhs", "root_squares"), reduce_rows(A, b)))

@@ -1,1 +1,1 @@
-"""Nonlinear least squares: models and their Jacobians, losses, the step, and when to stop."""
+"""From a call of `fit` or `least_squares` to a plan, and from its outputs to a `Fit`."""

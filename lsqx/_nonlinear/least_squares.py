@@ -1,61 +1,53 @@
-"""`least_squares`: the door for a general residual."""
+"""`least_squares`, for a general residual."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from .._backend import NUMPY, Array, Operand, Site, backend_named, backend_of, find_site, jax_arrays_in, on_its_device
-from .._inputs.arrays import as_array, beside, choose_precision, dtype_of, is_complex, like_kind
-from .._inputs.constraints import check_constraints, check_real_constraints, constraint_operands
+from .._backend import NUMPY, Array, DType, backend_named, backend_of, on_its_device
+from .._driver import Operand
+from .._inputs.arrays import ArrayLike, as_array, beside, dtype_of, is_complex, like_kind
+from .._inputs.calls import Execution, Fixed, Model, SolverOptions
+from .._inputs.constraints import bounds_as_pair
+from .._model.closures import jax_arrays_in
+from .._model.context import Context, PreparedModel
+from .._model.eager import prepare_eagerly
+from .._model.layouts import ArrayLayout, TreeLayout
 from .._record.symbols import Symbol
 from .._result.fit import Fit
 from .._result.reader import Reader
-from .following import Prepared, Setting, follow_eagerly
-from .objective import Objective
-from .parameters import Unknowns, bounds_as_pair, check_unknowns
-from .solver import check_settings, solve
-from .traced import from_traces
+from .._stored import stored_as
+from .plan import Setup, batch_of, check_settings, set_up, solve_nonlinear
+from .unknowns import Unknowns, check_unknowns
 
 _MOST_RECORDED = 30  # parameters; each has its own derivative of every operation
 
 
-@dataclass(frozen=True)
-class _ArrayLayout:
-    """The parameters as one array of any shape."""
-
-    shape: tuple[int, ...]
-
-    def unflatten(self, values: Array) -> Array:
-        shaped = backend_of(values).xp.reshape(values, (*values.shape[:-1], *self.shape))
-        return shaped[()] if isinstance(shaped, np.ndarray) and shaped.ndim == 0 else shaped
-
-
+@stored_as("ResidualReader")
 @dataclass(frozen=True)
 class _ResidualReader(Reader):
-    layout: Any
+    layout: ArrayLayout | TreeLayout
 
-    def structured(self, values: Array) -> Any:
+    def structured(self, values: Array) -> Array:
         return self.layout.unflatten(values)
 
 
 @on_its_device
 def least_squares(
-    residual: Callable[..., Any],
-    p0: Any,
-    args: tuple[Any, ...] = (),
+    residual: Model,
+    p0: ArrayLike,
+    args: tuple[ArrayLike, ...] = (),
     *,
-    bounds: Any = None,
-    fixed: Any = None,
-    constraints: Any = None,
+    bounds: ArrayLike = None,
+    fixed: Fixed = None,
+    constraints: ArrayLike = None,
     loss: str = "linear",
-    loss_scale: Any = 1.0,
-    jac: Callable[..., Any] | None = None,
+    loss_scale: ArrayLike = 1.0,
+    jac: Model | None = None,
     method: str = "lm",
-    tol: Any = None,
-    max_iter: Any = None,
-    dtype: Any = None,
+    tol: ArrayLike = None,
+    max_iter: ArrayLike = None,
+    dtype: DType = None,
 ) -> Fit:
     """Minimise `sum(residual(p, *args)**2)` for one problem.
 
@@ -64,7 +56,7 @@ def least_squares(
     and the columns of `jac(p, *args)`, which is `(m, n)`, follow the flattened parameters. Each side of `bounds` is
     a number or is laid out as `p0`. The other arguments are those of `fit`, except that there is no Poisson loss.
     """
-    settings = check_settings(loss, loss_scale, method, tol, max_iter)
+    settings = check_settings(SolverOptions(bounds, fixed, constraints, loss, loss_scale, jac, method, tol, max_iter))
     if loss == "poisson":
         raise ValueError("loss='poisson' needs the counts and the model apart: use fit")
     for name, function in (("residual", residual), ("jac", residual if jac is None else jac)):
@@ -73,38 +65,29 @@ def least_squares(
     args = tuple(args) if isinstance(args, tuple | list) else (args,)
     on_jax = jax_arrays_in((p0, args, bounds, constraints), (residual, jac))
     problem = _OnJax(p0, on_jax) if on_jax or isinstance(p0, dict) else _Eager(p0, args)
-    unknowns = problem.unknowns(bounds, fixed)
-    limits = check_constraints(constraints, len(unknowns.names))
-    if not any(unknowns.complex_params):
-        check_real_constraints(limits)
-    site = find_site([*problem.placed, *unknowns.arrays.values(), *limits.values(), *settings.numbers.values()])
-    precision = choose_precision(site, dtype, problem.start, problem.data)
-    work = precision.work
-    operands = {key: Operand(a, 1, work) for key, a in unknowns.arrays.items()} | constraint_operands(limits, work)
-    if any(operand.batch for operand in operands.values()):
+    data = [problem.start, *problem.data]
+    setup = set_up(settings, problem.unknowns(bounds, fixed), constraints, Execution(dtype), data, problem.placed)
+    if batch_of(setup.operands):
         raise ValueError("least_squares solves one problem, but bounds or constraints have batch axes")
-    with site.entered():
-        prepared, rows = problem.follow(residual, jac, args, unknowns, site, operands)
+    with setup.placement.entered():
+        prepared, rows = problem.prepare(residual, jac, args, setup)
     if rows == 0:
         raise ValueError("residual returned no values")
-    objective = Objective(
-        prepared.curve, loss, (), prepared.is_complex, unknowns.complex_params, unknowns.wanted, True, True
-    )
-    operands |= prepared.constants | {"y": Operand(np.zeros(rows), 1, work)}
-    solved = solve(objective, settings, operands, (), site, precision, prepared.route)
-    return Fit(_ResidualReader(unknowns.names, unknowns.complex_params, problem.layout), *solved)
+    zeros = {"y": Operand(np.zeros(rows), 1, setup.precision.work)}
+    solved = solve_nonlinear(setup, prepared, zeros, (), all_finite=True)
+    return Fit(_ResidualReader(setup.unknowns.names, setup.unknowns.complex_params, problem.layout), *solved)
 
 
 class _Eager:
-    def __init__(self, p0: Any, args: tuple[Any, ...]) -> None:
+    def __init__(self, p0: ArrayLike, args: tuple[ArrayLike, ...]) -> None:
         self.start = as_array(p0, "p0")
         self.data = [
             arg for arg in args if hasattr(arg, "dtype") and hasattr(arg, "device") and dtype_of(arg).kind in "fc"
         ]
-        self.placed = [self.start, *self.data]
-        self.layout = _ArrayLayout(tuple(self.start.shape) or (1,))
+        self.placed: list[Array] = []
+        self.layout = ArrayLayout(tuple(self.start.shape) or (1,))
 
-    def unknowns(self, bounds: Any, fixed: Any) -> Unknowns:
+    def unknowns(self, bounds: ArrayLike, fixed: Fixed) -> Unknowns:
         flat = backend_of(self.start).xp.reshape(self.start, (-1,))
         if flat.shape[0] == 0:
             raise ValueError("p0 is empty, but there must be at least one parameter")
@@ -113,27 +96,22 @@ class _Eager:
             bounds = [backend_of(s).xp.reshape(s, (-1,)) if hasattr(s, "shape") else s for s in sides]
         return check_unknowns(tuple(f"p{i}" for i in range(flat.shape[0])), flat, bounds, fixed)
 
-    def follow(
-        self,
-        residual: Any,
-        jac: Any,
-        args: tuple[Any, ...],
-        unknowns: Unknowns,
-        site: Site,
-        operands: dict[str, Operand],
-    ) -> tuple[Prepared, int]:
-        work, backend = operands["p0"].dtype, site.backend
+    def prepare(
+        self, residual: Model, jac: Model | None, args: tuple[Array, ...], setup: Setup
+    ) -> tuple[PreparedModel, int]:
+        _, unknowns, placement, (work, _), operands = setup
+        backend = placement.backend
 
-        def vector(parts: list[Any]) -> Any:
+        def vector(parts: list[Array]) -> Array:
             if isinstance(parts[0], Symbol):
                 symbols = np.empty(len(parts), object)
                 for i, part in enumerate(parts):
                     symbols[i] = part
                 return symbols.reshape(self.layout.shape)
             values = np.array(parts) if backend_of(parts[0]) is NUMPY else backend.xp.stack(parts)
-            return backend.xp.reshape(site.place(values, like_kind(work, values)), self.layout.shape)
+            return backend.xp.reshape(placement.place(values, like_kind(work, values)), self.layout.shape)
 
-        def flat_residual(_: list[Any], parts: list[Any]) -> Any:
+        def flat_residual(_: list[Array], parts: list[Array]) -> Array:
             result = residual(vector(parts), *args)
             if isinstance(result, Symbol) or result is None:
                 return result
@@ -148,16 +126,14 @@ class _Eager:
             raise TypeError("residual returned None, but an array was expected")
         own = {key: operands[key] for key in unknowns.arrays}
         symbolic = len(start) <= _MOST_RECORDED
-        setting = Setting(site, own, (), (), first.shape[0], unknowns.complex_params, unknowns.wanted, symbolic)
+        context = Context(placement, own, (), (), first.shape[0], unknowns.complex_params, unknowns.free, symbolic)
         slopes = None if jac is None else lambda _, parts: jac(vector(parts), *args)
-        return follow_eagerly(flat_residual, slopes, "residual", setting), first.shape[0]
+        return prepare_eagerly(flat_residual, slopes, "residual", context), first.shape[0]
 
 
 class _OnJax:
-    def __init__(self, p0: Any, arrays: list[Array]) -> None:
+    def __init__(self, p0: ArrayLike, arrays: list[Array]) -> None:
         backend = backend_named("jax")
-        from .._backend.jax_backend.functions import TreeLayout
-
         self.layout = TreeLayout.of(p0)
         if not self.layout.names:
             raise ValueError("p0 is empty, but there must be at least one parameter")
@@ -168,7 +144,7 @@ class _OnJax:
         self.data = [array for array in arrays if dtype_of(array).kind in "fc"]
         self.start = beside(self.start, self.placed[0]) if backend_of(self.start) is NUMPY else self.start
 
-    def unknowns(self, bounds: Any, fixed: Any) -> Unknowns:
+    def unknowns(self, bounds: ArrayLike, fixed: Fixed) -> Unknowns:
         layout, xp = self.layout, backend_of(self.start).xp
         if bounds is not None:
             sides = zip(bounds_as_pair(bounds), (-np.inf, np.inf))
@@ -182,21 +158,9 @@ class _OnJax:
             start = [start[i] if flag else xp.real(start[i]) for i, flag in enumerate(layout.complex_params)]
         return check_unknowns(layout.names, start, bounds, fixed)
 
-    def follow(
-        self,
-        residual: Any,
-        jac: Any,
-        args: tuple[Any, ...],
-        unknowns: Unknowns,
-        site: Site,
-        operands: dict[str, Operand],
-    ) -> tuple[Prepared, int]:
-        from .._backend.jax_backend.functions import follow_residual
+    def prepare(
+        self, residual: Model, jac: Model | None, args: tuple[Array, ...], setup: Setup
+    ) -> tuple[PreparedModel, int]:
+        from .._model.jax_tracing.functions import prepare_traced_residual
 
-        followed = [
-            follow_residual(function, prefix, args, self.layout, operands["p0"].dtype)
-            for function, prefix in ((residual, "f"), (jac, "j"))
-            if function is not None
-        ]
-        rows = followed[0].shape[0]
-        return from_traces(followed, "residual", rows, unknowns.complex_params, unknowns.wanted), rows
+        return prepare_traced_residual(residual, jac, args, self.layout, setup.unknowns.free, setup.precision.work)

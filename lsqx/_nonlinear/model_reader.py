@@ -2,50 +2,37 @@
 
 import weakref
 from dataclasses import dataclass, replace
-from typing import Any
 
-from .._backend import (
-    NUMPY,
-    Array,
-    Operand,
-    Plan,
-    Rule,
-    Stage,
-    Through,
-    Tile,
-    backend_of,
-    find_site,
-    namespace,
-    tracers_in,
-)
-from .._driver import solve_batch
-from .._inputs.arrays import as_array, beside, broadcast_batch, dtype_of, is_complex
+from .._backend import NUMPY, Array, Tile, backend_of, namespace
+from .._driver import ByName, Operand, Plan, Rule, Stage, Through, find_placement, solve_batch, tile_size
+from .._inputs.arrays import ArrayLike, as_array, beside, broadcast_batch, dtype_of, is_complex
+from .._inputs.calls import Model
+from .._inputs.predictors import Predictors, is_several, several
 from .._linalg.stacks import finite_or_zero
-from .._linear.lstsq import tile_size
+from .._model.closures import tracers_in
+from .._model.context import Context
+from .._model.curve import Curve, stacked_columns
+from .._model.prepare import prepare_model
+from .._model.signature import Signature
 from .._result.joining import spelt_out
 from .._result.reader import Reader, Stored, complex_from
-from .curve import Curve
-from .following import Setting
-from .losses import Terms
-from .objective import Local
-from .predictors import Predictors, is_several, several
-from .signature import Signature
-from .traced import follow
+from .._stored import stored_as
 
 
-class Held:
+@stored_as("ModelReference")
+class ModelReference:
     """A model, as a part of a pytree's structure: hashable whatever it is, and equal to itself alone."""
 
-    def __init__(self, model: Any, weakly: bool = False) -> None:
+    def __init__(self, model: Model, weakly: bool = False) -> None:
         self._weakly, self._identity = weakly, id(getattr(model, "__func__", model))
         self._model = weakref.ref(model) if weakly else model
 
     @property
-    def model(self) -> Any:
+    def model(self) -> Model | None:
         return self._model() if self._weakly else self._model
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Held):
+        if not isinstance(other, ModelReference):
             return False
         a, b = self.model, other.model
         return a is b or (hasattr(a, "__func__") and a == b)
@@ -53,8 +40,8 @@ class Held:
     def __hash__(self) -> int:
         return self._identity
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Held, (self.model,)
+    def __reduce__(self) -> tuple[object, ...]:
+        return ModelReference, (self.model,)
 
 
 @dataclass(frozen=True)
@@ -63,22 +50,23 @@ class _Evaluate:
     rows: int
     slopes: bool
 
-    def __call__(self, tile: Tile) -> Tile:
-        xp, params = namespace(tile["p0"]), tile["p0"]
-        shape = (self.rows, max(array.shape[-1] for array in tile.values()))
-        params = xp.broadcast_to(params, (params.shape[0], shape[1]))
+    def __call__(self, p0: Array, **tile: Array) -> Tile:
+        xp, shape = namespace(p0), (self.rows, max(array.shape[-1] for array in (p0, *tile.values())))
+        params = xp.broadcast_to(p0, (p0.shape[0], shape[1]))
         if not self.slopes:
             return {"result": xp.broadcast_to(self.curve.values(params, tile), shape)}
-        values, columns, factors = self.curve.linearise(params, tile)
+        values, columns, factors = self.curve.linearise(params, tile, None)
         values = xp.broadcast_to(values, shape)
         columns = [xp.astype(c, values.dtype) for c in columns] if isinstance(columns, list) else columns
-        design = Local(values, Terms(values, None, None), columns, factors).design()
+        design = stacked_columns(columns, values)
+        design = design if factors is None else design * factors
         return {"result": xp.where(xp.isnan(values)[:, None, :], values[:, None, :], finite_or_zero(design))}
 
 
+@stored_as("ModelReader")
 @dataclass(frozen=True)
 class ModelReader(Reader):
-    held: Held
+    held: ModelReference
     form: str
     predictors: int
     backend: str | None
@@ -87,15 +75,15 @@ class ModelReader(Reader):
     def x_form(self) -> str:
         return self.form
 
-    def predict(self, data: Stored, x: Any) -> Array:
+    def predict(self, data: Stored, x: ArrayLike) -> Array:
         values, is_scalar = self._evaluate(data, x, slopes=False)
         return values[..., 0] if is_scalar else values
 
-    def slopes(self, data: Stored, x: Any) -> tuple[Array, bool]:
+    def slopes(self, data: Stored, x: ArrayLike) -> tuple[Array, bool]:
         """The Jacobian (..., m, real unknowns), and whether x was a number."""
         return self._evaluate(data, x, slopes=True)
 
-    def predict_stderr(self, data: Stored, x: Any) -> Array:
+    def predict_stderr(self, data: Stored, x: ArrayLike) -> Array:
         slopes, is_scalar = self.slopes(data, x)
         xp = namespace(slopes)
         if backend_of(data["params"]) is not backend_of(slopes):
@@ -108,9 +96,11 @@ class ModelReader(Reader):
 
     def outside_traces(self) -> "ModelReader":
         model = self.held.model
-        return replace(self, held=Held(model, weakly=True)) if tracers_in(model) else self
+        return (
+            replace(self, held=ModelReference(model, weakly=True)) if model is not None and tracers_in(model) else self
+        )
 
-    def _read_x(self, x: Any) -> Predictors:
+    def _read_x(self, x: ArrayLike) -> Predictors:
         if self.form == "single":
             return Predictors({"x": as_array(x, "x")}, self.form)
         if not (is_several(x) or isinstance(x, tuple | list)):
@@ -120,7 +110,7 @@ class ModelReader(Reader):
             raise ValueError(f"x has {len(x)} predictors, but the model was fitted with {self.predictors}")
         return several(x, self.form)
 
-    def _evaluate(self, data: Stored, x: Any, slopes: bool) -> tuple[Array, bool]:
+    def _evaluate(self, data: Stored, x: ArrayLike, slopes: bool) -> tuple[Array, bool]:
         model, params, given = self.held.model, data["params"], self._read_x(x)
         if model is None:
             raise TypeError("the model closed over a value that JAX was tracing; call predict inside that function")
@@ -128,16 +118,16 @@ class ModelReader(Reader):
         given = given._replace(arrays={key: a[None] if a.ndim == 0 else a for key, a in given.arrays.items()})
         (rows,) = broadcast_batch({f"{key}'s last axis": (a.shape[-1],) for key, a in given.arrays.items()})
         arrays = [params, *given.arrays.values(), *tracers_in(model)]
-        site = find_site(arrays, self.backend if all(backend_of(a) is NUMPY for a in arrays) else None)
-        work, n = site.widest_float, params.shape[-1]
+        placement = find_placement(arrays, self.backend if all(backend_of(a) is NUMPY for a in arrays) else None)
+        work, n = placement.widest_float, params.shape[-1]
         operands = {"p0": Operand(params, 1, work)} | given.operands(work)
         batch = broadcast_batch({"the fit" if key == "p0" else key: o.batch for key, o in operands.items()})
-        setting = Setting(
-            site, operands, tuple(given.arrays), batch, rows, self.complex_params, (True,) * n, quiet=True
+        context = Context(
+            placement, operands, tuple(given.arrays), batch, rows, self.complex_params, (True,) * n, quiet=True
         )
-        with site.entered():
-            prepared = follow(Signature.of(model).bind(model, self.names), None, self.form, setting)
-        kernel = _Evaluate(prepared.curve, rows, slopes)
-        stage = Stage(kernel, tile_size(site, 4 * work.itemsize * rows * (n if slopes else 1)))
+        with placement.entered():
+            prepared = prepare_model(Signature.of(model).bind(model, self.names), None, self.form, context)
+        kernel = ByName(_Evaluate(prepared.curve, rows, slopes))
+        stage = Stage(kernel, tile_size(placement, 4 * work.itemsize * rows * (n if slopes else 1)))
         plan = Plan((stage,), dtype_of(params), rules=(Rule(("result",), Through(kernel)),))
-        return solve_batch(plan, operands | prepared.constants, batch, site).outputs["result"], is_scalar
+        return solve_batch(plan, operands | prepared.constants, batch, placement).outputs["result"], is_scalar

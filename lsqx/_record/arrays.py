@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._backend import Array, DType, Ufunc
 from .._backend.special import special_name
 from . import shapes
 from .complex_parts import Pair, call_ufunc, complex_operation
@@ -25,15 +26,15 @@ class TracedArray:
     __array_ufunc__ = None  # NumPy's scalars defer to the operators here
     device = "cpu"
 
-    def __init__(self, graph: KernelGraph, entries: Any, shape: shapes.Shape, dtype: Any) -> None:
+    def __init__(self, graph: KernelGraph, entries: Array, shape: shapes.Shape, dtype: DType) -> None:
         self.graph, self.shape, self.ndim, self.dtype = graph, tuple(shape), len(shape), np.dtype(dtype)
         entries, stored = np.asarray(entries, object), shapes.stored(shape)
         self.entries = entries if entries.shape == stored else np.broadcast_to(entries, stored)
 
-    def with_entries(self, entries: Any, shape: shapes.Shape) -> "TracedArray":
+    def with_entries(self, entries: Array, shape: shapes.Shape) -> "TracedArray":
         return TracedArray(self.graph, entries, shape, self.dtype)
 
-    def map(self, function: Callable[[Any], Any], dtype: Any = None) -> "TracedArray":
+    def map(self, function: Callable[[Any], Any], dtype: DType = None) -> "TracedArray":
         entries = np.frompyfunc(function, 1, 1)(self.entries)
         return TracedArray(self.graph, entries, self.shape, self.dtype if dtype is None else dtype)
 
@@ -59,7 +60,7 @@ class TracedArray:
         return self * self if isinstance(exponent, int) and exponent == 2 else elementwise("pow", self, exponent)
 
 
-def constant(graph: KernelGraph, values: Any, dtype: Any) -> TracedArray:
+def constant(graph: KernelGraph, values: Array, dtype: DType) -> TracedArray:
     kind = KINDS[np.dtype(dtype).kind]
 
     def entry(value: Any) -> Expression | Pair:
@@ -71,7 +72,7 @@ def constant(graph: KernelGraph, values: Any, dtype: Any) -> TracedArray:
     return TracedArray(graph, np.frompyfunc(entry, 1, 1)(host), host.shape, dtype)
 
 
-def astype(array: TracedArray, dtype: Any, copy: bool = False) -> TracedArray:
+def astype(array: TracedArray, dtype: DType, copy: bool = False) -> TracedArray:
     """All reals are held in the graph's precision. A cast to a narrower one rounds them."""
     graph, dtype = array.graph, np.dtype(dtype)
     if dtype == array.dtype:
@@ -111,7 +112,7 @@ def elementwise(name: str, *operands: Any) -> TracedArray:
     return _broadcast_call(function, arrays, bool if name in TESTS else dtype)
 
 
-def apply_ufunc(ufunc: np.ufunc, *operands: Any) -> TracedArray:
+def apply_ufunc(ufunc: Ufunc, *operands: Any) -> TracedArray:
     """Unless the graph spells it out, a call of the ufunc's own loop, for the types that NumPy would choose."""
     graph = next(o.graph for o in operands if isinstance(o, TracedArray))
     name, is_real = f"scipy.special.{special_name(ufunc)}", _common_dtype(graph, operands).kind == "f"
@@ -134,7 +135,7 @@ def _common_dtype(graph: KernelGraph, values: tuple[Any, ...]) -> np.dtype:
     return {"f": graph.real, "c": np.result_type(graph.real, 1j)}.get(dtype.kind, dtype)
 
 
-def _broadcast_call(function: Callable[..., Any], arrays: list[TracedArray], dtype: Any) -> TracedArray:
+def _broadcast_call(function: Callable[..., Any], arrays: list[TracedArray], dtype: DType) -> TracedArray:
     shape = shapes.broadcast([array.shape for array in arrays])
     entries = np.frompyfunc(function, len(arrays), 1)(*(array.entries for array in arrays))
     return TracedArray(arrays[0].graph, entries, shape, dtype)

@@ -1,7 +1,7 @@
 """Expressions, and the graph that records them. Operations go by their names in the array API standard."""
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, Literal
 
 # "bits" is an integer as wide as a real, on which a mathematical function takes one apart.
@@ -68,7 +68,7 @@ class Graph:
 
     def __init__(self) -> None:
         self.serials = itertools.count()
-        self._known: dict[tuple[Any, ...], Expression] = {}
+        self._known: dict[tuple[Hashable, ...], Expression] = {}
 
     def apply(self, name: str, *values: Any) -> Any:
         """The operation on expressions and numbers, in whatever form suits this graph."""
@@ -83,13 +83,13 @@ class Graph:
             self._known[key] = found
         return found
 
-    def input(self, key: Any, per_row: bool, kind: Kind = "real", scope: Scope = PROBLEM) -> Any:
+    def input(self, key: Hashable, per_row: bool, kind: Kind = "real", scope: Scope = PROBLEM) -> Any:
         made = self.record("input", key, kind=kind)
         made.per_row, made.scope = per_row, scope
         return made
 
 
-def _identity(operand: Any) -> Any:
+def _identity(operand: Hashable) -> Hashable:
     """`repr` tells 0.0 from −0.0, but not one function from another of the same name."""
     return operand.serial if isinstance(operand, Expression) else operand if callable(operand) else repr(operand)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._backend import DType, Scalar
 from . import shapes
 from .arrays import TracedArray, astype, constant, elementwise
 from .complex_parts import Pair
@@ -14,7 +15,7 @@ from .kernel_graph import NotTraceable
 from .symbols import STANDARD
 
 
-def _reduce(name: str, array: TracedArray, axis: int | tuple[int, ...], dtype: Any = None) -> TracedArray:
+def _reduce(name: str, array: TracedArray, axis: int | tuple[int, ...], dtype: DType = None) -> TracedArray:
     array = array if dtype is None else astype(array, dtype)
     if isinstance(axis, tuple):
         return functools.reduce(functools.partial(_reduce, name), sorted(axis, reverse=True), array)
@@ -37,7 +38,7 @@ def _slices(array: TracedArray, axis: int) -> list[TracedArray]:
     return [array[(*[slice(None)] * axis, i)] for i in range(array.shape[axis])]
 
 
-def full(shape: shapes.Shape, value: Any, like: TracedArray, dtype: Any = None) -> TracedArray:
+def full(shape: shapes.Shape, value: Scalar, like: TracedArray, dtype: DType = None) -> TracedArray:
     return broadcast_to(constant(like.graph, value, like.dtype if dtype is None else dtype), shape)
 
 
@@ -115,13 +116,13 @@ class _Namespace:
         vars(self).update({key: functools.partial(_reduce, name) for key, name in reductions.items()})
         vars(self).update({name: functools.partial(elementwise, name) for name in (*STANDARD, "nextafter")})
 
-    def full_like(self, array: TracedArray, value: Any, dtype: Any = None) -> TracedArray:
+    def full_like(self, array: TracedArray, value: Scalar, dtype: DType = None) -> TracedArray:
         return full(array.shape, value, array, dtype)
 
-    def zeros_like(self, array: TracedArray, dtype: Any = None) -> TracedArray:
+    def zeros_like(self, array: TracedArray, dtype: DType = None) -> TracedArray:
         return full(array.shape, 0, array, dtype)
 
-    def ones_like(self, array: TracedArray, dtype: Any = None) -> TracedArray:
+    def ones_like(self, array: TracedArray, dtype: DType = None) -> TracedArray:
         return full(array.shape, 1, array, dtype)
 
     def __getattr__(self, name: str) -> Any:

@@ -1,11 +1,10 @@
 """A model's record, made ready to run on the tiles of any backend."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
-from .._backend import Array, Backend, Tile, backend_of
+from .._backend import Array, Backend, Tile, Ufunc, backend_of
 from .graph import Expression, in_order
 
 
@@ -21,7 +20,7 @@ class Program:
         last_use = {source.serial: slot for slot, expression in enumerate(order) for source in expression.sources}
         last_use |= {expression.serial: -1 for expression in outputs}
         self._outputs = [slots[expression.serial] for expression in outputs]
-        self._memory: list[Any] = [None] * len(order)
+        self._memory: list[Array] = [None] * len(order)
         self._inputs = [(slots[e.serial], e.operands[0]) for e in order if e.operation == "input"]
         self._numbers = [(slots[e.serial], e.operands[0]) for e in order if e.operation == "number"]
         self._steps = []
@@ -34,15 +33,15 @@ class Program:
         self._functions: dict[Backend, list[Callable[..., Array] | None]] = {}
 
     @property
-    def ufuncs(self) -> list[Any]:
+    def ufuncs(self) -> list[Ufunc]:
         """The functions that it uses beyond the standard's."""
         return [operation for _, operation, _, _ in self._steps if not isinstance(operation, str)]
 
-    def _store(self, literal: Any) -> int:
+    def _store(self, literal: object) -> int:
         self._memory.append(literal)
         return len(self._memory) - 1
 
-    def _key(self) -> tuple[Any, ...]:
+    def _key(self) -> tuple[Hashable, ...]:
         # `repr` tells 0.0 from −0.0, and makes NaN equal to itself.
         return repr((self._outputs, self._memory, self._inputs, self._numbers)), *(step[:3] for step in self._steps)
 
@@ -70,7 +69,7 @@ class Program:
         return [memory[slot] for slot in self._outputs]
 
 
-def _function(operation: Any, backend: Backend) -> Callable[..., Array] | None:
+def _function(operation: str | Ufunc, backend: Backend) -> Callable[..., Array] | None:
     xp = backend.xp
 
     def narrow(array: Array, dtype: np.dtype) -> Array:

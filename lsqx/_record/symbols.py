@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
-from .._backend import NUMPY, Array, backend_of
+from .._backend import NUMPY, Array, DType, Foreign, Ufunc, backend_of
 from .._backend.special import SpecialKernel
 from .graph import LOGIC, TESTS, Expression, Graph
 
@@ -37,7 +37,7 @@ class NotElementwise(Exception):
     """The model mixes observations, or needs the value of a parameter, so it cannot be broadcast."""
 
 
-class NotFollowed(Exception):
+class NotRecordable(Exception):
     """The model does something that symbols cannot record. It may still broadcast."""
 
 
@@ -52,18 +52,18 @@ class ModelGraph(Graph):
         self.mixes = False  # stays set even if the model catches the exception
         self._seen: dict[int, Symbol] = {}
 
-    def refuse(self, what: str) -> Any:
+    def refuse(self, what: str) -> NoReturn:
         self.mixes = True
         raise NotElementwise(what)
 
-    def overwrite(self, array: Any) -> None:
+    def overwrite(self, array: Array) -> None:
         """`total += term` on a plain array rebinds the name to a symbol. Any other view of the array would miss
         the update, so it is spoilt: a record that used it then disagrees with the model, and is dropped."""
         if not isinstance(array, np.ndarray) or array.dtype.kind not in "fc":
-            raise NotFollowed("an update in place")
+            raise NotRecordable("an update in place")
         array[...] = np.nan
 
-    def operand(self, value: Any) -> Any:
+    def operand(self, value: Array) -> Any:
         """A symbol, or a Python number."""
         if isinstance(value, Symbol):
             return value
@@ -71,11 +71,11 @@ class ModelGraph(Graph):
         array = np.asarray(value) if backend is NUMPY else value
         kind = backend.numpy_dtype(array.dtype).kind
         if kind not in "biufc" or backend.compiles:
-            raise NotFollowed("an operand that is not a plain array")
+            raise NotRecordable("an operand that is not a plain array")
         if array.ndim == 0:
             return (complex if kind == "c" else float)(backend.to_host(array))
         if tuple(array.shape) not in ((1,), (self.rows,)):
-            raise NotFollowed("an operand that does not lie along the observations")
+            raise NotRecordable("an operand that does not lie along the observations")
         if id(array) in self._seen and _unchanged(array, self._seen[id(array)], self.constants):
             return self._seen[id(array)]
         key = f"{self.name} {len(self.constants)}"
@@ -83,16 +83,16 @@ class ModelGraph(Graph):
         self._seen[id(array)] = self.input(key, True, "complex" if kind == "c" else "real")
         return self._seen[id(array)]
 
-    def symbol(self, value: Any) -> "Symbol":
+    def symbol(self, value: Array) -> "Symbol":
         value = self.operand(value)
         return value if isinstance(value, Symbol) else self.record("number", value)
 
-    def apply(self, name: str, *values: Any) -> "Symbol":
+    def apply(self, name: str, *values: Array) -> "Symbol":
         name = _ALIASES.get(name, name)
         if name in _COMPOSITES:
             return self.symbol(_COMPOSITES[name](self, *values))
         if name not in STANDARD:
-            return self.refuse(name) if name in _REDUCING.split() else _not_followed(name)
+            return self.refuse(name) if name in _REDUCING.split() else _not_recordable(name)
         operands = [self.operand(value) for value in values]
         tested = len(operands) if name in LOGIC else int(name == "where")
         operands = [self._as_test(o) if i < tested else self.as_number(o) for i, o in enumerate(operands)]
@@ -104,22 +104,22 @@ class ModelGraph(Graph):
             return self.symbol(0.0) if name == "imag" else operands[0]
         return self.record(name, *operands)
 
-    def as_number(self, operand: Any) -> Any:
+    def as_number(self, operand: Array) -> Any:
         is_test = isinstance(operand, Symbol) and operand.operation in TESTS
         return self.record("as_number", operand) if is_test else operand
 
-    def _as_test(self, operand: Any) -> "Symbol":
+    def _as_test(self, operand: Array) -> "Symbol":
         operand = self.symbol(operand)
         return operand if operand.operation in TESTS else self.record("not_equal", operand, 0.0)
 
-    def cast(self, value: Any, dtype: Any) -> "Symbol":
+    def cast(self, value: Array, dtype: DType) -> "Symbol":
         if dtype in ("?", "bool", bool, np.bool_):
             return self._as_test(value)
         symbol = self.as_number(self.symbol(value))
         name = str(dtype).rpartition(".")[2] if "." in str(dtype) and not isinstance(dtype, type) else dtype
         dtype = np.dtype(name) if dtype is not None else np.dtype(complex if symbol.is_complex else float)
         if dtype.kind not in "fc" or (symbol.is_complex and dtype.kind == "f"):
-            return _not_followed(f"a cast to {dtype}")
+            return _not_recordable(f"a cast to {dtype}")
         symbol = symbol + 0j if dtype.kind == "c" and not symbol.is_complex else symbol
         if np.finfo(dtype).bits >= 64:
             return symbol
@@ -132,21 +132,21 @@ def _unchanged(array: Array, symbol: "Symbol", constants: dict[str, Array]) -> b
     return isinstance(array, np.ndarray) and np.array_equal(array, constants[symbol.operands[0]])
 
 
-def _not_followed(what: str) -> Any:
-    raise NotFollowed(what)
+def _not_recordable(what: str) -> NoReturn:
+    raise NotRecordable(what)
 
 
-def _sinc(graph: ModelGraph, x: Any) -> Any:
+def _sinc(graph: ModelGraph, x: Array) -> Any:
     angle = graph.apply("multiply", math.pi, graph.apply("where", x == 0, 1e-20, x))
     return graph.apply("divide", graph.apply("sin", angle), angle)
 
 
-def _clip(graph: ModelGraph, x: Any, low: Any = None, high: Any = None) -> Any:
+def _clip(graph: ModelGraph, x: Array, low: Array = None, high: Array = None) -> Any:
     x = x if low is None else graph.apply("maximum", x, low)
     return x if high is None else graph.apply("minimum", x, high)
 
 
-def _polyval(graph: ModelGraph, coefficients: Any, x: Any) -> Any:
+def _polyval(graph: ModelGraph, coefficients: Array, x: Array) -> Any:
     total = graph.symbol(0.0)
     for coefficient in coefficients:
         total = total * x + coefficient
@@ -190,13 +190,13 @@ class Symbol(Expression):
     __eq__, __ne__ = Expression.operator("equal"), Expression.operator("not_equal")
     __pos__ = Expression.operator("positive")
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> "Symbol":
+    def __array_ufunc__(self, ufunc: Ufunc, method: str, *inputs: Array, **options: Any) -> "Symbol":
         if method != "__call__" or getattr(ufunc, "signature", None) is not None:
             self.graph.refuse(f"{ufunc.__name__}.{method}")
         name = _ALIASES.get(ufunc.__name__, ufunc.__name__)
         out = options.pop("out", (None,))[0]
         if getattr(ufunc, "nout", 1) != 1 or options or isinstance(out, Symbol):
-            raise NotFollowed(f"{name} with options")
+            raise NotRecordable(f"{name} with options")
         if name in STANDARD or name in _COMPOSITES:
             result = self.graph.apply(name, *inputs)
         else:
@@ -205,19 +205,19 @@ class Symbol(Expression):
             self.graph.overwrite(out)
         return result
 
-    def __cupy_override_elementwise_kernel__(self, kernel: Any, *inputs: Any, **options: Any) -> "Symbol":
+    def __cupy_override_elementwise_kernel__(self, kernel: Foreign, *inputs: Array, **options: Any) -> "Symbol":
         if special := SpecialKernel.of(kernel):
             return self.__array_ufunc__(special, "__call__", *inputs, **options)
         return _Namespace(self.graph).call(kernel.name.removeprefix("cupy_"), *inputs, **options)
 
-    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+    def __array_function__(self, function: Any, types: object, args: Any, options: Any) -> Any:
         return _Namespace(self.graph).call(function.__name__, *args, **options)
 
     def __array_namespace__(self, **options: Any) -> Any:
         return _Namespace(self.graph)
 
-    def __array__(self, *args: Any, **options: Any) -> Any:
-        raise NotFollowed("a conversion to an array")
+    def __array__(self, *args: Array, **options: Any) -> Any:
+        raise NotRecordable("a conversion to an array")
 
     def __getattr__(self, name: str) -> Any:
         if name in ("real", "imag"):
@@ -225,7 +225,7 @@ class Symbol(Expression):
         if name.startswith("_") or not hasattr(np.ndarray, name):
             raise AttributeError(name)
         if not callable(getattr(np.ndarray, name)):
-            raise NotFollowed(name)
+            raise NotRecordable(name)
         return lambda *args, **options: _Namespace(self.graph).call(name, self, *args, **options)
 
     def __hash__(self) -> int:
@@ -243,7 +243,7 @@ class _Namespace:
             return getattr(np, name)
         return lambda *args, **options: self.call(name, *args, **options)
 
-    def call(self, name: str, *args: Any, **options: Any) -> Any:
+    def call(self, name: str, *args: Array, **options: Any) -> Any:
         graph = self._graph
         options = {key: value for key, value in options.items() if key != "device" and value is not None}
         if name in ("asarray", "astype"):
@@ -253,7 +253,7 @@ class _Namespace:
         if name == "column_stack" or (name == "stack" and options.get("axis", args[-1]) in (-1, 1)):
             return tuple(args[0])  # the columns of a Jacobian
         if (options or (name == "round" and args[1:])) and name not in _REDUCING.split():
-            raise NotFollowed(f"{name} with options")
+            raise NotRecordable(f"{name} with options")
         return graph.apply(name, *args)
 
 

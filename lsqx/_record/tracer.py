@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import Array, Backend, DType, Kernel, register_backend, tree_map
-from .._backend.base import State
+from .._backend import Array, Backend, DType, Kernel, Scalar, Ufunc, register_backend, tree_map
+from .._backend.base import Data, State
 from . import namespace
 from .arrays import KINDS, TracedArray, apply_ufunc, constant
 from .complex_parts import Pair
@@ -43,7 +43,6 @@ class Trace(NamedTuple):
 class Tracer(Backend):
     name = "tracer"
     compiles = True
-    cache_bytes = 1 << 60
 
     def numpy_dtype(self, dtype: DType) -> np.dtype:
         return np.dtype(dtype)
@@ -51,10 +50,10 @@ class Tracer(Backend):
     def own_dtype(self, dtype: np.dtype) -> DType:
         return dtype
 
-    def constant(self, values: Any, like: Array, dtype: DType = None) -> Array:
+    def constant(self, values: Array, like: Array, dtype: DType = None) -> Array:
         return constant(like.graph, values, like.dtype if dtype is None else dtype)
 
-    def full(self, shape: tuple[int, ...], value: Any, like: Array, dtype: DType = None) -> Array:
+    def full(self, shape: tuple[int, ...], value: Scalar, like: Array, dtype: DType = None) -> Array:
         return namespace.full(shape, value, like, dtype)
 
     def arange(self, count: int, like: Array) -> Array:
@@ -71,7 +70,7 @@ class Tracer(Backend):
     def surely_all(self, mask: Array) -> bool:
         return all(entry is mask.graph.number(True, "bool") for entry in mask.entries.flat)
 
-    def call_ufunc(self, ufunc: Any, *operands: Any) -> Array:
+    def call_ufunc(self, ufunc: Ufunc, *operands: Array) -> Array:
         return apply_ufunc(ufunc, *operands)
 
     def product(self, a: Array, b: Array) -> Array:
@@ -81,7 +80,7 @@ class Tracer(Backend):
         terms = [start, *(-first * second for first, second in zip(a, b))]
         return self.xp.sum(self.xp.stack(self.xp.broadcast_arrays(*terms)), axis=0)
 
-    def iterate(self, step: Callable[[State, Any], State], state: State, data: Any, brief: bool = False) -> State:
+    def iterate(self, step: Callable[[State, Data], State], state: State, data: Data, brief: bool = False) -> State:
         first: Any = state
         graph = first.active.graph
         if not brief and _starts_alike(first):

@@ -1,11 +1,11 @@
 """The public fields of a `Fit`, each derived from what the solver stored."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, backend_of, namespace
+from .._backend import Array, DType, backend_of, namespace
 from .reader import Reader, Stored, root_of_variance
 from .status import MESSAGES, Status, has_no_answer
 
@@ -19,7 +19,7 @@ def _as_stored(key: str) -> Field:
     return Field(lambda reader, data: data[key])
 
 
-def _zeros(data: Stored, core: tuple[int, ...], dtype: Any) -> Array:
+def _zeros(data: Stored, core: tuple[int, ...], dtype: DType) -> Array:
     status, backend = data["status"], backend_of(data["status"])
     return backend.xp.broadcast_to(backend.full(core, 0, status, dtype), tuple(status.shape) + core)
 
@@ -79,7 +79,7 @@ def _iterations(reader: Reader, data: Stored) -> Array:
     return data["iterations"] if "iterations" in data else _zeros(data, (), data["dof"].dtype)
 
 
-def _message(reader: Reader, data: Stored) -> Any:
+def _message(reader: Reader, data: Stored) -> str | np.ndarray:
     messages = np.array([MESSAGES[status] for status in Status], dtype=object)
     return messages[backend_of(data["status"]).to_host(data["status"])]
 

@@ -1,11 +1,13 @@
 """`Fit`: the result of every solver."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from .._backend import NUMPY, Array, Route, backend_of, register_pytree
+from .._backend import NUMPY, Array, Foreign, backend_of, register_pytree
+from .._driver import Route
+from .._inputs.arrays import ArrayLike
+from .._stored import public
 from . import report, tables
 from .fields import FIELDS
 from .joining import one_problem
@@ -14,6 +16,7 @@ from .reader import Reader, Stored, scaled_cov, stored
 _SMALL = 1 << 16  # elements
 
 
+@public
 class Fit:
     """The solution of one problem or a batch, with its errors and status.
 
@@ -24,13 +27,13 @@ class Fit:
     _reader: Reader
     _data: Stored
     _route: Route | None
-    _derived: dict[str, Any]
+    _derived: dict[str, Array]
 
     def __init__(self, _reader: Reader, _data: Stored, _route: Route | None = None) -> None:
         register_pytree(Fit)
         vars(self).update(_reader=_reader, _data=_data, _route=_route, _derived={})
 
-    def _field(self, name: str) -> Any:
+    def _field(self, name: str) -> Array:
         """Every public array comes through here, so that a lazy or labelled fit need replace nothing else."""
         if name in self._derived:
             return self._derived[name]
@@ -45,7 +48,7 @@ class Fit:
             self._derived[name] = value
         return value
 
-    def _evaluate(self, method: str, x: Any) -> Any:
+    def _evaluate(self, method: str, x: ArrayLike) -> Array:
         backend = backend_of(self._data["status"])
         with backend.working_on(backend.device_of(self._data["status"])):
             return getattr(self._reader, method)(self._data, x)
@@ -53,7 +56,7 @@ class Fit:
     def _one(self, index: tuple[int, ...]) -> "Fit":
         return Fit(self._reader, one_problem(self._data, index), self._route)
 
-    def _plain_arguments(self, x: Any, y: Any) -> tuple[Any, Any]:
+    def _plain_arguments(self, x: ArrayLike, y: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
         """`x` and `y` with the batch first and the observations last."""
         return x, y
 
@@ -63,12 +66,12 @@ class Fit:
         return self._reader.names
 
     @property
-    def params(self) -> Any:
+    def params(self) -> Array:
         """The solution, `(..., n)`. NaN for `NO_DATA` and `INVALID_INPUT`; otherwise the best point reached."""
         return self._reader.structured(self._field("params"))
 
     @property
-    def stderr(self) -> Any:
+    def stderr(self) -> Array:
         """Standard errors, laid out as `params`: `inf` where the data do not determine a parameter, 0 where it
         is fixed, and `σ_re + 1j·σ_im` where it is complex."""
         return self._reader.structured(self._field("stderr"))
@@ -120,7 +123,7 @@ class Fit:
         return self._field("multipliers")
 
     @property
-    def at_bound(self) -> Any:
+    def at_bound(self) -> Array:
         """Which parameters rest on a bound, laid out as `params`."""
         return self._reader.structured(self._field("at_bound"))
 
@@ -140,7 +143,7 @@ class Fit:
         return self._field("success")
 
     @property
-    def message(self) -> Any:
+    def message(self) -> Array:
         """What the status means and what to do about it: a string, or a NumPy array of them for a batch."""
         return self._field("message")
 
@@ -153,24 +156,24 @@ class Fit:
             return self._route.name
         return "xla" if backend_of(self._data["status"]).compiles else "arrays"
 
-    def predict(self, x: Any) -> Array:
+    def predict(self, x: ArrayLike) -> Array:
         """The fitted curves at `x`, which takes the forms that it does in `fit`. After `lstsq` it is a design
         matrix."""
         return self._evaluate("predict", x)
 
-    def predict_stderr(self, x: Any) -> Array:
+    def predict_stderr(self, x: ArrayLike) -> Array:
         """The standard error of `predict(x)`; `inf` where the data do not determine it."""
         return self._evaluate("predict_stderr", x)
 
-    def compute(self, **options: Any) -> "Fit":
+    def compute(self, **options: object) -> "Fit":
         """A lazy fit, solved and gathered in memory, with `options` for Dask. Any other fit is itself."""
         return self
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> Foreign:
         """An `xarray.Dataset` of the fields, which saves to netCDF or Zarr."""
         return tables.to_xarray(self)
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> Foreign:
         """A `pandas.DataFrame` with a row for each problem."""
         return tables.to_pandas(self)
 
@@ -185,7 +188,7 @@ class Fit:
 
     __iter__ = None  # or Python would index it with 0, 1, 2, ...
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"a Fit is immutable: cannot set {name}")
 
     def __delattr__(self, name: str) -> None:
@@ -198,10 +201,10 @@ class Fit:
             return f"Fit of {report.listed(self.names)}, with no values yet"
         return report.describe(self)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Fit, (self._reader, self._data, self._route)
 
-    def _flatten(self) -> tuple[tuple[Any, ...], Any]:
+    def _flatten(self) -> tuple[tuple[Array, ...], tuple[Reader, tuple[str, ...]]]:
         """Leaves that all lead with the batch axes, under keys that do not depend on the values."""
         data = dict(self._data)
         if hasattr(data["params"], "ndim") and "cov" in data and not self._derived.get("is_flat"):
@@ -221,7 +224,7 @@ class Fit:
         return backend_of(params).full((*params.shape, n if n * math.prod(params.shape) <= _SMALL else 0), 0, params)
 
     @staticmethod
-    def _unflatten(static: Any, leaves: tuple[Any, ...]) -> "Fit":
+    def _unflatten(static: tuple[Reader, tuple[str, ...]], leaves: tuple[Array, ...]) -> "Fit":
         fit = Fit(static[0], dict(zip(static[1], leaves)))
         fit._derived["is_flat"] = True  # the leaves need not be arrays, and go back as they came
         return fit

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Patched, densify, namespace
+from .._backend import Array, namespace
+from .._driver import Patched, densify
 from .reader import Stored, stored
 
 _MATRICES = ("cov", "null_space")  # the problems may share these
@@ -19,7 +20,7 @@ def spelt_out(data: Stored) -> Stored:
 def one_problem(data: Stored, index: tuple[int, ...]) -> Stored:
     flat = np.ravel_multi_index(index, tuple(data["status"].shape)) if index else 0
 
-    def pick(key: str, array: Any) -> Any:
+    def pick(key: str, array: Array) -> Array:
         if not isinstance(array, Patched):
             return (stored(data, key, 2) if key in _MATRICES else array)[(*index, ...)]
         found = np.flatnonzero(array.places == flat)
@@ -39,7 +40,7 @@ def join_fits(grid: np.ndarray) -> Any:
         if "cov" in block and any("null_space" in other for other in blocks):
             block.setdefault("null_space", xp.zeros_like(block["cov"]))
 
-    def concatenate(key: str, numbers: np.ndarray, axis: int) -> Any:
+    def concatenate(key: str, numbers: np.ndarray, axis: int) -> Array:
         if numbers.ndim == 0:
             return blocks[int(numbers)][key]
         return xp.concat([concatenate(key, part, axis + 1) for part in numbers], axis=axis)

@@ -2,14 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
-from .._backend import Array, backend_of, densify, namespace
+from .._backend import Array, backend_of, namespace
+from .._driver import Route, densify
+from .._inputs.arrays import ArrayLike
 from .._linalg.stacks import epsilon
 
-Stored = dict[str, Any]
+Stored = dict[str, Array]
 
 
 def stored(data: Stored, key: str, core: int) -> Array:
@@ -74,7 +76,7 @@ class Reader:
         real, imaginary = (backend.take(values, index, values.ndim - 1) for index in (first, first + flags))
         return complex_from(real, backend.xp.where(backend.constant(flags, values, backend.xp.bool), imaginary, 0.0))
 
-    def structured(self, values: Array) -> Any:
+    def structured(self, values: Array) -> Array:
         """(..., parameters) in the form that the caller gave them."""
         return values
 
@@ -96,10 +98,10 @@ class Reader:
         vectors = self.null_vectors(data)
         return None if vectors is None else namespace(vectors).any(vectors != 0, axis=-1)
 
-    def predict(self, data: Stored, x: Any) -> Array:
+    def predict(self, data: Stored, x: ArrayLike) -> Array:
         raise TypeError("this fit has no model to predict with; evaluate the residual at fit.params instead")
 
-    def predict_stderr(self, data: Stored, x: Any) -> Array:
+    def predict_stderr(self, data: Stored, x: ArrayLike) -> Array:
         return self.predict(data, x)
 
     def outside_traces(self) -> "Reader":
@@ -116,3 +118,18 @@ class Reader:
             return errors
         along = backend.matmul(gradients, vectors)
         return xp.where(leaves_the_row_space(along, backend.matmul(xp.abs(gradients), xp.abs(vectors))), xp.inf, errors)
+
+
+class Readable(Protocol):
+    """A `Fit`, as its report and its tables see it."""
+
+    _reader: Reader
+    _route: Route | None
+
+    @property
+    def names(self) -> tuple[str, ...]: ...
+
+    @property
+    def route(self) -> str: ...
+
+    def _field(self, name: str) -> Array: ...

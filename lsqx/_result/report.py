@@ -2,11 +2,11 @@
 
 import textwrap
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from .._backend import backend_of
+from .reader import Readable
 from .status import MESSAGES, Status
 
 _MOST_ROWS = 20
@@ -17,18 +17,18 @@ def listed(names: Sequence[str]) -> str:
     return ", ".join(names[:_MOST_ROWS]) + (", ..." if len(names) > _MOST_ROWS else "")
 
 
-def on_host(fit: Any, name: str) -> np.ndarray:
+def on_host(fit: Readable, name: str) -> np.ndarray:
     value = fit._field(name)
     return backend_of(value).to_host(value)
 
 
-def describe(fit: Any) -> str:
+def describe(fit: Readable) -> str:
     status = on_host(fit, "status")
     lines = _one_problem(fit, Status(int(status))) if status.ndim == 0 else _batch(fit, status)
     return "\n".join(lines)
 
 
-def _one_problem(fit: Any, status: Status) -> list[str]:
+def _one_problem(fit: Readable, status: Status) -> list[str]:
     chi2, dof, n_obs, rank, steps = (on_host(fit, k)[()] for k in ("chi2", "dof", "n_obs", "rank", "iterations"))
     columns = zip(*(on_host(fit, name) for name in ("params", "stderr", "at_bound")))
     rows = [[_number(value), f"± {_number(error, 3)}", "at bound" * bool(held)] for value, error, held in columns]
@@ -41,7 +41,7 @@ def _one_problem(fit: Any, status: Status) -> list[str]:
     return lines if status == Status.SUCCESS else [*lines, f"  {MESSAGES[status]}"]
 
 
-def _batch(fit: Any, status: np.ndarray) -> list[str]:
+def _batch(fit: Readable, status: np.ndarray) -> list[str]:
     lines = [f"Fit of {status.size:,} problems, batch shape {status.shape}"]
     counts = np.bincount(status.ravel(), minlength=len(Status))
     lines += [f"  {code.name:<16}{counts[code]:>10,}" for code in Status if counts[code]]
@@ -61,7 +61,7 @@ def _batch(fit: Any, status: np.ndarray) -> list[str]:
     ]
 
 
-def _number(value: Any, digits: int = 7) -> str:
+def _number(value: complex, digits: int = 7) -> str:
     return f"{value if value.imag else value.real:.{digits}g}"
 
 

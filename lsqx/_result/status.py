@@ -4,8 +4,10 @@ import enum
 from collections.abc import Sequence
 
 from .._backend import Array, namespace
+from .._stored import public
 
 
+@public
 class Status(enum.IntEnum):
     """How a problem ended. Only `SUCCESS` promises a minimum at which every parameter is determined."""
 
@@ -26,7 +28,7 @@ MESSAGES = {
         "Fix or constrain those, add data, or try another start."
     ),
     Status.ILL_CONDITIONED: (
-        "This method or precision cannot vouch for the answer. "
+        "This method or precision may have lost the answer's digits. "
         "Use float64 or a stabler method (qr, refine), or centre and rescale the model."
     ),
     Status.MAX_ITER: "The iterations ran out before a minimum was reached. Raise max_iter, or start closer.",
@@ -43,8 +45,8 @@ MESSAGES = {
 }
 
 
-def first_status(cases: Sequence[tuple[Array | bool, Status]], like: Array) -> Array:
-    """For each problem of `like` (B,), the status of the first condition that holds, or else `SUCCESS`."""
+def first_status(cases: Sequence[tuple[Array | bool, int]], like: Array) -> Array:
+    """For each problem of `like` (B,), the code of the first condition that holds, or else 0, which is `SUCCESS`."""
     xp = namespace(like)
     status = xp.zeros_like(like, dtype=xp.int8)
     for condition, code in reversed(cases):

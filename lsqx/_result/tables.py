@@ -1,11 +1,12 @@
 """A `Fit` as an xarray Dataset or a pandas DataFrame."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 
-from .._backend import NUMPY, backend_of, require
+from .._backend import NUMPY, Array, Foreign, backend_of, require
 from .fields import FIELDS
+from .reader import Readable
 from .status import Status
 
 _NOT_EXPORTED = (
@@ -15,21 +16,21 @@ _NOT_EXPORTED = (
 _COLUMNS = ("chi2", "dof", "n_obs", "sigma_obs", "rank", "iterations", "status", "success")
 
 
-def axis_labels(fit: Any) -> dict[str, list[str]]:
+def axis_labels(fit: Readable) -> dict[str, list[str]]:
     parts = []
     for name, is_complex in zip(fit.names, fit._reader.complex_params):
         parts += [f"{name}.real", f"{name}.imag"] if is_complex else [name]
     return {"param": list(fit.names), "cov_i": parts, "cov_j": parts}
 
 
-def label(fit: Any, name: str, values: Any, dims: tuple[Any, ...], coords: Any) -> Any:
+def label(fit: Readable, name: str, values: Array, dims: tuple[Hashable, ...], coords: Foreign) -> Foreign:
     """One field as a DataArray, given the names and coordinates of the batch axes."""
     axes = FIELDS[name].axes
     array = require("xarray", "xarray").DataArray(values, dims=(*dims, *axes), coords=coords, name=name)
     return array.assign_coords({k: np.array(v, dtype=object) for k, v in axis_labels(fit).items() if k in axes})
 
 
-def _labelled(fit: Any, name: str) -> Any:
+def _labelled(fit: Readable, name: str) -> Foreign:
     values = fit._field(name)
     if hasattr(values, "dims"):
         return values
@@ -38,7 +39,7 @@ def _labelled(fit: Any, name: str) -> Any:
     return label(fit, name, values, tuple(f"dim_{i}" for i in range(values.ndim - len(FIELDS[name].axes))), None)
 
 
-def to_xarray(fit: Any) -> Any:
+def to_xarray(fit: Readable) -> Foreign:
     xarray = require("xarray", "xarray")
     arrays = {name: _labelled(fit, name) for name in FIELDS if name not in _NOT_EXPORTED}
     if arrays["multipliers"].shape[-1] == 0:
@@ -51,7 +52,7 @@ def to_xarray(fit: Any) -> Any:
     return xarray.Dataset(arrays | {"status": arrays["status"].assign_attrs(meanings)})
 
 
-def to_pandas(fit: Any) -> Any:
+def to_pandas(fit: Readable) -> Foreign:
     pandas = require("pandas", "xarray")
     wanted = {name: fit._field(name) for name in ("params", "stderr", *_COLUMNS)}
     status = wanted["status"]

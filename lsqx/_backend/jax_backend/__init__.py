@@ -1,5 +1,1 @@
-"""JAX: compiled loops, tiles in the program, shardings, and derivatives of solutions."""
-
-from .operations import JAX
-
-__all__ = ["JAX"]
+"""JAX's operations beyond the standard, in the forms that XLA compiles best."""

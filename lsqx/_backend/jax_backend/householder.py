@@ -6,7 +6,7 @@ On a GPU, JAX's own QR calls cuSOLVER from the host for each matrix in turn.
 import jax.numpy as jnp
 from jax import lax
 
-from ..trees import Array
+from ..types import Array
 
 
 def householder_qr(matrices: Array, with_q: bool) -> tuple[Array | None, Array]:

@@ -2,15 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from ..types import Nest
 
-def iterate(step: Callable[[Any, Any], Any], state: Any, data: Any) -> Any:
-    def body(old: Any) -> Any:
+
+def iterate(step: Callable[[Nest, Nest], Nest], state: Nest, data: Nest) -> Nest:
+    def body(old: Nest) -> Nest:
         new = step(old, data)
         guarded = getattr(old, "self_guarded", ())
         kept = jax.tree.map(functools.partial(jnp.where, old.active), new, old)
@@ -19,7 +20,7 @@ def iterate(step: Callable[[Any, Any], Any], state: Any, data: Any) -> Any:
     return lax.while_loop(lambda current: jnp.any(current.active), body, varying_like(state, (state, data)))
 
 
-def varying_like(state: Any, sources: Any) -> Any:
+def varying_like(state: Nest, sources: Nest) -> Nest:
     """Inside `shard_map` a loop's state, and a primitive's operands, must all be typed as differing between devices."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return state

@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from types import SimpleNamespace
-from typing import Any
 
 import jax
 import jax.extend.core
@@ -13,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..base import Backend, State
-from ..trees import Array, DType
+from ..base import Backend, Data, State
+from ..types import Array, Device, DType, Scalar
 from . import loops
 from .householder import householder_qr
 from .loops import varying_like
@@ -41,9 +40,7 @@ class JaxBackend(Backend):
         """A tile that fits a CPU's cache takes less time than a call does."""
         return bool(self.default_device().platform == "cpu")
 
-    cache_bytes = 1 << 40  # XLA splits its own passes
-
-    def default_device(self) -> Any:
+    def default_device(self) -> Device:
         """The user's choice in this thread, if there is one."""
         chosen = jax.config.jax_default_device
         return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
@@ -54,10 +51,10 @@ class JaxBackend(Backend):
     def own_dtype(self, dtype: np.dtype) -> DType:
         return jax.dtypes.canonicalize_dtype(dtype)
 
-    def widest_float(self, device: Any) -> np.dtype:
+    def widest_float(self, device: Device) -> np.dtype:
         return np.dtype(self.own_dtype(np.dtype("float64")))
 
-    def device_of(self, array: Array) -> Any:
+    def device_of(self, array: Array) -> Device:
         """The one device that the array is committed to, if there is one."""
         if isinstance(array, jax.core.Tracer) or not array.committed or len(array.devices()) > 1:
             return None
@@ -69,12 +66,12 @@ class JaxBackend(Backend):
         with jax.enable_x64(True), jax.core.eval_context():
             yield
 
-    def thread_settings(self) -> Callable[[], contextlib.AbstractContextManager[Any]]:
+    def thread_settings(self) -> Callable[[], contextlib.AbstractContextManager[object]]:
         x64 = bool(jax.config.jax_enable_x64)
         return lambda: jax.enable_x64(x64)
 
     @contextlib.contextmanager
-    def working_on(self, device: Any) -> Iterator[None]:
+    def working_on(self, device: Device) -> Iterator[None]:
         with (
             np.errstate(all="ignore"),
             jax.numpy_rank_promotion("allow"),
@@ -82,7 +79,7 @@ class JaxBackend(Backend):
         ):
             yield
 
-    def from_host(self, values: np.ndarray, device: Any) -> Array:
+    def from_host(self, values: np.ndarray, device: Device) -> Array:
         return jax.device_put(values) if device is None else jax.device_put(values, device)
 
     def to_host(self, array: Array) -> np.ndarray:
@@ -92,10 +89,10 @@ class JaxBackend(Backend):
         devices = () if isinstance(array, jax.core.Tracer) else array.devices()
         return np.asarray(array) if len(devices) == 1 and next(iter(devices)).platform == "cpu" else None
 
-    def constant(self, values: Any, like: Array, dtype: DType = None) -> Array:
+    def constant(self, values: Array, like: Array, dtype: DType = None) -> Array:
         return jnp.asarray(np.asarray(values, dtype=like.dtype if dtype is None else dtype))
 
-    def full(self, shape: tuple[int, ...], value: Any, like: Array, dtype: DType = None) -> Array:
+    def full(self, shape: tuple[int, ...], value: Scalar, like: Array, dtype: DType = None) -> Array:
         return jnp.full(shape, value, like.dtype if dtype is None else dtype)
 
     def arange(self, count: int, like: Array) -> Array:
@@ -111,7 +108,6 @@ class JaxBackend(Backend):
         return lax.stop_gradient(array)
 
     def gradient(self, function: Callable[[Array], Array], params: Array) -> Array:
-        """Of a function from (n, B) to (B,), for each problem."""
         return jax.grad(lambda point: function(point).sum())(params)
 
     def hessian(self, function: Callable[[Array], Array], params: Array) -> Array:
@@ -201,12 +197,12 @@ class JaxBackend(Backend):
         add = jax.vmap(lambda i, v: jnp.zeros((size, *v.shape[1:]), v.dtype).at[i].add(v), -1, -1)
         return add(index, values)
 
-    def iterate(self, step: Callable[[State, Any], State], state: State, data: Any, brief: bool = False) -> State:
+    def iterate(self, step: Callable[[State, Data], State], state: State, data: Data, brief: bool = False) -> State:
         return loops.iterate(step, state, data)
 
     def scan(
-        self, step: Callable[[State, Any], tuple[State, Any]], state: State, items: Any, length: int
-    ) -> tuple[State, Any]:
+        self, step: Callable[[State, Array], tuple[State, Array]], state: State, items: Array, length: int
+    ) -> tuple[State, Array]:
         return lax.scan(step, varying_like(state, (state, items)), items, length)
 
 
@@ -217,7 +213,7 @@ def _library_qr(matrices: Array, with_q: bool) -> tuple[Array | None, Array]:
 def _written_out(reduce: Callable[..., Array], combine: Callable[[Array, Array], Array]) -> Callable[..., Array]:
     """Over a short first axis XLA's reduction is not vectorised, and does not fuse with its neighbours."""
 
-    def reduction(array: Array, axis: Any = None, **options: Any) -> Array:
+    def reduction(array: Array, axis: int | None = None, **options: object) -> Array:
         is_plain = not options and (reduce in (jnp.any, jnp.all)) == (array.dtype == bool)
         if axis == 0 and is_plain and array.ndim > 1 and 0 < len(array) <= _UNROLLED_SIZE:
             return functools.reduce(combine, (lax.index_in_dim(array, i, keepdims=False) for i in range(len(array))))

@@ -17,13 +17,13 @@ class Address(NamedTuple):
         return Address(self.base, self.offset + offset)
 
 
-def literal(element: str, value: Any) -> str:
+def literal(element: str, value: float) -> str:
     if element in ("float", "double"):  # both are written as the bits of a double
         return f"0x{struct.pack('>d', value).hex().upper()}"
     return str(int(value))
 
 
-def vector(element: str, values: Sequence[Any]) -> str:
+def vector(element: str, values: Sequence[float]) -> str:
     return f"<{', '.join(f'{element} {literal(element, value)}' for value in values)}>"
 
 

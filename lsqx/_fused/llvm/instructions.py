@@ -1,8 +1,7 @@
 """The graph's operations, on vectors that hold one problem in each lane."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import numpy as np
 
@@ -34,12 +33,12 @@ class Lanes:
         self.width = count * real.itemsize  # bytes of one vector
         bits = 8 * real.itemsize
         self._elements = {"real": "double" if bits == 64 else "float", "int": "i32", "bool": "i1", "bits": f"i{bits}"}
-        self._calls: dict[tuple[Any, ...], list[str]] = {}  # the two parts of a complex result share one
+        self._calls: dict[tuple[Hashable, ...], list[str]] = {}  # the two parts of a complex result share one
 
     def type(self, kind: Kind) -> str:
         return f"<{self.count} x {self._elements[kind]}>"
 
-    def number(self, value: Any, kind: Kind = "real") -> str:
+    def number(self, value: float, kind: Kind = "real") -> str:
         return vector(self._elements[kind], [value] * self.count)
 
     def any(self, mask: str) -> str:

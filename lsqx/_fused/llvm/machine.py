@@ -2,9 +2,10 @@
 
 import functools
 import weakref
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
-from ..._backend import require
+from ..._backend import Foreign, require
 
 
 class Cpu(NamedTuple):
@@ -15,7 +16,7 @@ class Cpu(NamedTuple):
     has_fma: bool
 
 
-def binding() -> Any:
+def binding() -> ModuleType:
     return require("llvmlite.binding", "fast")
 
 
@@ -51,7 +52,7 @@ class MachineCode:
         self.address: int = engine.get_function_address(entry)
 
 
-def _free(engine: Any, context: Any) -> None:
+def _free(engine: Foreign, context: Foreign) -> None:
     """In this order, which the garbage collector would not keep."""
     engine.close()
     context.close()

@@ -41,22 +41,22 @@ class Passes:
         for result, address in totals.items():
             lanes.store(result.kind, self._neutral(result), address)
 
-        def visit_block(start: str) -> None:
-            self._visit(
+        def emit_block(start: str) -> None:
+            self._emit_block(
                 step, start, builder.least(builder.value(f"add i64 {start}, {self._block}"), self._rows), totals
             )
 
         if self._block == self._rows:
-            self._visit(step, "0", str(self._rows), totals)
+            self._emit_block(step, "0", str(self._rows), totals)
         else:
-            builder.count(0, self._rows, self._block, visit_block)
+            builder.count(0, self._rows, self._block, emit_block)
         builder.fence()
         self._memory.values.update({result: lanes.load(result.kind, address) for result, address in totals.items()})
 
     def _neutral(self, result: Expression) -> str:
         return self._lanes.number(NEUTRAL[result.operands[0]], result.kind)
 
-    def _visit(self, step: Pass, start: str, stop: str, totals: Places) -> None:
+    def _emit_block(self, step: Pass, start: str, stop: str, totals: Places) -> None:
         groups, formula = _groups(step.reductions, self._registers), step.values
         places = {value: self._memory.buffers[value] for value in step.buffers}
         if formula and (len(formula) > _SHORT_FORMULA or len(groups) != 1):

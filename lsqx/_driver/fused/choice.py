@@ -1,0 +1,93 @@
+"""Which stages of a call run as fused kernels.
+
+The choice rests on sizes alone, and not on timings or on what was built before, so a call always gives the same bits.
+"""
+
+from typing import Protocol
+
+from ..._backend import NUMPY, Tile
+from ..._record.kernel_graph import NotTraceable
+from ..feed import Feed
+from ..placement import Placement
+from ..plan import Plan, Route, Stage
+from ..results import Results
+from ..tiles import Rows
+from .cpu import OnCpu
+from .job import Job
+
+_SMALLEST_BUILD = 10e6  # a third of what the array route does while a small kernel is built: few people fit only once
+_BUILD_PER_OPERATION = 3e3
+_AFFORDABLE = 8  # unknowns, up to which a call that has waited for one kernel waits for the others too
+_MOST_OPERATIONS = 150_000  # in one kernel, which then takes some tens of seconds to build
+
+
+class FusedStage(Protocol):
+    tile: int
+    is_threaded: bool
+
+    def __init__(self, job: Job, placement: Placement, results: Results) -> None: ...
+
+    @staticmethod
+    def obstacle(job: Job, placement: Placement) -> str | None: ...
+
+    def __call__(self, rows: Rows) -> Tile: ...
+
+
+class Fuser:
+    """`route` tells what the call has done so far."""
+
+    def __init__(self, plan: Plan, placement: Placement, total: int) -> None:
+        self._plan, self._placement = plan, placement
+        self._copies = (
+            placement.compile.problems or total
+        ) / total  # of this call, in the larger one that it is a block of
+        # A loop is slow at any size. Other reasons are told only where a kernel would have paid.
+        self.route = plan.fallback if plan.fallback.name == "loop" else Route(plan.fallback.name)
+
+    def fuse(self, stage: Stage, count: int, feed: Feed, results: Results) -> FusedStage | None:
+        """For `count` problems, or None if the stage is to run on arrays. `compile=True` raises instead."""
+        fusion, requested = self._plan.fusion, self._placement.compile.requested
+        if fusion is None or requested is False:
+            return None
+        job, target = Job(stage, fusion, feed, count), _target(self._placement)
+        is_cheap = self.route.name == "fused" and fusion.unknowns <= _AFFORDABLE
+        repays = count * self._copies * job.work >= _SMALLEST_BUILD + _BUILD_PER_OPERATION * job.operations
+        if not (requested or is_cheap or repays):
+            return None
+        obstacle = self._obstacle(job, target)
+        if target is not None and obstacle is None:
+            try:
+                fused, self.route = target(job, self._placement, results), Route("fused")
+                return fused
+            except NotTraceable as error:
+                obstacle = f"the compiler cannot take {error}"
+        # Only the first stage speaks for the call. A later one takes the few hard problems as it can.
+        if stage is self._plan.stages[0]:
+            self.route = unfused(self._placement, str(obstacle))._replace(name=self.route.name)
+        return None
+
+    def _obstacle(self, job: Job, target: type[FusedStage] | None) -> str | None:
+        if self._plan.fallback.reason:
+            return self._plan.fallback.reason
+        if target is None:
+            return f"fused kernels take the arrays of NumPy and CuPy, not those of {self._placement.backend.name}"
+        if job.operations > _MOST_OPERATIONS:
+            return f"a kernel for {job.fusion.unknowns} unknowns would take too long to build; try backend='jax'"
+        return target.obstacle(job, self._placement)
+
+
+def _target(placement: Placement) -> type[FusedStage] | None:
+    if placement.backend.name == "cupy":
+        from .gpu import OnGpu
+
+        return OnGpu
+    return OnCpu if placement.backend is NUMPY else None
+
+
+def unfused(placement: Placement, reason: str) -> Route:
+    """The route of a call for which there can be no fused kernel."""
+    if placement.backend.compiles:
+        return Route("xla")
+    if placement.compile.requested:
+        raise ValueError(f"compile=True, but there can be no fused kernel: {reason}")
+    return Route("arrays", None if placement.compile.requested is False else reason)

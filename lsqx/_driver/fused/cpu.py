@@ -1,0 +1,39 @@
+"""Running a stage as a fused kernel on the CPU."""
+
+import math
+
+from ..._backend import Tile
+from ..._backend.eager_loop import cancelled, stop_if_cancelled
+from ..._fused.cache import compiled
+from ..._fused.llvm import machine
+from ..._fused.llvm.kernel import CpuKernel
+from ..placement import Placement
+from ..results import Results
+from ..tiles import Rows, row_count
+from .job import Job
+
+_TILE_WORK = 40e6  # some milliseconds: long beside Python's share, and short beside a call
+
+
+class OnCpu:
+    is_threaded = True  # machine code cannot hear Ctrl-C, so it leaves the calling thread free to listen
+
+    def __init__(self, job: Job, placement: Placement, results: Results) -> None:
+        self._feed, self._kernel = job.feed, compiled(CpuKernel, job.signature())
+        size = min(_TILE_WORK / job.work, job.problems / placement.workers)
+        self.tile = self._kernel.lanes * math.ceil(size / self._kernel.lanes)
+
+    @staticmethod
+    def obstacle(job: Job, placement: Placement) -> str | None:
+        try:
+            machine.host()
+        except (ImportError, OSError) as error:
+            if placement.compile.requested:
+                raise
+            return f"compiling makes it several times as fast, but {error}"
+        return None
+
+    def __call__(self, rows: Rows) -> Tile:
+        outputs = self._kernel(self._feed.tile(rows), row_count(rows), cancelled.get())
+        stop_if_cancelled()
+        return outputs

@@ -1,0 +1,92 @@
+"""Collecting the outputs of tiles into arrays for the whole batch."""
+
+import math
+import threading
+
+import numpy as np
+
+from .._backend import NUMPY, Array, Backend, Device, Tile, backend_of
+from .plan import Patched, Plan
+from .tiles import Rows, positions, row_count
+
+
+def densify(field: Array | Patched, batch: tuple[int, ...]) -> Array:
+    """An ordinary array for a field that may be patched."""
+    if not isinstance(field, Patched):
+        return field
+    owner = backend_of(field.base)
+    xp, core = owner.xp, tuple(field.values.shape[1:])
+    everyone = xp.broadcast_to(xp.reshape(field.base, (1, *core)), (math.prod(batch), *core))
+    patched = owner.put_rows(xp.asarray(everyone, copy=True), field.places, field.values)
+    return xp.reshape(patched, batch + core)
+
+
+class Results:
+    """The outputs for a whole batch. Threads write tiles of it that do not overlap."""
+
+    def __init__(self, plan: Plan, count: int, store: Backend, device: Device) -> None:
+        self._plan, self._count, self._store, self._device = plan, count, store, device
+        self.real = plan.result_dtype
+        self.pending = np.zeros(count, np.int8)  # on the host, which chooses what runs next
+        self._lock = threading.Lock()
+        self.dense: Tile = {}
+        self._bases: Tile = {}
+        self._patches: dict[str, list[tuple[np.ndarray, Array]]] = {}
+
+    def in_batch(self, key: str, batch: tuple[int, ...]) -> Array:
+        return self._store.xp.reshape(self.dense[key], batch + tuple(self.dense[key].shape[1:]))
+
+    def whole(self, key: str, rows: Rows, core: tuple[int, ...], dtype: np.dtype) -> Array | None:
+        """The array for all problems that these rows go to. None for an output that is shared, and patched."""
+        is_own = self._count == 1 or (isinstance(rows, slice) and key not in self._plan.shared)
+        with self._lock:
+            if is_own and key not in self.dense:
+                self.dense[key] = self._allocate((self._count, *core), dtype)
+        return self.dense.get(key)
+
+    def write(self, rows: Rows, outputs: Tile) -> None:
+        store, outputs = self._store, dict(outputs)
+        if "pending" in outputs:
+            self.pending[rows] = store.to_host(outputs.pop("pending"))
+        for key, values in outputs.items():
+            dtype = self._plan.output_dtype(store.numpy_dtype(values.dtype))
+            values = store.cast(values, dtype)
+            whole = self.whole(key, rows, tuple(values.shape[1:]), dtype)
+            if isinstance(rows, slice) and whole is None:
+                self._bases[key] = values[0, ...]
+            elif whole is None:
+                self._patch(key, rows, values)
+            elif isinstance(rows, slice):
+                whole[rows, ...] = values
+            else:
+                values = store.xp.broadcast_to(values, (len(rows), *values.shape[1:]))
+                with self._lock:
+                    self.dense[key] = store.put_rows(self.dense[key], rows, values)
+
+    def _patch(self, key: str, rows: Rows, values: Array) -> None:
+        xp = self._store.xp
+        base = self._bases.setdefault(key, xp.zeros_like(values[0, ...]))
+        values = xp.broadcast_to(values, (row_count(rows), *values.shape[1:]))
+        differs = self._store.to_host(xp.any(values != base, axis=tuple(range(1, values.ndim))))
+        kept = np.flatnonzero(differs & (self.pending[rows] == 0))
+        if len(kept):
+            with self._lock:
+                self._patches.setdefault(key, []).append((positions(rows)[kept], self._store.take(values, kept, 0)))
+
+    def _allocate(self, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+        if self._store is not NUMPY:
+            return self._store.xp.empty(shape, dtype=self._store.own_dtype(dtype), device=self._device)
+        # JAX adopts host memory without a copy only if it is aligned.
+        size = math.prod(shape) * dtype.itemsize
+        block = np.empty(size + 64, np.uint8)
+        start = -block.ctypes.data % 64
+        return block[start : start + size].view(dtype).reshape(shape)
+
+    def collect(self, batch: tuple[int, ...]) -> Tile:
+        xp = self._store.xp
+        fields = {key: self.in_batch(key, batch) for key in self.dense}
+        fields |= self._bases
+        for key, parts in self._patches.items():
+            index, values = zip(*parts)
+            fields[key] = Patched(self._bases[key], np.concatenate(index), xp.concat(values))
+        return fields

@@ -1,0 +1,126 @@
+"""One program for a whole batch, laid out so that a batch spread over devices stays where it is."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from ..._backend import NUMPY, Array, Nest, Tile
+from ..._backend.jax_backend.operations import JAX
+from ..placement import Placement
+from ..plan import Operand, Plan
+from .in_graph import solve_flat
+
+MeshAxes = str | tuple[str, ...] | None  # along which one axis of an array is spread
+
+
+class _Layout(NamedTuple):
+    """How the batch axes are spread. A mesh of None means not at all, or in a way that only XLA knows."""
+
+    mesh: Mesh | None
+    axes: tuple[MeshAxes, ...]
+    tiled: bool
+
+
+def solve_in_one_program(
+    plan: Plan, operands: dict[str, Operand], batch: tuple[int, ...], placement: Placement
+) -> Tile:
+    arrays = {}
+    for key, operand in operands.items():
+        array = operand.array if isinstance(operand.array, jax.Array) else NUMPY.cast(operand.array, operand.dtype)
+        arrays[key] = array
+    signature = tuple((key, o.core, o.dtype, o.array.shape) for key, o in operands.items())
+    program = _program(plan, batch, signature, _find_layout(operands, batch))
+    with jax.transfer_guard_host_to_device("allow"):
+        outputs = program(arrays)
+    if placement.progress is not None and not placement.traced:
+        jax.block_until_ready(outputs)
+        placement.progress(math.prod(batch), math.prod(batch))
+    return outputs
+
+
+def known_sharding(array: Array) -> NamedSharding | None:
+    """The sharding of a concrete array, or of a tracer on a mesh with explicit axes."""
+    if not isinstance(array, jax.Array):
+        return None
+    sharding = jax.typeof(array).sharding if isinstance(array, jax.core.Tracer) else array.sharding
+    if not isinstance(sharding, NamedSharding) or all(axis is None for axis in sharding.spec):
+        return None
+    return sharding
+
+
+def spec_of(sharding: NamedSharding, ndim: int) -> tuple[MeshAxes, ...]:
+    return tuple(sharding.spec) + (None,) * (ndim - len(sharding.spec))
+
+
+def map_over_devices(function: Callable[[Tile], Tile], mesh: Mesh, specs: Nest, out_specs: Nest, arrays: Nest) -> Tile:
+    if AxisType.Explicit in mesh.axis_types:
+        # Explicit meshes move nothing unasked.
+        arrays = jax.tree.map(lambda a, spec: jax.sharding.reshard(a, NamedSharding(mesh, spec)), arrays, specs)
+    return jax.shard_map(function, mesh=mesh, in_specs=(specs,), out_specs=out_specs, check_vma=False)(arrays)
+
+
+def _find_layout(operands: dict[str, Operand], batch: tuple[int, ...]) -> _Layout:
+    for operand in operands.values():
+        sharding = known_sharding(operand.array)
+        if sharding is not None:
+            own = spec_of(sharding, operand.array.ndim)[: len(operand.batch)]
+            if any(own) or AxisType.Explicit in sharding.mesh.axis_types:
+                return _Layout(sharding.mesh, (None,) * (len(batch) - len(own)) + own, True)
+    inside_shard_map = jax.sharding.get_abstract_mesh().are_all_axes_manual
+    may_be_spread = any(
+        isinstance(o.array, jax.core.Tracer) or (isinstance(o.array, jax.Array) and len(o.array.devices()) > 1)
+        for o in operands.values()
+    )
+    return _Layout(None, (), jax.device_count() == 1 or inside_shard_map or not may_be_spread)
+
+
+@functools.lru_cache(maxsize=32)
+def _program(
+    plan: Plan,
+    batch: tuple[int, ...],
+    signature: tuple[tuple[str, int, np.dtype, tuple[int, ...]], ...],
+    layout: _Layout,
+) -> Callable[[Tile], Tile]:
+    cores = {key: core for key, core, _, _ in signature}
+    dtypes = {key: dtype for key, _, dtype, _ in signature}
+
+    def convert(tile: Tile) -> Tile:
+        return {key: JAX.cast(array, dtypes[key]) if key in dtypes else array for key, array in tile.items()}
+
+    def solve_here(arrays: Tile, rank: int = len(batch)) -> Tile:
+        """Each array has `rank` batch axes."""
+        if not layout.tiled and rank > 1:
+            # Flattening axes that may be sharded would move data, so all but the last are mapped.
+            size = max(len(array) for array in arrays.values())
+            axes = {key: 0 if len(array) == size else None for key, array in arrays.items()}
+            mapped = {key: array[0] if axes[key] is None else array for key, array in arrays.items()}
+            return jax.vmap(lambda inner: solve_here(inner, rank - 1), (axes,))(mapped)
+        shape = np.broadcast_shapes(*(array.shape[:rank] for array in arrays.values()))
+        flat = {key: _flatten(array, shape) for key, array in arrays.items()}
+        outputs = solve_flat(plan, flat, math.prod(shape), convert, layout.tiled)
+        return {key: array.reshape(shape + array.shape[1:]) for key, array in outputs.items()}
+
+    def solve(arrays: Tile) -> Tile:
+        aligned = {k: jnp.expand_dims(a, range(len(batch) + cores[k] - a.ndim)) for k, a in arrays.items()}
+        if layout.mesh is None:
+            return solve_here(aligned)
+        specs = {
+            key: PartitionSpec(*(axis if length > 1 else None for axis, length in zip(layout.axes, array.shape)))
+            for key, array in aligned.items()
+        }
+        return map_over_devices(solve_here, layout.mesh, specs, PartitionSpec(*layout.axes), aligned)
+
+    return jax.jit(solve)
+
+
+def _flatten(array: jax.Array, batch: tuple[int, ...]) -> jax.Array:
+    core = array.shape[len(batch) :]
+    if math.prod(array.shape[: len(batch)]) == 1:
+        return array.reshape(1, *core)
+    return jnp.broadcast_to(array, batch + core).reshape(math.prod(batch), *core)

@@ -1,0 +1,182 @@
+"""A call's arguments, as the caller gave them. A public function makes its record once, and passes that on."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol, Self, TypeVar
+
+from .._backend import Array, DType, backend_of
+from .._driver import Compile, Placement, Progress, find_placement
+from .._stored import stored_as
+from .arrays import ArrayLike, as_array, dtype_of
+from .constraints import bounds_as_pair
+from .observations import Weighting
+from .predictors import is_several
+
+Axes = tuple[str, ...]  # the roles of an array's last axes: "row", "param" or "constraint". The others are the batch
+Convert = Callable[[str, ArrayLike, Axes], ArrayLike]  # gets each array of a call, with its argument's name
+Model = Callable[..., Array]
+Fixed = str | int | Sequence[str | int] | None
+_ROWS, _DESIGN = ("row",), ("row", "param")
+
+
+class HoldsArrays(Protocol):
+    def map_arrays(self, convert: Convert) -> Self:
+        """The same, with each array or number converted."""
+        ...
+
+
+Call = TypeVar("Call", bound=HoldsArrays)
+
+
+@stored_as("Execution")
+@dataclass(frozen=True)
+class Execution:
+    """Where and how to compute. None of it changes an answer beyond rounding."""
+
+    dtype: DType
+    backend: str | None = None
+    compile: Compile | bool | None = False
+    workers: int | None = None
+    progress: Progress | bool | None = None
+
+    def placement(self, arrays: Sequence[Array]) -> Placement:
+        progress = self.progress if callable(self.progress) else None
+        return find_placement(arrays, self.backend, self.workers, progress, self.compile)
+
+
+@stored_as("SolverOptions")
+@dataclass(frozen=True)
+class SolverOptions:
+    """What `fit` and `least_squares` have in common."""
+
+    bounds: ArrayLike
+    fixed: Fixed
+    constraints: ArrayLike
+    loss: str
+    loss_scale: ArrayLike
+    jac: Model | None
+    method: str
+    tol: ArrayLike
+    max_iter: ArrayLike
+
+    def map_arrays(self, convert: Convert) -> Self:
+        bounds = self.bounds
+        if bounds is not None:
+            bounds = tuple(_per_parameter(convert, "bounds", side) for side in bounds_as_pair(bounds))
+        return replace(self, bounds=bounds, constraints=_constraints(convert, self.constraints))
+
+
+@stored_as("FitCall")
+@dataclass(frozen=True)
+class FitCall:
+    model: Model
+    x: ArrayLike
+    y: ArrayLike
+    p0: ArrayLike
+    weighting: Weighting
+    options: SolverOptions
+    execution: Execution
+
+    def map_arrays(self, convert: Convert) -> Self:
+        return replace(
+            self,
+            x=map_predictors(convert, self.x),
+            y=convert("y", self.y, _ROWS),
+            p0=_per_parameter(convert, "p0", self.p0),
+            weighting=_weighting(convert, self.weighting),
+            options=self.options.map_arrays(convert),
+        )
+
+
+@stored_as("Equations")
+@dataclass(frozen=True)
+class Equations:
+    """The rows that `lstsq` and `NormalEquations.add` take."""
+
+    A: ArrayLike
+    b: ArrayLike
+    weighting: Weighting
+    conjugate: ArrayLike = None
+    columns: ArrayLike = None
+
+    def map_arrays(self, convert: Convert) -> Self:
+        return replace(
+            self,
+            A=convert("A", self.A, _DESIGN),
+            b=convert("b", self.b, _ROWS),
+            weighting=_weighting(convert, self.weighting),
+            conjugate=_if_given(convert, "conjugate", self.conjugate, _DESIGN),
+            columns=_if_given(convert, "columns", self.columns, _DESIGN),
+        )
+
+
+@stored_as("LinearOptions")
+@dataclass(frozen=True)
+class LinearOptions:
+    method: str
+    constraints: ArrayLike
+    rcond: ArrayLike
+
+    def map_arrays(self, convert: Convert) -> Self:
+        return replace(self, constraints=_constraints(convert, self.constraints))
+
+
+@stored_as("LstsqCall")
+@dataclass(frozen=True)
+class LstsqCall:
+    equations: Equations
+    options: LinearOptions
+    execution: Execution
+
+    def map_arrays(self, convert: Convert) -> Self:
+        return replace(self, equations=self.equations.map_arrays(convert), options=self.options.map_arrays(convert))
+
+
+def arrays_in(call: HoldsArrays) -> list[tuple[str, ArrayLike, Axes]]:
+    found: list[tuple[str, ArrayLike, Axes]] = []
+    call.map_arrays(lambda name, value, axes: found.append((name, value, axes)))
+    return found
+
+
+def map_predictors(convert: Convert, x: ArrayLike) -> ArrayLike:
+    return tuple(convert("x", part, _ROWS) for part in x) if is_several(x) else _if_given(convert, "x", x, _ROWS)
+
+
+def with_an_observation(call: Call, data: Array) -> Call:
+    """If `data` has no observations, a missing one stands for them, so that every problem ends as `NO_DATA`."""
+    return call.map_arrays(_one_missing_row) if tuple(data.shape[-1:]) == (0,) else call
+
+
+def _one_missing_row(name: str, value: ArrayLike, axes: Axes) -> ArrayLike:
+    array = as_array(value, name)
+    if "row" not in axes or array.ndim < len(axes) or array.shape[-len(axes)] != 0:
+        return value
+    backend, shape, dtype = backend_of(array), list(array.shape), dtype_of(array)
+    shape[-len(axes)] = 1
+    if name in ("where", "columns"):
+        return backend.full(tuple(shape), 0, array)
+    dtype = dtype if dtype.kind in "fc" else backend.widest_float(backend.device_of(array))
+    return backend.full(tuple(shape), math.nan, array, backend.own_dtype(dtype))
+
+
+def _if_given(convert: Convert, name: str, value: ArrayLike, axes: Axes) -> ArrayLike:
+    return None if value is None else convert(name, value, axes)
+
+
+def _weighting(convert: Convert, given: Weighting) -> Weighting:
+    return Weighting(*(_if_given(convert, name, value, _ROWS) for name, value in zip(given._fields, given)))
+
+
+def _constraints(convert: Convert, pair: ArrayLike) -> ArrayLike:
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        return pair  # none, or a mistake that `check_constraints` explains
+    return convert("constraints", pair[0], ("constraint", "param")), convert("constraints", pair[1], ("constraint",))
+
+
+def _per_parameter(convert: Convert, name: str, value: ArrayLike) -> ArrayLike:
+    if isinstance(value, Mapping):
+        return {key: _if_given(convert, name, entry, ()) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_if_given(convert, name, entry, ()) for entry in value]
+    return _if_given(convert, name, value, ("param",))

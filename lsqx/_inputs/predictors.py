@@ -1,0 +1,62 @@
+"""The argument `x`: one array, a tuple of them, or SciPy's stack of them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend import Array, namespace
+from .._driver import Operand
+from .._record.symbols import Symbol
+from .arrays import ArrayLike, as_array, like_kind
+from .observations import along_observations
+
+TUPLE_HINT = "If the rows of x are several predictors, pass them as a tuple: x=tuple(x)."
+
+
+class Predictors(NamedTuple):
+    arrays: dict[str, Array]  # each (..., m or 1)
+    form: str  # "single", "tuple" or "stacked"
+    ambiguous: bool = False  # read as one x for each problem, though its rows could be predictors
+
+    def operands(self, work: np.dtype) -> dict[str, Operand]:
+        return {key: Operand(array, 1, like_kind(work, array)) for key, array in self.arrays.items()}
+
+
+def pack(form: str, parts: Sequence[ArrayLike]) -> ArrayLike:
+    """The model's `x`."""
+    if form == "single":
+        return parts[0]
+    return tuple(parts) if form == "tuple" or isinstance(parts[0], Symbol) else namespace(parts[0]).stack(parts)
+
+
+def is_several(x: ArrayLike) -> bool:
+    """Whether `x` is a tuple of predictors, or a list of arrays that could be nothing else."""
+    if isinstance(x, list):
+        return len({getattr(part, "shape", ()) for part in x}) > 1 and any(getattr(part, "ndim", 0) != 1 for part in x)
+    return isinstance(x, tuple) and any(getattr(part, "ndim", hasattr(part, "__len__")) for part in x)
+
+
+def is_stack(x: tuple[int, ...], y: tuple[int, ...]) -> bool:
+    """Whether an x of this shape is (k, m) predictors, because its rows do not match the problems of y."""
+    if len(x) != 2 or x[1] != y[-1] or x[0] == 0:
+        return False
+    return len(y) == 1 or (x[0] > 1 and y[-2] not in (1, x[0]))
+
+
+def several(parts: Sequence[ArrayLike], form: str) -> Predictors:
+    return Predictors({f"x[{i}]": as_array(part, f"x[{i}]") for i, part in enumerate(parts)}, form)
+
+
+def check_predictors(x: ArrayLike, shape: tuple[int, ...], may_be_stacked: bool = True) -> Predictors:
+    """`shape` is that of `y`."""
+    if is_several(x):
+        found = several(x, "tuple")
+    else:
+        array = as_array(x, "x")
+        if may_be_stacked and is_stack(tuple(array.shape), shape):
+            found = several([array[i, :] for i in range(array.shape[0])], "stacked")
+        else:
+            is_table = array.ndim == 2 and array.shape[0] > 1 and array.shape[1] == shape[-1]
+            found = Predictors({"x": array}, "single", is_table)
+    return found._replace(arrays={k: along_observations(a, k, "y", shape) for k, a in found.arrays.items()})

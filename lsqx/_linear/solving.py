@@ -1,0 +1,115 @@
+"""The kernels that solve accumulated normal equations."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .._backend import Array, Tile, named, namespace
+from .._inputs.constraints import invalid_constraints, real_constraints
+from .._linalg.doubled import Doubled, doubled, exact_apply, exact_dot, sliced_product, slices
+from .._linalg.doubled import column_products as inner
+from .._linalg.normal import invert_normal
+from .._linalg.pseudo_inverse import PseudoInverse, pseudo_inverse
+from .._linalg.stacks import apply, diagonal, dot, norms, spread, times, transpose
+from .._result.outputs import summarise, variance_factor, with_scaled_cov
+from .._result.status import Status, first_status
+from .solution import (
+    Facts,
+    Solution,
+    covariance,
+    inverse_of_gram,
+    lifted,
+    loses_accuracy,
+    report,
+    solve_by_gradient,
+    solve_orthogonally,
+)
+from .sums import DOUBLED_SUMS, gram_scale, pair
+
+_LEAST_SINE = 1e-3  # that the quick kernel accepts, so that it cannot miss a dependence at any smaller rcond
+
+
+class _Sums(NamedTuple):
+    """An accumulator's state, and the arguments of `solve`. Those that do not apply are None."""
+
+    gram: Doubled
+    moment: Doubled
+    squares: Doubled
+    n_obs: Array
+    weight_sum: Array
+    invalid: Array
+    root: Array
+    root_rhs: Array
+    root_squares: Array
+    rcond: Array
+    absolute: Array  # whether the errors are known
+    C: Array
+    d: Array
+
+    @classmethod
+    def of(cls, tile: Tile) -> "_Sums":
+        return named(cls, tile | {key: pair(tile, key) for key in DOUBLED_SUMS})
+
+    def gradient(self, params: Array) -> Doubled:
+        high, low = self.gram
+        return self.moment.minus(exact_apply(high, params, gram_scale(high)).plus(doubled(apply(low, params))))
+
+    def solve(self, cov: Array, start: Array, steps: int) -> Solution:
+        start = spread(start, max(array.shape[-1] for array in (start, cov, self.moment.high)))
+        params = solve_by_gradient(cov, start, lambda point: self.gradient(point).rounded(), steps)
+        gradient = self.gradient(params)
+        chi2 = self.squares.minus(exact_dot(params, self.moment.plus(gradient), gram_scale(self.gram.high))).rounded()
+        return Solution(params, namespace(chi2).where(chi2 < 0, 0.0, chi2), gradient.rounded())
+
+
+def solve_quickly(tile: Tile) -> Tile:
+    sums = _Sums.of(tile)
+    cov, reliable = invert_normal(sums.gram.high)
+    xp, (params, chi2, _) = namespace(cov), sums.solve(cov, apply(cov, sums.moment.high), 1)
+    status = first_status([(sums.invalid > 0, Status.INVALID_INPUT), (sums.n_obs == 0, Status.NO_DATA)], chi2)
+    outputs = summarise(status, params, chi2, sums.n_obs, xp.full_like(status, cov.shape[0], dtype=xp.int32))
+    outputs |= {"cov": cov, "cov_scale": variance_factor(outputs["chi2"], outputs["dof"], sums.absolute)}
+    is_inaccurate = ~(reliable & xp.isfinite(chi2)) | (sums.rcond > _LEAST_SINE)
+    pending = xp.astype(is_inaccurate & (status == 0), xp.int8)
+    return with_scaled_cov(outputs) | {"weight_sum": sums.weight_sum, "pending": pending}
+
+
+@dataclass(frozen=True)
+class Solving:
+    """The kernel for any rank and any constraints."""
+
+    as_complex: bool
+    shared: bool
+    by_root: bool
+
+    def __call__(self, tile: Tile) -> Tile:
+        sums = _Sums.of(tile)
+        n, rcond = sums.gram.high.shape[0], sums.rcond
+        constraints = real_constraints(sums.C, sums.d, [self.as_complex] * (n // (1 + self.as_complex)))
+        matrix, targets = constraints or (None, None)
+        if self.by_root:
+            inverse = pseudo_inverse(sums.root, rcond, matrix)
+            solution = solve_orthogonally(inverse, sums.root, sums.root_rhs, targets)
+            solution = solution._replace(chi2=solution.chi2 + sums.root_squares)
+            is_inaccurate = loses_accuracy(inverse, from_gram=False)
+        else:
+            inverse = inverse_of_gram(sums.gram.high, rcond, matrix)
+            solution = sums.solve(covariance(inverse), lifted(inverse, targets, rcond), 4)
+            is_inaccurate = loses_accuracy(inverse, from_gram=True) | _hides_rank(inverse, sums.gram, rcond)
+        facts = Facts(sums.n_obs, (sums.invalid > 0) | invalid_constraints(sums.C, sums.d), sums.absolute)
+        outputs = report(inverse, solution, facts, is_inaccurate, constraints, rcond)
+        outputs["weight_sum"] = spread(sums.weight_sum, outputs["chi2"].shape[0])
+        outputs["pending"] = namespace(rcond).zeros_like(outputs["status"])
+        return outputs if self.shared else with_scaled_cov(outputs)
+
+
+def _hides_rank(inverse: PseudoInverse, gram: Doubled, rcond: Array) -> Array:
+    """Whether the sums, in doubled precision, see a direction that their rounded form took for null."""
+    xp, scale = namespace(inverse.w), gram_scale(gram.high)[:, None, :]
+    vectors = inverse.null_space
+    images = sliced_product(inner, slices(gram.high / scale), slices(vectors * scale)).rounded()
+    images = images + times(gram.low, vectors)
+    # Rounding has turned the vectors a little toward directions that are determined. That share is taken out.
+    turned = times(transpose(inverse.w), images)
+    squares = dot(vectors, images) - 1.1 * dot(turned, turned)
+    allowed = 4 * rcond * norms(vectors * scale)
+    return xp.any(squares > allowed * allowed, axis=0) | ~xp.all(xp.isfinite(diagonal(gram.high)), axis=0)

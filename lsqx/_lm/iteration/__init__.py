@@ -1,0 +1,1 @@
+"""One Levenberg–Marquardt iteration: the controller, and the small pieces that it calls."""

@@ -1,0 +1,111 @@
+"""How far to trust the linear problem: λ in (JᵀJ + λD²) step = Jᵀr, and a robust loss's curvature.
+
+λ is compared with the *pivot*, the least squared pivot of JᵀJ in units of D: below it, damping hardly changes a step.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..._backend import Array, namespace
+
+_FIRST = 1e-3  # Marquardt's
+_RESUMED = 1e-6  # an earlier stage has brought the start close
+_MOST_RISE = 2.0  # after an accepted step, however poor; also the first increase after a rejected one (Nielsen)
+_RESTART = 0.25  # of the pivot: after a rejection, a rise from any lower level would only repeat the same step
+_MOST_INCREASE = 2.0**13  # twelve rejections in a row
+_SLIGHT, _NEGLIGIBLE = 0.1, 1e-3  # of the pivot: damping that shortens a step by about this share
+_TOLERABLE = 0.3  # the same, for a bound that sums over all directions
+
+# A robust loss's curvature is trusted more after a step that gains more than was predicted, and less after a poor one.
+_BETTER_THAN_PREDICTED, _POOR = 1.1, 0.5
+_FLOOR_FALL, _FLOOR_RISE = 0.3, 3
+_LEAST_FLOOR = 1e-6  # a flat part of the loss still needs some curvature
+
+
+class Damping(NamedTuple):
+    value: Array
+    increase: Array  # the factor at the next rejection
+
+    def is_slight(self, pivot: Array, least: float) -> Array:
+        return (self.value <= _SLIGHT * pivot) | (self.value <= least)
+
+    def is_negligible(self, pivot: Array, least: float) -> Array:
+        return (self.value <= _NEGLIGIBLE * pivot) | (self.value <= least)
+
+    @property
+    def is_exhausted(self) -> Array:
+        return self.increase > _MOST_INCREASE
+
+
+def next_damping(damping: Damping, accepted: Array, gain_ratio: Array, pivot: Array, fastest_fall: float) -> Damping:
+    """Nielsen's policy."""
+    xp, (value, increase) = namespace(pivot), damping
+    excess = 2 * gain_ratio - 1
+    factor = 1 - excess * excess * excess
+    lowered = value * xp.where(factor > fastest_fall, xp.where(factor < _MOST_RISE, factor, _MOST_RISE), fastest_fall)
+    raised = xp.where(_RESTART * pivot > value, _RESTART * pivot, value) * increase
+    return Damping(xp.where(accepted, lowered, raised), xp.where(accepted, _MOST_RISE, 2 * increase))
+
+
+def next_curvature_floor(floor: Array, accepted: Array, gain_ratio: Array, is_start: Array) -> Array:
+    xp = namespace(floor)
+    may_fall = accepted & (gain_ratio > _BETTER_THAN_PREDICTED) & ~is_start & (floor > _LEAST_FLOOR)
+    raised = xp.where(floor < _FLOOR_FALL, _FLOOR_RISE * floor, 1.0)
+    return xp.where(accepted & (gain_ratio > _POOR), xp.where(may_fall, _FLOOR_FALL * floor, floor), raised)
+
+
+@dataclass(frozen=True)
+class LevenbergMarquardt:
+    """λ turns the step toward the gradient."""
+
+    accelerates = True
+
+    def first(self, is_resumed: Array, zeros: Array) -> Damping:
+        return Damping(namespace(zeros).where(is_resumed, _RESUMED, zeros + _FIRST), zeros + _MOST_RISE)
+
+    def fastest_fall(self, of_system: float) -> float:
+        return of_system
+
+    def in_solve(self, damping: Array, least: float) -> Array:
+        return damping
+
+    def shortened(self, step: Array, damping: Array) -> Array:
+        return step
+
+    def pivot(self, of_matrix: Array, along_step: Array) -> Array:
+        """A factorisation's pivots can hide a weaker direction, which the step then shows."""
+        return namespace(of_matrix).where(along_step < of_matrix, along_step, of_matrix)
+
+    def leaves_no_doubt(self, damping: Array, weakest: Array) -> Array | bool:
+        """Whether the last step was not held back, even where the inverse curvature is as large as `weakest`."""
+        return damping * weakest <= _TOLERABLE
+
+
+@dataclass(frozen=True)
+class GaussNewton:
+    """The step keeps its direction, and after a rejection is divided by 1 + λ."""
+
+    accelerates = False
+
+    def first(self, is_resumed: Array, zeros: Array) -> Damping:
+        return Damping(zeros, zeros + _MOST_RISE)
+
+    def fastest_fall(self, of_system: float) -> float:
+        return _SLIGHT  # one good step restores the full length
+
+    def in_solve(self, damping: Array, least: float) -> Array:
+        return namespace(damping).full_like(damping, least)
+
+    def shortened(self, step: Array, damping: Array) -> Array:
+        return step / namespace(step).where(damping > _SLIGHT, 1 + damping, 1.0)
+
+    def pivot(self, of_matrix: Array, along_step: Array) -> Array:
+        """That at which the first rejection halves the step."""
+        return namespace(of_matrix).full_like(of_matrix, 1 / (_RESTART * _MOST_RISE))
+
+    def leaves_no_doubt(self, damping: Array, weakest: Array) -> Array | bool:
+        return True
+
+
+Method = LevenbergMarquardt | GaussNewton
+METHODS: dict[str, Method] = {"lm": LevenbergMarquardt(), "gauss-newton": GaussNewton()}

@@ -1,0 +1,79 @@
+"""Giving up on data that hold no signal, such as the background of an image.
+
+There a peak narrows onto one pixel, or a rate runs off, for hundreds of steps that gain next to nothing. A fit is
+given up only if it is no better than a constant, and the data scatter about that constant as noise does. A peak that
+a poor start has missed fails the second test.
+"""
+
+from typing import NamedTuple
+
+from ..._backend import Array, backend_of, namespace
+from ..._linalg.stacks import dot, nonzero_or_one
+from ..losses import terms
+from ..objective import Objective
+from ..problem import Problem
+
+# In variances of the noise, for each unknown. Chance gives 1 to a linear one, and more to one that searches, as a
+# peak's position does.
+_GAIN_BY_CHANCE = 4
+# Neighbours in noise are correlated by less than this many standard errors, 99 times in 100. Among a few
+# points that is no test, so there is a plain limit too.
+_CORRELATION_BY_CHANCE, _MOST_CORRELATION = 2.4, 0.33
+_NOTICEABLE = 0.01  # a fall in cost, in variances: that of moving a parameter by a tenth of its error
+_MOST_IDLE_STEPS = 8  # enough for a run of rejections to end
+_FLAT = 1e-3  # the squared pivot of a direction that the data hardly see
+_DRIFT = 0.1  # of a parameter's size
+
+
+class Plateau(NamedTuple):
+    """The point at which the cost last fell noticeably, and the steps since."""
+
+    params: Array
+    cost: Array
+    idle: Array
+
+
+class Baseline(NamedTuple):
+    """The data's mean, as a fit to compare with."""
+
+    cost: Array
+    is_white: Array  # the data scatter about it as noise does
+    dof: Array  # of the model's fit
+    gain_by_chance: Array  # that the model's unknowns may have over it, in variances of the noise
+
+
+def baseline_of(objective: Objective, n_obs: Array, problem: Problem) -> Baseline:
+    backend, y, unknowns = backend_of(problem.y), problem.y, sum(objective.free)
+    xp, count = backend.xp, backend.xp.astype(n_obs, y.dtype)
+    root = xp.ones_like(y) if problem.root is None else problem.root
+    mean = dot(root * root, y) / nonzero_or_one(dot(root, root))
+    scatter = (y - mean) * root
+    correlation = dot(scatter, backend.previous_row(scatter)) / dot(scatter, scatter)
+    return Baseline(
+        cost=terms(objective.loss, mean[None, :], problem).cost(),
+        is_white=(correlation * xp.sqrt(count) < _CORRELATION_BY_CHANCE) & (correlation < _MOST_CORRELATION),
+        dof=nonzero_or_one(count - unknowns),
+        gain_by_chance=backend.full((1,), _GAIN_BY_CHANCE * unknowns, y),
+    )
+
+
+def is_noise(cost: Array, baseline: Baseline) -> Array:
+    """The F-test of a fit with this cost against the mean, on data that look like noise."""
+    xp = namespace(cost)
+    by_chance = baseline.gain_by_chance * xp.minimum(cost, baseline.cost) / baseline.dof
+    return baseline.is_white & (xp.abs(baseline.cost - cost) < by_chance)
+
+
+def extended(plateau: Plateau, params: Array, cost: Array, baseline: Baseline) -> Plateau:
+    xp = namespace(cost)
+    fell = plateau.cost - cost > _NOTICEABLE * cost / baseline.dof
+    return Plateau(
+        *(xp.where(fell, *pair) for pair in zip((params, cost, 0.0), plateau._replace(idle=plateau.idle + 1)))
+    )
+
+
+def is_hopeless(plateau: Plateau, params: Array, pivot: Array, baseline: Baseline) -> Array:
+    """Slow convergence to a proper minimum is also a plateau, but no parameter drifts there along a flat direction."""
+    xp = namespace(params)
+    drifts = xp.any(xp.abs(params - plateau.params) > _DRIFT * xp.abs(params), axis=0) & (pivot < _FLAT)
+    return drifts & (plateau.idle >= _MOST_IDLE_STEPS) & is_noise(plateau.cost, baseline)

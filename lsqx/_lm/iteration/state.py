@@ -1,0 +1,55 @@
+"""What the iteration carries from step to step, and what it is given. Each problem has its own of everything."""
+
+from typing import NamedTuple
+
+from ..._backend import Array
+from ..problem import Problem
+from .damping import Damping
+from .no_signal import Baseline, Plateau
+from .stopping import Settling
+from .systems import Point
+
+
+class Run(NamedTuple):
+    """What stays the same during one run of the iteration."""
+
+    problem: Problem
+    tol: Array
+    limit: Array  # the last iteration
+    is_resumed: Array  # from an earlier stage, so the start is good already
+    is_relative: Array | None = None  # the damping is on relative changes of the parameters
+    first_scale: Array | None = None  # stands for the history that an earlier stage had
+    baseline: Baseline | None = None  # with it, a run on data that hold no signal is given up
+
+
+class Trial(NamedTuple):
+    """A proposed point, and what is known of it before it is evaluated."""
+
+    params: Array
+    predicted: Array  # the reduction in cost; NaN for a trial that is to be rejected
+    noise: Array  # the rounding of the cost
+    pivot: Array  # the damping that would begin to matter
+    is_probe: Array  # progress has ceased, so the step after it is to be undamped
+
+
+class State(NamedTuple):
+    active: Array
+    converged: Array
+    stalled: Array
+    iterations: Array
+    # The best point so far.
+    params: Array
+    point: Point
+    # Each piece's memory.
+    damping: Damping
+    curvature_floor: Array | None  # of a robust loss
+    scale: Array
+    largest_norms: Array  # of the Jacobian's columns, since the start
+    settling: Settling
+    plateau: Plateau | None
+    trial: Trial
+
+    @property
+    def self_guarded(self) -> tuple[str, ...]:
+        """The fields that a step leaves alone in a problem that has ended."""
+        return "params", "point", "largest_norms"

@@ -1,0 +1,138 @@
+"""What is minimised: a curve against a tile's observations, under a loss, as real weighted rows."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .._backend import Array, backend_of, namespace
+from .._inputs.constraints import invalid_constraints, real_constraints
+from .._inputs.observations import Weights, real_rows, weigh
+from .._linalg.stacks import epsilon, finite_or_zero, spread, with_column
+from .._model.curve import Accuracy, Columns, Curve, as_real_rows, stacked_columns, without_gaps
+from .losses import Terms, terms
+from .problem import Inputs, Problem
+
+
+class Linearisation(NamedTuple):
+    """The linear problem at one point: `columns · factors · step ≈ residual`."""
+
+    values: Array
+    terms: Terms
+    columns: Columns
+    factors: Array | None
+
+    def cost(self) -> Array:
+        return self.terms.cost()
+
+    def fields(self) -> Array:
+        """The columns without their factors, (m, n, B)."""
+        return stacked_columns(self.columns, self.terms.residual)
+
+    def scaled(self, array: Array) -> Array:
+        """(..., n, B) times the factors, which is cheaper after a pass over the observations than in it."""
+        return array if self.factors is None else array * self.factors
+
+    def jacobian(self) -> Array:
+        return self.scaled(self.fields())
+
+    def rows(self) -> Array:
+        """[J | r], (m, n + 1, B), with zero for whatever is not finite."""
+        return with_column(finite_or_zero(self.jacobian()), finite_or_zero(self.terms.residual))
+
+
+@dataclass(frozen=True)
+class Objective:
+    curve: Curve
+    loss: str
+    predictors: tuple[str, ...]
+    as_complex: bool  # whether each observation is two real ones
+    complex_params: tuple[bool, ...]
+    free: tuple[bool, ...]  # for each real unknown, whether it may move
+    all_finite: bool  # the data are taken to have no gaps; if it is not guarded, they may have
+    guarded: bool = True  # against NaN from the model where it does not count; that costs passes over the data
+
+    def prepare(self, inputs: Inputs) -> tuple[Problem, Weights]:
+        backend, model = backend_of(inputs.p0), dict(inputs.model)
+        xp, y = backend.xp, backend.contiguous(inputs.y)
+        checked = [] if self.all_finite else [y, *(model[key] for key in self.predictors)]
+        weights = weigh(inputs.weighting, checked, y.shape[0], inputs.p0)
+        for key in () if self.all_finite else self.predictors:
+            model[key] = without_gaps(backend.contiguous(model[key]))
+        if self.as_complex:
+            y, weights = real_rows(y), weights.twice()
+        y, root = weights.clean(y), None if weights.root is None else backend.contiguous(weights.root)
+        invalid = weights.invalid | invalid_constraints(inputs.C, inputs.d)
+        if self.loss == "poisson":
+            invalid = invalid | xp.any(y < 0, axis=0)
+        if inputs.bounds is not None:
+            invalid = invalid | ~xp.all(inputs.lower <= inputs.upper, axis=0)
+        constraints = real_constraints(inputs.C, inputs.d, self.complex_params)
+        problem = Problem(y, root, inputs.loss_scale, inputs.p0, inputs.bounds, constraints, model)
+        return problem, weights._replace(invalid=invalid | ~xp.all(xp.isfinite(inputs.p0), axis=0))
+
+    def overlooks_gaps(self, inputs: Inputs) -> Array | bool:
+        """Which problems have gaps that `prepare` has not masked. A sum is finite only if all its terms are."""
+        if self.guarded or not self.all_finite:
+            return False
+        xp, arrays = namespace(inputs.y), (inputs.y, *(inputs.model[key] for key in self.predictors))
+        return ~xp.isfinite(sum(xp.sum(array, axis=0) for array in arrays))
+
+    def with_y_squares(self, problem: Problem) -> Problem:
+        root = problem.root
+        y = problem.y if root is None else problem.y * root
+        if self.loss == "poisson":  # a count is its own variance
+            return problem._replace(y_squares=namespace(y).sum(y if root is None else y * root, axis=0))
+        return problem._replace(y_squares=backend_of(y).gram([y])[0, 0, :])
+
+    def fixed(self, like: Array) -> Array | None:
+        """The unknowns that the argument `fixed` names."""
+        backend = backend_of(like)
+        return None if all(self.free) else ~backend.constant([[free] for free in self.free], like, backend.xp.bool)
+
+    def held(self, problem: Problem) -> Array | None:
+        """The unknowns that are fixed, or held by equal bounds."""
+        fixed, bounds = self.fixed(problem.p0), problem.bounds
+        if bounds is None:
+            return fixed
+        return bounds.lower == bounds.upper if fixed is None else fixed | (bounds.lower == bounds.upper)
+
+    def rounding(self, like: Array) -> Accuracy:
+        values, jacobian = self.curve.accuracy
+        return Accuracy(max(values, epsilon(like)), max(jacobian, epsilon(like)))
+
+    def values(self, params: Array, problem: Problem) -> Array:
+        return self._rows(self.curve.values(params, problem.model), problem)
+
+    def cost(self, params: Array, problem: Problem) -> Array:
+        return terms(self.loss, spread(self.values(params, problem), params.shape[-1]), problem).cost()
+
+    def chi2(self, values: Array, problem: Problem) -> Array:
+        return terms("poisson" if self.loss == "poisson" else "linear", values, problem).cost()
+
+    def linearise(self, params: Array, problem: Problem, curvature_floor: Array | float | None = None) -> Linearisation:
+        values, columns, factors = self.curve.linearise(params, problem.model, problem.bounds)
+        xp = namespace(params)
+        values = spread(self._rows(values, problem), params.shape[-1])
+        parts = terms(self.loss, values, problem, curvature_floor)
+
+        def weighted(column: Array) -> Array:
+            if self.guarded and not self.curve.has_users_jacobian:
+                column = finite_or_zero(self._real(column, problem))  # a slope such as that of sqrt at 0
+            else:
+                column = self._rows(column, problem)
+            return column if parts.root is None else column * parts.root
+
+        if not isinstance(columns, list):
+            return Linearisation(values, parts, weighted(columns), factors)
+        if self.guarded and factors is not None:
+            factors = finite_or_zero(factors)
+        blank = None if all(self.free) else xp.zeros_like(params[:1, :])
+        return Linearisation(values, parts, [weighted(c) if f else blank for c, f in zip(columns, self.free)], factors)
+
+    def _real(self, values: Array, problem: Problem) -> Array:
+        return as_real_rows(values, problem.y.shape[0] // 2) if self.as_complex else values
+
+    def _rows(self, values: Array, problem: Problem) -> Array:
+        values = self._real(values, problem)
+        if self.guarded and problem.root is not None:
+            return namespace(values).where(problem.root > 0, values, 0.0)
+        return values

@@ -1,0 +1,139 @@
+"""How a solution varies with the inputs, by the implicit function theorem, for backends that differentiate."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .._backend import Array, Tile, backend_of, named, namespace
+from .._driver import Rule
+from .._inputs.constraints import within
+from .._linalg.cholesky import cholesky_upper, solve_lower, solve_upper
+from .._linalg.pseudo_inverse import constraint_normals
+from .._linalg.stacks import (
+    apply,
+    apply_transposed,
+    as_number,
+    diagonal,
+    diagonal_matrix,
+    epsilon,
+    identity,
+    nonzero_or_one,
+    norms,
+    outer,
+    spread,
+    times,
+    transpose,
+)
+from .._result.outputs import with_scaled_cov
+from .diagnosis import noise_variance
+from .objective import Objective
+from .problem import Inputs, Problem
+from .rank import factorise, multipliers
+
+_CONSTRAINT_ULPS = 100  # the rounding below which a constraint repeats the others
+
+
+class _Found(NamedTuple):
+    """Of the solver's outputs."""
+
+    params: Array
+    dof: Array
+    null_space: Array | None
+
+
+def solution_rules(objective: Objective) -> tuple[Rule, ...]:
+    """Three rules, so that a derivative pays only for the outputs that it uses."""
+    return (
+        Rule(("params",), _Params(objective)),
+        Rule(("chi2", "weight_sum"), _Misfit(objective), needs=("params",)),
+        Rule(("cov", "multipliers"), _Errors(objective), needs=("params",)),
+    )
+
+
+@dataclass(frozen=True)
+class _Params:
+    """One Newton step, with the full Hessian, from the solution at `anchor` toward the one at `tile`."""
+
+    objective: Objective
+
+    def __call__(self, solved: Tile, anchor: Tile, tile: Tile) -> Tile:
+        objective, (params, _, null_space) = self.objective, named(_Found, solved)
+        backend = backend_of(params)
+        xp, (before, after) = backend.xp, (objective.prepare(Inputs.of(inputs))[0] for inputs in (anchor, tile))
+
+        def half_cost(problem: Problem) -> Callable[[Array], Array]:
+            return lambda point: objective.cost(point, problem) / 2
+
+        held, shift = self._held(params, before, after)
+        hessian = backend.hessian(half_cost(before), params)
+        scale = xp.sqrt(nonzero_or_one(xp.abs(backend.stop_gradient(diagonal(hessian)))))
+        force = -backend.gradient(half_cost(after), params)
+        normals = None
+        if before.constraints is not None and after.constraints is not None:
+            rcond, (C, d) = xp.full_like(scale[0], _CONSTRAINT_ULPS * epsilon(scale)), after.constraints
+            normals, lift, _ = constraint_normals(xp.where(held, 0.0, before.constraints.C) / scale, rcond)
+            lift = lift / scale[:, None, :]
+            balanced = xp.where(held, 0.0, -backend.gradient(half_cost(before), params))
+            force = force - apply_transposed(C, apply_transposed(lift, balanced))
+            shift = shift + apply(lift, d - apply(C, params + shift))
+        if normals is not None or objective.held(before) is not None:
+            force = force - apply(xp.where(held[:, None, :], 0.0, hessian), shift)
+        free = ~held[:, None, :] & ~held[None, ...]
+        matrix = xp.where(free, hessian, 0.0) / outer(scale, scale) + diagonal_matrix(as_number(held, params))
+        if null_space is not None:
+            # Any curvature will do along what the data leave free, since no force acts there.
+            vectors = backend.stop_gradient(xp.where(held[:, None, :], 0.0, null_space)) * scale[:, None, :]
+            vectors = vectors / nonzero_or_one(norms(vectors))
+            matrix = matrix + times(vectors, transpose(vectors))
+        return {"params": shift + _solve_along(matrix, xp.where(held, 0.0, force) / scale, normals) / scale}
+
+    def _held(self, params: Array, before: Problem, after: Problem) -> tuple[Array, Array]:
+        """The unknowns that are fixed or on a bound, and how far they move with what holds them."""
+        xp, fixed = namespace(params), self.objective.fixed(params)
+        held, target = xp.zeros_like(params, dtype=xp.bool), params
+        if before.bounds is not None and after.bounds is not None:
+            held, (lower, upper) = before.bounds.touches(params), after.bounds
+            target = xp.where(params <= before.bounds.lower, lower, xp.where(held, upper, params))
+        if fixed is not None:
+            inside = within(before.bounds, before.p0) == before.p0
+            held, target = held | fixed, xp.where(fixed & inside, after.p0, target)
+        return held, target - params
+
+
+def _solve_along(matrix: Array, force: Array, normals: Array | None) -> Array:
+    """matrix⁻¹ force, within the directions that are orthogonal to `normals`."""
+    xp, n = namespace(matrix), matrix.shape[0]
+    if normals is not None:
+        across = times(normals, transpose(normals))
+        along = identity(n, matrix) - across
+        matrix, force = times(along, times(matrix, along)) + across, apply(along, force)
+    # A Hessian that is not positive definite gives no derivative, and must give no NaN either.
+    definite = xp.all(diagonal(cholesky_upper(backend_of(matrix).stop_gradient(matrix))) > 0, axis=0)
+    upper = cholesky_upper(xp.where(definite, matrix, identity(n, matrix)))
+    return solve_upper(upper, solve_lower(upper, xp.where(definite, force, 0.0)[:, None, :]))[:, 0, :]
+
+
+@dataclass(frozen=True)
+class _Misfit:
+    objective: Objective
+
+    def __call__(self, solved: Tile, anchor: Tile, tile: Tile) -> Tile:
+        problem, weights = self.objective.prepare(Inputs.of(tile))
+        chi2 = self.objective.chi2(self.objective.values(named(_Found, tile).params, problem), problem)
+        return {"chi2": chi2, "weight_sum": weights.total(chi2)}
+
+
+@dataclass(frozen=True)
+class _Errors:
+    objective: Objective
+
+    def __call__(self, solved: Tile, anchor: Tile, tile: Tile) -> Tile:
+        objective, inputs, dof = self.objective, Inputs.of(tile), named(_Found, solved).dof
+        params, problem = spread(named(_Found, tile).params, dof.shape[0]), objective.prepare(inputs)[0]
+        linear = objective.linearise(params, problem, 0.0)
+        # From the rows themselves, since a triangular factor has no derivative where the rank is deficient.
+        final = factorise(objective, linear.rows(), params, problem)
+        root, cost = final.inverse.w, linear.cost()
+        variance = noise_variance(objective, inputs, cost, dof)
+        outputs = with_scaled_cov({"cov": times(root, transpose(root)), "cov_scale": variance, "chi2": cost})
+        return outputs | {"multipliers": multipliers(objective, params, problem, final)}

@@ -1,0 +1,135 @@
+"""The general way on NumPy and CuPy: calling the model itself, on a whole tile or for each problem."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._backend import NUMPY, Array, Tile, backend_of, batch_first, batch_last
+from .._backend.eager_loop import stop_if_cancelled
+from .._inputs.arrays import as_array, beside, dtype_of, like_kind, own_precision
+
+
+class WrongShape(ValueError):
+    def __init__(self, what: str, shape: tuple[int, ...], expected: tuple[int, ...]) -> None:
+        super().__init__(f"{what} returned shape {shape} for one problem, but {expected} was expected")
+        self.shape = shape
+
+
+@dataclass(frozen=True)
+class Called:
+    """`call(predictors, parameters)` for one problem gives `shape`: (m,), or (m, n) for a Jacobian."""
+
+    call: Callable[[list[Array], list[Array]], Array]
+    what: str
+    predictors: tuple[str, ...]
+    complex_params: tuple[bool, ...]
+    shape: tuple[int, ...]
+    on_host: bool
+    together: bool  # one call for the whole tile, with parameters of shape (B, 1)
+    forgiving: bool = False  # an arithmetic exception marks a trial point as bad, as NaN does
+
+    def __call__(self, params: Array, tile: Tile) -> Array:
+        return self.stacked(self.raw(params, tile), params)
+
+    def stacked(self, results: list[Array], params: Array) -> Array:
+        backend = backend_of(params)
+        dtype = np.result_type(*(like_kind(dtype_of(params), result) for result in results))
+        if all(backend_of(result) is NUMPY for result in results):
+            stacked = beside(np.stack([np.broadcast_to(r, self._full_shape(params)) for r in results]), params)
+        else:
+            placed = (backend.cast(beside(result, params), dtype) for result in results)
+            stacked = backend.xp.stack([backend.xp.broadcast_to(r, self._full_shape(params)) for r in placed])
+        return batch_last(backend.cast(stacked[0, ...] if self.together else stacked, dtype))
+
+    def raw(self, params: Array, tile: Tile) -> list[Array]:
+        """What each call returned."""
+        backend = backend_of(params)
+        arrays = [batch_first(array) for array in (params, *(tile[key] for key in self.predictors))]
+        # Copies, since a model may write into its arguments.
+        points, *xs = (
+            np.array(backend.to_host(a)) if self.on_host else backend.xp.asarray(a, copy=True) for a in arrays
+        )
+        if self.together:
+            parts = [points[:, i : i + 1] for i in range(points.shape[1])]
+            return [self._once([x[0, :] if x.shape[0] == 1 else x for x in xs], parts, self._full_shape(params))]
+        results = []
+        for i in range(points.shape[0]):
+            stop_if_cancelled()
+            own = [backend_of(x).xp.asarray(x[min(i, x.shape[0] - 1), :], copy=True) for x in xs]
+            try:
+                results.append(self._once(own, [points[i, j] for j in range(points.shape[1])], self.shape))
+            except (ArithmeticError, np.linalg.LinAlgError, ValueError) as error:
+                if not (self.forgiving and is_arithmetic(error)):
+                    raise
+                results.append(np.asarray(np.nan))
+        return results
+
+    def _full_shape(self, params: Array) -> tuple[int, ...]:
+        return (params.shape[1], *self.shape) if self.together else self.shape
+
+    def _once(self, xs: list[Array], parts: list[Array], expected: tuple[int, ...]) -> Array:
+        remaining = iter(parts)
+        result = self.call(
+            xs,
+            [next(remaining) + 1j * next(remaining) if c else next(remaining) for c in self.complex_params],
+        )
+        if result is None:
+            raise TypeError(f"{self.what} returned None, but an array of shape {self.shape} was expected")
+        if len(self.shape) == 2 and isinstance(result, tuple | list) and _are_columns(result, self.shape):
+            result = _stack_columns([as_array(column, f"{self.what}'s result") for column in result])
+        result = as_array(result, f"{self.what}'s result")
+        if self.on_host:  # the model may still use another library
+            result = backend_of(result).to_host(result)
+        shape = tuple(result.shape)
+        fits = len(shape) <= len(expected) and all(a in (1, b) for a, b in zip(shape[::-1], expected[::-1]))
+        if not fits or (len(self.shape) == 2 and shape[-1:] != self.shape[-1:]):
+            raise WrongShape(self.what, shape, self.shape)
+        return result
+
+
+def is_arithmetic(error: Exception) -> bool:
+    """Whether the exception is how `math` or SciPy says that a value is out of range."""
+    words = (
+        "math domain",
+        "positive input",
+        "negative input",
+        "in range",
+        "infs or nans",
+        "finite",
+        "float nan",
+    )
+    by_value = type(error) is ValueError and any(word in str(error).lower() for word in words)
+    return isinstance(error, ArithmeticError | np.linalg.LinAlgError) or by_value
+
+
+def _are_columns(result: Sequence[Array], shape: tuple[int, ...]) -> bool:
+    """A list of lists is read as rows, as NumPy reads it."""
+    return len(result) == shape[1] and (isinstance(result, tuple) or not isinstance(result[0], list))
+
+
+def _stack_columns(columns: list[Array]) -> Array:
+    like = next((column for column in columns if backend_of(column) is not NUMPY), columns[0])
+    backend, dtype = backend_of(like), np.result_type(np.float32, *map(dtype_of, columns))
+    return backend.xp.stack(
+        backend.xp.broadcast_arrays(*(backend.cast(beside(c, like), dtype) for c in columns)), axis=-1
+    )
+
+
+def rounding_of(results: list[Array]) -> float:
+    """The precision of a model's results at arbitrary parameters, even if it widened them afterwards."""
+    precision = min((own_precision(result) or np.dtype("float64") for result in results), key=lambda d: d.itemsize)
+    values = np.concatenate([np.ravel(backend_of(result).to_host(result)).real for result in results])
+    telling = values[np.isfinite(values) & (values != values.astype(np.float16))]
+    if precision.itemsize > 4 and len(telling) > 2 and np.all(telling == telling.astype(np.float32)):
+        precision = np.dtype("float32")
+    return float(np.finfo(precision).eps)
+
+
+def agree(a: Array, b: Array, eps: float) -> bool:
+    """Whether two ways of evaluating gave the same (m, ..., B), and something to compare."""
+    first, second = np.broadcast_arrays(*(backend_of(array).to_host(array) for array in (a, b)))
+    finite = np.isfinite(second)
+    size = np.max(np.abs(np.where(finite, second, 0)), axis=0, initial=0)
+    close = np.abs(first - second) <= eps ** (2 / 3) * size
+    return bool(np.all(np.where(finite, close, ~np.isfinite(first))))

@@ -1,0 +1,36 @@
+"""What is known of a model's surroundings, and what comes of preparing it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._driver import Operand, Placement, Route
+from .curve import Curve
+
+
+class PreparedModel(NamedTuple):
+    curve: Curve
+    constants: dict[str, Operand]  # operands that the curve reads, besides the predictors
+    is_complex: bool
+    is_scalar: bool  # one value, made from x, stands for all the observations
+    route: Route  # unless the kernels are fused
+
+
+@dataclass(frozen=True)
+class Context:
+    """A model's surroundings in one call."""
+
+    placement: Placement
+    operands: dict[str, Operand]  # the predictors, `p0` and any bounds
+    predictors: tuple[str, ...]
+    batch: tuple[int, ...]
+    rows: int
+    complex_params: tuple[bool, ...]
+    free: tuple[bool, ...]  # for each real unknown, whether it can move
+    symbolic: bool = True  # whether to try recording
+    quiet: bool = False  # the caller has been warned of a slow model already
+
+    @property
+    def work(self) -> np.dtype:
+        return self.operands["p0"].dtype

@@ -1,0 +1,100 @@
+"""What the solver needs of a model, however it is evaluated."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .._backend import Array, Tile, backend_of, namespace
+from .._inputs.arrays import is_complex
+from .._inputs.constraints import Bounds
+from .._linalg.stacks import transpose
+
+Columns = list[Array] | Array  # each broadcasts to (m, B); for many unknowns, one array (n, m, B)
+
+
+class Linearised(NamedTuple):
+    """Arrays broadcast to (m, B), and may be complex. There is one column for each real unknown."""
+
+    values: Array
+    columns: Columns
+    factors: Array | None = None  # (n, B), real: what each column is still to be multiplied by
+
+
+class Accuracy(NamedTuple):
+    """Relative errors, where they exceed the working precision's."""
+
+    values: float = 0.0
+    jacobian: float = 0.0
+
+
+class Curve:
+    """`params` is (n, B), real. The tile holds the predictors and the constants."""
+
+    accuracy: Accuracy
+    has_users_jacobian = False  # then a NaN in it is a fault to report
+
+    def values(self, params: Array, tile: Tile) -> Array:
+        raise NotImplementedError
+
+    def linearise(self, params: Array, tile: Tile, bounds: Bounds | None) -> Linearised:
+        """The model is not evaluated outside the bounds."""
+        raise NotImplementedError
+
+
+Evaluate = Callable[[Array, Tile], Array]
+
+
+@dataclass(frozen=True)
+class WithJacobian(Curve):
+    """A function with the user's derivative, which gives (m, parameters, B) or a list of columns."""
+
+    function: Evaluate
+    jacobian: Evaluate
+    complex_params: tuple[bool, ...]
+    accuracy: Accuracy
+    has_users_jacobian = True
+
+    def values(self, params: Array, tile: Tile) -> Array:
+        return self.function(params, tile)
+
+    def linearise(self, params: Array, tile: Tile, bounds: Bounds | None) -> Linearised:
+        given = self.jacobian(params, tile)
+        if not isinstance(given, list):
+            given = given[None, ...] if given.ndim == 2 else given
+            given = [given[:, i, :] for i in range(given.shape[1])]
+        return Linearised(self.function(params, tile), _by_real_unknown(given, self.complex_params))
+
+
+def stacked_columns(columns: Columns, like: Array) -> Array:
+    """(m, n, B), for `like` (m, B)."""
+    xp = namespace(like)
+    if isinstance(columns, list):
+        return xp.stack(xp.broadcast_arrays(like, *columns)[1:], axis=1)
+    return xp.broadcast_to(transpose(columns), (like.shape[0], *columns.shape[::2]))
+
+
+def _by_real_unknown(columns: Sequence[Array], complex_params: Sequence[bool]) -> list[Array]:
+    """A derivative by a complex parameter is taken to be holomorphic."""
+    return [
+        part for column, flag in zip(columns, complex_params) for part in ([column, 1j * column] if flag else [column])
+    ]
+
+
+def as_real_rows(values: Array, rows: int) -> Array:
+    """Values (..., m or 1, B) for complex data, as the real parts and then the imaginary ones."""
+    xp = namespace(values)
+    values = xp.broadcast_to(values, (*values.shape[:-2], rows, values.shape[-1]))
+    parts = [xp.real(values), xp.imag(values)] if is_complex(values) else [values, xp.zeros_like(values)]
+    return xp.concat(parts, axis=-2)
+
+
+def without_gaps(x: Array) -> Array:
+    """A predictor (m, B) with a valid value of its own problem wherever it is missing, for the model's sake."""
+    backend = backend_of(x)
+    xp, finite = backend.xp, backend.xp.isfinite(x)
+    if backend.surely_all(finite):
+        return x
+    if is_complex(x):
+        return xp.where(finite, x, xp.ones_like(x))
+    largest = xp.max(xp.where(finite, backend.stop_gradient(x), -xp.inf), axis=0)
+    return xp.where(finite, x, xp.where(xp.isfinite(largest), largest, 1.0))

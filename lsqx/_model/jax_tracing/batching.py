@@ -1,0 +1,146 @@
+"""Evaluating a function that was traced for one problem on a tile, with the batch last throughout.
+
+`vmap` would move the batch to the front at the first broadcast. The sums over observations are several times
+faster across contiguous problems, so elementwise operations are applied directly, and `vmap` does the rest.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from ..._backend import Array
+from ..._backend.jax_backend.loops import varying_like
+
+_ELEMENTWISE = frozenset(
+    [
+        "abs",
+        "acos",
+        "acosh",
+        "add",
+        "and",
+        "asin",
+        "asinh",
+        "atan",
+        "atan2",
+        "atanh",
+        "cbrt",
+        "ceil",
+        "complex",
+        "conj",
+        "convert_element_type",
+        "copy",
+        "cos",
+        "cosh",
+        "digamma",
+        "div",
+        "eq",
+        "erf",
+        "erfc",
+        "exp",
+        "exp2",
+        "expm1",
+        "floor",
+        "ge",
+        "gt",
+        "imag",
+        "integer_pow",
+        "is_finite",
+        "le",
+        "lgamma",
+        "log",
+        "log1p",
+        "logistic",
+        "lt",
+        "max",
+        "min",
+        "mul",
+        "ne",
+        "neg",
+        "not",
+        "or",
+        "pow",
+        "real",
+        "rem",
+        "round",
+        "rsqrt",
+        "select_n",
+        "sign",
+        "sin",
+        "sinh",
+        "sqrt",
+        "square",
+        "sub",
+        "tan",
+        "tanh",
+        "xor",
+    ]
+)
+
+
+def evaluate(jaxpr: core.Jaxpr, arrays: Sequence[Array], smooth: bool) -> list[Array]:
+    """`arrays` are the constants and then the arguments. Each has a last axis of the tile's length, or of 1.
+
+    `smooth` says that the function does not round or compare, so that a change in the last bit cannot matter.
+    """
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), arrays))
+
+    def read(atom: core.Var | core.Literal) -> Array:
+        return _shared(atom.val, atom.aval) if isinstance(atom, core.Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        values.update(zip(equation.outvars, _apply(equation, [read(atom) for atom in equation.invars], smooth)))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _shared(value: Array, aval: jax.core.ShapedArray) -> Array:
+    return jnp.asarray(value, aval.dtype)[..., None] if not _is_key(aval) else value[..., None]
+
+
+def _is_key(aval: jax.core.ShapedArray) -> bool:
+    return bool(jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended))
+
+
+def _apply(equation: core.JaxprEqn, operands: list[Array], smooth: bool) -> list[Array]:
+    name, size = equation.primitive.name, max((operand.shape[-1] for operand in operands), default=1)
+    operands = varying_like(operands, operands)
+    if name in ("jit", "pjit") and "jaxpr" in equation.params:
+        inner = equation.params["jaxpr"]
+        return evaluate(
+            inner.jaxpr,
+            [*map(_shared, inner.consts, (v.aval for v in inner.jaxpr.constvars)), *operands],
+            smooth,
+        )
+    if name == "div" and smooth and operands[1].size < operands[0].size and operands[1].dtype.kind == "f":
+        # A division costs several multiplications, and this divisor is the same for all the observations.
+        lead = (1,) * (operands[0].ndim - operands[1].ndim)
+        return [operands[0] * (1 / operands[1]).reshape(lead + operands[1].shape)]
+    if name == "pow" and all(operand.dtype.kind == "c" for operand in operands):
+        return [_complex_power(*operands)]
+    if name in _ELEMENTWISE:
+        shape = (*equation.outvars[0].aval.shape, size)
+        return [equation.primitive.bind(*(jnp.broadcast_to(a, shape) for a in operands), **equation.params)]
+    if name == "broadcast_in_dim" and operands[0].ndim == 1:
+        return [jnp.broadcast_to(operands[0], (*equation.params["shape"], size))]
+
+    def one(*own: Array) -> list[Array]:
+        given = [(atom, value) for atom, value in zip(equation.invars, own) if isinstance(atom, core.Var)]
+        inputs = dict(given)
+        alone = core.Jaxpr((), list(inputs), equation.outvars, [equation], equation.effects, NO_NAMES)
+        return jax.core.eval_jaxpr(alone, (), *inputs.values())
+
+    if size == 1:
+        return [result[..., None] for result in one(*(operand[..., 0] for operand in operands))]
+    axes = [-1 if operand.shape[-1] == size else None for operand in operands]
+    return jax.vmap(one, axes, -1)(*(a[..., 0] if axis is None else a for a, axis in zip(operands, axes)))
+
+
+def _complex_power(base: Array, exponent: Array) -> Array:
+    """Written out, the value and its derivatives share one logarithm and one exponential, where `pow` takes five."""
+    is_zero = base == 0
+    power = jnp.exp(exponent * jnp.log(jnp.where(is_zero, 1, base)))
+    return jnp.where(is_zero & (exponent != 0), jnp.where(exponent.real > 0, 0.0, jnp.nan).astype(power.dtype), power)
+
+
+NO_NAMES = core.DebugInfo("lsqx", "a model", None, None)

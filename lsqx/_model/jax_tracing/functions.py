@@ -1,0 +1,214 @@
+"""A user's model or residual, traced for one problem, and evaluated with its Jacobian across a tile."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+
+from ..._backend import Array, Tile
+from ..._driver import Operand, Route
+from ..._inputs.calls import Model
+from ..._inputs.constraints import Bounds
+from ..._inputs.predictors import pack
+from ..called import WrongShape
+from ..context import Context, PreparedModel
+from ..curve import Accuracy, Columns, Curve, Linearised, WithJacobian
+from ..layouts import TreeLayout
+from .jaxprs import Program, Traced, trace
+
+_MOST_SEPARATE = 64  # parameters that each get a derivative of their own, without products by zero
+
+
+@dataclass(frozen=True)
+class TracedFunction:
+    program: Program
+    constants: tuple[tuple[str, np.dtype], ...]  # keys in the tile, with the dtypes that they were traced in
+    predictors: tuple[str, ...]
+    takes_vector: bool  # rather than one argument a parameter
+
+    def __call__(self, params: Array, tile: Tile) -> Array:
+        """(m or 1, ..., B)."""
+        return self._evaluate([params] if self.takes_vector else list(params), tile)
+
+    def _evaluate(self, arguments: list[Array], tile: Tile) -> Array:
+        constants = [lax.convert_element_type(tile[key], dtype) for key, dtype in self.constants]
+        return self.program.across_batch([*constants, *(tile[key] for key in self.predictors), *arguments])
+
+    def linearise(self, params: Array, tile: Tile, free: Sequence[bool]) -> tuple[Array, Columns]:
+        """The values, and their derivative by each parameter: a list of columns, or an array (n, m, B)."""
+        if self.takes_vector or len(params) > _MOST_SEPARATE:
+            return self._linearise_together(params, tile)
+        arguments = list(params)
+
+        def column(i: int) -> Array:
+            def moved(value: Array) -> Array:
+                return self._evaluate([*arguments[:i], value, *arguments[i + 1 :]], tile)
+
+            return jax.jvp(moved, (arguments[i],), (jnp.ones_like(arguments[i]),))[1]
+
+        values = self._evaluate(arguments, tile)
+        return values, [column(i) if is_free else jnp.zeros_like(values) for i, is_free in enumerate(free)]
+
+    def _linearise_together(self, params: Array, tile: Tile) -> tuple[Array, Array]:
+        def function(point: Array) -> Array:
+            return self(point, tile)
+
+        def basis(like: Array) -> Array:
+            return jnp.zeros_like(like) + jnp.eye(len(like), dtype=like.dtype)[:, :, None]
+
+        values = function(params)
+        few_rows = len(values) < len(params) and not jnp.iscomplexobj(values)
+        if (few_rows and not self.program.uses("while")) or self.program.uses("custom_vjp_call"):
+            values, pull_back = jax.vjp(function, params)
+            return values, jax.vmap(lambda row: pull_back(row)[0], out_axes=1)(basis(values))
+        return values, jax.vmap(lambda direction: jax.jvp(function, (params,), (direction,))[1])(basis(params))
+
+
+@dataclass(frozen=True)
+class Differentiated(Curve):
+    function: TracedFunction
+    free: tuple[bool, ...]
+    accuracy: Accuracy
+
+    def values(self, params: Array, tile: Tile) -> Array:
+        return self.function(params, tile)
+
+    def linearise(self, params: Array, tile: Tile, bounds: Bounds | None) -> Linearised:
+        return Linearised(*self.function.linearise(params, tile, self.free))
+
+
+class TracedModel(NamedTuple):
+    function: TracedFunction
+    constants: dict[str, Array]
+    shape: tuple[int, ...]
+    is_complex: bool
+    rounding: float  # the epsilon of the narrowest type that the parameters pass through
+    uses_x: bool
+
+
+def _as_model(
+    traced: Traced, prefix: str, predictors: Sequence[str], parameters: int, takes_vector: bool
+) -> TracedModel:
+    constants = {f"{prefix}{i}": constant for i, constant in enumerate(traced.constants)}
+    dtypes = tuple((key, np.dtype(v.aval.dtype)) for key, v in zip(constants, traced.program.jaxpr.invars))
+    inputs = traced.program.jaxpr.invars[len(constants) :]
+    affected = traced.program.affected_by(inputs[len(inputs) - parameters :])
+    rounding = max(jnp.finfo(v.aval.dtype).eps for v in affected if jnp.issubdtype(v.aval.dtype, jnp.inexact))
+    uses_x = len(traced.program.affected_by(inputs[: len(predictors)])) > len(predictors)
+    function = TracedFunction(traced.program, dtypes, tuple(predictors), takes_vector)
+    return TracedModel(
+        function, constants, traced.output.shape, traced.output.dtype.kind == "c", float(rounding), uses_x
+    )
+
+
+def _inexact(values: Array, work: np.dtype) -> Array:
+    values = jnp.asarray(values)
+    return values.astype(np.result_type(work, np.complex64) if jnp.iscomplexobj(values) else work)
+
+
+def prepare_traced_model(model: Model, jac: Model | None, form: str, context: Context) -> PreparedModel:
+    traces = [_trace_model(function, prefix, form, context) for function, prefix in _given(model, jac)]
+    return _prepared(traces, "the model", context.rows, context.complex_params, context.free)
+
+
+def prepare_traced_residual(
+    residual: Model,
+    jac: Model | None,
+    args: tuple[Array, ...],
+    layout: TreeLayout,
+    free: tuple[bool, ...],
+    work: np.dtype,
+) -> tuple[PreparedModel, int]:
+    """With the number of residuals."""
+    traces = [_trace_residual(function, prefix, args, layout, work) for function, prefix in _given(residual, jac)]
+    (rows,) = traces[0].shape
+    return _prepared(traces, "residual", rows, layout.complex_params, free), rows
+
+
+def _given(function: Model, jac: Model | None) -> list[tuple[Model, str]]:
+    """Each with the prefix of its constants' keys."""
+    return [(function, "f")] if jac is None else [(function, "f"), (jac, "j")]
+
+
+def _prepared(
+    traces: list[TracedModel], what: str, rows: int, complex_params: tuple[bool, ...], free: tuple[bool, ...]
+) -> PreparedModel:
+    """From the trace of the function, and then that of its Jacobian if there is one."""
+    values, n = traces[0], len(complex_params)
+    if values.shape not in ((), (1,), (rows,)):
+        raise WrongShape(what, values.shape, (rows,))
+    accuracy = Accuracy(values.rounding, values.rounding)
+    curve: Curve = Differentiated(values.function, free, accuracy)
+    for jacobian in traces[1:]:
+        if jacobian.shape not in ((n,), (1, n), (rows, n)):
+            raise WrongShape("jac", jacobian.shape, (rows, n))
+        curve = WithJacobian(values.function, jacobian.function, complex_params, accuracy)
+    constants = {k: Operand(a, a.ndim, np.dtype(a.dtype)) for traced in traces for k, a in traced.constants.items()}
+    is_scalar = values.shape == () and values.uses_x and rows > 1
+    return PreparedModel(curve, constants, values.is_complex, is_scalar, Route("xla"))
+
+
+def _trace_model(function: Model, prefix: str, form: str, context: Context) -> TracedModel:
+    """Tuples of columns come back stacked."""
+    predictors = {key: context.operands[key] for key in context.predictors}
+    complex_params, work = context.complex_params, context.work
+
+    def arguments(parts: Sequence[Array]) -> list[Array]:
+        remaining = iter(parts)
+        return [lax.complex(next(remaining), next(remaining)) if c else next(remaining) for c in complex_params]
+
+    def attempt(x_of: Callable[[Sequence[Array]], Array]) -> Callable[..., Array]:
+        def run(call: Model, *arrays: Array) -> Array:
+            result = call(x_of(arrays[: len(predictors)]), *arguments(arrays[len(predictors) :]))
+            if isinstance(result, tuple | list) and prefix == "j" and len(result) == len(complex_params):
+                result = jnp.stack(jnp.broadcast_arrays(*result), axis=-1)
+            return _inexact(result, work)
+
+        return run
+
+    count = len(complex_params) + sum(complex_params)
+    shapes = [jax.ShapeDtypeStruct(o.core_shape, o.dtype) for o in predictors.values()]
+    shapes += [jax.ShapeDtypeStruct((), work)] * count
+    key = (form, prefix, complex_params)
+    try:
+        traced = trace(function, key, attempt(partial(pack, form)), shapes)
+    except TypeError:
+        if not all(o.shared and not isinstance(o.array, jax.core.Tracer) for o in predictors.values()):
+            raise
+        # The model may only need the values of x, for np.interp, say, or for a mask.
+        known = [np.array(o.array, o.dtype).reshape(o.core_shape) for o in predictors.values()]
+        traced = trace(function, (key, *(a.tobytes() for a in known)), attempt(lambda _: pack(form, known)), shapes)
+    return _as_model(traced, prefix, list(predictors), count, takes_vector=False)
+
+
+def _trace_residual(
+    function: Model, prefix: str, args: tuple[Array, ...], layout: TreeLayout, work: np.dtype
+) -> TracedModel:
+    leaves, structure = jax.tree.flatten(args)
+    places = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array | np.ndarray | np.floating | float)]
+    arrays = [jnp.asarray(leaves[i]) for i in places]
+    static = [None if i in places else leaf for i, leaf in enumerate(leaves)]
+
+    def run(call: Model, *inputs: Array) -> Array:
+        given = dict(zip(places, inputs[:-1]))
+        arguments = jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(static)])
+        result = call(layout.from_real(inputs[-1]), *arguments)
+        if prefix == "j":
+            return _inexact(layout.as_jacobian(result), work)
+        return _inexact(ravel_pytree(result)[0], work)
+
+    shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arrays]
+    shapes.append(jax.ShapeDtypeStruct((len(layout.names) + sum(layout.complex_params),), work))
+    traced = trace(function, (prefix, structure, tuple(places), layout), run, shapes, also_reads=static)
+    traces = _as_model(traced, prefix, [f"{prefix}arg{i}" for i in places], 1, takes_vector=True)
+    named = dict(zip(traces.function.predictors, arrays))
+    dtypes = traces.function.constants + tuple((key, np.dtype(a.dtype)) for key, a in named.items())
+    return traces._replace(
+        function=TracedFunction(traced.program, dtypes, (), True), constants=traces.constants | named
+    )

@@ -1,0 +1,132 @@
+"""Lets a function written with `numpy` or `scipy.special` be traced, by sending its calls to JAX."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+
+from ..._backend import Array, Nest
+
+
+@jax.tree_util.register_pytree_node_class
+class Routed:
+    """A JAX array that answers NumPy's dispatch protocols."""
+
+    def __init__(self, value: Array) -> None:
+        self._value = value
+
+    def tree_flatten(self) -> tuple[tuple[Array], None]:
+        return (self._value,), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: tuple[Array]) -> Array:
+        # A JAX function that receives one then works on the plain array.
+        return leaves[0]
+
+    def __jax_array__(self) -> jax.Array:
+        return self._value
+
+    def __array__(self, *args: Array, **options: object) -> np.ndarray:
+        return np.asarray(self._value)
+
+    def __array_namespace__(self, **options: object) -> Array:
+        return _Namespace()
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Array, **options: object) -> Array:
+        name = "digamma" if ufunc.__name__ == "psi" else ufunc.__name__
+        function = getattr(jnp, name, None) or getattr(jax.scipy.special, name, None)
+        if function is None:
+            raise TypeError(f"JAX has no function like {name}")
+        options.pop("out", None)  # `a += b` rebinds its name to the result
+        return _call(function if method == "__call__" else getattr(function, method), *inputs, **options)
+
+    def __array_function__(
+        self, function: Callable[..., Array], types: object, args: Any, options: dict[str, object]
+    ) -> Array:
+        owner = jnp
+        for part in function.__module__.split(".")[1:]:
+            owner = getattr(owner, part, owner)
+        if not hasattr(owner, function.__name__):
+            raise TypeError(f"JAX has no function like {function.__module__}.{function.__name__}")
+        return _call(getattr(owner, function.__name__), *args, **options)
+
+    def __getattr__(self, name: str) -> Array:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        attribute = getattr(self._value, name)
+        return (lambda *args, **options: _call(attribute, *args, **options)) if callable(attribute) else wrap(attribute)
+
+    def __iter__(self) -> Iterator["Routed"]:
+        return map(wrap, self._value)
+
+    def __setitem__(self, index: Array, values: Array) -> None:
+        index, values = unwrap((index, values))
+        is_mask = isinstance(index, jax.Array) and index.dtype == bool
+        self._value = jnp.where(index, values, self._value) if is_mask else self._value.at[index].set(values)
+
+
+class _Namespace:
+    def __getattr__(self, name: str) -> Array:
+        attribute = getattr(jnp, name)
+        if callable(attribute) and not isinstance(attribute, type):
+            return lambda *args, **options: _call(attribute, *args, **options)
+        return attribute
+
+
+def wrap(tree: Nest) -> Array:
+    return jax.tree.map(lambda leaf: Routed(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
+
+
+def unwrap(tree: Nest) -> Array:
+    def plain(leaf: Array) -> Array:
+        if isinstance(leaf, np.ndarray) and leaf.dtype == object:
+            return jnp.asarray(unwrap(leaf.tolist()))
+        return leaf
+
+    return jax.tree.map(plain, tree)
+
+
+def _call(function: Callable[..., Array], *args: Array, **options: object) -> Array:
+    args = tuple(jnp.asarray(a) if _is_number_list(a, function) else a for a in unwrap(args))
+    return wrap(function(*args, **unwrap(options)))
+
+
+def _is_number_list(argument: object, function: Callable[..., Array]) -> bool:
+    """NumPy takes a list wherever it takes an array; JAX does not."""
+    takes_sequences = getattr(function, "__name__", "") in ("piecewise", "select", "stack", "concatenate")
+    return isinstance(argument, list) and not takes_sequences and len({np.shape(a) for a in argument}) == 1
+
+
+def _forward(name: str) -> Callable[..., Array]:
+    def method(self: Routed, *others: Array) -> Array:
+        return wrap(getattr(self._value, name)(*unwrap(others)))
+
+    return method
+
+
+_BINARY = ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or", "xor"]
+_OTHER = [
+    "lt",
+    "le",
+    "gt",
+    "ge",
+    "eq",
+    "ne",
+    "neg",
+    "pos",
+    "abs",
+    "invert",
+    "getitem",
+    "len",
+    "bool",
+    "float",
+    "int",
+    "complex",
+    "index",
+]
+for _name in _BINARY + [f"r{name}" for name in _BINARY] + _OTHER:
+    setattr(Routed, f"__{_name}__", _forward(f"__{_name}__"))
+Routed.__hash__ = object.__hash__  # type: ignore[method-assign]

@@ -1,0 +1,81 @@
+"""The names of a model's parameters, and how to pass them."""
+
+import functools
+import inspect
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .._backend import Array
+from .._inputs.calls import Model
+
+_POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+
+
+class Signature(NamedTuple):
+    """What follows `x`."""
+
+    positional: tuple[str, ...]
+    by_keyword: tuple[str, ...]  # keyword-only
+    required: frozenset[str]
+    takes_more: bool  # *params
+    takes_any_name: bool  # **params
+
+    @staticmethod
+    def of(model: Model) -> "Signature":
+        if not callable(model):
+            raise TypeError(f"model must be a function model(x, a, b, ...) or a basis, not {type(model).__name__}")
+        try:
+            declared = list(inspect.signature(model).parameters.values())
+        except (TypeError, ValueError):
+            return Signature((), (), frozenset(), True, False)
+        kinds = {p.kind for p in declared}
+        positional = [p for p in declared if p.kind in _POSITIONAL][1:]
+        by_keyword = [p for p in declared if p.kind == p.KEYWORD_ONLY]
+        return Signature(
+            tuple(p.name for p in positional),
+            tuple(p.name for p in by_keyword),
+            frozenset(p.name for p in positional + by_keyword if p.default is p.empty),
+            inspect.Parameter.VAR_POSITIONAL in kinds,
+            inspect.Parameter.VAR_KEYWORD in kinds,
+        )
+
+    @property
+    def _in_order(self) -> tuple[str, ...]:
+        return self.positional + tuple(name for name in self.by_keyword if name in self.required)
+
+    def accepts(self, count: int) -> bool:
+        names = self._in_order
+        return count > 0 and (self.takes_more or (count <= len(names) and self.required <= set(names[:count])))
+
+    def names_for_count(self, count: int) -> tuple[str, ...]:
+        if not self.accepts(count):
+            raise ValueError(
+                f"p0 has {count} parameters, but the model takes {len(self._in_order)} after x: "
+                f"({', '.join(self._in_order)})"
+            )
+        if self.takes_more and count > len(self.positional):
+            return self.positional + tuple(f"p{i}" for i in range(len(self.positional), count))
+        return self._in_order[:count]
+
+    def names_for_keys(self, keys: Sequence[str]) -> tuple[str, ...]:
+        declared = self.positional + self.by_keyword
+        unknown = tuple(key for key in keys if key not in declared)
+        if unknown and not (self.takes_more or self.takes_any_name):
+            raise ValueError(f"p0 names {unknown[0]!r}, but the model's parameters are {', '.join(declared)}")
+        lacking = [name for name in declared if name in self.required and name not in keys]
+        if lacking or not keys:
+            raise ValueError(f"p0 lacks a start for {', '.join(map(repr, lacking)) or 'any parameter'}")
+        known = [tuple(name for name in group if name in keys) for group in (self.positional, self.by_keyword)]
+        return known[0] + unknown + known[1]
+
+    def bind(self, function: Model, names: tuple[str, ...]) -> Model:
+        """`function`, taking these parameters by position."""
+        leading = next((i for i, (a, b) in enumerate(zip(names, self.positional)) if a != b), len(self.positional))
+        if self.takes_more and leading >= len(self.positional):
+            leading = sum(name not in self.by_keyword for name in names)
+        return function if leading >= len(names) else functools.partial(_call, function, names[leading:])
+
+
+def _call(function: Model, keywords: tuple[str, ...], *arguments: Array) -> Array:
+    split = len(arguments) - len(keywords)
+    return function(*arguments[:split], **dict(zip(keywords, arguments[split:])))

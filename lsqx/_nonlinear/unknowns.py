@@ -1,0 +1,134 @@
+"""The arguments `p0`, `bounds` and `fixed`, in all their forms, as arrays (..., real unknowns)."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend import NUMPY, Array, backend_of
+from .._inputs.arrays import ArrayLike, as_array, beside, broadcast_batch, dtype_of, first_device_array, is_complex
+from .._inputs.calls import Fixed
+from .._inputs.constraints import bounds_as_pair
+from .._model.signature import Signature
+
+
+class Unknowns(NamedTuple):
+    names: tuple[str, ...]
+    complex_params: tuple[bool, ...]
+    free: tuple[bool, ...]  # for each real unknown, whether it may move
+    arrays: dict[str, Array]  # p0, and lower and upper if there are bounds
+
+
+def as_mapping(value: ArrayLike) -> Mapping[str, ArrayLike] | None:
+    """A dict, or a pandas object labelled with names."""
+    if isinstance(value, Mapping):
+        return value
+    labelled = hasattr(value, "keys") and all(isinstance(key, str) for key in value.keys())  # noqa: SIM118
+    return {key: value[key] for key in value.keys()} if labelled else None  # noqa: SIM118
+
+
+def check_start(p0: ArrayLike, signature: Signature) -> tuple[tuple[str, ...], Array | list[Array]]:
+    """The names, and the start as an array (..., n) or with an entry for each parameter."""
+    named = as_mapping(p0)
+    if named is not None:
+        names = signature.names_for_keys(list(named))
+        return names, [as_array(named[name], f"p0[{name!r}]") for name in names]
+    if isinstance(p0, list | tuple):
+        entries = [as_array(entry, "p0") for entry in p0]
+        lengths = {entry.shape[-1] if entry.ndim else 0 for entry in entries}
+        is_list_of_starts = not signature.accepts(len(p0)) and len(lengths) == 1 and signature.accepts(min(lengths))
+        if not is_list_of_starts:
+            return signature.names_for_count(len(p0)), entries
+    start = as_array(p0, "p0")
+    start = start[None] if start.ndim == 0 else start
+    if start.ndim > 1 and not signature.accepts(start.shape[-1]):
+        raise ValueError(
+            f"p0 has shape {tuple(start.shape)}, but its last axis must hold the model's parameters: "
+            f"({', '.join(signature.positional)})"
+        )
+    return signature.names_for_count(start.shape[-1]), start
+
+
+def check_unknowns(names: tuple[str, ...], start: Array | list[Array], bounds: ArrayLike, fixed: Fixed) -> Unknowns:
+    entries = start if isinstance(start, list) else [start] * len(names)
+    flags = tuple(is_complex(entry) for entry in entries)
+    held = _check_fixed(fixed, names)
+    free = tuple(i not in held for i, flag in enumerate(flags) for _ in range(1 + flag))
+    arrays = {"p0": _real_form(start, flags, "p0")} | _check_bounds(bounds, names, flags)
+    return Unknowns(names, flags, free, arrays)
+
+
+def _check_fixed(fixed: Fixed, names: tuple[str, ...]) -> set[int]:
+    if fixed is None:
+        return set()
+    if isinstance(fixed, Mapping):
+        raise TypeError("fixed must list names or positions; the values to hold them at go in p0")
+    positions = set()
+    for item in [fixed] if isinstance(fixed, str | int | np.integer) else fixed:
+        if isinstance(item, bool | np.bool_) or not isinstance(item, str | int | np.integer):
+            raise TypeError(f"fixed must list names or positions, not {item!r}")
+        if item not in names and (isinstance(item, str) or not -len(names) <= item < len(names)):
+            raise ValueError(f"fixed lists {item!r}, but the {len(names)} parameters are {', '.join(names)}")
+        positions.add(names.index(item) if isinstance(item, str) else int(item) % len(names))
+    return positions
+
+
+def _check_bounds(bounds: ArrayLike, names: tuple[str, ...], flags: tuple[bool, ...]) -> dict[str, Array]:
+    if bounds is None:
+        return {}
+    lower, upper = (
+        _real_form(_one_side(side, names, absent), flags, "bounds")
+        for side, absent in zip(bounds_as_pair(bounds), (-math.inf, math.inf))
+    )
+    broadcast_batch({"the lower bounds": tuple(lower.shape[:-1]), "the upper bounds": tuple(upper.shape[:-1])})
+    if not any(backend_of(side).is_traced(side) for side in (lower, upper)):
+        low, high = (backend_of(side).to_host(side) for side in (lower, upper))
+        if np.any(low > high):
+            place = tuple(np.argwhere(low > high)[0])
+            name = [name for name, flag in zip(names, flags) for _ in range(1 + flag)][place[-1]]
+            low, high = np.broadcast_arrays(low, high)
+            raise ValueError(f"bounds are crossed: {name!r} has lower {low[place]:g} above upper {high[place]:g}")
+        if low.ndim == high.ndim == 1 and np.all(low == -np.inf) and np.all(high == np.inf):
+            return {}
+    return {"lower": lower, "upper": upper}
+
+
+def _one_side(side: ArrayLike, names: tuple[str, ...], absent: float) -> Array | list[Array]:
+    named = as_mapping(side)
+    if named is not None:
+        for name in named:
+            if name not in names:
+                raise ValueError(f"bounds names {name!r}, but the parameters are {', '.join(names)}")
+        side = [named.get(name) for name in names]
+    if isinstance(side, list | tuple) and len(side) == len(names):
+        return [as_array(absent if entry is None else entry, "bounds") for entry in side]
+    array = as_array(absent if side is None else side, "bounds")
+    if array.ndim and array.shape[-1] not in (1, len(names)):
+        raise ValueError(
+            f"bounds has a side of shape {tuple(array.shape)}, but the last axis must hold the {len(names)} "
+            f"parameters ({', '.join(names)})"
+        )
+    return backend_of(array).xp.broadcast_to(array, (*array.shape[:-1], len(names)))
+
+
+def _real_form(values: Array | list[Array], flags: Sequence[bool], what: str) -> Array:
+    """A real bound on a complex parameter holds for both its parts."""
+    if not isinstance(values, list):
+        if not any(flags) and not is_complex(values):
+            return values
+        values = [values[..., i] for i in range(len(flags))]
+    parts = []
+    for entry, flag in zip(values, flags):
+        xp = backend_of(entry).xp
+        if is_complex(entry) and not flag:
+            raise TypeError(f"{what} is complex for a parameter whose start is real")
+        parts += [xp.real(entry), xp.imag(entry)] if is_complex(entry) else [entry] * (1 + flag)
+    broadcast_batch({f"{what}[{i}]": tuple(entry.shape) for i, entry in enumerate(values)})
+    like = first_device_array(parts)
+    backend = NUMPY if like is None else backend_of(like)
+    parts = parts if like is None else [beside(part, like) for part in parts]
+    dtype = np.result_type(np.float32, *map(dtype_of, parts))
+    dtype = dtype if like is None else min(dtype, backend.widest_float(backend.device_of(like)))
+    with backend.working_on(None if like is None else backend.device_of(like)):
+        return backend.xp.stack(backend.xp.broadcast_arrays(*(backend.cast(part, dtype) for part in parts)), axis=-1)
