@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from .._bases.fitting import fit_basis, is_basis
 from .._inputs.arrays import as_array
-from .._inputs.calls import FitCall, LstsqCall, with_an_observation
+from .._inputs.calls import FitCall, LstsqCall, padded_if_empty
 from .._inputs.progress import reporting
 from .._linear.lstsq import solve_lstsq
 from .._linear.normal_equations import accumulate_equations, has_spread_rows, solve_accumulated
@@ -16,7 +16,7 @@ from .._stored import stored_as
 @stored_as("fit_in_memory")
 def fit_in_memory(call: FitCall) -> Fit:
     call = replace(call, y=as_array(call.y, "y"))
-    call = with_an_observation(call, call.y)
+    call = padded_if_empty(call, call.y)
     with reporting(call.execution.progress) as progress:
         call = replace(call, execution=replace(call.execution, progress=progress))
         return fit_basis(call) if is_basis(call.model) else fit_model(call)

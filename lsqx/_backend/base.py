@@ -110,8 +110,8 @@ class Backend:
     def hessian(self, function: Callable[[Array], Array], params: Array) -> Array:
         raise NotImplementedError
 
-    def worked_out_once(self, array: Array) -> Array:
-        """A mask, or values of at least 0 to within rounding, with a hint to a compiler that they are much used."""
+    def materialised(self, array: Array) -> Array:
+        """A mask, or values of at least 0, with a hint to XLA to store and not recompute them."""
         return array
 
     def has_ufunc(self, ufunc: Ufunc) -> bool:
@@ -211,8 +211,8 @@ class Backend:
     def iterate(self, step: Callable[[State, Data], State], state: State, data: Data, brief: bool = False) -> State:
         """Repeat `step(state, data)` on each problem while its `state.active` holds.
 
-        `brief` says that one step is usually enough. The state may name in `self_guarded` the fields that a step
-        leaves alone in a problem that is not active.
+        `brief` says that one step is usually enough. The state may name in `frozen_when_inactive` the fields that a
+        step leaves alone in a problem that is not active.
         """
         return eager_loop.iterate(self, step, state, data, 1 if brief else self.steps_between_reads)
 

@@ -32,7 +32,7 @@ Call = TypeVar("Call", bound=HoldsArrays)
 @stored_as("Execution")
 @dataclass(frozen=True)
 class Execution:
-    """Where and how to compute. None of it changes an answer beyond rounding."""
+    """Where to compute, in what precision, and by which route."""
 
     dtype: DType
     backend: str | None = None
@@ -98,7 +98,7 @@ class Equations:
     b: ArrayLike
     weighting: Weighting
     conjugate: ArrayLike = None
-    columns: ArrayLike = None
+    columns: ArrayLike = None  # for sparse rows: the unknown that each entry of A multiplies
 
     def map_arrays(self, convert: Convert) -> Self:
         return replace(
@@ -143,7 +143,7 @@ def map_predictors(convert: Convert, x: ArrayLike) -> ArrayLike:
     return tuple(convert("x", part, _ROWS) for part in x) if is_several(x) else _if_given(convert, "x", x, _ROWS)
 
 
-def with_an_observation(call: Call, data: Array) -> Call:
+def padded_if_empty(call: Call, data: Array) -> Call:
     """If `data` has no observations, a missing one stands for them, so that every problem ends as `NO_DATA`."""
     return call.map_arrays(_one_missing_row) if tuple(data.shape[-1:]) == (0,) else call
 

@@ -16,7 +16,7 @@ from .._inputs.arrays import (
     dtype_of,
     working_dtype,
 )
-from .._inputs.calls import Axes, Equations, LinearOptions, with_an_observation
+from .._inputs.calls import Axes, Equations, LinearOptions, padded_if_empty
 from .._inputs.constraints import check_constraints, check_real_constraints
 from .._inputs.observations import Weighting
 from .._linalg.pseudo_inverse import default_rcond
@@ -270,7 +270,7 @@ def _check_rows(n: int, equations: Equations) -> dict[str, Array]:
     equations = equations.map_arrays(lambda name, value, axes: as_array(value, name))
     if equations.A.ndim == 1:
         equations = equations.map_arrays(_as_one_row)
-    equations = with_an_observation(equations, equations.b)
+    equations = padded_if_empty(equations, equations.b)
     arrays, shape = check_equations(equations), tuple(equations.A.shape)
     if equations.columns is not None:
         return arrays | {"columns": _check_columns(equations.columns, shape, n)}

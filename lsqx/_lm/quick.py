@@ -69,7 +69,7 @@ class Quick:
 
     def _is_sound(self, state: State, params: Array, cov: Array, problem: Problem) -> Array:
         xp, point, largest = namespace(params), state.point, state.largest_norms
-        undamped = self.method.leaves_no_doubt(state.damping.value, dot(diagonal(cov), state.scale * state.scale))
+        undamped = self.method.was_harmless(state.damping.value, dot(diagonal(cov), state.scale * state.scale))
         suspect = xp.any(has_vanished(point.norms, largest, params, problem), axis=0)
         suspect = suspect | may_be_saddle(self.objective, point.norms, params, point.cost, problem)
         in_range = in_safe_range(problem.y_squares + point.cost + xp.max(largest * params, axis=0) ** 2)

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from .._backend.special import special_name
 from .graph import Expression, in_order
 from .symbols import STEPS, Symbol
 
@@ -122,14 +123,19 @@ def differentiate(output: Symbol, parameters: Sequence[Symbol | None], eps: floa
             terms = [known.get(id(operand)) if isinstance(operand, Symbol) else None for operand in symbol.operands]
             if any(terms) and symbol.operation not in STEPS:
                 known[id(symbol)] = _chain(symbol, terms, eps)
-                exact = exact and (isinstance(symbol.operation, str) or symbol.operation.__name__ in _UNARY)
+                exact = exact and (isinstance(symbol.operation, str) or _name_of(symbol) in _UNARY)
         columns.append(known.get(id(output), Term(1.0, 0.0)).with_real_factor())
     return columns, exact
 
 
+def _name_of(symbol: Expression) -> str:
+    """Empty for a user's ufunc, whose name says nothing of what it does."""
+    return symbol.operation if isinstance(symbol.operation, str) else special_name(symbol.operation) or ""
+
+
 def _chain(symbol: Expression, terms: list[Any], eps: float) -> Term:
     call, operands = symbol.graph.apply, symbol.operands
-    name = getattr(symbol.operation, "__name__", symbol.operation)
+    name = _name_of(symbol)
     if name in ("where", "maximum", "minimum"):
         compare = "greater_equal" if name == "maximum" else "less_equal"
         condition = operands[0] if name == "where" else call(compare, *operands)

@@ -101,7 +101,7 @@ class Tracer(Backend):
 
     def _masked_step(self, step: Callable[[Any, Any], Any], old: Any, data: Any) -> Any:
         new = step(old, data)
-        guarded = {name: getattr(new, name) for name in getattr(old, "self_guarded", ())}
+        guarded = {name: getattr(new, name) for name in getattr(old, "frozen_when_inactive", ())}
         return tree_map(lambda after, before: self.xp.where(old.active, after, before), new, old)._replace(**guarded)
 
 

@@ -239,8 +239,11 @@ def test_beside_numba(rng):
         np.testing.assert_allclose(total.result(), np.sum(y**k))
         expected = lsqx.fit(decay, T[: 20 + k], y[:, : 20 + k], START, compile=False)
         np.testing.assert_allclose(params.result(), expected.params, rtol=1e-5)
-    # Two functions of one name.
-    rise, fall = map(numba.vectorize(["float64(float64)"]), (lambda u: 1 - np.exp(-u), lambda u: 1 / (1 + u)))
+    # Two functions of one name, which is also that of one of SciPy's.
+    functions = (lambda u: 1 - np.exp(-u), lambda u: 1 / (1 + u))
+    for function in functions:
+        function.__name__ = "erf"
+    rise, fall = map(numba.vectorize(["float64(float64)"]), functions)
 
     def model(t, a, k):
         return a * rise(k * t) + fall(k * t)

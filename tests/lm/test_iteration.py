@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from lsqx._lm.iteration import stopping
+from lsqx._inputs.constraints import Bounds
+from lsqx._lm.iteration import no_signal, stopping
 from lsqx._lm.iteration.acceptance import judge
 from lsqx._lm.iteration.damping import Damping, GaussNewton, LevenbergMarquardt, next_curvature_floor, next_damping
 from lsqx._lm.iteration.scaling import next_scale, relative_scale
+from lsqx._lm.iteration.step import bounded_step
 from lsqx._lm.iteration.stopping import Rounding, Settling
 from lsqx._lm.iteration.systems import Normal, Orthogonal, Point, Subproblem
 
@@ -49,7 +51,7 @@ def test_damping_is_nielsens():
     assert_allclose(seen, 1e-3 * np.cumprod([0.25, 1, 7 / 8, 2, 2, 4, 8, 0.25, 2]))
 
 
-def test_damping_rises_from_where_it_matters_and_ends_after_twelve_rejections():
+def test_damping_rises_from_where_it_matters_and_ends_at_the_thirteenth_rejection():
     damping = next_damping(LevenbergMarquardt().first(YES, one(0)), NO, one(-1), one(0.4), 0.1)
     assert_allclose(damping.value, 0.25 * 0.4 * 2)
     for _ in range(12):
@@ -105,7 +107,7 @@ def test_the_last_step(predicted, previous, is_last):
 
 
 def test_rounding_ends_a_run_that_asks_for_more():
-    rounding, goal, cost = Rounding(floor=one(1e-30), noise=one(1e-15)), one(0), one(1)
+    rounding, goal, cost = Rounding(reduction=one(1e-30), noise=one(1e-15)), one(0), one(1)
     steps = [(1e-17, 1e-16), (0.99e-16, 1e-16), (1e-14, 1e-14), (1e-31, 1e-16)]
     found = [stopping.is_last_step(one(now), one(before), goal, rounding, cost)[0] for now, before in steps]
     assert found == [False, True, False, True]
@@ -148,3 +150,25 @@ def test_both_systems_give_the_same_step(system, matrix):
     step = system.solve(Subproblem(matrix, scale=one(1, 1), damping=one(1))).step
     assert_allclose(step, one(10 / 11, 19 / 11))
     assert_allclose(system.predicted_reduction(matrix, step), 25 - (5 / 11) ** 2 - (14 / 11) ** 2)
+
+
+def test_a_step_that_meets_a_bound_is_solved_again_for_the_rest():
+    """Unbounded, the same problem's step is (0.5, 3). With the second held at 2, 4 s + 2 · 2 = 8."""
+    subproblem = Subproblem(np.array([[4.0, 2, 8], [2, 2, 7]])[..., None], one(1, 1), one(0), held=one(0, 0) > 0)
+    found = bounded_step(Normal(), subproblem, params=one(0, 0), bounds=Bounds(one(-9, -9), one(9, 2)))
+    assert_allclose(found.step, one(1, 2))
+    assert_array_equal(found.held[:, 0], [False, True])
+    assert found.optimal
+
+
+def test_noise_is_given_up_after_eight_idle_steps_of_drift():
+    baseline = no_signal.Baseline(cost=one(50), is_white=YES, dof=one(45), gain_by_chance=one(12))
+    plateau, seen = no_signal.Plateau(one(1, 1), one(np.inf), one(0)), []
+    for step in range(10):
+        params = one(1, 1 + step)
+        plateau = no_signal.extended(plateau, params, one(45 - 0.001 * step), baseline)  # 0.01 would be noticed
+        seen.append(no_signal.is_hopeless(plateau, params, one(1e-6), baseline)[0])
+    assert seen == [False] * 8 + [True] * 2
+    assert not no_signal.is_hopeless(plateau, params, one(1e-6), baseline._replace(cost=one(58)))  # a gain of 13
+    assert not no_signal.is_hopeless(plateau, params, one(1e-6), baseline._replace(is_white=NO))
+    assert not no_signal.is_hopeless(plateau, params, one(0.1), baseline)

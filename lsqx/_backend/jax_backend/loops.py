@@ -13,7 +13,7 @@ from ..types import Nest
 def iterate(step: Callable[[Nest, Nest], Nest], state: Nest, data: Nest) -> Nest:
     def body(old: Nest) -> Nest:
         new = step(old, data)
-        guarded = getattr(old, "self_guarded", ())
+        guarded = getattr(old, "frozen_when_inactive", ())
         kept = jax.tree.map(functools.partial(jnp.where, old.active), new, old)
         return kept._replace(**{name: getattr(new, name) for name in guarded})
 

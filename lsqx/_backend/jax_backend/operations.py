@@ -149,7 +149,7 @@ class JaxBackend(Backend):
     def less_products(self, start: Array, a: Sequence[Array], b: Sequence[Array]) -> Array:
         return functools.reduce(lambda rest, pair: rest - pair[0] * pair[1], zip(a, b), start)
 
-    def worked_out_once(self, array: Array) -> Array:
+    def materialised(self, array: Array) -> Array:
         # XLA repeats cheap arithmetic for everything that uses its result, but never a square root.
         if array.dtype == bool:
             return jnp.sqrt(array.astype(jnp.float32)) > 0

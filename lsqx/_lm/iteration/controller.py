@@ -73,7 +73,7 @@ class Controller:
         is_start, least = old.cost == xp.inf, self.system.least_damping(point.cost)
         step = trial.params - state.params
         accepted, gain_ratio, leaps = judge(old, point, step, state.scale, trial.predicted, trial.noise)
-        accepted = backend_of(accepted).worked_out_once(accepted & state.active)
+        accepted = backend_of(accepted).materialised(accepted & state.active)
         best = tree_map(lambda new, kept: xp.where(accepted, new, kept), point, old)
 
         was_undamped, floor = state.damping.is_slight(trial.pivot, least), state.curvature_floor
@@ -111,7 +111,7 @@ class Controller:
         step, pivot, held, is_optimal = bounded_step(self.system, subproblem, params, problem.bounds)
         rounding = stopping.rounding_at(point, params, pivot, problem, self.objective.rounding(params))
         step = self.method.shortened(step, damping)
-        predicted = backend.worked_out_once(xp.abs(self.system.predicted_reduction(point.matrix, step)))
+        predicted = backend.materialised(xp.abs(self.system.predicted_reduction(point.matrix, step)))
         pivot = self.method.pivot(pivot, predicted / dot(subproblem.scale * step, subproblem.scale * step))
         return _Proposal(subproblem._replace(held=held), step, predicted, pivot, is_optimal, rounding)
 
@@ -135,7 +135,7 @@ class Controller:
         step = xp.where(is_usable, proposal.step, 0.0)
         if self.system.accelerates and self.method.accelerates:
             bent, too_bent = accelerate(self.system, self.objective, proposal.subproblem, state, step, problem)
-            is_measurable = (predicted > _MEASURABLE_BEND * proposal.rounding.floor) & ~state.converged & is_usable
+            is_measurable = (predicted > _MEASURABLE_BEND * proposal.rounding.reduction) & ~state.converged & is_usable
             step, is_usable = xp.where(is_measurable, bent, step), is_usable & ~(is_measurable & too_bent)
         params, predicted = moved(state.params, step, problem.bounds), xp.where(is_usable, predicted, xp.nan)
         return Trial(params, predicted, proposal.rounding.noise, proposal.pivot, is_probe)

@@ -1,6 +1,7 @@
 """How far to trust the linear problem: λ in (JᵀJ + λD²) step = Jᵀr, and a robust loss's curvature.
 
-λ is compared with the *pivot*, the least squared pivot of JᵀJ in units of D: below it, damping hardly changes a step.
+λ is compared with the *pivot*: the λ at which damping would begin to change the step. That is the least curvature of
+JᵀJ in units of D, estimated from the factorisation's least squared pivot and from the curvature along the step.
 """
 
 from dataclasses import dataclass
@@ -10,9 +11,10 @@ from ..._backend import Array, namespace
 
 _FIRST = 1e-3  # Marquardt's
 _RESUMED = 1e-6  # an earlier stage has brought the start close
-_MOST_RISE = 2.0  # after an accepted step, however poor; also the first increase after a rejected one (Nielsen)
+_MOST_RISE = 2.0  # after an accepted step, however poor
+_FIRST_INCREASE = 2.0  # after a rejected one; it doubles at each further rejection
 _RESTART = 0.25  # of the pivot: after a rejection, a rise from any lower level would only repeat the same step
-_MOST_INCREASE = 2.0**13  # twelve rejections in a row
+_MOST_INCREASE = 2.0**13  # passed at the thirteenth rejection in a row
 _SLIGHT, _NEGLIGIBLE = 0.1, 1e-3  # of the pivot: damping that shortens a step by about this share
 _TOLERABLE = 0.3  # the same, for a bound that sums over all directions
 
@@ -42,9 +44,9 @@ def next_damping(damping: Damping, accepted: Array, gain_ratio: Array, pivot: Ar
     xp, (value, increase) = namespace(pivot), damping
     excess = 2 * gain_ratio - 1
     factor = 1 - excess * excess * excess
-    lowered = value * xp.where(factor > fastest_fall, xp.where(factor < _MOST_RISE, factor, _MOST_RISE), fastest_fall)
+    adjusted = value * xp.where(factor > fastest_fall, xp.where(factor < _MOST_RISE, factor, _MOST_RISE), fastest_fall)
     raised = xp.where(_RESTART * pivot > value, _RESTART * pivot, value) * increase
-    return Damping(xp.where(accepted, lowered, raised), xp.where(accepted, _MOST_RISE, 2 * increase))
+    return Damping(xp.where(accepted, adjusted, raised), xp.where(accepted, _FIRST_INCREASE, 2 * increase))
 
 
 def next_curvature_floor(floor: Array, accepted: Array, gain_ratio: Array, is_start: Array) -> Array:
@@ -61,7 +63,7 @@ class LevenbergMarquardt:
     accelerates = True
 
     def first(self, is_resumed: Array, zeros: Array) -> Damping:
-        return Damping(namespace(zeros).where(is_resumed, _RESUMED, zeros + _FIRST), zeros + _MOST_RISE)
+        return Damping(namespace(zeros).where(is_resumed, _RESUMED, zeros + _FIRST), zeros + _FIRST_INCREASE)
 
     def fastest_fall(self, of_system: float) -> float:
         return of_system
@@ -76,9 +78,9 @@ class LevenbergMarquardt:
         """A factorisation's pivots can hide a weaker direction, which the step then shows."""
         return namespace(of_matrix).where(along_step < of_matrix, along_step, of_matrix)
 
-    def leaves_no_doubt(self, damping: Array, weakest: Array) -> Array | bool:
-        """Whether the last step was not held back, even where the inverse curvature is as large as `weakest`."""
-        return damping * weakest <= _TOLERABLE
+    def was_harmless(self, damping: Array, inverse_trace: Array) -> Array | bool:
+        """Whether it left every direction nearly alone. The trace of (JᵀJ)⁻¹D² bounds one over the least curvature."""
+        return damping * inverse_trace <= _TOLERABLE
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,7 @@ class GaussNewton:
     accelerates = False
 
     def first(self, is_resumed: Array, zeros: Array) -> Damping:
-        return Damping(zeros, zeros + _MOST_RISE)
+        return Damping(zeros, zeros + _FIRST_INCREASE)
 
     def fastest_fall(self, of_system: float) -> float:
         return _SLIGHT  # one good step restores the full length
@@ -101,9 +103,9 @@ class GaussNewton:
 
     def pivot(self, of_matrix: Array, along_step: Array) -> Array:
         """That at which the first rejection halves the step."""
-        return namespace(of_matrix).full_like(of_matrix, 1 / (_RESTART * _MOST_RISE))
+        return namespace(of_matrix).full_like(of_matrix, 1 / (_RESTART * _FIRST_INCREASE))
 
-    def leaves_no_doubt(self, damping: Array, weakest: Array) -> Array | bool:
+    def was_harmless(self, damping: Array, inverse_trace: Array) -> Array | bool:
         return True
 
 

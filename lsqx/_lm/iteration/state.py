@@ -50,6 +50,6 @@ class State(NamedTuple):
     trial: Trial
 
     @property
-    def self_guarded(self) -> tuple[str, ...]:
+    def frozen_when_inactive(self) -> tuple[str, ...]:
         """The fields that a step leaves alone in a problem that has ended."""
         return "params", "point", "largest_norms"

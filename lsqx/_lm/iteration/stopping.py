@@ -16,20 +16,24 @@ from .systems import Point
 _STEADY = 0.1  # the most that a settled Jacobian's columns change in norm, in one step
 # A problem that is still converging after this many steps is further off than its last step says. After very many,
 # the cause is a large residual, whose curvature the linear problem lacks, and the step overstates the distance.
-_SLOW, _SLOW_SHARE = (10, 100), 1e-3
+_SLOW_STEPS, _VERY_MANY_STEPS = 10, 100
+_SLOW_SHARE = 1e-3  # of the goal, between those two
 # The last step is taken without a look at the model, and leaves a reduction that is smaller by the same rate.
 _RATE_MARGIN = 10
-# It must be short in itself too, since the covariance is that of the point before it: of the goal, and of the cost.
-_LONGEST_LAST = (1e3, 1e-5)
+# It must be short in itself too, since the covariance is that of the point before it.
+_LAST_OVER_GOAL, _LAST_OVER_COST = 1e3, 1e-5
 _STAGNANT = 0.98  # of the last reduction: within the cost's rounding, steps that no longer shrink are noise
 _EXACT = 100  # times the reduction that rounding predicts: a cost this small is a perfect fit
 _PROBE_FALL, _LAST_PROBE = 0.01, 1e-9  # each probe waits for this much less progress, and the fifth is the last
 _COST_ULPS = 4  # the rounding of a sum of squares
-_MOST_BLUR = 1e4  # the Jacobian's error may explain at most one part in this many of the cost
+_SPURIOUS_PARTS = 1e4  # the Jacobian's error may explain at most one part in this many of the cost
 
-# A runaway: terms that cancel to one part in this many, a parameter this many times its start, and a damping that is
-# tiny yet matters, and has ceased to fall.
-_CANCELLATION, _FAR_FROM_START, _TINY_DAMPING, _NO_FALL, _MATTERS = 100, 30, 1e-7, 0.6, 0.1
+# The signs of a runaway.
+_CANCELLATION = 100  # terms that are this many times their sum
+_FAR_FROM_START = 30  # times a parameter's start
+_TINY_DAMPING = 1e-7  # which only a nearly singular Jacobian would notice
+_MATTERS = 0.1  # of the pivot: the damping still shortens the step
+_NO_FALL = 0.6  # of the last damping: the steps are no better predicted than they were
 
 
 class Settling(NamedTuple):
@@ -54,24 +58,29 @@ class Settling(NamedTuple):
 
 
 class Rounding(NamedTuple):
-    floor: Array  # the reduction that rounding alone would predict
+    reduction: Array  # that rounding alone would predict
     noise: Array  # of the cost
 
 
 def rounding_at(point: Point, params: Array, pivot: Array, problem: Problem, accuracy: Accuracy) -> Rounding:
     xp, cost, eps = namespace(pivot), point.cost, accuracy.values
-    # The start's share gives a scale where the data and the answer are both zero.
-    effects = (xp.abs(params) + eps * xp.abs(problem.p0)) * point.norms
-    size = problem.y_squares + dot(effects, effects)
-    blur = accuracy.jacobian**2 / (pivot + _MOST_BLUR * accuracy.jacobian**2)
-    floor = eps * eps * size + blur * cost
-    return Rounding(floor, _COST_ULPS * eps * (xp.sqrt(cost) * xp.sqrt(size) + cost) + floor)
+    # The model's terms, to first order. The start's share gives a scale where the data and the answer are both zero.
+    terms = (xp.abs(params) + eps * xp.abs(problem.p0)) * point.norms
+    size = problem.y_squares + dot(terms, terms)
+    # An error in the Jacobian turns this share of the residuals into a gradient that is not there.
+    spurious = accuracy.jacobian**2 / (pivot + _SPURIOUS_PARTS * accuracy.jacobian**2)
+    reduction = eps * eps * size + spurious * cost
+    return Rounding(reduction, _COST_ULPS * eps * (xp.sqrt(cost) * xp.sqrt(size) + cost) + reduction)
 
 
 def goal_for(tol: Array, cost: Array, iterations: Array) -> Array:
     """The reduction in cost that may remain."""
     xp = namespace(cost)
-    return tol * cost * xp.where((iterations > _SLOW[0]) & (iterations <= _SLOW[1]), _SLOW_SHARE, xp.ones_like(cost))
+    return (
+        tol
+        * cost
+        * xp.where((iterations > _SLOW_STEPS) & (iterations <= _VERY_MANY_STEPS), _SLOW_SHARE, xp.ones_like(cost))
+    )
 
 
 def is_last_step(predicted: Array, previous: Array, goal: Array, rounding: Rounding, cost: Array) -> Array:
@@ -80,14 +89,14 @@ def is_last_step(predicted: Array, previous: Array, goal: Array, rounding: Round
     `previous` is the last step's predicted reduction, if that tells the rate of convergence, and otherwise 0.
     """
     xp = namespace(predicted)
-    is_short = predicted <= xp.minimum(_LONGEST_LAST[0] * goal, _LONGEST_LAST[1] * cost)
+    is_short = predicted <= xp.minimum(_LAST_OVER_GOAL * goal, _LAST_OVER_COST * cost)
     rate_allows = (_RATE_MARGIN * predicted / previous * predicted <= goal) & is_short
     is_stagnant = (predicted <= rounding.noise) & (predicted >= _STAGNANT * previous) & (previous > 0)
-    return (predicted <= xp.maximum(goal, rounding.floor)) | rate_allows | is_stagnant
+    return (predicted <= xp.maximum(goal, rounding.reduction)) | rate_allows | is_stagnant
 
 
 def is_exact(predicted: Array, cost: Array, rounding: Rounding) -> Array:
-    return (cost <= _EXACT * rounding.floor) & (predicted <= rounding.floor) & (cost < namespace(cost).inf)
+    return (cost <= _EXACT * rounding.reduction) & (predicted <= rounding.reduction) & (cost < namespace(cost).inf)
 
 
 def is_struggling(damping: Damping, before: Damping, pivot: Array) -> Array:

@@ -30,7 +30,9 @@ from ..._linalg.stacks import (
 from ..objective import Objective
 from ..problem import Problem
 
-RCOND_POWER = 0.575  # of the Jacobian's error: the least sine at which a column counts as independent
+# The least sine at which a column counts as independent, as a power of the Jacobian's error: 1e-9 in float64. It is a
+# little below the square root, at which a column's effect on the cost would be lost in rounding.
+RCOND_POWER = 0.575
 _LEAST_RIDGE, _RIDGE_ULPS = 1e-12, 4  # that keep Cholesky alive on a singular matrix, in float64 and in float32
 _CONSTRAINT_ULPS = 30  # the rounding below which a constraint repeats the others
 
@@ -121,6 +123,7 @@ class Orthogonal:
     accelerates = True
 
     def least_damping(self, like: Array) -> float:
+        """rcond times the Jacobian's error: far below the squared pivot of any column that counts as independent."""
         return self.rcond ** (1 + 1 / RCOND_POWER)
 
     def evaluate(self, objective: Objective, params: Array, problem: Problem, curvature_floor: Array | None) -> Point:
