@@ -118,5 +118,5 @@ def lstsq(
         Equations(A, b, Weighting(sigma, weights, where), conjugate),
         LinearOptions(method, constraints, rcond),
         Execution(dtype, backend, compile, workers),
-    ).map_arrays(lambda name, value, axes: value.data if is_labelled(value) else value)
+    ).map_arrays(lambda name, value, axes: value.data if hasattr(value, "dims") else value)
     return lstsq_lazily(call) if is_lazy(call) else lstsq_in_memory(call)

@@ -154,7 +154,7 @@ def _one_missing_row(name: str, value: ArrayLike, axes: Axes) -> ArrayLike:
         return value
     backend, shape, dtype = backend_of(array), list(array.shape), dtype_of(array)
     shape[-len(axes)] = 1
-    if name in ("where", "columns"):
+    if name not in ("y", "b"):  # whatever stands beside a missing observation is ignored
         return backend.full(tuple(shape), 0, array)
     dtype = dtype if dtype.kind in "fc" else backend.widest_float(backend.device_of(array))
     return backend.full(tuple(shape), math.nan, array, backend.own_dtype(dtype))

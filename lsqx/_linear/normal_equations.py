@@ -270,6 +270,7 @@ def _check_rows(n: int, equations: Equations) -> dict[str, Array]:
     equations = equations.map_arrays(lambda name, value, axes: as_array(value, name))
     if equations.A.ndim == 1:
         equations = equations.map_arrays(_as_one_row)
+    check_equations(equations)  # as they came, so that a message shows their own shapes
     equations = padded_if_empty(equations, equations.b)
     arrays, shape = check_equations(equations), tuple(equations.A.shape)
     if equations.columns is not None:
