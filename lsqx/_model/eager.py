@@ -68,7 +68,8 @@ def prepare_eagerly(model: PlainCall, jac: PlainCall | None, what: str, context:
 
 
 def _warn_if_slow(evaluators: dict[str, _Evaluator], placement: Placement) -> None:
-    messages = [_SLOW.format(what) for what, chosen in evaluators.items() if chosen.slow and not chosen.is_scalar]
+    evaluators = {what: chosen for what, chosen in evaluators.items() if not chosen.is_scalar}  # likely a mistake
+    messages = [_SLOW.format(what) for what, chosen in evaluators.items() if chosen.slow]
     messages += [
         _THROUGH_HOST.format(what=what, library=placement.backend.name, obstacle=chosen.obstacle)
         for what, chosen in evaluators.items()
