@@ -6,13 +6,13 @@ import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from types import ModuleType
-from typing import NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from .._backend import Array, Foreign, require
 from .._inputs.arrays import ArrayLike, as_array, broadcast_batch
-from .._inputs.calls import Axes, HoldsArrays, arrays_in
+from .._inputs.calls import Axes, Call, HoldsArrays, arrays_in
 from .._stored import stored_as
 
 Chunks = tuple[tuple[int, ...], ...]
@@ -29,8 +29,8 @@ class Slot:
     ndim: int = 1  # so that a tuple of these is still read as several predictors
 
 
-class Split(NamedTuple):
-    template: HoldsArrays
+class Split(NamedTuple, Generic[Call]):
+    template: Call
     arrays: list[Foreign]  # each with all the batch axes, of which any may have length 1, or with none
     axes: list[Axes]
     chunks: Chunks  # of the batch
@@ -51,7 +51,7 @@ def _dask() -> ModuleType:
     return require("dask.array", "dask")
 
 
-def split_call(call: HoldsArrays, chunks: Chunks | None = None) -> Split:
+def split_call(call: Call, chunks: Chunks | None = None) -> Split[Call]:
     da, roles, shapes = _dask(), [], {}
     arrays: list[Foreign] = []
 

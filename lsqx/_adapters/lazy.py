@@ -4,23 +4,24 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 
 from .._backend import Array, Foreign
 from .._driver import Compile, check_compile, unfused
 from .._inputs.arrays import ArrayLike
-from .._inputs.calls import Convert, FitCall, LstsqCall, map_predictors
+from .._inputs.calls import Convert, Execution, FitCall, LstsqCall, map_predictors
 from .._inputs.predictors import is_several, is_stack
 from .._linear.lstsq import solve_lstsq
 from .._linear.normal_equations import accumulate_equations, solve_accumulated
 from .._result.fit import Fit
 from .._result.joining import join_fits
 from .._stored import stored_as
-from .blocks import Chunks, boxed, empty_call, map_call, split_call
+from .blocks import Chunks, Split, boxed, empty_call, map_call, split_call
 from .in_memory import fit_in_memory
 
+_Solve = TypeVar("_Solve", FitCall, LstsqCall)
 _FAN_IN = 8  # accumulators merged by one task
 
 
@@ -30,7 +31,7 @@ def fit_lazily(call: FitCall) -> "LazyFit":
     # Whether the rows of x are predictors must not be judged from the shape of a block.
     if not is_several(call.x) and is_stack(np.shape(call.x), np.shape(call.y)):
         call = replace(call, x=tuple(call.x[i] for i in range(np.shape(call.x)[0])))
-    return _by_blocks(fit_in_memory, call)
+    return _by_blocks(fit_in_memory, split_call(call))
 
 
 def lstsq_lazily(call: LstsqCall) -> "LazyFit":
@@ -38,17 +39,21 @@ def lstsq_lazily(call: LstsqCall) -> "LazyFit":
     cut = [a.chunks[-len(axes)] for a, axes in zip(split.arrays, split.axes) if "row" in axes and hasattr(a, "dask")]
     rows = max(cut, key=len, default=())
     if len(rows) <= 1 or np.shape(equations.A)[-2:-1] != np.shape(equations.b)[-1:]:
-        return _by_blocks(solve_lstsq, call)
+        return _by_blocks(solve_lstsq, split)
     unfused(call.execution.placement([]), "the rows lie in several blocks; join them with rechunk")
-    sample = empty_call(solve_lstsq, split_call(replace(call, execution=replace(call.execution, compile=False))), 2)
+    sample = empty_call(solve_lstsq, _executed(split, replace(call.execution, compile=False)), 2)
     return LazyFit(sample, _solve_tall(call, split.chunks, rows), split.chunks)
 
 
-def _by_blocks(solve: Callable[..., Fit], call: FitCall | LstsqCall) -> "LazyFit":
-    problems, given = math.prod(map(sum, split_call(call).chunks)), call.execution
+def _executed(split: Split[_Solve], execution: Execution) -> Split[_Solve]:
+    return split._replace(template=replace(split.template, execution=execution))
+
+
+def _by_blocks(solve: Callable[[_Solve], Fit], split: Split[_Solve]) -> "LazyFit":
+    problems, given = math.prod(map(sum, split.chunks)), split.template.execution
     # The scheduler's threads are the parallelism. One kernel serves all the blocks, so the whole batch must repay it.
     compile = Compile(check_compile(given.compile).requested, problems)
-    split = split_call(replace(call, execution=replace(given, workers=given.workers or 1, compile=compile)))
+    split = _executed(split, replace(given, workers=given.workers or 1, compile=compile))
     return LazyFit(empty_call(solve, split), map_call(solve, split), split.chunks)
 
 

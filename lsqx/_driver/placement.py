@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import NUMPY, Array, Backend, Device, backend_named, backend_of
+from .._backend import NUMPY, Array, Backend, Device, Tile, backend_named, backend_of
 from .._stored import stored_as
 
 Progress = Callable[[int, int], object]
@@ -64,6 +64,9 @@ class Placement:
         owner = backend_of(array)
         array = array if dtype is None else owner.cast(array, dtype)
         return array if owner is self.backend else self.backend.from_host(array, self.device)
+
+    def place_all(self, tile: Tile) -> Tile:
+        return {key: self.place(array) for key, array in tile.items()}
 
 
 def available_cores() -> int:

@@ -82,7 +82,7 @@ def run_stages(
 
 def _placed(tile: Tile, placement: Placement) -> Tile:
     """On the device once, and not again for each tile. XLA's programs take their arguments from the host."""
-    return tile if placement.backend.compiles else {key: placement.place(array) for key, array in tile.items()}
+    return tile if placement.backend.compiles else placement.place_all(tile)
 
 
 def _part(rows: Rows, start: int, size: int) -> Rows:

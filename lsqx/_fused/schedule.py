@@ -56,7 +56,6 @@ class Schedule(NamedTuple):
     once: list[Step]
     for_each_problem: list[Step]
     buffers: int  # arrays along the observations that are in use at one time
-    size: int  # operations
 
 
 def schedule(outputs: Iterable[Expression]) -> Schedule:
@@ -67,7 +66,7 @@ def schedule(outputs: Iterable[Expression]) -> Schedule:
     free: list[int] = []
     _assign_buffers(once, set(planner.reads[PROBLEM]), free, serials)
     _assign_buffers(each, set(), free, serials)
-    return Schedule(once, each, next(serials), len(needed))
+    return Schedule(once, each, next(serials))
 
 
 def _depends_on(expression: Expression) -> list[Expression]:

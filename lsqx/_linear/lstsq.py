@@ -27,7 +27,7 @@ from .kernels import (
     Quick,
 )
 from .rows import Inputs, check_equations, design_epsilon, equation_operands, has_complex_unknowns
-from .solution import linear_rules
+from .solution import LEAST_QUICK_SINE, linear_rules
 
 METHODS = ("auto", "cholesky", "qr", "svd", "refine")
 MOST_UNKNOWNS = 20_000  # real ones; their normal matrix takes 3.2 GB
@@ -76,8 +76,8 @@ def solve_equations(
     check_unknowns(n)
     batch = broadcast_batch({key: operand.batch for key, operand in operands.items()})
     usual = default_rcond(rows, n, design_eps, float(np.finfo(work).eps))
-    # The quick stage accepts no sine below 1e-3, so it cannot miss a dependence at any smaller rcond.
-    quick = method in ("auto", "cholesky") and not {"C", "rcond"} & set(operands) and rows >= n and usual < 1e-3
+    quick = method in ("auto", "cholesky") and not {"C", "rcond"} & set(operands) and rows >= n
+    quick = quick and usual < LEAST_QUICK_SINE
     operands = {"rcond": Operand(np.asarray(usual), 0, work)} | operands
     shared = math.prod(batch) > 1 and all(o.shared for key, o in operands.items() if key not in ("b", "d"))
     plan = _plan(Form(as_complex, shared, expand), method, quick, placement, (rows, n, work.itemsize), precision.result)

@@ -13,6 +13,7 @@ from .._linalg.stacks import apply, apply_transposed, dot, epsilon, norms, power
 from .._result.outputs import summarise, variance_factor
 from .._result.status import Status, first_status
 
+LEAST_QUICK_SINE = 1e-3  # a quick stage accepts none below it, so it cannot miss a dependence at any smaller rcond
 _REFINEMENTS = 4  # each gains the digits that the condition number leaves
 
 

@@ -13,6 +13,7 @@ from .._linalg.stacks import apply, diagonal, dot, norms, spread, times, transpo
 from .._result.outputs import summarise, variance_factor, with_scaled_cov
 from .._result.status import Status, first_status
 from .solution import (
+    LEAST_QUICK_SINE,
     Facts,
     Solution,
     covariance,
@@ -24,8 +25,6 @@ from .solution import (
     solve_orthogonally,
 )
 from .sums import DOUBLED_SUMS, gram_scale, pair
-
-_LEAST_SINE = 1e-3  # that the quick kernel accepts, so that it cannot miss a dependence at any smaller rcond
 
 
 class _Sums(NamedTuple):
@@ -68,7 +67,7 @@ def solve_quickly(tile: Tile) -> Tile:
     status = first_status([(sums.invalid > 0, Status.INVALID_INPUT), (sums.n_obs == 0, Status.NO_DATA)], chi2)
     outputs = summarise(status, params, chi2, sums.n_obs, xp.full_like(status, cov.shape[0], dtype=xp.int32))
     outputs |= {"cov": cov, "cov_scale": variance_factor(outputs["chi2"], outputs["dof"], sums.absolute)}
-    is_inaccurate = ~(reliable & xp.isfinite(chi2)) | (sums.rcond > _LEAST_SINE)
+    is_inaccurate = ~(reliable & xp.isfinite(chi2)) | (sums.rcond > LEAST_QUICK_SINE)
     pending = xp.astype(is_inaccurate & (status == 0), xp.int8)
     return with_scaled_cov(outputs) | {"weight_sum": sums.weight_sum, "pending": pending}
 

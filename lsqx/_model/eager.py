@@ -124,7 +124,7 @@ def _evaluator(call: PlainCall, what: str, shape: tuple[int, ...], context: Cont
     is_scalar = all(result.ndim == 0 for result in results) and shape != (1,)
     route = _Evaluator(plain, None, {}, rounding, is_complex(expected), True, is_scalar, obstacle)
     if may_broadcast and tile["p0"].shape[1] > 1:
-        placed = _placed(tile, context.placement)
+        placed = context.placement.place_all(tile)
         expected = expected if plain.on_host else plain(placed["p0"], placed)
         for on_host in (False, True):
             together = replace(plain, together=True, on_host=on_host)
@@ -138,10 +138,6 @@ def _evaluator(call: PlainCall, what: str, shape: tuple[int, ...], context: Cont
 
 def _first(tile: Tile) -> Tile:
     return {key: array[..., :1] for key, array in tile.items()}
-
-
-def _placed(tile: Tile, placement: Placement) -> Tile:
-    return {key: placement.place(array) for key, array in tile.items()}
 
 
 def _on_host(constants: dict[str, Operand]) -> Tile:
@@ -161,7 +157,7 @@ def _plain_calls(
     errors = []
     for on_host in (True,) if context.placement.backend is NUMPY else (True, False):
         plain = Called(call, what, context.predictors, context.complex_params, shape, on_host, together=False)
-        first = _first(tile) if on_host else _placed(_first(tile), context.placement)
+        first = _first(tile) if on_host else context.placement.place_all(_first(tile))
         try:
             results = plain.raw(first["p0"], first)
         except Exception as error:
