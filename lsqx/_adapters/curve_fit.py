@@ -1,7 +1,6 @@
 """`curve_fit`: SciPy's interface over `fit`."""
 
 import importlib
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from .._inputs.calls import Execution, FitCall, Model, SolverOptions
 from .._inputs.constraints import bounds_as_pair
 from .._inputs.observations import Weighting
 from .._inputs.predictors import is_several
+from .._inputs.warn import warn
 from .._model.signature import Signature
 from .._nonlinear.fit import fit_model
 from .._nonlinear.plan import DEFAULT_TOL
@@ -227,17 +227,18 @@ def _results(fit: Fit, single: bool, method: str) -> tuple[Array, Array]:
     failed = status > int(Status.RANK_DEFICIENT)
     unknown = xp.any(xp.isnan(fit.cov), axis=(-2, -1)) | ((status == int(Status.RANK_DEFICIENT)) & (method == "lm"))
     if single and not backend.is_traced(status):
-        if int(status) == Status.STALLED and int(fit.rank) == fit.cov.shape[-1]:
-            # As at a kink, where SciPy returns too.
-            warnings.warn(fit.message, _optimize_warning(), stacklevel=4)
-            failed = ~failed
+        runs_away = bool(xp.any(fit._data["running_away"])) and int(status) != Status.MAX_ITER
+        # SciPy returns from these too.
+        is_doubtful = runs_away or (int(status) == Status.STALLED and int(fit.rank) == fit.cov.shape[-1])
+        failed, unknown = failed & (not is_doubtful), unknown | (runs_away and method == "lm")
         if int(status) == Status.INVALID_INPUT and method != "lm":
             raise ValueError(f"Residuals are not finite in the initial point. {fit.message}")
         if bool(failed):
             limit = "the number of calls has reached maxfev. " * (int(status) == Status.MAX_ITER)
             raise RuntimeError(f"Optimal parameters not found: {limit}{fit.message}")
-        if bool(unknown):
-            warnings.warn("Covariance of the parameters could not be estimated", _optimize_warning(), stacklevel=4)
+        notes = ["Covariance of the parameters could not be estimated"] * bool(unknown) + [fit.message] * is_doubtful
+        if notes:
+            warn(". ".join(notes), _optimize_warning())
     failed, unknown = xp.asarray(failed)[..., None], xp.asarray(unknown)[..., None, None]
     return xp.where(failed, xp.nan, fit.params), xp.where(failed[..., None], xp.nan, xp.where(unknown, xp.inf, fit.cov))
 

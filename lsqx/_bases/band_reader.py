@@ -6,9 +6,12 @@ from dataclasses import dataclass
 from .._backend import Array, Tile, backend_of, namespace
 from .._inputs.arrays import ArrayLike
 from .._linalg.band import band_of_inverse
-from .._linalg.stacks import epsilon
+from .._linalg.stacks import epsilon, power_of_two
 from .._linear.batched import run_batched
-from .._result.reader import Reader, Stored, root_of_variance
+from .._result.covariance import scaled_covariance, times_scatter
+from .._result.outputs import root_of_variance
+from .._result.reader import Reader
+from .._result.storage import Stored
 from .._stored import stored_as
 from .banded import full_inverse, null_probe, null_space
 from .basis import points_beside
@@ -32,11 +35,11 @@ class _Values:
 
 
 @dataclass(frozen=True)
-class _Variances:
+class _Errors:
     basis: SplineBasis
 
     def __call__(self, fit: Array, x: Array) -> Tile:
-        xp, factor = namespace(x), fit
+        xp, (factor, unit) = namespace(x), _in_own_unit(fit)
         (first, values), inverse, probe = (
             self.basis._local(x),
             band_of_inverse(factor),
@@ -47,9 +50,19 @@ class _Variances:
             for k, b in enumerate(values[i:]):
                 variance = variance + (2 if k else 1) * a * b * gather(inverse[i:, k, :], first)
         size = combine(first, [xp.abs(value) for value in values], xp.abs(probe))
-        return {
-            "result": xp.where(xp.abs(combine(first, values, probe)) > epsilon(size) ** 0.5 * size, xp.inf, variance)
-        }
+        is_free = xp.abs(combine(first, values, probe)) > epsilon(size) ** 0.5 * size
+        return {"result": xp.where(is_free, xp.inf, root_of_variance(variance) / unit)}
+
+
+def _in_own_unit(factor: Array) -> tuple[Array, Array]:
+    """In which its inverse neither overflows nor underflows."""
+    unit = power_of_two(namespace(factor).max(factor[:, 0, :], axis=0))
+    return factor / unit, unit
+
+
+def _unit_errors(band: Array) -> Array:
+    factor, unit = _in_own_unit(band)
+    return root_of_variance(band_of_inverse(factor)[:, 0, :]) / unit
 
 
 @stored_as("BandReader")
@@ -58,10 +71,11 @@ class BandReader(Reader):
     basis: SplineBasis
 
     def cov(self, data: Stored) -> Array:
-        return self._derive(full_inverse, data, square=True) * data["noise"][..., None, None]
+        units = namespace(data["params"]).ones_like(data["params"])
+        return scaled_covariance(data, self._derive(full_inverse, data, square=True), units)
 
-    def variances(self, data: Stored) -> Array:
-        return self._derive(band_of_inverse, data)[..., 0] * data["noise"][..., None]
+    def stderr(self, data: Stored) -> Array:
+        return times_scatter(data, self._derive(_unit_errors, data))
 
     def null_vectors(self, data: Stored) -> Array | None:
         return None if self._is_full_rank(data) else self._derive(null_space, data, square=True)
@@ -74,9 +88,9 @@ class BandReader(Reader):
 
     def predict_stderr(self, data: Stored, x: ArrayLike) -> Array:
         xp, points = namespace(data["band"]), points_beside(data, x)
-        variance = self._at(_Variances(self.basis), points, (data["band"], 2))
-        noise = data["noise"][..., None] if points.ndim else data["noise"]
-        return xp.where(variance == xp.inf, xp.inf, root_of_variance(variance * noise))
+        errors = self._at(_Errors(self.basis), points if points.ndim else points[None], (data["band"], 2))
+        errors = xp.where(errors == xp.inf, xp.inf, times_scatter(data, xp.where(errors == xp.inf, 0.0, errors)))
+        return errors if points.ndim else errors[..., 0]
 
     def _is_full_rank(self, data: Stored) -> bool:
         return backend_of(data["rank"]).surely_all(data["rank"] == len(self.names))

@@ -23,7 +23,7 @@ from .._linalg.stacks import (
     times,
 )
 from .._linear.rows import Inputs
-from .._result.outputs import summarise, variance_factor
+from .._result.outputs import scatter_of, summarise
 from .._result.status import Status, first_status
 from .splines import SplineBasis, combine
 
@@ -61,7 +61,7 @@ class BandFit:
         gradient = sum(self._moment(*piece) for piece in residuals)
         correction = band_solve(factor, gradient)
         chi2 = sum(dot(residual, residual) for _, _, residual in residuals) - dot(correction, gradient)
-        params, chi2 = (params + correction) * unit, xp.where(chi2 > 0, chi2, 0.0) * unit * unit
+        params, chi2 = (params + correction) * unit, xp.where(chi2 > 0, chi2, 0.0)
 
         dropped = factor[:, 0, :] == 0
         coupled = xp.any(dropped & (band[:, 0, :] > 0), axis=0)
@@ -76,11 +76,11 @@ class BandFit:
             (xp.any(dropped, axis=0), Status.RANK_DEFICIENT),
         ]
         status = first_status(cases, chi2)
-        outputs = summarise(status, params, chi2, weights.n_obs, count(~dropped))
+        outputs = summarise(status, params, chi2 * unit * unit, weights.n_obs, count(~dropped))
         pending = coupled & (status == int(Status.RANK_DEFICIENT)) & (not self.least_norm and n <= MOST_PROJECTED)
         return outputs | {
             "band": factor,
-            "noise": variance_factor(outputs["chi2"], outputs["dof"], inputs.sigma is not None),
+            "scatter": scatter_of(chi2, outputs["dof"], inputs.sigma is not None, unit),
             "weight_sum": spread(weights.total(chi2), chi2.shape[0]),
             "pending": xp.astype(pending, xp.int8),
         }

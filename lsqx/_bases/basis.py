@@ -8,7 +8,7 @@ from .._inputs.arrays import ArrayLike, as_real, beside, choose_precision, dtype
 from .._inputs.calls import Model
 from .._linear.design_reader import DesignReader
 from .._linear.rows import Inputs
-from .._result.reader import Stored
+from .._result.storage import Stored
 from .._stored import stored_as
 
 

@@ -30,7 +30,7 @@ from .._model.signature import Signature
 from .._nonlinear.fit import fit_model
 from .._result.fit import Fit
 from .._result.outputs import has_derivatives
-from .._result.reader import Stored
+from .._result.storage import Stored
 from .._stored import stored_as
 from .band_reader import BandReader
 from .banded import MOST_PROJECTED, BandFit
@@ -156,7 +156,7 @@ def _fit_band(
         Stage(banded, tile),
         Stage(BandFit(basis, least_norm=True), min(tile, tile_size(placement, 8 * size * n * n))),
     )
-    rule = Rule(("params", "chi2", "band", "noise", "weight_sum"), Through(banded))
+    rule = Rule(("params", "chi2", "band", "scatter", "weight_sum"), Through(banded))
     plan = Plan(stages[: 1 + (n <= MOST_PROJECTED)], precision.result, rules=(rule,), usable=has_derivatives)
     return Solved(solve_batch(plan, operands, batch, placement).outputs, route)
 

@@ -10,7 +10,8 @@ from .._linalg.pseudo_inverse import orthonormalised
 from .._linalg.stacks import apply, finite_or_zero, identity, nonzero_or_one, times, transpose
 from .._linear.design_reader import DesignReader
 from .._linear.rows import Inputs
-from .._result.reader import Stored, null_vectors, scaled_cov
+from .._result.covariance import covariance, propagated_errors
+from .._result.storage import Stored, null_vectors
 from .._stored import stored_as
 from .basis import Basis, points_beside, with_gaps_of
 
@@ -86,10 +87,10 @@ class PolynomialReader(DesignReader):
 
     def cov(self, data: Stored) -> Array:
         backend, conversion = backend_of(data["params"]), self._maps(data)[0]
-        return backend.matmul(backend.matmul(conversion, scaled_cov(data)), backend.xp.matrix_transpose(conversion))
+        return backend.matmul(backend.matmul(conversion, covariance(data)), backend.xp.matrix_transpose(conversion))
 
-    def variances(self, data: Stored) -> Array:
-        return namespace(data["params"]).linalg.diagonal(self.cov(data))
+    def stderr(self, data: Stored) -> Array:
+        return propagated_errors(data, self._maps(data)[0])
 
     def null_vectors(self, data: Stored) -> Array | None:
         return self._maps(data)[1]

@@ -11,6 +11,7 @@ from .._driver import ByName, Operand, Patched, Placement, Plan, Rule, Stage, Th
 from .._inputs.arrays import broadcast_batch, dtype_of
 from .._inputs.constraints import constraint_operands
 from .._result.outputs import has_derivatives
+from .._result.storage import SHAREABLE
 from .solution import linear_rules
 from .solving import Solving, solve_quickly
 from .sums import DOUBLED_SUMS, Chunk, Direct, Provisional, Triangular, pair, triangulate, unpaired
@@ -126,9 +127,9 @@ def solve(
     n = state["gram"].shape[-1]
     shared = math.prod(batch) > 1 and all(o.shared for key, o in operands.items() if key in (*_MATRICES, "C"))
     tile = tile_size(placement, 16 * work.itemsize * n * (1 if shared else n))
-    complete = Solving(as_complex, shared, "root" in state)
+    complete = Solving(as_complex, "root" in state)
     quick = not (constraints or shared or complete.by_root)
     stages = (Stage(solve_quickly, tile),) * quick + (Stage(complete, tile),)
-    rules = linear_rules(Solving(as_complex, shared, by_root=False))
-    plan = Plan(stages, result, None, ("cov", "null_space") if shared else (), rules, has_derivatives)
+    rules = linear_rules(Solving(as_complex, by_root=False))
+    plan = Plan(stages, result, None, tuple(SHAREABLE) if shared else (), rules, has_derivatives)
     return solve_batch(plan, operands, batch, placement).outputs

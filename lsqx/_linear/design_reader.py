@@ -6,7 +6,8 @@ import numpy as np
 
 from .._backend import Array, backend_of
 from .._inputs.arrays import ArrayLike, as_array, beside, broadcast_batch, dtype_of, is_complex, like_kind
-from .._result.reader import Reader, Stored, complex_from
+from .._result.reader import Reader, complex_from
+from .._result.storage import Stored
 from .._stored import stored_as
 
 

@@ -10,7 +10,7 @@ from .._inputs.observations import Weights
 from .._linalg.normal import in_safe_range, invert_normal
 from .._linalg.pseudo_inverse import PseudoInverse, by_qr, by_svd, pseudo_inverse
 from .._linalg.stacks import apply, dot, spread, times, transpose
-from .._result.outputs import summarise, variance_factor, with_scaled_cov
+from .._result.outputs import factored, scatter_of, summarise
 from .._result.status import Status, first_status
 from .rows import Inputs, Rows, real_design, real_equations, real_rhs, weigh_rows
 from .solution import (
@@ -43,7 +43,7 @@ class Form:
     """What all the stages of one call agree on."""
 
     as_complex: bool
-    shared_design: bool  # then `cov` is kept apart from its scale, so that it can be stored once
+    shared_design: bool
     expand: Callable[[Inputs], Inputs] | None = None  # makes A, so that no design is held for the whole batch
 
     def inputs(self, tile: Tile) -> Inputs:
@@ -55,7 +55,7 @@ class Form:
     def finish(self, outputs: Tile, inputs: Inputs, weights: Weights) -> Tile:
         if inputs.weighting.is_weighted:
             outputs["weight_sum"] = spread(weights.total(outputs["chi2"]), outputs["chi2"].shape[0])
-        return outputs if self.shared_design else with_scaled_cov(outputs)
+        return outputs
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class Quick:
         chi2 = xp.maximum(chi2 - dot(correction, gradient), xp.zeros_like(chi2))
         status = first_status([(weights.invalid, Status.INVALID_INPUT), (weights.n_obs == 0, Status.NO_DATA)], chi2)
         outputs = summarise(status, params + correction, chi2, weights.n_obs, xp.full_like(weights.n_obs, n))
-        outputs |= {"cov": cov, "cov_scale": variance_factor(outputs["chi2"], outputs["dof"], inputs.sigma is not None)}
+        outputs |= factored(cov) | {"scatter": scatter_of(chi2, outputs["dof"], inputs.sigma is not None)}
         is_sound = reliable & (in_safe_range(dot(params, moment) + chi2) | xp.all(moment == 0, axis=0))
         unmasked = ~xp.all(xp.isfinite(moment), axis=0)
         cases = [(status != 0, 0), (unmasked, NEEDS_OWN_MASK), (~is_sound, NEEDS_STABLE_METHOD)]

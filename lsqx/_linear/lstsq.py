@@ -14,6 +14,7 @@ from .._inputs.observations import Weighting
 from .._linalg.pseudo_inverse import default_rcond
 from .._result.fit import Fit
 from .._result.outputs import has_derivatives
+from .._result.storage import SHAREABLE
 from .._stored import stored_as
 from .design_reader import numbered_reader
 from .kernels import (
@@ -107,7 +108,7 @@ def _plan(
         tuple(stages),
         result,
         prepare=FactoriseShared(form, stable) if form.shared_design else None,
-        shared=("cov", "null_space") if form.shared_design else (),
+        shared=tuple(SHAREABLE) if form.shared_design else (),
         rules=linear_rules(Complete(form, "qr")),
         usable=has_derivatives,
         fallback=Route("arrays", "method='svd' calls LAPACK; 'qr' finds the rank too" if method == "svd" else None),

@@ -9,8 +9,19 @@ from .._inputs.constraints import Constraints
 from .._linalg.doubled import doubled, exact_apply, exact_inner, exact_sum
 from .._linalg.pivoting import square_root
 from .._linalg.pseudo_inverse import PseudoInverse, is_feasible, pseudo_inverse
-from .._linalg.stacks import apply, apply_transposed, dot, epsilon, norms, power_of_two, spread, times, transpose
-from .._result.outputs import summarise, variance_factor
+from .._linalg.stacks import (
+    apply,
+    apply_transposed,
+    dot,
+    epsilon,
+    limits,
+    norms,
+    power_of_two,
+    spread,
+    times,
+    transpose,
+)
+from .._result.outputs import factored_from_root, scatter_of, summarise
 from .._result.status import Status, first_status
 
 LEAST_QUICK_SINE = 1e-3  # a quick stage accepts none below it, so it cannot miss a dependence at any smaller rcond
@@ -21,6 +32,7 @@ class Solution(NamedTuple):
     params: Array
     chi2: Array
     gradient: Array | None  # Aᵀr, where there are constraints
+    unit: Array | float = 1.0  # of the residuals in `chi2`
 
 
 def inverse_of_gram(gram: Array, rcond: Array, constraints: Array | None) -> PseudoInverse:
@@ -76,7 +88,11 @@ def solve_with_refinement(inverse: PseudoInverse, design: Array, rhs: Array, tar
 
 
 def _with_residual(params: Array, design: Array, residual: Array, targets: Array | None) -> Solution:
-    return Solution(params, dot(residual, residual), None if targets is None else apply_transposed(design, residual))
+    gradient = None if targets is None else apply_transposed(design, residual)
+    if limits(residual).bits > 32:
+        return Solution(params, dot(residual, residual), gradient)
+    unit = power_of_two(norms(residual))  # float32's range is too narrow for the squares of a flux
+    return Solution(params, dot(residual / unit, residual / unit), gradient, unit)
 
 
 def covariance(inverse: PseudoInverse) -> Array:
@@ -115,7 +131,6 @@ def report(
     constraints: Constraints | None,
     rcond: Array,
 ) -> Tile:
-    """The outputs, with `cov` still to be multiplied by `cov_scale`."""
     xp, n = namespace(solution.params), solution.params.shape[0]
     infeasible: Array = False
     if constraints is not None:
@@ -128,9 +143,10 @@ def report(
         (inverse.rank < n, Status.RANK_DEFICIENT),
     ]
     status = first_status(cases, spread(solution.chi2, max(solution.chi2.shape[0], facts.invalid.shape[0])))
-    outputs = summarise(status, solution.params, solution.chi2, facts.n_obs, inverse.rank, inverse.constraint_rank)
-    outputs["cov"], outputs["null_space"] = covariance(inverse), inverse.null_space
-    outputs["cov_scale"] = variance_factor(outputs["chi2"], outputs["dof"], facts.absolute)
+    chi2 = solution.chi2 * solution.unit * solution.unit
+    outputs = summarise(status, solution.params, chi2, facts.n_obs, inverse.rank, inverse.constraint_rank)
+    outputs |= factored_from_root(inverse.w) | {"null_space": inverse.null_space}
+    outputs["scatter"] = scatter_of(solution.chi2, outputs["dof"], facts.absolute, solution.unit)
     if inverse.lift is not None:
         multipliers = apply_transposed(inverse.lift, solution.gradient)
         outputs["multipliers"] = xp.where(xp.isnan(outputs["chi2"]), xp.nan, multipliers)
@@ -139,5 +155,5 @@ def report(
 
 def linear_rules(kernel: Kernel) -> tuple[Rule, ...]:
     """Two rules, so that a derivative of the parameters alone does not pay for the rest."""
-    rest = ("chi2", "cov", "cov_scale", "multipliers", "weight_sum")
+    rest = ("chi2", "cov", "cov_units", "scatter", "multipliers", "weight_sum")
     return Rule(("params",), Through(kernel)), Rule(rest, Through(kernel))

@@ -10,7 +10,7 @@ from .._linalg.doubled import column_products as inner
 from .._linalg.normal import invert_normal
 from .._linalg.pseudo_inverse import PseudoInverse, pseudo_inverse
 from .._linalg.stacks import apply, diagonal, dot, norms, spread, times, transpose
-from .._result.outputs import summarise, variance_factor, with_scaled_cov
+from .._result.outputs import factored, scatter_of, summarise
 from .._result.status import Status, first_status
 from .solution import (
     LEAST_QUICK_SINE,
@@ -63,13 +63,13 @@ class _Sums(NamedTuple):
 def solve_quickly(tile: Tile) -> Tile:
     sums = _Sums.of(tile)
     cov, reliable = invert_normal(sums.gram.high)
-    xp, (params, chi2, _) = namespace(cov), sums.solve(cov, apply(cov, sums.moment.high), 1)
+    xp, (params, chi2, *_) = namespace(cov), sums.solve(cov, apply(cov, sums.moment.high), 1)
     status = first_status([(sums.invalid > 0, Status.INVALID_INPUT), (sums.n_obs == 0, Status.NO_DATA)], chi2)
     outputs = summarise(status, params, chi2, sums.n_obs, xp.full_like(status, cov.shape[0], dtype=xp.int32))
-    outputs |= {"cov": cov, "cov_scale": variance_factor(outputs["chi2"], outputs["dof"], sums.absolute)}
+    outputs |= factored(cov) | {"scatter": scatter_of(chi2, outputs["dof"], sums.absolute)}
     is_inaccurate = ~(reliable & xp.isfinite(chi2)) | (sums.rcond > LEAST_QUICK_SINE)
     pending = xp.astype(is_inaccurate & (status == 0), xp.int8)
-    return with_scaled_cov(outputs) | {"weight_sum": sums.weight_sum, "pending": pending}
+    return outputs | {"weight_sum": sums.weight_sum, "pending": pending}
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,6 @@ class Solving:
     """The kernel for any rank and any constraints."""
 
     as_complex: bool
-    shared: bool
     by_root: bool
 
     def __call__(self, tile: Tile) -> Tile:
@@ -88,7 +87,8 @@ class Solving:
         if self.by_root:
             inverse = pseudo_inverse(sums.root, rcond, matrix)
             solution = solve_orthogonally(inverse, sums.root, sums.root_rhs, targets)
-            solution = solution._replace(chi2=solution.chi2 + sums.root_squares)
+            chi2 = solution.chi2 * solution.unit * solution.unit + sums.root_squares
+            solution = solution._replace(chi2=chi2, unit=1.0)
             is_inaccurate = loses_accuracy(inverse, from_gram=False)
         else:
             inverse = inverse_of_gram(sums.gram.high, rcond, matrix)
@@ -98,7 +98,7 @@ class Solving:
         outputs = report(inverse, solution, facts, is_inaccurate, constraints, rcond)
         outputs["weight_sum"] = spread(sums.weight_sum, outputs["chi2"].shape[0])
         outputs["pending"] = namespace(rcond).zeros_like(outputs["status"])
-        return outputs if self.shared else with_scaled_cov(outputs)
+        return outputs
 
 
 def _hides_rank(inverse: PseudoInverse, gram: Doubled, rcond: Array) -> Array:

@@ -2,26 +2,29 @@
 
 The first goes on from the earlier stage. The second begins again near the caller's start, with damping on relative
 changes. The third solves for the linear unknowns first, or goes on from the best point if that was still improving.
+Where the start is far from the data's scale, the last two change places.
 """
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._backend import Array, backend_of, namespace, tree_map
-from .._inputs.constraints import Constraints
+from .._inputs.constraints import Constraints, within
 from .._linalg.qr import triangular_factor
 from .._linalg.stacks import count, epsilon, norms, spread
 from .._result.status import Status, first_status
+from . import losses
+from .columns import examined
 from .diagnosis import may_be_saddle
 from .iteration.controller import Controller, last_point
 from .iteration.damping import Method
-from .iteration.no_signal import Baseline, is_noise
+from .iteration.plateau import Baseline, has_grown, is_noise
 from .iteration.state import Run, State
 from .iteration.systems import Orthogonal
-from .objective import Linearisation, Objective
+from .objective import Objective
 from .problem import Problem
 from .rank import Factorised, factorise, multipliers, rcond_for
-from .starts import made_feasible, with_linear_unknowns_solved
+from .starts import made_feasible, with_heights_at_zero
 
 _ATTEMPTS = 3
 _SHARED_FROM = 200  # remaining iterations, above which an attempt leaves half of them for those after it
@@ -39,6 +42,7 @@ class Outcome(NamedTuple):
     root: Array  # times its transpose, the inverse normal matrix
     null_space: Array
     multipliers: Array | None
+    running_away: Array  # for each unknown
 
 
 class Course(NamedTuple):
@@ -51,6 +55,7 @@ class Course(NamedTuple):
     limit: Array  # the stage's last iteration, which may come before `max_iter`
     start: Array
     second_start: Array
+    is_out_of_scale: Array  # the caller's start, so its heights are solved for before anything else is tried
     first_norms: Array  # of the Jacobian's columns at the caller's start
 
 
@@ -79,13 +84,7 @@ class Attempts:
         feasible = tally.active & feasible
         controller = Controller(objective, Orthogonal(rcond_for(objective, start)), self.method)
         state = controller.minimise(start, tally.iterations, feasible, _run_for(tally, course))
-        # At a large residual even the last, small step may overshoot.
-        params = last_point(state)[0]
-        params = xp.where(objective.cost(params, problem) <= state.point.cost + state.trial.noise, params, state.params)
-
-        linear, largest = objective.linearise(params, problem, 0.0), xp.maximum(state.largest_norms, course.first_norms)
-        final = factorise(objective, triangular_factor(linear.rows())[:-1, ...], params, problem, largest)
-        found = self._outcome(state, feasible, params, linear, final, problem)
+        found, final = self._outcome(state, feasible, self._last_params(state, problem), problem)
         better = (tally.number == 0) | _is_better(found, tally.best, problem.y_squares)
         best = tree_map(lambda new, old: xp.where(better, new, old), found, tally.best)
         again = self._is_worth_another(tally, found, best, final, course) & (state.iterations < course.limit)
@@ -94,14 +93,24 @@ class Attempts:
     def _start(self, tally: _Tally, course: Course) -> Array:
         xp, is_last = namespace(tally.number), tally.number == _ATTEMPTS - 1
         goes_on = is_last & (tally.best.status == int(Status.MAX_ITER))
-        chosen = tally.active & is_last & ~goes_on
-        again = with_linear_unknowns_solved(self.objective, course.second_start, chosen, course.problem)
+        chosen = tally.active & xp.where(course.is_out_of_scale, tally.number == 1, is_last & ~goes_on)
+        origin = within(course.problem.bounds, course.problem.p0)
+        again = with_heights_at_zero(self.objective, course.second_start, origin, chosen, course.problem)
         return xp.where(tally.number == 0, course.start, xp.where(goes_on, tally.best.params, again))
 
-    def _outcome(
-        self, state: State, feasible: Array, params: Array, linear: Linearisation, final: Factorised, problem: Problem
-    ) -> Outcome:
-        objective, xp, inverse, cost = self.objective, namespace(params), final.inverse, linear.cost()
+    def _last_params(self, state: State, problem: Problem) -> Array:
+        """At a large residual even the last, small step may overshoot."""
+        params, most = last_point(state)[0], state.point.cost + state.trial.rounding.noise
+        return namespace(params).where(self.objective.cost(params, problem, state.easing) <= most, params, state.params)
+
+    def _outcome(self, state: State, feasible: Array, params: Array, problem: Problem) -> tuple[Outcome, Factorised]:
+        assert state.care is not None
+        objective, xp = self.objective, namespace(params)
+        linear = objective.linearise(params, problem)
+        rows = triangular_factor(linear.rows())[:-1, ...]
+        columns = examined(objective, params, norms(rows[:, :-1, :]), problem)
+        final = factorise(objective, rows, params, problem, columns.vanished)
+        inverse, cost = final.inverse, linear.cost()
         deficient = inverse.rank < params.shape[0]
         is_flat = (count(norms(final.jacobian) > 0) == 0) & deficient & ~_is_perfect(cost, problem)
         cases = [
@@ -112,17 +121,21 @@ class Attempts:
             (deficient, Status.RANK_DEFICIENT),
             (~(inverse.condition * objective.rounding(cost).jacobian < _MOST_ERROR), Status.ILL_CONDITIONED),
         ]
-        return Outcome(
+        status = first_status(cases, cost)
+        grown = has_grown(state.care.plateau.params, params) | (columns.escaped & has_grown(problem.p0, params))
+        outcome = Outcome(
             params=params,
-            status=first_status(cases, cost),
+            status=status,
             cost=cost,
-            chi2=objective.chi2(linear.values, problem),
+            chi2=losses.chi2(objective.loss, linear.values, problem),
             rank=inverse.rank,
             constraint_rank=spread(inverse.constraint_rank, cost.shape[0]),
             root=inverse.w,
             null_space=inverse.null_space,
             multipliers=multipliers(objective, params, problem, final),
+            running_away=grown & (status != 0) & (status <= int(Status.STALLED)),
         )
+        return outcome, final
 
     def _is_worth_another(
         self, tally: _Tally, found: Outcome, best: Outcome, final: Factorised, course: Course
@@ -142,6 +155,13 @@ class Attempts:
         return (failed & ~repeated & (number < _ATTEMPTS - 1)) | ((deficient | saddle) & (number == 0))
 
 
+def final_status(best: Outcome, problem: Problem) -> Array:
+    """A runaway that ends because its steps are lost in rounding has found no minimum, unless it fits perfectly."""
+    xp = namespace(best.cost)
+    runs = xp.any(best.running_away, axis=0) & ~_is_perfect(best.cost, problem) & (best.status != int(Status.MAX_ITER))
+    return xp.where(runs, xp.full_like(best.status, int(Status.STALLED)), best.status)
+
+
 def _run_for(tally: _Tally, course: Course) -> Run:
     xp, number = namespace(tally.number), tally.number
     remaining = xp.astype(course.max_iter - tally.iterations, course.start.dtype)
@@ -151,7 +171,7 @@ def _run_for(tally: _Tally, course: Course) -> Run:
         course.tol,
         limit=xp.minimum(tally.iterations + xp.astype(share, xp.int32), course.limit),
         is_resumed=(number == 0) & (tally.iterations > 0),
-        is_relative=number == 1,
+        is_relative=xp.where(course.is_out_of_scale, number == 2, number == 1),
         first_scale=xp.where(number == 0, course.first_norms, 0.0),
         baseline=course.baseline,
     )
@@ -163,7 +183,7 @@ def _no_outcome(start: Array, constraints: Constraints | None) -> Outcome:
     status = backend.full((batch,), int(Status.INVALID_INPUT), start, xp.int8)
     cost, none = backend.full((batch,), xp.inf, start), backend.full((batch,), 0, start, xp.int32)
     forces = None if constraints is None else backend.full((constraints.C.shape[0], batch), 0.0, start)
-    return Outcome(start, status, cost, cost, none, none, square, square, forces)
+    return Outcome(start, status, cost, cost, none, none, square, square, forces, square[0, ...] > 0)
 
 
 def _is_perfect(cost: Array, problem: Problem) -> Array:

@@ -5,16 +5,21 @@ from dataclasses import dataclass
 from .._backend import Array, Tile, namespace
 from .._inputs.constraints import within
 from .._inputs.observations import Weights
-from .._linalg.stacks import finite_or_zero, norms, power_of_two, spread, times, transpose
-from .._result.outputs import summarise, with_scaled_cov
+from .._linalg.stacks import epsilon, finite_or_zero, limits, norms, power_of_two, spread
+from .._result.outputs import factored_from_root, summarise
 from .._result.status import Status, first_status
-from .attempts import Attempts, Course, Outcome
-from .diagnosis import NEEDS_CARE, extras, is_solvable, noise_variance, starting_point
+from .attempts import Attempts, Course, Outcome, final_status
+from .diagnosis import NEEDS_CARE, extras, is_solvable, scatter, starting_point
 from .iteration.damping import Method
-from .iteration.no_signal import baseline_of
+from .iteration.easing import first_easing
+from .iteration.plateau import baseline_of
+from .losses import ROBUST
 from .objective import Objective
 from .problem import Inputs, Problem
 from .starts import nudged
+
+_WIDEST_MISS = 0.35  # the power of the largest number, by which a start may miss the data and its square stay in range
+_OUT_OF_SCALE = 100  # times the data, or one part in as many: a start's curve that says nothing of their size
 
 
 @dataclass(frozen=True)
@@ -30,7 +35,8 @@ class Careful:
         course = self._course(inputs, objective.with_y_squares(problem), start, weights.n_obs)
         best, iterations = Attempts(objective, self.method).best(has_data, inputs.iterations, course)
         status = first_status([(weights.invalid, Status.INVALID_INPUT), (~has_data, Status.NO_DATA)], best.cost)
-        outputs = self._report(best._replace(status=xp.where(has_data, best.status, status)), unit, inputs, weights)
+        status = xp.where(has_data, final_status(best, course.problem), status)
+        outputs = self._report(best._replace(status=status), unit, inputs, weights)
         outputs |= extras(objective, inputs, weights, outputs["params"], iterations)
         return outputs if inputs.limit is None else outputs | _undone_if_cut(outputs["params"], iterations, inputs)
 
@@ -42,13 +48,18 @@ class Careful:
         root = xp.ones_like(problem.y[:, :1]) if problem.root is None else problem.root
         size = norms(problem.y * root)
         misfit = norms(finite_or_zero(self.objective.values(within(problem.bounds, start), problem)) * root)
-        unit = power_of_two(xp.where(size > 0, size, misfit))
+        least = misfit * float(limits(start).max) ** -_WIDEST_MISS
+        size = xp.where(size > 0, xp.maximum(size, least), misfit)
+        if self.objective.loss in ROBUST:  # the size may be that of one outlier
+            size = xp.minimum(size, problem.loss_scale / epsilon(size))
+        unit = power_of_two(size)
         return problem._replace(root=root / unit, loss_scale=problem.loss_scale / unit), unit
 
     def _course(self, inputs: Inputs, problem: Problem, start: Array, n_obs: Array) -> Course:
         origin = spread(within(problem.bounds, problem.p0), start.shape[-1])
-        linear = self.objective.linearise(origin, problem)
+        linear = self.objective.linearise(origin, problem, first_easing(self.objective.loss, origin[0, :]))
         first_norms = norms(finite_or_zero(linear.jacobian()))
+        ours, theirs = (norms(a * (1.0 if problem.root is None else problem.root)) for a in (linear.values, problem.y))
         return Course(
             problem,
             baseline_of(self.objective, n_obs, problem),
@@ -57,6 +68,7 @@ class Careful:
             limit=inputs.max_iter if inputs.limit is None else namespace(start).minimum(inputs.limit, inputs.max_iter),
             start=start,
             second_start=nudged(self.objective, origin, first_norms, linear.cost(), problem),
+            is_out_of_scale=~((ours < _OUT_OF_SCALE * theirs) & (theirs < _OUT_OF_SCALE * ours)) & (theirs > 0),
             first_norms=first_norms,
         )
 
@@ -65,11 +77,11 @@ class Careful:
         xp, chi2 = namespace(unit), best.chi2 * unit * unit
         outputs = summarise(best.status, best.params, chi2, weights.n_obs, best.rank, best.constraint_rank)
         no_answer = xp.isnan(outputs["chi2"])
-        variance = noise_variance(self.objective, inputs, xp.where(no_answer, xp.nan, best.cost), outputs["dof"])
-        # Known errors are in the caller's units; estimated ones are in ours already.
-        root = best.root if inputs.sigma is None else best.root / unit
-        outputs = with_scaled_cov(outputs | {"cov": times(root, transpose(root)), "cov_scale": variance})
+        level = scatter(self.objective, inputs, best.cost, outputs["dof"])
+        outputs["scatter"] = level * unit if inputs.sigma is None else level
+        outputs |= factored_from_root(best.root, 1 / unit)
         outputs |= {"null_space": xp.where(no_answer, 0.0, best.null_space), "pending": xp.zeros_like(best.status)}
+        outputs["running_away"] = best.running_away & ~no_answer
         if best.multipliers is not None:
             outputs["multipliers"] = xp.where(no_answer, xp.nan, best.multipliers * unit * unit)
         return outputs

@@ -4,13 +4,12 @@ from .._backend import Array, Tile, namespace
 from .._inputs.constraints import within
 from .._inputs.observations import Weights
 from .._linalg.stacks import epsilon, spread
-from .._result.outputs import variance_factor
+from .._result.outputs import scatter_of
 from .objective import Objective
 from .problem import Inputs, Problem
 
 # Values of `pending`. A stage takes the problems at its level and above.
 NEEDS_CARE, NEEDS_MORE_STEPS = 1, 2
-_SHRUNK = 1e-3  # of a column's largest norm; a column that was always small is a matter of units
 _UNMOVED_ULPS = 10  # of the residuals' norm, by which rounding may move a parameter that a symmetry holds
 
 
@@ -26,19 +25,10 @@ def is_solvable(weights: Weights, inputs: Inputs) -> Array:
     return spread(present if inputs.filled is None else present & inputs.filled, inputs.problems)
 
 
-def has_vanished(norms: Array, largest: Array, params: Array, problem: Problem, margin: float = 1.0) -> Array:
-    """The Jacobian's columns that have ceased to matter, as a rate's does when its amplitude fits to zero.
-
-    They may still be independent, but they have shrunk, and now move the model by less than rounding.
-    """
-    xp, eps = namespace(norms), epsilon(norms)
-    size = xp.sqrt(problem.y_squares) + xp.max((xp.abs(params) + eps**0.5 * xp.abs(problem.p0)) * norms, axis=0)
-    return (norms < _SHRUNK * largest) & (norms * xp.abs(params) <= margin * eps**0.75 * size)
-
-
 def may_be_saddle(objective: Objective, norms: Array, params: Array, cost: Array, problem: Problem) -> Array:
     """Whether a free unknown never left its start. Only a symmetry does that, and it may hide a way down."""
     xp, eps, held = namespace(params), epsilon(params), objective.held(problem)
+    cost = objective.misfit(cost, problem)
     unmoved = xp.abs(params - problem.p0) * norms <= _UNMOVED_ULPS * eps * xp.sqrt(cost)
     if held is not None:
         unmoved = unmoved & ~held
@@ -47,8 +37,8 @@ def may_be_saddle(objective: Objective, norms: Array, params: Array, cost: Array
     return xp.any(unmoved, axis=0) & (cost > eps * problem.y_squares)
 
 
-def noise_variance(objective: Objective, inputs: Inputs, cost: Array, dof: Array) -> Array:
-    return variance_factor(cost, dof, inputs.sigma is not None or objective.loss == "poisson")
+def scatter(objective: Objective, inputs: Inputs, cost: Array, dof: Array) -> Array:
+    return scatter_of(cost, dof, inputs.sigma is not None or objective.loss == "poisson")
 
 
 def extras(objective: Objective, inputs: Inputs, weights: Weights, params: Array, iterations: Array) -> Tile:

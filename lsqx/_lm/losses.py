@@ -7,11 +7,18 @@ from .._backend import Array, Namespace, namespace
 from .._linalg.stacks import dot, epsilon, limits
 from .problem import Problem
 
+_FEW_COUNTS = 3  # expected in a bin, below which its information is more and more the observed one
+_WALL_POWER = 2 / 3  # of the precision: the counts within which an empty bin's cost turns upward
+
 
 class Terms(NamedTuple):
     residual: Array  # weighted, so that with the weighted Jacobian it gives the gradient
     root: Array | None  # what the rows of the Jacobian are multiplied by
     costs: Array | None  # of each observation; None where it is the squared residual
+    walled: Array | None = None  # the empty bins whose expected counts are held up at zero
+
+    def is_walled(self) -> Array | None:
+        return None if self.walled is None else namespace(self.walled).any(self.walled, axis=0)
 
     def cost(self) -> Array:
         return (
@@ -49,35 +56,60 @@ ROBUST: dict[str, Callable[[Namespace, Array], tuple[Array, Array, Array]]] = {
 LOSSES = ("linear", *ROBUST, "poisson")
 
 
-def terms(loss: str, values: Array, problem: Problem, curvature_floor: Array | float | None = None) -> Terms:
-    """`curvature_floor` is the least curvature that a robust loss is credited with, as a fraction of its slope.
+def terms(loss: str, values: Array, problem: Problem, easing: Array | None = None) -> Terms:
+    """With `easing`, in (0, 1], the loss is made easier to step on. Without it, the weights give the covariance.
 
-    At 1, the default, a step is that of reweighted least squares, which is safe and slow. Near 0 it is Newton's.
+    A robust loss is credited with a curvature of at least that share of its slope. At 1 a step is that of reweighted
+    least squares, which is safe and slow, and near 0 it is Newton's. For Poisson's, it is the softness of the wall.
     """
     root = problem.root
     if loss == "poisson":
-        return _poisson(values, problem.y, root)
+        return _poisson(values, problem.y, root, easing)
     residual = problem.y - values if root is None else (problem.y - values) * root
     if loss == "linear":
         return Terms(residual, root, None)
-    xp, scale, floor = namespace(residual), problem.loss_scale, 1.0 if curvature_floor is None else curvature_floor
+    xp, scale, bounds = namespace(residual), problem.loss_scale, limits(residual)
+    most = scale * float(bounds.max * bounds.eps) ** 0.5  # a fill value's square must not overflow
+    residual = xp.minimum(xp.maximum(residual, -most), most)
     cost, slope, curvature = ROBUST[loss](xp, (residual / scale) ** 2)
-    weight = xp.sqrt(xp.maximum(curvature, floor * slope + float(limits(slope).tiny)))
+    weight = xp.sqrt(xp.maximum(curvature, (0.0 if easing is None else easing) * slope + float(bounds.tiny)))
     return Terms(residual * slope / weight, weight if root is None else weight * root, cost * (scale * scale))
 
 
-def _poisson(values: Array, counts: Array, root: Array | None) -> Terms:
-    """The deviance, with Fisher's weights. Below a floor it goes on as a parabola, so any value has a cost."""
-    xp = namespace(values)
-    seen = counts > 0
-    # Under no count the parabola's bottom is at 0, and it changes the deviance by less than the floor.
-    floor = xp.where(seen, xp.full_like(counts, float(limits(values).tiny) ** 0.25), epsilon(values) ** (2 / 3))
+def hardest_wall(like: Array) -> float:
+    return float(epsilon(like) ** _WALL_POWER)
+
+
+def _poisson(values: Array, counts: Array, root: Array | None, softness: Array | None) -> Terms:
+    """The deviance. Near zero it goes on as a parabola, so any value has a cost.
+
+    In an empty bin that parabola is a wall, on which the minimum often rests.
+    """
+    xp, seen, tiny = namespace(values), counts > 0, float(limits(values).tiny)
+    floor = xp.where(seen, xp.full_like(counts, tiny**0.25), hardest_wall(values))
     mean = xp.where(values < floor, floor, values)
-    ratio = mean / xp.where(seen, counts, 1.0)
-    weight = 1 / xp.sqrt(mean)
-    below = (values - mean) * weight
-    costs = 2 * xp.where(seen, counts * (ratio - 1 - xp.log(ratio)), mean)
-    costs = costs + below * (values + mean - 2 * counts) * weight
-    if root is not None:
-        weight, costs = weight * root, costs * (root * root)
-    return Terms((counts - values) * weight, weight, costs)
+    variance = mean if softness is None else xp.where(seen | (mean > softness), mean, softness)
+    ratio, below = mean / xp.where(seen, counts, 1.0), values - mean
+    slope = counts / mean - 1 - below / variance
+    # The constant in an empty bin keeps its cost above zero.
+    costs = xp.where(seen, 2 * counts * (ratio - 1 - xp.log(ratio)), 2 * mean + (0.0 if softness is None else softness))
+    costs = costs - below * (slope + counts / mean - 1)
+    weight = xp.sqrt(_information(mean, counts) if softness is None else 1 / variance)
+    walled = ~seen & (values < floor)
+    if root is None:
+        return Terms(slope / weight, weight, costs, walled)
+    return Terms(slope / weight * root, weight * root, costs * (root * root), walled & (root > 0))
+
+
+def _information(mean: Array, counts: Array) -> Array:
+    """Fisher's, 1 / mean, has no limit in an empty bin. The observed one has, and is the same on average."""
+    share = namespace(mean).where(mean < _FEW_COUNTS, mean / _FEW_COUNTS, 1.0)
+    return (share + (1 - share) * counts / mean) / mean
+
+
+def chi2(loss: str, values: Array, problem: Problem) -> Array:
+    """What a `Fit` reports: the sum of squares, or the deviance without its wall."""
+    if loss != "poisson":
+        return terms("linear", values, problem).cost()
+    xp, parts = namespace(values), terms(loss, values, problem)
+    return xp.sum(xp.where(parts.walled, 0.0, parts.costs), axis=0)

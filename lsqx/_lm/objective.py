@@ -6,9 +6,9 @@ from typing import NamedTuple
 from .._backend import Array, backend_of, namespace
 from .._inputs.constraints import invalid_constraints, real_constraints
 from .._inputs.observations import Weights, real_rows, weigh
-from .._linalg.stacks import epsilon, finite_or_zero, spread, with_column
+from .._linalg.stacks import apply, dot, epsilon, finite_or_zero, spread, with_column
 from .._model.curve import Accuracy, Columns, Curve, as_real_rows, stacked_columns, without_gaps
-from .losses import Terms, terms
+from .losses import ROBUST, Terms, terms
 from .problem import Inputs, Problem
 
 
@@ -37,6 +37,13 @@ class Linearisation(NamedTuple):
     def rows(self) -> Array:
         """[J | r], (m, n + 1, B), with zero for whatever is not finite."""
         return with_column(finite_or_zero(self.jacobian()), finite_or_zero(self.terms.residual))
+
+
+class Departure(NamedTuple):
+    """Of the model from its linearisation, over some step."""
+
+    size: Array
+    share: Array  # of the predicted change
 
 
 @dataclass(frozen=True)
@@ -81,7 +88,15 @@ class Objective:
         y = problem.y if root is None else problem.y * root
         if self.loss == "poisson":  # a count is its own variance
             return problem._replace(y_squares=namespace(y).sum(y if root is None else y * root, axis=0))
+        if self.loss in ROBUST:  # an outlier of any size must not count for more than its pull
+            y = namespace(y).minimum(namespace(y).abs(y), problem.loss_scale)
         return problem._replace(y_squares=backend_of(y).gram([y])[0, 0, :])
+
+    def misfit(self, cost: Array, problem: Problem) -> Array:
+        """The part of the cost that pulls on the parameters, against which a tolerance is taken."""
+        if self.loss not in ROBUST:
+            return cost
+        return namespace(cost).minimum(cost, int(problem.y.shape[0]) * problem.loss_scale * problem.loss_scale)
 
     def fixed(self, like: Array) -> Array | None:
         """The unknowns that the argument `fixed` names."""
@@ -102,17 +117,14 @@ class Objective:
     def values(self, params: Array, problem: Problem) -> Array:
         return self._rows(self.curve.values(params, problem.model), problem)
 
-    def cost(self, params: Array, problem: Problem) -> Array:
-        return terms(self.loss, spread(self.values(params, problem), params.shape[-1]), problem).cost()
+    def cost(self, params: Array, problem: Problem, easing: Array | None = None) -> Array:
+        return terms(self.loss, spread(self.values(params, problem), params.shape[-1]), problem, easing).cost()
 
-    def chi2(self, values: Array, problem: Problem) -> Array:
-        return terms("poisson" if self.loss == "poisson" else "linear", values, problem).cost()
-
-    def linearise(self, params: Array, problem: Problem, curvature_floor: Array | float | None = None) -> Linearisation:
+    def linearise(self, params: Array, problem: Problem, easing: Array | None = None) -> Linearisation:
         values, columns, factors = self.curve.linearise(params, problem.model, problem.bounds)
         xp = namespace(params)
         values = spread(self._rows(values, problem), params.shape[-1])
-        parts = terms(self.loss, values, problem, curvature_floor)
+        parts = terms(self.loss, values, problem, easing)
 
         def weighted(column: Array) -> Array:
             if self.guarded and not self.curve.has_users_jacobian:
@@ -127,6 +139,16 @@ class Objective:
             factors = finite_or_zero(factors)
         blank = None if all(self.free) else xp.zeros_like(params[:1, :])
         return Linearisation(values, parts, [weighted(c) if f else blank for c, f in zip(columns, self.free)], factors)
+
+    def unexplained(self, linear: Linearisation, step: Array, to: Array, problem: Problem) -> tuple[Array, Array]:
+        """For each weighted row, the change on the way `to` a point that `linear` misses; and what it predicts."""
+        change, predicted = self.values(to, problem) - linear.values, apply(linear.fields(), linear.scaled(step))
+        return (change if linear.terms.root is None else change * linear.terms.root) - predicted, predicted
+
+    def departure(self, linear: Linearisation, params: Array, to: Array, problem: Problem) -> Departure:
+        xp = namespace(params)
+        size, predicted = (xp.sqrt(dot(rows, rows)) for rows in self.unexplained(linear, to - params, to, problem))
+        return Departure(size, size / predicted)
 
     def _real(self, values: Array, problem: Problem) -> Array:
         return as_real_rows(values, problem.y.shape[0] // 2) if self.as_complex else values

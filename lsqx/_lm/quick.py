@@ -5,30 +5,30 @@ from dataclasses import dataclass
 from .._backend import Array, Tile, namespace
 from .._linalg.normal import in_safe_range, invert_normal
 from .._linalg.stacks import as_number, count, diagonal, diagonal_matrix, dot, outer
-from .._result.outputs import summarise, with_scaled_cov
+from .._result.outputs import factored, summarise
 from .._result.status import Status, first_status, has_no_answer
+from . import losses
+from .columns import is_faint
 from .diagnosis import (
     NEEDS_CARE,
     NEEDS_MORE_STEPS,
     extras,
-    has_vanished,
     is_solvable,
     may_be_saddle,
-    noise_variance,
+    scatter,
     starting_point,
 )
 from .iteration.controller import Controller, last_point
 from .iteration.damping import Method
+from .iteration.rounding import squared_size
 from .iteration.state import Run, State
 from .iteration.systems import Normal
-from .losses import ROBUST
 from .objective import Objective
 from .problem import Inputs, Problem
 
 # The inflation of a variance, by collinearity, that normal equations bear: with an exact Jacobian in float64, and with
 # one that has fewer than this many digits.
 _MOST_INFLATION, _MOST_INFLATION_IF_ROUGH, _ROUGH = 1e7, 1e3, 1e-8
-_NEARLY_VANISHED = 1e3  # times the level at which a column has
 
 
 @dataclass(frozen=True)
@@ -49,9 +49,9 @@ class Quick:
 
         params, cost = last_point(state)
         gram, chi2, held = state.point.matrix[:, :-1, :], cost, objective.held(problem)
-        if objective.loss in ROBUST:
-            gram = Normal().evaluate(objective, params, problem, xp.zeros_like(cost)).matrix[:, :-1, :]
-            chi2 = objective.chi2(objective.values(params, problem), problem)
+        if objective.loss != "linear":
+            gram = Normal().evaluate(objective, params, problem, None).matrix[:, :-1, :]
+            chi2 = losses.chi2(objective.loss, objective.values(params, problem), problem)
         cov, reliable = _invert(gram, held, objective.rounding(cost).jacobian)
         cases = [
             (postponed, Status.MAX_ITER),
@@ -61,30 +61,30 @@ class Quick:
         ]
         status, rank = first_status(cases, cost), xp.full_like(state.iterations, params.shape[0])
         outputs = summarise(status, params, chi2, weights.n_obs, rank, 0 if held is None else count(held))
-        variance = noise_variance(objective, inputs, xp.where(has_data, cost, xp.nan), outputs["dof"])
-        outputs = with_scaled_cov(outputs | {"cov": cov, "cov_scale": variance})
+        outputs |= factored(cov) | {"scatter": scatter(objective, inputs, cost, outputs["dof"])}
+        outputs["running_away"] = xp.zeros_like(params, dtype=xp.bool)
         is_sound = reliable & self._is_sound(state, params, cov, problem)
-        outputs["pending"] = self._pending(state, has_no_answer(status), is_sound, inputs.max_iter, problem)
+        outputs["pending"] = self._pending(state, has_no_answer(status), is_sound, inputs.max_iter)
         return outputs | extras(objective, inputs, weights, outputs["params"], state.iterations)
 
     def _is_sound(self, state: State, params: Array, cov: Array, problem: Problem) -> Array:
-        xp, point, largest = namespace(params), state.point, state.largest_norms
+        xp, point, held = namespace(params), state.point, self.objective.held(problem)
         undamped = self.method.was_harmless(state.damping.value, dot(diagonal(cov), state.scale * state.scale))
-        suspect = xp.any(has_vanished(point.norms, largest, params, problem), axis=0)
-        suspect = suspect | may_be_saddle(self.objective, point.norms, params, point.cost, problem)
-        in_range = in_safe_range(problem.y_squares + point.cost + xp.max(largest * params, axis=0) ** 2)
+        faint = is_faint(point.norms, params, problem)
+        faint = faint if held is None else faint & ~held
+        faint = faint if problem.bounds is None else faint & ~(problem.bounds.touches(params) & (params == 0))
+        suspect = xp.any(faint, axis=0) | may_be_saddle(self.objective, point.norms, params, point.cost, problem)
+        in_range = in_safe_range(squared_size(point.norms, params, problem) + point.cost)
         return in_range & (~state.converged | (undamped & ~suspect))
 
-    def _pending(self, state: State, no_answer: Array, is_sound: Array, max_iter: Array, problem: Problem) -> Array:
+    def _pending(self, state: State, no_answer: Array, is_sound: Array, max_iter: Array) -> Array:
         xp, unfinished = namespace(is_sound), ~state.converged & ~state.stalled
         exhausted = unfinished & (state.iterations >= max_iter)
         # Without guards, NaN where it does not count spoils the start.
         retry = False if self.objective.guarded else state.point.cost == xp.inf
-        # The next round would not know how large the columns once were.
-        shrunk = has_vanished(state.point.norms, state.largest_norms, state.params, problem, _NEARLY_VANISHED)
         cases = [
             (no_answer | (is_sound & (state.converged | exhausted)), 0),
-            ((unfinished & ~exhausted & ~xp.any(shrunk, axis=0)) | retry, NEEDS_MORE_STEPS),
+            ((unfinished & ~exhausted) | retry, NEEDS_MORE_STEPS),
             (~no_answer, NEEDS_CARE),
         ]
         return first_status(cases, is_sound)

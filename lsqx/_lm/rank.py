@@ -5,7 +5,6 @@ from typing import NamedTuple
 from .._backend import Array, namespace
 from .._linalg.pseudo_inverse import PseudoInverse, pseudo_inverse
 from .._linalg.stacks import apply_transposed, epsilon, norms, spread
-from .diagnosis import has_vanished
 from .iteration.systems import RCOND_POWER
 from .objective import Objective
 from .problem import Problem
@@ -25,13 +24,13 @@ def rcond_for(objective: Objective, like: Array) -> float:
 
 
 def factorise(
-    objective: Objective, rows: Array, params: Array, problem: Problem, largest_norms: Array | None = None
+    objective: Objective, rows: Array, params: Array, problem: Problem, vanished: Array | None = None
 ) -> Factorised:
     """`rows` is [J | r], or its triangular factor."""
     xp, jacobian = namespace(params), rows[:, :-1, :]
     present = norms(jacobian)
-    if largest_norms is not None:
-        jacobian = xp.where(has_vanished(present, largest_norms, params, problem), 0.0, jacobian)
+    if vanished is not None:
+        jacobian = xp.where(vanished, 0.0, jacobian)
     rcond, held = xp.full_like(params[0, :1], rcond_for(objective, params)), objective.held(problem)
     normals = None if problem.constraints is None else problem.constraints.C
     inverse = pseudo_inverse(jacobian, rcond, normals, None if held is None else spread(held, params.shape[-1]))

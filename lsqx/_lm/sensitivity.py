@@ -24,8 +24,9 @@ from .._linalg.stacks import (
     times,
     transpose,
 )
-from .._result.outputs import with_scaled_cov
-from .diagnosis import noise_variance
+from .._result.outputs import factored_from_root
+from . import losses
+from .diagnosis import scatter
 from .objective import Objective
 from .problem import Inputs, Problem
 from .rank import factorise, multipliers
@@ -46,7 +47,7 @@ def solution_rules(objective: Objective) -> tuple[Rule, ...]:
     return (
         Rule(("params",), _Params(objective)),
         Rule(("chi2", "weight_sum"), _Misfit(objective), needs=("params",)),
-        Rule(("cov", "multipliers"), _Errors(objective), needs=("params",)),
+        Rule(("cov", "cov_units", "scatter", "multipliers"), _Errors(objective), needs=("params",)),
     )
 
 
@@ -119,7 +120,7 @@ class _Misfit:
 
     def __call__(self, solved: Tile, anchor: Tile, tile: Tile) -> Tile:
         problem, weights = self.objective.prepare(Inputs.of(tile))
-        chi2 = self.objective.chi2(self.objective.values(named(_Found, tile).params, problem), problem)
+        chi2 = losses.chi2(self.objective.loss, self.objective.values(named(_Found, tile).params, problem), problem)
         return {"chi2": chi2, "weight_sum": weights.total(chi2)}
 
 
@@ -130,10 +131,10 @@ class _Errors:
     def __call__(self, solved: Tile, anchor: Tile, tile: Tile) -> Tile:
         objective, inputs, dof = self.objective, Inputs.of(tile), named(_Found, solved).dof
         params, problem = spread(named(_Found, tile).params, dof.shape[0]), objective.prepare(inputs)[0]
-        linear = objective.linearise(params, problem, 0.0)
+        linear = objective.linearise(params, problem)
         # From the rows themselves, since a triangular factor has no derivative where the rank is deficient.
         final = factorise(objective, linear.rows(), params, problem)
-        root, cost = final.inverse.w, linear.cost()
-        variance = noise_variance(objective, inputs, cost, dof)
-        outputs = with_scaled_cov({"cov": times(root, transpose(root)), "cov_scale": variance, "chi2": cost})
-        return outputs | {"multipliers": multipliers(objective, params, problem, final)}
+        return factored_from_root(final.inverse.w) | {
+            "scatter": scatter(objective, inputs, linear.cost(), dof),
+            "multipliers": multipliers(objective, params, problem, final),
+        }

@@ -1,5 +1,6 @@
 """Starting points for the careful stage: one that meets the constraints, and others for a second attempt."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from .._backend import Array, backend_of
 from .._inputs.constraints import within
 from .._linalg.pseudo_inverse import is_feasible
 from .._linalg.qr import triangular_factor
-from .._linalg.stacks import apply, dot, epsilon, finite_or_zero, nonzero_or_one, norms, spread, transpose, with_column
+from .._linalg.stacks import apply, epsilon, finite_or_zero, nonzero_or_one, norms, spread, transpose, with_column
 from .iteration.step import bounded_step, moved
 from .iteration.systems import Orthogonal, Subproblem
 from .objective import Objective
@@ -18,7 +19,7 @@ from .problem import Problem
 _NUDGE = 1e-2  # of each parameter: far beyond rounding, and too little to reach another minimum
 _UNKNOWN_SIZE = 0.1  # for a parameter at zero that has no effect there
 _APPROACHES = 4  # steps toward the constraints; each is damped a little, and removes what the last one left
-_LINEAR = 0.01  # the most by which a linear unknown's reduction may miss the prediction
+_LINEAR = 100  # times the Jacobian's error: the most that a linear unknown's column changes when it is nudged
 
 
 def made_feasible(start: Array, held: Array | None, problem: Problem) -> tuple[Array, Array | bool]:
@@ -46,8 +47,10 @@ def nudged(objective: Objective, params: Array, lengths: Array, cost: Array, pro
     backend = backend_of(params)
     xp, n = backend.xp, params.shape[0]
     uneven = backend.constant((0.5 + np.sqrt(np.arange(2.5, n + 2)) * 7 % 1)[:, None], params)
-    natural = xp.where(lengths > 0, xp.sqrt(cost) / nonzero_or_one(lengths), _UNKNOWN_SIZE)
-    change = finite_or_zero(_NUDGE * uneven * xp.where(params == 0, natural, params))
+    # A change that matters as much as the residuals do. A peak's position may be far larger than that.
+    natural = xp.where(lengths > 0, xp.sqrt(cost) / nonzero_or_one(lengths), xp.inf)
+    size = xp.where((params == 0) | (natural < xp.abs(params)), natural, params)
+    change = _NUDGE * uneven * xp.where(xp.isfinite(size), size, _UNKNOWN_SIZE)
     if problem.bounds is not None:
         change = xp.where(within(problem.bounds, params + change) == params, -change, change)
     held = objective.held(problem)
@@ -60,21 +63,24 @@ class _Sweep(NamedTuple):
     params: Array
 
 
-def with_linear_unknowns_solved(objective: Objective, params: Array, active: Array, problem: Problem) -> Array:
-    """A Gauss–Newton step in each unknown alone, kept where it gains what it should. It mends an amplitude that
-    is so far off that the other columns mean nothing."""
+def with_heights_at_zero(objective: Objective, params: Array, origin: Array, active: Array, problem: Problem) -> Array:
+    """`params`, with zero for the unknowns in which the model is linear. `origin` is a point close by.
+
+    The first step from there solves for those alone, so it no longer matters how far off they were.
+    """
     backend = backend_of(params)
     first = _Sweep(active, backend.xp.zeros_like(active, dtype=backend.xp.int32), params)
-    return backend.iterate(partial(_solve_one, objective), first, problem).params
+    return backend.iterate(partial(_zero_one, objective), first, (origin, problem)).params
 
 
-def _solve_one(objective: Objective, sweep: _Sweep, problem: Problem) -> _Sweep:
-    backend, params = backend_of(sweep.params), sweep.params
-    xp, n, linear = backend.xp, params.shape[0], objective.linearise(params, problem)
+def _zero_one(objective: Objective, sweep: _Sweep, given: tuple[Array, Problem]) -> _Sweep:
+    backend, params, (origin, problem) = backend_of(sweep.params), sweep.params, given
+    xp, n, held = backend.xp, params.shape[0], objective.held(problem)
     chosen = backend.arange(n, params)[:, None] == sweep.place
-    column = xp.sum(xp.where(chosen, linear.jacobian(), 0.0), axis=1)
-    length = nonzero_or_one(norms(column))
-    along = dot(column / length, linear.terms.residual)
-    trial = within(problem.bounds, xp.where(chosen, params + finite_or_zero(along / length), params))
-    is_linear = xp.abs(linear.cost() - objective.cost(trial, problem) - along * along) < _LINEAR * along * along
-    return _Sweep(sweep.place < n - 1, sweep.place + 1, xp.where(is_linear, trial, params))
+    here, there = (
+        xp.sum(xp.where(chosen, replace(objective, loss="linear").linearise(point, problem).jacobian(), 0.0), axis=1)
+        for point in (params, xp.where(chosen, origin, params))
+    )
+    is_linear = norms(here - there) < _LINEAR * objective.rounding(params).jacobian * norms(here)
+    chosen = chosen & is_linear if held is None else chosen & is_linear & ~held
+    return _Sweep(sweep.place < n - 1, sweep.place + 1, within(problem.bounds, xp.where(chosen, 0.0, params)))

@@ -1,8 +1,6 @@
 """Choosing how to evaluate a user's function, and checking that the choice gives what the function does."""
 
 import math
-import sys
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,6 +10,7 @@ import numpy as np
 from .._backend import NUMPY, Array, Tile, backend_of
 from .._driver import Operand, Placement, Route
 from .._inputs.arrays import is_complex, like_kind
+from .._inputs.warn import warn
 from .._linalg.stacks import join
 from .._record.graph import Kind
 from .._record.program import Program
@@ -76,7 +75,7 @@ def _warn_if_slow(evaluators: dict[str, _Evaluator], placement: Placement) -> No
         if placement.backend.is_gpu and isinstance(chosen.function, Called) and chosen.function.on_host
     ]
     if messages:
-        warnings.warn(messages[0], UserWarning, stacklevel=_outside_package())
+        warn(messages[0])
 
 
 def _unfused_route(evaluators: dict[str, _Evaluator]) -> Route:
@@ -85,14 +84,6 @@ def _unfused_route(evaluators: dict[str, _Evaluator]) -> Route:
             reason = f"{what} cannot be recorded ({evaluator.obstacle}). Write it with elementwise NumPy functions"
             return Route("loop" if evaluator.slow else "arrays", f"{reason}, or pass backend='jax'")
     return Route("arrays")
-
-
-def _outside_package() -> int:
-    """The stack level of the caller's own code."""
-    level, frame = 1, sys._getframe(1)
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "lsqx":
-        level, frame = level + 1, frame.f_back
-    return level
 
 
 def _evaluator(call: PlainCall, what: str, shape: tuple[int, ...], context: Context, tile: Tile) -> _Evaluator:

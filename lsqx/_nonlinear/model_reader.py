@@ -14,8 +14,8 @@ from .._model.context import Context
 from .._model.curve import Curve, stacked_columns
 from .._model.prepare import prepare_model
 from .._model.signature import Signature
-from .._result.joining import spelt_out
-from .._result.reader import Reader, Stored, complex_from
+from .._result.reader import Reader, complex_from
+from .._result.storage import Stored, spelt_out
 from .._stored import stored_as
 
 

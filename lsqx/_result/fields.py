@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, DType, backend_of, namespace
-from .reader import Reader, Stored, root_of_variance
-from .status import MESSAGES, Status, has_no_answer
+from .outputs import root_of_variance
+from .reader import Reader
+from .status import MESSAGES, Status, has_no_answer, runaway_message
+from .storage import Stored
 
 
 class Field(NamedTuple):
@@ -26,7 +28,7 @@ def _zeros(data: Stored, core: tuple[int, ...], dtype: DType) -> Array:
 
 def _stderr(reader: Reader, data: Stored) -> Array:
     xp = namespace(data["status"])
-    errors = root_of_variance(reader.variances(data))
+    errors = reader.stderr(data)
     undetermined = reader.undetermined(data)
     if undetermined is not None:
         errors = xp.where(undetermined, xp.inf, errors)
@@ -79,9 +81,23 @@ def _iterations(reader: Reader, data: Stored) -> Array:
     return data["iterations"] if "iterations" in data else _zeros(data, (), data["dof"].dtype)
 
 
+def running_away(reader: Reader, data: Stored) -> np.ndarray | None:
+    """Which parameters do so, (..., parameters), on the host. None for a linear fit."""
+    if "running_away" not in data:
+        return None
+    backend = backend_of(data["status"])
+    return reader.per_parameter(backend.to_host(data["running_away"]).astype(np.float32)) != 0
+
+
 def _message(reader: Reader, data: Stored) -> str | np.ndarray:
-    messages = np.array([MESSAGES[status] for status in Status], dtype=object)
-    return messages[backend_of(data["status"]).to_host(data["status"])]
+    status, running = backend_of(data["status"]).to_host(data["status"]), running_away(reader, data)
+    messages = np.array([MESSAGES[code] for code in Status], dtype=object)[status[None]]
+    if running is not None and running.any():
+        which = running[None].any(axis=-1)
+        kinds, kind = np.unique(running[None][which], axis=0, return_inverse=True)
+        texts = [runaway_message([name for name, runs in zip(reader.names, flags) if runs]) for flags in kinds]
+        messages[which] = np.array(texts, dtype=object)[kind.ravel()]
+    return messages[0]
 
 
 FIELDS = {

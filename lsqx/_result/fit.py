@@ -11,7 +11,8 @@ from .._stored import public
 from . import report, tables
 from .fields import FIELDS
 from .joining import one_problem
-from .reader import Reader, Stored, scaled_cov, stored
+from .reader import Reader
+from .storage import Stored, stored
 
 _SMALL = 1 << 16  # elements
 
@@ -208,9 +209,7 @@ class Fit:
         """Leaves that all lead with the batch axes, under keys that do not depend on the values."""
         data = dict(self._data)
         if hasattr(data["params"], "ndim") and "cov" in data and not self._derived.get("is_flat"):
-            if "cov_scale" in data:
-                data["cov"] = scaled_cov(data)
-                del data["cov_scale"]
+            data |= {key: stored(data, key) for key in ("cov", "cov_units") if key in data}
             data["null_space"] = self._null_leaf()
         keys = tuple(sorted(data))
         return tuple(data[key] for key in keys), (self._reader.outside_traces(), keys)
@@ -218,7 +217,7 @@ class Fit:
     def _null_leaf(self) -> Array:
         params = self._data["params"]
         if "null_space" in self._data:
-            return stored(self._data, "null_space", 2)
+            return stored(self._data, "null_space")
         # A large batch of full rank does not pay for its zeros.
         n = params.shape[-1]
         return backend_of(params).full((*params.shape, n if n * math.prod(params.shape) <= _SMALL else 0), 0, params)

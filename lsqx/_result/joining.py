@@ -5,16 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._backend import Array, namespace
-from .._driver import Patched, densify
-from .reader import Stored, stored
-
-_MATRICES = ("cov", "null_space")  # the problems may share these
-
-
-def spelt_out(data: Stored) -> Stored:
-    """The stored arrays, each with all the batch axes."""
-    batch = tuple(data["status"].shape)
-    return {key: stored(data, key, 2) if key in _MATRICES else densify(a, batch) for key, a in data.items()}
+from .._driver import Patched
+from .storage import Stored, spelt_out, stored
 
 
 def one_problem(data: Stored, index: tuple[int, ...]) -> Stored:
@@ -22,7 +14,7 @@ def one_problem(data: Stored, index: tuple[int, ...]) -> Stored:
 
     def pick(key: str, array: Array) -> Array:
         if not isinstance(array, Patched):
-            return (stored(data, key, 2) if key in _MATRICES else array)[(*index, ...)]
+            return stored(data, key)[(*index, ...)]
         found = np.flatnonzero(array.places == flat)
         return array.values[int(found[0]), ...] if len(found) else array.base
 
@@ -35,8 +27,6 @@ def join_fits(grid: np.ndarray) -> Any:
     blocks = [spelt_out(fit._data) for fit in grid.flat]
     xp = namespace(blocks[0]["status"])
     for block in blocks:
-        if "cov" in block and any("cov_scale" in other for other in blocks):
-            block.setdefault("cov_scale", xp.ones_like(block["chi2"]))
         if "cov" in block and any("null_space" in other for other in blocks):
             block.setdefault("null_space", xp.zeros_like(block["cov"]))
 

@@ -1,7 +1,7 @@
 """The outputs that every kernel gives, under the conventions that `Fit` reads."""
 
-from .._backend import Array, Tile, backend_of, namespace
-from .._linalg.stacks import spread
+from .._backend import Array, Tile, namespace
+from .._linalg.stacks import diagonal, nonzero_or_one, norms, outer, power_of_two, spread, times, transpose
 from .status import has_no_answer, is_minimum
 
 
@@ -22,22 +22,32 @@ def summarise(
     }
 
 
-def variance_factor(chi2: Array, dof: Array, absolute: Array | bool) -> Array:
-    """What multiplies the inverse normal matrix to give the covariance. NaN when nothing tells the noise."""
+def root_of_variance(variance: Array) -> Array:
+    """The square root, with a derivative of 0 at 0."""
+    xp = namespace(variance)
+    return xp.where(variance <= 0, 0.0, xp.sqrt(xp.where(variance <= 0, 1.0, variance)))
+
+
+def scatter_of(chi2: Array, dof: Array, absolute: Array | bool, unit: Array | float = 1.0) -> Array:
+    """What multiplies the errors, given `chi2` in the square of some unit. NaN when nothing tells the noise."""
     xp = namespace(chi2)
     dof = xp.astype(dof, chi2.dtype)
-    estimated = xp.where(dof > 0, chi2 / xp.where(dof > 0, dof, 1.0), xp.nan)
+    estimated = xp.where(dof > 0, root_of_variance(chi2 / nonzero_or_one(dof)) * unit, xp.nan)
     return estimated if absolute is False else xp.where(~xp.isnan(chi2) & absolute, 1.0, estimated)
 
 
-def with_scaled_cov(outputs: Tile) -> Tile:
-    """Multiplies `cov` by `cov_scale`. An exact zero belongs to something held, whatever the noise."""
-    xp, cov, scale = namespace(outputs["cov"]), outputs["cov"], outputs["cov_scale"]
-    unknown = xp.isnan(scale)
-    scaled = cov * xp.where(unknown, 0.0, scale)
-    if not backend_of(cov).surely_all(~unknown):
-        scaled = xp.where(unknown & ((cov != 0) | xp.isnan(outputs["chi2"])), xp.nan, scaled)
-    return {key: value for key, value in outputs.items() if key != "cov_scale"} | {"cov": scaled}
+def factored(inverse: Array, units: Array | float = 1.0) -> Tile:
+    """The inverse normal matrix, given in some units of the unknowns, as it is stored."""
+    errors = root_of_variance(diagonal(inverse))
+    reciprocals = 1 / nonzero_or_one(errors)
+    return {"cov": inverse * outer(reciprocals, reciprocals), "cov_units": errors * units}
+
+
+def factored_from_root(root: Array, unit: Array | float = 1.0) -> Tile:
+    """The same for (unit · root)(unit · root)ᵀ."""
+    sizes = power_of_two(norms(transpose(root)))
+    root = root / sizes[:, None, :]
+    return factored(times(root, transpose(root)), sizes * unit)
 
 
 def has_derivatives(solved: Tile) -> Array:

@@ -7,29 +7,11 @@ from typing import Protocol
 import numpy as np
 
 from .._backend import Array, backend_of, namespace
-from .._driver import Route, densify
+from .._driver import Route
 from .._inputs.arrays import ArrayLike
 from .._linalg.stacks import epsilon
-
-Stored = dict[str, Array]
-
-
-def stored(data: Stored, key: str, core: int) -> Array:
-    """One stored array, with all the batch axes even if the problems share it."""
-    batch = tuple(data["status"].shape)
-    array = densify(data[key], batch)
-    return namespace(array).broadcast_to(array, batch + tuple(array.shape[array.ndim - core :]))
-
-
-def scaled_cov(data: Stored) -> Array:
-    cov = stored(data, "cov", 2)
-    return cov * data["cov_scale"][..., None, None] if "cov_scale" in data else cov
-
-
-def null_vectors(data: Stored) -> Array | None:
-    """The stored null space, or None if no problem has one."""
-    vectors = stored(data, "null_space", 2) if "null_space" in data else None
-    return vectors if vectors is not None and vectors.shape[-1] else None
+from .covariance import covariance, propagated_errors, standard_errors
+from .storage import Stored, null_vectors
 
 
 def complex_from(real: Array, imaginary: Array) -> Array:
@@ -40,12 +22,6 @@ def complex_from(real: Array, imaginary: Array) -> Array:
     joined = 1j * backend.cast(xp.where(infinite, 0.0, imaginary), dtype)
     joined = xp.where(infinite, backend.constant(complex(0, math.inf), joined), joined)
     return backend.cast(real, dtype) + joined
-
-
-def root_of_variance(variance: Array) -> Array:
-    """The square root, with a derivative of 0 at 0."""
-    xp = namespace(variance)
-    return xp.where(variance <= 0, 0.0, xp.sqrt(xp.where(variance <= 0, 1.0, variance)))
 
 
 def leaves_the_row_space(along: Array, magnitude: Array) -> Array:
@@ -84,12 +60,10 @@ class Reader:
         return data["params"]
 
     def cov(self, data: Stored) -> Array:
-        return scaled_cov(data)
+        return covariance(data)
 
-    def variances(self, data: Stored) -> Array:
-        cov = stored(data, "cov", 2)
-        variances = namespace(cov).linalg.diagonal(cov)
-        return variances * data["cov_scale"][..., None] if "cov_scale" in data else variances
+    def stderr(self, data: Stored) -> Array:
+        return standard_errors(data)
 
     def null_vectors(self, data: Stored) -> Array | None:
         return null_vectors(data)
@@ -111,9 +85,7 @@ class Reader:
     def propagate(self, data: Stored, gradients: Array) -> Array:
         """The standard errors of quantities with these gradients (..., m, real unknowns, as stored)."""
         backend = backend_of(gradients)
-        xp = backend.xp
-        errors = root_of_variance(xp.sum(backend.matmul(gradients, scaled_cov(data)) * gradients, axis=-1))
-        vectors = null_vectors(data)
+        xp, errors, vectors = backend.xp, propagated_errors(data, gradients), null_vectors(data)
         if vectors is None:
             return errors
         along = backend.matmul(gradients, vectors)

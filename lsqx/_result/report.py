@@ -7,7 +7,7 @@ import numpy as np
 
 from .._backend import backend_of
 from .reader import Readable
-from .status import MESSAGES, Status
+from .status import Status
 
 _MOST_ROWS = 20
 _WIDTH = 100
@@ -38,7 +38,7 @@ def _one_problem(fit: Readable, status: Status) -> list[str]:
         *_table(fit.names, rows),
         facts + (f", iterations {steps}" if steps else ""),
     ]
-    return lines if status == Status.SUCCESS else [*lines, f"  {MESSAGES[status]}"]
+    return lines if status == Status.SUCCESS else [*lines, f"  {fit._field('message')}"]
 
 
 def _batch(fit: Readable, status: np.ndarray) -> list[str]:

@@ -33,8 +33,8 @@ MESSAGES = {
     ),
     Status.MAX_ITER: "The iterations ran out before a minimum was reached. Raise max_iter, or start closer.",
     Status.STALLED: (
-        "Steps gain next to nothing, yet this is not a minimum: the data may hold no signal, a parameter may be "
-        "running away, or the model is flat or not smooth here. Try another start, or add bounds."
+        "Steps gain next to nothing, yet this is not a minimum: the data may hold no signal, the model may be "
+        "flat or may jump here, or jac may be wrong. Try another start, or add bounds."
     ),
     Status.NO_DATA: "Every observation is missing. Check for NaN, where, zero weights and infinite sigma.",
     Status.INVALID_INPUT: (
@@ -43,6 +43,15 @@ MESSAGES = {
     ),
     Status.INFEASIBLE: "The constraints contradict each other or the bounds. Remove or relax one of them.",
 }
+
+
+def runaway_message(names: Sequence[str]) -> str:
+    """It replaces the status's own."""
+    subject = f"{', '.join(names[:-1])} and {names[-1]} are" if names[1:] else f"{names[0]} is"
+    return (
+        f"{subject} running away: the fit goes on improving toward infinite values, so there is no minimum this way. "
+        "Add bounds, use a simpler model, or try another start."
+    )
 
 
 def first_status(cases: Sequence[tuple[Array | bool, int]], like: Array) -> Array:

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
+from lsqx._lm.iteration.scaling import next_scale, relative_scale
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lsqx._inputs.constraints import Bounds
 from lsqx._lm.iteration import no_signal, stopping
 from lsqx._lm.iteration.acceptance import judge
 from lsqx._lm.iteration.damping import Damping, GaussNewton, LevenbergMarquardt, next_curvature_floor, next_damping
-from lsqx._lm.iteration.scaling import next_scale, relative_scale
 from lsqx._lm.iteration.step import bounded_step
 from lsqx._lm.iteration.stopping import Rounding, Settling
 from lsqx._lm.iteration.systems import Normal, Orthogonal, Point, Subproblem

@@ -2,28 +2,46 @@
 
 from typing import NamedTuple
 
-from ..._backend import Array, namespace
-from .systems import Point
+from ..._backend import Array, backend_of, namespace
+from ..._linalg.stacks import dot
+from .state import State
+from .systems import Point, System
 
 _LEAST_GAIN_RATIO = 1e-4  # as in MINPACK: nearly any true reduction is kept
 # A column that was only rounding noise lets its parameter leap, and so lose all its digits. The signs of that are a
 # column that grows, and a move that outweighs the residuals, each by this factor.
 _LEAP = 1e3
 _WORTH_LEARNING = 10  # times the old cost, beyond which a trial is too far off for its columns to set the scale
+_SIMILAR = 0.1  # the most that a settled Jacobian's columns change in norm, in one step
 
 
 class Judgement(NamedTuple):
     accepted: Array
     gain_ratio: Array  # the actual reduction in cost over the predicted one
     leaps: Array  # for each unknown
+    curvature: Array  # of the cost along the step, over the linear problem's
+    was_undamped: Array
+    is_similar: Array  # the Jacobian is nearly as it was
 
 
-def judge(old: Point, new: Point, step: Array, scale: Array, predicted: Array, noise: Array) -> Judgement:
-    """`noise` is the rounding of the cost, within which a prediction cannot be checked."""
-    xp = namespace(step)
-    is_finite = xp.isfinite(new.cost + xp.sum(new.norms, axis=0))
-    leaps = (new.norms > _LEAP * scale) & (xp.abs(step) * new.norms > _LEAP * xp.sqrt(old.cost))
-    leaps = leaps & (new.cost < _WORTH_LEARNING * old.cost)
+def judge(system: System, state: State, new: Point) -> Judgement:
+    xp, old, trial = namespace(new.cost), state.point, state.trial
+    step = trial.params - state.params
+    # Half the rate at which the cost falls along the step, at its two ends.
+    before, after = (dot(system.descent(point.matrix), step) for point in (old, new))
+    predicted = xp.minimum(trial.predicted, old.cost)  # a loss's parabola may dip below zero, but the cost cannot
     actual = old.cost - new.cost
-    accepted = is_finite & (actual >= _LEAST_GAIN_RATIO * predicted - noise) & ~xp.any(leaps, axis=0)
-    return Judgement(accepted, xp.where(predicted > noise, actual / predicted, 1.0), leaps)
+    # The slopes still show a reduction that the cost's rounding hides, by the trapezoid rule.
+    actual = xp.where(xp.maximum(xp.abs(actual), predicted) > trial.rounding.noise, actual, before + after)
+    leaps = (new.norms > _LEAP * state.scale) & (xp.abs(step) * new.norms > _LEAP * xp.sqrt(old.cost))
+    leaps = leaps & (new.cost < _WORTH_LEARNING * old.cost)
+    is_finite = xp.isfinite(new.cost + xp.sum(new.norms, axis=0))
+    accepted = is_finite & (actual >= _LEAST_GAIN_RATIO * predicted) & ~xp.any(leaps, axis=0)
+    return Judgement(
+        accepted=backend_of(accepted).materialised(accepted & state.active),
+        gain_ratio=xp.where(predicted > 0, actual / predicted, 1.0),
+        leaps=leaps,
+        curvature=(before - after) / system.squared_change(old.matrix, step),
+        was_undamped=state.damping.is_slight(trial.pivot, system.least_damping(step)),
+        is_similar=xp.all(xp.abs(new.norms - old.norms) <= _SIMILAR * old.norms, axis=0) & (old.cost < xp.inf),
+    )

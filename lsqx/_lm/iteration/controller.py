@@ -8,16 +8,17 @@ from typing import NamedTuple
 
 from ..._backend import Array, backend_of, namespace, tree_map
 from ..._linalg.stacks import dot, nonzero_or_one
-from ..losses import ROBUST
 from ..objective import Objective
-from . import no_signal, stopping
-from .acceptance import judge
-from .damping import Method, next_curvature_floor, next_damping
-from .scaling import next_scale, relative_scale
+from . import care, rounding, stopping
+from .acceptance import Judgement, judge
+from .cuts import Cuts
+from .damping import Method, next_damping, next_scale, relative_scale
+from .easing import first_easing, next_easing, with_harder_wall
+from .rounding import Rounding
 from .state import Run, State, Trial
 from .step import accelerate, bounded_step, constraints_on_step, moved
-from .stopping import Rounding, Settling
-from .systems import Point, Subproblem, System, no_point
+from .stopping import Pace, Settling
+from .systems import Orthogonal, Point, Subproblem, System, no_point
 
 _MEASURABLE_BEND = 1e8  # times the reduction that rounding predicts: a shorter step's bend is lost in rounding
 
@@ -28,6 +29,7 @@ class _Proposal(NamedTuple):
     predicted: Array  # the reduction in cost; not finite if the solve failed
     pivot: Array
     is_optimal: Array | bool  # within the bounds
+    is_cut: Array | bool  # by what points close by have shown
     rounding: Rounding
 
 
@@ -41,7 +43,7 @@ class Controller:
         """The start is the first trial, so that the model stands once in a compiled loop."""
         backend = backend_of(start)
         zeros = backend.xp.zeros_like(start[0, :])
-        no, point = zeros > 0, no_point(start)
+        no, point = zeros > 0, no_point(start, self.objective.loss)
         state = State(
             active=active | no,
             converged=no,
@@ -50,82 +52,88 @@ class Controller:
             params=start,
             point=point,
             damping=self.method.first(run.is_resumed, zeros),
-            curvature_floor=zeros + 1 if self.objective.loss in ROBUST else None,
+            easing=first_easing(self.objective.loss, zeros),
             scale=point.norms if run.first_scale is None else point.norms + run.first_scale,
-            largest_norms=point.norms,
             settling=Settling(no, zeros + 1),
-            plateau=None if run.baseline is None else no_signal.Plateau(start, point.cost, zeros),
-            trial=Trial(start, zeros, zeros, zeros + 1, no),
+            care=care.first_care(start) if isinstance(self.system, Orthogonal) else None,
+            trial=Trial(start, zeros, Rounding(zeros, zeros), zeros + 1, no),
         )
         return backend.iterate(self.step, state, run)
 
     def step(self, before: State, run: Run) -> State:
-        point = self.system.evaluate(self.objective, before.trial.params, run.problem, before.curvature_floor)
-        state, previous = self._accept_or_reject(before, point)
-        proposal = self._solve(state, run)
-        state, is_probe = self._test_for_the_end(state, proposal, previous, run)
-        state = state._replace(trial=self._trial(state, proposal, is_probe, run))
-        return self._give_up_if_futile(state, before, run)
+        point = self.system.evaluate(self.objective, before.trial.params, run.problem, before.easing)
+        verdict = judge(self.system, before, point)
+        state, cuts = self._accept_or_reject(before, point, verdict), None
+        if isinstance(self.system, Orthogonal):
+            state, cuts = care.with_lessons(self.objective, self.system, before, point, verdict, state, run)
+        state, proposal = self._solve(state, cuts, run)
+        previous = namespace(point.cost).where(verdict.accepted & verdict.was_undamped, before.trial.predicted, 0.0)
+        state, is_probe = self._test_for_the_end(state, proposal, Pace(previous, verdict.curvature), run)
+        state = care.given_up_if_futile(state._replace(trial=self._trial(state, proposal, is_probe, run)), run)
+        return with_harder_wall(state, before.active & (state.iterations < run.limit))
 
-    def _accept_or_reject(self, state: State, point: Point) -> tuple[State, Array]:
-        """Also gives the trial's predicted reduction, if that tells the rate of convergence, or else 0."""
-        xp, old, trial = namespace(point.cost), state.point, state.trial
-        is_start, least = old.cost == xp.inf, self.system.least_damping(point.cost)
-        step = trial.params - state.params
-        accepted, gain_ratio, leaps = judge(old, point, step, state.scale, trial.predicted, trial.noise)
-        accepted = backend_of(accepted).materialised(accepted & state.active)
-        best = tree_map(lambda new, kept: xp.where(accepted, new, kept), point, old)
-
-        was_undamped, floor = state.damping.is_slight(trial.pivot, least), state.curvature_floor
+    def _accept_or_reject(self, state: State, point: Point, verdict: Judgement) -> State:
+        xp, trial, accepted = namespace(point.cost), state.trial, verdict.accepted
+        is_start, least = state.point.cost == xp.inf, self.system.least_damping(point.cost)
+        best = tree_map(lambda new, kept: xp.where(accepted, new, kept), point, state.point)
         fall = self.method.fastest_fall(self.system.fastest_fall)
-        damping = next_damping(state.damping, accepted, gain_ratio, trial.pivot, fall)
+        damping = next_damping(state.damping, accepted, verdict.gain_ratio, trial.pivot, fall)
         value = xp.where(trial.is_probe | (damping.value < least), least, damping.value)
         damping = damping._replace(value=xp.where(is_start, state.damping.value, value))
-        updated = state._replace(
+        seen = xp.where(verdict.leaps, point.norms, best.norms)
+        return state._replace(
             iterations=state.iterations + 1,
             params=xp.where(accepted, trial.params, state.params),
             point=best,
             damping=damping,
-            curvature_floor=None if floor is None else next_curvature_floor(floor, accepted, gain_ratio, is_start),
-            scale=next_scale(state.scale, xp.where(leaps, point.norms, best.norms), best.norms, damping.value <= least),
-            largest_norms=xp.maximum(state.largest_norms, best.norms),
-            settling=state.settling.after_step(old.norms, point.norms, was_undamped, is_start),
+            easing=next_easing(self.objective.loss, state.easing, accepted, verdict.gain_ratio, is_start),
+            scale=next_scale(state.scale, seen, best.norms, damping.value <= least),
+            settling=state.settling.after_step(verdict.is_similar, verdict.was_undamped),
         )
-        return updated, xp.where(accepted & was_undamped, trial.predicted, 0.0)
 
-    def _solve(self, state: State, run: Run) -> _Proposal:
-        backend, params, point, problem = backend_of(state.params), state.params, state.point, run.problem
-        xp, damping, least = backend.xp, state.damping.value, self.system.least_damping(params)
-        scale = state.scale
+    def _subproblem(self, state: State, run: Run) -> Subproblem:
+        xp, damping, scale, problem = namespace(state.params), state.damping.value, state.scale, run.problem
+        least = self.system.least_damping(damping)
         if run.is_relative is not None:
-            scale = xp.where(
-                run.is_relative & (damping > least), relative_scale(point.norms, params, problem.p0), scale
-            )
-        subproblem = Subproblem(
-            point.matrix,
+            relative = relative_scale(state.point.norms, state.params, problem.p0)
+            scale = xp.where(run.is_relative & (damping > least), relative, scale)
+        return Subproblem(
+            state.point.matrix,
             nonzero_or_one(scale),
             self.method.in_solve(damping, least),
             held=self.objective.held(problem),
-            constraints=constraints_on_step(params, problem.constraints),
+            constraints=constraints_on_step(state.params, problem.constraints),
         )
-        step, pivot, held, is_optimal = bounded_step(self.system, subproblem, params, problem.bounds)
-        rounding = stopping.rounding_at(point, params, pivot, problem, self.objective.rounding(params))
-        step = self.method.shortened(step, damping)
-        predicted = backend.materialised(xp.abs(self.system.predicted_reduction(point.matrix, step)))
-        pivot = self.method.pivot(pivot, predicted / dot(subproblem.scale * step, subproblem.scale * step))
-        return _Proposal(subproblem._replace(held=held), step, predicted, pivot, is_optimal, rounding)
 
-    def _test_for_the_end(self, state: State, proposal: _Proposal, previous: Array, run: Run) -> tuple[State, Array]:
+    def _solve(self, state: State, cuts: Cuts | None, run: Run) -> tuple[State, _Proposal]:
+        backend, params, point, problem = backend_of(state.params), state.params, state.point, run.problem
+        subproblem, gap, is_cut = self._subproblem(state, run), 0.0, False
+        if cuts is not None and isinstance(self.system, Orthogonal):
+            state, blend = care.with_cuts(self.system, state, subproblem, cuts, run)
+            subproblem, gap, is_cut = subproblem._replace(matrix=blend.matrix), blend.gap, blend.matters
+        step, pivot, held, is_optimal = bounded_step(self.system, subproblem, params, problem.bounds)
+        excess = 1.0 if state.care is None else state.care.excess
+        blur = rounding.estimated(self.objective, point, params, pivot, excess, problem)
+        step = self.method.shortened(step, state.damping.value)
+        predicted = backend.materialised(backend.xp.abs(self.system.predicted_reduction(subproblem.matrix, step)))
+        pivot = self.method.pivot(pivot, predicted / dot(subproblem.scale * step, subproblem.scale * step))
+        return state, _Proposal(subproblem._replace(held=held), step, predicted + gap, pivot, is_optimal, is_cut, blur)
+
+    def _test_for_the_end(self, state: State, proposal: _Proposal, pace: Pace, run: Run) -> tuple[State, Array]:
         """Also gives whether a probe is due."""
-        cost, predicted, rounding = state.point.cost, proposal.predicted, proposal.rounding
+        cost, predicted, blur = state.point.cost, proposal.predicted, proposal.rounding
+        xp, misfit = namespace(cost), self.objective.misfit(cost, run.problem)
         is_undamped = state.damping.is_negligible(proposal.pivot, self.system.least_damping(cost))
-        is_trusted = is_undamped & state.settling.is_steady & proposal.is_optimal
-        goal = stopping.goal_for(run.tol, cost, state.iterations)
-        converged = stopping.is_last_step(predicted, previous, goal, rounding, cost) & is_trusted
-        converged = converged | stopping.is_exact(predicted, cost, rounding)
-        is_probe = ~is_trusted & state.settling.needs_probe(predicted, goal, rounding.noise) & ~state.trial.is_probe
+        is_trusted = is_undamped & (state.settling.is_steady | proposal.is_cut) & proposal.is_optimal
+        is_last = stopping.is_last_step(predicted, pace, run.tol, misfit)
+        if proposal.is_cut is not False:
+            is_last = xp.where(proposal.is_cut, predicted <= run.tol * misfit, is_last)
+        is_lost = (predicted <= blur.reduction) & (blur.noise < xp.inf)
+        converged = (is_trusted & (is_last | is_lost)) | (is_lost & blur.explains(cost))
+        is_probe = state.settling.needs_probe(predicted, run.tol * misfit, blur.reduction)
+        is_probe = is_probe & ~is_trusted & ~state.trial.is_probe
         settling = state.settling.after_probe(is_probe)
-        stalled = ~converged & (settling.is_exhausted | state.damping.is_exhausted | (cost == namespace(cost).inf))
+        stalled = ~converged & (settling.is_exhausted | state.damping.is_exhausted | (cost == xp.inf))
         active = ~converged & ~stalled & (state.iterations < run.limit)
         return state._replace(active=active, converged=converged, stalled=stalled, settling=settling), is_probe
 
@@ -133,27 +141,13 @@ class Controller:
         xp, predicted, problem = namespace(state.params), proposal.predicted, run.problem
         is_usable = xp.isfinite(predicted)
         step = xp.where(is_usable, proposal.step, 0.0)
-        if self.system.accelerates and self.method.accelerates:
+        if isinstance(self.system, Orthogonal) and self.method.accelerates:
             bent, too_bent = accelerate(self.system, self.objective, proposal.subproblem, state, step, problem)
             is_measurable = (predicted > _MEASURABLE_BEND * proposal.rounding.reduction) & ~state.converged & is_usable
+            is_measurable = is_measurable & ~proposal.is_cut
             step, is_usable = xp.where(is_measurable, bent, step), is_usable & ~(is_measurable & too_bent)
         params, predicted = moved(state.params, step, problem.bounds), xp.where(is_usable, predicted, xp.nan)
-        return Trial(params, predicted, proposal.rounding.noise, proposal.pivot, is_probe)
-
-    def _give_up_if_futile(self, state: State, before: State, run: Run) -> State:
-        if run.baseline is None or before.plateau is None:
-            return state
-        plateau = no_signal.extended(before.plateau, state.params, state.point.cost, run.baseline)
-        hopeless = ~state.converged & no_signal.is_hopeless(plateau, state.params, state.trial.pivot, run.baseline)
-        # Each step of a runaway counts as a probe that led nowhere.
-        runs_away = stopping.is_struggling(state.damping, before.damping, state.trial.pivot)
-        runs_away = runs_away & stopping.is_running_away(state.point, state.params, state.trial.params, run.problem)
-        return state._replace(
-            active=state.active & ~hopeless,
-            stalled=state.stalled | hopeless,
-            settling=state.settling.after_probe(runs_away),
-            plateau=plateau,
-        )
+        return Trial(params, predicted, proposal.rounding, proposal.pivot, is_probe)
 
 
 def last_point(state: State) -> tuple[Array, Array]:

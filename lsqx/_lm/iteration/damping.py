@@ -1,13 +1,15 @@
-"""How far to trust the linear problem: λ in (JᵀJ + λD²) step = Jᵀr, and a robust loss's curvature.
+"""How far to trust the linear problem: λ and the scale D in (JᵀJ + λD²) step = Jᵀr.
 
 λ is compared with the *pivot*: the λ at which damping would begin to change the step. That is the least curvature of
 JᵀJ in units of D, estimated from the factorisation's least squared pivot and from the curvature along the step.
+D has the units of the Jacobian's columns, so a fit has none.
 """
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..._backend import Array, namespace
+from ..._linalg.stacks import nonzero_or_one
 
 _FIRST = 1e-3  # Marquardt's
 _RESUMED = 1e-6  # an earlier stage has brought the start close
@@ -17,11 +19,8 @@ _RESTART = 0.25  # of the pivot: after a rejection, a rise from any lower level 
 _MOST_INCREASE = 2.0**13  # passed at the thirteenth rejection in a row
 _SLIGHT, _NEGLIGIBLE = 0.1, 1e-3  # of the pivot: damping that shortens a step by about this share
 _TOLERABLE = 0.3  # the same, for a bound that sums over all directions
-
-# A robust loss's curvature is trusted more after a step that gains more than was predicted, and less after a poor one.
-_BETTER_THAN_PREDICTED, _POOR = 1.1, 0.5
-_FLOOR_FALL, _FLOOR_RISE = 0.3, 3
-_LEAST_FLOOR = 1e-6  # a flat part of the loss still needs some curvature
+_MOST_MEMORY = 8  # times a column's present norm: in an undamped step, a scale far above it would still damp
+_LEAST_SIZE = 1e-2  # of a parameter's start, so that one which passes through zero can leave it again
 
 
 class Damping(NamedTuple):
@@ -49,11 +48,18 @@ def next_damping(damping: Damping, accepted: Array, gain_ratio: Array, pivot: Ar
     return Damping(xp.where(accepted, adjusted, raised), xp.where(accepted, _FIRST_INCREASE, 2 * increase))
 
 
-def next_curvature_floor(floor: Array, accepted: Array, gain_ratio: Array, is_start: Array) -> Array:
-    xp = namespace(floor)
-    may_fall = accepted & (gain_ratio > _BETTER_THAN_PREDICTED) & ~is_start & (floor > _LEAST_FLOOR)
-    raised = xp.where(floor < _FLOOR_FALL, _FLOOR_RISE * floor, 1.0)
-    return xp.where(accepted & (gain_ratio > _POOR), xp.where(may_fall, _FLOOR_FALL * floor, floor), raised)
+def next_scale(scale: Array, seen: Array, present: Array, is_undamped: Array) -> Array:
+    """Moré's: the largest norm that each column has been seen to have."""
+    xp = namespace(scale)
+    largest = xp.maximum(scale, seen)
+    return xp.where(is_undamped, xp.minimum(largest, _MOST_MEMORY * present), largest)
+
+
+def relative_scale(norms: Array, params: Array, p0: Array) -> Array:
+    """Moré's scale lets a parameter with little effect run off to where it has none. This damps relative changes."""
+    xp = namespace(params)
+    sizes = xp.maximum(xp.abs(params), _LEAST_SIZE * xp.abs(p0))
+    return xp.where(sizes > 0, xp.max(norms * sizes, axis=0) / nonzero_or_one(sizes), norms)
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 from ..._backend import Array
 from ..problem import Problem
+from .cuts import Bundle
 from .damping import Damping
-from .no_signal import Baseline, Plateau
+from .plateau import Baseline, Plateau
+from .rounding import Rounding
 from .stopping import Settling
 from .systems import Point
 
@@ -27,9 +29,17 @@ class Trial(NamedTuple):
 
     params: Array
     predicted: Array  # the reduction in cost; NaN for a trial that is to be rejected
-    noise: Array  # the rounding of the cost
+    rounding: Rounding
     pivot: Array  # the damping that would begin to matter
     is_probe: Array  # progress has ceased, so the step after it is to be undamped
+
+
+class Care(NamedTuple):
+    """What only the careful stage remembers."""
+
+    bundle: Bundle
+    excess: Array  # of the model's rounding, as measured, over the estimate
+    plateau: Plateau
 
 
 class State(NamedTuple):
@@ -42,14 +52,13 @@ class State(NamedTuple):
     point: Point
     # Each piece's memory.
     damping: Damping
-    curvature_floor: Array | None  # of a robust loss
+    easing: Array | None  # of the loss
     scale: Array
-    largest_norms: Array  # of the Jacobian's columns, since the start
     settling: Settling
-    plateau: Plateau | None
+    care: Care | None
     trial: Trial
 
     @property
     def frozen_when_inactive(self) -> tuple[str, ...]:
         """The fields that a step leaves alone in a problem that has ended."""
-        return "params", "point", "largest_norms"
+        return "params", "point"

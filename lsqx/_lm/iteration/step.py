@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 from ..._backend import Array, backend_of, namespace
 from ..._inputs.constraints import Bounds, Constraints, within
-from ..._linalg.stacks import apply, apply_transposed, dot, nonzero_or_one
+from ..._linalg.stacks import apply, apply_transposed, dot, epsilon, nonzero_or_one, with_column
 from ..objective import Objective
 from ..problem import Problem
 from .state import State
-from .systems import Subproblem, System
+from .systems import Orthogonal, Subproblem, System
 
 _BEND_FRACTION = 0.1  # of the step, at which the model's bend is measured
 _MOST_BEND = 0.75  # Transtrum and Sethna's limit on acceleration over velocity
+_CANCELLED_POWER = 0.5  # of the precision: a step is seldom more accurate
 _LEAST_PULL = 1e-6  # of the step: one at the level of rounding would free and hold the same unknown for ever
 
 
@@ -46,15 +47,21 @@ def bounded_step(system: System, subproblem: Subproblem, params: Array, bounds: 
         return Step(direction.step, direction.pivot, subproblem.held, True)
     backend = backend_of(params)
     xp, low, high = backend.xp, bounds.lower - params, bounds.upper - params
-    held = subproblem.held | xp.zeros_like(params, dtype=xp.bool)
-    if subproblem.constraints is None:
-        descent = system.descent(subproblem.matrix)
-        held = held | ((low == 0) & (descent <= 0)) | ((high == 0) & (descent >= 0))
+    held = subproblem.held if subproblem.constraints is not None else pressed(system, subproblem, params, bounds)
+    held = held | xp.zeros_like(params, dtype=xp.bool)
     zeros = xp.zeros_like(params)
     yes = zeros[0, :] == 0
     search = _Search(yes, zeros, held, zeros[0, :], ~yes, zeros[0, :])
     search = backend.iterate(partial(_search, system), search, _Box(subproblem, subproblem.held, low, high), brief=True)
     return Step(search.step, search.pivot, search.held, search.optimal)
+
+
+def pressed(system: System, subproblem: Subproblem, params: Array, bounds: Bounds | None) -> Array | None:
+    """The unknowns that are held, or that the slope presses against a bound."""
+    if bounds is None:
+        return subproblem.held
+    descent = system.descent(subproblem.matrix)
+    return subproblem.held | ((params == bounds.lower) & (descent <= 0)) | ((params == bounds.upper) & (descent >= 0))
 
 
 def _search(system: System, state: _Search, box: _Box) -> _Search:
@@ -80,11 +87,16 @@ def _search(system: System, state: _Search, box: _Box) -> _Search:
 
 
 def moved(params: Array, step: Array, bounds: Bounds | None) -> Array:
-    """`params + step`, exactly on each bound that the step reaches."""
+    """`params + step`, exactly on each bound that the step reaches, and exactly zero where the two cancel.
+
+    What is left of a sum that cancels is the step's error. From zero, the next step finds an answer of any size.
+    """
+    xp, target = namespace(params), params + step
+    target = xp.where(xp.abs(target) < epsilon(params) ** _CANCELLED_POWER * xp.abs(params), 0.0, target)
     if bounds is None:
-        return params + step
-    xp, (lower, upper) = namespace(params), bounds
-    inside = xp.where(step >= upper - params, upper, within(bounds, params + step))
+        return target
+    lower, upper = bounds
+    inside = xp.where(step >= upper - params, upper, within(bounds, target))
     return xp.where(step <= lower - params, lower, inside)
 
 
@@ -94,21 +106,18 @@ def constraints_on_step(params: Array, constraints: Constraints | None) -> Const
 
 
 def accelerate(
-    system: System, objective: Objective, subproblem: Subproblem, state: State, step: Array, problem: Problem
+    system: Orthogonal, objective: Objective, subproblem: Subproblem, state: State, step: Array, problem: Problem
 ) -> tuple[Array, Array]:
     """The step bent along the valley's floor, and whether the model bends too much to try it."""
     xp, h, params, bounds = namespace(step), _BEND_FRACTION, state.params, problem.bounds
-    linear = objective.linearise(params, problem, state.curvature_floor)
-    change = objective.values(within(bounds, params + h * step), problem) - linear.values
-    change = change if linear.terms.root is None else change * linear.terms.root
-    fields = linear.fields()
-    bend = (2 / h) * linear.scaled(apply_transposed(fields, change * (1 / h) - apply(fields, linear.scaled(step))))
+    linear = objective.linearise(params, problem, state.easing)
+    unexplained, _ = objective.unexplained(linear, h * step, within(bounds, params + h * step), problem)
+    bend = (2 / (h * h)) * linear.scaled(apply_transposed(linear.fields(), unexplained))
     level = (
         None if problem.constraints is None else problem.constraints._replace(d=xp.zeros_like(problem.constraints.d))
     )
-    correction = system.solve(
-        subproblem._replace(matrix=system.with_gradient(state.point, -bend), constraints=level)
-    ).step
+    matrix = with_column(state.point.matrix[:, :-1, :], system.as_residual(state.point, -bend))
+    correction = system.solve(subproblem._replace(matrix=matrix, constraints=level)).step
     speed, acceleration = (dot(subproblem.scale * v, subproblem.scale * v) for v in (step, correction))
     too_bent = ~(xp.sqrt(acceleration / nonzero_or_one(speed)) <= _MOST_BEND) | ~xp.all(xp.isfinite(bend), axis=0)
     bent = step + correction / 2

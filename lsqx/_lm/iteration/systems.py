@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ..._backend import Array, backend_of, namespace
 from ..._inputs.constraints import Constraints
-from ..._linalg.cholesky import solve_lower, solve_symmetric, solve_upper
+from ..._linalg.cholesky import invert_upper, solve_lower, solve_symmetric, solve_upper
 from ..._linalg.pseudo_inverse import constraint_normals
 from ..._linalg.qr import triangular_factor
 from ..._linalg.stacks import (
@@ -41,13 +41,15 @@ class Point(NamedTuple):
     cost: Array
     matrix: Array
     norms: Array  # of the Jacobian's columns
+    is_walled: Array | None = None  # Poisson's wall holds some expected counts up
 
 
-def no_point(params: Array) -> Point:
+def no_point(params: Array, loss: str) -> Point:
     """What any start is better than."""
     xp = namespace(params)
     zeros = xp.zeros_like(params)
-    return Point(zeros[0, :] + xp.inf, with_column(diagonal_matrix(zeros), zeros), zeros)
+    is_walled = zeros[0, :] > 0 if loss == "poisson" else None
+    return Point(zeros[0, :] + xp.inf, with_column(diagonal_matrix(zeros), zeros), zeros, is_walled)
 
 
 class Subproblem(NamedTuple):
@@ -72,14 +74,13 @@ class Normal:
     """[JᵀJ | Jᵀr] and Cholesky: fast, for problems that are well conditioned and unconstrained."""
 
     fastest_fall = 0.1  # of the damping: ordinary problems are soon near enough for Gauss–Newton
-    accelerates = False  # a second pass over the observations would cost more than it saves
 
     def least_damping(self, like: Array) -> float:
         return max(_LEAST_RIDGE, _RIDGE_ULPS * epsilon(like))
 
-    def evaluate(self, objective: Objective, params: Array, problem: Problem, curvature_floor: Array | None) -> Point:
+    def evaluate(self, objective: Objective, params: Array, problem: Problem, easing: Array | None) -> Point:
         backend, n = backend_of(params), params.shape[0]
-        linear = objective.linearise(params, problem, curvature_floor)
+        linear = objective.linearise(params, problem, easing)
         if isinstance(linear.columns, list):
             gram = backend.gram([*linear.columns, linear.terms.residual])
         else:
@@ -89,11 +90,11 @@ class Normal:
         if linear.factors is not None:
             matrix = matrix * outer(linear.factors, join([linear.factors, backend.xp.ones_like(params[:1, :1])]))
         cost = gram[n, n, :] if linear.terms.costs is None else linear.cost()
-        return Point(cost, matrix, backend.xp.sqrt(diagonal(matrix)))
+        return Point(cost, matrix, backend.xp.sqrt(diagonal(matrix)), linear.terms.is_walled())
 
-    def with_gradient(self, point: Point, gradient: Array) -> Array:
-        """The matrix for other residuals, of which only Jᵀr is known."""
-        return with_column(point.matrix[:, :-1, :], gradient)
+    def squared_change(self, matrix: Array, step: Array) -> Array:
+        """|J step|²."""
+        return dot(step, apply(matrix[:, :-1, :], step))
 
     def descent(self, matrix: Array, step: Array | None = None) -> Array:
         """Jᵀ(r − J step)."""
@@ -120,26 +121,30 @@ class Orthogonal:
 
     rcond: float
     fastest_fall = 1 / 3  # Nielsen's: hard problems do better when the damping falls gently
-    accelerates = True
 
     def least_damping(self, like: Array) -> float:
         """rcond times the Jacobian's error: far below the squared pivot of any column that counts as independent."""
         return self.rcond ** (1 + 1 / RCOND_POWER)
 
-    def evaluate(self, objective: Objective, params: Array, problem: Problem, curvature_floor: Array | None) -> Point:
-        linear = objective.linearise(params, problem, curvature_floor)
+    def evaluate(self, objective: Objective, params: Array, problem: Problem, easing: Array | None) -> Point:
+        linear = objective.linearise(params, problem, easing)
         xp, n = namespace(params), params.shape[0]
         reduced = triangular_factor(with_column(linear.fields(), linear.terms.residual))[:n, ...]
         upper = linear.scaled(reduced[:, :n, :])
         matrix, lengths = with_column(upper, reduced[:, n, :]), norms(upper)
-        return Point(xp.where(xp.all(xp.isfinite(lengths), axis=0), linear.cost(), xp.nan), matrix, lengths)
+        cost = xp.where(xp.all(xp.isfinite(lengths), axis=0), linear.cost(), xp.nan)
+        return Point(cost, matrix, lengths, linear.terms.is_walled())
 
-    def with_gradient(self, point: Point, gradient: Array) -> Array:
-        """[R | c] for other residuals, of which only Jᵀr is known: c = R⁻ᵀJᵀr, on the independent columns."""
+    def as_residual(self, point: Point, gradient: Array) -> Array:
+        """Qᵀr for other residuals, of which only Jᵀr is known: R⁻ᵀJᵀr, on the independent columns."""
         xp, upper = namespace(gradient), upper_triangle(point.matrix[:, :-1, :])
         dependent = xp.abs(diagonal(upper)) <= self.rcond * point.norms
         independent = xp.where(dependent, identity(gradient.shape[0], upper), upper)
-        return join([upper, solve_lower(independent, xp.where(dependent, 0.0, gradient)[:, None, :])], axis=1)
+        return solve_lower(independent, xp.where(dependent, 0.0, gradient)[:, None, :])[:, 0, :]
+
+    def squared_change(self, matrix: Array, step: Array) -> Array:
+        change = apply(matrix[:, :-1, :], step)
+        return dot(change, change)
 
     def descent(self, matrix: Array, step: Array | None = None) -> Array:
         upper, along = matrix[:, :-1, :], matrix[:, -1, :]
@@ -150,44 +155,61 @@ class Orthogonal:
         return dot(change, 2 * matrix[:, -1, :] - change)
 
     def solve(self, subproblem: Subproblem) -> Direction:
-        matrix, scale, damping, held, shift, constraints = subproblem
-        xp, n = namespace(matrix), scale.shape[0]
-        rows = join([upper_triangle(matrix[:, :n, :]) / scale, identity(n, matrix) * xp.sqrt(damping)])
+        (matrix, scale, _, held, shift, constraints), reduced = subproblem, _reduced(subproblem)
+        xp, n, (rows, moving, blocks, _, lift) = namespace(matrix), scale.shape[0], reduced
         rhs = join([matrix[:, n, :], xp.zeros_like(scale)])
         start = xp.zeros_like(scale) if shift is None else shift * scale
-        moving, blocks = rows, []
-        if held is not None:
-            moving = xp.where(held, 0.0, rows)
-            blocks.append(diagonal_matrix(as_number(held, matrix)))
         if constraints is not None:
-            whole = constraints.C / scale
-            tolerance = xp.full_like(damping, _CONSTRAINT_ULPS * math.sqrt(n) * epsilon(matrix))
-            normals, lift, _ = constraint_normals(whole if held is None else xp.where(held, 0.0, whole), tolerance)
-            start = start + apply(lift, constraints.d - apply(whole, start))
-            moving = moving - times(times(moving, normals), transpose(normals))
-            blocks.append(transpose(normals))
+            start = start + apply(lift, constraints.d - apply(constraints.C / scale, start))
         stacked = [with_column(moving, rhs - apply(rows, start))]
         stacked += [with_column(block, xp.zeros_like(block[:, 0, :])) for block in blocks]
-        step, pivot = self._solve_rows(join(stacked), norms(moving[:n, ...]))
-        step, reaction = step + start, 0.0
+        upper, _ = self._factor(join(stacked), norms(moving[:n, ...]))
+        step, reaction = start + solve_upper(upper[:, :n, :], upper[:, n:, :])[:, 0, :], 0.0
         if constraints is not None:
             pull = apply_transposed(rows, rhs - apply(rows, step))
-            reaction = apply_transposed(whole, apply_transposed(lift, pull)) * scale
-        step = step / scale
-        return Direction(
-            step if held is None else xp.where(held, 0.0 if shift is None else shift, step), pivot, reaction
-        )
+            reaction = apply_transposed(constraints.C, apply_transposed(lift, pull))
+        step = step / scale if held is None else xp.where(held, 0.0 if shift is None else shift, step / scale)
+        return Direction(step, xp.min(xp.abs(diagonal(upper)), axis=0) ** 2, reaction)
 
-    def _solve_rows(self, rows: Array, lengths: Array) -> tuple[Array, Array]:
+    def inverse_root(self, subproblem: Subproblem) -> Array:
+        """W such that W Wᵀ Jᵀr is the step, for any residuals."""
+        _, moving, blocks, normals, _ = _reduced(subproblem)
+        xp, scale, held = namespace(moving), subproblem.scale, subproblem.held
+        upper, dependent = self._factor(join([moving, *blocks]), norms(moving[: scale.shape[0], ...]))
+        root = xp.where(dependent, 0.0, invert_upper(upper))
+        root = root if normals is None else root - times(normals, times(transpose(normals), root))
+        return (root if held is None else xp.where(held[:, None, :], 0.0, root)) / scale[:, None, :]
+
+    def _factor(self, rows: Array, lengths: Array) -> tuple[Array, Array]:
         """An unknown whose column depends on earlier ones stays still: rounding alone would say where it goes."""
         xp, n = namespace(rows), lengths.shape[0]
         upper = triangular_factor(finite_or_zero(rows))[:n, ...]
-        pivots = xp.abs(diagonal(upper))
-        dependent = pivots <= self.rcond * xp.where(lengths > 0, lengths, 1.0)
-        still = with_column(identity(n, rows), xp.zeros_like(lengths[:, :1]))
-        upper = xp.where(dependent[:, None, :], still, upper)
-        step = solve_upper(upper[:, :n, :], upper[:, n:, :])[:, 0, :]
-        return step, xp.min(xp.where(dependent, 1.0, pivots), axis=0) ** 2
+        dependent = xp.abs(diagonal(upper)) <= self.rcond * xp.where(lengths > 0, lengths, 1.0)
+        return xp.where(dependent[:, None, :], identity(rows.shape[1], rows)[:n, ...], upper), dependent
+
+
+class _Reduced(NamedTuple):
+    """A subproblem's rows, in units of its scale."""
+
+    rows: Array  # R above the damping
+    moving: Array  # the same, along the directions that are neither held nor constrained
+    blocks: list[Array]  # rows that pin the other directions
+    normals: Array | None  # of the constraints
+    lift: Array | None
+
+
+def _reduced(subproblem: Subproblem) -> _Reduced:
+    matrix, scale, damping, held, _, constraints = subproblem
+    xp, n = namespace(matrix), scale.shape[0]
+    rows = join([upper_triangle(matrix[:, :n, :]) / scale, identity(n, matrix) * xp.sqrt(damping)])
+    moving = rows if held is None else xp.where(held, 0.0, rows)
+    blocks = [] if held is None else [diagonal_matrix(as_number(held, rows))]
+    if constraints is None:
+        return _Reduced(rows, moving, blocks, None, None)
+    whole, tolerance = constraints.C / scale, xp.full_like(damping, _CONSTRAINT_ULPS * math.sqrt(n) * epsilon(matrix))
+    normals, lift, _ = constraint_normals(whole if held is None else xp.where(held, 0.0, whole), tolerance)
+    moving = moving - times(times(moving, normals), transpose(normals))
+    return _Reduced(rows, moving, [*blocks, transpose(normals)], normals, lift)
 
 
 System = Normal | Orthogonal

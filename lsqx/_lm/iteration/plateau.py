@@ -1,8 +1,8 @@
-"""Giving up on data that hold no signal, such as the background of an image.
+"""Giving up on a plateau, where hundreds of steps would gain next to nothing.
 
-There a peak narrows onto one pixel, or a rate runs off, for hundreds of steps that gain next to nothing. A fit is
-given up only if it is no better than a constant, and the data scatter about that constant as noise does. A peak that
-a poor start has missed fails the second test.
+Either the data hold no signal, as in the background of an image, or parameters are running away. Data count as noise
+only if the fit is no better than a constant, and they scatter about that constant as noise does. A peak that a poor
+start has missed fails the second test.
 """
 
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from ..._linalg.stacks import dot, nonzero_or_one
 from ..losses import terms
 from ..objective import Objective
 from ..problem import Problem
+from .systems import Point
 
 # In variances of the noise, for each unknown. Chance gives 1 to a linear one, and more to one that searches, as a
 # peak's position does.
@@ -23,6 +24,9 @@ _NOTICEABLE = 0.01  # a fall in cost, in variances: that of moving a parameter b
 _MOST_IDLE_STEPS = 8  # enough for a run of rejections to end
 _FLAT = 1e-3  # the squared pivot of a direction that the data hardly see
 _DRIFT = 0.1  # of a parameter's size
+_LEAST_NOISE = 1e-4  # of the data's variance: exact data would make a runaway's every step noticeable
+_GROWTH = 2  # of a parameter that is running away, on one plateau
+_CANCELLATION = 100  # terms that are this many times their sum
 
 
 class Plateau(NamedTuple):
@@ -66,14 +70,28 @@ def is_noise(cost: Array, baseline: Baseline) -> Array:
 
 def extended(plateau: Plateau, params: Array, cost: Array, baseline: Baseline) -> Plateau:
     xp = namespace(cost)
-    fell = plateau.cost - cost > _NOTICEABLE * cost / baseline.dof
+    fell = plateau.cost - cost > _NOTICEABLE * (cost + _LEAST_NOISE * baseline.cost) / baseline.dof
     return Plateau(
         *(xp.where(fell, *pair) for pair in zip((params, cost, 0.0), plateau._replace(idle=plateau.idle + 1)))
     )
 
 
-def is_hopeless(plateau: Plateau, params: Array, pivot: Array, baseline: Baseline) -> Array:
-    """Slow convergence to a proper minimum is also a plateau, but no parameter drifts there along a flat direction."""
+def has_grown(earlier: Array, params: Array) -> Array:
     xp = namespace(params)
-    drifts = xp.any(xp.abs(params - plateau.params) > _DRIFT * xp.abs(params), axis=0) & (pivot < _FLAT)
-    return drifts & (plateau.idle >= _MOST_IDLE_STEPS) & is_noise(plateau.cost, baseline)
+    return xp.abs(params) > _GROWTH * xp.abs(earlier)
+
+
+def is_futile(
+    plateau: Plateau, params: Array, point: Point, pivot: Array, baseline: Baseline, problem: Problem
+) -> Array:
+    """Slow convergence to a proper minimum is also a plateau, but no parameter drifts there along a flat direction.
+
+    Terms that cancel and keep growing, as when an exponential is fitted to a straight line, would do so for ever.
+    """
+    xp = namespace(params)
+    drifts = xp.any(xp.abs(params - plateau.params) > _DRIFT * xp.abs(params), axis=0)
+    cancels = xp.abs(params) * point.norms > _CANCELLATION * xp.sqrt(problem.y_squares + point.cost)
+    runs_away = xp.any(cancels & has_grown(plateau.params, params), axis=0)
+    return (
+        (plateau.idle >= _MOST_IDLE_STEPS) & (pivot < _FLAT) & (runs_away | (drifts & is_noise(plateau.cost, baseline)))
+    )

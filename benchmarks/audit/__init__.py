@@ -1,0 +1,1 @@
+"""An audit of statuses and error bars: random fits, each judged by an independent polish in float64."""

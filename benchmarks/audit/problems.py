@@ -1,0 +1,155 @@
+"""Models from several fields, and random data, units and starts for them."""
+
+import zlib
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+LOSSES = ("linear", "soft_l1", "huber", "cauchy", "arctan", "poisson")
+_DECADES_OF_Y = {"float64": 30, "float32": 10}  # on either side of 1
+_DECADES_OF_X = 6
+_NOISE = (1e-4, 0.1)  # of the curve's range
+_PEAK_COUNTS = (5, 5000)
+_OUTLIERS = 0.05  # of the points, under a robust loss; each is off by 5 to 50 standard deviations
+_START_SPREAD = 0.25  # the standard deviation of the logarithm of a start over the truth
+_STARTS_AT_ONE = 0.25  # of the fits: their heights start at 1, whatever the unit of y
+
+
+class Parameter(NamedTuple):
+    low: float
+    high: float
+    of_y: int = 0  # the powers of y's unit and of x's in its own
+    of_x: int = 0
+
+
+class Field(NamedTuple):
+    model: Callable[..., np.ndarray]
+    x: np.ndarray
+    parameters: list[Parameter]
+    has_unit_of_x: bool = True
+
+
+def _height(low: float, high: float) -> Parameter:
+    return Parameter(low, high, of_y=1)
+
+
+def _length(low: float, high: float) -> Parameter:
+    return Parameter(low, high, of_x=1)
+
+
+def _rate(low: float, high: float) -> Parameter:
+    return Parameter(low, high, of_x=-1)
+
+
+def _flip_angles(angle, s0, t1):
+    relaxed = np.exp(-5 / t1)
+    return s0 * np.sin(angle) * (1 - relaxed) / (1 - relaxed * np.cos(angle))
+
+
+FIELDS = {
+    "fluorescence decay": Field(
+        lambda t, a, tau, c: a * np.exp(-t / tau) + c,
+        np.linspace(0, 10, 32),
+        [_height(1, 2), _length(0.7, 4), _height(0, 0.3)],
+    ),
+    "emission line": Field(
+        lambda x, a, m, s, c: a * np.exp(-0.5 * ((x - m) / s) ** 2) + c,
+        np.linspace(-4, 8, 25),
+        [_height(1, 2), _length(1, 3), _length(0.8, 1.6), _height(0, 0.2)],
+    ),
+    "resonance": Field(
+        lambda x, a, m, g, c: a / (1 + ((x - m) / g) ** 2) + c,
+        np.linspace(-4, 8, 40),
+        [_height(1, 2), _length(1, 3), _length(0.5, 1.5), _height(0, 0.5)],
+    ),
+    "enzyme kinetics": Field(
+        lambda s, v, k: v * s / (k + s), np.geomspace(0.2, 20, 10), [_height(1, 2), _length(1, 30)]
+    ),
+    "dose response": Field(
+        lambda c, low, span, k, h: low + span / (1 + (k / c) ** h),
+        np.geomspace(0.01, 100, 16),
+        [_height(0.05, 0.3), _height(1, 2), _length(0.3, 5), Parameter(0.7, 2)],
+    ),
+    "diffusion MRI": Field(
+        lambda b, s, f, d, fast: s * (f * np.exp(-b * fast) + (1 - f) * np.exp(-b * d)),
+        np.array([0, 10, 20, 40, 80, 110, 150, 200, 300, 500, 650, 800.0]),
+        [_height(1, 2), Parameter(0.1, 0.3), _rate(7e-4, 2e-3), _rate(0.01, 0.05)],
+    ),
+    "inversion recovery": Field(
+        lambda t, a, b, t1: np.abs(a - b * np.exp(-t / t1)),
+        np.geomspace(0.05, 5, 14),
+        [_height(1, 1.1), _height(1.8, 2), _length(0.5, 1.5)],
+    ),
+    "flip angles": Field(
+        _flip_angles, np.radians([2, 3, 5, 8, 12, 16, 22, 30]), [_height(1, 2), Parameter(500, 3000)], False
+    ),
+    "threshold": Field(
+        lambda x, a, b, m: a + b * np.maximum(x - m, 0),
+        np.linspace(0, 10, 21),
+        [_height(0.5, 1), Parameter(0.2, 0.6, 1, -1), _length(3, 6)],
+    ),
+    "reaction rate": Field(
+        lambda T, a, e: a * np.exp(-e / T), np.linspace(280, 340, 13), [_height(1, 2), _length(3000, 4000)]
+    ),
+    "growth by year": Field(
+        lambda year, a, k: a * np.exp(k * year),
+        np.arange(1940.0, 2021, 4),
+        [_height(1, 2), Parameter(0.01, 0.02)],
+        False,
+    ),
+    "power law": Field(lambda x, a, g: a * x**-g, np.geomspace(1, 30, 20), [_height(1, 2), Parameter(0.5, 2.5)], False),
+    "ringing": Field(
+        lambda t, a, k, w, phase, c: a * np.exp(-k * t) * np.sin(w * t + phase) + c,
+        np.linspace(0, 5, 40),
+        [_height(0.8, 1), _rate(0.3, 0.8), _rate(2, 3), Parameter(0.5, 1.5), _height(1, 1.5)],
+    ),
+}
+
+
+class Problems(NamedTuple):
+    """One for each row. The data are exact in the precision that they are for."""
+
+    model: Callable[..., np.ndarray]
+    loss: str
+    x: np.ndarray
+    y: np.ndarray
+    sigma: np.ndarray | None
+    p0: np.ndarray
+    truth: np.ndarray
+
+    @property
+    def noise(self) -> np.ndarray:
+        return np.sqrt(self.y + 1) if self.sigma is None else self.sigma
+
+    @property
+    def options(self) -> dict[str, object]:
+        return {"loss": self.loss, "loss_scale": 2.0, "sigma": self.sigma}
+
+
+def draw(name: str, loss: str, dtype: str, count: int, seed: int = 0) -> Problems:
+    rng = np.random.default_rng([seed, zlib.crc32(f"{name} {loss} {dtype}".encode())])
+    model, x, parameters, has_unit_of_x = FIELDS[name]
+    low, high, of_y, of_x = np.transpose(parameters)
+
+    def log_uniform(low: float, high: float) -> np.ndarray:
+        return np.exp(rng.uniform(np.log(low), np.log(high), (count, 1)))
+
+    truth = rng.uniform(low, high, (count, len(low)))
+    curve = model(x, *truth.T[..., None])
+    x_unit = log_uniform(10.0**-_DECADES_OF_X, 10.0**_DECADES_OF_X) ** has_unit_of_x
+    if loss == "poisson":
+        y_unit = log_uniform(*_PEAK_COUNTS) / curve.max(axis=1, keepdims=True)
+        y, sigma = rng.poisson(curve * y_unit), None
+    else:
+        y_unit = log_uniform(10.0 ** -_DECADES_OF_Y[dtype], 10.0 ** _DECADES_OF_Y[dtype]) / curve.max(axis=1)[:, None]
+        sigma = log_uniform(*_NOISE) * np.ptp(curve, axis=1, keepdims=True) * y_unit
+        noise = rng.normal(size=curve.shape)
+        if loss != "linear":
+            noise += (rng.random(curve.shape) < _OUTLIERS) * np.sign(noise) * rng.uniform(5, 50, curve.shape)
+        y = curve * y_unit + sigma * noise
+    truth = truth * y_unit**of_y * x_unit**of_x
+    p0 = truth * np.exp(rng.normal(0, _START_SPREAD, truth.shape))
+    p0 = np.where(rng.random((count, 1)) < _STARTS_AT_ONE, np.where(of_y, x_unit**of_x, p0), p0)
+    x, y, p0 = (array.astype(dtype).astype(float) for array in (x * x_unit, y, p0))
+    return Problems(model, loss, x, y, None if sigma is None else sigma.astype(dtype).astype(float), p0, truth)

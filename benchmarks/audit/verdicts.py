@@ -1,0 +1,51 @@
+"""Each fit's status and error bars, held against the polish and the truth."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+import lsqx
+
+from .polish import effects, polish
+from .problems import Problems
+
+ALLOWED_GAIN = {"float64": 1e-6, "float32": 1e-3}  # the share of the cost that a SUCCESS may leave
+_MOST_RELATIVE_ERROR = 100  # a parameter whose error is more times its size is not determined
+_ROUNDINGS = 2  # that the result may be off by
+_NEARBY = 1e-3  # of each parameter: the model rounds differently at such points, but by about as much
+_STILL = 0.01  # of each parameter: the polish moves one that is at a minimum by less
+
+
+class Verdicts(NamedTuple):
+    success: np.ndarray
+    false_success: np.ndarray
+    false_alarm: np.ndarray  # no SUCCESS, at a minimum where every parameter is determined
+    covered: np.ndarray  # for a success, the share of its parameters within two standard errors of the truth
+    gain: np.ndarray  # the share of the cost that the polish removed
+
+
+def _rounding(problems: Problems, params: np.ndarray, slopes: np.ndarray, dtype: str) -> np.ndarray:
+    """The cost of what the precision hides: the last digits of the parameters, and the error of the model's values."""
+    nearby = params * (1 + _NEARBY * np.random.default_rng(0).normal(size=(8, *params.shape)))
+    arguments = [a.astype(dtype) for a in (problems.x, *np.moveaxis(nearby, -1, 0)[..., None])]
+    errors = problems.model(*arguments) - problems.model(*(a.astype(float) for a in arguments))
+    of_values = np.nanmax(np.sum((errors / problems.noise) ** 2, axis=-1), axis=0)
+    return _ROUNDINGS**2 * (np.sum((np.finfo(dtype).eps * slopes) ** 2, axis=(1, 2)) + of_values)
+
+
+def judge(problems: Problems, fit: lsqx.Fit, dtype: str) -> Verdicts:
+    success, params, stderr = np.asarray(fit.success), np.asarray(fit.params, float), np.asarray(fit.stderr, float)
+    polished = polish(problems, np.nan_to_num(params))
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        slopes = effects(problems, polished.params)
+        rounding = _rounding(problems, params, slopes, dtype)
+        gain = (polished.before - polished.after - rounding) / polished.before
+        is_minimum = gain <= ALLOWED_GAIN[dtype]
+        is_still = np.all(np.abs(polished.params - params) <= _STILL * np.abs(params), axis=1)
+        is_determined = np.linalg.svd(slopes, compute_uv=False)[:, -1] > 1 / _MOST_RELATIVE_ERROR
+        has_errors = np.all((stderr > 0) & np.isfinite(stderr), axis=1)
+        # Some models take a width, say, with either sign.
+        covered = np.mean(np.abs(np.abs(params) - problems.truth) <= 2 * stderr, axis=1)
+    false_alarm = ~success & is_minimum & is_still & is_determined
+    return Verdicts(success, success & ~(is_minimum & has_errors), false_alarm, covered * success, gain)

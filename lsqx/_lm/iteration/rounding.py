@@ -1,0 +1,104 @@
+"""How much of a reduction in cost may be rounding.
+
+It is first estimated from the size of the model's terms. Cancellation inside the model, as in `1 - exp(-k * x)`, can
+make it far larger, so it is measured when a step that should have worked fails.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+from ..._backend import Array, backend_of, namespace
+from ..._inputs.constraints import within
+from ..._linalg.stacks import dot, nonzero_or_one
+from ..objective import Objective
+from ..problem import Problem
+from .systems import Point
+
+_COST_ULPS = 4  # the rounding of a sum of squares
+_SPURIOUS_PARTS = 1e4  # the Jacobian's error may explain at most one part in this many of the cost
+_EXACT = 100  # times the reduction that rounding predicts: a cost this small is a perfect fit
+_LONGER, _LONGEST = 8, 4096  # times the failed step; the longest must span a stair of a coarsely rounded model
+_MARGIN = 2  # on the departure that smoothness may explain, since that is only roughly convex in the step
+
+
+class Rounding(NamedTuple):
+    reduction: Array  # that rounding alone would predict
+    noise: Array  # of the cost
+
+    def explains(self, cost: Array) -> Array:
+        return cost <= _EXACT * self.reduction
+
+
+def squared_size(norms: Array, params: Array, problem: Problem) -> Array:
+    """Of the data and of the model's terms, to first order."""
+    return problem.y_squares + dot(params * norms, params * norms)
+
+
+def estimated(
+    objective: Objective, point: Point, params: Array, pivot: Array, excess: Array, problem: Problem
+) -> Rounding:
+    """`excess` is how many times worse than its stated accuracy the model has been measured to be."""
+    xp, accuracy, cost = namespace(params), objective.rounding(params), point.cost
+    eps, jacobian = accuracy.values * excess, accuracy.jacobian * excess
+    misfit, size = objective.misfit(cost, problem), squared_size(point.norms, params, problem)
+    # An error in the Jacobian turns this share of the residuals into a gradient that is not there.
+    spurious = jacobian * jacobian / (pivot + _SPURIOUS_PARTS * jacobian * jacobian)
+    reduction = eps * (eps * size) + spurious * misfit
+    return Rounding(
+        reduction, _COST_ULPS * (eps * xp.sqrt(misfit) * xp.sqrt(size) + accuracy.values * cost) + reduction
+    )
+
+
+class _Line(NamedTuple):
+    params: Array
+    step: Array
+    easing: Array | None
+    problem: Problem
+
+
+class _Ladder(NamedTuple):
+    active: Array
+    length: Array  # in steps
+    departure: Array  # over one step
+    share: Array  # of the predicted change, that this was
+    least_share: Array  # over any length
+
+
+def measured_excess(
+    objective: Objective,
+    wanted: Array,
+    point: Point,
+    params: Array,
+    step: Array,
+    easing: Array | None,
+    problem: Problem,
+) -> Array:
+    """The rounding of the model's values along `step`, over what was estimated; 0 where there is none to be seen.
+
+    A bend, a kink and a wrong Jacobian all make the model depart from its linearisation at least in proportion to the
+    step. Only rounding is outgrown by a longer one.
+    """
+    backend, zeros = backend_of(params), namespace(params).zeros_like(point.cost)
+    first = _Ladder(wanted, zeros + 1, zeros, zeros + 1, zeros + 1)
+    found = backend.iterate(partial(_climb, objective), first, _Line(params, step, easing, problem), brief=True)
+    rounding = found.departure * (1 - _MARGIN * found.least_share / found.share)
+    expected = objective.rounding(params).values * backend.xp.sqrt(squared_size(point.norms, params, problem))
+    return backend.xp.where((rounding > 0) & (expected > 0), _MARGIN * rounding / nonzero_or_one(expected), 0.0)
+
+
+def _climb(objective: Objective, ladder: _Ladder, line: _Line) -> _Ladder:
+    (params, step, easing, problem), xp = line, namespace(line.step)
+    linear = objective.linearise(params, problem, easing)
+    ahead, behind = (
+        objective.departure(linear, params, within(problem.bounds, params + sign * ladder.length * step), problem)
+        for sign in (1, -1)
+    )
+    # A jump in the model lies on one side only.
+    departure = xp.minimum(ahead.size, behind.size)
+    share, is_first = xp.minimum(ahead.share, behind.share), ladder.length == 1
+    first_share = xp.where(is_first, share, ladder.share)
+    least = xp.where(is_first | (share < ladder.least_share), share, ladder.least_share)
+    goes_on = (share < _MARGIN * least) & (_LONGER * least > first_share) & (ladder.length < _LONGEST)
+    return _Ladder(
+        goes_on, _LONGER * ladder.length, xp.where(is_first, departure, ladder.departure), first_share, least
+    )

@@ -1,0 +1,63 @@
+"""Reading the stored covariance.
+
+Variances are squares, and leave float32's range at errors of 1e-19. So three factors are stored: `cov`, the correlation
+matrix; `cov_units`, the errors if the data's scatter were 1; and `scatter`. Problems may share the first two. A pickle
+may hold the whole covariance as `cov`, with a factor in `cov_scale` or `noise`.
+"""
+
+from .._backend import Array, backend_of, namespace
+from .._linalg.stacks import nonzero_or_one
+from .outputs import root_of_variance
+from .status import has_no_answer
+from .storage import Stored, stored
+
+
+def _scatter(data: Stored) -> Array:
+    if "scatter" in data:
+        return data["scatter"]
+    return root_of_variance(data.get("cov_scale", data.get("noise", namespace(data["chi2"]).ones_like(data["chi2"]))))
+
+
+def _known_scatter(data: Stored) -> Array:
+    """With 1 for NaN, which would flow back into derivatives."""
+    xp, scatter = namespace(data["chi2"]), _scatter(data)
+    return xp.where(xp.isnan(scatter), 1.0, scatter)
+
+
+def _nan_if_unknown(data: Stored, values: Array, core: int) -> Array:
+    """An exact zero belongs to something held, whatever the noise."""
+    xp, lined_up = namespace(values), (..., *[None] * core)
+    is_unknown = xp.isnan(_scatter(data)[lined_up]) & (values != 0)
+    return xp.where(is_unknown | has_no_answer(data["status"][lined_up]), xp.nan, values)
+
+
+def _units(data: Stored) -> Array:
+    return stored(data, "cov_units") if "cov_units" in data else namespace(data["params"]).ones_like(data["params"])
+
+
+def times_scatter(data: Stored, errors: Array) -> Array:
+    """`errors` (..., m) are those for a scatter of 1."""
+    return _nan_if_unknown(data, errors * _known_scatter(data)[..., None], 1)
+
+
+def scaled_covariance(data: Stored, matrix: Array, units: Array) -> Array:
+    errors = units * _known_scatter(data)[..., None]
+    return _nan_if_unknown(data, matrix * (errors[..., :, None] * errors[..., None, :]), 2)
+
+
+def covariance(data: Stored) -> Array:
+    return scaled_covariance(data, stored(data, "cov"), _units(data))
+
+
+def standard_errors(data: Stored) -> Array:
+    matrix = stored(data, "cov")
+    return times_scatter(data, root_of_variance(namespace(matrix).linalg.diagonal(matrix)) * _units(data))
+
+
+def propagated_errors(data: Stored, gradients: Array) -> Array:
+    """Of quantities with these gradients, (..., m, real unknowns)."""
+    backend, terms = backend_of(gradients), gradients * _units(data)[..., None, :]
+    xp, size = backend.xp, nonzero_or_one(backend.xp.max(backend.xp.abs(backend.stop_gradient(terms)), axis=-1))
+    terms = terms / size[..., None]
+    variances = xp.sum(backend.matmul(terms, stored(data, "cov")) * terms, axis=-1)
+    return times_scatter(data, root_of_variance(variances) * size)

@@ -1,0 +1,26 @@
+"""The arrays that a solver stored. They lead with the batch axes, unless all the problems share one."""
+
+from .._backend import Array, namespace
+from .._driver import densify
+
+Stored = dict[str, Array]
+SHAREABLE = {"cov": 2, "cov_units": 1, "null_space": 2}  # with the number of axes that follow the batch
+
+
+def stored(data: Stored, key: str) -> Array:
+    """One array, with all the batch axes."""
+    batch = tuple(data["status"].shape)
+    array = densify(data[key], batch)
+    if key not in SHAREABLE:
+        return array
+    return namespace(array).broadcast_to(array, batch + tuple(array.shape[array.ndim - SHAREABLE[key] :]))
+
+
+def spelt_out(data: Stored) -> Stored:
+    return {key: stored(data, key) for key in data}
+
+
+def null_vectors(data: Stored) -> Array | None:
+    """The null space, or None if no problem has one."""
+    vectors = stored(data, "null_space") if "null_space" in data else None
+    return vectors if vectors is not None and vectors.shape[-1] else None
