@@ -10,6 +10,7 @@ NAMES = (
     "variety",
     "linear",
     "accuracy",
+    "audit",
     "transforms",
     "ready_models",
     "out_of_core",

@@ -2,7 +2,7 @@
 
 The first goes on from the earlier stage. The second begins again near the caller's start, with damping on relative
 changes. The third solves for the linear unknowns first, or goes on from the best point if that was still improving.
-Where the start is far from the data's scale, the last two change places.
+Where the start is far from the data's scale, the second solves for those first too.
 """
 
 from dataclasses import dataclass
@@ -83,7 +83,7 @@ class Attempts:
         start, feasible = made_feasible(self._start(tally, course), objective.held(problem), problem)
         feasible = tally.active & feasible
         controller = Controller(objective, Orthogonal(rcond_for(objective, start)), self.method)
-        state = controller.minimise(start, tally.iterations, feasible, _run_for(tally, course))
+        state = controller.minimise(start, tally.iterations, feasible, _run_for(tally, course, start))
         found, final = self._outcome(state, feasible, self._last_params(state, problem), problem)
         better = (tally.number == 0) | _is_better(found, tally.best, problem.y_squares)
         best = tree_map(lambda new, old: xp.where(better, new, old), found, tally.best)
@@ -93,7 +93,7 @@ class Attempts:
     def _start(self, tally: _Tally, course: Course) -> Array:
         xp, is_last = namespace(tally.number), tally.number == _ATTEMPTS - 1
         goes_on = is_last & (tally.best.status == int(Status.MAX_ITER))
-        chosen = tally.active & xp.where(course.is_out_of_scale, tally.number == 1, is_last & ~goes_on)
+        chosen = tally.active & ((course.is_out_of_scale & (tally.number == 1)) | (is_last & ~goes_on))
         origin = within(course.problem.bounds, course.problem.p0)
         again = with_heights_at_zero(self.objective, course.second_start, origin, chosen, course.problem)
         return xp.where(tally.number == 0, course.start, xp.where(goes_on, tally.best.params, again))
@@ -162,7 +162,7 @@ def final_status(best: Outcome, problem: Problem) -> Array:
     return xp.where(runs, xp.full_like(best.status, int(Status.STALLED)), best.status)
 
 
-def _run_for(tally: _Tally, course: Course) -> Run:
+def _run_for(tally: _Tally, course: Course, start: Array) -> Run:
     xp, number = namespace(tally.number), tally.number
     remaining = xp.astype(course.max_iter - tally.iterations, course.start.dtype)
     share = xp.where((number < _ATTEMPTS - 1) & (remaining > _SHARED_FROM), 0.5 * remaining, remaining)
@@ -171,7 +171,8 @@ def _run_for(tally: _Tally, course: Course) -> Run:
         course.tol,
         limit=xp.minimum(tally.iterations + xp.astype(share, xp.int32), course.limit),
         is_resumed=(number == 0) & (tally.iterations > 0),
-        is_relative=xp.where(course.is_out_of_scale, number == 2, number == 1),
+        start=start,
+        is_relative=number == 1,
         first_scale=xp.where(number == 0, course.first_norms, 0.0),
         baseline=course.baseline,
     )

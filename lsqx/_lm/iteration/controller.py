@@ -95,7 +95,7 @@ class Controller:
         xp, damping, scale, problem = namespace(state.params), state.damping.value, state.scale, run.problem
         least = self.system.least_damping(damping)
         if run.is_relative is not None:
-            relative = relative_scale(state.point.norms, state.params, problem.p0)
+            relative = relative_scale(state.point.norms, state.params, run.start)
             scale = xp.where(run.is_relative & (damping > least), relative, scale)
         return Subproblem(
             state.point.matrix,

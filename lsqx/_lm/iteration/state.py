@@ -19,6 +19,7 @@ class Run(NamedTuple):
     tol: Array
     limit: Array  # the last iteration
     is_resumed: Array  # from an earlier stage, so the start is good already
+    start: Array | None = None
     is_relative: Array | None = None  # the damping is on relative changes of the parameters
     first_scale: Array | None = None  # stands for the history that an earlier stage had
     baseline: Baseline | None = None  # with it, a run on data that hold no signal is given up

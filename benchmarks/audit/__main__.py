@@ -1,0 +1,53 @@
+"""Prints the audit's tables. An argument sets the number of fits in each precision, and another the seed."""
+
+import itertools
+import math
+import sys
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+
+import lsqx
+
+from ..report import figure, header
+from .problems import FIELDS, LOSSES, draw
+from .verdicts import ALLOWED_GAIN, Verdicts, judge
+
+FITS = 100_000
+
+
+def audited(name: str, loss: str, dtype: str, count: int, seed: int) -> Verdicts:
+    problems = draw(name, loss, dtype, count, seed)
+    fit = lsqx.fit(problems.model, problems.x, problems.y, problems.p0, dtype=dtype, workers=1, **problems.options)
+    return judge(problems, fit, dtype)
+
+
+def joined(parts: list[Verdicts]) -> Verdicts:
+    return Verdicts(*map(np.concatenate, zip(*parts)))
+
+
+def row(label: str, verdicts: Verdicts) -> None:
+    success, false_success, false_alarm, covered, _ = verdicts
+    print(
+        f"  {label:24}{len(success):9,}{success.mean():10.2%}{false_success.sum():16,}{false_alarm.mean():14.3%}"
+        f"{covered.sum() / success.sum():12.1%}"
+    )
+
+
+def main(fits: int = FITS, seed: int = 0) -> None:
+    kinds = list(itertools.product(FIELDS, LOSSES))
+    for dtype in ALLOWED_GAIN:
+        header(f"Audit of verdicts in {dtype}")
+        with ProcessPoolExecutor() as pool:
+            jobs = {kind: pool.submit(audited, *kind, dtype, math.ceil(fits / len(kinds)), seed) for kind in kinds}
+        print(f"  {'':24}{'fits':>9}{'SUCCESS':>10}{'false successes':>16}{'false alarms':>14}{'within 2σ':>12}")
+        for label in (*FIELDS, *LOSSES):
+            row(label, joined([job.result() for kind, job in jobs.items() if label in kind]))
+        total = joined([job.result() for job in jobs.values()])
+        row("all", total)
+        figure("false successes", total.false_success.sum(), "fits", at_most=0)
+        figure("false alarms", 100 * total.false_alarm.mean(), "%", at_most=0.5)
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
