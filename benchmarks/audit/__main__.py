@@ -27,10 +27,10 @@ def joined(parts: list[Verdicts]) -> Verdicts:
 
 
 def row(label: str, verdicts: Verdicts) -> None:
-    success, false_success, false_alarm, covered, _ = verdicts
+    success, false_success, false_alarm, covered, gain = verdicts
     print(
         f"  {label:24}{len(success):9,}{success.mean():10.2%}{false_success.sum():16,}{false_alarm.mean():14.3%}"
-        f"{covered.sum() / success.sum():12.1%}"
+        f"{covered.sum() / success.sum():12.1%}{gain[success].max():11.0e}"
     )
 
 
@@ -40,7 +40,7 @@ def main(fits: int = FITS, seed: int = 0) -> None:
         header(f"Audit of verdicts in {dtype}")
         with ProcessPoolExecutor() as pool:
             jobs = {kind: pool.submit(audited, *kind, dtype, math.ceil(fits / len(kinds)), seed) for kind in kinds}
-        print(f"  {'':24}{'fits':>9}{'SUCCESS':>10}{'false successes':>16}{'false alarms':>14}{'within 2σ':>12}")
+        print(f"  {'':24}     fits   SUCCESS false successes  false alarms   within 2σ  most left")
         for label in (*FIELDS, *LOSSES):
             row(label, joined([job.result() for kind, job in jobs.items() if label in kind]))
         total = joined([job.result() for job in jobs.values()])

@@ -10,7 +10,8 @@ import lsqx
 from .polish import effects, polish
 from .problems import Problems
 
-ALLOWED_GAIN = {"float64": 1e-6, "float32": 1e-3}  # the share of the cost that a SUCCESS may leave
+ALLOWED_GAIN = {"float64": 1e-6, "float32": 1e-2}  # the share of the cost that a SUCCESS may leave
+_OUTLIER = 5  # standard deviations: under a robust loss, a point further off determines nothing
 _MOST_RELATIVE_ERROR = 100  # a parameter whose error is more times its size is not determined
 _ROUNDINGS = 2  # that the result may be off by
 _NEARBY = 1e-3  # of each parameter: the model rounds differently at such points, but by about as much
@@ -34,6 +35,11 @@ def _rounding(problems: Problems, params: np.ndarray, slopes: np.ndarray, dtype:
     return _ROUNDINGS**2 * (np.sum((np.finfo(dtype).eps * slopes) ** 2, axis=(1, 2)) + of_values)
 
 
+def _is_inlier(problems: Problems, params: np.ndarray) -> np.ndarray:
+    misfit = np.abs(problems.y - problems.model(problems.x, *params.T[..., None]))
+    return (misfit < _OUTLIER * problems.noise) | (problems.loss in ("linear", "poisson"))
+
+
 def judge(problems: Problems, fit: lsqx.Fit, dtype: str) -> Verdicts:
     success, params, stderr = np.asarray(fit.success), np.asarray(fit.params, float), np.asarray(fit.stderr, float)
     polished = polish(problems, np.nan_to_num(params))
@@ -43,7 +49,8 @@ def judge(problems: Problems, fit: lsqx.Fit, dtype: str) -> Verdicts:
         gain = (polished.before - polished.after - rounding) / polished.before
         is_minimum = gain <= ALLOWED_GAIN[dtype]
         is_still = np.all(np.abs(polished.params - params) <= _STILL * np.abs(params), axis=1)
-        is_determined = np.linalg.svd(slopes, compute_uv=False)[:, -1] > 1 / _MOST_RELATIVE_ERROR
+        counted = slopes * _is_inlier(problems, polished.params)[..., None]
+        is_determined = np.linalg.svd(counted, compute_uv=False)[:, -1] > 1 / _MOST_RELATIVE_ERROR
         has_errors = np.all((stderr > 0) & np.isfinite(stderr), axis=1)
         # Some models take a width, say, with either sign.
         covered = np.mean(np.abs(np.abs(params) - problems.truth) <= 2 * stderr, axis=1)

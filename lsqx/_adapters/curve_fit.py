@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import NUMPY, Array, backend_of, namespace, on_its_device
-from .._inputs.arrays import ArrayLike, as_array, as_real, beside, check_choice, like_kind
+from .._inputs.arrays import ArrayLike, as_array, as_real, beside, check_choice, is_complex, like_kind
 from .._inputs.calls import Execution, FitCall, Model, SolverOptions
 from .._inputs.constraints import bounds_as_pair
 from .._inputs.observations import Weighting
@@ -75,7 +75,7 @@ def curve_fit(
     sigma = None if sigma is None else as_real(sigma, "sigma")
     if single and nan_policy == "omit" and isinstance(x, np.ndarray) and isinstance(y, np.ndarray):
         x, y, sigma = _without_nan(x, y, sigma)
-    if single and method == "lm" and len(p0) > y.shape[0] * (1 + np.iscomplexobj(y)):
+    if single and method == "lm" and len(p0) > y.shape[0] * (1 + is_complex(y)):
         raise TypeError(f"the number of parameters, {len(p0)}, must not exceed the number of data points, {y.shape[0]}")
 
     sigma, whiten = _check_sigma(sigma, y)

@@ -1,16 +1,28 @@
 """Each piece of the iteration, against sequences worked by hand. The last axis holds separate problems."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
-from lsqx._lm.iteration.scaling import next_scale, relative_scale
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize
 
 from lsqx._inputs.constraints import Bounds
-from lsqx._lm.iteration import no_signal, stopping
+from lsqx._lm.iteration import cuts, plateau, stopping
 from lsqx._lm.iteration.acceptance import judge
-from lsqx._lm.iteration.damping import Damping, GaussNewton, LevenbergMarquardt, next_curvature_floor, next_damping
+from lsqx._lm.iteration.damping import (
+    Damping,
+    GaussNewton,
+    LevenbergMarquardt,
+    next_damping,
+    next_scale,
+    relative_scale,
+)
+from lsqx._lm.iteration.easing import next_easing
+from lsqx._lm.iteration.rounding import Rounding
+from lsqx._lm.iteration.state import Trial
 from lsqx._lm.iteration.step import bounded_step
-from lsqx._lm.iteration.stopping import Rounding, Settling
+from lsqx._lm.iteration.stopping import Pace, Settling
 from lsqx._lm.iteration.systems import Normal, Orthogonal, Point, Subproblem
 
 YES, NO = np.array([True]), np.array([False])
@@ -21,25 +33,40 @@ def one(*values):
     return np.array(values, float)[:, None] if len(values) > 1 else np.array(values, float)
 
 
-def point(cost, norms):
-    return Point(np.array(cost, float), None, np.array(norms, float))
+def point(cost, norm=1.0, descent=0.0):
+    """Of one unknown, as `Normal` has it."""
+    return Point(one(cost), one(norm**2, descent)[None], one(norm)[None])
 
 
-def test_acceptance_compares_the_reduction_with_its_prediction():
-    old, ones = point([10] * 6, [[1] * 6]), np.ones((1, 6))
-    new = point([7, 9.9995, 9.9999, 11, np.nan, 10.001], ones)
-    predicted, noise = np.array([4, 4, 4, 4, 4, 0.001]), np.array([0, 0, 0, 0, 0, 0.01])
-    found = judge(old, new, ones, ones, predicted, noise)
-    # 3, 5e-4 and 1e-4 against a least reduction of 4e-4; a rise; NaN; and a rise within the rounding.
-    assert_array_equal(found.accepted, [True, True, False, False, False, True])
-    assert_allclose(found.gain_ratio, [0.75, 1.25e-4, 2.5e-5, -0.25, np.nan, 1])
+def judged(old, new, step, predicted, noise=0):
+    trial = Trial(one(step)[None], one(predicted), Rounding(one(0), one(noise)), one(1), NO)
+    damping = Damping(one(0), one(2))
+    state = SimpleNamespace(active=YES, params=one(0)[None], point=old, scale=old.norms, damping=damping, trial=trial)
+    return judge(Normal(), state, new)
+
+
+@pytest.mark.parametrize(
+    ("cost", "accepted", "gain_ratio"),
+    [(7, True, 0.75), (9.9995, True, 1.25e-4), (9.9999, False, 2.5e-5), (11, False, -0.25), (np.inf, False, -np.inf)],
+)
+def test_acceptance_compares_the_reduction_with_its_prediction(cost, accepted, gain_ratio):
+    found = judged(point(10, descent=2), point(cost), step=2, predicted=4)
+    assert found.accepted == accepted
+    assert_allclose(found.gain_ratio, gain_ratio)
+
+
+def test_acceptance_goes_by_the_slopes_where_rounding_hides_the_reduction():
+    """The cost is 10 + k (p − 0.01 / k)², and seems to rise. For k = 3 the step overshoots."""
+    for k, accepted in [(1, True), (3, False)]:
+        found = judged(point(10, descent=0.01), point(10.001, descent=0.01 * (1 - k)), 0.01, 1e-4, noise=0.01)
+        assert found.accepted == accepted
+        assert_allclose([found.gain_ratio, found.curvature], [[2 - k], [k]])
 
 
 def test_acceptance_refuses_a_leap_along_a_column_that_was_noise():
-    old, new = point([4, 4], [[1e-9, 1e-9]]), point([3, 3], [[1, 1]])
-    found = judge(old, new, np.array([[3000.0, 1000]]), old.norms, np.ones(2), np.zeros(2))
-    assert_array_equal(found.leaps, [[True, False]])  # the limit is 1000 √4
-    assert_array_equal(found.accepted, [False, True])
+    for step, leaps in [(3000, True), (1000, False)]:  # the limit is 1000 √4
+        found = judged(point(4, norm=1e-9), point(3), step, predicted=1)
+        assert (found.leaps, found.accepted) == (leaps, not leaps)
 
 
 def test_damping_is_nielsens():
@@ -72,7 +99,7 @@ def test_gauss_newton_shortens_its_step_after_rejections():
 def test_a_robust_loss_is_trusted_as_far_as_it_predicts():
     floor, seen = one(1), []
     for accepted, gain_ratio in [(YES, 1.2), (YES, 1.2), (YES, 0.9), (YES, 0.3), (NO, -1), (NO, -1)]:
-        floor = next_curvature_floor(floor, accepted, one(gain_ratio), is_start=NO)
+        floor = next_easing("huber", floor, accepted, one(gain_ratio), is_start=NO)
         seen.append(floor[0])
     assert_allclose(seen, [0.3, 0.09, 0.09, 0.27, 0.81, 1])
 
@@ -91,35 +118,28 @@ def test_the_relative_scale_prices_equal_percentages_alike():
 
 
 @pytest.mark.parametrize(
-    ("predicted", "previous", "is_last"),
+    ("predicted", "previous", "curvature", "is_last"),
     [
-        (2e-10, 0, False),
-        (1e-10, 0, True),  # within the goal
-        (1e-8, 1e-4, True),  # the next would be 1e-12
-        (1e-8, 1e-6, False),  # the next would be 1e-10, which leaves no margin
-        (2e-7, 1, False),  # converging fast, but too long a step for the covariance to stand
+        (2e-10, 0, 1, False),
+        (1e-10, 0, 1, True),  # within the goal
+        (1e-8, 1e-4, 1, True),  # the next would be 1e-12
+        (1e-8, 1e-6, 1, False),  # the next would be 1e-10, which leaves no margin
+        (2e-7, 1, 1, False),  # converging fast, but too long a step for the covariance to stand
+        (1e-11, 0, 0.1, False),  # the minimum is ten steps away
+        (1e-12, 0, 0.1, True),
+        (1e-20, 0, -0.1, False),  # past a shoulder
     ],
 )
-def test_the_last_step(predicted, previous, is_last):
+def test_the_last_step(predicted, previous, curvature, is_last):
     with np.errstate(divide="ignore"):
-        found = stopping.is_last_step(one(predicted), one(previous), one(1e-10), Rounding(one(0), one(0)), one(1))
+        found = stopping.is_last_step(one(predicted), Pace(one(previous), one(curvature)), one(1e-10), one(1))
     assert found == is_last
-
-
-def test_rounding_ends_a_run_that_asks_for_more():
-    rounding, goal, cost = Rounding(reduction=one(1e-30), noise=one(1e-15)), one(0), one(1)
-    steps = [(1e-17, 1e-16), (0.99e-16, 1e-16), (1e-14, 1e-14), (1e-31, 1e-16)]
-    found = [stopping.is_last_step(one(now), one(before), goal, rounding, cost)[0] for now, before in steps]
-    assert found == [False, True, False, True]
-    assert_allclose(
-        stopping.goal_for(1e-10, np.full(4, 2.0), np.array([10, 11, 100, 101])), [2e-10, 2e-13, 2e-13, 2e-10]
-    )
 
 
 def test_the_jacobian_settles_only_in_an_undamped_step():
     settling, seen = Settling(NO, one(1)), []
-    for new, was_undamped in [(1.05, NO), (1.05, YES), (1.0, NO), (1.2, YES)]:
-        settling = settling.after_step(one(1, 1), one(1, new), was_undamped, is_start=NO)
+    for is_similar, was_undamped in [(YES, NO), (YES, YES), (YES, NO), (NO, YES)]:
+        settling = settling.after_step(is_similar, was_undamped)
         seen.append(settling.is_steady[0])
     assert seen == [False, True, True, False]
 
@@ -128,8 +148,8 @@ def test_each_probe_waits_for_less_and_the_fifth_is_the_last():
     settling = Settling(NO, one(1))
     for level in (1, 1e-2, 1e-4, 1e-6, 1e-8):
         assert not settling.is_exhausted
-        assert settling.needs_probe(one(0.9 * level), goal=one(1), noise=one(0))
-        assert not settling.needs_probe(one(1.1 * level), goal=one(1), noise=one(0))
+        assert settling.needs_probe(one(0.9 * level), goal=one(1), rounding=one(0))
+        assert not settling.needs_probe(one(1.1 * level), goal=one(1), rounding=one(0))
         settling = settling.after_probe(NO).after_probe(YES)
     assert settling.is_exhausted
 
@@ -161,14 +181,49 @@ def test_a_step_that_meets_a_bound_is_solved_again_for_the_rest():
     assert found.optimal
 
 
-def test_noise_is_given_up_after_eight_idle_steps_of_drift():
-    baseline = no_signal.Baseline(cost=one(50), is_white=YES, dof=one(45), gain_by_chance=one(12))
-    plateau, seen = no_signal.Plateau(one(1, 1), one(np.inf), one(0)), []
+def test_a_point_across_a_kink_gives_a_cut():
+    """The cost is 1 + (1 + |p|)², seen from p = 1e-5 and from −1e-5. Its slope jumps by 4."""
+    here, rise = 1e-5, 1 + 1e-5
+    best = Point(one(1 + rise**2), one(1, -rise)[None], one(1)[None])
+    bundle = cuts.with_point(
+        cuts.empty_bundle(one(0)[None]), one(-here)[None], one(rise)[None], best.cost, one(1)[None]
+    )
+    with np.errstate(invalid="ignore"):
+        found = cuts.cuts_of(bundle, one(here)[None], best, best.cost, one(0))
+    assert_array_equal(found.is_valid[:, 0], [True, False])
+    assert_allclose([found.jumps[0, 0, 0], found.gaps[0, 0]], [-2, 4 * here], rtol=1e-4)
+    assert cuts.rule_out(found, one(-1)[None], predicted=one(1))
+    assert not cuts.rule_out(found, one(-here)[None], predicted=one(2 * here))
+
+
+def test_the_best_blend_of_two_cuts_is_scipys(rng):
+    slope, jumps, gaps = rng.normal(size=(3, 40)), 2 * rng.normal(size=(3, 2, 40)), rng.uniform(0, 1, (2, 40))
+    for found, s, j, g in zip(
+        cuts.least_on_triangle(slope, jumps, gaps)[1], slope.T, np.moveaxis(jumps, -1, 0), gaps.T
+    ):
+        best = optimize.minimize(
+            lambda w, s=s, j=j, g=g: np.sum((s - j @ w) ** 2) + g @ w,
+            [0.3, 0.3],
+            bounds=[(0, 1)] * 2,
+            constraints=optimize.LinearConstraint([1, 1], ub=1),
+            tol=1e-12,
+        )
+        assert_allclose(found, best.fun, rtol=1e-6)
+
+
+def futile_steps(baseline, pivot=1e-6, norm=1.0):
+    flat, seen = plateau.Plateau(one(1, 1), one(np.inf), one(0), one(0)), []
     for step in range(10):
-        params = one(1, 1 + step)
-        plateau = no_signal.extended(plateau, params, one(45 - 0.001 * step), baseline)  # 0.01 would be noticed
-        seen.append(no_signal.is_hopeless(plateau, params, one(1e-6), baseline)[0])
-    assert seen == [False] * 8 + [True] * 2
-    assert not no_signal.is_hopeless(plateau, params, one(1e-6), baseline._replace(cost=one(58)))  # a gain of 13
-    assert not no_signal.is_hopeless(plateau, params, one(1e-6), baseline._replace(is_white=NO))
-    assert not no_signal.is_hopeless(plateau, params, one(0.1), baseline)
+        params, cost = one(1, 1 + step), one(45 - 0.001 * step)  # 0.01 would be noticed
+        where, problem = Point(cost, None, one(norm, norm)), SimpleNamespace(y_squares=one(55))
+        flat = plateau.extended(flat, params, where, baseline)
+        seen.append(plateau.is_futile(flat, params, where, one(pivot), baseline, problem)[0])
+    return list(np.flatnonzero(seen))
+
+
+def test_noise_and_runaways_are_given_up_after_eight_idle_steps_of_drift():
+    noise = plateau.Baseline(cost=one(50), is_white=YES, dof=one(45), gain_by_chance=one(12))
+    signal = noise._replace(cost=one(58))  # a gain of 13
+    assert futile_steps(noise) == [8, 9]
+    assert futile_steps(signal) == futile_steps(noise._replace(is_white=NO)) == futile_steps(noise, pivot=0.1) == []
+    assert futile_steps(signal, norm=105) == [9]  # a term of 1050, beside 100 √(55 + 45)

@@ -13,7 +13,7 @@ from .systems import Orthogonal, Point, Subproblem
 def first_care(start: Array) -> Care:
     xp = namespace(start)
     zeros = xp.zeros_like(start[0, :])
-    return Care(cuts.empty_bundle(start), zeros + 1, plateau.Plateau(start, zeros + xp.inf, zeros))
+    return Care(cuts.empty_bundle(start), zeros + 1, plateau.Plateau(start, zeros + xp.inf, zeros, zeros))
 
 
 def with_lessons(
@@ -53,7 +53,7 @@ def with_cuts(
 def given_up_if_futile(state: State, run: Run) -> State:
     if run.baseline is None or state.care is None:
         return state
-    flat = plateau.extended(state.care.plateau, state.params, state.point.cost, run.baseline)
+    flat = plateau.extended(state.care.plateau, state.params, state.point, run.baseline)
     futile = plateau.is_futile(flat, state.params, state.point, state.trial.pivot, run.baseline, run.problem)
     futile, care = futile & ~state.converged, state.care._replace(plateau=flat)
     return state._replace(active=state.active & ~futile, stalled=state.stalled | futile, care=care)

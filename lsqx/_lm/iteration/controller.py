@@ -114,7 +114,7 @@ class Controller:
         step, pivot, held, is_optimal = bounded_step(self.system, subproblem, params, problem.bounds)
         excess = 1.0 if state.care is None else state.care.excess
         blur = rounding.estimated(self.objective, point, params, pivot, excess, problem)
-        step = self.method.shortened(step, state.damping.value)
+        step, gap = (self.method.shortened(whole, state.damping.value) for whole in (step, gap))
         predicted = backend.materialised(backend.xp.abs(self.system.predicted_reduction(subproblem.matrix, step)))
         pivot = self.method.pivot(pivot, predicted / dot(subproblem.scale * step, subproblem.scale * step))
         return state, _Proposal(subproblem._replace(held=held), step, predicted + gap, pivot, is_optimal, is_cut, blur)

@@ -34,6 +34,7 @@ class Plateau(NamedTuple):
 
     params: Array
     cost: Array
+    largest_term: Array
     idle: Array
 
 
@@ -68,12 +69,17 @@ def is_noise(cost: Array, baseline: Baseline) -> Array:
     return baseline.is_white & (xp.abs(baseline.cost - cost) < by_chance)
 
 
-def extended(plateau: Plateau, params: Array, cost: Array, baseline: Baseline) -> Plateau:
-    xp = namespace(cost)
+def largest_term(params: Array, point: Point) -> Array:
+    """Of the model, to first order."""
+    xp = namespace(params)
+    return xp.max(xp.abs(params) * point.norms, axis=0)
+
+
+def extended(plateau: Plateau, params: Array, point: Point, baseline: Baseline) -> Plateau:
+    xp, cost = namespace(params), point.cost
     fell = plateau.cost - cost > _NOTICEABLE * (cost + _LEAST_NOISE * baseline.cost) / baseline.dof
-    return Plateau(
-        *(xp.where(fell, *pair) for pair in zip((params, cost, 0.0), plateau._replace(idle=plateau.idle + 1)))
-    )
+    anew, longer = (params, cost, largest_term(params, point), 0.0), plateau._replace(idle=plateau.idle + 1)
+    return Plateau(*(xp.where(fell, *pair) for pair in zip(anew, longer)))
 
 
 def has_grown(earlier: Array, params: Array) -> Array:
@@ -90,8 +96,8 @@ def is_futile(
     """
     xp = namespace(params)
     drifts = xp.any(xp.abs(params - plateau.params) > _DRIFT * xp.abs(params), axis=0)
-    cancels = xp.abs(params) * point.norms > _CANCELLATION * xp.sqrt(problem.y_squares + point.cost)
-    runs_away = xp.any(cancels & has_grown(plateau.params, params), axis=0)
+    term = largest_term(params, point)
+    runs_away = (term > _CANCELLATION * xp.sqrt(problem.y_squares + point.cost)) & has_grown(plateau.largest_term, term)
     return (
         (plateau.idle >= _MOST_IDLE_STEPS) & (pivot < _FLAT) & (runs_away | (drifts & is_noise(plateau.cost, baseline)))
     )
