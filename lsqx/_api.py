@@ -57,7 +57,7 @@ def fit(
       `loss_scale`; or `poisson`, for counts.
     - `jac`: `jac(x, a, b, ...)`, returning `(..., m, n)` or a tuple of columns. Without it, derivatives are automatic.
     - `method`: `lm` or `gauss-newton`. A basis also takes the methods of `lstsq`.
-    - `tol`: the fraction of the cost that may remain to be gained: 1e-10 in float64 and 1e-6 in float32 by default.
+    - `tol`: the fraction of the cost that may remain to be gained: 1e-10 in float64 and 1e-8 in float32 by default.
       At 0 the fit runs to the limit of the precision.
     - `max_iter`: the most steps for each problem, over all attempts; 1000 by default.
     - `dtype`: the working precision, float64 by default wherever the backend has it.

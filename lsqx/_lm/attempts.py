@@ -24,6 +24,7 @@ from .iteration.systems import Orthogonal
 from .objective import Objective
 from .problem import Problem
 from .rank import Factorised, factorise, multipliers, rcond_for
+from .scales import in_unit, unit_of_start
 from .starts import made_feasible, with_heights_at_zero
 
 _ATTEMPTS = 3
@@ -83,8 +84,12 @@ class Attempts:
         start, feasible = made_feasible(self._start(tally, course), objective.held(problem), problem)
         feasible = tally.active & feasible
         controller = Controller(objective, Orthogonal(rcond_for(objective, start)), self.method)
-        state = controller.minimise(start, tally.iterations, feasible, _run_for(tally, course, start))
-        found, final = self._outcome(state, feasible, self._last_params(state, problem), problem)
+        unit = unit_of_start(objective, start, problem)
+        run = _run_for(tally, course, start, unit)
+        state = controller.minimise(start, tally.iterations, feasible, run)
+        # In the unit of a vast start the data may have underflowed, so a later attempt must finish.
+        state = state._replace(converged=state.converged & (unit == 1))
+        found, final = self._outcome(state, feasible, self._last_params(state, run.problem), problem)
         better = (tally.number == 0) | _is_better(found, tally.best, problem.y_squares)
         best = tree_map(lambda new, old: xp.where(better, new, old), found, tally.best)
         again = self._is_worth_another(tally, found, best, final, course) & (state.iterations < course.limit)
@@ -113,13 +118,14 @@ class Attempts:
         inverse, cost = final.inverse, linear.cost()
         deficient = inverse.rank < params.shape[0]
         is_flat = (count(norms(final.jacobian) > 0) == 0) & deficient & ~_is_perfect(cost, problem)
+        error = objective.rounding(cost).jacobian * state.care.excess
         cases = [
             (~feasible, Status.INFEASIBLE),
             (state.point.cost == xp.inf, Status.INVALID_INPUT),
             (state.stalled | is_flat | ~xp.isfinite(cost), Status.STALLED),
             (~state.converged, Status.MAX_ITER),
             (deficient, Status.RANK_DEFICIENT),
-            (~(inverse.condition * objective.rounding(cost).jacobian < _MOST_ERROR), Status.ILL_CONDITIONED),
+            (~(inverse.condition * error < _MOST_ERROR), Status.ILL_CONDITIONED),
         ]
         status = first_status(cases, cost)
         grown = has_grown(state.care.plateau.params, params) | (columns.escaped & has_grown(problem.p0, params))
@@ -162,19 +168,19 @@ def final_status(best: Outcome, problem: Problem) -> Array:
     return xp.where(runs, xp.full_like(best.status, int(Status.STALLED)), best.status)
 
 
-def _run_for(tally: _Tally, course: Course, start: Array) -> Run:
+def _run_for(tally: _Tally, course: Course, start: Array, unit: Array) -> Run:
     xp, number = namespace(tally.number), tally.number
     remaining = xp.astype(course.max_iter - tally.iterations, course.start.dtype)
     share = xp.where((number < _ATTEMPTS - 1) & (remaining > _SHARED_FROM), 0.5 * remaining, remaining)
     return Run(
-        course.problem,
+        in_unit(course.problem, unit),
         course.tol,
         limit=xp.minimum(tally.iterations + xp.astype(share, xp.int32), course.limit),
         is_resumed=(number == 0) & (tally.iterations > 0),
         start=start,
         is_relative=number == 1,
-        first_scale=xp.where(number == 0, course.first_norms, 0.0),
-        baseline=course.baseline,
+        first_scale=xp.where(number == 0, course.first_norms / unit, 0.0),
+        baseline=course.baseline._replace(cost=course.baseline.cost / unit / unit),
     )
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from .._backend import Array, Tile, namespace
 from .._inputs.constraints import within
 from .._inputs.observations import Weights
-from .._linalg.stacks import epsilon, finite_or_zero, limits, norms, power_of_two, spread
+from .._linalg.stacks import finite_or_zero, norms, spread
 from .._result.outputs import factored_from_root, summarise
 from .._result.status import Status, first_status
 from .attempts import Attempts, Course, Outcome, final_status
@@ -13,12 +13,11 @@ from .diagnosis import NEEDS_CARE, extras, is_solvable, scatter, starting_point
 from .iteration.damping import Method
 from .iteration.easing import first_easing
 from .iteration.plateau import baseline_of
-from .losses import ROBUST
 from .objective import Objective
 from .problem import Inputs, Problem
+from .scales import in_unit, unit_of_data
 from .starts import nudged
 
-_WIDEST_MISS = 0.35  # the power of the largest number, by which a start may miss the data and its square stay in range
 _OUT_OF_SCALE = 100  # times the data, or one part in as many: a start's curve that says nothing of their size
 
 
@@ -31,8 +30,8 @@ class Careful:
         objective, inputs = self.objective, Inputs.of(tile)
         xp, (problem, weights) = namespace(inputs.p0), objective.prepare(inputs)
         start, has_data = starting_point(objective, inputs, problem), is_solvable(weights, inputs)
-        problem, unit = self._in_own_units(problem, start)
-        course = self._course(inputs, objective.with_y_squares(problem), start, weights.n_obs)
+        unit = unit_of_data(objective, start, problem)
+        course = self._course(inputs, objective.with_y_squares(in_unit(problem, unit)), start, weights.n_obs)
         best, iterations = Attempts(objective, self.method).best(has_data, inputs.iterations, course)
         status = first_status([(weights.invalid, Status.INVALID_INPUT), (~has_data, Status.NO_DATA)], best.cost)
         status = xp.where(has_data, final_status(best, course.problem), status)
@@ -40,26 +39,11 @@ class Careful:
         outputs |= extras(objective, inputs, weights, outputs["params"], iterations)
         return outputs if inputs.limit is None else outputs | _undone_if_cut(outputs["params"], iterations, inputs)
 
-    def _in_own_units(self, problem: Problem, start: Array) -> tuple[Problem, Array]:
-        """Weights under which the cost neither overflows nor underflows."""
-        xp = namespace(start)
-        if self.objective.loss == "poisson":
-            return problem, xp.ones_like(start[0, :1])
-        root = xp.ones_like(problem.y[:, :1]) if problem.root is None else problem.root
-        size = norms(problem.y * root)
-        misfit = norms(finite_or_zero(self.objective.values(within(problem.bounds, start), problem)) * root)
-        least = misfit * float(limits(start).max) ** -_WIDEST_MISS
-        size = xp.where(size > 0, xp.maximum(size, least), misfit)
-        if self.objective.loss in ROBUST:  # the size may be that of one outlier
-            size = xp.minimum(size, problem.loss_scale / epsilon(size))
-        unit = power_of_two(size)
-        return problem._replace(root=root / unit, loss_scale=problem.loss_scale / unit), unit
-
     def _course(self, inputs: Inputs, problem: Problem, start: Array, n_obs: Array) -> Course:
         origin = spread(within(problem.bounds, problem.p0), start.shape[-1])
         linear = self.objective.linearise(origin, problem, first_easing(self.objective.loss, origin[0, :]))
         first_norms = norms(finite_or_zero(linear.jacobian()))
-        ours, theirs = (norms(a * (1.0 if problem.root is None else problem.root)) for a in (linear.values, problem.y))
+        ours, theirs = (norms(a * problem.root) for a in (linear.values, problem.y))
         return Course(
             problem,
             baseline_of(self.objective, n_obs, problem),

@@ -32,7 +32,7 @@ from .._model.context import PreparedModel
 from .._result.outputs import has_derivatives
 from .unknowns import Unknowns
 
-DEFAULT_TOL = {"float64": 1e-10, "float32": 1e-6}
+DEFAULT_TOL = {"float64": 1e-10, "float32": 1e-8}
 _DEFAULT_MAX_ITER = 1000
 _MOST_ITER = 2**30  # counts are 32-bit
 # The iterations after which a problem leaves its tile for a pool of stragglers, and then for the careful stage.

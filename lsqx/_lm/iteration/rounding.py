@@ -18,6 +18,7 @@ _COST_ULPS = 4  # the rounding of a sum of squares
 _SPURIOUS_PARTS = 1e4  # the Jacobian's error may explain at most one part in this many of the cost
 _EXACT = 100  # times the reduction that rounding predicts: a cost this small is a perfect fit
 _LONGER, _LONGEST = 8, 4096  # times the failed step; the longest must span a stair of a coarsely rounded model
+_OUTGROWN = 0.5  # of the predicted change: a model that levels off departs by all of it, however long the step
 _MARGIN = 2  # on the departure that smoothness may explain, since that is only roughly convex in the step
 
 
@@ -83,7 +84,8 @@ def measured_excess(
     found = backend.iterate(partial(_climb, objective), first, _Line(params, step, easing, problem), brief=True)
     rounding = found.departure * (1 - _MARGIN * found.least_share / found.share)
     expected = objective.rounding(params).values * backend.xp.sqrt(squared_size(point.norms, params, problem))
-    return backend.xp.where((rounding > 0) & (expected > 0), _MARGIN * rounding / nonzero_or_one(expected), 0.0)
+    is_seen = (rounding > 0) & (expected > 0) & (found.least_share < _OUTGROWN)
+    return backend.xp.where(is_seen, _MARGIN * rounding / nonzero_or_one(expected), 0.0)
 
 
 def _climb(objective: Objective, ladder: _Ladder, line: _Line) -> _Ladder:

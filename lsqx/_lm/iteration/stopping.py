@@ -11,7 +11,7 @@ from ..._backend import Array, namespace
 # The last step is taken without a look at the model, and leaves a reduction that is smaller by the same rate.
 _RATE_MARGIN = 10
 # It must be short in itself too, since the covariance is that of the point before it.
-_LAST_OVER_GOAL, _LAST_OVER_COST = 1e3, 1e-5
+_LAST_OVER_GOAL, _LAST_OVER_COST = 1e3, 1e-7
 _PROBE_FALL, _LAST_PROBE = 0.01, 1e-9  # each probe waits for this much less progress, and the fifth is the last
 
 
