@@ -114,8 +114,12 @@ class Attempts:
         linear = objective.linearise(params, problem)
         rows = triangular_factor(linear.rows())[:-1, ...]
         columns = examined(objective, params, norms(rows[:, :-1, :]), problem)
-        final = factorise(objective, rows, params, problem, columns.vanished)
-        inverse, cost = final.inverse, linear.cost()
+        # Where cuts alone proved the minimum, the last step may be negligible only because a column was.
+        cost = linear.cost()
+        is_unsettled = state.converged & ~state.settling.is_steady & ~_is_perfect(cost, problem)
+        vanished = columns.vanished | (is_unsettled & has_grown(state.params, params))
+        final = factorise(objective, rows, params, problem, vanished, is_unsettled)
+        inverse = final.inverse
         deficient = inverse.rank < params.shape[0]
         is_flat = (count(norms(final.jacobian) > 0) == 0) & deficient & ~_is_perfect(cost, problem)
         error = objective.rounding(cost).jacobian * state.care.excess

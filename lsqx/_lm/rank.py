@@ -10,6 +10,7 @@ from .objective import Objective
 from .problem import Problem
 
 _MULTIPLIER_ULPS = 100  # the rank's threshold among the unknowns that no bound holds
+_UNSETTLED_POWER = 0.7  # of the usual threshold: a Jacobian that still changes from step to step has fewer digits
 
 
 class Factorised(NamedTuple):
@@ -24,7 +25,12 @@ def rcond_for(objective: Objective, like: Array) -> float:
 
 
 def factorise(
-    objective: Objective, rows: Array, params: Array, problem: Problem, vanished: Array | None = None
+    objective: Objective,
+    rows: Array,
+    params: Array,
+    problem: Problem,
+    vanished: Array | None = None,
+    is_unsettled: Array | None = None,
 ) -> Factorised:
     """`rows` is [J | r], or its triangular factor."""
     xp, jacobian = namespace(params), rows[:, :-1, :]
@@ -32,6 +38,8 @@ def factorise(
     if vanished is not None:
         jacobian = xp.where(vanished, 0.0, jacobian)
     rcond, held = xp.full_like(params[0, :1], rcond_for(objective, params)), objective.held(problem)
+    if is_unsettled is not None:
+        rcond = xp.where(is_unsettled, rcond**_UNSETTLED_POWER, rcond)
     normals = None if problem.constraints is None else problem.constraints.C
     inverse = pseudo_inverse(jacobian, rcond, normals, None if held is None else spread(held, params.shape[-1]))
     return Factorised(jacobian, rows[:, -1, :], present, inverse)
