@@ -205,4 +205,11 @@ def _is_better(new: Outcome, old: Outcome, y_squares: Array) -> Array:
     """A clearly lower cost, or the same cost with a better status."""
     margin = epsilon(y_squares) ** 0.5 * old.cost + epsilon(y_squares) ** 1.5 * y_squares
     usable = new.status <= int(Status.STALLED)
-    return usable & ((new.cost < old.cost - margin) | ((new.cost <= old.cost + margin) & (new.status < old.status)))
+    is_as_low = new.cost <= old.cost + margin
+    return usable & ((new.cost < old.cost - margin) | (is_as_low & (_standing(new) < _standing(old))))
+
+
+def _standing(outcome: Outcome) -> Array:
+    """The status, except that a runaway comes next after a success, since it explains the others."""
+    xp = namespace(outcome.status)
+    return xp.where(xp.any(outcome.running_away, axis=0), xp.ones_like(outcome.status), 2 * outcome.status)

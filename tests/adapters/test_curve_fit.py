@@ -1,5 +1,7 @@
 """`lsqx.curve_fit` beside SciPy's own."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -106,8 +108,8 @@ def test_batch_gives_stacks_with_nan_for_failures(on, sigma, rng):
     on.close(cov, [expected[1], np.full((3, 3), np.nan)], rtol=2e-3)
 
 
-def test_minimum_on_a_kink_is_returned_with_a_warning():
+def test_minimum_on_a_kink_is_returned_without_a_warning():
     x = np.arange(7.0)
     y = np.abs(x - 3) - (x == 3) + 0.01 * x
-    with pytest.warns(optimize.OptimizeWarning, match="not smooth"):
+    with warnings.catch_warnings(action="error"):
         assert abs(lsqx.curve_fit(lambda x, c: np.abs(x - c), x, y, [2.6])[0] - 3) < 1e-6

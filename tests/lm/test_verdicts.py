@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from common import decay, double, eager, line, plain_decay, raised_gauss
+from common import START, T, decay, decays, double, eager, line, plain_decay, raised_gauss
 from scipy import optimize
 
 import lsqx
@@ -143,6 +143,13 @@ def test_a_residual_that_rounds_more_than_its_size(on):
     fit = on.run(lsqx.least_squares, lambda p: p.__array_namespace__().log(1 + p) - 1e-3, np.ones(1))
     on.equal(fit.status, Status.SUCCESS)
     on.close(fit.params, [np.expm1(1e-3)])
+
+
+@pytest.mark.backends("numpy", "jax-32")
+@pytest.mark.parametrize("bounds", [None, (0, 3)], ids=["free", "bounded"])
+def test_a_constraint_that_pulls_hard_is_no_stall_at_any_tolerance(on, bounds, rng):
+    fit = on.run(lsqx.fit, decay, T, decays(rng, 100), START, constraints=([[1, 0.5, 1]], [4]), bounds=bounds, tol=0)
+    assert on.host(fit.success).mean() >= 0.99
 
 
 def test_a_minimum_where_a_column_vanishes(on):

@@ -33,7 +33,8 @@ def assert_whole(name, pickled, x, expected, rtol):
 
 @pytest.mark.parametrize("name", KEPT)
 def test_samples_of_d306021(name):
-    assert_whole(name, *KEPT[name], rtol=1e-9)
+    is_solved_in_float32 = name == "complex triangle"  # as it is read
+    assert_whole(name, *KEPT[name], rtol=10 * np.finfo(np.float32).eps if is_solved_in_float32 else 1e-9)
 
 
 def test_labelled_lazy_and_jax_fits_of_d306021(tmp_path):

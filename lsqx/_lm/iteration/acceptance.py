@@ -5,7 +5,7 @@ from typing import NamedTuple
 from ..._backend import Array, backend_of, namespace
 from ..._linalg.stacks import dot
 from .state import State
-from .systems import Point, System
+from .systems import Point, System, unbalanced
 
 _LEAST_GAIN_RATIO = 1e-4  # as in MINPACK: nearly any true reduction is kept
 # A column that was only rounding noise lets its parameter leap, and so lose all its digits. The signs of that are a
@@ -28,7 +28,7 @@ def judge(system: System, state: State, new: Point) -> Judgement:
     xp, old, trial = namespace(new.cost), state.point, state.trial
     step = trial.params - state.params
     # Half the rate at which the cost falls along the step, at its two ends.
-    before, after = (dot(system.descent(point.matrix), step) for point in (old, new))
+    before, after = (dot(unbalanced(system.descent(point.matrix), trial.reaction), step) for point in (old, new))
     predicted = xp.minimum(trial.predicted, old.cost)  # a loss's parabola may dip below zero, but the cost cannot
     actual = old.cost - new.cost
     # The slopes still show a reduction that the cost's rounding hides, by the trapezoid rule.

@@ -31,6 +31,7 @@ class _Proposal(NamedTuple):
     is_optimal: Array | bool  # within the bounds
     is_cut: Array | bool  # by what points close by have shown
     rounding: Rounding
+    reaction: Array | None  # of the constraints
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Controller:
         backend = backend_of(start)
         zeros = backend.xp.zeros_like(start[0, :])
         no, point = zeros > 0, no_point(start, self.objective.loss)
+        reaction = None if run.problem.constraints is None else backend.xp.zeros_like(start)
         state = State(
             active=active | no,
             converged=no,
@@ -56,7 +58,7 @@ class Controller:
             scale=point.norms if run.first_scale is None else point.norms + run.first_scale,
             settling=Settling(no, zeros + 1),
             care=care.first_care(start) if isinstance(self.system, Orthogonal) else None,
-            trial=Trial(start, zeros, Rounding(zeros, zeros), zeros + 1, no),
+            trial=Trial(start, zeros, Rounding(zeros, zeros), zeros + 1, no, reaction),
         )
         return backend.iterate(self.step, state, run)
 
@@ -111,13 +113,17 @@ class Controller:
         if cuts is not None and isinstance(self.system, Orthogonal):
             state, blend = care.with_cuts(self.system, state, subproblem, cuts, run)
             subproblem, gap, is_cut = subproblem._replace(matrix=blend.matrix), blend.gap, blend.matters
-        step, pivot, held, is_optimal = bounded_step(self.system, subproblem, params, problem.bounds)
+        step, pivot, held, is_optimal, reaction = bounded_step(self.system, subproblem, params, problem.bounds)
         excess = 1.0 if state.care is None else state.care.excess
         blur = rounding.estimated(self.objective, point, params, pivot, excess, problem)
-        step, gap = (self.method.shortened(whole, state.damping.value) for whole in (step, gap))
-        predicted = backend.materialised(backend.xp.abs(self.system.predicted_reduction(subproblem.matrix, step)))
+        step = self.method.shortened(step, state.damping.value)
+        gap = gap if cuts is None else self.method.shortened(gap, state.damping.value)
+        predicted = self.system.predicted_reduction(subproblem.matrix, step)
+        predicted = predicted if reaction is None else predicted - 2 * dot(reaction, step)
+        predicted = backend.materialised(backend.xp.abs(predicted))
         pivot = self.method.pivot(pivot, predicted / dot(subproblem.scale * step, subproblem.scale * step))
-        return state, _Proposal(subproblem._replace(held=held), step, predicted + gap, pivot, is_optimal, is_cut, blur)
+        subproblem = subproblem._replace(held=held)
+        return state, _Proposal(subproblem, step, predicted + gap, pivot, is_optimal, is_cut, blur, reaction)
 
     def _test_for_the_end(self, state: State, proposal: _Proposal, pace: Pace, run: Run) -> tuple[State, Array]:
         """Also gives whether a probe is due."""
@@ -147,7 +153,7 @@ class Controller:
             is_measurable = is_measurable & ~proposal.is_cut
             step, is_usable = xp.where(is_measurable, bent, step), is_usable & ~(is_measurable & too_bent)
         params, predicted = moved(state.params, step, problem.bounds), xp.where(is_usable, predicted, xp.nan)
-        return Trial(params, predicted, proposal.rounding, proposal.pivot, is_probe)
+        return Trial(params, predicted, proposal.rounding, proposal.pivot, is_probe, proposal.reaction)
 
 
 def last_point(state: State) -> tuple[Array, Array]:

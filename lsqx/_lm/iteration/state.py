@@ -33,6 +33,7 @@ class Trial(NamedTuple):
     rounding: Rounding
     pivot: Array  # the damping that would begin to matter
     is_probe: Array  # progress has ceased, so the step after it is to be undamped
+    reaction: Array | None = None  # of the constraints
 
 
 class Care(NamedTuple):

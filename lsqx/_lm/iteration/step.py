@@ -9,7 +9,7 @@ from ..._linalg.stacks import apply, apply_transposed, dot, epsilon, nonzero_or_
 from ..objective import Objective
 from ..problem import Problem
 from .state import State
-from .systems import Orthogonal, Subproblem, System
+from .systems import Orthogonal, Subproblem, System, unbalanced
 
 _BEND_FRACTION = 0.1  # of the step, at which the model's bend is measured
 _MOST_BEND = 0.75  # Transtrum and Sethna's limit on acceleration over velocity
@@ -22,6 +22,7 @@ class Step(NamedTuple):
     pivot: Array
     held: Array | None
     optimal: Array | bool  # false if the search among the bounds was cut short
+    reaction: Array | None
 
 
 class _Search(NamedTuple):
@@ -31,6 +32,7 @@ class _Search(NamedTuple):
     pivot: Array
     optimal: Array
     passes: Array
+    reaction: Array | None
 
 
 class _Box(NamedTuple):
@@ -44,16 +46,18 @@ def bounded_step(system: System, subproblem: Subproblem, params: Array, bounds: 
     """The minimum of the damped linear problem within the bounds, by the primal active-set method."""
     if bounds is None:
         direction = system.solve(subproblem)
-        return Step(direction.step, direction.pivot, subproblem.held, True)
+        return Step(direction.step, direction.pivot, subproblem.held, True, direction.reaction)
     backend = backend_of(params)
     xp, low, high = backend.xp, bounds.lower - params, bounds.upper - params
     held = subproblem.held if subproblem.constraints is not None else pressed(system, subproblem, params, bounds)
     held = held | xp.zeros_like(params, dtype=xp.bool)
     zeros = xp.zeros_like(params)
     yes = zeros[0, :] == 0
-    search = _Search(yes, zeros, held, zeros[0, :], ~yes, zeros[0, :])
+    search = _Search(
+        yes, zeros, held, zeros[0, :], ~yes, zeros[0, :], None if subproblem.constraints is None else zeros
+    )
     search = backend.iterate(partial(_search, system), search, _Box(subproblem, subproblem.held, low, high), brief=True)
-    return Step(search.step, search.pivot, search.held, search.optimal)
+    return Step(search.step, search.pivot, search.held, search.optimal, search.reaction)
 
 
 def pressed(system: System, subproblem: Subproblem, params: Array, bounds: Bounds | None) -> Array | None:
@@ -75,7 +79,7 @@ def _search(system: System, state: _Search, box: _Box) -> _Search:
     met = outside & (reach <= fraction)
     step = xp.where(met | ~blocked, target, state.step + fraction * (direction.step - state.step))
 
-    pull = (system.descent(subproblem.matrix, step) - direction.reaction) / subproblem.scale
+    pull = unbalanced(system.descent(subproblem.matrix, step), direction.reaction) / subproblem.scale
     pull = pull - subproblem.damping * (subproblem.scale * step)
     inward = xp.where(state.held & ~box.fixed & ~blocked, xp.where(step <= low, pull, -pull), 0.0)
     strongest = xp.max(inward, axis=0)
@@ -83,7 +87,8 @@ def _search(system: System, state: _Search, box: _Box) -> _Search:
     freed = (inward >= strongest) & (strongest > noise)
     optimal = ~blocked & ~(strongest > noise)
     active = ~optimal & xp.isfinite(fraction) & (state.passes < 2 * step.shape[0] + 2)
-    return _Search(active, step, (state.held | met) & ~freed, direction.pivot, optimal, state.passes + 1)
+    held = (state.held | met) & ~freed
+    return _Search(active, step, held, direction.pivot, optimal, state.passes + 1, direction.reaction)
 
 
 def moved(params: Array, step: Array, bounds: Bounds | None) -> Array:

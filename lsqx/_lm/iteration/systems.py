@@ -63,10 +63,15 @@ class Subproblem(NamedTuple):
     constraints: Constraints | None = None
 
 
+def unbalanced(descent: Array, reaction: Array | None) -> Array:
+    """What the constraints leave of a slope. A step crosses them only by rounding, and gains nothing by that."""
+    return descent if reaction is None else descent - reaction
+
+
 class Direction(NamedTuple):
     step: Array
     pivot: Array  # the least squared pivot, in units of `scale`: the damping that would begin to matter
-    reaction: Array | float = 0.0  # the part of the descent direction that the constraints balance
+    reaction: Array | None = None  # the part of the descent direction that the constraints balance
 
 
 @dataclass(frozen=True)
@@ -164,7 +169,7 @@ class Orthogonal:
         stacked = [with_column(moving, rhs - apply(rows, start))]
         stacked += [with_column(block, xp.zeros_like(block[:, 0, :])) for block in blocks]
         upper, _ = self._factor(join(stacked), norms(moving[:n, ...]))
-        step, reaction = start + solve_upper(upper[:, :n, :], upper[:, n:, :])[:, 0, :], 0.0
+        step, reaction = start + solve_upper(upper[:, :n, :], upper[:, n:, :])[:, 0, :], None
         if constraints is not None:
             pull = apply_transposed(rows, rhs - apply(rows, step))
             reaction = apply_transposed(constraints.C, apply_transposed(lift, pull))
