@@ -11,13 +11,17 @@ from .._inputs.constraints import Bounds
 from .._linalg.stacks import finite_or_zero, nonzero_or_one, norms
 from .curve import Accuracy, Curve, Evaluate, Linearised
 
-_MOST_TRIES = 8
+_MOST_TRIES = 8  # each may change the step by the cube root of the precision, so these span any unit
+_SLACK = 30  # times the least error that a central difference can have: near enough, and what is claimed
+_USABLE = 0.1  # the relative error above which a slope is no better than the first one tried
+_BROKEN = 1e3  # the curvature ascribed to a step that leaves the model's domain, which shortens the next
+_CUT_SHORT = 0.4  # of the step: the bounds leave no room for a longer one
 
 
 class DifferencedCurve(Curve):
     def __init__(self, function: Evaluate, free: Sequence[bool], eps: float) -> None:
         self._function, self._free, self._eps = function, free, eps
-        self.accuracy = Accuracy(eps, 30 * eps ** (2 / 3))
+        self.accuracy = Accuracy(eps, _SLACK * eps ** (2 / 3))
 
     def values(self, params: Array, tile: Tile) -> Array:
         return self._function(params, tile)
@@ -42,12 +46,12 @@ class DifferencedCurve(Curve):
             slope, bend, used, broken = self._three_points(i, params, values, tile, bounds, step)
             change = _length(slope) * used
             blur = xp.where(change > 0, eps * size / nonzero_or_one(change), 1.0)
-            curvature = xp.where(broken, 1e3, _length(bend) * used * used / nonzero_or_one(change))
+            curvature = xp.where(broken, _BROKEN, _length(bend) * used * used / nonzero_or_one(change))
             error = xp.where(change > 0, blur + curvature * curvature, xp.inf)
-            better = ~done & ~broken & (error < least_error) & ((error < 0.1) | (attempt == 0))
+            better = ~done & ~broken & (error < least_error) & ((error < _USABLE) | (attempt == 0))
             best, least_error = xp.where(better, slope, best), xp.where(better, error, least_error)
-            too_short = (blur >= curvature * curvature) | (curvature < 30 * blur)
-            done = done | (error < 30 * ideal * ideal) | (too_short & (used < 0.4 * step) & (used > 0))
+            too_short = (blur >= curvature * curvature) | (curvature < _SLACK * blur)
+            done = done | (error < _SLACK * ideal * ideal) | (too_short & (used < _CUT_SHORT * step) & (used > 0))
             if backend.surely_all(done):
                 break
             longer = xp.minimum(blur / (ideal * ideal), xp.full_like(blur, 1 / ideal))
