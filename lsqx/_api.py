@@ -1,15 +1,21 @@
 """`fit` and `lstsq`: from labelled or lazy arguments down to the solver that suits the model."""
 
 from collections.abc import Hashable, Sequence
+from functools import partial
 
 from ._adapters.blocks import is_lazy
 from ._adapters.in_memory import fit_in_memory, lstsq_in_memory
-from ._adapters.labelled import fit_labelled, is_labelled
+from ._adapters.intake import with_plain_arrays, with_plain_names, with_settled_stack, with_table
+from ._adapters.labelled import fit_labelled
 from ._adapters.lazy import fit_lazily, lstsq_lazily
+from ._adapters.slabs import in_slabs, lstsq_in_slabs
 from ._backend import DType, on_its_device
 from ._driver import Progress
 from ._inputs.arrays import ArrayLike
 from ._inputs.calls import Equations, Execution, FitCall, Fixed, LinearOptions, LstsqCall, Model, SolverOptions
+from ._inputs.containers.kinds import is_labelled
+from ._inputs.intake.equations import plain_equations
+from ._inputs.intake.slabs import has_unread
 from ._inputs.observations import Weighting
 from ._result.fit import Fit
 
@@ -23,6 +29,7 @@ def fit(
     *,
     sigma: ArrayLike = None,
     weights: ArrayLike = None,
+    noise_cov: ArrayLike = None,
     where: ArrayLike = None,
     bounds: ArrayLike = None,
     fixed: Fixed = None,
@@ -39,19 +46,23 @@ def fit(
     workers: int | None = None,
     progress: Progress | bool | None = None,
     dim: Hashable | Sequence[Hashable] = None,
+    axis: int | Sequence[int] | None = None,
 ) -> Fit:
     """Fit `model(x, a, b, ...)`, or a basis, to each curve of `y`, `(..., m)`.
 
     A mistake in the call raises. Trouble in the data sets that problem's `status`, and NaN is a missing observation.
 
     - `x`: an array that broadcasts against `y`, or a tuple of them for several predictors and per-problem constants.
+      It may also be a table, such as a DataFrame, whose columns the model reads by name.
     - `p0`: a dict by name, a sequence with an entry for each parameter (numbers or batch-shaped arrays), or an array
-      `(..., n)`. A complex start makes its parameter complex. A basis needs none, nor a model with `guess(x, y)`.
+      `(..., n)`. A complex start makes its parameter complex. A basis needs none, nor a model with `guess(x, y)` or
+      with defaults; a guess also completes a dict. lmfit's `Parameters` bring their `vary`, `min` and `max`.
     - `sigma`: known standard deviations, which make the covariance absolute.
     - `weights`: relative inverse variances. With them, or with neither, the covariance is scaled by `chi2 / dof`.
+    - `noise_cov`: the known covariance of the observations, `(..., m, m)`, in place of those two.
     - `where`: booleans that are false for the observations to leave out.
     - `bounds`: `(lower, upper)`, each a number or in a form of `p0`; or `{name: (lower, upper)}`, with `None` for open.
-    - `fixed`: the names or positions of the parameters to hold at `p0`.
+    - `fixed`: the names or positions of the parameters to hold at `p0`, or a boolean for each parameter.
     - `constraints`: `(C, d)`, which means `C @ params = d`.
     - `loss`: `linear`; `soft_l1`, `huber`, `cauchy` or `arctan`, which discount weighted residuals beyond
       `loss_scale`; or `poisson`, for counts.
@@ -67,21 +78,30 @@ def fit(
     - `workers`: the threads to use on a CPU; all cores by default, and one inside Dask.
     - `progress`: `True` for a bar, or a function that gets `(done, total)`.
     - `dim`: for xarray, the name or names of the dimensions along which the observations lie.
+    - `axis`: the axis or axes of `y` along which they lie, if not the last. `x`, `sigma`, `weights` and `where` then
+      have as many axes as `y`, or the shape of the observations alone. The model sees several axes flattened.
     """
     call = FitCall(
         model,
         x,
         y,
         p0,
-        Weighting(sigma, weights, where),
+        Weighting(sigma, weights, where, noise_cov),
         SolverOptions(bounds, fixed, constraints, loss, loss_scale, jac, method, tol, max_iter),
         Execution(dtype, backend, compile, workers, progress),
     )
-    return fit_labelled(_fit_unlabelled, call, dim) if dim is not None or is_labelled(y) else _fit_unlabelled(call)
+    call = with_table(with_plain_names(call))
+    if dim is not None or is_labelled(y):
+        return fit_labelled(partial(_fit_unlabelled, axis=-1), call, dim, axis)
+    return _fit_unlabelled(call, axis)
 
 
-def _fit_unlabelled(call: FitCall) -> Fit:
-    return fit_lazily(call) if is_lazy(call) else fit_in_memory(call)
+def _fit_unlabelled(call: FitCall, axis: object) -> Fit:
+    call, given = with_plain_arrays(call, axis)
+    if is_lazy(call):
+        return fit_lazily(with_settled_stack(call))._with_given(given)
+    solved = in_slabs(fit_in_memory, with_settled_stack(call)) if has_unread(call) else fit_in_memory(call)
+    return solved._with_given(given)
 
 
 @on_its_device
@@ -91,6 +111,7 @@ def lstsq(
     *,
     sigma: ArrayLike = None,
     weights: ArrayLike = None,
+    noise_cov: ArrayLike = None,
     where: ArrayLike = None,
     conjugate: ArrayLike = None,
     constraints: ArrayLike = None,
@@ -112,11 +133,10 @@ def lstsq(
     - `rcond`: a column is dependent when the sine of its angle to the others is no larger. By default it is the level
       of rounding in the precision that `A` came in.
 
-    The other arguments are those of `fit`.
+    The other arguments are those of `fit`. xarray's arrays are aligned by the names of their dimensions.
     """
-    call = LstsqCall(
-        Equations(A, b, Weighting(sigma, weights, where), conjugate),
-        LinearOptions(method, constraints, rcond),
-        Execution(dtype, backend, compile, workers),
-    ).map_arrays(lambda name, value, axes: value.data if hasattr(value, "dims") else value)
-    return lstsq_lazily(call) if is_lazy(call) else lstsq_in_memory(call)
+    equations, given = plain_equations(Equations(A, b, Weighting(sigma, weights, where, noise_cov), conjugate))
+    call = LstsqCall(equations, LinearOptions(method, constraints, rcond), Execution(dtype, backend, compile, workers))
+    call = call.map_arrays(lambda name, value, axes: value.data if is_labelled(value) else value)
+    solve = lstsq_lazily if is_lazy(call) else lstsq_in_slabs if has_unread(call) else lstsq_in_memory
+    return solve(call)._with_given(given)

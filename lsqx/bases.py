@@ -4,19 +4,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ._backend import backend_of
 from ._bases.polynomials import PolynomialBasis
 from ._bases.splines import SplineBasis
-from ._inputs.arrays import ArrayLike, as_real, check_choice
+from ._inputs.arrays import ArrayLike, as_real, check_choice, to_numpy
+from ._inputs.containers.masks import masked_as_nan
+from ._inputs.containers.quantities import unit_of
+from ._inputs.limits import MOST_SPLINE_DEGREE, MOST_UNKNOWNS, check_size
 
 __all__ = ["BSpline", "Chebyshev", "Hat", "Polynomial"]
 
 
-def _check_degree(degree: object) -> int:
+def _check_degree(degree: object, most: int = MOST_UNKNOWNS - 1) -> int:
     if isinstance(degree, bool) or not isinstance(degree, int | np.integer):
         raise TypeError(f"degree must be an integer, not {degree!r}")
     if degree < 0:
         raise ValueError(f"degree must be at least 0, not {degree}")
+    check_size("degree", int(degree), most)
     return int(degree)
 
 
@@ -44,7 +47,7 @@ class Chebyshev(PolynomialBasis):
 
 
 class BSpline(SplineBasis):
-    """B-splines of any degree on increasing `knots`: `len(knots) + degree - 1` functions.
+    """B-splines of a degree up to 100, on increasing `knots`: `len(knots) + degree - 1` functions.
 
     With `ends="clamped"` the end knots are repeated for you. With `ends="uniform"`, evenly spaced knots are
     continued past the ends, so that every function is the same bell. Both span the same curves. Outside the knots,
@@ -53,7 +56,9 @@ class BSpline(SplineBasis):
 
     def __init__(self, knots: ArrayLike, degree: int = 3, *, ends: str = "clamped") -> None:
         check_choice("ends", ends, ("clamped", "uniform"))
-        degree, inner = _check_degree(degree), _check_knots(knots, _check_degree(degree))
+        degree = _check_degree(degree, MOST_SPLINE_DEGREE)
+        inner, unit = _check_knots(knots, degree), unit_of(knots)
+        self._unit_of_knots = None if unit is None else str(unit)
         spacing = (inner[-1] - inner[0]) / (len(inner) - 1)
         if ends == "uniform" and np.max(np.abs(np.diff(inner) - spacing)) > 1e-4 * spacing:
             raise ValueError("knots must be evenly spaced for ends='uniform'")
@@ -70,7 +75,7 @@ class Hat(BSpline):
 
 def _check_knots(knots: ArrayLike, degree: int) -> np.ndarray:
     given = as_real(knots, "knots")
-    values = np.array(backend_of(given).to_host(given), float)
+    values = np.array(masked_as_nan(to_numpy(given)), float)
     if values.ndim != 1 or len(values) < 2 or not np.all(np.isfinite(values)):
         raise ValueError(f"knots must be at least two finite numbers in a row, but they have shape {values.shape}")
     steps = np.diff(values)

@@ -7,6 +7,7 @@ import numpy as np
 from ._backend import Array, backend_of, on_its_device
 from ._driver import Placement, find_placement
 from ._inputs.arrays import ArrayLike, as_real, broadcast_batch
+from ._inputs.limits import MOST_MESH_POINTS, check_size
 from .linalg import solve_tridiagonal
 
 __all__ = ["solve"]
@@ -25,6 +26,7 @@ def solve(
     """
     if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 1:
         raise ValueError(f"n must be a positive integer, the number of interior points, not {n!r}")
+    check_size("n", int(n), MOST_MESH_POINTS)
     ends = _pair(interval, "interval") + _pair(boundary, "boundary")
     terms = {name: f if callable(f) else as_real(f, name)[..., None] for name, f in (("p", p), ("q", q), ("r", r))}
     placement = find_placement([*ends, *(term for term in terms.values() if not callable(term))])

@@ -6,8 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ._backend import NUMPY, Foreign, backend_of, require
-from ._inputs.arrays import ArrayLike, as_array
-from ._inputs.predictors import is_several
+from ._inputs.arrays import ArrayLike, as_array, as_unread
+from ._inputs.intake.given import Given
+from ._inputs.limits import MOST_MAPS, check_size
+from ._inputs.predictors import is_several, like
 from ._result.fit import Fit
 from ._result.status import Status
 
@@ -28,23 +30,25 @@ def curve(fit: Fit, x: ArrayLike, y: ArrayLike, index: int | Sequence[int] = ())
     batch = tuple(fit.status.shape)
     index = _check_index(index, batch)
     x, y = fit._plain_arguments(x, y)
-    one = fit._one(index)
+    one = fit._one(index)._with_given(Given())
 
     def pick(values: ArrayLike, core: int = 1) -> np.ndarray:
-        values = values if hasattr(values, "chunks") else _on_host(values)
+        values = as_unread(values, "the data")
         lead = values.shape[: max(values.ndim - core, 0)]
-        return _on_host(values[tuple(i % length for i, length in zip(index[len(index) - len(lead) :], lead))])
+        own = tuple(slice(i % n, i % n + 1) for i, n in zip(index[len(index) - len(lead) :], lead))
+        whole = own + (slice(None),) * (values.ndim - len(lead))
+        return _on_host(values[whole] if own else values).reshape(values.shape[len(lead) :])
 
     observed, form = pick(y), one._reader.x_form
     if form == "design":
         own: ArrayLike = pick(x, 2)
     else:
-        own = tuple(pick(part) for part in x) if is_several(x) or form != "single" else pick(x)
+        own = like(x, [pick(part) for part in x]) if is_several(x) or form != "single" else pick(x)
     varying = [part for part in own if part.size > 1] if isinstance(own, tuple) else [own]
     if len(varying) == 1 and form != "design" and not np.iscomplexobj(varying[0]):
         at = varying[0]
         smooth = _smooth(at)
-        grid = tuple(smooth if part is at else part for part in own) if isinstance(own, tuple) else smooth
+        grid = like(own, [smooth if part is at else part for part in own]) if isinstance(own, tuple) else smooth
     else:
         at = smooth = np.arange(len(observed))
         grid = own
@@ -82,6 +86,7 @@ def maps(fit: Fit) -> Foreign:
     batch = tuple(fit.status.shape)
     if len(batch) not in (1, 2) or 0 in batch:
         raise ValueError(f"maps draws a batch of one or two axes, but this fit's batch shape is {batch}")
+    check_size("the number of parameters to draw", len(fit.names), MOST_MAPS)
     axis_names = getattr(fit.status, "dims", ("", ""))
     fit = fit.compute()
     status = np.atleast_2d(_on_host(fit.status))

@@ -11,8 +11,10 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from .._backend import Array, Foreign, require
-from .._inputs.arrays import ArrayLike, as_array, broadcast_batch
+from .._inputs.arrays import ArrayLike, as_array, as_unread, broadcast_batch
 from .._inputs.calls import Axes, Call, HoldsArrays, arrays_in
+from .._inputs.containers.deferred import Deferred
+from .._inputs.containers.kinds import is_dask, is_file
 from .._stored import stored_as
 
 Chunks = tuple[tuple[int, ...], ...]
@@ -44,7 +46,7 @@ def _holds_dask(value: ArrayLike, depth: int = 2) -> bool:
     """Whether it is a Dask array, or a short nest that holds one."""
     if isinstance(value, tuple | list) and depth:
         return any(_holds_dask(item, depth - 1) for item in value[:64])
-    return type(value).__module__.partition(".")[0] == "dask"
+    return is_dask(value)
 
 
 def _dask() -> ModuleType:
@@ -56,6 +58,8 @@ def split_call(call: Call, chunks: Chunks | None = None) -> Split[Call]:
     arrays: list[Foreign] = []
 
     def take(name: str, value: Foreign, axes: Axes) -> Foreign:
+        if isinstance(value, Deferred) or (is_file(value) and value.shape):
+            value = _from_source(as_unread(value, name))
         if not isinstance(value, da.Array):
             value = as_array(value, name)
             if value.ndim < len(axes) or (value.ndim == len(axes) and "row" not in axes):
@@ -76,6 +80,14 @@ def split_call(call: Call, chunks: Chunks | None = None) -> Split[Call]:
     arrays = [a[(None,) * (len(batch) - len(shape))] if shape else a for a, shape in zip(arrays, shapes.values())]
     lazy = [a for a, shape in zip(arrays, shapes.values()) if shape and isinstance(a, da.Array)]
     return Split(template, arrays, roles, _batch_chunks(batch, lazy) if chunks is None else chunks)
+
+
+def _from_source(array: Deferred) -> Foreign:
+    """netCDF's library is not safe in threads, hence the lock."""
+    lazy = (
+        _dask().from_array(array.source, name=False, asarray=False, lock=is_file(array.source)).transpose(array.order)
+    )
+    return lazy.rechunk(dict.fromkeys(range(1 - array.merged, 0), -1)).reshape(array.shape)
 
 
 def _batch_chunks(batch: tuple[int, ...], lazy: list[Foreign]) -> Chunks:

@@ -1,22 +1,29 @@
 """`curve_fit`: SciPy's interface over `fit`."""
 
-import importlib
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._backend import NUMPY, Array, backend_of, namespace, on_its_device
-from .._inputs.arrays import ArrayLike, as_array, as_real, beside, check_choice, is_complex, like_kind
+from .._inputs.arrays import ArrayLike, as_array, as_real, as_unread, check_choice, is_complex, like_kind, shape_of
 from .._inputs.calls import Execution, FitCall, Model, SolverOptions
 from .._inputs.constraints import bounds_as_pair
+from .._inputs.containers.kinds import derives_from, is_file, is_labelled
+from .._inputs.containers.quantities import stripped
+from .._inputs.intake.ragged import with_equal_lengths
+from .._inputs.intake.slabs import has_unread
 from .._inputs.observations import Weighting
-from .._inputs.predictors import is_several
-from .._inputs.warn import warn
+from .._inputs.predictors import is_several, like
 from .._model.signature import Signature
 from .._nonlinear.fit import fit_model
 from .._nonlinear.plan import DEFAULT_TOL
 from .._result.fit import Fit
-from .._result.status import Status
+from .intake import with_plain_arrays, with_plain_names, with_settled_stack, with_table
+from .scipy_results import details, results
+from .slabs import in_slabs
+from .starts import trial_arguments
 
 # These tune SciPy's own methods, and have no counterpart here.
 _IGNORED = (
@@ -59,49 +66,71 @@ def curve_fit(
     `fit`.
     """
     _check_options(method, nan_policy, kwargs)
-    y = as_array(ydata, "ydata")
-    if y.ndim == 0 or y.shape[-1] == 0:
-        raise ValueError("ydata must not be empty")
-    single = y.ndim == 1
-    x, y = _check_xdata(xdata, single), _widened(y) if single else y
-    _check_values(x, y, nan_policy is None if check_finite is None else check_finite, nan_policy)
-    lower, upper = bounds_as_pair(bounds)
-    is_bounded = any(_has_finite(side) for side in (lower, upper))
+    call = _plain_call(FitCall(f, xdata, ydata, p0, Weighting(sigma), _options(bounds, kwargs), _execution(kwargs)))
+    is_bounded = any(_has_finite(side) for side in bounds_as_pair(call.options.bounds))
     if method == "lm" and is_bounded:
         raise ValueError("method 'lm' only works for unconstrained problems; use 'trf' or 'dogbox' with bounds")
-    method = method or ("trf" if is_bounded else "lm")
-    p0 = _default_start(f, lower, upper) if p0 is None else p0
-    p0 = np.ravel(p0) if single and backend_of(p0) is NUMPY and not isinstance(p0, dict) else p0
-    sigma = None if sigma is None else as_real(sigma, "sigma")
-    if single and nan_policy == "omit" and isinstance(x, np.ndarray) and isinstance(y, np.ndarray):
-        x, y, sigma = _without_nan(x, y, sigma)
-    if single and method == "lm" and len(p0) > y.shape[0] * (1 + is_complex(y)):
-        raise TypeError(f"the number of parameters, {len(p0)}, must not exceed the number of data points, {y.shape[0]}")
+    method, single = method or ("trf" if is_bounded else "lm"), call.y.ndim == 1
+    check = partial(
+        _checked, check_finite=nan_policy is None if check_finite is None else check_finite, policy=nan_policy
+    )
+    call = replace(call, options=replace(call.options, bounds=call.options.bounds if is_bounded else None))
+    xdata = None
+    if single:
+        call = _one_curve(check(call), nan_policy, method)
+        xdata, call = call.x, replace(call, x=np.zeros(call.y.shape[0]))
+    slopes = _Adapted(jac, xdata, "rows" if kwargs.get("col_deriv") else "columns") if callable(jac) else None
+    limit = _most_iterations(kwargs, len(call.p0) if single and method == "lm" and slopes is None else 0)
+    call = replace(
+        call, model=_Adapted(f, xdata) if single else f, options=replace(call.options, jac=slopes, max_iter=limit)
+    )
 
-    sigma, whiten = _check_sigma(sigma, y)
-    model = _Adapted(f, x if single else None, whiten)
-    slopes = (
-        _Adapted(jac, model.xdata, whiten, "rows" if kwargs.get("col_deriv") else "columns") if callable(jac) else None
-    )
-    given = (np.zeros(y.shape[-1]) if single else x, y if whiten is None else model.whitened(_widened(y)))
+    def solve(part: FitCall) -> Fit:
+        return fit_model(replace(part if single else check(part), weighting=_weighting(part.weighting, absolute_sigma)))
+
+    fit = in_slabs(solve, with_settled_stack(call)) if has_unread(call) else solve(call)
+    found = results(fit, single, method)
+    return (*found, *details(fit, call, single and method == "lm")) if full_output else found
+
+
+def _options(bounds: ArrayLike, kwargs: dict[str, Any]) -> SolverOptions:
     ftol = kwargs.get("ftol")
-    options = SolverOptions(
-        bounds=(lower, upper) if is_bounded else None,
-        fixed=None,
-        constraints=None,
-        loss=kwargs.get("loss", "linear"),
-        loss_scale=kwargs.get("f_scale", 1.0),
-        jac=slopes,
-        method="lm",
-        tol=ftol if ftol is not None and ftol < DEFAULT_TOL["float64"] else None,
-        max_iter=_most_iterations(kwargs, len(p0) if single and method == "lm" and slopes is None else 0),
+    tol = ftol if ftol is not None and ftol < DEFAULT_TOL["float64"] else None
+    return SolverOptions(
+        bounds, None, None, kwargs.get("loss", "linear"), kwargs.get("f_scale", 1.0), None, "lm", tol, None
     )
+
+
+def _execution(kwargs: dict[str, Any]) -> Execution:
     workers = kwargs["workers"] if isinstance(kwargs.get("workers"), int) else None
-    execution = Execution(None, kwargs.get("backend"), kwargs.get("compile"), workers)
-    function = model if single or whiten is not None else f
-    fit = fit_model(FitCall(function, *given, p0, _weighting(sigma, absolute_sigma), options, execution))
-    results = _results(fit, single, method)
-    return (*results, *_details(fit, *given, sigma, single and method == "lm")) if full_output else results
+    return Execution(None, kwargs.get("backend"), kwargs.get("compile"), workers)
+
+
+def _plain_call(call: FitCall) -> FitCall:
+    """SciPy starts from ones, whatever the model's defaults."""
+    start = _default_start(call.model, *bounds_as_pair(call.options.bounds)) if call.p0 is None else call.p0
+    call = with_plain_names(replace(call, p0=start))
+    call = call.map_arrays(lambda name, value, axes: value.data if is_labelled(value) and name != "x" else value)
+    shape = shape_of(with_equal_lengths(call).y, "ydata")
+    if shape == ():  # SciPy fits the model to this one number everywhere
+        model, first = trial_arguments(call)
+        shape = (int(np.size(model(_check_xdata(stripped(call.x, "xdata")), *(stripped(p, "p0") for p in first)))),)
+        call = replace(call, y=call.y * np.ones(shape))
+    if shape[-1] == 0:
+        raise ValueError("ydata must not be empty")
+    sigma = call.weighting.sigma
+    own = () if sigma is None else shape_of(with_equal_lengths(call).weighting.sigma, "sigma")
+    if own == shape[-1:] * 2 != shape[-2:] and shape[-1] > 1:
+        call = replace(call, weighting=Weighting(noise_cov=sigma))
+    elif own[-1:] not in ((), (1,), shape[-1:]) or (len(shape) == 1 and len(own) > 1):
+        raise ValueError(f"sigma has incorrect shape {own}, where ydata has shape {shape}")
+    is_foreign = len(shape) == 1 and not _is_array(call.x)
+    plain = with_plain_arrays(replace(call, x=None) if is_foreign else with_table(call) if shape[1:] else call, None)[0]
+    return replace(
+        plain,
+        x=call.x if is_foreign else plain.x,
+        y=as_unread(plain.y, "ydata") if shape[1:] and is_file(plain.y) else as_array(plain.y, "ydata"),
+    )
 
 
 def _check_options(method: object, nan_policy: object, kwargs: dict[str, Any]) -> None:
@@ -126,23 +155,48 @@ def _has_finite(side: ArrayLike) -> bool:
     return not backend_of(array).surely_all(namespace(array).isinf(array))
 
 
-def _check_xdata(xdata: ArrayLike, single: bool) -> Array:
+def _is_array(xdata: ArrayLike) -> bool:
     """For one curve, SciPy makes floats of lists, tuples and arrays, and passes anything else on as it is."""
-    if not single:
-        return tuple(as_array(part, "xdata") for part in xdata) if is_several(xdata) else as_array(xdata, "xdata")
-    is_array = isinstance(xdata, list | tuple | range | np.ndarray) or backend_of(xdata).is_gpu
-    return _widened(as_array(xdata, "xdata")) if is_array else xdata
+    is_container = is_file(xdata) or derives_from(xdata, "NDDataBase") or derives_from(xdata, "Quantity")
+    return is_container or isinstance(xdata, list | tuple | range | np.ndarray) or backend_of(xdata).is_gpu
 
 
-def _check_values(x: ArrayLike, y: Array, check_finite: bool, nan_policy: str | None) -> None:
-    for array in (*(x if isinstance(x, tuple) else [x]), y):
+def _check_xdata(xdata: ArrayLike) -> Array:
+    return _widened(as_array(xdata, "xdata")) if _is_array(xdata) else xdata
+
+
+def _checked(call: FitCall, check_finite: bool, policy: str | None) -> FitCall:
+    """What is masked is missing, whatever the policy for NaN."""
+    x, single = call.x, call.y.ndim == 1
+    if not single and is_several(x):
+        x = like(x, [as_array(part, "xdata") for part in x])
+    elif not single or _is_array(x):
+        x = as_array(x, "xdata")
+    for array in (*(x if isinstance(x, tuple) else [x]), call.y):
         backend = backend_of(array)
         if not hasattr(array, "device") or backend.is_traced(array):
             continue
+        array = array.filled(0) if isinstance(array, np.ma.MaskedArray) else array
         if check_finite and not backend.surely_all(backend.xp.isfinite(array)):
             raise ValueError("xdata and ydata must not contain infs or NaNs; nan_policy='omit' leaves NaN out")
-        if nan_policy == "raise" and not backend.surely_all(~backend.xp.isnan(array)):
+        if policy == "raise" and not backend.surely_all(~backend.xp.isnan(array)):
             raise ValueError("the input contains nan values")
+    return replace(call, x=x)
+
+
+def _one_curve(call: FitCall, nan_policy: str | None, method: str) -> FitCall:
+    """In float64, and without the points that the model must not see."""
+    p0 = np.ravel(call.p0) if backend_of(call.p0) is NUMPY and not isinstance(call.p0, dict) else call.p0
+    x, y, weighting = _check_xdata(call.x), _widened(call.y), call.weighting
+    if (nan_policy == "omit" or np.ma.is_masked(call.x)) and isinstance(x, np.ndarray) and isinstance(y, np.ndarray):
+        kept = ~np.isnan(y) & ~np.isnan(x).reshape(-1, x.shape[-1]).any(axis=0)
+        sigma, covariance = (a if a is None else as_real(a, "sigma") for a in (weighting.sigma, weighting.noise_cov))
+        sigma = sigma if sigma is None or sigma.size == 1 else sigma[kept]
+        weighting = Weighting(sigma, noise_cov=None if covariance is None else covariance[np.ix_(kept, kept)])
+        x, y = x[..., kept], y[kept]
+    if method == "lm" and len(p0) > y.shape[0] * (1 + is_complex(y)):
+        raise TypeError(f"the number of parameters, {len(p0)}, must not exceed the number of data points, {y.shape[0]}")
+    return replace(call, x=x, y=y, p0=p0, weighting=weighting)
 
 
 def _default_start(f: Model, lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
@@ -157,29 +211,10 @@ def _default_start(f: Model, lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
         return np.select([below & above, below, above], [(low + high) / 2, low + 1, high - 1], 1.0)
 
 
-def _without_nan(x: np.ndarray, y: np.ndarray, sigma: ArrayLike) -> tuple[np.ndarray, np.ndarray, Array]:
-    kept = ~np.isnan(y) & ~np.isnan(x).reshape(-1, x.shape[-1]).any(axis=0)
-    if sigma is not None and sigma.size > 1:
-        sigma = sigma[kept] if sigma.ndim == 1 else sigma[np.ix_(kept, kept)]
-    return x[..., kept], y[kept], sigma
-
-
-def _check_sigma(sigma: ArrayLike, y: Array) -> tuple[Array, np.ndarray | None]:
-    """Standard deviations, or for a covariance matrix the matrix that makes the errors independent."""
-    if sigma is None:
-        return None, None
-    m, shape = y.shape[-1], tuple(sigma.shape)
-    if shape == (m, m) and tuple(y.shape[-2:]) != shape and m > 1:
-        try:
-            return None, np.linalg.inv(np.linalg.cholesky(backend_of(sigma).to_host(sigma).astype(float)))
-        except np.linalg.LinAlgError:
-            raise ValueError("sigma must be positive definite") from None
-    if shape[-1:] not in ((), (1,), (m,)) or (y.ndim == 1 and len(shape) > 1):
-        raise ValueError(f"sigma has incorrect shape {shape}, where ydata has shape {tuple(y.shape)}")
-    return namespace(sigma).abs(_widened(sigma)), None
-
-
-def _weighting(sigma: ArrayLike, absolute: bool) -> Weighting:
+def _weighting(given: Weighting, absolute: bool) -> Weighting:
+    if given.noise_cov is not None:
+        return given if absolute else given._replace(weights=1.0)
+    sigma = None if given.sigma is None else abs(_widened(as_real(given.sigma, "sigma")))
     if absolute:
         return Weighting(sigma=1.0 if sigma is None else sigma)
     with np.errstate(all="ignore"):
@@ -193,79 +228,16 @@ def _most_iterations(kwargs: dict[str, Any], differences: int) -> int | None:
 
 
 class _Adapted:
-    """A model or Jacobian that gets SciPy's `xdata`, whatever that is, and whose errors are made independent."""
+    """A model or Jacobian that gets SciPy's `xdata`, whatever that is."""
 
-    def __init__(self, function: Model, xdata: ArrayLike, whiten: Array, derivatives_in: str | None = None) -> None:
-        self.__wrapped__, self.xdata, self._whiten, self._derivatives_in = (
-            function,
-            xdata,
-            whiten,
-            derivatives_in,
-        )
+    def __init__(self, function: Model, xdata: ArrayLike, derivatives_in: str | None = None) -> None:
+        self.__wrapped__, self.xdata, self._derivatives_in = function, xdata, derivatives_in
 
     def __call__(self, x: ArrayLike, *params: Array, **named: Array) -> Array:
         if self.xdata is not None:
             x = self.xdata.copy() if isinstance(self.xdata, np.ndarray) else self.xdata
         result = self.__wrapped__(x, *params, **named)
         if self._derivatives_in is None:
-            return result if self._whiten is None else self.whitened(as_array(result, "the model's result"))
+            return result
         result = as_array(result, "jac's result")
-        transposed = namespace(result).matrix_transpose
-        rows = result if self._derivatives_in == "rows" else transposed(result)
-        return transposed(rows if self._whiten is None else self.whitened(rows))
-
-    def whitened(self, values: Array) -> Array:
-        values = values.__jax_array__() if hasattr(values, "__jax_array__") else values
-        backend = backend_of(values)
-        values = backend.xp.broadcast_to(values, (*values.shape[:-1], len(self._whiten)))
-        return backend.matmul(values, backend.constant(self._whiten.T, values))
-
-
-def _results(fit: Fit, single: bool, method: str) -> tuple[Array, Array]:
-    backend = backend_of(fit.params)
-    xp, status = backend.xp, fit.status
-    failed = status > int(Status.RANK_DEFICIENT)
-    unknown = xp.any(xp.isnan(fit.cov), axis=(-2, -1)) | ((status == int(Status.RANK_DEFICIENT)) & (method == "lm"))
-    if single and not backend.is_traced(status):
-        runs_away = bool(xp.any(fit._data["running_away"])) and int(status) != Status.MAX_ITER
-        # SciPy returns from these too.
-        is_doubtful = runs_away or (int(status) == Status.STALLED and int(fit.rank) == fit.cov.shape[-1])
-        failed, unknown = failed & (not is_doubtful), unknown | (runs_away and method == "lm")
-        if int(status) == Status.INVALID_INPUT and method != "lm":
-            raise ValueError(f"Residuals are not finite in the initial point. {fit.message}")
-        if bool(failed):
-            limit = "the number of calls has reached maxfev. " * (int(status) == Status.MAX_ITER)
-            raise RuntimeError(f"Optimal parameters not found: {limit}{fit.message}")
-        notes = ["Covariance of the parameters could not be estimated"] * bool(unknown) + [fit.message] * is_doubtful
-        if notes:
-            warn(". ".join(notes), _optimize_warning())
-    failed, unknown = xp.asarray(failed)[..., None], xp.asarray(unknown)[..., None, None]
-    return xp.where(failed, xp.nan, fit.params), xp.where(failed[..., None], xp.nan, xp.where(unknown, xp.inf, fit.cov))
-
-
-def _optimize_warning() -> type[Warning]:
-    """SciPy's own class where there is one, so that a program's filters still work."""
-    try:
-        return importlib.import_module("scipy.optimize").OptimizeWarning
-    except ImportError:
-        return UserWarning
-
-
-def _details(
-    fit: Fit, x: ArrayLike, y: Array, sigma: ArrayLike, with_factor: bool
-) -> tuple[dict[str, Array], Array, Array]:
-    residual = fit.predict(x) - y
-    info = {
-        "nfev": fit.iterations + 1,
-        "fvec": residual if sigma is None else residual / beside(sigma, residual),
-    }
-    codes = np.where(backend_of(fit.status).to_host(fit.status) <= Status.RANK_DEFICIENT, 1, 5)
-    if with_factor and backend_of(y) is NUMPY and not np.iscomplexobj(residual):
-        reader: Any = fit._reader
-        design = reader.slopes(fit._data, x)[0] / (1 if sigma is None else np.reshape(sigma, (-1, 1)))
-        q, upper = np.linalg.qr(design)
-        factor = np.pad(upper.T, ((0, 0), (0, len(y) - len(upper))))
-        info |= {"fjac": factor, "ipvt": np.arange(len(factor), dtype=np.int32), "qtf": q.T @ info["fvec"]}
-    if codes.ndim == 0:
-        return info | {"nfev": int(info["nfev"])}, fit.message, int(codes)
-    return info, fit.message, codes
+        return namespace(result).matrix_transpose(result) if self._derivatives_in == "rows" else result

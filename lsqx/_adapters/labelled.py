@@ -1,13 +1,17 @@
 """xarray in, xarray out: arguments are aligned by the names of their dimensions, and the fields keep them."""
 
 import math
-import sys
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from .._backend import Foreign, require
 from .._inputs.calls import Axes, FitCall, arrays_in, map_predictors
+from .._inputs.containers.kinds import is_labelled
+from .._inputs.intake.axis import check_axis
+from .._inputs.intake.labels import check_aligned
+from .._inputs.predictors import like
 from .._result import tables
 from .._result.fit import Fit
 from .._stored import stored_as
@@ -17,6 +21,7 @@ from .._stored import stored_as
 class _Frame(NamedTuple):
     batch: tuple[Hashable, ...]
     rows: dict[Hashable, int]  # the dimensions along which the observations lie, with their sizes
+    order: tuple[Hashable, ...] = ()  # of y's dimensions, if `axis` asks for predictions in it
 
     def plain(self, name: str, value: Foreign, axes: Axes) -> Foreign:
         """The data of a DataArray, with the batch first and the observations on one axis."""
@@ -24,6 +29,8 @@ class _Frame(NamedTuple):
             shape, sizes = tuple(getattr(value, "shape", ())), tuple(self.rows.values())
             flattens = axes == ("row",) and len(sizes) > 1 and shape[-len(sizes) :] == sizes
             return value.reshape(*shape[: -len(sizes)], -1) if flattens else value
+        if name == "noise_cov":
+            return self._matrices(value)
         along = [dim for dim in self.rows if dim in value.dims]
         if along and axes != ("row",):
             raise ValueError(f"{name} has the dimension {along[0]!r}, along which the observations lie")
@@ -38,9 +45,9 @@ class _Frame(NamedTuple):
             data = data.rechunk(dict.fromkeys(range(-len(own), 0), -1))
         return data.reshape((*lead, math.prod(self.rows.values()) if along else 1))
 
-
-def is_labelled(value: object) -> bool:
-    return isinstance(value, getattr(sys.modules.get("xarray"), "DataArray", ()))
+    def _matrices(self, value: Foreign) -> Foreign:
+        lead = self.batch if set(self.batch) & set(value.dims) else ()
+        return value.expand_dims([dim for dim in lead if dim not in value.dims]).transpose(*lead, ...).data
 
 
 def _observation_dims(y: Foreign, dim: Foreign) -> list[Hashable]:
@@ -62,10 +69,24 @@ def _by_name(value: Foreign) -> Foreign:
     return value
 
 
-def fit_labelled(solve: Callable[[FitCall], Fit], call: FitCall, dim: Hashable | Sequence[Hashable]) -> "LabelledFit":
-    xarray, y = require("xarray", "xarray"), call.y
+def _named_as_y(y: Foreign, name: str, value: Foreign, axes: Axes) -> Foreign:
+    """With `axis`, a plain array that has y's axes has its dimensions."""
+    if axes != ("row",) or is_labelled(value) or getattr(value, "ndim", 0) != y.ndim:
+        return value
+    named = require("xarray", "xarray").DataArray(value, dims=y.dims)
+    return named.squeeze([dim for dim in y.dims if named.sizes[dim] == 1 < y.sizes[dim]])
+
+
+def fit_labelled(
+    solve: Callable[[FitCall], Fit], call: FitCall, dim: Hashable | Sequence[Hashable], axis: object
+) -> "LabelledFit":
+    y = call.y
     if not is_labelled(y):
         raise TypeError(f"y must be an xarray.DataArray when dim is given, not {type(y).__name__}")
+    if axis is not None:
+        if dim is not None:
+            raise ValueError("give dim or axis, not both")
+        dim, call = [y.dims[i] for i in check_axis(axis, y.ndim)], call.map_arrays(partial(_named_as_y, y))
     dims = _observation_dims(y, dim)
     bounds = call.options.bounds
     options = replace(call.options, bounds=tuple(map(_by_name, bounds)) if isinstance(bounds, tuple | list) else bounds)
@@ -74,16 +95,14 @@ def fit_labelled(solve: Callable[[FitCall], Fit], call: FitCall, dim: Hashable |
     batch: dict[Hashable, None] = {}
     coords: dict[Hashable, Foreign] = {}
     for name, value, axes in found:
-        try:
-            xarray.align(y, value, join="exact", copy=False)
-        except ValueError as error:
-            raise ValueError(f"{name} does not align with y: {error}") from None
+        check_aligned(name, value, "y", y)
         others = [d for d in value.dims if d not in dims and d not in batch]
-        batch |= dict.fromkeys(others if axes in ((), ("row",)) else others[: max(len(others) - len(axes), 0)])
+        own = sum(role != "row" for role in axes)
+        batch |= dict.fromkeys(others[: max(len(others) - own, 0)])
         coords = {
             key: c.variable for key, c in value.coords.items() if set(c.dims) <= set(batch) and key != "param"
         } | coords
-    frame = _Frame(tuple(batch), {name: y.sizes[name] for name in dims})
+    frame = _Frame(tuple(batch), {name: y.sizes[name] for name in dims}, () if axis is None else y.dims)
     return LabelledFit(solve(call.map_arrays(frame.plain)), frame, coords)
 
 
@@ -92,7 +111,7 @@ def _coordinates(x: Foreign, y: Foreign, dims: list[Hashable]) -> Foreign:
     if x is None:
         x = dims[0] if len(dims) == 1 else tuple(dims)
     if isinstance(x, tuple | list) and any(isinstance(part, str) or is_labelled(part) for part in x):
-        return tuple(_coordinates(part, y, dims) for part in x)
+        return like(x, [_coordinates(part, y, dims) for part in x])
     if isinstance(x, str) and x not in y.coords and x not in y.dims:
         raise ValueError(f"x names {x!r}, but y's coordinates are {tuple(y.coords)}")
     return y[x] if isinstance(x, str) else x
@@ -120,27 +139,29 @@ class LabelledFit(Fit):
     def __getitem__(self, name: str) -> Foreign:
         return tables.label(self, "chi2", self._inner[name], self._frame.batch, self._coords).rename(name)
 
-    def _evaluate(self, method: str, x: Foreign) -> Foreign:
-        xarray, batch = require("xarray", "xarray"), self._frame.batch
+    def _predicted(self, method: str, x: Foreign) -> Foreign:
+        xarray, batch, x = require("xarray", "xarray"), self._frame.batch, self._reader.given.columns_of(x)
         parts = [part for part in (x if isinstance(x, tuple | list) else [x]) if is_labelled(part)]
         rows = {dim: size for part in parts for dim, size in part.sizes.items() if dim not in batch}
         rows = {dim: rows[dim] for dim in self._frame.rows if dim in rows} | rows
         plain = map_predictors(_Frame(batch, rows).plain, tuple(x) if parts and isinstance(x, list) else x)
-        values = self._inner._evaluate(method, plain)
+        values = self._inner._predicted(method, plain)
         if not rows and values.ndim > len(batch):
             rows = {next(iter(self._frame.rows)) if len(self._frame.rows) == 1 else "observation": values.shape[-1]}
         coords = {
             k: c.variable for part in parts for k, c in part.coords.items() if c.dims and set(c.dims) <= set(rows)
         }
         values = values.reshape(values.shape[: len(batch)] + tuple(rows.values()))
-        return xarray.DataArray(values, dims=(*batch, *rows), coords=coords | self._coords)
+        result = xarray.DataArray(values, dims=(*batch, *rows), coords=coords | self._coords)
+        return result.transpose(*(dim for dim in self._frame.order if dim in result.dims), ...)
 
     def _one(self, index: tuple[int, ...]) -> Fit:
         return self._inner._one(index)
 
     def _plain_arguments(self, x: Foreign, y: Foreign) -> tuple[Foreign, Foreign]:
         x = _coordinates(x, y, list(self._frame.rows)) if is_labelled(y) else x
-        return map_predictors(self._frame.plain, x), self._frame.plain("y", y, ("row",))
+        x = map_predictors(self._frame.plain, self._reader.given.columns_of(x))
+        return self._inner._plain_arguments(x, self._frame.plain("y", y, ("row",)))
 
     def compute(self, **options: object) -> Fit:
         return LabelledFit(self._inner.compute(**options), self._frame, self._coords)

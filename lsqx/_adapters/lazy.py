@@ -12,11 +12,11 @@ from .._backend import Array, Foreign
 from .._driver import Compile, check_compile, unfused
 from .._inputs.arrays import ArrayLike
 from .._inputs.calls import Convert, Execution, FitCall, LstsqCall, map_predictors
-from .._inputs.predictors import is_several, is_stack
+from .._inputs.intake.given import Given
 from .._linear.lstsq import solve_lstsq
 from .._linear.normal_equations import accumulate_equations, solve_accumulated
 from .._result.fit import Fit
-from .._result.joining import join_fits
+from .._result.joining import Joined
 from .._stored import stored_as
 from .blocks import Chunks, Split, boxed, empty_call, map_call, split_call
 from .in_memory import fit_in_memory
@@ -28,9 +28,6 @@ _FAN_IN = 8  # accumulators merged by one task
 def fit_lazily(call: FitCall) -> "LazyFit":
     if call.execution.progress:
         raise ValueError("progress does not apply to a lazy fit: use Dask's own progress bar or dashboard on compute")
-    # Whether the rows of x are predictors must not be judged from the shape of a block.
-    if not is_several(call.x) and is_stack(np.shape(call.x), np.shape(call.y)):
-        call = replace(call, x=tuple(call.x[i] for i in range(np.shape(call.x)[0])))
     return _by_blocks(fit_in_memory, split_call(call))
 
 
@@ -38,7 +35,8 @@ def lstsq_lazily(call: LstsqCall) -> "LazyFit":
     split, equations = split_call(call), call.equations
     cut = [a.chunks[-len(axes)] for a, axes in zip(split.arrays, split.axes) if "row" in axes and hasattr(a, "dask")]
     rows = max(cut, key=len, default=())
-    if len(rows) <= 1 or np.shape(equations.A)[-2:-1] != np.shape(equations.b)[-1:]:
+    is_correlated = equations.weighting.noise_cov is not None
+    if len(rows) <= 1 or is_correlated or np.shape(equations.A)[-2:-1] != np.shape(equations.b)[-1:]:
         return _by_blocks(solve_lstsq, split)
     unfused(call.execution.placement([]), "the rows lie in several blocks; join them with rechunk")
     sample = empty_call(solve_lstsq, _executed(split, replace(call.execution, compile=False)), 2)
@@ -136,7 +134,13 @@ class LazyFit(Fit):
         return np.asarray(self._blocks[tuple(slice(b, b + 1) for b in block)].compute()).item()._one(inside)
 
     def compute(self, **options: object) -> Fit:
-        return join_fits(np.asarray(self._blocks.compute(**options), object))
+        joined, edges = Joined(tuple(map(sum, self._chunks))), [np.cumsum((0, *c)).tolist() for c in self._chunks]
+        for block, fit in np.ndenumerate(np.asarray(self._blocks.compute(**options), object)):
+            joined.put(tuple(slice(*e[i : i + 2]) for e, i in zip(edges, block)), fit._data, fit._route)
+        return Fit(replace(fit._reader, given=self._reader.given), *joined.solved())
+
+    def _with_given(self, given: Given) -> Fit:
+        return LazyFit(self._sample._with_given(given), self._blocks, self._chunks)
 
     def __repr__(self) -> str:
         shape = tuple(map(sum, self._chunks))

@@ -191,6 +191,11 @@ class Backend:
         source[index] = target.shape[0] + np.arange(len(index))
         return self.take(self.xp.concat([target, values]), source, 0)
 
+    def put_block(self, target: Array, index: tuple[slice, ...], values: Array) -> Array:
+        """`target` with a block of its first axes replaced. The array that was passed is spent."""
+        target[(*index, ...)] = values
+        return target
+
     def take(self, array: Array, index: np.ndarray, axis: int) -> Array:
         return self.xp.take(array, self.from_host(index.astype(np.int32), self.device_of(array)), axis=axis)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from .._backend import Array, Tile, backend_of, namespace
 from .._inputs.arrays import ArrayLike
+from .._inputs.limits import check_dense
 from .._linalg.band import band_of_inverse
 from .._linalg.stacks import epsilon, power_of_two
 from .._linear.batched import run_batched
@@ -96,6 +97,8 @@ class BandReader(Reader):
         return backend_of(data["rank"]).surely_all(data["rank"] == len(self.names))
 
     def _derive(self, function: Callable[[Array], Array], data: Stored, square: bool = False) -> Array:
+        if square:
+            check_dense("the number of coefficients for a full covariance", len(self.names))
         effort = 8 * (len(self.names) if square else 1)
         return run_batched((_OfFactor(function),), {"band": (data["band"], 2)}, effort)["result"]
 

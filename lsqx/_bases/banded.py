@@ -41,7 +41,7 @@ class BandFit:
         backend = backend_of(inputs.b)
         xp, rows = backend.xp, inputs.b.shape[0]
         x = xp.broadcast_to(inputs.x, (rows, inputs.x.shape[-1]))
-        weights = weigh(inputs.weighting, [x, inputs.b], rows, x)
+        weights = weigh(inputs.weighting, inputs.b, [x], rows, x)
         y = weights.apply(inputs.b)
         # In its own unit, the sum of squares neither overflows nor underflows on the way.
         unit = power_of_two(xp.max(xp.abs(y), axis=0))
@@ -76,7 +76,7 @@ class BandFit:
             (xp.any(dropped, axis=0), Status.RANK_DEFICIENT),
         ]
         status = first_status(cases, chi2)
-        outputs = summarise(status, params, chi2 * unit * unit, weights.n_obs, count(~dropped))
+        outputs = summarise(status, weights.fault, params, chi2 * unit * unit, weights.n_obs, count(~dropped))
         pending = coupled & (status == int(Status.RANK_DEFICIENT)) & (not self.least_norm and n <= MOST_PROJECTED)
         return outputs | {
             "band": factor,

@@ -4,8 +4,11 @@ from dataclasses import dataclass
 
 from .._backend import Array, backend_of, batch_first, namespace, on_its_device
 from .._driver import find_placement
-from .._inputs.arrays import ArrayLike, as_real, beside, choose_precision, dtype_of
+from .._inputs.arrays import ArrayLike, as_array, as_real, beside, choose_precision, dtype_of
 from .._inputs.calls import Model
+from .._inputs.containers.masks import masked_as_nan
+from .._inputs.containers.tables import Table
+from .._inputs.predictors import pack
 from .._linear.design_reader import DesignReader
 from .._linear.rows import Inputs
 from .._result.storage import Stored
@@ -54,6 +57,14 @@ class Expand:
         return inputs._replace(A=self.basis._design(inputs.x))
 
 
+def design_at(basis: Model, x: ArrayLike) -> Array:
+    """A user's function would drop a mask, so it gets NaN there."""
+    if not isinstance(x, tuple):
+        return basis(masked_as_nan(as_array(x, "x")))
+    parts = [masked_as_nan(as_array(part, "x")) if hasattr(part, "shape") else part for part in x]
+    return basis(pack(x.names if isinstance(x, Table) else "tuple", parts))
+
+
 def points_beside(data: Stored, x: ArrayLike) -> Array:
     """`x` where the fit is, in its precision."""
     params = data["params"]
@@ -67,4 +78,4 @@ class BasisReader(DesignReader):
     basis: Model
 
     def design(self, data: Stored, x: ArrayLike) -> Array:
-        return super().design(data, self.basis(x))
+        return super().design(data, design_at(self.basis, x))

@@ -20,9 +20,19 @@ from .._driver import (
     tile_size,
     unfused,
 )
-from .._inputs.arrays import Precision, as_array, broadcast_batch, check_choice, choose_precision, is_complex, like_kind
+from .._inputs.arrays import (
+    Precision,
+    as_array,
+    broadcast_batch,
+    check_choice,
+    check_digits,
+    choose_precision,
+    is_complex,
+    like_kind,
+)
 from .._inputs.calls import Equations, FitCall, LinearOptions, LstsqCall, Model
 from .._inputs.constraints import check_constraints, constraint_operands
+from .._inputs.containers.masks import masked_as_nan
 from .._inputs.observations import along_observations, check_observations, check_weighting, weighting_operands
 from .._linear.lstsq import METHODS, solve_equations, solve_lstsq
 from .._linear.normal_equations import NormalEquations
@@ -34,7 +44,7 @@ from .._result.storage import Stored
 from .._stored import stored_as
 from .band_reader import BandReader
 from .banded import MOST_PROJECTED, BandFit
-from .basis import Basis, BasisReader, Expand
+from .basis import Basis, BasisReader, Expand, design_at
 from .polynomials import ExpandOverRange, PolynomialBasis, PolynomialReader, data_range
 from .splines import SplineBasis
 
@@ -88,7 +98,7 @@ def _fit_directly(call: FitCall, method: str) -> Fit:
     check_choice("method", method, METHODS)
     basis, x, constraints, observed = call.model, call.x, call.options.constraints, check_observations(call.y)
     if not isinstance(basis, PolynomialBasis | SplineBasis):
-        equations = Equations(basis(x if isinstance(x, tuple) else as_array(x, "x")), observed, call.weighting)
+        equations = Equations(design_at(basis, x), observed, call.weighting)
         fit = solve_lstsq(LstsqCall(equations, LinearOptions(method, constraints, None), call.execution))
         names = tuple(f"c{i}" for i in range(len(fit.names)))
         return Fit(BasisReader(names, fit._reader.complex_params, basis), fit._data, fit._route)
@@ -97,13 +107,16 @@ def _fit_directly(call: FitCall, method: str) -> Fit:
     if is_complex(points):
         raise TypeError("x must be real for a basis")
     points = (
-        namespace(points).broadcast_to(points, (*points.shape[:-1], shape[-1])) if points.shape[-1] == 1 else points
+        namespace(points).broadcast_to(masked_as_nan(points), (*points.shape[:-1], shape[-1]))
+        if points.shape[-1] == 1
+        else points
     )
-    weighting = check_weighting(call.weighting, "y", shape)
+    weighting = check_weighting(call.weighting, "y", observed)
     limits = check_constraints(constraints, n)
     placement = call.execution.placement([observed, points, *weighting.values(), *limits.values()])
     precision = choose_precision(placement, call.execution.dtype, observed, [points])
     work = precision.work
+    check_digits(points, "x", work)
     operands = {"x": Operand(points, 1, work)} | weighting_operands(weighting, work) | constraint_operands(limits, work)
     batch = broadcast_batch({"y": shape[:-1]} | {key: operand.batch for key, operand in operands.items()})
     operands["b"] = Operand(observed, 1, like_kind(work, observed))
@@ -113,7 +126,7 @@ def _fit_directly(call: FitCall, method: str) -> Fit:
     if isinstance(basis, PolynomialBasis):
         solved = _fit_polynomial(basis, operands, as_complex, method, placement, precision, batch)
         return Fit(PolynomialReader(basis._names, flags, basis), *solved)
-    if method != "auto" or (n <= 32 and n * shape[-1] <= _MOST_DENSE):
+    if method != "auto" or "noise_cov" in weighting or (n <= 32 and n * shape[-1] <= _MOST_DENSE):
         solved = solve_equations(operands, n, as_complex, method, placement, precision, expand=Expand(basis))
     elif limits or as_complex:
         route = unfused(placement, _BANDED)

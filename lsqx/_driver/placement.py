@@ -23,6 +23,7 @@ class Compile(NamedTuple):
 
 
 _NEVER = Compile(False)
+_MOST_THREADS = 1024  # each holds a tile's working memory, and no machine gains from more
 
 
 @dataclass(frozen=True)
@@ -100,5 +101,5 @@ def find_placement(
         raise TypeError(f"backend={backend!r} is for host data, but the arguments hold {storage.name} arrays")
     device = storage.device_of(on_device[0]) if on_device else None
     traced = any(storage.is_traced(array) for array in on_device)
-    threads = available_cores() if workers in (None, -1) else int(workers or 1)
+    threads = available_cores() if workers in (None, -1) else min(int(workers or 1), _MOST_THREADS)
     return Placement(engine, storage, device, traced, threads, progress, check_compile(compile))

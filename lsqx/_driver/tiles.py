@@ -1,5 +1,6 @@
 """Reading tiles out of operands, without copying the rest."""
 
+import itertools
 import math
 
 import numpy as np
@@ -28,7 +29,8 @@ def padded(rows: Rows, size: int) -> Rows:
 def flattened(operand: Operand, batch: tuple[int, ...]) -> Array | None:
     """A view with one row for each problem, if there is one. NumPy and CuPy would copy a strided array whole."""
     array = operand.array
-    is_view = not hasattr(array, "flags") or len(operand.batch) == 1 or array.flags.c_contiguous
+    axes = [pair for pair in zip(operand.batch, array.strides) if pair[0] > 1] if hasattr(array, "flags") else []
+    is_view = all(outer == length * inner for (_, outer), (length, inner) in itertools.pairwise(axes))
     if math.prod(operand.batch) != math.prod(batch) or not is_view:
         return None
     return backend_of(array).xp.reshape(array, (math.prod(batch), *operand.core_shape))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from .._backend import Array, Tile, backend_of, namespace, on_its_device
 from .._inputs.arrays import ArrayLike, as_real
+from .._inputs.intake.ragged import padded
 from .._inputs.observations import along_observations, check_observations
 from .._inputs.predictors import is_several
 from .._linalg.cholesky import solve_symmetric
@@ -107,7 +108,8 @@ class Guess:
 
     @on_its_device
     def __call__(self, x: ArrayLike, y: ArrayLike) -> Array:
-        return self._run(x, y, None, None)
+        y = padded("y", y, ("row",))
+        return self._run(x if is_several(x) else padded("x", x, ("row",)), y, None, None)
 
     def _run(self, x: ArrayLike, y: ArrayLike, backend: str | None, workers: int | None) -> Array:
         """`fit` comes in here, with its own `backend` and `workers`."""

@@ -7,10 +7,15 @@ import numpy as np
 
 from .._backend import NUMPY, Array, DType, Foreign, backend_of
 from .._driver import Placement
+from .containers.deferred import Deferred
+from .containers.kinds import as_nest, is_bare, is_dask, is_file
+from .containers.masks import unwrapped
+from .containers.quantities import stripped
 
 # What a caller may give for an array: a number, a nest of lists, or a container of any library. `as_array` checks it.
 ArrayLike = Any
 
+_MOST_OF_SPACING, _MOST_OF_SPAN = 0.05, 1e-4  # rounding that exceeds both these shares of x distorts a curve
 _KINDS = {"U": "text", "S": "text", "T": "text", "M": "dates", "m": "time spans", "V": "records"}
 _REMEDIES = {
     "text": "convert it to numbers first",
@@ -28,12 +33,34 @@ def as_array(value: ArrayLike, name: str) -> Array:
         on_device = first_device_array(value)
         if on_device is not None:
             return _stack_on_device(value, on_device, name)
+    value = unwrapped(value)
+    if backend_of(value) is not NUMPY:
+        return value
+    nest = as_nest(value)
+    if nest is not None and (not is_bare(nest) or (nest is not value and nest and np.ndim(nest[0]))):
+        return _from_parts(nest, name)
     array = _from_pandas(value) if hasattr(value, "to_numpy") and hasattr(value, "isna") else _from_any(value, name)
     if array.dtype.kind == "O":
         array = _from_objects(array, name)
     if array.dtype.kind in _KINDS:
         _refuse(name, _KINDS[array.dtype.kind])
     return array
+
+
+def as_unread(value: ArrayLike, name: str) -> Array:
+    """The same, except that an array in a file or in Dask stays there."""
+    if isinstance(value, Deferred) or is_dask(value):
+        return value
+    return Deferred.of(value) if is_file(value) and value.shape else as_array(value, name)
+
+
+def shape_of(value: ArrayLike, name: str) -> tuple[int, ...]:
+    return tuple(value.shape if hasattr(value, "shape") and as_nest(value) is None else as_array(value, name).shape)
+
+
+def to_numpy(array: Array) -> np.ndarray:
+    """On the host, with any mask."""
+    return array if backend_of(array) is NUMPY else backend_of(array).to_host(array)
 
 
 def first_device_array(value: ArrayLike) -> Array | None:
@@ -66,17 +93,31 @@ def _refuse(name: str, what: str) -> None:
     raise TypeError(f"{name} holds {what}, but numbers were expected; {_REMEDIES[what]}")
 
 
+def _ragged(name: str) -> ValueError:
+    return ValueError(f"{name} is ragged: its rows differ in length")
+
+
 def _from_any(value: ArrayLike, name: str) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray):
         return value
     if hasattr(value, "toarray"):
         raise TypeError(f"{name} is a sparse matrix; pass {name}.toarray(), or rows to NormalEquations.add(columns=)")
     try:
-        if isinstance(value, list | tuple) and any(isinstance(item, np.ma.MaskedArray) for item in value):
-            return np.ma.stack([np.ma.asarray(item) for item in value])
         return np.asarray(value)
     except ValueError as error:
-        raise ValueError(f"{name} is ragged: its rows differ in length. Pad them with NaN to one length") from error
+        raise _ragged(name) from error
+
+
+def _from_parts(nest: ArrayLike, name: str) -> np.ndarray:
+    """Items that may each have a mask or a unit. All are converted to the first unit."""
+    parts = [np.asarray(np.nan) if _is_absent(item) else as_array(item, name) for item in stripped(nest, name)]
+    if len({part.shape for part in parts}) > 1:
+        raise _ragged(name)
+    return (np.ma.stack if any(isinstance(part, np.ma.MaskedArray) for part in parts) else np.stack)(parts)
+
+
+def _is_absent(item: object) -> bool:
+    return item is None or type(item).__name__ == "NAType"
 
 
 def _from_pandas(table: Foreign) -> np.ndarray:
@@ -97,8 +138,8 @@ def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
         if hasattr(item, "year") or hasattr(item, "total_seconds"):
             _refuse(name, "dates" if hasattr(item, "year") else "time spans")
         if np.ndim(item) > 0:
-            raise ValueError(f"{name} is ragged: its entries are sequences. Pad them with NaN to one length")
-        if (item is None and array.ndim > 0) or type(item).__name__ == "NAType":
+            raise _ragged(name)
+        if _is_absent(item) and array.ndim > 0:
             item = np.nan
         try:
             numbers.append(item if isinstance(item, complex) else float(item))
@@ -158,8 +199,27 @@ def working_dtype(dtype: DType, widest: np.dtype) -> np.dtype:
 def choose_precision(placement: Placement, dtype: DType, observed: Array, others: Iterable[Array]) -> Precision:
     widest = placement.widest_float
     work = working_dtype(dtype, widest)
-    given = [own_precision(observed) or work, *filter(None, map(own_precision, others))]
+    given = [own_precision(observed) or work, *(own_precision(array) or dtype_of(array) for array in others)]
     return Precision(work, min(np.result_type(np.float32, *given), widest, key=lambda d: d.itemsize))
+
+
+def check_digits(x: Array, name: str, work: np.dtype) -> None:
+    """Timestamps, say, lose their differences in float32. The first problem's stand for all."""
+    backend, own = backend_of(x), dtype_of(x)
+    may_round = own.itemsize >= work.itemsize if own.kind in "iu" else own.kind == "f" and own.itemsize > work.itemsize
+    if not may_round or backend.is_traced(x) or 0 in x.shape:
+        return
+    values = np.ma.compressed(to_numpy(x[(*[0] * (x.ndim - 1), slice(None))]))
+    values = values[np.isfinite(values)]
+    if len(values) < 2 or np.max(np.abs(values)) > np.finfo(work).max:
+        return
+    exact = values.astype(np.longdouble)
+    loss, span = np.max(np.abs(values.astype(work) - exact)), np.ptp(exact)
+    if loss > span * max(_MOST_OF_SPACING / len(values), _MOST_OF_SPAN) > 0:
+        raise ValueError(
+            f"{name} loses its digits in {work}: values near {values[0]:.3g} that span {span:.3g} move by {loss:.3g}. "
+            f"Subtract an origin from {name}" + ", or work in float64" * (work.itemsize < 8)
+        )
 
 
 def broadcast_batch(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
@@ -170,7 +230,7 @@ def broadcast_batch(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
         listed = ", ".join(f"{name} has {shape}" for name, shape in shapes.items() if shape)
         raise ValueError(
             f"the batch shapes do not broadcast: {listed}. Observations lie on the last axis, and the axes "
-            "before it are the batch"
+            "before it are the batch; if they lie elsewhere, pass axis= to fit"
         ) from None
 
 

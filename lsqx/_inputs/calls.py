@@ -5,19 +5,21 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol, Self, TypeVar
 
+import numpy as np
+
 from .._backend import Array, DType, backend_of
 from .._driver import Compile, Placement, Progress, find_placement
 from .._stored import stored_as
 from .arrays import ArrayLike, as_array, dtype_of
 from .constraints import bounds_as_pair
 from .observations import Weighting
-from .predictors import is_several
+from .predictors import is_several, like
 
-Axes = tuple[str, ...]  # the roles of an array's last axes: "row", "param" or "constraint". The others are the batch
+Axes = tuple[str, ...]  # the roles of an array's last axes: "row", "param" and so on. The others are the batch
 Convert = Callable[[str, ArrayLike, Axes], ArrayLike]  # gets each array of a call, with its argument's name
 Model = Callable[..., Array]
-Fixed = str | int | Sequence[str | int] | None
-_ROWS, _DESIGN = ("row",), ("row", "param")
+Fixed = str | int | Sequence[str | int | bool] | None
+_ROWS, _DESIGN, _COVARIANCE = ("row",), ("row", "param"), ("row", "other row")
 
 
 class HoldsArrays(Protocol):
@@ -140,7 +142,7 @@ def arrays_in(call: HoldsArrays) -> list[tuple[str, ArrayLike, Axes]]:
 
 
 def map_predictors(convert: Convert, x: ArrayLike) -> ArrayLike:
-    return tuple(convert("x", part, _ROWS) for part in x) if is_several(x) else _if_given(convert, "x", x, _ROWS)
+    return like(x, [convert("x", part, _ROWS) for part in x]) if is_several(x) else _if_given(convert, "x", x, _ROWS)
 
 
 def padded_if_empty(call: Call, data: Array) -> Call:
@@ -149,6 +151,8 @@ def padded_if_empty(call: Call, data: Array) -> Call:
 
 
 def _one_missing_row(name: str, value: ArrayLike, axes: Axes) -> ArrayLike:
+    if axes == _COVARIANCE:
+        return np.ones((1, 1))
     array = as_array(value, name)
     if "row" not in axes or array.ndim < len(axes) or array.shape[-len(axes)] != 0:
         return value
@@ -165,7 +169,8 @@ def _if_given(convert: Convert, name: str, value: ArrayLike, axes: Axes) -> Arra
 
 
 def _weighting(convert: Convert, given: Weighting) -> Weighting:
-    return Weighting(*(_if_given(convert, name, value, _ROWS) for name, value in zip(given._fields, given)))
+    axes = {"noise_cov": _COVARIANCE}
+    return Weighting(*(_if_given(convert, name, a, axes.get(name, _ROWS)) for name, a in zip(given._fields, given)))
 
 
 def _constraints(convert: Convert, pair: ArrayLike) -> ArrayLike:

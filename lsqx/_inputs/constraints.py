@@ -9,6 +9,10 @@ from .._backend import Array, backend_of, namespace
 from .._driver import Operand
 from .._linalg.stacks import finite_or_zero
 from .arrays import ArrayLike, as_array, is_complex, like_kind
+from .containers.masks import masked_as_nan
+from .limits import check_dense
+
+PAIRS_HINT = ". If it holds a pair for each parameter, pass bounds=tuple(zip(*pairs))"
 
 
 class Bounds(NamedTuple):
@@ -49,8 +53,9 @@ def check_constraints(constraints: ArrayLike, n: int) -> dict[str, Array]:
         matrix = matrix[None, :]
         targets = targets if targets.ndim and targets.shape[-1] == 1 else targets[..., None]
     k = matrix.shape[-2]
+    check_dense("the number of constraints", k)
     if targets.ndim == 0:
-        targets = namespace(targets).broadcast_to(targets, (k,))
+        targets = namespace(targets).broadcast_to(masked_as_nan(targets), (k,))
     if targets.shape[-1] != k:
         raise ValueError(
             f"constraints' d has shape {tuple(targets.shape)}, but C has {k} rows: (..., {k}) was expected"
@@ -114,5 +119,5 @@ def bounds_as_pair(bounds: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
         return {name: pair[0] for name, pair in bounds.items()}, {name: pair[1] for name, pair in bounds.items()}
     if not hasattr(bounds, "__len__") or len(bounds) != 2:
         came = f"{len(bounds)} items" if hasattr(bounds, "__len__") else repr(bounds)
-        raise ValueError(f"bounds must be (lower, upper) or {{name: (lower, upper)}}, not {came}")
+        raise ValueError(f"bounds must be (lower, upper) or {{name: (lower, upper)}}, not {came}{PAIRS_HINT}")
     return bounds[0], bounds[1]

@@ -1,4 +1,4 @@
-"""The argument `x`: one array, a tuple of them, or SciPy's stack of them."""
+"""The argument `x`: one array, a tuple or a table of them, or SciPy's stack of them."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,31 +9,48 @@ from .._backend import Array, namespace
 from .._driver import Operand
 from .._record.symbols import Symbol
 from .arrays import ArrayLike, as_array, like_kind
+from .containers.kinds import as_nest
+from .containers.tables import Columns, Table
 from .observations import along_observations
 
+Form = str | tuple[str, ...]  # "single", "tuple" or "stacked"; or the names of a table's columns
 TUPLE_HINT = "If the rows of x are several predictors, pass them as a tuple: x=tuple(x)."
 
 
 class Predictors(NamedTuple):
     arrays: dict[str, Array]  # each (..., m or 1)
-    form: str  # "single", "tuple" or "stacked"
+    form: Form
     ambiguous: bool = False  # read as one x for each problem, though its rows could be predictors
 
     def operands(self, work: np.dtype) -> dict[str, Operand]:
         return {key: Operand(array, 1, like_kind(work, array)) for key, array in self.arrays.items()}
 
 
-def pack(form: str, parts: Sequence[ArrayLike]) -> ArrayLike:
+def pack(form: Form, parts: Sequence[ArrayLike]) -> ArrayLike:
     """The model's `x`."""
+    if isinstance(form, tuple):
+        return Columns(zip(form, parts))
     if form == "single":
         return parts[0]
     return tuple(parts) if form == "tuple" or isinstance(parts[0], Symbol) else namespace(parts[0]).stack(parts)
 
 
+def form_of(x: ArrayLike) -> Form:
+    return x.names if isinstance(x, Table) else "tuple" if is_several(x) else "single"
+
+
+def like(x: ArrayLike, parts: Sequence[ArrayLike]) -> tuple[ArrayLike, ...]:
+    """Several predictors, in place of those in `x`."""
+    return Table.of(x.names, parts) if isinstance(x, Table) else tuple(parts)
+
+
 def is_several(x: ArrayLike) -> bool:
     """Whether `x` is a tuple of predictors, or a list of arrays that could be nothing else."""
     if isinstance(x, list):
-        return len({getattr(part, "shape", ()) for part in x}) > 1 and any(getattr(part, "ndim", 0) != 1 for part in x)
+        shapes = {getattr(part, "shape", ()) for part in x}
+        return len(shapes) > 1 and any(getattr(part, "ndim", as_nest(part) is not None) != 1 for part in x)
+    if isinstance(x, Table):
+        return True
     return isinstance(x, tuple) and any(getattr(part, "ndim", hasattr(part, "__len__")) for part in x)
 
 
@@ -44,14 +61,14 @@ def is_stack(x: tuple[int, ...], y: tuple[int, ...]) -> bool:
     return len(y) == 1 or (x[0] > 1 and y[-2] not in (1, x[0]))
 
 
-def several(parts: Sequence[ArrayLike], form: str) -> Predictors:
+def several(parts: Sequence[ArrayLike], form: Form) -> Predictors:
     return Predictors({f"x[{i}]": as_array(part, f"x[{i}]") for i, part in enumerate(parts)}, form)
 
 
 def check_predictors(x: ArrayLike, shape: tuple[int, ...], may_be_stacked: bool = True) -> Predictors:
     """`shape` is that of `y`."""
     if is_several(x):
-        found = several(x, "tuple")
+        found = several(x, form_of(x))
     else:
         array = as_array(x, "x")
         if may_be_stacked and is_stack(tuple(array.shape), shape):

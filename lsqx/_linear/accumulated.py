@@ -95,6 +95,7 @@ def merge(first: State, second: State, placement: Placement) -> State:
     """Both are on the placement's backend, in one dtype."""
     merged = unpaired({key: pair(first, key).plus(pair(second, key)) for key in DOUBLED_SUMS})
     merged |= {key: first[key] + second[key] for key in COUNTS}
+    merged["invalid"] = placement.storage.xp.maximum(first["invalid"], second["invalid"])
     if "root" in first:
         xp, work = placement.storage.xp, dtype_of(first["root"])
         design, rhs = (

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib import format as npy
 
+from .._inputs.limits import MOST_UNKNOWNS
 from .accumulated import core_axes
-from .lstsq import MOST_UNKNOWNS
 
 FORMAT, VERSION = "lsqx.NormalEquations", 1
 _NOTES = {
@@ -21,6 +21,7 @@ _NOTES = {
     "design_eps": "f",
     "result": "f",
 }  # with their dtype kinds
+_UNITS = ("unit_of_A", "unit_of_b")
 _MOST_COMPRESSION = 1100  # of deflate
 
 
@@ -30,6 +31,7 @@ class Saved(NamedTuple):
     dtype: np.dtype | None
     arrays: dict[str, np.ndarray]  # none if there are no rows yet
     notes: dict[str, np.ndarray]
+    units: tuple[str, ...] = ()  # of A and of b, with "" for plain numbers; empty if neither has one
 
 
 def write(path: str | os.PathLike[str], saved: Saved) -> None:
@@ -37,6 +39,7 @@ def write(path: str | os.PathLike[str], saved: Saved) -> None:
     temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
     dtype = "" if saved.dtype is None else saved.dtype.name
     header = {"format": FORMAT, "version": VERSION, "n": saved.n, "method": saved.method, "dtype": dtype}
+    header |= dict(zip(_UNITS, saved.units))
     members = {key: np.asarray(value) for key, value in header.items()} | saved.notes | saved.arrays
     try:
         with open(temporary, "xb") as file:
@@ -124,7 +127,11 @@ def _read_archive(archive: _Archive) -> Saved:
     cores = core_axes(method) if archive.scalar("has_rows", "b") else {}
     _check_shapes({key: archive.shape(key, "i" if key == "n_obs" else "f") for key in cores}, cores, n)
     notes = {key: archive.scalar(key, kinds) for key, kinds in _NOTES.items()}
-    return Saved(n, method, np.dtype(dtype) if dtype else None, {key: archive.array(key) for key in cores}, notes)
+    units = (
+        tuple(str(archive.scalar(key, "U")) for key in _UNITS) if f"{_UNITS[0]}.npy" in archive.zip.namelist() else ()
+    )
+    arrays = {key: archive.array(key) for key in cores}
+    return Saved(n, method, np.dtype(dtype) if dtype else None, arrays, notes, units)
 
 
 def _check_shapes(shapes: dict[str, tuple[int, ...]], cores: dict[str, int], n: int) -> None:

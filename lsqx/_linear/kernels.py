@@ -11,7 +11,7 @@ from .._linalg.normal import in_safe_range, invert_normal
 from .._linalg.pseudo_inverse import PseudoInverse, by_qr, by_svd, pseudo_inverse
 from .._linalg.stacks import apply, dot, spread, times, transpose
 from .._result.outputs import factored, scatter_of, summarise
-from .._result.status import Status, first_status
+from .._result.status import Fault, Status, first_status
 from .rows import Inputs, Rows, real_design, real_equations, real_rhs, weigh_rows
 from .solution import (
     Facts,
@@ -76,8 +76,10 @@ class Quick:
         correction = apply(cov, gradient)
         chi2 = xp.maximum(chi2 - dot(correction, gradient), xp.zeros_like(chi2))
         status = first_status([(weights.invalid, Status.INVALID_INPUT), (weights.n_obs == 0, Status.NO_DATA)], chi2)
-        outputs = summarise(status, params + correction, chi2, weights.n_obs, xp.full_like(weights.n_obs, n))
-        outputs |= factored(cov) | {"scatter": scatter_of(chi2, outputs["dof"], inputs.sigma is not None)}
+        outputs = summarise(
+            status, weights.fault, params + correction, chi2, weights.n_obs, xp.full_like(weights.n_obs, n)
+        )
+        outputs |= factored(cov) | {"scatter": scatter_of(chi2, outputs["dof"], inputs.weighting.is_absolute)}
         is_sound = reliable & (in_safe_range(dot(params, moment) + chi2) | xp.all(moment == 0, axis=0))
         unmasked = ~xp.all(xp.isfinite(moment), axis=0)
         cases = [(status != 0, 0), (unmasked, NEEDS_OWN_MASK), (~is_sound, NEEDS_STABLE_METHOD)]
@@ -101,9 +103,10 @@ def _invert(method: str, design: Array, inputs: Inputs, form: Form) -> tuple[Pse
 
 
 def _solve(method: str, inverse: PseudoInverse, is_inaccurate: Array, rows: Rows, inputs: Inputs, form: Form) -> Tile:
-    constraints, invalid = form.constraints(inputs), rows.weights.invalid | invalid_constraints(inputs.C, inputs.d)
+    constraints = form.constraints(inputs)
+    weights = rows.weights.with_faults([(invalid_constraints(inputs.C, inputs.d), Fault.CONSTRAINTS)])
     solution = _SOLVERS[method](inverse, rows.design, rows.rhs, None if constraints is None else constraints.d)
-    facts = Facts(rows.weights.n_obs, invalid, inputs.sigma is not None)
+    facts = Facts(weights.n_obs, weights.fault, inputs.weighting.is_absolute)
     outputs = report(inverse, solution, facts, is_inaccurate, constraints, inputs.rcond)
     outputs["pending"] = namespace(is_inaccurate).zeros_like(outputs["status"])
     return form.finish(outputs, inputs, rows.weights)

@@ -10,6 +10,8 @@ from .._driver import Fusion, Operand, Placement, Plan, Route, Solved, Stage, so
 from .._inputs.arrays import Precision, broadcast_batch, check_choice, check_number, choose_precision
 from .._inputs.calls import LstsqCall
 from .._inputs.constraints import check_constraints, constraint_operands
+from .._inputs.correlation import COPIES, NOT_FUSED
+from .._inputs.limits import check_unknown_count
 from .._inputs.observations import Weighting
 from .._linalg.pseudo_inverse import default_rcond
 from .._result.fit import Fit
@@ -31,16 +33,7 @@ from .rows import Inputs, check_equations, design_epsilon, equation_operands, ha
 from .solution import LEAST_QUICK_SINE, linear_rules
 
 METHODS = ("auto", "cholesky", "qr", "svd", "refine")
-MOST_UNKNOWNS = 20_000  # real ones; their normal matrix takes 3.2 GB
 _ALONG_ROWS = SHARED_ALONG_ROWS | {"A", "b", "conjugate", "x", *Weighting._fields}
-
-
-def check_unknowns(n: int) -> None:
-    if n > MOST_UNKNOWNS:
-        raise ValueError(
-            f"n is {n:,} real unknowns, but the limit for a dense problem is {MOST_UNKNOWNS:,}: "
-            f"one normal matrix would take {8 * n * n / 1e9:,.0f} GB"
-        )
 
 
 @stored_as("solve_lstsq")
@@ -74,7 +67,7 @@ def solve_equations(
 ) -> Solved:
     work = precision.work
     rows, n = (count * (1 + as_complex) for count in (operands["b"].core_shape[0], n))
-    check_unknowns(n)
+    check_unknown_count(n)
     batch = broadcast_batch({key: operand.batch for key, operand in operands.items()})
     usual = default_rcond(rows, n, design_eps, float(np.finfo(work).eps))
     quick = method in ("auto", "cholesky") and not {"C", "rcond"} & set(operands) and rows >= n
@@ -82,8 +75,23 @@ def solve_equations(
     operands = {"rcond": Operand(np.asarray(usual), 0, work)} | operands
     shared = math.prod(batch) > 1 and all(o.shared for key, o in operands.items() if key not in ("b", "d"))
     plan = _plan(Form(as_complex, shared, expand), method, quick, placement, (rows, n, work.itemsize), precision.result)
+    if "noise_cov" in operands:
+        plan = _for_correlated_noise(plan, operands, placement)
     fusion = Fusion(operands["b"].core_shape[0], _ALONG_ROWS, n, work)
     return solve_batch(replace(plan, fusion=fusion), operands, batch, placement)
+
+
+def _for_correlated_noise(plan: Plan, operands: dict[str, Operand], placement: Placement) -> Plan:
+    """A stage that looks for gaps may factorise a matrix for each problem, so one that does not goes first."""
+    most = tile_size(placement, COPIES * operands["noise_cov"].dtype.itemsize * operands["b"].core_shape[0] ** 2)
+    first, *later = plan.stages
+    if isinstance(first.kernel, Quick) and first.kernel.looks_for_missing:
+        first, later = replace(first, kernel=replace(first.kernel, looks_for_missing=False)), list(plan.stages)
+    is_shared = all(operands[key].shared for key in ("noise_cov", "where") if key in operands)
+    if not is_shared or isinstance(first.kernel, Complete):
+        first = replace(first, tile=min(first.tile, most))
+    stages = (first, *(replace(stage, tile=min(stage.tile, most)) for stage in later))
+    return replace(plan, stages=stages, fallback=Route("arrays", NOT_FUSED))
 
 
 def _plan(

@@ -1,6 +1,7 @@
 """`NormalEquations`, for rows that come in chunks."""
 
 import os
+from functools import reduce
 
 import numpy as np
 
@@ -18,15 +19,21 @@ from .._inputs.arrays import (
 )
 from .._inputs.calls import Axes, Equations, LinearOptions, padded_if_empty
 from .._inputs.constraints import check_constraints, check_real_constraints
+from .._inputs.intake.equations import plain_equations
+from .._inputs.intake.given import Given
+from .._inputs.intake.slabs import along_rows, has_unread, unread
+from .._inputs.limits import check_unknown_count
 from .._inputs.observations import Weighting
 from .._linalg.pseudo_inverse import default_rcond
 from .._result.fit import Fit
+from .._result.status import Fault
 from .._stored import public, stored_as
 from . import checkpoint
 from .accumulated import State, accumulate, core_axes, count_dtype, merge, solve, spread_of_rows
 from .design_reader import numbered_reader
-from .lstsq import METHODS, check_unknowns
+from .lstsq import METHODS
 from .rows import check_equations, design_epsilon, equation_operands, has_complex_unknowns
+from .sums import FAULT_BASE
 
 # What the rows came with. They are leaves of the pytree, since inside `lax.scan` nothing static may change.
 # `result` is a zero of the dtype that the fit will have.
@@ -49,13 +56,14 @@ class NormalEquations:
     _dtype: np.dtype | None
     _state: State | None
     _notes: dict[str, Array]
+    _units: tuple[str, ...] = ()  # of A and of b, with "" for plain numbers; empty if neither has one
 
     def __init__(self, n: int, *, method: str = "cholesky", dtype: DType = None) -> None:
         if isinstance(n, bool) or not isinstance(n, int | np.integer):
             raise TypeError(f"n must be an integer, the number of unknowns, not {n!r}")
         if n < 1:
             raise ValueError(f"n must be at least 1, not {n}")
-        check_unknowns(int(n))
+        check_unknown_count(int(n))
         check_choice("method", method, ("cholesky", "qr"))
         chosen = None if dtype is None else working_dtype(dtype, np.dtype("float64"))
         self.__setstate__({"_n": int(n), "_method": method, "_dtype": chosen, "_state": None, "_notes": _NO_NOTES})
@@ -78,12 +86,19 @@ class NormalEquations:
         the shape of `A`, rows are sparse: each entry of `A` multiplies the unknown that `columns` names there.
         The other arguments are those of `lstsq`.
         """
-        return self._with_rows(Equations(A, b, Weighting(sigma, weights, where), conjugate, columns))
+        equations, given = plain_equations(Equations(A, b, Weighting(sigma, weights, where), conjugate, columns))
+        units = tuple(own[0] or "" if own else "" for own in (given.x_units, given.y_units))
+        return self._in_units(_merge_units(self._units, units))._with_rows(equations)
 
     def _with_rows(self, equations: Equations) -> "NormalEquations":
+        return reduce(
+            NormalEquations._with_chunk, along_rows(unread(equations)) if has_unread(equations) else [equations], self
+        )
+
+    def _with_chunk(self, equations: Equations) -> "NormalEquations":
         arrays, is_absolute = _check_rows(self._n, equations), equations.weighting.sigma is not None
         as_complex = has_complex_unknowns(arrays) or (self._state is not None and self._is_complex)
-        check_unknowns(self._n * (1 + as_complex))
+        check_unknown_count(self._n * (1 + as_complex))
         placement = find_placement([*arrays.values(), *(self._state or {}).values()])
         designs = (arrays[key] for key in ("A", "conjugate") if key in arrays)
         work, result = choose_precision(placement, self._dtype, arrays["b"], designs)
@@ -103,6 +118,7 @@ class NormalEquations:
                 f"cannot merge accumulators that differ: n={self._n}, method={self._method!r} "
                 f"and n={other._n}, method={other._method!r}"
             )
+        units = _merge_units(self._units, other._units)
         if self._state is None or other._state is None:
             return other if self._state is None else self
         if self._is_complex != other._is_complex:
@@ -114,7 +130,7 @@ class NormalEquations:
         placement = find_placement([*self._state.values(), *other._state.values()])
         with placement.entered():
             state = merge(self._placed(placement, self._dtype), other._placed(placement, self._dtype), placement)
-        return self._with(state, _merge_notes(self._notes, other._notes))
+        return self._with(state, _merge_notes(self._notes, other._notes))._in_units(units)
 
     def __radd__(self, other: object) -> "NormalEquations":
         """So that `sum(accumulators)` works."""
@@ -137,12 +153,14 @@ class NormalEquations:
             "absolute": Operand(as_array(notes["with_sigma"] > 0, "sigma"), 0, np.dtype(bool)),
         }
         if placement.traced:
-            state = state | {"invalid": state["invalid"] + notes["with_sigma"] * notes["without_sigma"]}
+            mixed = (notes["with_sigma"] * notes["without_sigma"] > 0) * (FAULT_BASE + Fault.MIXED_ROWS)
+            state = state | {"invalid": placement.storage.xp.maximum(state["invalid"], mixed)}
         result = min(np.result_type(getattr(notes["result"], "dtype", work)), placement.widest_float)
-        return Fit(
-            numbered_reader(self._n, self._is_complex),
-            solve(state, facts, limits, self._is_complex, placement, result),
+        fit = Fit(
+            numbered_reader(self._n, self._is_complex), solve(state, facts, limits, self._is_complex, placement, result)
         )
+        of_design, of_rhs = ((unit,) if unit else () for unit in self._units or ("", ""))
+        return fit._with_given(Given(of_design, of_rhs))
 
     @property
     def matrix(self) -> Array:
@@ -163,7 +181,7 @@ class NormalEquations:
         """Write a checkpoint to exactly `path`, as a versioned .npz. If that fails, an earlier file stays whole."""
         arrays = {key: backend_of(array).to_host(array) for key, array in (self._state or {}).items()}
         notes = {key: np.asarray(value) for key, value in self._notes.items()}
-        checkpoint.write(path, checkpoint.Saved(self._n, self._method, self._dtype, arrays, notes))
+        checkpoint.write(path, checkpoint.Saved(self._n, self._method, self._dtype, arrays, notes, self._units))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "NormalEquations":
@@ -171,7 +189,7 @@ class NormalEquations:
         saved = checkpoint.read(path)
         empty = cls(saved.n, method=saved.method, dtype=saved.dtype)
         notes = {key: value[()] if key == "result" else value.item() for key, value in saved.notes.items()}
-        return empty._with(saved.arrays, notes) if saved.arrays else empty
+        return empty._with(saved.arrays, notes)._in_units(saved.units) if saved.arrays else empty
 
     def __repr__(self) -> str:
         batch = "no rows" if self._state is None else f"batch shape {self._batch}"
@@ -187,6 +205,11 @@ class NormalEquations:
     def _with(self, state: State | None, notes: dict[str, Array]) -> "NormalEquations":
         other = object.__new__(NormalEquations)
         other.__setstate__(vars(self) | {"_state": state, "_notes": notes})
+        return other
+
+    def _in_units(self, units: tuple[str, ...]) -> "NormalEquations":
+        other = self._with(self._state, self._notes)
+        vars(other)["_units"] = units
         return other
 
     @property
@@ -219,13 +242,13 @@ class NormalEquations:
             # Every leaf gets all the batch axes, so that shapes do not depend on whether a matrix is shared.
             xp, cores = namespace(state["gram"]), core_axes(self._method)
             state = {k: xp.broadcast_to(a, self._batch + a.shape[a.ndim - cores[k] :]) for k, a in state.items()}
-        return (state, self._notes), (self._n, self._method, self._dtype)
+        return (state, self._notes), (self._n, self._method, self._dtype, self._units)
 
     @staticmethod
     def _unflatten(static: tuple[object, ...], leaves: tuple[State, ...]) -> "NormalEquations":
         rebuilt = object.__new__(NormalEquations)
         # The leaves need not be arrays, so `_is_flat` tells `_flatten` to hand them back as they came.
-        names = ("_n", "_method", "_dtype", "_state", "_notes", "_is_flat")
+        names = ("_n", "_method", "_dtype", "_units", "_state", "_notes", "_is_flat")
         rebuilt.__setstate__(dict(zip(names, (*static, *leaves, leaves[0]))))
         return rebuilt
 
@@ -236,6 +259,8 @@ def _added(a: Array, b: Array) -> Array:
 
 
 def has_spread_rows(equations: Equations) -> bool:
+    if equations.weighting.noise_cov is not None:  # its rows cannot be summed apart
+        return False
     arrays = (("A", equations.A, 2), ("b", equations.b, 1))
     given = {key: Operand(a, core, np.dtype(float)) for key, a, core in arrays if getattr(a, "ndim", 0) >= core}
     return spread_of_rows(given, find_placement(operand.array for operand in given.values())) is not None
@@ -252,6 +277,15 @@ def accumulate_equations(method: str, dtype: DType, equations: Equations) -> Nor
 @stored_as("solve_accumulated")
 def solve_accumulated(accumulator: NormalEquations, options: LinearOptions) -> Fit:
     return accumulator.solve(constraints=options.constraints, rcond=options.rcond)
+
+
+def _merge_units(first: tuple[str, ...], second: tuple[str, ...]) -> tuple[str, ...]:
+    """Plain numbers are taken to be in the unit of the other rows."""
+    for name, a, b in zip("Ab", first, second):
+        if a and b and a != b:
+            raise ValueError(f"{name} has the unit {b}, but earlier rows had {a}; convert it with .to({a!r})")
+    merged = tuple(a or b for a, b in zip(first or ("", ""), second or ("", "")))
+    return merged if any(merged) else ()
 
 
 def _merge_notes(first: dict[str, Array], second: dict[str, Array]) -> dict[str, Array]:
@@ -291,6 +325,8 @@ def _as_one_row(name: str, array: Array, axes: Axes) -> Array:
 
 def _check_columns(columns: Array, shape: tuple[int, ...], n: int) -> Array:
     backend = backend_of(columns)
+    if np.ma.is_masked(columns):
+        raise ValueError("columns has masked entries; mask those rows of A or b instead")
     if dtype_of(columns).kind not in "iu":
         raise TypeError(f"columns must hold integers, not {dtype_of(columns)}")
     if columns.ndim == 0 or columns.shape[-1] != shape[-1] or columns.shape[-2:-1] not in ((), (1,), shape[-2:-1]):

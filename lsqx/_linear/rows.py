@@ -30,6 +30,8 @@ class Inputs(NamedTuple):
     sigma: Array
     weights: Array
     where: Array
+    noise_cov: Array
+    whitening: Array
     C: Array
     d: Array
     rcond: Array
@@ -40,7 +42,7 @@ class Inputs(NamedTuple):
 
     @property
     def weighting(self) -> Weighting:
-        return Weighting(self.sigma, self.weights, self.where)
+        return Weighting(self.sigma, self.weights, self.where, self.noise_cov, self.whitening)
 
 
 def check_equations(given: Equations) -> dict[str, Array]:
@@ -57,7 +59,7 @@ def check_equations(given: Equations) -> dict[str, Array]:
         raise ValueError(f"{shapes}, but b's last axis must have one entry for each of A's {design.shape[-2]} rows")
     if design.shape[-1] == 0:
         raise ValueError(f"A has shape {tuple(design.shape)}, but it needs at least one column")
-    arrays = {"b": rhs, "A": design} | check_weighting(given.weighting, "b", tuple(rhs.shape))
+    arrays = {"b": rhs, "A": design} | check_weighting(given.weighting, "b", rhs)
     if given.conjugate is not None:
         arrays["conjugate"] = as_array(given.conjugate, "conjugate")
         if tuple(arrays["conjugate"].shape[-2:]) != tuple(design.shape[-2:]):
@@ -92,9 +94,9 @@ class Rows(NamedTuple):
 
 def weigh_rows(inputs: Inputs, in_design: bool, in_rhs: bool) -> Weights:
     """Missing and infinite values are looked for in the design, in the right-hand side, or in both."""
-    design, checked = inputs.A, [inputs.A, inputs.conjugate] * in_design + [inputs.b] * in_rhs
+    design, checked = inputs.A, [a for a in (inputs.A, inputs.conjugate) if a is not None and in_design]
     like = namespace(design).real(design[:0, ...]) if is_complex(design) else design
-    return weigh(inputs.weighting, [array for array in checked if array is not None], design.shape[0], like)
+    return weigh(inputs.weighting, inputs.b if in_rhs else None, checked, design.shape[0], like)
 
 
 def real_design(inputs: Inputs, weights: Weights, as_complex: bool) -> Array:

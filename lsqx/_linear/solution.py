@@ -119,7 +119,7 @@ class Facts(NamedTuple):
     """What is known of each problem apart from its solution."""
 
     n_obs: Array
-    invalid: Array
+    fault: Array
     absolute: Array | bool
 
 
@@ -136,15 +136,15 @@ def report(
     if constraints is not None:
         infeasible = ~is_feasible(*constraints, lifted(inverse, constraints.d, constraints.C), inverse.scale, rcond)
     cases = [
-        (facts.invalid, Status.INVALID_INPUT),
+        (facts.fault != 0, Status.INVALID_INPUT),
         (facts.n_obs == 0, Status.NO_DATA),
         (infeasible, Status.INFEASIBLE),
         (is_inaccurate | ~xp.all(xp.isfinite(solution.params), axis=0), Status.ILL_CONDITIONED),
         (inverse.rank < n, Status.RANK_DEFICIENT),
     ]
-    status = first_status(cases, spread(solution.chi2, max(solution.chi2.shape[0], facts.invalid.shape[0])))
+    status = first_status(cases, spread(solution.chi2, max(solution.chi2.shape[0], facts.fault.shape[0])))
     chi2 = solution.chi2 * solution.unit * solution.unit
-    outputs = summarise(status, solution.params, chi2, facts.n_obs, inverse.rank, inverse.constraint_rank)
+    outputs = summarise(status, facts.fault, solution.params, chi2, facts.n_obs, inverse.rank, inverse.constraint_rank)
     outputs |= factored_from_root(inverse.w) | {"null_space": inverse.null_space}
     outputs["scatter"] = scatter_of(solution.chi2, outputs["dof"], facts.absolute, solution.unit)
     if inverse.lift is not None:

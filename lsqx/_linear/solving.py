@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 from .._backend import Array, Tile, named, namespace
 from .._inputs.constraints import invalid_constraints, real_constraints
+from .._inputs.observations import Weights
 from .._linalg.doubled import Doubled, doubled, exact_apply, exact_dot, sliced_product, slices
 from .._linalg.doubled import column_products as inner
 from .._linalg.normal import invert_normal
 from .._linalg.pseudo_inverse import PseudoInverse, pseudo_inverse
 from .._linalg.stacks import apply, diagonal, dot, norms, spread, times, transpose
 from .._result.outputs import factored, scatter_of, summarise
-from .._result.status import Status, first_status
+from .._result.status import Fault, Status, first_status
 from .solution import (
     LEAST_QUICK_SINE,
     Facts,
@@ -24,7 +25,7 @@ from .solution import (
     solve_by_gradient,
     solve_orthogonally,
 )
-from .sums import DOUBLED_SUMS, gram_scale, pair
+from .sums import DOUBLED_SUMS, gram_scale, pair, stored_fault
 
 
 class _Sums(NamedTuple):
@@ -65,7 +66,9 @@ def solve_quickly(tile: Tile) -> Tile:
     cov, reliable = invert_normal(sums.gram.high)
     xp, (params, chi2, *_) = namespace(cov), sums.solve(cov, apply(cov, sums.moment.high), 1)
     status = first_status([(sums.invalid > 0, Status.INVALID_INPUT), (sums.n_obs == 0, Status.NO_DATA)], chi2)
-    outputs = summarise(status, params, chi2, sums.n_obs, xp.full_like(status, cov.shape[0], dtype=xp.int32))
+    outputs = summarise(
+        status, stored_fault(sums.invalid), params, chi2, sums.n_obs, xp.full_like(status, cov.shape[0], dtype=xp.int32)
+    )
     outputs |= factored(cov) | {"scatter": scatter_of(chi2, outputs["dof"], sums.absolute)}
     is_inaccurate = ~(reliable & xp.isfinite(chi2)) | (sums.rcond > LEAST_QUICK_SINE)
     pending = xp.astype(is_inaccurate & (status == 0), xp.int8)
@@ -94,7 +97,9 @@ class Solving:
             inverse = inverse_of_gram(sums.gram.high, rcond, matrix)
             solution = sums.solve(covariance(inverse), lifted(inverse, targets, rcond), 4)
             is_inaccurate = loses_accuracy(inverse, from_gram=True) | _hides_rank(inverse, sums.gram, rcond)
-        facts = Facts(sums.n_obs, (sums.invalid > 0) | invalid_constraints(sums.C, sums.d), sums.absolute)
+        weights = Weights(None, sums.n_obs, stored_fault(sums.invalid))
+        weights = weights.with_faults([(invalid_constraints(sums.C, sums.d), Fault.CONSTRAINTS)])
+        facts = Facts(sums.n_obs, weights.fault, sums.absolute)
         outputs = report(inverse, solution, facts, is_inaccurate, constraints, rcond)
         outputs["weight_sum"] = spread(sums.weight_sum, outputs["chi2"].shape[0])
         outputs["pending"] = namespace(rcond).zeros_like(outputs["status"])

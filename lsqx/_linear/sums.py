@@ -11,8 +11,10 @@ from .._linalg.doubled import Doubled, column_products, doubled, exact_apply, ex
 from .._linalg.normal import invert_normal
 from .._linalg.qr import reduce_rows
 from .._linalg.stacks import apply, apply_transposed, as_number, diagonal, dot, power_of_two, spread
+from .._result.status import Fault
 from .rows import Inputs, Rows, real_equations
 
+FAULT_BASE = 2.0**20  # added to a `Fault` in the state, where it is exact in float32
 DOUBLED_SUMS = {"gram": 2, "moment": 1, "squares": 0}  # with the number of axes that one problem has
 
 
@@ -22,6 +24,12 @@ def pair(sums: Tile, key: str) -> Doubled:
 
 def unpaired(sums: dict[str, Doubled]) -> Tile:
     return {key: s.high for key, s in sums.items()} | {f"{key}_low": s.low for key, s in sums.items()}
+
+
+def stored_fault(invalid: Array) -> Array:
+    """From the state's `invalid`. A smaller number is a count of invalid chunks, whose cause is not known: −1."""
+    xp = namespace(invalid)
+    return xp.astype(xp.where(invalid > FAULT_BASE, invalid - FAULT_BASE, -as_number(invalid > 0, invalid)), xp.int8)
 
 
 def gram_scale(gram: Array) -> Array:
@@ -50,14 +58,14 @@ class Chunk:
 
     def outputs(self, sums: dict[str, Doubled], weights: Weights, inputs: Inputs) -> Tile:
         squares = sums["squares"].high
-        xp, invalid = namespace(squares), weights.invalid
+        xp = namespace(squares)
         if inputs.columns is not None:
             outside = (inputs.columns < 0) | (inputs.columns >= self.n // (1 + self.as_complex))
-            invalid = invalid | xp.any(outside, axis=(0, 1))
+            weights = weights.with_faults([(xp.any(outside, axis=(0, 1)), Fault.COLUMNS)])
         counts = {
             "n_obs": weights.n_obs,
             "weight_sum": weights.total(squares),
-            "invalid": as_number(invalid, squares),
+            "invalid": xp.where(weights.invalid, as_number(weights.fault, squares) + FAULT_BASE, 0.0),
         }
         batch = max(squares.shape[0], sums["moment"].high.shape[-1])
         pending = spread(xp.zeros_like(squares, dtype=xp.int8), batch)

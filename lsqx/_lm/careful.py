@@ -7,7 +7,7 @@ from .._inputs.constraints import within
 from .._inputs.observations import Weights
 from .._linalg.stacks import finite_or_zero, norms, spread
 from .._result.outputs import factored_from_root, summarise
-from .._result.status import Status, first_status
+from .._result.status import Fault, Status, first_status
 from .attempts import Attempts, Course, Outcome, final_status
 from .diagnosis import NEEDS_CARE, extras, is_solvable, scatter, starting_point
 from .iteration.damping import Method
@@ -59,10 +59,11 @@ class Careful:
     def _report(self, best: Outcome, unit: Array, inputs: Inputs, weights: Weights) -> Tile:
         """In the caller's units."""
         xp, chi2 = namespace(unit), best.chi2 * unit * unit
-        outputs = summarise(best.status, best.params, chi2, weights.n_obs, best.rank, best.constraint_rank)
+        fault = weights.with_faults([(best.status == int(Status.INVALID_INPUT), Fault.MODEL)]).fault
+        outputs = summarise(best.status, fault, best.params, chi2, weights.n_obs, best.rank, best.constraint_rank)
         no_answer = xp.isnan(outputs["chi2"])
         level = scatter(self.objective, inputs, best.cost, outputs["dof"])
-        outputs["scatter"] = level * unit if inputs.sigma is None else level
+        outputs["scatter"] = level if inputs.weighting.is_absolute else level * unit
         outputs |= factored_from_root(best.root, 1 / unit)
         outputs |= {"null_space": xp.where(no_answer, 0.0, best.null_space), "pending": xp.zeros_like(best.status)}
         outputs["running_away"] = best.running_away & ~no_answer

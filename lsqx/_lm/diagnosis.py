@@ -38,7 +38,7 @@ def may_be_saddle(objective: Objective, norms: Array, params: Array, cost: Array
 
 
 def scatter(objective: Objective, inputs: Inputs, cost: Array, dof: Array) -> Array:
-    return scatter_of(cost, dof, inputs.sigma is not None or objective.loss == "poisson")
+    return scatter_of(cost, dof, inputs.weighting.is_absolute or objective.loss == "poisson")
 
 
 def extras(objective: Objective, inputs: Inputs, weights: Weights, params: Array, iterations: Array) -> Tile:

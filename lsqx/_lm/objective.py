@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 from .._backend import Array, backend_of, namespace
 from .._inputs.constraints import invalid_constraints, real_constraints
+from .._inputs.correlation import whitened
 from .._inputs.observations import Weights, real_rows, weigh
-from .._linalg.stacks import apply, dot, epsilon, finite_or_zero, spread, with_column
+from .._linalg.stacks import apply, dot, epsilon, finite_or_zero, spread, transpose, with_column
 from .._model.curve import Accuracy, Columns, Curve, as_real_rows, stacked_columns, without_gaps
+from .._result.status import Fault
 from .losses import ROBUST, Terms, terms
 from .problem import Inputs, Problem
 
@@ -60,21 +62,22 @@ class Objective:
     def prepare(self, inputs: Inputs) -> tuple[Problem, Weights]:
         backend, model = backend_of(inputs.p0), dict(inputs.model)
         xp, y = backend.xp, backend.contiguous(inputs.y)
-        checked = [] if self.all_finite else [y, *(model[key] for key in self.predictors)]
-        weights = weigh(inputs.weighting, checked, y.shape[0], inputs.p0)
+        observed, xs = (None, []) if self.all_finite else (y, [model[key] for key in self.predictors])
+        weights = weigh(inputs.weighting, observed, xs, y.shape[0], inputs.p0)
         for key in () if self.all_finite else self.predictors:
             model[key] = without_gaps(backend.contiguous(model[key]))
         if self.as_complex:
             y, weights = real_rows(y), weights.twice()
-        y, root = weights.clean(y), None if weights.root is None else backend.contiguous(weights.root)
-        invalid = weights.invalid | invalid_constraints(inputs.C, inputs.d)
-        if self.loss == "poisson":
-            invalid = invalid | xp.any(y < 0, axis=0)
-        if inputs.bounds is not None:
-            invalid = invalid | ~xp.all(inputs.lower <= inputs.upper, axis=0)
+        y, root = weights.whitened(weights.clean(y)), None if weights.root is None else backend.contiguous(weights.root)
+        faults = [
+            (self.loss == "poisson" and xp.any(y < 0, axis=0), Fault.COUNT),
+            (invalid_constraints(inputs.C, inputs.d), Fault.CONSTRAINTS),
+            (inputs.bounds is not None and ~xp.all(inputs.lower <= inputs.upper, axis=0), Fault.BOUNDS),
+            (~xp.all(xp.isfinite(inputs.p0), axis=0), Fault.START),
+        ]
         constraints = real_constraints(inputs.C, inputs.d, self.complex_params)
-        problem = Problem(y, root, inputs.loss_scale, inputs.p0, inputs.bounds, constraints, model)
-        return problem, weights._replace(invalid=invalid | ~xp.all(xp.isfinite(inputs.p0), axis=0))
+        problem = Problem(y, root, inputs.loss_scale, inputs.p0, inputs.bounds, constraints, model, weights.whitening)
+        return problem, weights.with_faults(faults)
 
     def overlooks_gaps(self, inputs: Inputs) -> Array | bool:
         """Which problems have gaps that `prepare` has not masked. A sum is finite only if all its terms are."""
@@ -128,7 +131,8 @@ class Objective:
 
         def weighted(column: Array) -> Array:
             if self.guarded and not self.curve.has_users_jacobian:
-                column = finite_or_zero(self._real(column, problem))  # a slope such as that of sqrt at 0
+                # For a slope such as that of sqrt at 0.
+                column = self._whitened(finite_or_zero(self._real(column, problem)), problem)
             else:
                 column = self._rows(column, problem)
             return column if parts.root is None else column * parts.root
@@ -156,5 +160,11 @@ class Objective:
     def _rows(self, values: Array, problem: Problem) -> Array:
         values = self._real(values, problem)
         if self.guarded and problem.root is not None:
-            return namespace(values).where(problem.root > 0, values, 0.0)
-        return values
+            values = namespace(values).where(problem.root > 0, values, 0.0)
+        return self._whitened(values, problem)
+
+    def _whitened(self, values: Array, problem: Problem) -> Array:
+        """Of (m, B), or of columns (n, m, B)."""
+        if values.ndim == 3 and problem.whitening is not None:
+            return transpose(whitened(problem.whitening, transpose(values), 1 + self.as_complex))
+        return whitened(problem.whitening, values, 1 + self.as_complex)

@@ -14,6 +14,8 @@ class Inputs(NamedTuple):
     sigma: Array
     weights: Array
     where: Array
+    noise_cov: Array
+    whitening: Array
     p0: Array  # the caller's start
     lower: Array
     upper: Array
@@ -35,7 +37,7 @@ class Inputs(NamedTuple):
 
     @property
     def weighting(self) -> Weighting:
-        return Weighting(self.sigma, self.weights, self.where)
+        return Weighting(self.sigma, self.weights, self.where, self.noise_cov, self.whitening)
 
     @property
     def bounds(self) -> Bounds | None:
@@ -60,4 +62,5 @@ class Problem(NamedTuple):
     bounds: Bounds | None
     constraints: Constraints | None
     model: Tile
+    whitening: Array | None = None  # for correlated noise: `y` has been multiplied by it, and the model is to be
     y_squares: Array = None  # the squared norm of the weighted data, against which rounding is judged

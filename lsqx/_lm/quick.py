@@ -60,7 +60,9 @@ class Quick:
             (~state.converged, Status.MAX_ITER),
         ]
         status, rank = first_status(cases, cost), xp.full_like(state.iterations, params.shape[0])
-        outputs = summarise(status, params, chi2, weights.n_obs, rank, 0 if held is None else count(held))
+        outputs = summarise(
+            status, weights.fault, params, chi2, weights.n_obs, rank, 0 if held is None else count(held)
+        )
         outputs |= factored(cov) | {"scatter": scatter(objective, inputs, cost, outputs["dof"])}
         outputs["running_away"] = xp.zeros_like(params, dtype=xp.bool)
         is_sound = reliable & self._is_sound(state, params, cov, problem)

@@ -8,6 +8,7 @@ import numpy as np
 from .._backend import NUMPY, Array, Tile, backend_of, batch_first, batch_last
 from .._backend.eager_loop import stop_if_cancelled
 from .._inputs.arrays import as_array, beside, dtype_of, like_kind, own_precision
+from .._inputs.containers.masks import masked_as_nan
 
 
 class WrongShape(ValueError):
@@ -78,7 +79,7 @@ class Called:
             raise TypeError(f"{self.what} returned None, but an array of shape {self.shape} was expected")
         if len(self.shape) == 2 and isinstance(result, tuple | list) and _are_columns(result, self.shape):
             result = _stack_columns([as_array(column, f"{self.what}'s result") for column in result])
-        result = as_array(result, f"{self.what}'s result")
+        result = masked_as_nan(as_array(result, f"{self.what}'s result"))
         if self.on_host:  # the model may still use another library
             result = backend_of(result).to_host(result)
         shape = tuple(result.shape)

@@ -6,6 +6,7 @@ from types import ModuleType
 import numpy as np
 
 from .._backend import Array, Foreign, Nest, backend_of, require
+from .._inputs.limits import check_unknown_count
 from .._stored import stored_as
 
 
@@ -45,6 +46,7 @@ class TreeLayout:
     @staticmethod
     def of(tree: Nest) -> "TreeLayout":
         paths, structure = _jax().tree.flatten_with_path(_as_leaf_if_numbers(tree))
+        check_unknown_count(sum(int(np.prod(np.shape(leaf))) for _, leaf in paths))
         names, flags = [], []
         for path, leaf in paths:
             stem = _jax().tree_util.keystr(path, simple=True, separator=".")

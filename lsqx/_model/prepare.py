@@ -4,12 +4,12 @@ from functools import partial
 
 from .._backend import Array
 from .._inputs.calls import Model
-from .._inputs.predictors import pack
+from .._inputs.predictors import Form, pack
 from .context import Context, PreparedModel
 from .eager import prepare_eagerly
 
 
-def prepare_model(model: Model, jac: Model | None, form: str, context: Context) -> PreparedModel:
+def prepare_model(model: Model, jac: Model | None, form: Form, context: Context) -> PreparedModel:
     """`form` is that of the model's `x`."""
     if context.placement.backend.compiles:
         from .jax_tracing.functions import prepare_traced_model
@@ -19,5 +19,5 @@ def prepare_model(model: Model, jac: Model | None, form: str, context: Context) 
     return prepare_eagerly(partial(_call, model, form), slopes, "the model", context)
 
 
-def _call(function: Model, form: str, xs: list[Array], params: list[Array]) -> Array:
+def _call(function: Model, form: Form, xs: list[Array], params: list[Array]) -> Array:
     return function(pack(form, xs), *params)

@@ -2,11 +2,13 @@
 
 import functools
 import inspect
+import numbers
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from .._backend import Array
 from .._inputs.calls import Model
+from .._inputs.limits import check_unknown_count
 
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 
@@ -19,6 +21,7 @@ class Signature(NamedTuple):
     required: frozenset[str]
     takes_more: bool  # *params
     takes_any_name: bool  # **params
+    defaults: tuple[tuple[str, complex], ...] = ()  # the numbers among those of the positional parameters
 
     @staticmethod
     def of(model: Model) -> "Signature":
@@ -37,6 +40,7 @@ class Signature(NamedTuple):
             frozenset(p.name for p in positional + by_keyword if p.default is p.empty),
             inspect.Parameter.VAR_POSITIONAL in kinds,
             inspect.Parameter.VAR_KEYWORD in kinds,
+            tuple((p.name, p.default) for p in positional if _is_number(p.default)),
         )
 
     @property
@@ -48,6 +52,7 @@ class Signature(NamedTuple):
         return count > 0 and (self.takes_more or (count <= len(names) and self.required <= set(names[:count])))
 
     def names_for_count(self, count: int) -> tuple[str, ...]:
+        check_unknown_count(count)
         if not self.accepts(count):
             raise ValueError(
                 f"p0 has {count} parameters, but the model takes {len(self._in_order)} after x: "
@@ -58,6 +63,7 @@ class Signature(NamedTuple):
         return self._in_order[:count]
 
     def names_for_keys(self, keys: Sequence[str]) -> tuple[str, ...]:
+        check_unknown_count(len(keys))
         declared = self.positional + self.by_keyword
         unknown = tuple(key for key in keys if key not in declared)
         if unknown and not (self.takes_more or self.takes_any_name):
@@ -65,8 +71,11 @@ class Signature(NamedTuple):
         lacking = [name for name in declared if name in self.required and name not in keys]
         if lacking or not keys:
             raise ValueError(f"p0 lacks a start for {', '.join(map(repr, lacking)) or 'any parameter'}")
-        known = [tuple(name for name in group if name in keys) for group in (self.positional, self.by_keyword)]
-        return known[0] + unknown + known[1]
+        return self.in_order(keys)
+
+    def in_order(self, keys: Sequence[str]) -> tuple[str, ...]:
+        first, last = (tuple(name for name in group if name in keys) for group in (self.positional, self.by_keyword))
+        return first + tuple(key for key in keys if key not in first + last) + last
 
     def bind(self, function: Model, names: tuple[str, ...]) -> Model:
         """`function`, taking these parameters by position."""
@@ -74,6 +83,11 @@ class Signature(NamedTuple):
         if self.takes_more and leading >= len(self.positional):
             leading = sum(name not in self.by_keyword for name in names)
         return function if leading >= len(names) else functools.partial(_call, function, names[leading:])
+
+
+def _is_number(value: object) -> bool:
+    is_array = getattr(value, "ndim", None) == 0 and getattr(value.dtype, "kind", "") in "iufc"  # type: ignore[attr-defined]
+    return is_array or (isinstance(value, numbers.Number) and not isinstance(value, bool))
 
 
 def _call(function: Model, keywords: tuple[str, ...], *arguments: Array) -> Array:

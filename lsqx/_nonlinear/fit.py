@@ -4,7 +4,7 @@ import numpy as np
 
 from .._backend import Array, backend_of
 from .._driver import Operand
-from .._inputs.arrays import is_complex, like_kind
+from .._inputs.arrays import check_digits, is_complex, like_kind
 from .._inputs.calls import FitCall, Model
 from .._inputs.observations import check_observations, check_weighting, weighting_operands
 from .._inputs.predictors import TUPLE_HINT, Predictors, check_predictors
@@ -14,7 +14,7 @@ from .._model.context import Context, PreparedModel
 from .._model.prepare import prepare_model
 from .._model.signature import Signature
 from .._result.fit import Fit
-from .guessing import guess_start
+from .guessing import completed_start
 from .model_reader import ModelReader, ModelReference
 from .plan import Setup, batch_of, check_settings, set_up, solve_nonlinear
 from .unknowns import check_start, check_unknowns
@@ -26,16 +26,15 @@ def fit_model(call: FitCall) -> Fit:
     if jac is not None and not callable(jac):
         raise TypeError(f"jac must be a function jac(x, a, b, ...), not {jac!r}")
     y = check_observations(call.y)
-    predictors, weighting = (
-        check_predictors(call.x, tuple(y.shape)),
-        check_weighting(call.weighting, "y", tuple(y.shape)),
-    )
-    p0 = guess_start(model, predictors, y, weighting, call.execution) if call.p0 is None else call.p0
+    predictors, weighting = check_predictors(call.x, tuple(y.shape)), check_weighting(call.weighting, "y", y)
+    p0 = completed_start(call, predictors, y, weighting)
     unknowns = check_unknowns(*check_start(p0, signature), options.bounds, options.fixed)
     others = [*weighting.values(), *tracers_in((model, jac))]
     setup = set_up(settings, unknowns, options.constraints, call.execution, [y, *predictors.arrays.values()], others)
 
     placement, work = setup.placement, setup.precision.work
+    for name, array in predictors.arrays.items():
+        check_digits(array, name, work)
     data = {"y": Operand(y, 1, like_kind(work, y))} | weighting_operands(weighting, work)
     functions = signature.bind(model, unknowns.names), None if jac is None else signature.bind(jac, unknowns.names)
     try:
@@ -46,11 +45,14 @@ def fit_model(call: FitCall) -> Fit:
         # The model took the rows of x for problems, which share one y if they can.
         predictors = check_predictors(call.x, tuple(y.shape), may_be_stacked=False)
         prepared = _prepare(*functions, predictors, data, setup)
-    if options.loss == "poisson" and (is_complex(y) or prepared.is_complex or call.weighting.sigma is not None):
-        raise ValueError("loss='poisson' takes real counts, whose variance is the model's value: leave sigma out")
+    if options.loss == "poisson" and (is_complex(y) or prepared.is_complex or call.weighting.is_absolute):
+        raise ValueError(
+            "loss='poisson' takes real counts, whose variance is the model's value: leave sigma and noise_cov out"
+        )
 
     keys = tuple(predictors.arrays)
-    all_finite = placement.backend.compiles and not placement.traced and _all_finite([y, *predictors.arrays.values()])
+    is_worth_a_pass = placement.backend.compiles or "noise_cov" in data
+    all_finite = is_worth_a_pass and not placement.traced and _all_finite([y, *predictors.arrays.values()])
     solved = solve_nonlinear(setup, prepared, data | predictors.operands(work), keys, all_finite)
     held, backend = ModelReference(model), call.execution.backend
     return Fit(ModelReader(unknowns.names, unknowns.complex_params, held, predictors.form, len(keys), backend), *solved)

@@ -1,25 +1,44 @@
-"""The start that a model guesses for itself when `p0` is left out."""
+"""The start that a model guesses for itself where `p0` gives none."""
+
+from collections.abc import Mapping
 
 from .._backend import Array, backend_of
 from .._driver import find_placement
 from .._inputs.arrays import ArrayLike, like_kind
-from .._inputs.calls import Execution, Model
+from .._inputs.calls import FitCall
+from .._inputs.containers.masks import masked_as_nan
 from .._inputs.predictors import Predictors, pack
+from .._model.signature import Signature
+from .unknowns import check_start
 
 
-def guess_start(
-    model: Model, predictors: Predictors, y: Array, weighting: dict[str, Array], execution: Execution
-) -> ArrayLike:
-    if not hasattr(model, "guess"):
-        raise TypeError("p0 is needed: only a basis, or a model with a guess(x, y) method, can do without a start")
-    x = pack("tuple" if predictors.form == "stacked" else predictors.form, list(predictors.arrays.values()))
-    y, guess = _with_gaps_as_nan(y, weighting), model.guess
-    start = guess._run(x, y, execution.backend, execution.workers) if hasattr(guess, "_run") else guess(x, y)
-    return backend_of(start).stop_gradient(start) if hasattr(start, "shape") else start
+def completed_start(call: FitCall, predictors: Predictors, y: Array, weighting: dict[str, Array]) -> ArrayLike:
+    p0, signature, execution = call.p0, Signature.of(call.model), call.execution
+    guess = getattr(call.model, "guess", None)
+    if p0 is None and guess is None:
+        raise TypeError(
+            "p0 is needed: only a basis, a model with a guess(x, y) method, or one with a default for every parameter "
+            "can do without a start"
+        )
+    is_partial = isinstance(p0, Mapping) and not signature.required <= set(p0)
+    if guess is None or not (p0 is None or is_partial):
+        return p0
+    parts = [masked_as_nan(array) for array in predictors.arrays.values()]
+    x, y = pack("tuple" if predictors.form == "stacked" else predictors.form, parts), _with_gaps_as_nan(y, weighting)
+    is_ours = hasattr(guess, "_run")
+    start = guess._run(x, y, execution.backend, execution.workers) if is_ours else guess(x, masked_as_nan(y))
+    start = backend_of(start).stop_gradient(start) if hasattr(start, "shape") else start
+    if p0 is None:
+        return start
+    if isinstance(start, Mapping):
+        return {**start, **p0}
+    names, entries = check_start(start, signature)
+    return {name: entries[i] if isinstance(entries, list) else entries[..., i] for i, name in enumerate(names)} | p0
 
 
 def _with_gaps_as_nan(y: Array, weighting: dict[str, Array]) -> Array:
-    for name, array in weighting.items():
+    for name in weighting.keys() & {"sigma", "weights", "where"}:
+        array = weighting[name]
         placement = find_placement([y, array])
         with placement.entered():
             xp, values = placement.backend.xp, placement.place(array, placement.widest_float)

@@ -9,6 +9,7 @@ from .._driver import Operand
 from .._inputs.arrays import ArrayLike, as_array, beside, dtype_of, is_complex, like_kind
 from .._inputs.calls import Execution, Fixed, Model, SolverOptions
 from .._inputs.constraints import bounds_as_pair
+from .._inputs.limits import check_unknown_count
 from .._model.closures import jax_arrays_in
 from .._model.context import Context, PreparedModel
 from .._model.eager import prepare_eagerly
@@ -18,7 +19,7 @@ from .._result.fit import Fit
 from .._result.reader import Reader
 from .._stored import stored_as
 from .plan import Setup, batch_of, check_settings, set_up, solve_nonlinear
-from .unknowns import Unknowns, check_unknowns
+from .unknowns import Unknowns, check_unknowns, is_mask
 
 _MOST_RECORDED = 30  # parameters; each has its own derivative of every operation
 
@@ -91,6 +92,7 @@ class _Eager:
         flat = backend_of(self.start).xp.reshape(self.start, (-1,))
         if flat.shape[0] == 0:
             raise ValueError("p0 is empty, but there must be at least one parameter")
+        check_unknown_count(flat.shape[0])
         if bounds is not None and self.start.ndim > 1:
             sides = (s if s is None or isinstance(s, dict) else as_array(s, "bounds") for s in bounds_as_pair(bounds))
             bounds = [backend_of(s).xp.reshape(s, (-1,)) if hasattr(s, "shape") else s for s in sides]
@@ -149,7 +151,7 @@ class _OnJax:
         if bounds is not None:
             sides = zip(bounds_as_pair(bounds), (-np.inf, np.inf))
             bounds = [layout.flatten(side, absent) for side, absent in sides]
-        if fixed is not None and not isinstance(fixed, dict):
+        if fixed is not None and not isinstance(fixed, dict) and not is_mask(fixed):
             fixed = [
                 name for item in ([fixed] if isinstance(fixed, str | int) else fixed) for name in layout.under(item)
             ]

@@ -7,11 +7,11 @@ from .._backend import NUMPY, Array, Tile, backend_of, namespace
 from .._driver import ByName, Operand, Plan, Rule, Stage, Through, find_placement, solve_batch, tile_size
 from .._inputs.arrays import ArrayLike, as_array, beside, broadcast_batch, dtype_of, is_complex
 from .._inputs.calls import Model
-from .._inputs.predictors import Predictors, is_several, several
+from .._inputs.predictors import Form, Predictors, is_several, several
 from .._linalg.stacks import finite_or_zero
 from .._model.closures import tracers_in
 from .._model.context import Context
-from .._model.curve import Curve, stacked_columns
+from .._model.curve import Curve, Linearised, stacked_columns
 from .._model.prepare import prepare_model
 from .._model.signature import Signature
 from .._result.reader import Reader, complex_from
@@ -49,14 +49,19 @@ class _Evaluate:
     curve: Curve
     rows: int
     slopes: bool
+    predictors: tuple[str, ...]
 
     def __call__(self, p0: Array, **tile: Array) -> Tile:
         xp, shape = namespace(p0), (self.rows, max(array.shape[-1] for array in (p0, *tile.values())))
         params = xp.broadcast_to(p0, (p0.shape[0], shape[1]))
-        if not self.slopes:
-            return {"result": xp.broadcast_to(self.curve.values(params, tile), shape)}
-        values, columns, factors = self.curve.linearise(params, tile, None)
+        values, columns, factors = (
+            self.curve.linearise(params, tile, None) if self.slopes else Linearised(self.curve.values(params, tile), [])
+        )
         values = xp.broadcast_to(values, shape)
+        for key in self.predictors:
+            values = xp.where(xp.isnan(tile[key]), xp.nan, values)
+        if not self.slopes:
+            return {"result": values}
         columns = [xp.astype(c, values.dtype) for c in columns] if isinstance(columns, list) else columns
         design = stacked_columns(columns, values)
         design = design if factors is None else design * factors
@@ -67,13 +72,13 @@ class _Evaluate:
 @dataclass(frozen=True)
 class ModelReader(Reader):
     held: ModelReference
-    form: str
+    form: Form
     predictors: int
     backend: str | None
 
     @property
     def x_form(self) -> str:
-        return self.form
+        return self.form if isinstance(self.form, str) else "tuple"
 
     def predict(self, data: Stored, x: ArrayLike) -> Array:
         values, is_scalar = self._evaluate(data, x, slopes=False)
@@ -127,7 +132,7 @@ class ModelReader(Reader):
         )
         with placement.entered():
             prepared = prepare_model(Signature.of(model).bind(model, self.names), None, self.form, context)
-        kernel = ByName(_Evaluate(prepared.curve, rows, slopes))
+        kernel = ByName(_Evaluate(prepared.curve, rows, slopes, tuple(given.arrays)))
         stage = Stage(kernel, tile_size(placement, 4 * work.itemsize * rows * (n if slopes else 1)))
         plan = Plan((stage,), dtype_of(params), rules=(Rule(("result",), Through(kernel)),))
         return solve_batch(plan, operands | prepared.constants, batch, placement).outputs["result"], is_scalar

@@ -1,5 +1,6 @@
 """The set-up that `fit` and `least_squares` share: from checked arguments to a plan of stages, and its outputs."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -20,6 +21,7 @@ from .._inputs.arrays import (
 )
 from .._inputs.calls import Execution, SolverOptions
 from .._inputs.constraints import check_constraints, check_real_constraints, constraint_operands
+from .._inputs.correlation import COPIES, NOT_FUSED
 from .._lm.careful import Careful
 from .._lm.diagnosis import NEEDS_CARE, NEEDS_MORE_STEPS
 from .._lm.iteration.damping import METHODS, Method
@@ -108,12 +110,14 @@ def solve_nonlinear(
 
     (rows,), as_complex = data["y"].core_shape, model.is_complex or data["y"].dtype.kind == "c"
     objective = Objective(model.curve, loss, predictors, as_complex, unknowns.complex_params, unknowns.free, all_finite)
-    stages = _stages(objective, method, setup, rows * (1 + as_complex), is_recorded=model.route.reason is None)
+    stages, route = _stages(objective, method, setup, rows * (1 + as_complex), model.route.reason is None), model.route
+    if "noise_cov" in data:
+        stages, route = _for_correlated_noise(stages, data, placement), route._replace(reason=route.reason or NOT_FUSED)
     if placement.backend.is_gpu:
         stages = _for_warps(stages, int(backend_of(numbers["max_iter"]).to_host(numbers["max_iter"])))
     fusion = Fusion(rows, frozenset(operands) - PER_UNKNOWN, len(unknowns.free), work)
     rules = solution_rules(objective)
-    plan = Plan(stages, result, rules=rules, usable=has_derivatives, fusion=fusion, fallback=model.route)
+    plan = Plan(stages, result, rules=rules, usable=has_derivatives, fusion=fusion, fallback=route)
     return solve_batch(plan, operands, batch, placement)
 
 
@@ -141,6 +145,24 @@ def _stages(objective: Objective, method: Method, setup: Setup, rows: int, is_re
         unguarded = replace(objective, guarded=False, all_finite=objective.all_finite or is_recorded)
         first = replace(first, kernel=Quick(unguarded, method))
     return first, replace(quick, level=NEEDS_MORE_STEPS, carry=_CARRY, passes=15), last
+
+
+def _for_correlated_noise(
+    stages: tuple[Stage, ...], data: dict[str, Operand], placement: Placement
+) -> tuple[Stage, ...]:
+    """A problem with gaps of its own factorises a matrix of its own. So the first stage leaves those to the others."""
+    covariance, first = data["noise_cov"], stages[0]
+    is_shared = all(data[key].shared for key in ("noise_cov", "where") if key in data)
+    most = tile_size(placement, COPIES * covariance.dtype.itemsize * math.prod(covariance.core_shape))
+    if isinstance(first.kernel, Quick) and placement.backend.compiles:
+        unguarded = replace(first.kernel.objective, guarded=False, all_finite=True)
+        first = replace(first, kernel=replace(first.kernel, objective=unguarded))
+
+    def sized(stage: Stage) -> Stage:
+        assert isinstance(stage.kernel, Quick | Careful)
+        return stage if is_shared and stage.kernel.objective.all_finite else replace(stage, tile=min(stage.tile, most))
+
+    return tuple(map(sized, (first, *stages[1:])))
 
 
 def _for_warps(stages: tuple[Stage, ...], max_iter: int) -> tuple[Stage, ...]:

@@ -7,9 +7,21 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import NUMPY, Array, backend_of
-from .._inputs.arrays import ArrayLike, as_array, beside, broadcast_batch, dtype_of, first_device_array, is_complex
+from .._inputs.arrays import (
+    ArrayLike,
+    as_array,
+    beside,
+    broadcast_batch,
+    dtype_of,
+    first_device_array,
+    is_complex,
+    shape_of,
+    to_numpy,
+)
 from .._inputs.calls import Fixed
-from .._inputs.constraints import bounds_as_pair
+from .._inputs.constraints import PAIRS_HINT, bounds_as_pair
+from .._inputs.containers.masks import masked_as_nan
+from .._inputs.limits import check_unknown_count
 from .._model.signature import Signature
 
 
@@ -28,18 +40,22 @@ def as_mapping(value: ArrayLike) -> Mapping[str, ArrayLike] | None:
     return {key: value[key] for key in value.keys()} if labelled else None  # noqa: SIM118
 
 
+def is_list_of_starts(p0: Sequence[ArrayLike], signature: Signature) -> bool:
+    """One for each problem, rather than an entry for each parameter."""
+    if signature.accepts(len(p0)):
+        return False
+    lengths = {(shape_of(entry, "p0") or (0,))[-1] for entry in p0}
+    return len(lengths) == 1 and signature.accepts(min(lengths))
+
+
 def check_start(p0: ArrayLike, signature: Signature) -> tuple[tuple[str, ...], Array | list[Array]]:
     """The names, and the start as an array (..., n) or with an entry for each parameter."""
     named = as_mapping(p0)
     if named is not None:
         names = signature.names_for_keys(list(named))
         return names, [as_array(named[name], f"p0[{name!r}]") for name in names]
-    if isinstance(p0, list | tuple):
-        entries = [as_array(entry, "p0") for entry in p0]
-        lengths = {entry.shape[-1] if entry.ndim else 0 for entry in entries}
-        is_list_of_starts = not signature.accepts(len(p0)) and len(lengths) == 1 and signature.accepts(min(lengths))
-        if not is_list_of_starts:
-            return signature.names_for_count(len(p0)), entries
+    if isinstance(p0, list | tuple) and not is_list_of_starts(p0, signature):
+        return signature.names_for_count(len(p0)), [as_array(entry, "p0") for entry in p0]
     start = as_array(p0, "p0")
     start = start[None] if start.ndim == 0 else start
     if start.ndim > 1 and not signature.accepts(start.shape[-1]):
@@ -53,21 +69,33 @@ def check_start(p0: ArrayLike, signature: Signature) -> tuple[tuple[str, ...], A
 def check_unknowns(names: tuple[str, ...], start: Array | list[Array], bounds: ArrayLike, fixed: Fixed) -> Unknowns:
     entries = start if isinstance(start, list) else [start] * len(names)
     flags = tuple(is_complex(entry) for entry in entries)
-    held = _check_fixed(fixed, names)
+    check_unknown_count(len(flags) + sum(flags))
+    held = fixed_positions(fixed, names)
     free = tuple(i not in held for i, flag in enumerate(flags) for _ in range(1 + flag))
     arrays = {"p0": _real_form(start, flags, "p0")} | _check_bounds(bounds, names, flags)
     return Unknowns(names, flags, free, arrays)
 
 
-def _check_fixed(fixed: Fixed, names: tuple[str, ...]) -> set[int]:
+def is_mask(fixed: ArrayLike) -> bool:
+    if hasattr(fixed, "dtype") and fixed.ndim > 0:
+        return dtype_of(as_array(fixed, "fixed")).kind == "b"
+    return isinstance(fixed, list | tuple) and bool(fixed) and all(isinstance(item, bool | np.bool_) for item in fixed)
+
+
+def fixed_positions(fixed: Fixed, names: tuple[str, ...]) -> set[int]:
     if fixed is None:
         return set()
     if isinstance(fixed, Mapping):
         raise TypeError("fixed must list names or positions; the values to hold them at go in p0")
+    if is_mask(fixed):
+        mask = to_numpy(as_array(fixed, "fixed"))
+        if mask.shape != (len(names),):
+            raise ValueError(f"fixed has shape {mask.shape}, but the {len(names)} parameters are {', '.join(names)}")
+        return set(np.flatnonzero(mask).tolist())
     positions = set()
     for item in [fixed] if isinstance(fixed, str | int | np.integer) else fixed:
         if isinstance(item, bool | np.bool_) or not isinstance(item, str | int | np.integer):
-            raise TypeError(f"fixed must list names or positions, not {item!r}")
+            raise TypeError(f"fixed must list names or positions, or hold a boolean for each parameter, not {item!r}")
         if item not in names and (isinstance(item, str) or not -len(names) <= item < len(names)):
             raise ValueError(f"fixed lists {item!r}, but the {len(names)} parameters are {', '.join(names)}")
         positions.add(names.index(item) if isinstance(item, str) else int(item) % len(names))
@@ -88,7 +116,8 @@ def _check_bounds(bounds: ArrayLike, names: tuple[str, ...], flags: tuple[bool, 
             place = tuple(np.argwhere(low > high)[0])
             name = [name for name, flag in zip(names, flags) for _ in range(1 + flag)][place[-1]]
             low, high = np.broadcast_arrays(low, high)
-            raise ValueError(f"bounds are crossed: {name!r} has lower {low[place]:g} above upper {high[place]:g}")
+            crossed = f"bounds are crossed: {name!r} has lower {low[place]:g} above upper {high[place]:g}"
+            raise ValueError(crossed + PAIRS_HINT * (len(names) == 2))
         if low.ndim == high.ndim == 1 and np.all(low == -np.inf) and np.all(high == np.inf):
             return {}
     return {"lower": lower, "upper": upper}
@@ -109,7 +138,7 @@ def _one_side(side: ArrayLike, names: tuple[str, ...], absent: float) -> Array |
             f"bounds has a side of shape {tuple(array.shape)}, but the last axis must hold the {len(names)} "
             f"parameters ({', '.join(names)})"
         )
-    return backend_of(array).xp.broadcast_to(array, (*array.shape[:-1], len(names)))
+    return backend_of(array).xp.broadcast_to(masked_as_nan(array), (*array.shape[:-1], len(names)))
 
 
 def _real_form(values: Array | list[Array], flags: Sequence[bool], what: str) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from .._backend import Array, DType, backend_of, namespace
 from .outputs import root_of_variance
 from .reader import Reader
-from .status import MESSAGES, Status, has_no_answer, runaway_message
+from .status import FAULTS, MESSAGES, Status, has_no_answer, runaway_message
 from .storage import Stored
 
 
@@ -92,6 +92,10 @@ def running_away(reader: Reader, data: Stored) -> np.ndarray | None:
 def _message(reader: Reader, data: Stored) -> str | np.ndarray:
     status, running = backend_of(data["status"]).to_host(data["status"]), running_away(reader, data)
     messages = np.array([MESSAGES[code] for code in Status], dtype=object)[status[None]]
+    if "fault" in data and np.any(status == Status.INVALID_INPUT):
+        faults = backend_of(data["status"]).to_host(data["fault"])[None]
+        for fault, text in FAULTS.items():
+            messages[(faults == fault) & (status == Status.INVALID_INPUT)] = text
     if running is not None and running.any():
         which = running[None].any(axis=-1)
         kinds, kind = np.unique(running[None][which], axis=0, return_inverse=True)

@@ -1,12 +1,14 @@
 """`Fit`: the result of every solver."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from .._backend import NUMPY, Array, Foreign, backend_of, register_pytree
 from .._driver import Route
 from .._inputs.arrays import ArrayLike
+from .._inputs.intake.given import Given
 from .._stored import public
 from . import report, tables
 from .fields import FIELDS
@@ -54,12 +56,22 @@ class Fit:
         with backend.working_on(backend.device_of(self._data["status"])):
             return getattr(self._reader, method)(self._data, x)
 
+    def _predicted(self, method: str, x: ArrayLike) -> Array:
+        """`_evaluate`, for an `x` in any form that the fit took."""
+        given = self._reader.given
+        x, points = given.points(x, self._reader.x_form == "design")
+        return given.laid_out(self._evaluate(method, x), points)
+
+    def _with_given(self, given: Given) -> "Fit":
+        return Fit(replace(self._reader, given=given), self._data, self._route)
+
     def _one(self, index: tuple[int, ...]) -> "Fit":
         return Fit(self._reader, one_problem(self._data, index), self._route)
 
     def _plain_arguments(self, x: ArrayLike, y: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
         """`x` and `y` with the batch first and the observations last."""
-        return x, y
+        given = self._reader.given
+        return given.points(x, self._reader.x_form == "design")[0], given.observations(y)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -158,13 +170,13 @@ class Fit:
         return "xla" if backend_of(self._data["status"]).compiles else "arrays"
 
     def predict(self, x: ArrayLike) -> Array:
-        """The fitted curves at `x`, which takes the forms that it does in `fit`. After `lstsq` it is a design
-        matrix."""
-        return self._evaluate("predict", x)
+        """The fitted curves at `x`, which takes the forms that it does in `fit`. The result is laid out as `y` was, as
+        plain numbers in its unit. After `lstsq`, `x` is a design matrix."""
+        return self._predicted("predict", x)
 
     def predict_stderr(self, x: ArrayLike) -> Array:
         """The standard error of `predict(x)`; `inf` where the data do not determine it."""
-        return self._evaluate("predict_stderr", x)
+        return self._predicted("predict_stderr", x)
 
     def compute(self, **options: object) -> "Fit":
         """A lazy fit, solved and gathered in memory, with `options` for Dask. Any other fit is itself."""

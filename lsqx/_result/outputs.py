@@ -6,7 +6,7 @@ from .status import has_no_answer, is_minimum
 
 
 def summarise(
-    status: Array, params: Array, chi2: Array, n_obs: Array, rank: Array, constraint_rank: Array | int = 0
+    status: Array, fault: Array, params: Array, chi2: Array, n_obs: Array, rank: Array, constraint_rank: Array | int = 0
 ) -> Tile:
     """Constraints count in the rank, but take no degree of freedom from the observations."""
     xp, batch = namespace(params), status.shape[0]
@@ -14,6 +14,7 @@ def summarise(
     none = xp.zeros_like(status, dtype=xp.int32)
     return {
         "status": status,
+        "fault": spread(fault, batch),
         "params": xp.where(blank, xp.nan, params),
         "chi2": xp.where(blank, xp.nan, chi2),
         "n_obs": spread(n_obs, batch),

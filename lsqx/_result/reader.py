@@ -1,7 +1,7 @@
 """How the arrays that a solver stored are read as parameters, errors and predictions."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -9,9 +9,12 @@ import numpy as np
 from .._backend import Array, backend_of, namespace
 from .._driver import Route
 from .._inputs.arrays import ArrayLike
+from .._inputs.intake.given import Given
 from .._linalg.stacks import epsilon
 from .covariance import covariance, propagated_errors, standard_errors
 from .storage import Stored, null_vectors
+
+_UNKNOWN = Given()  # what an older pickle finds
 
 
 def complex_from(real: Array, imaginary: Array) -> Array:
@@ -36,6 +39,7 @@ class Reader:
 
     names: tuple[str, ...]
     complex_params: tuple[bool, ...]
+    given: Given = field(default=_UNKNOWN, kw_only=True)
 
     @property
     def x_form(self) -> str:

@@ -21,6 +21,37 @@ class Status(enum.IntEnum):
     INFEASIBLE = 7
 
 
+class Fault(enum.IntEnum):
+    """Why a problem is `INVALID_INPUT`. The numbers are stored."""
+
+    INFINITE_Y = 1
+    INFINITE_X = 2
+    SIGMA = 3
+    WEIGHT = 4
+    NOISE_COV = 5
+    COUNT = 6
+    CONSTRAINTS = 7
+    BOUNDS = 8
+    START = 9
+    MODEL = 10
+    COLUMNS = 11
+    MIXED_ROWS = 12
+
+
+FAULTS = {
+    Fault.INFINITE_Y: "An observation in y (or b) is infinite. Replace it with NaN to leave it out.",
+    Fault.INFINITE_X: "A value in x (or A) is infinite. Replace it with NaN to leave that observation out.",
+    Fault.SIGMA: "A sigma is zero or negative. Correct it, or replace it with NaN to leave that observation out.",
+    Fault.WEIGHT: "A weight is negative or not finite. Correct it, or make it 0 to leave that observation out.",
+    Fault.NOISE_COV: "This problem's noise_cov is not symmetric and positive definite. Correct it.",
+    Fault.COUNT: "A count is negative, which loss='poisson' cannot fit. Fit the raw counts, with a background.",
+    Fault.CONSTRAINTS: "The constraints hold a value that is not finite. Correct C or d.",
+    Fault.BOUNDS: "The bounds are crossed or NaN. Correct them.",
+    Fault.START: "The start, p0, is not finite. Give this problem another.",
+    Fault.MODEL: "The model or its derivative is not finite at the start. Change p0, or add bounds.",
+    Fault.COLUMNS: "An entry of columns names no unknown. Correct it.",
+    Fault.MIXED_ROWS: "Some rows came with sigma and some without. Give it for all, or use weights.",
+}
 MESSAGES = {
     Status.SUCCESS: "The parameters are at a minimum, and all are determined.",
     Status.RANK_DEFICIENT: (
@@ -37,7 +68,7 @@ MESSAGES = {
         "flat or may jump here, or jac may be wrong. Try another start, or add bounds."
     ),
     Status.NO_DATA: "Every observation is missing. Check for NaN, where, zero weights and infinite sigma.",
-    Status.INVALID_INPUT: (
+    Status.INVALID_INPUT: (  # for a result that was saved without its cause
         "The input is invalid: infinite data, a negative weight or count, sigma <= 0, or a start at which the "
         "model is not finite. Mask the bad values with NaN, or change p0."
     ),

@@ -23,6 +23,8 @@ _UNROLLED_SIZE = 12  # beyond it, sums that are written out take too long to com
 with jax.core.eval_context():
     _NO_TRACE = jax.extend.core.get_opaque_trace_state()
 
+_updated_in_place = jax.jit(lax.dynamic_update_slice, donate_argnums=0)
+
 
 class JaxBackend(Backend):
     name = "jax"
@@ -189,6 +191,9 @@ class JaxBackend(Backend):
 
     def put_rows(self, target: Array, index: np.ndarray, values: Array) -> Array:
         return target.at[index].set(values)
+
+    def put_block(self, target: Array, index: tuple[slice, ...], values: Array) -> Array:
+        return _updated_in_place(target, values, [part.start for part in index] + [0] * (target.ndim - len(index)))
 
     def scatter_add(self, index: Array, values: Array, size: int) -> Array:
         if index.shape[-1] == 1:

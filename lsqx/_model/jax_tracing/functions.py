@@ -15,7 +15,7 @@ from ..._backend import Array, Tile
 from ..._driver import Operand, Route
 from ..._inputs.calls import Model
 from ..._inputs.constraints import Bounds
-from ..._inputs.predictors import pack
+from ..._inputs.predictors import Form, pack
 from ..called import WrongShape
 from ..context import Context, PreparedModel
 from ..curve import Accuracy, Columns, Curve, Linearised, WithJacobian
@@ -112,7 +112,7 @@ def _inexact(values: Array, work: np.dtype) -> Array:
     return values.astype(np.result_type(work, np.complex64) if jnp.iscomplexobj(values) else work)
 
 
-def prepare_traced_model(model: Model, jac: Model | None, form: str, context: Context) -> PreparedModel:
+def prepare_traced_model(model: Model, jac: Model | None, form: Form, context: Context) -> PreparedModel:
     traces = [_trace_model(function, prefix, form, context) for function, prefix in _given(model, jac)]
     return _prepared(traces, "the model", context.rows, context.complex_params, context.free)
 
@@ -154,7 +154,7 @@ def _prepared(
     return PreparedModel(curve, constants, values.is_complex, is_scalar, Route("xla"))
 
 
-def _trace_model(function: Model, prefix: str, form: str, context: Context) -> TracedModel:
+def _trace_model(function: Model, prefix: str, form: Form, context: Context) -> TracedModel:
     """Tuples of columns come back stacked."""
     predictors = {key: context.operands[key] for key in context.predictors}
     complex_params, work = context.complex_params, context.work

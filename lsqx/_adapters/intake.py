@@ -1,0 +1,103 @@
+"""A call of `fit` or `curve_fit`, made plain: what its containers carry is honoured here, or refused by name."""
+
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+
+from .._backend import Foreign
+from .._inputs.arrays import as_array, shape_of
+from .._inputs.calls import FitCall
+from .._inputs.containers.kinds import derives_from, is_dask
+from .._inputs.containers.quantities import conversion, expressed, unit_of
+from .._inputs.containers.tables import Columns, Table, column_names, picked
+from .._inputs.intake.axis import Layout, check_axis
+from .._inputs.intake.given import Given, unit_names
+from .._inputs.intake.labels import warn_of_other_order
+from .._inputs.intake.ragged import with_equal_lengths
+from .._inputs.intake.readings import warn_of_readings_of_fit
+from .._inputs.intake.units import units_named, warn_of_stated_units, without_units
+from .._inputs.predictors import is_several, is_stack
+from .model_units import check_model_units
+from .starts import first_entry, parameter_count, trial_arguments, with_plain_bounds, with_plain_start
+
+
+def with_plain_names(call: FitCall) -> FitCall:
+    """The first half, which comes before xarray's labels are taken off."""
+    call.weighting.check_choice()
+    call = with_plain_bounds(with_plain_start(call))
+    warn_of_stated_units(call)
+    warn_of_other_order(call)
+    return call
+
+
+def with_table(call: FitCall) -> FitCall:
+    """Only the columns that the model reads count, so that a gap in another leaves its row in."""
+    names = column_names(call.x)
+    if names is None or _is_one_row_for_each_problem(call):
+        return call
+    read: dict[str, None] = {}
+
+    class Noting(Columns):
+        def __getitem__(self, name: str) -> Foreign:
+            column = super().__getitem__(name)
+            read[name] = None
+            return first_entry(column, 1, f"x[{name!r}]") * 1.0
+
+    model, start = trial_arguments(call)
+    with np.errstate(all="ignore"), contextlib.suppress(ArithmeticError):
+        model(Noting({name: call.x[name] for name in names}), *(as_array(entry, "p0")[()] for entry in start))
+    return replace(call, x=picked(call.x, tuple(read) or names[:1]))
+
+
+def _is_one_row_for_each_problem(call: FitCall) -> bool:
+    """A DataFrame that is laid out as `y` is."""
+    if not derives_from(call.x, "DataFrame") or call.x.shape[1] == 1:
+        return False
+    shape = shape_of(with_equal_lengths(call).y, "y")
+    return shape[-1:] == call.x.shape[1:] and (len(shape) > 1 or call.x.shape[0] != shape[0])
+
+
+def with_plain_arrays(given: FitCall, axis: object) -> tuple[FitCall, Given]:
+    """The second half."""
+    call, units = without_units(with_equal_lengths(given))
+    layout = None
+    if axis is not None:
+        shape = shape_of(call.y, "y")
+        axes = check_axis(axis, len(shape))
+        if axes != (len(shape) - 1,):
+            layout = Layout(axes, shape)
+            call = replace(call, x=layout.predictors(call.x)).map_arrays(layout.arrange)
+    x_units, (y_unit,) = units_named(units, "x"), units_named(units, "y")
+    _check_knots(call.model, x_units)
+    if x_units and any(unit is not None for unit in units_named(units, "x", "y", "p0")):
+        check_model_units(given, call, x_units, y_unit)
+    call = _with_plain_loss_scale(call, y_unit)
+    # The bounds as they were spelt, and a start in the batch's own shape.
+    spelt = replace(call, options=replace(call.options, bounds=given.options.bounds))
+    warn_of_readings_of_fit(spelt, parameter_count(call), axis_is_known=axis is not None)
+    columns = call.x.names if isinstance(call.x, Table) else ()
+    return call, Given(unit_names(x_units), unit_names([y_unit]), layout, columns)
+
+
+def with_settled_stack(call: FitCall) -> FitCall:
+    """Whether the rows of x are predictors must not be judged from the shape of a block."""
+    if is_several(call.x) or not is_stack(shape_of(call.x, "x"), shape_of(call.y, "y")):
+        return call
+    x = call.x if is_dask(call.x) else as_array(call.x, "x")
+    return replace(call, x=tuple(x[i, ...] for i in range(x.shape[0])))
+
+
+def _check_knots(model: object, x_units: list[Foreign]) -> None:
+    own, unit = getattr(model, "_unit_of_knots", None), x_units[0] if x_units else None
+    if own is not None and unit is not None and conversion(unit, own) != (1, 0):
+        raise ValueError(f"x has the unit {unit}, but the knots have {own}; convert x with .to({own!r})")
+
+
+def _with_plain_loss_scale(call: FitCall, y_unit: Foreign) -> FitCall:
+    scale = call.options.loss_scale
+    if unit_of(scale) is None:
+        return call
+    if y_unit is None or call.weighting.is_weighted:
+        raise ValueError(f"loss_scale has the unit {unit_of(scale)}, but the weighted residuals have none; remove it")
+    return replace(call, options=replace(call.options, loss_scale=expressed(scale, y_unit, "loss_scale", True)))

@@ -1,0 +1,102 @@
+"""Starts in the forms of other libraries, and those in a model's signature."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from .._backend import backend_of
+from .._inputs.arrays import ArrayLike, as_array, to_numpy
+from .._inputs.calls import FitCall, Fixed, Model
+from .._inputs.constraints import bounds_as_pair
+from .._inputs.containers.kinds import is_dask, is_labelled, library_of
+from .._inputs.containers.quantities import quantity, stripped, unit_of
+from .._inputs.limits import check_unknown_count
+from .._inputs.warn import warn
+from .._model.signature import Signature
+from .._nonlinear.unknowns import as_mapping, fixed_positions, is_list_of_starts
+
+
+def with_plain_start(call: FitCall) -> FitCall:
+    """`p0` becomes None, a dict, a list with an entry for each parameter, or an array."""
+    p0, signature = call.p0, Signature.of(call.model)
+    if p0 is None:
+        is_complete = not signature.required and not hasattr(call.model, "guess")
+        return replace(call, p0=dict(signature.defaults) or None) if is_complete else call
+    if isinstance(p0, list | tuple):
+        is_array = is_list_of_starts(p0, signature)
+        check_unknown_count(0 if is_array else len(p0))
+        return replace(call, p0=quantity(as_array(p0, "p0"), unit_of(p0))) if is_array else call
+    named = None if is_labelled(p0) or library_of(p0) == "xarray" else as_mapping(p0)
+    if named is None:
+        return call
+    left_out = [name for name, _ in signature.defaults if name not in named]
+    if left_out and not signature.required:
+        warn(f"p0 leaves out {left_out[0]!r}, which keeps its default and is not fitted. To fit it, name it in p0")
+    is_lmfit = any(library_of(entry) == "lmfit" for entry in named.values())
+    return _from_lmfit(call, named, signature) if is_lmfit else replace(call, p0=dict(named))
+
+
+def _from_lmfit(call: FitCall, named: Mapping[str, ArrayLike], signature: Signature) -> FitCall:
+    own = {name: entry for name, entry in named.items() if library_of(entry) == "lmfit"}
+    for name, parameter in own.items():
+        if parameter.expr:
+            raise ValueError(
+                f"p0[{name!r}] has expr={parameter.expr!r}, which lsqx does not evaluate. Write the relation into the "
+                "model, or pass a linear one as constraints=(C, d)"
+            )
+    # A parameter that was given no value has minus infinity.
+    p0 = {name: own[name].value if name in own else entry for name, entry in named.items()}
+    p0 = {name: entry for name, entry in p0.items() if name not in own or entry != -math.inf}
+    bounds = {name: (p.min, p.max) for name, p in own.items() if math.isfinite(p.min) or math.isfinite(p.max)}
+    held = [name for name, parameter in own.items() if not parameter.vary]
+    given, names = call.options.bounds, signature.in_order(list(named))
+    if bounds and given is not None and (not isinstance(given, Mapping) or set(given) & set(bounds)):
+        raise ValueError(f"bounds are given both in p0's Parameters, for {list(bounds)}, and in bounds; keep one")
+    fixed: Fixed = [*held, *(names[i] for i in fixed_positions(call.options.fixed, names))] or None
+    return replace(
+        call, p0=p0, options=replace(call.options, bounds=bounds | dict(given or {}) if bounds else given, fixed=fixed)
+    )
+
+
+def with_plain_bounds(call: FitCall) -> FitCall:
+    """A side that pandas has labelled becomes a dict."""
+    bounds = call.options.bounds
+    if bounds is None or not any(library_of(side) == "pandas" for side in bounds_as_pair(bounds)):
+        return call
+    sides = tuple(as_mapping(side) or side for side in bounds_as_pair(bounds))
+    return replace(call, options=replace(call.options, bounds=sides))
+
+
+def parameter_count(call: FitCall) -> int | None:
+    p0, signature = call.p0, Signature.of(call.model)
+    if p0 is None or isinstance(p0, Mapping):
+        return len(signature.required | set(p0 or ())) or None
+    return len(p0) if isinstance(p0, list | tuple) else (np.shape(p0) or (1,))[-1]
+
+
+def first_entry(value: ArrayLike, core: int, name: str) -> np.ndarray:
+    """The first problem's share, on the host. Ones stand for what is not known yet."""
+    array = stripped(value, name)
+    array = array if is_dask(array) or hasattr(array, "chunk_shape") else as_array(array, name)
+    lead = max(array.ndim - core, 0)
+    if backend_of(array).is_traced(array) or 0 in array.shape:
+        return np.ones(array.shape[lead:])
+    part = array[(slice(0, 1),) * lead + (slice(None),) * (array.ndim - lead)] if lead else array
+    return to_numpy(as_array(part, name)).reshape(array.shape[lead:])
+
+
+def trial_arguments(call: FitCall) -> tuple[Model, list[ArrayLike]]:
+    """The model, taking its parameters by position, and the first problem's start with its units."""
+    signature, p0 = Signature.of(call.model), call.p0
+    if p0 is None or isinstance(p0, Mapping):
+        named = dict.fromkeys(signature.required, 1.0) | dict(p0 or {})
+        names = signature.in_order(list(named))
+        entries = [named[name] for name in names]
+    else:
+        is_list = isinstance(p0, list | tuple)
+        entries = list(p0) if is_list else [quantity(v, unit_of(p0)) for v in np.ravel(first_entry(p0, 1, "p0"))]
+        names = signature.names_for_count(len(entries))
+    start = [quantity(first_entry(entry, 0, "p0")[()] * 1.0, unit_of(entry)) for entry in entries]
+    return signature.bind(call.model, names), start

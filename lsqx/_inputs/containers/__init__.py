@@ -1,0 +1,1 @@
+"""Other libraries' containers, recognised without importing them."""

@@ -1,0 +1,50 @@
+"""What sort of container a value is."""
+
+import numbers
+import sys
+
+import numpy as np
+
+from ..._backend import Foreign
+
+_FILE_LIBRARIES = ("h5py", "h5netcdf", "netCDF4", "zarr")
+_BARE = {float, int, bool, complex, np.ndarray, np.float64, type(None)}
+
+
+def library_of(value: object) -> str:
+    return type(value).__module__.partition(".")[0]
+
+
+def derives_from(value: object, name: str) -> bool:
+    return any(kind.__name__ == name for kind in type(value).__mro__)
+
+
+def is_file(value: object) -> bool:
+    """An array that is read as it is indexed."""
+    return library_of(value) in _FILE_LIBRARIES and hasattr(value, "shape")
+
+
+def is_dask(value: object) -> bool:
+    return library_of(value) == "dask"
+
+
+def is_labelled(value: object) -> bool:
+    return isinstance(value, getattr(sys.modules.get("xarray"), "DataArray", ()))
+
+
+def as_nest(value: Foreign) -> list[Foreign] | tuple[Foreign, ...] | None:
+    """The items of a list, a tuple, or a column of objects."""
+    if isinstance(value, list | tuple):
+        return value
+    is_column = isinstance(value, np.ndarray) or derives_from(value, "Series")
+    return value.tolist() if is_column and value.dtype == object and value.ndim else None
+
+
+def is_bare(nest: list[Foreign] | tuple[Foreign, ...]) -> bool:
+    """Whether nothing in it, at any depth, can carry a mask or a unit."""
+    return set(map(type, nest)) <= _BARE or all(
+        is_bare(item)
+        if isinstance(item, list | tuple)
+        else type(item) in _BARE or isinstance(item, numbers.Number | np.generic | str)
+        for item in nest
+    )

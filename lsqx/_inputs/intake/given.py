@@ -1,0 +1,62 @@
+"""How a fit's `x` and `y` were given, so that predictions and plots read theirs alike."""
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+from ..._backend import Array
+from ..._stored import stored_as
+from ..arrays import ArrayLike
+from ..containers.kinds import is_labelled
+from ..containers.quantities import Unit, expressed, stripped, unit_of
+from ..containers.tables import Table, picked
+from ..predictors import is_several, like
+from .axis import Layout, Shape
+from .ragged import padded
+
+
+def unit_names(units: Sequence[Unit | None]) -> tuple[str | None, ...]:
+    """Empty if there is none."""
+    names = tuple(None if unit is None else str(unit) for unit in units)
+    return names if any(name is not None for name in names) else ()
+
+
+@stored_as("Given")
+class Given(NamedTuple):
+    x_units: tuple[str | None, ...] | None = None  # of each predictor, or of A; None if they are not known
+    y_units: tuple[str | None, ...] = ()
+    layout: Layout | None = None
+    columns: tuple[str, ...] = ()  # that the model reads from a table
+    column_dim: Hashable = None  # of a labelled A
+
+    def columns_of(self, x: ArrayLike) -> ArrayLike:
+        return picked(x, self.columns) if self.columns and not isinstance(x, Table) else x
+
+    def points(self, x: ArrayLike, is_design: bool) -> tuple[ArrayLike, Shape | None]:
+        """As the readers take them, and their shape for `laid_out`."""
+        x = self.columns_of(x)
+        if is_labelled(x) and self.column_dim in x.dims:
+            x = x.transpose(..., self.column_dim)
+        is_list = isinstance(x, tuple | list) and len(x) == len(self.x_units or ()) > 1
+        if not is_design and (is_several(x) or is_list):
+            x = like(x, [self._plain(part, place, is_design) for place, part in enumerate(x)])
+        else:
+            x = self._plain(x, 0, is_design)
+        return (x, None) if self.layout is None else self.layout.points(self.layout.predictors(x))
+
+    def laid_out(self, values: Array, points: Shape | None) -> Array:
+        return values if self.layout is None else self.layout.restored(values, points)
+
+    def observations(self, y: ArrayLike) -> ArrayLike:
+        y = padded("y", y, ("row",))
+        y = expressed(y, self.y_units[0], "y") if self.y_units else stripped(y, "y")
+        return y if self.layout is None else self.layout.arrange("y", y, ("row",))
+
+    def _plain(self, x: ArrayLike, place: int, is_design: bool) -> ArrayLike:
+        x = padded("x", x, ("row", "param") if is_design else ("row",))
+        unit = unit_of(x)
+        if unit is None or self.x_units is None:
+            return stripped(x, "x")
+        own = self.x_units[min(place, len(self.x_units) - 1)] if self.x_units else None
+        if own is None and str(unit) not in ("", "dimensionless"):
+            raise ValueError(f"x has the unit {unit}, but the fit was made with plain numbers; pass those here too")
+        return expressed(x, own or "", "x")
