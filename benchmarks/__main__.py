@@ -8,6 +8,7 @@ NAMES = (
     "background",
     "growth",
     "variety",
+    "mixing",
     "linear",
     "accuracy",
     "audit",

@@ -19,7 +19,7 @@ ALLOWED = {"float64": 1e-6, "float32": 1e-3}
 
 def chi2_of(work: Workload, params) -> np.ndarray:
     params = np.asarray(params, float)
-    return np.sum((work.model(work.x, *params.T[..., None]) - work.y[: len(params)]) ** 2, axis=-1)
+    return np.array([np.sum((work.model(work.x, *p) - y) ** 2) for p, y in zip(params, work.y)])
 
 
 def scipy_loop(work: Workload, count: int) -> np.ndarray:

@@ -5,4 +5,4 @@ use_test_environment
 ruff check .
 ruff format --check .
 mypy
-pytest -q -n auto --dist worksteal "$@"
+pytest -q -n auto --dist worksteal -m "not slow" "$@"

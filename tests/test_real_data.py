@@ -49,6 +49,7 @@ def test_qpcr_wells(on, reference):
 
 
 @pytest.mark.backends("numpy", "jax", "cupy")
+@pytest.mark.slow
 def test_battery_spectra(on, reference):
     data = reference.real("eis_battery")
     y = data["y"][::45]

@@ -1,5 +1,6 @@
 """What each array library offers beyond the standard."""
 
+from .band import Band
 from .base import Backend
 from .devices import on_its_device
 from .numpy_backend import NUMPY
@@ -21,6 +22,7 @@ __all__ = [
     "NUMPY",
     "Array",
     "Backend",
+    "Band",
     "DType",
     "Device",
     "Foreign",

@@ -7,10 +7,12 @@ from typing import TypeVar
 import numpy as np
 
 from . import eager_loop
+from .band import Band
 from .types import Array, Device, DType, Namespace, Scalar, Ufunc
 
 State = TypeVar("State")
 Data = TypeVar("Data")  # what a loop reads but does not change
+_BAND_BLOCK = 32  # rows that are multiplied together, at least: enough for BLAS to be fast
 _DTYPE_NAMES = [
     "float64",
     "float32",
@@ -165,6 +167,37 @@ class Backend:
         """rᵀr and Aᵀr."""
         row = residual[None, ...]
         return self.product(row, residual[:, None, :])[0, 0, :], self.product(row, design)[0, ...]
+
+    # What a model's record mixes its entries with
+
+    def band_product(self, matrix: Array, band: Band, values: Array) -> Array:
+        """A real (rows, columns, 1) times (columns, B)."""
+        size = band.rows if self.is_gpu or self.compiles else max(_BAND_BLOCK, band.width)
+        blocks = []
+        for first in range(0, band.rows, size):
+            end = min(first + size, band.rows)
+            columns = slice(band.start(first), band.start(end - 1) + band.width)
+            blocks.append(self.matmul(matrix[first:end, columns, 0], values[columns, :]))
+        return self.xp.concat(blocks) if blocks[1:] else blocks[0]
+
+    def convolve(self, a: Array, b: Array, start: int, length: int) -> Array:
+        """A stretch of the full convolution of real (k, B) and (l, B)."""
+        fft, needed = self.xp.fft, max(start + length, a.shape[0] + b.shape[0] - 1 - start, a.shape[0], b.shape[0])
+        size = min(base << ((needed - 1) // base).bit_length() for base in (2, 3, 5))
+        spectrum = fft.rfft(a, n=size, axis=0) * fft.rfft(b, n=size, axis=0)
+        return fft.irfft(spectrum, n=size, axis=0)[start : start + length, :]
+
+    def lookup(self, table: Array, index: Array) -> Array:
+        """Entries of (k, B), at the whole numbers (..., B), each moved within the ends. NaN gives the first."""
+        xp, last = self.xp, table.shape[0] - 1
+        places = xp.astype(xp.where(index > 0, xp.where(index < last, index, float(last)), 0.0), xp.int32)
+        if table.shape[-1] == 1:
+            return xp.reshape(xp.take(table[:, 0], xp.reshape(places, (-1,)), axis=0), index.shape)
+        places = xp.reshape(places, (-1, index.shape[-1]))
+        found = (
+            xp.take(table, places[:, 0], axis=0) if index.shape[-1] == 1 else xp.take_along_axis(table, places, axis=0)
+        )
+        return xp.reshape(found, (*index.shape[:-1], table.shape[-1]))
 
     # The library's own factorisations, batch first.
 

@@ -19,6 +19,17 @@ _SHARE_OF_FREE = 8  # the array route's temporaries are several times what a til
 
 _MANY_UNKNOWNS = 32  # beyond it, a launch for each row costs more than a call of the library for each matrix
 
+_CONVOLVE = cupy.ElementwiseKernel(
+    "raw T a, raw T b, int64 k, int64 l, int64 start, int64 count",
+    "T result",
+    """const long long row = start + i / count, problem = i % count;
+    T total = 0;
+    for (long long j = row < l ? 0 : row - l + 1; j <= row && j < k; j++)
+        total += a[j * count + problem] * b[(row - j) * count + problem];
+    result = total;""",
+    "lsqx_convolve",
+)
+
 
 class CuPyBackend(Backend):
     name = "cupy"
@@ -84,6 +95,12 @@ class CuPyBackend(Backend):
         if count > n or not self.prefers_native(n, count):
             return None
         return tuple(cupy.linalg.qr(matrices)) if with_q else (None, cupy.linalg.qr(matrices, mode="r"))
+
+    def convolve(self, a: Array, b: Array, start: int, length: int) -> Array:
+        """Directly, in one launch, so that cuFFT is not needed."""
+        result = cupy.empty((length, max(a.shape[1], b.shape[1])), a.dtype)
+        a, b = (cupy.ascontiguousarray(cupy.broadcast_to(v, (len(v), result.shape[1]))) for v in (a, b))
+        return _CONVOLVE(a, b, len(a), len(b), start, result.shape[1], result)
 
     def has_ufunc(self, ufunc: Ufunc) -> bool:
         return _counterpart(ufunc) is not None

@@ -33,7 +33,7 @@ def _lean_namespace() -> SimpleNamespace:
         "astype": lambda array, dtype, copy=False: array.astype(dtype, copy=copy),
         "take": lambda array, index, axis=None: array.take(index, axis),
     }
-    return SimpleNamespace(**{**vars(np), "linalg": np.linalg, **lean})
+    return SimpleNamespace(**{**vars(np), "linalg": np.linalg, "fft": np.fft, **lean})
 
 
 def _each_member(function: Callable[..., Array], failed: Array, *stacks: Array) -> Array:

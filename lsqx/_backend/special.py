@@ -29,6 +29,13 @@ class SpecialKernel:
         return self.kernel(*(cupy.asarray(o) if isinstance(o, np.ndarray) else o for o in operands)).get()
 
 
+def sibling(ufunc: Ufunc, name: str) -> Ufunc:
+    """Another special function, of the same library."""
+    if isinstance(ufunc, SpecialKernel):
+        return SpecialKernel(getattr(sys.modules["cupyx.scipy.special"], name), name)
+    return getattr(sys.modules["scipy.special"], name)
+
+
 def special_name(ufunc: Ufunc) -> str | None:
     """Its name in `scipy.special`, if it is from there or from CuPy's copy."""
     is_scipys = getattr(sys.modules.get("scipy.special"), ufunc.__name__, None) is ufunc

@@ -76,6 +76,7 @@ class Fusion(NamedTuple):
     along_rows: frozenset[str]  # the operands whose first core axis is the observations'
     unknowns: int
     real: np.dtype
+    own_rows: frozenset[str] = frozenset()  # the model's arrays, of any length
 
 
 @dataclass(frozen=True)

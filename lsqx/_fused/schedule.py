@@ -16,6 +16,7 @@ from .._record.kernel_graph import Loop
 
 # What each reduction starts from.
 NEUTRAL = {"add": 0, "maximum": -math.inf, "minimum": math.inf, "logical_or": False, "logical_and": True}
+_MIXING = ("band_product", "convolve", "running_sum")
 
 
 class Reduction(NamedTuple):
@@ -26,8 +27,9 @@ class Reduction(NamedTuple):
 
 @dataclass(eq=False)
 class Pass:
-    """A loop over all the observations."""
+    """A loop over all the observations, or over the entries of one of the model's own arrays."""
 
+    rows: int
     values: list[Expression]  # for each row, operands first
     reductions: list[Reduction]
     reads: list[Expression]  # values for each row that are inputs, or come from earlier passes
@@ -38,6 +40,10 @@ class Pass:
         """What it reads that is the same for every row."""
         sources = [*(s for value in self.values for s in value.sources), *(t for r in self.reductions for t in r.terms)]
         return _by_age({source for source in sources if not source.per_row})
+
+
+class Mixing(Pass):
+    """Its one value is made from whole arrays, by loops of its own."""
 
 
 @dataclass(eq=False)
@@ -113,7 +119,8 @@ class _Planner:
 
         def level_after(reads: Collection[Expression]) -> int:
             """The level from which these can be read at any row."""
-            stored = [read for read in reads if read.per_row and read.operation != "input"]
+            reads = [read for read in reads if read in levels]
+            stored = [read for read in reads if read.per_row and read.operation not in ("input", *_MIXING)]
             for read in stored:
                 passes[levels[read] + 1].append(read)
             return max([0, *(levels[read] for read in reads), *(levels[read] + 1 for read in stored)])
@@ -130,8 +137,12 @@ class _Planner:
             elif expression.operation == "reduce":
                 level += 1
                 passes[level].append(expression)
-            elif expression.operation == "previous_row":
+            elif expression.operation in ("previous_row", "lookup"):
+                level = max(level, level_after(expression.sources[:1]))
+            elif expression.operation in _MIXING:
                 level = level_after(expression.sources)
+                between[level].append(Mixing(expression.rows, [expression], [], expression.sources))
+                self._scheduled.add(expression)
             elif not expression.per_row and expression.operation != "variable":
                 between[level].append(expression)
             levels[expression] = level
@@ -139,7 +150,8 @@ class _Planner:
             level_after(self.reads[PROBLEM])
         steps: list[Step] = []
         for level in sorted({*passes, *between}):
-            steps += [self._pass(passes[level], scope)] if level in passes else []
+            lengths = {(goal if goal.per_row else goal.sources[0]).rows: None for goal in passes[level]}
+            steps += [self._pass(rows, passes[level], scope) for rows in lengths]
             steps += between[level]
         return steps
 
@@ -154,7 +166,8 @@ class _Planner:
             return Reduction(result, "fma", term.sources)
         return Reduction(result, name, [term])
 
-    def _pass(self, goals: list[Expression], scope: Scope) -> Pass:
+    def _pass(self, rows: int, goals: list[Expression], scope: Scope) -> Pass:
+        goals = [goal for goal in goals if (goal if goal.per_row else goal.sources[0]).rows == rows]
         reductions = [self._reduction(goal) for goal in goals if not goal.per_row]
         values, reads = set(), set()
         todo = [*goals, *(term for reduction in reductions for term in reduction.terms)]
@@ -167,7 +180,7 @@ class _Planner:
                 values.add(expression)
                 todo += expression.sources
         self._scheduled |= values
-        return Pass(_by_age(values), reductions, _by_age(reads))
+        return Pass(rows, _by_age(values), reductions, _by_age(reads))
 
 
 def _assign_buffers(steps: list[Step], read_later: set[Expression], free: list[int], fresh: Iterator[int]) -> None:

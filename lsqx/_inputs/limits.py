@@ -14,8 +14,11 @@ def check_size(what: str, size: int, most: int, remedy: str = "") -> None:
 
 def check_dense(what: str, size: int) -> None:
     """For a size whose square must be held."""
-    check_size(what, size, MOST_UNKNOWNS, f": one matrix of that size would take {8 * size * size / 1e9:,.0f} GB")
+    gigabytes = 8 * size * size / 1e9
+    check_size(
+        what, size, MOST_UNKNOWNS, f". That is the limit for a dense problem: one matrix would take {gigabytes:,.0f} GB"
+    )
 
 
 def check_unknown_count(n: int) -> None:
-    check_dense("the number of real unknowns in a dense problem", n)
+    check_dense("the number of real unknowns", n)

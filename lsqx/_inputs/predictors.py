@@ -7,7 +7,7 @@ import numpy as np
 
 from .._backend import Array, namespace
 from .._driver import Operand
-from .._record.symbols import Symbol
+from .._record.stand_ins.array import StandIn
 from .arrays import ArrayLike, as_array, like_kind
 from .containers.kinds import as_nest
 from .containers.tables import Columns, Table
@@ -32,7 +32,9 @@ def pack(form: Form, parts: Sequence[ArrayLike]) -> ArrayLike:
         return Columns(zip(form, parts))
     if form == "single":
         return parts[0]
-    return tuple(parts) if form == "tuple" or isinstance(parts[0], Symbol) else namespace(parts[0]).stack(parts)
+    return (
+        tuple(parts) if form == "tuple" else (np if isinstance(parts[0], StandIn) else namespace(parts[0])).stack(parts)
+    )
 
 
 def form_of(x: ArrayLike) -> Form:

@@ -58,13 +58,14 @@ class Objective:
     free: tuple[bool, ...]  # for each real unknown, whether it may move
     all_finite: bool  # the data are taken to have no gaps; if it is not guarded, they may have
     guarded: bool = True  # against NaN from the model where it does not count; that costs passes over the data
+    fills_gaps: bool = True  # in x, with a value of the same problem
 
     def prepare(self, inputs: Inputs) -> tuple[Problem, Weights]:
         backend, model = backend_of(inputs.p0), dict(inputs.model)
         xp, y = backend.xp, backend.contiguous(inputs.y)
         observed, xs = (None, []) if self.all_finite else (y, [model[key] for key in self.predictors])
         weights = weigh(inputs.weighting, observed, xs, y.shape[0], inputs.p0)
-        for key in () if self.all_finite else self.predictors:
+        for key in () if self.all_finite or not self.fills_gaps else self.predictors:
             model[key] = without_gaps(backend.contiguous(model[key]))
         if self.as_complex:
             y, weights = real_rows(y), weights.twice()

@@ -10,6 +10,9 @@ from .._backend.eager_loop import stop_if_cancelled
 from .._inputs.arrays import as_array, beside, dtype_of, like_kind, own_precision
 from .._inputs.containers.masks import masked_as_nan
 
+# call(predictors, parameters) runs the user's function for one problem.
+PlainCall = Callable[[list[Array], list[Array]], Array]
+
 
 class WrongShape(ValueError):
     def __init__(self, what: str, shape: tuple[int, ...], expected: tuple[int, ...]) -> None:
@@ -21,7 +24,7 @@ class WrongShape(ValueError):
 class Called:
     """`call(predictors, parameters)` for one problem gives `shape`: (m,), or (m, n) for a Jacobian."""
 
-    call: Callable[[list[Array], list[Array]], Array]
+    call: PlainCall
     what: str
     predictors: tuple[str, ...]
     complex_params: tuple[bool, ...]
@@ -35,9 +38,12 @@ class Called:
 
     def stacked(self, results: list[Array], params: Array) -> Array:
         backend = backend_of(params)
-        dtype = np.result_type(*(like_kind(dtype_of(params), result) for result in results))
-        if all(backend_of(result) is NUMPY for result in results):
-            stacked = beside(np.stack([np.broadcast_to(r, self._full_shape(params)) for r in results]), params)
+        dtype = np.result_type(*(like_kind(dtype_of(params), r) for r in {r.dtype: r for r in results}.values()))
+        if all(type(result) is np.ndarray for result in results):
+            host = np.empty((len(results), *self._full_shape(params)), dtype)
+            for i, result in enumerate(results):
+                host[i] = result
+            stacked = beside(host, params)
         else:
             placed = (backend.cast(beside(result, params), dtype) for result in results)
             stacked = backend.xp.stack([backend.xp.broadcast_to(r, self._full_shape(params)) for r in placed])
@@ -54,14 +60,22 @@ class Called:
         if self.together:
             parts = [points[:, i : i + 1] for i in range(points.shape[1])]
             return [self._once([x[0, :] if x.shape[0] == 1 else x for x in xs], parts, self._full_shape(params))]
-        results = []
-        for i in range(points.shape[0]):
+        results, indices = [], range(points.shape[0])
+        if self.on_host:
+            problems = zip(points, *(np.broadcast_to(x, (len(points), x.shape[1])) for x in xs))
+            arguments = (([x.copy() for x in own], list(point)) for point, *own in problems)
+        else:
+            xp, unknowns = backend.xp, range(points.shape[1])
+            arguments = (
+                ([xp.asarray(x[min(i, x.shape[0] - 1), :], copy=True) for x in xs], [points[i, j] for j in unknowns])
+                for i in indices
+            )
+        for own, point in arguments:
             stop_if_cancelled()
-            own = [backend_of(x).xp.asarray(x[min(i, x.shape[0] - 1), :], copy=True) for x in xs]
             try:
-                results.append(self._once(own, [points[i, j] for j in range(points.shape[1])], self.shape))
+                results.append(self._once(own, point, self.shape))
             except (ArithmeticError, np.linalg.LinAlgError, ValueError) as error:
-                if not (self.forgiving and is_arithmetic(error)):
+                if not (self.forgiving and (is_arithmetic(error) or _is_off_a_table(error))):
                     raise
                 results.append(np.asarray(np.nan))
         return results
@@ -70,11 +84,12 @@ class Called:
         return (params.shape[1], *self.shape) if self.together else self.shape
 
     def _once(self, xs: list[Array], parts: list[Array], expected: tuple[int, ...]) -> Array:
-        remaining = iter(parts)
-        result = self.call(
-            xs,
-            [next(remaining) + 1j * next(remaining) if c else next(remaining) for c in self.complex_params],
-        )
+        if any(self.complex_params):
+            remaining = iter(parts)
+            parts = [next(remaining) + 1j * next(remaining) if c else next(remaining) for c in self.complex_params]
+        result = self.call(xs, parts)
+        if type(result) is np.ndarray and result.shape == expected and result.dtype.kind == "f":
+            return result.copy()  # the model may use its buffer again
         if result is None:
             raise TypeError(f"{self.what} returned None, but an array of shape {self.shape} was expected")
         if len(self.shape) == 2 and isinstance(result, tuple | list) and _are_columns(result, self.shape):
@@ -86,7 +101,7 @@ class Called:
         fits = len(shape) <= len(expected) and all(a in (1, b) for a, b in zip(shape[::-1], expected[::-1]))
         if not fits or (len(self.shape) == 2 and shape[-1:] != self.shape[-1:]):
             raise WrongShape(self.what, shape, self.shape)
-        return result
+        return backend_of(result).xp.asarray(result, copy=True)
 
 
 def is_arithmetic(error: Exception) -> bool:
@@ -102,6 +117,14 @@ def is_arithmetic(error: Exception) -> bool:
     )
     by_value = type(error) is ValueError and any(word in str(error).lower() for word in words)
     return isinstance(error, ArithmeticError | np.linalg.LinAlgError) or by_value
+
+
+def _is_off_a_table(error: Exception) -> bool:
+    """As SciPy's interpolators say it."""
+    return any(
+        words in str(error)
+        for words in ("interpolation range", "xi is out of bounds", "out of bounds and `ext`", "not in the domain")
+    )
 
 
 def _are_columns(result: Sequence[Array], shape: tuple[int, ...]) -> bool:

@@ -15,6 +15,7 @@ class PreparedModel(NamedTuple):
     is_complex: bool
     is_scalar: bool  # one value, made from x, stands for all the observations
     route: Route  # unless the kernels are fused
+    fills_gaps: bool = True
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ class Context:
     free: tuple[bool, ...]  # for each real unknown, whether it can move
     symbolic: bool = True  # whether to try recording
     quiet: bool = False  # the caller has been warned of a slow model already
+    fills_gaps: bool = True  # in x, since the model cannot tell; see gaps.py
+    first_with_gap: int | None = None
 
     @property
     def work(self) -> np.dtype:

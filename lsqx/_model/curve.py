@@ -32,6 +32,11 @@ class Curve:
 
     accuracy: Accuracy
     has_users_jacobian = False  # then a NaN in it is a fault to report
+    largest = 0  # the entries of its largest array for one problem, if that is known
+
+    def cheaper(self) -> "Curve":
+        """With a Jacobian that is good enough for an ordinary problem."""
+        return self
 
     def values(self, params: Array, tile: Tile) -> Array:
         raise NotImplementedError

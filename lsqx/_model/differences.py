@@ -5,10 +5,13 @@ enough for the model to be nearly straight over it. No point lies outside the bo
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 from .._backend import Array, Tile, backend_of, namespace
 from .._inputs.constraints import Bounds
-from .._linalg.stacks import finite_or_zero, nonzero_or_one, norms
+from .._linalg.stacks import finite_or_zero, nonzero_or_one, norms, spread
 from .curve import Accuracy, Curve, Evaluate, Linearised
 
 _MOST_TRIES = 8  # each may change the step by the cube root of the precision, so these span any unit
@@ -16,57 +19,104 @@ _SLACK = 30  # times the least error that a central difference can have: near en
 _USABLE = 0.1  # the relative error above which a slope is no better than the first one tried
 _BROKEN = 1e3  # the curvature ascribed to a step that leaves the model's domain, which shortens the next
 _CUT_SHORT = 0.4  # of the step: the bounds leave no room for a longer one
+_FORWARD_STEP = 4  # times the square root of the precision: most parameters make only part of the model
+_FORWARD_SLACK = 300  # times that root: the most error that a forward difference may have
+_FORWARD_EPS = 1e-14  # the coarsest rounding at which a forward difference has enough digits
 
 
+class _Place(NamedTuple):
+    params: Array
+    values: Array
+    tile: Tile
+    bounds: Bounds | None
+
+
+class _Search(NamedTuple):
+    active: Array
+    tries: Array
+    step: Array
+    slope: Array
+    error: Array  # of that slope, relative
+
+
+@dataclass(frozen=True, eq=False)
 class DifferencedCurve(Curve):
-    def __init__(self, function: Evaluate, free: Sequence[bool], eps: float) -> None:
-        self._function, self._free, self._eps = function, free, eps
-        self.accuracy = Accuracy(eps, _SLACK * eps ** (2 / 3))
+    function: Evaluate
+    free: Sequence[bool]
+    eps: float
+    is_costly: bool = False  # it is called for each problem
+    is_forward: bool = False
+
+    @property
+    def accuracy(self) -> Accuracy:  # type: ignore[override]
+        return Accuracy(self.eps, _FORWARD_SLACK * self.eps**0.5 if self.is_forward else _SLACK * self.eps ** (2 / 3))
+
+    def cheaper(self) -> Curve:
+        return replace(self, is_forward=self.is_costly and self.eps < _FORWARD_EPS)
 
     def values(self, params: Array, tile: Tile) -> Array:
-        return self._function(params, tile)
+        return self.function(params, tile)
 
     def linearise(self, params: Array, tile: Tile, bounds: Bounds | None) -> Linearised:
-        xp = namespace(params)
-        values = self.values(params, tile)
-        columns = [
-            self._column(i, params, values, tile, bounds) if free else xp.zeros_like(values)
-            for i, free in enumerate(self._free)
-        ]
-        return Linearised(values, columns)
+        place = _Place(params, spread(self.values(params, tile), params.shape[-1]), tile, bounds)
+        zeros = namespace(params).zeros_like(place.values)
+        return Linearised(place.values, [self._column(i, place) if free else zeros for i, free in enumerate(self.free)])
 
-    def _column(self, i: int, params: Array, values: Array, tile: Tile, bounds: Bounds | None) -> Array:
-        backend, eps = backend_of(params), self._eps
-        xp, ideal = backend.xp, eps ** (1 / 3)
-        step = ideal * nonzero_or_one(xp.abs(params[i, :]))
-        size = _length(values)
-        best, least_error = xp.zeros_like(values), xp.full_like(step, xp.inf)
-        done = ~xp.any(xp.isfinite(values), axis=0)
-        for attempt in range(_MOST_TRIES):
-            slope, bend, used, broken = self._three_points(i, params, values, tile, bounds, step)
-            change = _length(slope) * used
-            blur = xp.where(change > 0, eps * size / nonzero_or_one(change), 1.0)
-            curvature = xp.where(broken, _BROKEN, _length(bend) * used * used / nonzero_or_one(change))
-            error = xp.where(change > 0, blur + curvature * curvature, xp.inf)
-            better = ~done & ~broken & (error < least_error) & ((error < _USABLE) | (attempt == 0))
-            best, least_error = xp.where(better, slope, best), xp.where(better, error, least_error)
-            too_short = (blur >= curvature * curvature) | (curvature < _SLACK * blur)
-            done = done | (error < _SLACK * ideal * ideal) | (too_short & (used < _CUT_SHORT * step) & (used > 0))
-            if backend.surely_all(done):
-                break
-            longer = xp.minimum(blur / (ideal * ideal), xp.full_like(blur, 1 / ideal))
-            shorter = xp.maximum(ideal / nonzero_or_one(curvature), xp.full_like(blur, ideal))
-            step = xp.where(done, step, xp.where(used > 0, used, step) * xp.where(too_short & ~broken, longer, shorter))
-        return best
+    def _column(self, i: int, place: _Place) -> Array:
+        backend, size = backend_of(place.params), nonzero_or_one(namespace(place.params).abs(place.params[i, :]))
+        xp, zeros = backend.xp, backend.xp.zeros_like(size)
+        wanted = xp.any(xp.isfinite(place.values), axis=0)
+        search = _Search(
+            wanted, zeros, _FORWARD_STEP * self.eps**0.5 * size, xp.zeros_like(place.values), zeros + xp.inf
+        )
+        if self.is_forward:
+            search = backend.iterate(partial(self._forward, i), search, place, brief=True)
+        search = search._replace(active=wanted & (search.error == xp.inf), tries=zeros, step=self.eps ** (1 / 3) * size)
+        return backend.iterate(partial(self._central, i), search, place, brief=True).slope
 
-    def _three_points(
-        self, i: int, params: Array, values: Array, tile: Tile, bounds: Bounds | None, step: Array
-    ) -> tuple[Array, Array, Array, Array]:
+    def _forward(self, i: int, search: _Search, place: _Place) -> _Search:
+        """Two tries, for a change that is near the square root of the precision. The model's own size is all that
+        tells how far it stays straight."""
+        xp, here, ideal = namespace(place.params), place.params[i, :], self.eps**0.5
+        point = here + search.step
+        if place.bounds is not None:
+            point = xp.where(
+                point <= place.bounds.upper[i, :], point, xp.maximum(here - search.step, place.bounds.lower[i, :])
+            )
+        slope = self._slope_to(i, point, place)
+        share = _length(slope) * xp.abs(point - here) / (ideal * _length(place.values))
+        is_good = (share < _FORWARD_SLACK) & (_FORWARD_SLACK * share > 1)
+        is_good = is_good & xp.all(xp.isfinite(slope) | ~xp.isfinite(place.values), axis=0)
+        again = ~is_good & (search.tries == 0) & (share > ideal * _SLACK) & (share < 1 / ideal)
+        slope, error = xp.where(is_good, finite_or_zero(slope), search.slope), xp.where(is_good, ideal, search.error)
+        return _Search(again, search.tries + 1, search.step / nonzero_or_one(share), slope, error)
+
+    def _central(self, i: int, search: _Search, place: _Place) -> _Search:
+        xp, ideal, step = namespace(place.params), self.eps ** (1 / 3), search.step
+        slope, bend, used, broken = self._three_points(i, place, step)
+        change = _length(slope) * used
+        blur = xp.where(change > 0, self.eps * _length(place.values) / nonzero_or_one(change), 1.0)
+        curvature = xp.where(broken, _BROKEN, _length(bend) * used * used / nonzero_or_one(change))
+        error = xp.where(change > 0, blur + curvature * curvature, xp.inf)
+        better = ~broken & (error < search.error) & ((error < _USABLE) | (search.tries == 0))
+        too_short = (blur >= curvature * curvature) | (curvature < _SLACK * blur)
+        done = (error < _SLACK * ideal * ideal) | (too_short & (used < _CUT_SHORT * step) & (used > 0))
+        longer = xp.minimum(blur / (ideal * ideal), xp.full_like(blur, 1 / ideal))
+        shorter = xp.maximum(ideal / nonzero_or_one(curvature), xp.full_like(blur, ideal))
+        return _Search(
+            active=~done & (search.tries + 1 < _MOST_TRIES),
+            tries=search.tries + 1,
+            step=xp.where(used > 0, used, step) * xp.where(too_short & ~broken, longer, shorter),
+            slope=xp.where(better, slope, search.slope),
+            error=xp.where(better, error, search.error),
+        )
+
+    def _three_points(self, i: int, place: _Place, step: Array) -> tuple[Array, Array, Array, Array]:
         """Slope and bend of the parabola through three points, the step taken, and whether the model broke."""
-        xp, here = namespace(params), params[i, :]
+        xp, here = namespace(place.params), place.params[i, :]
         near, far = here + step, here - step
-        if bounds is not None:
-            lower, upper = bounds.lower[i, :], bounds.upper[i, :]
+        if place.bounds is not None:
+            lower, upper = place.bounds.lower[i, :], place.bounds.upper[i, :]
             room = xp.where(
                 upper - here >= here - lower,
                 xp.minimum(upper - here, 2 * step),
@@ -75,15 +125,15 @@ class DifferencedCurve(Curve):
             central = (far >= lower) & (near <= upper)
             near, far = xp.where(central, near, here + room / 2), xp.where(central, far, here + room)
             near, far = (xp.minimum(xp.maximum(point, lower), upper) for point in (near, far))
-
-        def slope_to(point: Array) -> Array:
-            moved = xp.where(backend_of(params).arange(params.shape[0], params)[:, None] == i, point, params)
-            return (self.values(moved, tile) - values) / (point - here)
-
-        first, second = slope_to(near), slope_to(far)
+        first, second = self._slope_to(i, near, place), self._slope_to(i, far, place)
         bend = (first - second) / (near - far)
-        broken = xp.any(xp.isfinite(values) & ~xp.isfinite(bend), axis=0) & (near != here)
+        broken = xp.any(xp.isfinite(place.values) & ~xp.isfinite(bend), axis=0) & (near != here)
         return finite_or_zero(first - bend * (near - here)), bend, xp.abs(near - here), broken
+
+    def _slope_to(self, i: int, point: Array, place: _Place) -> Array:
+        backend, params = backend_of(point), place.params
+        moved = backend.xp.where(backend.arange(params.shape[0], params)[:, None] == i, point, params)
+        return (self.values(moved, place.tile) - place.values) / (point - params[i, :])
 
 
 def _length(values: Array) -> Array:

@@ -1,23 +1,48 @@
 """A user's model as a curve, on a backend that compiles or on one that does not."""
 
+import contextlib
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from .._backend import Array
+from .._driver import Route
 from .._inputs.calls import Model
 from .._inputs.predictors import Form, pack
+from .called import PlainCall
 from .context import Context, PreparedModel
 from .eager import prepare_eagerly
+from .gaps import WithoutGaps, with_gap_policy
 
 
 def prepare_model(model: Model, jac: Model | None, form: Form, context: Context) -> PreparedModel:
     """`form` is that of the model's `x`."""
-    if context.placement.backend.compiles:
-        from .jax_tracing.functions import prepare_traced_model
+    calls: list[PlainCall] = [partial(_call, function, form) for function in (model, jac) if function is not None]
+    omits_gaps, context = with_gap_policy(calls[0], context)
+    values, slopes = (*(WithoutGaps(call) if omits_gaps else call for call in calls), None)[:2]
+    assert values is not None
+    if not context.placement.backend.compiles:
+        return prepare_eagerly(values, slopes, "the model", context)
+    from .jax_tracing.functions import prepare_traced_model
 
+    recorded = partial(_recorded, partial(prepare_eagerly, values, slopes, "the model", replace(context, quiet=True)))
+    if omits_gaps and (prepared := recorded()):
+        return prepared
+    try:
         return prepare_traced_model(model, jac, form, context)
-    slopes = None if jac is None else partial(_call, jac, form)
-    return prepare_eagerly(partial(_call, model, form), slopes, "the model", context)
+    except Exception:
+        # What JAX cannot trace, such as a call of SciPy's, may still be recorded.
+        if prepared := recorded():
+            return prepared
+        raise
+
+
+def _recorded(prepare: Callable[[], PreparedModel]) -> PreparedModel | None:
+    with contextlib.suppress(Exception):
+        prepared = prepare()
+        return prepared._replace(route=Route("xla")) if prepared.route.reason is None else None
+    return None
 
 
 def _call(function: Model, form: Form, xs: list[Array], params: list[Array]) -> Array:
-    return function(pack(form, xs), *params)
+    return function(xs[0] if form == "single" else pack(form, xs), *params)

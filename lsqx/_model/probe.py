@@ -1,4 +1,7 @@
-"""The few problems on which a fast way of evaluating a model is checked against plain calls."""
+"""The few problems on which a fast way of evaluating a model is checked against plain calls.
+
+They lie no further from the start than the first difference that any solver takes.
+"""
 
 import math
 
@@ -12,23 +15,27 @@ from .curve import without_gaps
 
 def probe_tile(context: Context) -> Tile:
     """A small tile of unlike problems, within their bounds, whose size no other axis shares. It is on the host."""
-    count = math.prod(context.batch)
-    n = len(context.free)
+    count, n = math.prod(context.batch), len(context.free)
     size = 1 if count <= 1 else next(size for size in (3, 4, 5) if size not in (context.rows, n))
     rows = np.linspace(0, max(count - 1, 0), size).astype(int)
+    rows[0] = context.first_with_gap or 0
 
-    def sample(operand: Operand) -> np.ndarray:
-        if count == 0 and not operand.shared:
-            return np.ones((1, *operand.core_shape), operand.dtype)
+    def sample(key: str, operand: Operand) -> np.ndarray:
+        if (count == 0 and not operand.shared) or not is_known(operand):
+            unknown = {"lower": -np.inf, "upper": np.inf}.get(key, np.linspace(1, 2, operand.core_shape[0]))
+            return np.full((1, *operand.core_shape), unknown, operand.dtype)
         values = read(operand, context.batch, rows[:1] if operand.shared else rows)
         return backend_of(values).to_host(values)
 
-    host = {key: sample(operand) for key, operand in context.operands.items()}
+    host = {key: sample(key, operand) for key, operand in context.operands.items()}
     start = np.where(np.isfinite(host["p0"]), host["p0"], 1)
-    # Arbitrary digits, since round numbers hide a model's rounding; and other signs, which show a branch.
-    change = 1 + np.sqrt(np.arange(2, 2 + size * n).reshape(size, n) + 0.5) % 1 / 64
-    change[2:3] *= -1
-    moved = np.where(context.free, start * change, start)
+    # Arbitrary digits, since round numbers hide a model's rounding.
+    change = np.sqrt(np.finfo(context.work).eps) * (np.sqrt(np.arange(2, 2 + size * n).reshape(size, n) + 0.5) % 1)
+    moved = np.where(context.free, np.where(start == 0, change, start * (1 + change)), start)
     host["p0"] = np.fmin(np.fmax(moved, host.get("lower", -np.inf)), host.get("upper", np.inf))
     tile = {key: batch_last(NUMPY.cast(array, context.operands[key].dtype)) for key, array in host.items()}
-    return tile | {key: without_gaps(tile[key]) for key in context.predictors}
+    return tile | {key: without_gaps(tile[key]) for key in context.predictors if context.fills_gaps}
+
+
+def is_known(operand: Operand) -> bool:
+    return not backend_of(operand.array).is_traced(operand.array)

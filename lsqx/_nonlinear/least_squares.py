@@ -14,7 +14,7 @@ from .._model.closures import jax_arrays_in
 from .._model.context import Context, PreparedModel
 from .._model.eager import prepare_eagerly
 from .._model.layouts import ArrayLayout, TreeLayout
-from .._record.symbols import Symbol
+from .._record.stand_ins.array import StandIn
 from .._result.fit import Fit
 from .._result.reader import Reader
 from .._stored import stored_as
@@ -105,18 +105,15 @@ class _Eager:
         backend = placement.backend
 
         def vector(parts: list[Array]) -> Array:
-            if isinstance(parts[0], Symbol):
-                symbols = np.empty(len(parts), object)
-                for i, part in enumerate(parts):
-                    symbols[i] = part
-                return symbols.reshape(self.layout.shape)
+            if isinstance(parts[0], StandIn):
+                return np.stack(parts).reshape(self.layout.shape)
             values = np.array(parts) if backend_of(parts[0]) is NUMPY else backend.xp.stack(parts)
             return backend.xp.reshape(placement.place(values, like_kind(work, values)), self.layout.shape)
 
         def flat_residual(_: list[Array], parts: list[Array]) -> Array:
             result = residual(vector(parts), *args)
-            if isinstance(result, Symbol) or result is None:
-                return result
+            if isinstance(parts[0], StandIn) or result is None:
+                return result.ravel() if isinstance(result, StandIn) else result
             result = as_array(result, "residual's result")
             return backend_of(result).xp.reshape(result, (-1,))
 

@@ -109,13 +109,27 @@ def solve_nonlinear(
     operands["iterations"] = Operand(np.zeros((), _COUNT), 0, _COUNT, expand=True)
 
     (rows,), as_complex = data["y"].core_shape, model.is_complex or data["y"].dtype.kind == "c"
-    objective = Objective(model.curve, loss, predictors, as_complex, unknowns.complex_params, unknowns.free, all_finite)
-    stages, route = _stages(objective, method, setup, rows * (1 + as_complex), model.route.reason is None), model.route
+    objective = Objective(
+        model.curve,
+        loss,
+        predictors,
+        as_complex,
+        unknowns.complex_params,
+        unknowns.free,
+        all_finite,
+        fills_gaps=model.fills_gaps,
+    )
+    stages, route = (
+        _stages(
+            objective, method, setup, max(rows * (1 + as_complex), model.curve.largest), model.route.reason is None
+        ),
+        model.route,
+    )
     if "noise_cov" in data:
         stages, route = _for_correlated_noise(stages, data, placement), route._replace(reason=route.reason or NOT_FUSED)
     if placement.backend.is_gpu:
         stages = _for_warps(stages, int(backend_of(numbers["max_iter"]).to_host(numbers["max_iter"])))
-    fusion = Fusion(rows, frozenset(operands) - PER_UNKNOWN, len(unknowns.free), work)
+    fusion = Fusion(rows, frozenset(operands) - PER_UNKNOWN, len(unknowns.free), work, frozenset(model.constants))
     rules = solution_rules(objective)
     plan = Plan(stages, result, rules=rules, usable=has_derivatives, fusion=fusion, fallback=route)
     return solve_batch(plan, operands, batch, placement)
@@ -136,6 +150,8 @@ def _stages(objective: Objective, method: Method, setup: Setup, rows: int, is_re
         return (careful,)
     last = replace(careful, level=NEEDS_CARE, carry=_CARRY, passes=150)
     tile = tile_size(placement, jacobian_bytes)
+    if "tol" not in setup.settings.numbers:
+        objective = replace(objective, curve=objective.curve.cheaper())
     quick = Stage(Quick(objective, method), tile, counts=(("limit", _SECOND_ROUND),), passes=5, factorisations=6)
     if placement.traced:
         return quick, last

@@ -6,11 +6,13 @@ falls on the factor, which is small, and parameters that enter alike share their
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
-from .._backend.special import special_name
+from .._backend.special import sibling, special_name
 from .graph import Expression, in_order
-from .symbols import STEPS, Symbol
+from .special_slopes import SLOPES, voigt_slopes
+from .symbols import MIXING, STANDARD, STEPS, Symbol
 
 
 class Term(NamedTuple):
@@ -81,6 +83,7 @@ _SLOPES: dict[str, Callable[..., list[Callable[[], list[Any]]]]] = {
     "hypot": lambda f, y, a, b: [lambda: [a / _nonzero(y)], lambda: [b / _nonzero(y)]],
     "logaddexp": lambda f, y, a, b: [lambda: [f("exp", a - y)], lambda: [f("exp", b - y)]],
     "remainder": lambda f, y, a, b: [list, lambda: [-1.0, a // b]],
+    "voigt": voigt_slopes,
     "narrow": lambda f, y, a, dtype: [list],
 }
 _UNARY: dict[str, Callable[..., list[Any]]] = {
@@ -104,12 +107,6 @@ _UNARY: dict[str, Callable[..., list[Any]]] = {
     "asinh": lambda f, y, x: [1 / f("cosh", y)],
     "acosh": lambda f, y, x: [1 / f("sinh", y)],
     "atanh": lambda f, y, x: [1 / (1 - x * x)],
-    # From scipy.special. Its other functions are differenced where they stand.
-    "erf": lambda f, y, x: [2 / math.sqrt(math.pi), f("exp", -(x * x))],
-    "erfc": lambda f, y, x: [-2 / math.sqrt(math.pi), f("exp", -(x * x))],
-    "ndtr": lambda f, y, x: [1 / math.sqrt(2 * math.pi), f("exp", -0.5 * (x * x))],
-    "expit": lambda f, y, x: [y * (1 - y)],
-    "wofz": lambda f, y, x: [2.0, 1j / math.sqrt(math.pi) - x * y],
 }
 
 
@@ -121,9 +118,9 @@ def differentiate(output: Symbol, parameters: Sequence[Symbol | None], eps: floa
         known = {id(parameter): _ONE}
         for symbol in order:
             terms = [known.get(id(operand)) if isinstance(operand, Symbol) else None for operand in symbol.operands]
-            if any(terms) and symbol.operation not in STEPS:
-                known[id(symbol)] = _chain(symbol, terms, eps)
-                exact = exact and (isinstance(symbol.operation, str) or _name_of(symbol) in _UNARY)
+            if any(terms) and symbol.operation not in STEPS and (term := _chain(symbol, terms, eps)) is not None:
+                known[id(symbol)] = term
+                exact = exact and _is_exact(symbol, terms)
         columns.append(known.get(id(output), Term(1.0, 0.0)).with_real_factor())
     return columns, exact
 
@@ -133,9 +130,15 @@ def _name_of(symbol: Expression) -> str:
     return symbol.operation if isinstance(symbol.operation, str) else special_name(symbol.operation) or ""
 
 
-def _chain(symbol: Expression, terms: list[Any], eps: float) -> Term:
+def _is_exact(symbol: Expression, terms: list[Any]) -> bool:
+    return isinstance(symbol.operation, str) or (_name_of(symbol) in SLOPES and not any(terms[:-1]))
+
+
+def _chain(symbol: Any, terms: list[Any], eps: float) -> Term | None:
     call, operands = symbol.graph.apply, symbol.operands
     name = _name_of(symbol)
+    if name in MIXING:
+        return _mixed(symbol, terms)
     if name in ("where", "maximum", "minimum"):
         compare = "greater_equal" if name == "maximum" else "less_equal"
         condition = operands[0] if name == "where" else call(compare, *operands)
@@ -149,14 +152,54 @@ def _chain(symbol: Expression, terms: list[Any], eps: float) -> Term:
         return _ONE.times(call("real", call("conj", operands[0]) * terms[0].whole()) / _nonzero(symbol))
     if name in _UNARY:
         return terms[0].times(*_UNARY[name](call, symbol, operands[0]))
-    parts = [
-        term.times(*(_SLOPES[name](call, symbol, *operands)[i]() if name in _SLOPES else _difference(symbol, i, eps)))
-        for i, term in enumerate(terms)
-        if term is not None
-    ]
+    slopes = _SLOPES[name](call, symbol, *operands) if name in _SLOPES else _special_slopes(symbol, eps)
+    return _total([term.times(*slope()) for term, slope in zip(terms, slopes) if term and slope is not None])
+
+
+def _total(parts: list[Term]) -> Term | None:
     while len(parts) > 1:
         parts.append(_sum(parts.pop(), parts.pop()))
-    return parts[0]
+    return parts[0] if parts else None
+
+
+def _mixed(symbol: Any, terms: list[Any]) -> Term | None:
+    """These are linear in each array, so a term's factor passes through them. An extremum picks one entry."""
+    graph, name, operands, parts = symbol.graph, symbol.operation, symbol.operands, []
+    for i, term in enumerate(terms[: 2 if name == "convolve" else 1]):
+        if term is None:
+            continue
+        field = graph.broadcast(term.field, operands[i].shape)
+        if name == "reduce" and operands[1] != "sum":
+            array, _, axis = operands
+            is_chosen = array == graph.reshape(symbol, (*array.shape[:axis], 1, *array.shape[axis + 1 :]))
+            made = graph.reduce("sum", graph.apply("where", is_chosen, field, 0.0), axis) / graph.reduce(
+                "sum", is_chosen, axis
+            )
+        else:
+            made = graph.record(
+                name,
+                *operands[:i],
+                field,
+                *operands[i + 1 :],
+                kind=field.kind if name == "lookup" else None,
+                shape=symbol.shape,
+            )
+        parts.append(Term(term.factor, 1.0).times(made))
+    return _total(parts)
+
+
+def _special_slopes(symbol: Any, eps: float) -> list[Callable[[], list[Any]]]:
+    graph, name, (*first, last) = symbol.graph, _name_of(symbol), symbol.operands
+
+    def call(other: str, *values: Any) -> Any:
+        return (
+            graph.apply(other, *values)
+            if other in STANDARD
+            else graph.call(sibling(symbol.operation, other), *map(graph.symbol, values))
+        )
+
+    slopes = [partial(_difference, symbol, i, eps) for i in range(len(symbol.operands))]
+    return [*slopes[:-1], partial(SLOPES[name], call, symbol, last, *first)] if name in SLOPES else [*slopes]
 
 
 def _difference(symbol: Expression, position: int, eps: float) -> list[Any]:

@@ -26,15 +26,17 @@ PROBLEM = Scope(CALL)
 class Expression:
     """One value for each problem or, if `per_row`, for each observation. Operands are expressions or literals."""
 
-    __slots__ = ("graph", "kind", "operands", "operation", "per_row", "scope", "serial", "sources")
+    __slots__ = ("graph", "kind", "operands", "operation", "per_row", "rows", "scope", "serial", "sources")
 
     def __init__(self, graph: "Graph", operation: Any, operands: tuple[Any, ...], kind: Kind) -> None:
         self.graph, self.operation, self.operands, self.kind = graph, operation, operands, kind
         self.serial = next(graph.serials)  # above those of its operands
         self.sources = [operand for operand in operands if isinstance(operand, Expression)]
         self.per_row, self.scope = False, CALL
+        self.rows = 0  # in a kernel: how many values it has, if it is per row
         for source in self.sources:
-            self.per_row = self.per_row or source.per_row
+            if source.per_row:
+                self.per_row, self.rows = True, source.rows
             if source.scope.depth > self.scope.depth:
                 self.scope = source.scope
 
@@ -82,11 +84,6 @@ class Graph:
             found = self.expression_type(self, operation, operands, kind or _kind_of(operation, operands))
             self._known[key] = found
         return found
-
-    def input(self, key: Hashable, per_row: bool, kind: Kind = "real", scope: Scope = PROBLEM) -> Any:
-        made = self.record("input", key, kind=kind)
-        made.per_row, made.scope = per_row, scope
-        return made
 
 
 def _identity(operand: Hashable) -> Hashable:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,8 +37,23 @@ class KernelGraph(Graph):
     def __init__(self, real: np.dtype, rows: int, functions: Mapping[str, Callable[..., Expression]]) -> None:
         super().__init__()
         self.real, self.rows, self.functions = real, rows, functions
+        self.longest = rows  # a model's own arrays may be longer than the data
         self.scope: Scope = PROBLEM  # the innermost that is being traced
         self._types: dict[Kind, Any] = {"real": real.type, "int": np.int32, "bool": np.bool_, "bits": np.int64}
+
+    def input(self, key: Hashable, rows: int, kind: Kind, scope: Scope) -> Expression:
+        """With no `rows`, it is one value."""
+        made = self.record("input", key, kind=kind)
+        made.per_row, made.rows, made.scope, self.longest = rows > 0, rows, scope, max(self.longest, rows)
+        return made
+
+    def mixed(self, name: str, rows: int, arrays: Sequence[Expression], *others: Any) -> Expression:
+        """An operation that reads its `arrays` at other rows than its own."""
+        if not all(array.per_row for array in arrays):
+            raise NotTraceable(f"a {name} of an array that is the same throughout")
+        made = self.record(name, *arrays, *others, rows, kind="real")
+        made.rows, self.longest = rows, max(self.longest, rows)
+        return made
 
     def number(self, value: Any, kind: Kind = "real") -> Expression:
         return self.record("number", self._types[kind](value).item(), kind=kind)
@@ -73,10 +88,10 @@ class KernelGraph(Graph):
         """The terms, combined from left to right."""
         return functools.reduce(_add_fused if name == "add" else functools.partial(self.apply, name), terms)
 
-    def over_rows(self, name: str, term: Expression) -> Expression:
-        """The term's values at all the observations, combined."""
+    def over_rows(self, name: str, term: Expression, rows: int) -> Expression:
+        """The term's values at all the rows, combined."""
         if not term.per_row:
-            return term * self.rows if name == "add" else term
+            return term * rows if name == "add" else term
         made = self.record("reduce", name, term, kind=term.kind)
         made.per_row = False
         return made

@@ -21,13 +21,16 @@ def _reduce(name: str, array: TracedArray, axis: int | tuple[int, ...], dtype: D
         return functools.reduce(functools.partial(_reduce, name), sorted(axis, reverse=True), array)
     graph, axis = array.graph, axis % array.ndim
     spans, shape = shapes.spans_of(array.shape[axis]), array.shape[:axis] + array.shape[axis + 1 :]
+    rows = getattr(array.shape[axis], "observations", 0)
     if not spans:
         return full(shape, name == "logical_and", array)
 
     def combine(terms: Sequence[Any]) -> Any:
         if isinstance(terms[0], Pair):
             return Pair(combine([z.real for z in terms]), combine([z.imag for z in terms]))
-        return graph.fold(name, [graph.over_rows(name, term) if span else term for term, span in zip(terms, spans)])
+        return graph.fold(
+            name, [graph.over_rows(name, term, rows) if span else term for term, span in zip(terms, spans)]
+        )
 
     lines = np.moveaxis(array.entries, axis, -1)
     entries = np.array([combine(line) for line in lines.reshape(-1, len(spans))], object)
@@ -99,7 +102,19 @@ def argmax(array: TracedArray, axis: int) -> TracedArray:
     return place
 
 
+def on_parts(function: Callable[[Any], Any], array: TracedArray) -> Any:
+    """Of an array (rows, 1), which holds one entry: a real, or a pair of them."""
+    if array.entries.shape != (1, 1):
+        raise NotTraceable("an array with more than one axis")
+    entry = array.entries.item()
+    return Pair(function(entry.real), function(entry.imag)) if isinstance(entry, Pair) else function(entry)
+
+
 def cumulative_sum(array: TracedArray, axis: int) -> TracedArray:
+    if isinstance(length := array.shape[axis], shapes.Rows):
+        return array.with_entries(
+            [[on_parts(lambda e: array.graph.mixed("running_sum", length, [e]), array)]], array.shape
+        )
     parts = _slices(array, axis)
     return stack([sum(parts[1 : i + 1], parts[0]) for i in range(len(parts))], axis)
 

@@ -6,10 +6,13 @@ import numpy as np
 
 from .._backend import Array, Backend, Tile, Ufunc, backend_of
 from .graph import Expression, in_order
+from .kernel_graph import NotTraceable
+from .symbols import MIXING
 
 
 class Program:
-    """Inputs are keyed by a position in the parameters (n, B) or by a name in the tile (m or 1, B or 1).
+    """Inputs are keyed by a position in the parameters (n, B) or by a name in the tile. Every array has the batch
+    as its last axis, after at least one other.
 
     Two programs are equal if they do the same operations on the same literals, whichever functions they came from.
     """
@@ -31,6 +34,15 @@ class Program:
                 spent = [slots[source.serial] for source in expression.sources if last_use[source.serial] == slot]
                 self._steps.append((slot, expression.operation, tuple(read), spent))
         self._functions: dict[Backend, list[Callable[..., Array] | None]] = {}
+
+    @property
+    def keys(self) -> list[Hashable]:
+        """Of the inputs that it reads."""
+        return [key for _, key in self._inputs]
+
+    @property
+    def is_elementwise(self) -> bool:
+        return not any(operation in MIXING for _, operation, _, _ in self._steps)
 
     @property
     def ufuncs(self) -> list[Ufunc]:
@@ -79,7 +91,28 @@ def _function(operation: str | Ufunc, backend: Backend) -> Callable[..., Array] 
         # CuPy's standard `sign` reads a mask back to the host.
         return array / xp.where(array == 0, 1.0, xp.abs(array))
 
+    def reshape(array: Array, shape: tuple[int, ...]) -> Array:
+        shape = shape or (1,)
+        if backend.name == "tracer" and len(shape) > 1:
+            raise NotTraceable("an array with more than one axis")
+        return array if tuple(array.shape[:-1]) == shape else xp.reshape(array, (*shape, array.shape[-1]))
+
+    def reduce(array: Array, name: str, axis: int) -> Array:
+        result = getattr(xp, name)(array, axis=axis)
+        return result if result.ndim > 1 else result[None, :]
+
     if not isinstance(operation, str):
         return lambda *operands: backend.call_ufunc(operation, *operands)
-    special = {"narrow": narrow, "sign": sign, "as_number": None}
+    special: dict[str, Callable[..., Array] | None] = {
+        "narrow": narrow,
+        "sign": sign,
+        "as_number": None,
+        "voigt": lambda value, *_: value,
+        "reshape": reshape,
+        "reduce": reduce,
+        "running_sum": lambda array, axis: xp.cumulative_sum(array, axis=axis),
+        "lookup": backend.lookup,
+        "band_product": lambda values, matrix, band: backend.band_product(matrix, band, values),
+        "convolve": backend.convolve,
+    }
     return special[operation] if operation in special else getattr(xp, operation)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import Array, Backend, DType, Kernel, Scalar, Ufunc, register_backend, tree_map
+from .._backend import Array, Backend, Band, DType, Kernel, Scalar, Ufunc, register_backend, tree_map
 from .._backend.base import Data, State
 from . import namespace
 from .arrays import KINDS, TracedArray, apply_ufunc, constant
@@ -14,6 +14,10 @@ from .complex_parts import Pair
 from .graph import CALL, PROBLEM, Expression
 from .kernel_graph import KernelGraph, Loop, NotTraceable
 from .shapes import Rows, spans_of
+
+# A CPU's kernel holds a copy of a matrix for each lane: of all of it in memory, and of its band in cache.
+_MOST_MATRIX, _MOST_BAND = 1 << 18, 1 << 15
+_MOST_DIRECT = 512  # terms in each sum of a convolution
 
 
 class Layout(NamedTuple):
@@ -23,6 +27,7 @@ class Layout(NamedTuple):
     dtype: np.dtype
     shared: bool  # all problems have the same
     along_rows: bool = False  # the first axis is the observations', once or several times over
+    own_rows: bool = False  # it is a model's array, whose first axis has its own length
 
 
 class Place(NamedTuple):
@@ -66,6 +71,30 @@ class Tracer(Backend):
         if not isinstance(array.shape[0], Rows):  # there is one observation
             return super().previous_row(array)
         return array.map(lambda e: array.graph.record("previous_row", e, kind=e.kind) if e.per_row else e)
+
+    def lookup(self, table: Array, index: Array) -> Array:
+        if table.shape[0] > _MOST_MATRIX:  # the limit also keeps every index exact in float32
+            raise NotTraceable(f"a table of {table.shape[0]:,} entries")
+        graph, place, rows = table.graph, namespace.on_parts(lambda entry: entry, index), index.shape[0]
+
+        def entry(source: Expression) -> Expression:
+            found = graph.mixed("lookup", int(rows) if place.per_row else 1, [source], place)
+            return found if place.per_row else graph.over_rows("add", found, 1)
+
+        return table.with_entries([[namespace.on_parts(entry, table)]], index.shape)
+
+    def band_product(self, matrix: Array, band: Band, values: Array) -> Array:
+        if band.rows * band.columns > _MOST_MATRIX or band.rows * band.width > _MOST_BAND:
+            raise NotTraceable(f"a {band.rows}×{band.columns} matrix, which BLAS multiplies faster")
+        graph, first = values.graph, matrix.entries.flat[0]
+        entry = namespace.on_parts(lambda source: graph.mixed("band_product", band.rows, [source, first], band), values)
+        return values.with_entries([[entry]], (Rows(band.rows), 1))
+
+    def convolve(self, a: Array, b: Array, start: int, length: int) -> Array:
+        if min(a.shape[0], b.shape[0]) > _MOST_DIRECT:
+            raise NotTraceable("a convolution of two long arrays, which is faster by FFT")
+        sources = [namespace.on_parts(lambda entry: entry, array) for array in (a, b)]
+        return a.with_entries([[a.graph.mixed("convolve", length, sources, start)]], (Rows(length), 1))
 
     def surely_all(self, mask: Array) -> bool:
         return all(entry is mask.graph.number(True, "bool") for entry in mask.entries.flat)
@@ -138,14 +167,17 @@ def trace(
 def _input(graph: KernelGraph, name: str, layout: Layout) -> TracedArray:
     kind, scope = KINDS[layout.dtype.kind], CALL if layout.shared else PROBLEM
     length, *inner = layout.shape or (1,)
-    if layout.along_rows and length > 1 and graph.rows > 1:
+    if layout.own_rows and length > 1:
+        length = Rows(length)
+    elif layout.along_rows and length > 1 and graph.rows > 1:
         length = Rows(graph.rows, (True,) * (length // graph.rows))
     per_row, parts = isinstance(length, Rows), 1 + (kind == "complex")
     stride = math.prod(inner) * parts
-    step = stride * graph.rows if per_row else stride
+    rows = length.observations if isinstance(length, Rows) else 0
+    step = stride * rows if per_row else stride
     starts = [block * step + column for block in range(len(spans_of(length))) for column in range(stride)]
     places = [Place(name, start, stride * per_row) for start in starts]
-    entries = [graph.input(place, per_row, "real" if parts == 2 else kind, scope) for place in places]
+    entries = [graph.input(place, rows, "real" if parts == 2 else kind, scope) for place in places]
     values = [Pair(*pair) for pair in zip(entries[::2], entries[1::2])] if parts == 2 else entries
     array = TracedArray(graph, np.reshape(np.array(values, object), (-1, *inner, 1)), (length, *inner, 1), layout.dtype)
     return array if layout.shape else array[0]

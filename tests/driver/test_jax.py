@@ -88,6 +88,7 @@ def test_hard_fits_and_derivatives_with_the_gpus_qr(jax, as_on_a_gpu, rng):
     assert np.isfinite(slopes).all()
 
 
+@pytest.mark.slow
 def test_several_devices():
     pytest.importorskip("jax")
     root = Path(__file__).parents[2]

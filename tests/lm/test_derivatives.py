@@ -86,6 +86,7 @@ def test_least_squares(jax, rng):
     check(jax, solve, {"y": decays(rng, noise=0.2)})
 
 
+@pytest.mark.slow
 def test_linear(jax, rng):
     def solve(v):
         return mixture(lsqx.lstsq(v["A"], v["b"], weights=v["weights"], constraints=(v["C"], v["d"])))

@@ -25,9 +25,9 @@ def saturation(x, v, k):
     return v * x / (k + x)
 
 
-def opaque(model):
+def opaque(model, convert=np.asarray):
     """It cannot be recorded, so it is differenced."""
-    return lambda x, *params: model(x, *map(np.asarray, params))
+    return lambda x, *params: model(x, *map(convert, params))
 
 
 @pytest.mark.always_jitted

@@ -60,13 +60,6 @@ def in_place(x, a, b):
     return total
 
 
-MIXING = {
-    "sum": lambda x, a, b: a * np.exp(b * x) / np.sum(np.exp(b * x)),
-    "max": lambda x, a, b: a * x**b / (x**b).max(),
-    "cumsum": lambda x, a, b: np.cumsum(a * np.exp(b * x)),
-    "convolve": lambda x, a, b: np.convolve(a * np.exp(b * x), np.array([0.2, 0.5, 0.3]), "same"),
-    "index": lambda x, a, b: a * np.exp(b * x) - (b * x)[0],
-}
 SCALAR = {
     "branch": lambda x, a, b: a * x**b if a > 0 else -a * x,
     "math": lambda x, a, b: math.exp(a) * x + math.sqrt(b),
@@ -98,9 +91,9 @@ def test_powers(on, name):
 
 
 @pytest.mark.backends("jax")
-@pytest.mark.parametrize("name", ["where", "erf", "namespace", "sum", "convolve", "index"])
+@pytest.mark.parametrize("name", ["where", "erf", "namespace"])
 def test_numpy_models_are_traced(on, name):
-    check(on, (ELEMENTWISE | MIXING)[name])
+    check(on, ELEMENTWISE[name])
 
 
 @double
@@ -110,10 +103,10 @@ def test_updates_in_place(on):
 
 @eager
 @pytest.mark.never_fused
-@pytest.mark.parametrize("name", MIXING | SCALAR)
+@pytest.mark.parametrize("name", SCALAR)
 def test_models_that_do_not_broadcast_warn_once(on, name):
     with pytest.warns(UserWarning, match="does not broadcast") as caught:
-        check(on, (MIXING | SCALAR)[name])
+        check(on, SCALAR[name])
     assert len(caught) == 1
     assert caught[0].filename != lsqx.__file__
 
@@ -128,8 +121,8 @@ def test_jax_says_what_to_write_instead(on, name):
 @pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
 @pytest.mark.parametrize("start", [0, 1e-10, 1])
 def test_differences_find_their_own_scale(unit, start):
-    def opaque(x, a, k):
-        return np.array(a + np.exp(-k / unit * x))
+    def opaque(x, a, k, convert=np.array):
+        return convert(a + np.exp(-k / unit * x))
 
     fit = lsqx.fit(opaque, X, 3 + np.exp(-2 * X), [start, start * unit])
     assert fit.success

@@ -221,7 +221,7 @@ def test_arrays_as_people_have_them(tmp_path):
     [
         ({"y": list("abcde")}, "y holds text"),
         ({"x": np.arange(5).astype("M8[D]")}, "x holds dates"),
-        ({"y": [[1, 2], [3]]}, "y is ragged"),
+        ({"y": [[1, 2], 3]}, "y is ragged"),
         ({"x": np.ones(4)}, r"x has shape \(4,\), but y has shape \(3, 5\)"),
         ({"p0": [1, 2, 3]}, "p0 has 3 parameters"),
         ({"p0": {"a": 1, "c": 2}}, "p0 names 'c'"),

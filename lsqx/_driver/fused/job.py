@@ -34,4 +34,5 @@ class Job(NamedTuple):
 
     def signature(self) -> Signature:
         layouts = self.feed.layouts(self.fusion.along_rows)
+        layouts |= {key: layouts[key]._replace(own_rows=True) for key in self.fusion.own_rows}
         return Signature(self.stage.kernel, tuple(layouts.items()), self.fusion.rows, self.fusion.real)

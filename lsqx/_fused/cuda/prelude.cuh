@@ -15,6 +15,9 @@ __device__ __forceinline__ T* entries_of(const Array& array, offset problem) {
     return (T*)(array.base + (array.places ? array.places[problem] : problem) * array.stride);
 }
 
+// A whole number within [0, last]. NaN gives 0.
+__device__ __forceinline__ int clamped(real a, int last) { return a > 0 ? (a < last ? (int)a : last) : 0; }
+
 // Copies the warp's problems to `staged`, as [entry][lane]. Both sides are coalesced, and so is every later read.
 template <typename T>
 __device__ __forceinline__ void stage(const Array& array, offset count, int entries, T* staged, double* room) {

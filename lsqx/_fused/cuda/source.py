@@ -1,7 +1,8 @@
 """A traced kernel as two CUDA functions. `prepare` works out, in one thread, what all problems share. `solve` then
 takes a problem in each thread from its inputs to its outputs.
 
-Both take `(count, common, scratch, inputs..., outputs...)`. No address in them depends on a value in the data.
+Both take `(count, common, scratch, inputs..., outputs...)`. Only a lookup's address depends on the data, and that
+is held within its table.
 """
 
 import math
@@ -13,7 +14,8 @@ import numpy as np
 
 from ..._record.graph import CALL, Expression
 from ..._record.tracer import Layout, Trace
-from ..schedule import NEUTRAL, Pass, Repeat, Schedule, Step
+from ..schedule import NEUTRAL, Mixing, Pass, Repeat, Schedule, Step
+from .mixing import loops_for
 from .operations import c_type, combined, literal, spelt
 from .parking import parked
 
@@ -35,7 +37,7 @@ class Stored(NamedTuple):
 
 
 def write_source(trace: Trace, schedule: Schedule, stored: Stored) -> Source:
-    common, real = _Common(trace.graph.rows), trace.graph.real
+    common, real = _Common(), trace.graph.real
     prepare, solve = _Function(trace, stored, common), _Function(trace, stored, common)
     solve.stage_inputs()
     solve.make_room(schedule.for_each_problem)
@@ -53,8 +55,8 @@ def write_source(trace: Trace, schedule: Schedule, stored: Stored) -> Source:
 class _Common:
     """Where `prepare` leaves its values, counted in reals."""
 
-    def __init__(self, rows: int) -> None:
-        self._rows, self.size = rows, 0
+    def __init__(self) -> None:
+        self.size = 0
         self.scalars: dict[Expression, int] = {}
         self.buffers: dict[Expression, int] = {}
 
@@ -62,7 +64,7 @@ class _Common:
         places = self.buffers if value.per_row else self.scalars
         if value not in places:
             places[value] = self.size
-            self.size += self._rows if value.per_row else 1
+            self.size += value.rows if value.per_row else 1
         return places[value]
 
 
@@ -148,6 +150,10 @@ class _Function:
     def _work_out(self, value: Expression) -> None:
         if value.operation == "previous_row":
             self._assign(value, f"row ? {self.value(value.sources[0], '(row - 1)')} : 0")
+        elif value.operation == "lookup":
+            table, index = value.sources
+            self.lines.append(f"int place{value.serial} = clamped({self.value(index)}, {table.rows - 1});")
+            self._assign(value, self.value(table, f"place{value.serial}"))
         elif value.operation not in ("number", "input"):
             self._assign(value, spelt(value, [self.value(source) for source in value.sources]))
 
@@ -164,15 +170,19 @@ class _Function:
         for value, number in step.buffers.items():
             if value.scope is not CALL:
                 if f"buffer{number}" not in self._buffers.values():
-                    self._reserve(f"buffer{number}", self._trace.graph.real, self._trace.graph.rows)
+                    self._reserve(f"buffer{number}", self._trace.graph.real, self._trace.graph.longest)
                 self._buffers[value] = f"buffer{number}"
+        if isinstance(step, Mixing):
+            self.lines += loops_for(step.values[0], self.value, self._place(step.values[0], "row"))
+            return
         for result, _, _ in step.reductions:
             neutral = literal(NEUTRAL[result.operands[0]], result.kind)
             self.lines.append(f"{result.kind} total{result.serial} = {neutral};")
         # Unrolled, a long formula would take registers that the sums need.
-        self.lines += ["#pragma unroll 1", f"for (int row = 0; row < {self._trace.graph.rows}; row++) {{"]
+        self.lines += ["#pragma unroll 1", f"for (int row = 0; row < {step.rows}; row++) {{"]
         for value in step.reads:
-            self._assign(value, self.value(value))
+            if value.rows == step.rows:  # any other is a table
+                self._assign(value, self.value(value))
         for value in step.values:
             self._work_out(value)
         self.lines += [f"{self._place(value, 'row')} = v{value.serial};" for value in step.buffers]

@@ -76,6 +76,9 @@ class Builder:
     def least(self, a: str, b: str | int) -> str:
         return self.value(f"select i1 {self.value(f'icmp slt i64 {a}, {b}')}, i64 {a}, i64 {b}")
 
+    def greatest(self, a: str, b: str | int) -> str:
+        return self.value(f"select i1 {self.value(f'icmp sgt i64 {a}, {b}')}, i64 {a}, i64 {b}")
+
     # Control
 
     def _enter(self, block: str) -> None:

@@ -38,6 +38,9 @@ class Lanes:
     def type(self, kind: Kind) -> str:
         return f"<{self.count} x {self._elements[kind]}>"
 
+    def element(self, kind: Kind) -> str:
+        return self._elements[kind]
+
     def number(self, value: float, kind: Kind = "real") -> str:
         return vector(self._elements[kind], [value] * self.count)
 

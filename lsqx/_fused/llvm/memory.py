@@ -1,6 +1,6 @@
 """Where a kernel's values are: in registers, among the staged inputs, or in buffers along the observations."""
 
-from ..._record.graph import Expression
+from ..._record.graph import CALL, Expression
 from .builder import Address
 from .instructions import Lanes
 from .transposing import Staged
@@ -12,14 +12,41 @@ class Memory:
         self.values: dict[Expression, str] = {}  # those that are the same for every row
         self.buffers: dict[Expression, Address] = {}
 
-    def read_input(self, expression: Expression, row: str = "0") -> str:
-        builder, place = self.lanes.builder, expression.operands[0]
+    def address(self, expression: Expression, row: str) -> Address:
+        """Of an input, or of a value in a buffer."""
+        if expression.operation != "input":
+            return self.at(self.buffers[expression], row)
+        place = expression.operands[0]
         staged = self._inputs[place.name]
-        address = staged.address.plus(place.start * staged.width)
-        value = builder.load(staged.type, builder.indexed(address, row, place.stride * staged.width))
+        return self.lanes.builder.indexed(
+            staged.address.plus(place.start * staged.width), row, place.stride * staged.width
+        )
+
+    def look_up(self, table: Expression, index: str, is_shared: bool) -> str:
+        """The index is first brought within the table, NaN too, so that no data can lead a read astray."""
+        lanes, builder, element = self.lanes, self.lanes.builder, self.lanes.element("real")
+        for test, limit in (("greater", 0), ("less", table.rows - 1)):
+            index = lanes.apply(
+                "where", "real", lanes.apply(test, "real", index, lanes.number(limit)), index, lanes.number(limit)
+            )
+        places = builder.value(f"fptosi {lanes.type('real')} {index} to {lanes.type('int')}")
+        result = "undef"
+        for lane in range(lanes.count):
+            place = builder.value(f"extractelement {lanes.type('int')} {places}, i32 {lane}")
+            address = self.address(table, builder.value(f"zext i32 {place} to i64"))
+            if is_shared:
+                return lanes.load("real", address)
+            entry = builder.load(element, address.plus(lane * lanes.real.itemsize))
+            result = builder.value(f"insertelement {lanes.type('real')} {result}, {element} {entry}, i32 {lane}")
+        return result
+
+    def read_input(self, expression: Expression, row: str = "0") -> str:
+        builder, staged = self.lanes.builder, self._inputs[expression.operands[0].name]
+        value = builder.load(staged.type, self.address(expression, row))
         if expression.kind == "bool":
             return builder.value(f"icmp ne {staged.type} {value}, zeroinitializer")
-        return value
+        own = self.lanes.type(expression.kind)
+        return value if own == staged.type else builder.value(f"sext {staged.type} {value} to {own}")
 
     def write_output(self, expression: Expression, staged: Staged, entry: int) -> None:
         builder, value, own = self.lanes.builder, self.values[expression], self.lanes.type(expression.kind)
@@ -60,8 +87,13 @@ class Row:
 
     def work_out(self, formula: list[Expression]) -> None:
         for value in formula:
-            is_shift = value.operation == "previous_row"
-            self.write(value, self._before(value.sources[0]) if is_shift else self._lanes.evaluate(value, self.read))
+            if value.operation == "lookup":
+                table, index = value.sources
+                self.write(value, self._memory.look_up(table, self.read(index), index.scope is CALL))
+            elif value.operation == "previous_row":
+                self.write(value, self._before(value.sources[0]))
+            else:
+                self.write(value, self._lanes.evaluate(value, self.read))
 
     def _before(self, value: Expression) -> str:
         write, kind = self._lanes.builder.value, self._lanes.type(value.kind)

@@ -1,7 +1,7 @@
 """A traced kernel as one function: `solve(count, arrays, scratch, cancelled)`.
 
-`arrays` holds an address and a stride between problems for each input, and then for each output. No address in the
-code depends on a value in the data. A nonzero byte at `cancelled` ends every loop.
+`arrays` holds an address and a stride between problems for each input, and then for each output. Only a lookup's
+address depends on the data, and that is held within its table. A nonzero byte at `cancelled` ends every loop.
 """
 
 from typing import NamedTuple
@@ -40,7 +40,7 @@ class _Writer:
         self._inputs = {name: self.scratch.stage(layout, lanes) for name, layout in trace.inputs.items()}
         self._outputs = {name: self.scratch.stage(layout, lanes) for name, layout in trace.outputs.items()}
         self._memory = Memory(self._lanes, self._inputs)
-        self._passes = Passes(self._memory, self.scratch, trace.graph.rows, registers)
+        self._passes = Passes(self._memory, self.scratch, trace.graph.longest, registers)
 
     def work_on(self, steps: list[Step], first: str | None) -> None:
         """What all problems share or, from the `first` on, a problem in each lane."""

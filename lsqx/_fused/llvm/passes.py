@@ -7,9 +7,10 @@ pass takes a block of rows at a time: first the formula, for several rows abreas
 import math
 
 from ..._record.graph import Expression
-from ..schedule import NEUTRAL, Pass, Reduction
+from ..schedule import NEUTRAL, Mixing, Pass, Reduction
 from .builder import Address
 from .memory import Memory, Row
+from .mixing import Mixer
 from .scratch import Scratch
 
 _BLOCK = 64  # rows: a block of a dozen columns stays in the first cache, and short sums round less
@@ -22,10 +23,10 @@ Places = dict[Expression, Address]  # where values are kept for each row
 
 
 class Passes:
-    def __init__(self, memory: Memory, scratch: Scratch, rows: int, registers: int) -> None:
-        self._memory, self._scratch, self._rows, self._registers = memory, scratch, rows, registers
+    def __init__(self, memory: Memory, scratch: Scratch, longest: int, registers: int) -> None:
+        self._memory, self._scratch, self._longest, self._registers = memory, scratch, longest, registers
         self._lanes, self._builder = memory.lanes, memory.lanes.builder
-        self._block = math.ceil(rows / math.ceil(rows / _BLOCK))
+        self._rows = self._block = 0  # of the pass in hand
         self._buffers: dict[int, Address] = {}
         self._columns: list[Address] = []  # each as long as a block, with room before it for rows that overlap
 
@@ -33,8 +34,12 @@ class Passes:
         lanes, builder = self._lanes, self._builder
         for value, number in step.buffers.items():
             if number not in self._buffers:
-                self._buffers[number] = self._scratch.reserve(self._rows * lanes.width)
+                self._buffers[number] = self._scratch.reserve(self._longest * lanes.width)
             self._memory.buffers[value] = self._buffers[number]
+        if isinstance(step, Mixing):
+            Mixer(self._memory, self._scratch).emit(*step.values)
+            return
+        self._rows, self._block = step.rows, math.ceil(step.rows / math.ceil(step.rows / _BLOCK))
         # Totals wait in memory. Left in registers until their use, they would be spilled inside their own loops too.
         first = self._scratch.reserve(len(step.reductions) * lanes.width)
         totals = {reduction.result: first.plus(i * lanes.width) for i, reduction in enumerate(step.reductions)}
@@ -76,7 +81,7 @@ class Passes:
         """Addresses at which the block's own rows fall within the columns."""
         width, room = self._lanes.width, max(_ABREAST)
         while len(self._columns) < count:
-            self._columns.append(self._scratch.reserve((room + self._block) * width).plus(room * width))
+            self._columns.append(self._scratch.reserve((room + _BLOCK) * width).plus(room * width))
         origin = self._builder.indexed(Address(self._scratch.base), start, -width)
         return [origin.plus(column.offset) for column in self._columns[:count]]
 

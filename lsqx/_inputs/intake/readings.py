@@ -100,7 +100,7 @@ def _mask(fixed: ArrayLike, n: int | None) -> str | None:
     items = fixed.tolist() if isinstance(fixed, np.ndarray) else fixed
     if not isinstance(items, list | tuple) or len(items) != n or len(items) < 2:
         return None
-    if not all(type(item) is int and item in (0, 1) for item in items):
+    if not all(type(item) is int and item in (0, 1) for item in items) or items == [0, 1]:
         return None
     return f"fixed={list(items)} is read as positions. For a mask, pass fixed={[bool(item) for item in items]}"
 

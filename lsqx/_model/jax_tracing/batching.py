@@ -13,7 +13,7 @@ from jax.extend import core
 from ..._backend import Array
 from ..._backend.jax_backend.loops import varying_like
 
-_ELEMENTWISE = frozenset(
+ELEMENTWISE = frozenset(
     [
         "abs",
         "acos",
@@ -118,7 +118,7 @@ def _apply(equation: core.JaxprEqn, operands: list[Array], smooth: bool) -> list
         return [operands[0] * (1 / operands[1]).reshape(lead + operands[1].shape)]
     if name == "pow" and all(operand.dtype.kind == "c" for operand in operands):
         return [_complex_power(*operands)]
-    if name in _ELEMENTWISE:
+    if name in ELEMENTWISE:
         shape = (*equation.outvars[0].aval.shape, size)
         return [equation.primitive.bind(*(jnp.broadcast_to(a, shape) for a in operands), **equation.params)]
     if name == "broadcast_in_dim" and operands[0].ndim == 1:

@@ -20,6 +20,7 @@ from ..called import WrongShape
 from ..context import Context, PreparedModel
 from ..curve import Accuracy, Columns, Curve, Linearised, WithJacobian
 from ..layouts import TreeLayout
+from ..probe import is_known
 from .jaxprs import Program, Traced, trace
 
 _MOST_SEPARATE = 64  # parameters that each get a derivative of their own, without products by zero
@@ -90,6 +91,7 @@ class TracedModel(NamedTuple):
     is_complex: bool
     rounding: float  # the epsilon of the narrowest type that the parameters pass through
     uses_x: bool
+    mixes_x: bool
 
 
 def _as_model(
@@ -102,9 +104,9 @@ def _as_model(
     rounding = max(jnp.finfo(v.aval.dtype).eps for v in affected if jnp.issubdtype(v.aval.dtype, jnp.inexact))
     uses_x = len(traced.program.affected_by(inputs[: len(predictors)])) > len(predictors)
     function = TracedFunction(traced.program, dtypes, tuple(predictors), takes_vector)
-    return TracedModel(
-        function, constants, traced.output.shape, traced.output.dtype.kind == "c", float(rounding), uses_x
-    )
+    shape, is_complex = traced.output.shape, traced.output.dtype.kind == "c"
+    mixes_x = traced.program.mixes(inputs[: len(predictors)])
+    return TracedModel(function, constants, shape, is_complex, float(rounding), uses_x, mixes_x)
 
 
 def _inexact(values: Array, work: np.dtype) -> Array:
@@ -114,7 +116,10 @@ def _inexact(values: Array, work: np.dtype) -> Array:
 
 def prepare_traced_model(model: Model, jac: Model | None, form: Form, context: Context) -> PreparedModel:
     traces = [_trace_model(function, prefix, form, context) for function, prefix in _given(model, jac)]
-    return _prepared(traces, "the model", context.rows, context.complex_params, context.free)
+    prepared = _prepared(traces, "the model", context.rows, context.complex_params, context.free)
+    # Where x is being traced, no trial could tell what its gaps do.
+    is_tried = all(is_known(context.operands[key]) for key in context.predictors)
+    return prepared._replace(fills_gaps=context.fills_gaps and (is_tried or not traces[0].mixes_x))
 
 
 def prepare_traced_residual(

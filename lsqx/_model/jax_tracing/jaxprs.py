@@ -4,6 +4,7 @@ Two caches keep calls cheap and never stale. A trace is reused while nothing tha
 changed. Compiled code is reused whenever a new trace has the same structure.
 """
 
+import dis
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -16,11 +17,13 @@ from jax.extend import core
 from ..._backend import Array
 from ..._inputs.calls import Model
 from ..closures import Path, fingerprint
-from .batching import NO_NAMES, evaluate
+from .batching import ELEMENTWISE, NO_NAMES, evaluate
 from .numpy_calls import unwrap, wrap
 
 _REMEMBERED_TRACES = 32
 _STEPS = ("floor", "ceil", "round", "rem", "eq", "ne", "lt", "le", "gt", "ge", "sign")
+# These leave each observation where it is, or only call other equations.
+_IN_PLACE = {"broadcast_in_dim", "squeeze", "jit", "pjit", "custom_jvp_call", "custom_vjp_call", "stop_gradient"}
 _BRANCH_ADVICE = (
     "JAX cannot trace this function, because it uses a parameter or x as a Python value (an `if`, `float()`, "
     "`math.exp`, or a boolean index). Write np.where(condition, a, b) in place of `if`, np.maximum and np.minimum "
@@ -55,6 +58,13 @@ class Program:
             if any(isinstance(v, core.Var) and v in affected for v in eqn.invars):
                 affected.update(eqn.outvars)
         return affected
+
+    def mixes(self, inputs: Sequence[core.Var]) -> bool:
+        """Whether one entry of these may reach another's place in the result."""
+        affected = self.affected_by(inputs)
+        reached = [eqn for eqn in self.jaxpr.eqns if any(isinstance(v, core.Var) and v in affected for v in eqn.invars)]
+        inner = [eqn for outer in reached for sub in core.jaxprs_in_params(outer.params) for eqn in _all_equations(sub)]
+        return any(eqn.primitive.name not in ELEMENTWISE | _IN_PLACE for eqn in (*reached, *inner))
 
     def across_batch(self, arrays: Sequence[Array]) -> Array:
         """The result (m or 1, ..., B), from the constants and then the arguments, each with the batch last."""
@@ -130,7 +140,8 @@ def _trace_either_way(function: Model, run: Callable[..., Array], shapes: Sequen
         return unwrap(function(*wrap(arguments)))
 
     errors: list[Exception] = []
-    for call in (function, routed):
+    # JAX's own arrays would read `a += b` as `a = a + b`, which another name for `a` does not see.
+    for call in (routed, function) if _updates_in_place(function) else (function, routed):
         try:
             with jax.default_matmul_precision("highest"):
                 closed = jax.make_jaxpr(lambda *arrays, call=call: run(call, *arrays))(*shapes)
@@ -140,6 +151,12 @@ def _trace_either_way(function: Model, run: Callable[..., Array], shapes: Sequen
         constants = tuple(c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts)
         return Traced(Program(_opened(closed.jaxpr)), constants, closed.out_avals[0])
     raise _explain(errors)
+
+
+def _updates_in_place(function: Model) -> bool:
+    code = getattr(function, "__code__", None)
+    steps = () if code is None else dis.get_instructions(code)
+    return any(step.opname == "BINARY_OP" and step.argrepr.endswith("=") for step in steps)
 
 
 def _opened(jaxpr: core.Jaxpr) -> core.Jaxpr:

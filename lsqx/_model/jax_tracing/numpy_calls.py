@@ -15,8 +15,26 @@ from ..._backend import Array, Nest
 class Routed:
     """A JAX array that answers NumPy's dispatch protocols."""
 
-    def __init__(self, value: Array) -> None:
-        self._value = value
+    def __init__(self, value: Array, view: "tuple[Routed, Array] | None" = None) -> None:
+        """A `view` is of another array, under a key. A write to either shows in both."""
+        self._own, self._view = value, view
+
+    @property
+    def _value(self) -> Array:
+        return self._own if self._view is None else self._view[0]._value[self._view[1]]
+
+    def _become(self, value: Array) -> "Routed":
+        value = jnp.broadcast_to(value, self._value.shape).astype(self._value.dtype)
+        if self._view is None:
+            self._own = value
+        else:
+            self._view[0][self._view[1]] = value
+        return self
+
+    def __getitem__(self, key: Array) -> "Routed":
+        found, items = self._value[unwrap(key)], key if isinstance(key, tuple) else (key,)
+        is_view = found.ndim and all(isinstance(item, int | slice | None) or item is ... for item in items)
+        return Routed(None, (self, key)) if is_view else Routed(found)
 
     def tree_flatten(self) -> tuple[tuple[Array], None]:
         return (self._value,), None
@@ -35,13 +53,16 @@ class Routed:
     def __array_namespace__(self, **options: object) -> Array:
         return _Namespace()
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Array, **options: object) -> Array:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Array, **options: Any) -> Array:
         name = "digamma" if ufunc.__name__ == "psi" else ufunc.__name__
         function = getattr(jnp, name, None) or getattr(jax.scipy.special, name, None)
         if function is None:
             raise TypeError(f"JAX has no function like {name}")
-        options.pop("out", None)  # `a += b` rebinds its name to the result
-        return _call(function if method == "__call__" else getattr(function, method), *inputs, **options)
+        (out,) = options.pop("out", (None,))
+        if out is not None and not isinstance(out, Routed):
+            raise TypeError(f"JAX cannot write the result of {name} to a NumPy array, as out= and += ask")
+        result = _call(function if method == "__call__" else getattr(function, method), *inputs, **options)
+        return result if out is None else out._become(unwrap(result))
 
     def __array_function__(
         self, function: Callable[..., Array], types: object, args: Any, options: dict[str, object]
@@ -65,7 +86,7 @@ class Routed:
     def __setitem__(self, index: Array, values: Array) -> None:
         index, values = unwrap((index, values))
         is_mask = isinstance(index, jax.Array) and index.dtype == bool
-        self._value = jnp.where(index, values, self._value) if is_mask else self._value.at[index].set(values)
+        self._become(jnp.where(index, values, self._value) if is_mask else self._value.at[index].set(values))
 
 
 class _Namespace:
@@ -107,6 +128,17 @@ def _forward(name: str) -> Callable[..., Array]:
     return method
 
 
+def _in_place(name: str) -> Callable[..., Array]:
+    """A number is never changed, only replaced."""
+
+    def method(self: Routed, other: Array) -> Array:
+        result = getattr(self._value, name)(unwrap(other))
+        is_like = self._value.ndim and (result.shape, result.dtype.kind) == (self._value.shape, self._value.dtype.kind)
+        return self._become(result) if is_like else wrap(result)
+
+    return method
+
+
 _BINARY = ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or", "xor"]
 _OTHER = [
     "lt",
@@ -119,7 +151,6 @@ _OTHER = [
     "pos",
     "abs",
     "invert",
-    "getitem",
     "len",
     "bool",
     "float",
@@ -129,4 +160,6 @@ _OTHER = [
 ]
 for _name in _BINARY + [f"r{name}" for name in _BINARY] + _OTHER:
     setattr(Routed, f"__{_name}__", _forward(f"__{_name}__"))
+for _name in _BINARY:
+    setattr(Routed, f"__i{_name}__", _in_place(f"__{_name}__"))
 Routed.__hash__ = object.__hash__  # type: ignore[method-assign]

@@ -1,0 +1,101 @@
+"""The derivatives of SciPy's special functions. Any other of them is differenced where it stands."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from .._backend import Ufunc
+from .._backend.special import sibling
+from .symbols import ModelGraph, Symbol, Value
+
+_ROOT_PI = math.sqrt(math.pi)
+_FAR, _TERMS = 12, 13  # beyond this |z|, so many terms of w's asymptotic series reach float64's rounding
+
+
+def _over(value: Any, x: Any, at_zero: float) -> Any:
+    return x.graph.apply("where", x == 0, at_zero, value / x)
+
+
+def _faddeeva_slopes(f: Callable[..., Any], w: Any, z: Any) -> tuple[Any, Any]:
+    """w′, and w + z w′. Far from the origin their formulas cancel, so the series takes over."""
+    is_far = (f("real", z) ** 2 + f("imag", z) ** 2 > _FAR**2) & (f("imag", z) >= 0)
+    inverse = 1 / f("where", is_far, z, float(_FAR))
+    half_square, series = 0.5 * (inverse * inverse), 1.0
+    for k in range(_TERMS, 1, -1):  # −w′ = (i/√π) z⁻² (1 + 3/2z² (1 + 5/2z² (...)))
+        series = 1 + (2 * k + 1) * half_square * series
+    tail = 3 * half_square * series
+    slope = f("where", is_far, (-2j / _ROOT_PI) * half_square * (1 + tail), 2 * (1j / _ROOT_PI - z * w))
+    # From w = (i/√π − w′/2) / z.
+    far = (1j / _ROOT_PI) * inverse * (half_square * (1 + tail) - tail)
+    return slope, f("where", is_far, far, w + z * slope)
+
+
+def voigt_profile(graph: ModelGraph, ufunc: Ufunc, x: Value, sigma: Value, gamma: Value) -> Symbol:
+    """By way of the Faddeeva function w, one call of which then gives the derivatives too."""
+    x, sigma, gamma = map(graph.number, (x, sigma, gamma))
+    width = graph.apply("where", sigma == 0, 1.0, sigma)
+    z = (x + 1j * gamma) * (math.sqrt(0.5) / width)
+    faddeeva = graph.call(sibling(ufunc, "wofz"), z)
+    profile = graph.record(
+        "voigt", graph.apply("real", faddeeva) * (math.sqrt(0.5) / _ROOT_PI / width), faddeeva, x, width, gamma
+    )
+    return graph.apply("where", sigma == 0, gamma / math.pi / (x * x + gamma * gamma), profile)
+
+
+def voigt_slopes(f: Callable[..., Any], y: Any, value: Any, w: Any, x: Any, sigma: Any, gamma: Any) -> list[Any]:
+    slope, spread = _faddeeva_slopes(f, w, w.operands[0])
+    scale = 0.5 / _ROOT_PI / (sigma * sigma)
+    return [
+        None,
+        None,
+        lambda: [scale, f("real", slope)],
+        lambda: [-math.sqrt(2), scale, f("real", spread)],
+        lambda: [-1.0, scale, f("imag", slope)],
+    ]
+
+
+def _bessel(name: str, sign: float, other_sign: float) -> Callable[..., list[Any]]:
+    return lambda f, y, x, order: [0.5, sign * f(name, order - 1, x) + other_sign * f(name, order + 1, x)]
+
+
+def _gamma_density(f: Callable[..., Any], x: Any, a: Any) -> Any:
+    return f("exp", (a - 1) * f("log", x) - x - f("gammaln", a))
+
+
+# By the last argument, x: the factors of the derivative, from f(name, *operands), the result, x, and any first one.
+SLOPES: dict[str, Callable[..., list[Any]]] = {
+    "erf": lambda f, y, x: [2 / _ROOT_PI, f("exp", -(x * x))],
+    "erfc": lambda f, y, x: [-2 / _ROOT_PI, f("exp", -(x * x))],
+    "erfi": lambda f, y, x: [2 / _ROOT_PI, f("exp", x * x)],
+    "erfinv": lambda f, y, x: [_ROOT_PI / 2, f("exp", y * y)],
+    "erfcx": lambda f, y, x: [2.0, x * y - 1 / _ROOT_PI],
+    "dawsn": lambda f, y, x: [1 - 2 * x * y],
+    "wofz": lambda f, y, x: [_faddeeva_slopes(f, y, x + 0j)[0]],
+    "ndtr": lambda f, y, x: [1 / math.sqrt(2 * math.pi), f("exp", -0.5 * (x * x))],
+    "log_ndtr": lambda f, y, x: [1 / math.sqrt(2 * math.pi), f("exp", -0.5 * (x * x) - y)],
+    "expit": lambda f, y, x: [y * (1 - y)],
+    "logit": lambda f, y, x: [1 / (x * (1 - x))],
+    "exp1": lambda f, y, x: [-1.0, f("exp", -x) / x],
+    "expi": lambda f, y, x: [f("exp", x) / x],
+    "gamma": lambda f, y, x: [y * f("psi", x)],
+    "gammaln": lambda f, y, x: [f("psi", x)],
+    "loggamma": lambda f, y, x: [f("psi", x)],
+    "gammainc": lambda f, y, x, a: [_gamma_density(f, x, a)],
+    "gammaincc": lambda f, y, x, a: [-1.0, _gamma_density(f, x, a)],
+    "j0": lambda f, y, x: [-1.0, f("j1", x)],
+    "j1": lambda f, y, x: [f("j0", x) - _over(y, x, 0.5)],
+    "y0": lambda f, y, x: [-1.0, f("y1", x)],
+    "y1": lambda f, y, x: [f("y0", x) - y / x],
+    "i0": lambda f, y, x: [f("i1", x)],
+    "i1": lambda f, y, x: [f("i0", x) - _over(y, x, 0.5)],
+    "i0e": lambda f, y, x: [f("i1e", x) - f("sign", x) * y],
+    "i1e": lambda f, y, x: [f("i0e", x) - _over(y, x, 0.5) - f("sign", x) * y],
+    "k0": lambda f, y, x: [-1.0, f("k1", x)],
+    "k1": lambda f, y, x: [-1.0, f("k0", x) + y / x],
+    "k0e": lambda f, y, x: [y - f("k1e", x)],
+    "k1e": lambda f, y, x: [y - f("k0e", x) - y / x],
+    "jv": _bessel("jv", 1, -1),
+    "yv": _bessel("yv", 1, -1),
+    "iv": _bessel("iv", 1, 1),
+    "kv": _bessel("kv", -1, -1),
+}

@@ -1,0 +1,291 @@
+"""The stand-in for an array. It holds a symbol, or a NumPy array while its values are known, and can be written to."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ..._backend import Array, Foreign, Ufunc, backend_of
+from ..._backend.special import SpecialKernel, special_name
+from ..special_slopes import voigt_profile
+from ..symbols import ModelGraph, NotRecordable, Symbol, Value, is_test
+from . import functions
+from .shaping import as_array, assigned, holds_symbols, indexed, shape_of, storable
+
+_REDUCTIONS = {"add": "sum", "multiply": "prod", "maximum": "max", "minimum": "min"}
+
+
+class StandIn:
+    __hash__ = object.__hash__
+
+    def __init__(
+        self, graph: ModelGraph, value: Value, mask: Symbol | None = None, view: "tuple[StandIn, Any] | None" = None
+    ) -> None:
+        """With a `mask` that depends on the parameters, only some entries of `value` are meant. A `view` is of
+        another stand-in, under a key."""
+        self.graph, self._value, self.mask, self._view = graph, value, mask, view
+
+    @property
+    def value(self) -> Value:
+        return self._value if self._view is None else indexed(self.graph, self._view[0].value, self._view[1])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (
+            self.graph.refuse("the size of a selection that varies") if self.mask is not None else shape_of(self.value)
+        )
+
+    @property
+    def dtype(self) -> np.dtype:
+        value = self.value
+        return (
+            np.dtype(bool if is_test(value) else complex if value.is_complex else float)
+            if isinstance(value, Symbol)
+            else value.dtype
+        )
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("real", "imag", "T"):
+            return run(self.graph, "transpose" if name == "T" else name, getattr(np, name, np.transpose), self)
+        if name in ("ndim", "size"):
+            return getattr(np.empty(self.shape, bool), name)
+        if name.startswith("_") or not hasattr(np.ndarray, name):
+            raise AttributeError(name)
+        if not callable(getattr(np.ndarray, name)) or name in ("sort", "fill", "put", "partition", "resize"):
+            raise NotRecordable(name)
+
+        def method(array: np.ndarray, *args: Any, **options: Any) -> Any:
+            return getattr(array, name)(*args, **options)
+
+        return lambda *args, **options: run(self.graph, name, method, self, *args, **options)
+
+    def __len__(self) -> int:
+        return len(np.empty(self.shape, bool))
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[i] for i in range(len(self)))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        if isinstance(self.value, Symbol):
+            raise NotRecordable("a conversion to an array")
+        return np.array(self.value, dtype)
+
+    def __getitem__(self, key: Any) -> Any:
+        graph, key, value = self.graph, unwrapped(key), unwrapped(self)
+        if isinstance(key, Symbol) and is_test(key) and key.shape == self.shape:
+            return StandIn(graph, graph.symbol(value), key)
+        found = indexed(graph, value, key)
+        items = key if isinstance(key, tuple) else (key,)
+        is_view = shape_of(found) and all(isinstance(item, int | slice | None) or item is ... for item in items)
+        return StandIn(graph, None, view=(self, key)) if is_view else wrapped(graph, found)
+
+    def __setitem__(self, key: Any, values: Any) -> None:
+        graph, key, target = self.graph, unwrapped(key), unwrapped(self)
+        if isinstance(key, Symbol) and is_test(key) and key.shape == self.shape:
+            is_selected = isinstance(values, StandIn) and values.mask is key
+            new = values.value if is_selected else unwrapped(values)
+            if not is_selected and shape_of(new):
+                graph.refuse("a write of a whole array through a mask that varies")
+            self._become(graph.apply("where", key, storable(graph, target, new), target))
+        else:
+            self._become(assigned(graph, target, key, unwrapped(values)))
+
+    def _become(self, value: Value) -> None:
+        if self._view is None:
+            self._value = value
+        else:
+            self._view[0][self._view[1]] = StandIn(self.graph, value)
+
+    def _overwrite(self, result: Any) -> "StandIn":
+        value = result.value if isinstance(result, StandIn) else result
+        if getattr(result, "mask", None) is not self.mask:
+            self.graph.refuse("a write of a selection that varies")
+        value, shape = storable(self.graph, self.value, value), shape_of(self.value)
+        self._become(self.graph.broadcast(value, shape) if shape_of(value) != shape else value)
+        return self
+
+    def __array_ufunc__(self, ufunc: Ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        graph, name, (out,) = self.graph, ufunc.__name__, options.pop("out", (None,))
+        if method == "reduce" and name in _REDUCTIONS:
+            result = run(graph, _REDUCTIONS[name], getattr(ufunc, method), *inputs, **({"axis": 0} | options))
+        elif method == "outer":
+            first, second = (item if isinstance(item, StandIn) else np.asarray(item) for item in inputs)
+            result = ufunc(first[(..., *[None] * second.ndim)], second)
+        elif method == "accumulate" and name == "add":
+            result = run(graph, "cumsum", np.cumsum, *inputs, **({"axis": 0} | options))
+        elif method != "__call__" or getattr(ufunc, "nout", 1) != 1:
+            raise NotRecordable(f"{name}.{method}")
+        else:
+            where = options.pop("where", True)
+            result = run(graph, name, ufunc, *inputs, **options)
+            if where is not True:
+                result = run(graph, "where", np.where, where, result, np.nan if out is None else out)
+        if isinstance(out, StandIn):
+            return out._overwrite(result)
+        return result if out is None else _written_to_plain(out, result)
+
+    def __cupy_override_elementwise_kernel__(self, kernel: Foreign, *inputs: Any, **options: Any) -> Any:
+        if special := SpecialKernel.of(kernel):
+            return self.__array_ufunc__(special, "__call__", *inputs, **options)
+        return getattr(_Namespace(self.graph), kernel.name.removeprefix("cupy_"))(*inputs, **options)
+
+    def __array_function__(self, function: Any, types: object, args: Any, options: Any) -> Any:
+        if function.__name__ == "piecewise":
+            return _piecewise(self.graph, *args, **options)
+        if function.__name__ in ("copyto", "put", "place", "putmask", "fill_diagonal", "put_along_axis"):
+            raise NotRecordable(function.__name__)
+        return run(self.graph, function.__name__, function, *args, **options)
+
+    def __array_namespace__(self, **options: Any) -> Any:
+        return _Namespace(self.graph)
+
+
+def unwrapped(item: Any) -> Value:
+    if isinstance(item, StandIn):
+        return item.value if item.mask is None else item.graph.refuse("a selection that varies, as a whole")
+    if isinstance(item, np.ndarray) and item.dtype == object:
+        return unwrapped(item.tolist())
+    if isinstance(item, slice):
+        return slice(*map(unwrapped, (item.start, item.stop, item.step)))
+    if type(item) in (list, tuple):
+        return type(item)(map(unwrapped, item))
+    return backend_of(item).to_host(item) if backend_of(item).is_gpu else item
+
+
+def wrapped(graph: ModelGraph, value: Value) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(wrapped(graph, item) for item in value)
+    is_array = isinstance(value, Symbol) or (type(value) is np.ndarray and value.ndim > 0)
+    return StandIn(graph, value) if is_array else value
+
+
+def stand_ins_in(items: Any) -> Iterator[StandIn]:
+    if isinstance(items, StandIn):
+        yield items
+    elif type(items) in (list, tuple) or (isinstance(items, np.ndarray) and items.dtype == object and items.ndim):
+        for item in items:
+            yield from stand_ins_in(item)
+
+
+def run(graph: ModelGraph, name: str, original: Any, *args: Any, **options: Any) -> Any:
+    """The function of this name. While all its arguments are known, that is the library's own."""
+    options = {key: value for key, value in options.items() if key != "device" and value is not None}
+    masks = {item.mask for item in stand_ins_in(args) if item.mask is not None}
+    if masks:
+        return _on_selection(graph, name, original, masks, args, options)
+    values, named = unwrapped(args), {key: unwrapped(value) for key, value in options.items()}
+    if not holds_symbols([values, list(named.values())]):
+        result = original(*values, **named)
+        same = next((item for item, value in zip(args, values) if value is result and isinstance(item, StandIn)), None)
+        return wrapped(graph, result) if same is None else same
+    is_ufunc = isinstance(original, np.ufunc | SpecialKernel) and not getattr(original, "signature", None)
+    if is_ufunc and not functions.is_elementwise(name):
+        return StandIn(graph, _special(graph, original, [as_array(graph, value) for value in values], named))
+    result = functions.call(graph, name, original, *values, **named)
+    # np.asarray gives the array itself, so that a write to either shows in both.
+    return args[0] if name.startswith("as") and name != "astype" and result is values[0] else wrapped(graph, result)
+
+
+def _special(graph: ModelGraph, ufunc: Ufunc, values: list[Value], options: dict[str, Any]) -> Symbol:
+    if options or all("O" in types for types in getattr(ufunc, "types", "d")):
+        raise NotRecordable(f"{ufunc.__name__}{' with options' * bool(options)}")
+    return (
+        voigt_profile(graph, ufunc, *values) if special_name(ufunc) == "voigt_profile" else graph.call(ufunc, *values)
+    )
+
+
+def _on_selection(
+    graph: ModelGraph, name: str, original: Any, masks: set[Symbol], args: tuple[Any, ...], options: dict[str, Any]
+) -> StandIn:
+    """It is worked out for all the entries, of which the mask's will be kept."""
+    mask = masks.pop()
+    is_selected = [isinstance(item, StandIn) and item.mask is mask for item in args]
+    whole = [StandIn(graph, item.value) if flag else item for item, flag in zip(args, is_selected)]
+    if name == "sum" and len(args) == 1:
+        return run(graph, name, original, StandIn(graph, graph.apply("where", mask, args[0].value, 0.0)), **options)
+    is_elementwise = functions.is_elementwise(name) or isinstance(original, np.ufunc) or name == "copy"
+    if masks or not is_elementwise or any(np.shape(item) for item, flag in zip(args, is_selected) if not flag):
+        graph.refuse(f"{name} of a selection that varies")
+    return StandIn(graph, run(graph, name, original, *whole, **options).value, mask)
+
+
+def _written_to_plain(array: Array, result: Any) -> Any:
+    """`total += term` on a plain array rebinds the name to a stand-in. Any other view of the array would miss the
+    update, so it is spoilt: a record that used it then disagrees with the model, and is dropped."""
+    if not isinstance(array, np.ndarray) or array.dtype.kind not in "fc":
+        raise NotRecordable("a write in place")
+    own = StandIn(result.graph, np.array(array))._overwrite(result) if isinstance(result, StandIn) else None
+    is_known = own is None or not isinstance(own.value, Symbol)
+    array[...] = np.asarray(result) if is_known else np.nan
+    return array if is_known else own
+
+
+def _piecewise(graph: ModelGraph, x: Any, condlist: Any, funclist: list[Any], *args: Any, **options: Any) -> Any:
+    conditions = list(condlist) if isinstance(condlist, list | tuple) or condlist.ndim > np.ndim(x) else [condlist]
+    pieces = [piece(x, *args, **options) if callable(piece) else piece for piece in funclist]
+    if len(pieces) not in (len(conditions), len(conditions) + 1):
+        raise NotRecordable("piecewise with too few or too many pieces")
+    result = pieces[-1] if len(pieces) > len(conditions) else 0.0
+    for condition, piece in zip(conditions, pieces):
+        result = run(graph, "where", np.where, condition, piece, result)
+    return result
+
+
+class _Namespace:
+    """Answers to the names of the array API and of NumPy."""
+
+    def __init__(self, graph: ModelGraph, library: Foreign = np) -> None:
+        self._graph, self._library = graph, library
+
+    def __getattr__(self, name: str) -> Any:
+        found = getattr(self._library, name)
+        if name in ("fft", "linalg") and self._library is np:
+            return _Namespace(self._graph, found)
+        if not callable(found) or isinstance(found, type):
+            return found
+        return lambda *args, **options: run(self._graph, getattr(found, "__name__", name), found, *args, **options)
+
+
+def _operator(ufunc: np.ufunc, order: int = 1) -> Callable[..., Any]:
+    return lambda self, *other: run(self.graph, ufunc.__name__, ufunc, *(self, *other)[::order])
+
+
+def _in_place(ufunc: np.ufunc) -> Callable[..., Any]:
+    """A number is never changed, only replaced."""
+
+    def update(self: StandIn, other: Any) -> Any:
+        result = run(self.graph, ufunc.__name__, ufunc, self, other)
+        return self._overwrite(result) if shape_of(self.value) else result
+
+    return update
+
+
+def _as_python(convert: Callable[[Any], Any], what: str) -> Callable[..., Any]:
+    return lambda self: self.graph.refuse(what) if isinstance(self.value, Symbol) else convert(self.value)
+
+
+_BINARY: dict[str, np.ufunc] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "truediv": np.divide,
+    "floordiv": np.floor_divide,
+}
+_BINARY |= {"mod": np.remainder, "pow": np.power, "matmul": np.matmul}
+_BINARY |= {"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor}
+_OTHER: dict[str, np.ufunc] = {
+    "lt": np.less,
+    "le": np.less_equal,
+    "gt": np.greater,
+    "ge": np.greater_equal,
+    "eq": np.equal,
+}
+_OTHER |= {"ne": np.not_equal, "neg": np.negative, "pos": np.positive, "abs": np.absolute, "invert": np.invert}
+for _name, _ufunc in (_BINARY | _OTHER).items():
+    setattr(StandIn, f"__{_name}__", _operator(_ufunc))
+for _name, _ufunc in _BINARY.items():
+    setattr(StandIn, f"__r{_name}__", _operator(_ufunc, -1))
+    setattr(StandIn, f"__i{_name}__", _in_place(_ufunc))
+for _type in (float, int, complex):
+    setattr(StandIn, f"__{_type.__name__}__", _as_python(_type, "a parameter as a Python number"))
+StandIn.__bool__ = _as_python(bool, "a branch on a parameter")  # type: ignore[attr-defined]
