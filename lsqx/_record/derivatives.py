@@ -14,6 +14,8 @@ from .graph import Expression, in_order
 from .special_slopes import SLOPES, voigt_slopes
 from .symbols import MIXING, STANDARD, STEPS, Symbol
 
+_TIE_ULPS = 8  # XLA may work an array out twice, and round it differently
+
 
 class Term(NamedTuple):
     factor: Any  # a number, or a symbol that is not per row
@@ -171,7 +173,8 @@ def _mixed(symbol: Any, terms: list[Any]) -> Term | None:
         field = graph.broadcast(term.field, operands[i].shape)
         if name == "reduce" and operands[1] != "sum":
             array, _, axis = operands
-            is_chosen = array == graph.reshape(symbol, (*array.shape[:axis], 1, *array.shape[axis + 1 :]))
+            extreme = graph.reshape(symbol, (*array.shape[:axis], 1, *array.shape[axis + 1 :]))
+            is_chosen = abs(array - extreme) <= _TIE_ULPS * graph.eps * abs(extreme)
             made = graph.reduce("sum", graph.apply("where", is_chosen, field, 0.0), axis) / graph.reduce(
                 "sum", is_chosen, axis
             )

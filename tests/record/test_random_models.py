@@ -26,6 +26,11 @@ def assigned(lib, u, mask, values):
     return u
 
 
+def extreme(lib, name, u):
+    """JAX's own derivative of one can be NaN, when XLA rounds the array in two ways."""
+    return getattr(np, name)(u) if lib.np is np else u[getattr(u, f"arg{name}")()]
+
+
 # Each takes a library, two arrays and a parameter, and keeps to values near 1.
 OPERATIONS = [
     lambda lib, u, v, p: u * v + p,
@@ -39,7 +44,7 @@ OPERATIONS = [
     lambda lib, u, v, p: lib.np.interp(u - p, GRID, np.sin(GRID)),
     lambda lib, u, v, p: lib.np.interp(X, X * p, u),
     lambda lib, u, v, p: u - v.mean() + lib.np.sum(u * v) / M,
-    lambda lib, u, v, p: u / (1 + (v * v + X).max()) + lib.np.min(u + X),
+    lambda lib, u, v, p: u / (1 + extreme(lib, "max", v * v + X)) + extreme(lib, "min", u + X),
     lambda lib, u, v, p: lib.np.cumsum(u) / M + lib.np.trapezoid(v, X),
     lambda lib, u, v, p: lib.np.concatenate([lib.np.diff(u), v[3:4]]),
     lambda lib, u, v, p: lib.np.stack([u[::2], v[::-2]], axis=1).ravel(),
