@@ -1,5 +1,6 @@
 """The special functions of SciPy and CuPy, recognised without importing either."""
 
+import importlib
 import sys
 from dataclasses import dataclass
 
@@ -31,9 +32,8 @@ class SpecialKernel:
 
 def sibling(ufunc: Ufunc, name: str) -> Ufunc:
     """Another special function, of the same library."""
-    if isinstance(ufunc, SpecialKernel):
-        return SpecialKernel(getattr(sys.modules["cupyx.scipy.special"], name), name)
-    return getattr(sys.modules["scipy.special"], name)
+    kernel = getattr(sys.modules["cupyx.scipy.special"], name, None) if isinstance(ufunc, SpecialKernel) else None
+    return SpecialKernel(kernel, name) if kernel else getattr(importlib.import_module("scipy.special"), name)
 
 
 def special_name(ufunc: Ufunc) -> str | None:

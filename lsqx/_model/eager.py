@@ -100,7 +100,7 @@ def _evaluator(call: PlainCall, what: str, shape: tuple[int, ...], context: Cont
     is_scalar = bool(results) and all(result.ndim == 0 for result in results) and shape != (1,)
     may_broadcast, obstacles = True, []
     for way in ways_to_record(context):
-        graph = ModelGraph(what, eps)
+        graph = ModelGraph(what, eps, context.placement.backend.has_ufunc)
         try:
             route = _from_record(record(call, graph, way, shape, context, tile), what, context)
             values = route.function(sample["p0"], sample | _on_host(route.constants))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from .._backend.special import sibling, special_name
 from .graph import Expression, in_order
-from .special_slopes import SLOPES, voigt_slopes
+from .special_slopes import SLOPES, faddeeva_slopes, voigt_slopes
 from .symbols import MIXING, STANDARD, STEPS, Symbol
 
 _TIE_ULPS = 8  # XLA may work an array out twice, and round it differently
@@ -85,7 +85,9 @@ _SLOPES: dict[str, Callable[..., list[Callable[[], list[Any]]]]] = {
     "hypot": lambda f, y, a, b: [lambda: [a / _nonzero(y)], lambda: [b / _nonzero(y)]],
     "logaddexp": lambda f, y, a, b: [lambda: [f("exp", a - y)], lambda: [f("exp", b - y)]],
     "remainder": lambda f, y, a, b: [list, lambda: [-1.0, a // b]],
+    # These stand for their first operand, and bring better derivatives than its own.
     "voigt": voigt_slopes,
+    "faddeeva": faddeeva_slopes,
     "narrow": lambda f, y, a, dtype: [list],
 }
 _UNARY: dict[str, Callable[..., list[Any]]] = {

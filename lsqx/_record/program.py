@@ -107,7 +107,7 @@ def _function(operation: str | Ufunc, backend: Backend) -> Callable[..., Array] 
         "narrow": narrow,
         "sign": sign,
         "as_number": None,
-        "voigt": lambda value, *_: value,
+        **dict.fromkeys(("voigt", "faddeeva"), lambda value, *_: value),
         "reshape": reshape,
         "reduce": reduce,
         "running_sum": lambda array, axis: xp.cumulative_sum(array, axis=axis),

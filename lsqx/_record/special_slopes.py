@@ -1,8 +1,11 @@
 """The derivatives of SciPy's special functions. Any other of them is differenced where it stands."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from .._backend import Ufunc
 from .._backend.special import sibling
@@ -10,6 +13,7 @@ from .symbols import ModelGraph, Symbol, Value
 
 _ROOT_PI = math.sqrt(math.pi)
 _FAR, _TERMS = 12, 13  # beyond this |z|, so many terms of w's asymptotic series reach float64's rounding
+_WEIDEMAN_TERMS = 40  # which give w to 1e-15 of its size
 
 
 def _over(value: Any, x: Any, at_zero: float) -> Any:
@@ -30,20 +34,47 @@ def _faddeeva_slopes(f: Callable[..., Any], w: Any, z: Any) -> tuple[Any, Any]:
     return slope, f("where", is_far, far, w + z * slope)
 
 
+@functools.cache
+def _weideman() -> tuple[float, list[float]]:
+    """The scale and the coefficients, highest first, of Weideman's series for w (SIAM J. Numer. Anal. 31, 1497)."""
+    count, scale = 2 * _WEIDEMAN_TERMS, math.sqrt(_WEIDEMAN_TERMS / math.sqrt(2))
+    angles = np.pi * np.arange(1 - count, count) / count
+    t = scale * np.tan(angles / 2)
+    samples = np.exp(-t * t) * (scale * scale + t * t)
+    return scale, [float(samples @ np.cos(k * angles)) / (2 * count) for k in range(_WEIDEMAN_TERMS, 0, -1)]
+
+
+def faddeeva(graph: ModelGraph, ufunc: Ufunc, z: Value) -> Symbol:
+    """w(z), spelt out for a backend that lacks it."""
+    if graph.has_ufunc(ufunc):
+        return graph.call(ufunc, z)
+    z, (scale, coefficients) = graph.number(z) + 0j, _weideman()
+    is_below = graph.apply("imag", z) < 0
+    turned = 1j * graph.apply("where", is_below, -z, z)
+    inverse = 1 / (scale - turned)
+    ratio = (scale + turned) * inverse
+    above = (2 * functools.reduce(lambda total, c: total * ratio + c, coefficients) * inverse + 1 / _ROOT_PI) * inverse
+    return graph.record("faddeeva", graph.apply("where", is_below, 2 * graph.apply("exp", -(z * z)) - above, above), z)
+
+
+def faddeeva_slopes(f: Callable[..., Any], w: Any, value: Any, z: Any) -> list[Any]:
+    return [None, lambda: [_faddeeva_slopes(f, w, z)[0]]]
+
+
 def voigt_profile(graph: ModelGraph, ufunc: Ufunc, x: Value, sigma: Value, gamma: Value) -> Symbol:
     """By way of the Faddeeva function w, one call of which then gives the derivatives too."""
     x, sigma, gamma = map(graph.number, (x, sigma, gamma))
     width = graph.apply("where", sigma == 0, 1.0, sigma)
     z = (x + 1j * gamma) * (math.sqrt(0.5) / width)
-    faddeeva = graph.call(sibling(ufunc, "wofz"), z)
+    w = faddeeva(graph, sibling(ufunc, "wofz"), z)
     profile = graph.record(
-        "voigt", graph.apply("real", faddeeva) * (math.sqrt(0.5) / _ROOT_PI / width), faddeeva, x, width, gamma
+        "voigt", graph.apply("real", w) * (math.sqrt(0.5) / _ROOT_PI / width), w, x, width, gamma, kind="real"
     )
     return graph.apply("where", sigma == 0, gamma / math.pi / (x * x + gamma * gamma), profile)
 
 
 def voigt_slopes(f: Callable[..., Any], y: Any, value: Any, w: Any, x: Any, sigma: Any, gamma: Any) -> list[Any]:
-    slope, spread = _faddeeva_slopes(f, w, w.operands[0])
+    slope, spread = _faddeeva_slopes(f, w, w.operands[-1])
     scale = 0.5 / _ROOT_PI / (sigma * sigma)
     return [
         None,

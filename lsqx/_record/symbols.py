@@ -83,9 +83,9 @@ class ModelGraph(Graph):
 
     expression_type = Symbol
 
-    def __init__(self, name: str, eps: float) -> None:
+    def __init__(self, name: str, eps: float, has_ufunc: Callable[[Ufunc], bool]) -> None:
         super().__init__()
-        self.name, self.eps = name, eps
+        self.name, self.eps, self.has_ufunc = name, eps, has_ufunc  # the last is the backend's
         self.constants: dict[str, Array] = {}
         self.rounding = 0.0  # the epsilon of the narrowest type that the model casts to
         self.needs_values = False  # stays set even if the model catches the exception
@@ -144,6 +144,8 @@ class ModelGraph(Graph):
             return self.symbol(COMPOSITES[name](self, *values))
         if name in _ON_TESTS and all(map(is_test, values)):
             name = _ON_TESTS[name]
+        if name in ("subtract", "negative") and all(map(is_test, values)):
+            raise NotRecordable(f"{name} of booleans")
         if name not in STANDARD:
             raise NotRecordable(name + " of numbers" * (name in _ONLY_ON_TESTS))
         operands = [self.operand(value) for value in values]

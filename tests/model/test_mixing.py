@@ -9,7 +9,7 @@ import scipy.signal
 from common import double, eager, gauss, plain_decay
 from mixing_models import ALONG_ONE_AXIS, SPECIAL, WITH_TWO_AXES, X
 from numpy.testing import assert_allclose
-from scipy import integrate, interpolate, ndimage, optimize
+from scipy import integrate, interpolate, ndimage, optimize, special
 
 import lsqx
 from lsqx import Status
@@ -43,8 +43,6 @@ def test_each_is_recorded(on, name):
 @double
 @pytest.mark.parametrize("name", SAMPLE)
 def test_on_every_backend_and_route(on, name):
-    if (on.name, name) == ("cupy-fused", "voigt"):
-        pytest.skip("CUDA has no Faddeeva function")
     check(on, MODELS[name])
 
 
@@ -59,6 +57,15 @@ def test_jax_drops_no_write_and_takes_scipys_functions(on, name):
 @pytest.mark.parametrize("name", ["convolve", "masked", "trapezoids", "piecewise", "interp1d", "outer", "polyval"])
 def test_with_an_x_for_each_problem(on, name):
     check(on, MODELS[name], np.tile(X, (3, 1)))
+
+
+def test_the_faddeeva_function_for_a_backend_that_lacks_it(monkeypatch, rng):
+    monkeypatch.setattr("lsqx._backend.NUMPY.has_ufunc", lambda ufunc: ufunc is not special.wofz, raising=False)
+    z = 10 ** rng.uniform(-3, 3, 300) * np.exp(1j * rng.uniform(0, np.pi, 300))
+    z = np.r_[z, -z[abs(z) < 3]]
+    fit = lsqx.fit(lambda z, a: special.wofz(a * z), np.stack([z, z]), special.wofz(z), [1.0], max_iter=0)
+    assert fit._route == ("arrays", None)
+    assert_allclose(fit.predict(np.stack([z, z]))[0], special.wofz(z), rtol=1e-14)
 
 
 def test_a_long_curve_is_convolved_without_a_matrix():

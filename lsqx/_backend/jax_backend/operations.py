@@ -17,6 +17,7 @@ from ..base import Backend, Data, State
 from ..special import special_name
 from ..types import Array, Device, DType, Scalar, Ufunc
 from . import loops
+from .callbacks import call_on_host
 from .householder import householder_qr
 from .loops import varying_like
 
@@ -124,12 +125,18 @@ class JaxBackend(Backend):
     def call_ufunc(self, ufunc: Ufunc, *operands: Array) -> Array:
         """One that JAX lacks is called on the host."""
         name = {"psi": "digamma"}.get(ufunc.__name__, ufunc.__name__)
-        dtype, arrays = jnp.result_type(*operands), jnp.broadcast_arrays(*operands)
+        dtype = jnp.result_type(*operands)
         dtype = jnp.result_type(dtype, 1j) if name == "wofz" else dtype
         if special_name(ufunc) and hasattr(jax.scipy.special, name) and (dtype.kind == "f" or name == "wofz"):
             return getattr(jax.scipy.special, name)(*operands)
-        result = jax.ShapeDtypeStruct(arrays[0].shape, dtype)
-        return jax.pure_callback(partial(_on_host, ufunc, dtype), result, *arrays, vmap_method="broadcast_all")
+        return call_on_host(
+            ufunc,
+            [
+                jnp.asarray(array, dtype if array.dtype.kind == "c" else np.finfo(dtype).dtype)
+                for array in jnp.broadcast_arrays(*operands)
+            ],
+            dtype,
+        )
 
     def matmul(self, a: Array, b: Array) -> Array:
         # The default on recent GPUs is TF32, which has ten bits.
@@ -248,11 +255,6 @@ def _namespace() -> SimpleNamespace:
         "min": jnp.minimum,
     }
     return SimpleNamespace(**vars(jnp) | {name: _written_out(getattr(jnp, name), f) for name, f in pairs.items()})
-
-
-def _on_host(ufunc: Ufunc, dtype: np.dtype, *arrays: Array) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        return np.asarray(ufunc(*map(np.asarray, arrays)), dtype)
 
 
 def _total(terms: Sequence[Array]) -> Array:

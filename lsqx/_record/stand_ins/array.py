@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._backend import Array, Foreign, Ufunc, backend_of
 from ..._backend.special import SpecialKernel, special_name
-from ..special_slopes import voigt_profile
+from ..special_slopes import faddeeva, voigt_profile
 from ..symbols import ModelGraph, NotRecordable, Symbol, Value, is_test
 from . import functions
 from .shaping import as_array, assigned, holds_symbols, indexed, shape_of, storable
@@ -189,9 +189,8 @@ def run(graph: ModelGraph, name: str, original: Any, *args: Any, **options: Any)
 def _special(graph: ModelGraph, ufunc: Ufunc, values: list[Value], options: dict[str, Any]) -> Symbol:
     if options or all("O" in types for types in getattr(ufunc, "types", "d")):
         raise NotRecordable(f"{ufunc.__name__}{' with options' * bool(options)}")
-    return (
-        voigt_profile(graph, ufunc, *values) if special_name(ufunc) == "voigt_profile" else graph.call(ufunc, *values)
-    )
+    spelt_out: dict[str | None, Callable[..., Symbol]] = {"voigt_profile": voigt_profile, "wofz": faddeeva}
+    return spelt_out.get(special_name(ufunc), ModelGraph.call)(graph, ufunc, *values)
 
 
 def _on_selection(
