@@ -9,6 +9,7 @@ NAMES = (
     "growth",
     "variety",
     "mixing",
+    "global_fits",
     "linear",
     "accuracy",
     "audit",

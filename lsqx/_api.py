@@ -6,14 +6,15 @@ from functools import partial
 from ._adapters.blocks import is_lazy
 from ._adapters.in_memory import fit_in_memory, lstsq_in_memory
 from ._adapters.intake import with_plain_arrays, with_plain_names, with_settled_stack, with_table
+from ._adapters.joint_blocks import is_joint, joint_in_slabs
 from ._adapters.labelled import fit_labelled
 from ._adapters.lazy import fit_lazily, lstsq_lazily
-from ._adapters.slabs import in_slabs, lstsq_in_slabs
+from ._adapters.slabs import in_slabs, lstsq_in_slabs, lstsq_sparse
 from ._backend import DType, on_its_device
 from ._driver import Progress
 from ._inputs.arrays import ArrayLike
 from ._inputs.calls import Equations, Execution, FitCall, Fixed, LinearOptions, LstsqCall, Model, SolverOptions
-from ._inputs.containers.kinds import is_labelled
+from ._inputs.containers.kinds import is_labelled, is_sparse
 from ._inputs.intake.equations import plain_equations
 from ._inputs.intake.slabs import has_unread
 from ._inputs.observations import Weighting
@@ -33,10 +34,12 @@ def fit(
     where: ArrayLike = None,
     bounds: ArrayLike = None,
     fixed: Fixed = None,
+    shared: Fixed = None,
     constraints: ArrayLike = None,
     loss: str = "linear",
     loss_scale: ArrayLike = 1.0,
     jac: Model | None = None,
+    starts: int | None = None,
     method: str = "lm",
     tol: ArrayLike = None,
     max_iter: ArrayLike = None,
@@ -63,10 +66,14 @@ def fit(
     - `where`: booleans that are false for the observations to leave out.
     - `bounds`: `(lower, upper)`, each a number or in a form of `p0`; or `{name: (lower, upper)}`, with `None` for open.
     - `fixed`: the names or positions of the parameters to hold at `p0`, or a boolean for each parameter.
+    - `shared`: the names or positions of the parameters that all the problems have in common. The batch is then one
+      joint fit, whose errors include theirs, and whose noise level is pooled.
     - `constraints`: `(C, d)`, which means `C @ params = d`.
     - `loss`: `linear`; `soft_l1`, `huber`, `cauchy` or `arctan`, which discount weighted residuals beyond
       `loss_scale`; or `poisson`, for counts.
     - `jac`: `jac(x, a, b, ...)`, returning `(..., m, n)` or a tuple of columns. Without it, derivatives are automatic.
+    - `starts`: how many starts to try: `p0`, and others that are spread within the bounds, or around `p0` where a bound
+      is open. Each problem keeps its lowest cost.
     - `method`: `lm` or `gauss-newton`. A basis also takes the methods of `lstsq`.
     - `tol`: the fraction of the cost that may remain to be gained: 1e-10 in float64 and 1e-8 in float32 by default.
       At 0 the fit runs to the limit of the precision.
@@ -87,7 +94,7 @@ def fit(
         y,
         p0,
         Weighting(sigma, weights, where, noise_cov),
-        SolverOptions(bounds, fixed, constraints, loss, loss_scale, jac, method, tol, max_iter),
+        SolverOptions(bounds, fixed, constraints, loss, loss_scale, jac, method, tol, max_iter, starts, shared),
         Execution(dtype, backend, compile, workers, progress),
     )
     call = with_table(with_plain_names(call))
@@ -100,8 +107,10 @@ def _fit_unlabelled(call: FitCall, axis: object) -> Fit:
     call, given = with_plain_arrays(call, axis)
     if is_lazy(call):
         return fit_lazily(with_settled_stack(call))._with_given(given)
-    solved = in_slabs(fit_in_memory, with_settled_stack(call)) if has_unread(call) else fit_in_memory(call)
-    return solved._with_given(given)
+    if not has_unread(call):
+        return fit_in_memory(call)._with_given(given)
+    solve = joint_in_slabs if is_joint(call) else partial(in_slabs, fit_in_memory)
+    return solve(with_settled_stack(call))._with_given(given)
 
 
 @on_its_device
@@ -127,6 +136,7 @@ def lstsq(
     Many right-hand sides are a batch of `b` with one `A`, which is factorised once. Where the rank is deficient, the
     solution is the one of least norm.
 
+    - `A` may be a sparse matrix of SciPy's or CuPy's. With many unknowns it is solved iteratively, and gives no errors.
     - `conjugate`: a matrix `B`, for the complex equations `A @ z + B @ conj(z) ≈ b`.
     - `method`: `cholesky` is fastest; `qr` and `svd` do not square the condition number; `refine` reaches the exact
       solution of the stored problem. `auto` takes the fast way, and redoes the problems that need a stabler one.
@@ -138,5 +148,7 @@ def lstsq(
     equations, given = plain_equations(Equations(A, b, Weighting(sigma, weights, where, noise_cov), conjugate))
     call = LstsqCall(equations, LinearOptions(method, constraints, rcond), Execution(dtype, backend, compile, workers))
     call = call.map_arrays(lambda name, value, axes: value.data if is_labelled(value) else value)
+    if is_sparse(A):
+        return lstsq_sparse(call)._with_given(given)
     solve = lstsq_lazily if is_lazy(call) else lstsq_in_slabs if has_unread(call) else lstsq_in_memory
     return solve(call)._with_given(given)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from .._bases.fitting import fit_basis, is_basis
+from .._bases.fitting import as_combination, fit_basis, is_basis, is_iterated
 from .._inputs.arrays import as_array
 from .._inputs.calls import FitCall, LstsqCall, padded_if_empty
 from .._inputs.progress import reporting
@@ -15,11 +15,22 @@ from .._stored import stored_as
 
 @stored_as("fit_in_memory")
 def fit_in_memory(call: FitCall) -> Fit:
-    call = replace(call, y=as_array(call.y, "y"))
-    call = padded_if_empty(call, call.y)
     with reporting(call.execution.progress) as progress:
         call = replace(call, execution=replace(call.execution, progress=progress))
-        return fit_basis(call) if is_basis(call.model) else fit_model(call)
+        return (
+            fit_basis(_observed(call))
+            if is_basis(call.model) and not is_iterated(call)
+            else fit_model(as_model_call(call))
+        )
+
+
+def _observed(call: FitCall) -> FitCall:
+    call = replace(call, y=as_array(call.y, "y"))
+    return padded_if_empty(call, call.y)
+
+
+def as_model_call(call: FitCall) -> FitCall:
+    return as_combination(_observed(call)) if is_basis(call.model) else _observed(call)
 
 
 def lstsq_in_memory(call: LstsqCall) -> Fit:

@@ -20,6 +20,7 @@ from .._result.joining import Joined
 from .._stored import stored_as
 from .blocks import Chunks, Split, boxed, empty_call, map_call, split_call
 from .in_memory import fit_in_memory
+from .joint_blocks import is_joint, joint_by_blocks
 
 _Solve = TypeVar("_Solve", FitCall, LstsqCall)
 _FAN_IN = 8  # accumulators merged by one task
@@ -28,7 +29,7 @@ _FAN_IN = 8  # accumulators merged by one task
 def fit_lazily(call: FitCall) -> "LazyFit":
     if call.execution.progress:
         raise ValueError("progress does not apply to a lazy fit: use Dask's own progress bar or dashboard on compute")
-    return _by_blocks(fit_in_memory, split_call(call))
+    return _by_blocks(fit_in_memory, split_call(call), joint_by_blocks if is_joint(call) else None)
 
 
 def lstsq_lazily(call: LstsqCall) -> "LazyFit":
@@ -47,12 +48,15 @@ def _executed(split: Split[_Solve], execution: Execution) -> Split[_Solve]:
     return split._replace(template=replace(split.template, execution=execution))
 
 
-def _by_blocks(solve: Callable[[_Solve], Fit], split: Split[_Solve]) -> "LazyFit":
+def _by_blocks(
+    solve: Callable[[_Solve], Fit], split: Split[_Solve], blocks: Callable[[Split[_Solve]], Foreign] | None = None
+) -> "LazyFit":
     problems, given = math.prod(map(sum, split.chunks)), split.template.execution
     # The scheduler's threads are the parallelism. One kernel serves all the blocks, so the whole batch must repay it.
     compile = Compile(check_compile(given.compile).requested, problems)
     split = _executed(split, replace(given, workers=given.workers or 1, compile=compile))
-    return LazyFit(empty_call(solve, split), map_call(solve, split), split.chunks)
+    sample = empty_call(solve, split)
+    return LazyFit(sample, blocks(split) if blocks else map_call(solve, split), split.chunks)
 
 
 @stored_as("merge_block")

@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
 
+from .._backend import Foreign
 from .._driver import Compile, Progress, check_compile
 from .._inputs.calls import FitCall, LstsqCall
+from .._inputs.containers.deferred import Deferred
 from .._inputs.intake.slabs import along_batch, batch_of, is_tall, unread
 from .._inputs.progress import reporting
 from .._linear.normal_equations import accumulate_equations, solve_accumulated
+from .._linear.sparse import has_few_unknowns, solve_sparse
 from .._result.fit import Fit
 from .._result.joining import Joined
 from .in_memory import lstsq_in_memory
@@ -35,6 +38,27 @@ def in_slabs(solve: Callable[[_Call], Fit], call: _Call) -> Fit:
 
 def _advance(progress: Progress, before: int, total: int, done: int, _: int) -> None:
     progress(before + done, total)
+
+
+@dataclass(frozen=True)
+class _DenseRows:
+    """A sparse matrix, as a file of dense rows."""
+
+    matrix: Foreign
+    shape: tuple[int, int]
+
+    def __getitem__(self, index: Foreign) -> Foreign:
+        return self.matrix[index[0]].toarray()
+
+
+def lstsq_sparse(call: LstsqCall) -> Fit:
+    equations = call.equations
+    if len(equations.A.shape) != 2:
+        raise ValueError(f"a sparse A must have two axes, but its shape is {equations.A.shape}")
+    if not has_few_unknowns(equations.A.shape):
+        return solve_sparse(call)
+    dense = Deferred.of(_DenseRows(equations.A.tocsr(), equations.A.shape))
+    return lstsq_in_slabs(replace(call, equations=replace(equations, A=dense)))
 
 
 def lstsq_in_slabs(call: LstsqCall) -> Fit:

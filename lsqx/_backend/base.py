@@ -112,6 +112,12 @@ class Backend:
     def hessian(self, function: Callable[[Array], Array], params: Array) -> Array:
         raise NotImplementedError
 
+    def root(
+        self, balance: Callable[[Array], Array], solve: Callable[[Array], tuple[Array, Data]], start: Array
+    ) -> tuple[Array, Data]:
+        """What `solve` finds from `start`, (k, 1). Its derivatives are those that keep `balance` at zero."""
+        return solve(start)
+
     def materialised(self, array: Array) -> Array:
         """A mask, or values of at least 0, with a hint to XLA to store and not recompute them."""
         return array

@@ -37,7 +37,6 @@ from .._inputs.observations import along_observations, check_observations, check
 from .._linear.lstsq import METHODS, solve_equations, solve_lstsq
 from .._linear.normal_equations import NormalEquations
 from .._model.signature import Signature
-from .._nonlinear.fit import fit_model
 from .._result.fit import Fit
 from .._result.outputs import has_derivatives
 from .._result.storage import Stored
@@ -60,21 +59,33 @@ def is_basis(model: Model) -> bool:
     return not (signature.positional or signature.required or signature.takes_more or signature.takes_any_name)
 
 
+def is_iterated(call: FitCall) -> bool:
+    options = call.options
+    return options.loss != "linear" or any(
+        given is not None for given in (options.bounds, options.fixed, options.shared)
+    )
+
+
 def fit_basis(call: FitCall) -> Fit:
-    options, p0 = call.options, call.p0
-    if options.bounds is None and options.fixed is None and options.loss == "linear":
-        if p0 is not None or options.jac is not None:
-            raise ValueError("a basis is solved directly, and takes no p0 or jac; a model takes parameters after x")
-        return _fit_directly(call, "auto" if options.method in ("lm", "gauss-newton") else options.method)
-    # Bounds and losses need iterations, which start from the plain solution.
-    if p0 is None and options.fixed is not None:
+    options = call.options
+    if call.p0 is not None or options.jac is not None or options.starts is not None:
+        raise ValueError(
+            "a basis is solved directly, and takes no p0 or jac or starts; a model takes parameters after x"
+        )
+    return _fit_directly(call, "auto" if options.method in ("lm", "gauss-newton") else options.method)
+
+
+def as_combination(call: FitCall) -> FitCall:
+    """Bounds, losses and shared parameters need iterations, which start from the plain solution."""
+    p0 = call.p0
+    if p0 is None and call.options.fixed is not None:
         raise ValueError("fixed holds parameters at p0, so p0 is needed")
     compile = None if call.execution.compile is True else call.execution.compile
     linear = _fit_directly(replace(call, execution=replace(call.execution, progress=None, compile=compile)), "auto")
     if p0 is None:
         xp = namespace(linear.params)
         p0 = xp.where(xp.isnan(linear.params), xp.zeros_like(linear.params), linear.params)
-    return fit_model(replace(call, model=_Combination(call.model, linear.names), p0=p0))
+    return replace(call, model=_Combination(call.model, linear.names), p0=p0)
 
 
 @stored_as("Combination")

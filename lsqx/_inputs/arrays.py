@@ -101,7 +101,7 @@ def _from_any(value: ArrayLike, name: str) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray):
         return value
     if hasattr(value, "toarray"):
-        raise TypeError(f"{name} is a sparse matrix; pass {name}.toarray(), or rows to NormalEquations.add(columns=)")
+        raise TypeError(f"{name} is a sparse matrix, which only lstsq takes, as A; pass {name}.toarray()")
     try:
         return np.asarray(value)
     except ValueError as error:

@@ -61,6 +61,8 @@ class SolverOptions:
     method: str
     tol: ArrayLike
     max_iter: ArrayLike
+    starts: int | None = None
+    shared: Fixed = None
 
     def map_arrays(self, convert: Convert) -> Self:
         bounds = self.bounds

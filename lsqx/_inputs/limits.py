@@ -4,6 +4,7 @@ MOST_UNKNOWNS = 20_000  # real ones, in a dense problem; their normal matrix tak
 MOST_OBSERVATIONS = 2**30 - 1  # of one problem: counts are 32-bit, and a complex one counts twice
 MOST_SPLINE_DEGREE = 100  # the work grows as its square, and the condition number as 2 to its power
 MOST_MESH_POINTS = 100_000_000  # far beyond this, rounding outweighs what a finer mesh gains
+MOST_STARTS = 100_000  # beyond it, float32 no longer tells the sequence's members apart
 MOST_MAPS = 64  # in one figure
 
 

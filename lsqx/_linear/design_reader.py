@@ -6,6 +6,7 @@ import numpy as np
 
 from .._backend import Array, backend_of
 from .._inputs.arrays import ArrayLike, as_array, beside, broadcast_batch, dtype_of, is_complex, like_kind
+from .._inputs.containers.kinds import is_sparse
 from .._result.reader import Reader, complex_from
 from .._result.storage import Stored
 from .._stored import stored_as
@@ -20,7 +21,7 @@ class DesignReader(Reader):
 
     def design(self, data: Stored, x: ArrayLike) -> Array:
         """(..., m, parameters)."""
-        design = as_array(x, "x")
+        design = as_array(x.toarray() if is_sparse(x) else x, "x")
         if design.ndim == 0 or design.shape[-1] != len(self.names):
             raise ValueError(
                 f"x has shape {tuple(design.shape)}, but a design matrix (..., m, {len(self.names)}) was expected"
@@ -28,6 +29,8 @@ class DesignReader(Reader):
         return design
 
     def predict(self, data: Stored, x: ArrayLike) -> Array:
+        if is_sparse(x) and data["params"].ndim == 1:
+            return x @ self.per_parameter(data["params"])
         params, design = self.per_parameter(data["params"]), self._placed(data, x)
         backend, dtype = backend_of(params), np.result_type(dtype_of(params), dtype_of(design))
         return backend.matmul(backend.cast(design, dtype), backend.cast(params, dtype)[..., None])[..., 0]

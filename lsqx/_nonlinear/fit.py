@@ -1,5 +1,7 @@
 """`fit` for a nonlinear model, in memory."""
 
+import math
+
 import numpy as np
 
 from .._backend import Array, backend_of
@@ -9,18 +11,43 @@ from .._inputs.calls import FitCall, Model
 from .._inputs.observations import check_observations, check_weighting, weighting_operands
 from .._inputs.predictors import TUPLE_HINT, Predictors, check_predictors
 from .._model.called import WrongShape
-from .._model.closures import tracers_in
 from .._model.context import Context, PreparedModel
+from .._model.jax_tracing.closures import tracers_in
 from .._model.prepare import prepare_model
 from .._model.signature import Signature
 from .._result.fit import Fit
 from .guessing import completed_start
+from .joint import Block
 from .model_reader import ModelReader, ModelReference
-from .plan import Setup, batch_of, check_settings, set_up, solve_nonlinear
-from .unknowns import check_start, check_unknowns
+from .plan import Setup, Work, batch_of, check_settings, set_up, solve_nonlinear, work_for
+from .unknowns import check_start, check_unknowns, fixed_positions
 
 
 def fit_model(call: FitCall) -> Fit:
+    work, reader = _work(call)
+    is_shared = _shared_unknowns(call, work)
+    is_joint = any(is_shared) and math.prod(work.batch) > 0
+    return Fit(reader, *(Block(work, is_shared).solved() if is_joint else solve_nonlinear(work)))
+
+
+def joint_block(call: FitCall) -> tuple[Block, ModelReader]:
+    """For a part of a joint fit's batch."""
+    work, reader = _work(call)
+    return Block(work, _shared_unknowns(call, work)), reader
+
+
+def _shared_unknowns(call: FitCall, work: Work) -> tuple[bool, ...]:
+    unknowns, options = work.setup.unknowns, call.options
+    places = fixed_positions(options.shared, unknowns.names, "shared")
+    flags = [i in places for i, is_complex in enumerate(unknowns.complex_params) for _ in range(1 + is_complex)]
+    is_shared = tuple(flag and is_free for flag, is_free in zip(flags, unknowns.free))
+    for name, is_given in (("constraints", "C" in work.operands), ("starts", work.setup.settings.starts > 1)):
+        if any(is_shared) and is_given:
+            raise ValueError(f"shared cannot be combined with {name}")
+    return is_shared
+
+
+def _work(call: FitCall) -> tuple[Work, ModelReader]:
     model, options, jac = call.model, call.options, call.options.jac
     signature, settings = Signature.of(model), check_settings(options)
     if jac is not None and not callable(jac):
@@ -53,9 +80,9 @@ def fit_model(call: FitCall) -> Fit:
     keys = tuple(predictors.arrays)
     is_worth_a_pass = placement.backend.compiles or "noise_cov" in data
     all_finite = is_worth_a_pass and not placement.traced and _all_finite([y, *predictors.arrays.values()])
-    solved = solve_nonlinear(setup, prepared, data | predictors.operands(work), keys, all_finite)
+    ready = work_for(setup, prepared, data | predictors.operands(work), keys, all_finite)
     held, backend = ModelReference(model), call.execution.backend
-    return Fit(ModelReader(unknowns.names, unknowns.complex_params, held, predictors.form, len(keys), backend), *solved)
+    return ready, ModelReader(unknowns.names, unknowns.complex_params, held, predictors.form, len(keys), backend)
 
 
 def _prepare(

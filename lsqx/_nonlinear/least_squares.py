@@ -10,15 +10,15 @@ from .._inputs.arrays import ArrayLike, as_array, beside, dtype_of, is_complex, 
 from .._inputs.calls import Execution, Fixed, Model, SolverOptions
 from .._inputs.constraints import bounds_as_pair
 from .._inputs.limits import check_unknown_count
-from .._model.closures import jax_arrays_in
 from .._model.context import Context, PreparedModel
 from .._model.eager import prepare_eagerly
+from .._model.jax_tracing.closures import jax_arrays_in
 from .._model.layouts import ArrayLayout, TreeLayout
 from .._record.stand_ins.array import StandIn
 from .._result.fit import Fit
 from .._result.reader import Reader
 from .._stored import stored_as
-from .plan import Setup, batch_of, check_settings, set_up, solve_nonlinear
+from .plan import Setup, batch_of, check_settings, set_up, solve_nonlinear, work_for
 from .unknowns import Unknowns, check_unknowns, is_mask
 
 _MOST_RECORDED = 30  # parameters; each has its own derivative of every operation
@@ -45,6 +45,7 @@ def least_squares(
     loss: str = "linear",
     loss_scale: ArrayLike = 1.0,
     jac: Model | None = None,
+    starts: int | None = None,
     method: str = "lm",
     tol: ArrayLike = None,
     max_iter: ArrayLike = None,
@@ -57,7 +58,8 @@ def least_squares(
     and the columns of `jac(p, *args)`, which is `(m, n)`, follow the flattened parameters. Each side of `bounds` is
     a number or is laid out as `p0`. The other arguments are those of `fit`, except that there is no Poisson loss.
     """
-    settings = check_settings(SolverOptions(bounds, fixed, constraints, loss, loss_scale, jac, method, tol, max_iter))
+    options = SolverOptions(bounds, fixed, constraints, loss, loss_scale, jac, method, tol, max_iter, starts)
+    settings = check_settings(options)
     if loss == "poisson":
         raise ValueError("loss='poisson' needs the counts and the model apart: use fit")
     for name, function in (("residual", residual), ("jac", residual if jac is None else jac)):
@@ -75,7 +77,7 @@ def least_squares(
     if rows == 0:
         raise ValueError("residual returned no values")
     zeros = {"y": Operand(np.zeros(rows), 1, setup.precision.work)}
-    solved = solve_nonlinear(setup, prepared, zeros, (), all_finite=True)
+    solved = solve_nonlinear(work_for(setup, prepared, zeros, (), all_finite=True))
     return Fit(_ResidualReader(setup.unknowns.names, setup.unknowns.complex_params, problem.layout), *solved)
 
 

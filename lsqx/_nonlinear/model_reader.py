@@ -9,9 +9,9 @@ from .._inputs.arrays import ArrayLike, as_array, beside, broadcast_batch, dtype
 from .._inputs.calls import Model
 from .._inputs.predictors import Form, Predictors, is_several, several
 from .._linalg.stacks import finite_or_zero
-from .._model.closures import tracers_in
 from .._model.context import Context
 from .._model.curve import Curve, Linearised, stacked_columns
+from .._model.jax_tracing.closures import tracers_in
 from .._model.prepare import prepare_model
 from .._model.signature import Signature
 from .._result.reader import Reader, complex_from

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, backend_of
+from .._backend import Array, namespace
 from .._driver import Fusion, Operand, Placement, Plan, Solved, Stage, solve_batch, tile_size
 from .._inputs.arrays import (
     ArrayLike,
@@ -18,15 +18,18 @@ from .._inputs.arrays import (
     check_number,
     choose_precision,
     dtype_of,
+    to_numpy,
 )
 from .._inputs.calls import Execution, SolverOptions
 from .._inputs.constraints import check_constraints, check_real_constraints, constraint_operands
 from .._inputs.correlation import COPIES, NOT_FUSED
+from .._inputs.limits import MOST_STARTS, check_size
 from .._lm.careful import Careful
 from .._lm.diagnosis import NEEDS_CARE, NEEDS_MORE_STEPS
 from .._lm.iteration.damping import METHODS, Method
 from .._lm.losses import LOSSES
 from .._lm.objective import Objective
+from .._lm.outer.search import MOST_TURNS, STEPS, Search
 from .._lm.problem import PER_UNKNOWN
 from .._lm.quick import Quick
 from .._lm.sensitivity import solution_rules
@@ -51,6 +54,7 @@ class Settings(NamedTuple):
     loss: str
     method: Method
     numbers: dict[str, Array]  # operands rather than constants, so that a new value compiles nothing
+    starts: int = 1
 
 
 class Setup(NamedTuple):
@@ -74,7 +78,11 @@ def check_settings(options: SolverOptions) -> Settings:
             raise TypeError(f"max_iter must be an integer, not {max_iter!r}")
         max_iter = min(max_iter, _MOST_ITER) if isinstance(max_iter, int) else max_iter
         numbers["max_iter"] = check_number("max_iter", max_iter)
-    return Settings(options.loss, METHODS[options.method], numbers)
+    starts = 1 if options.starts is None else options.starts
+    if isinstance(starts, bool) or not isinstance(starts, int | np.integer) or starts < 1:
+        raise ValueError(f"starts must be a positive integer, the number of starts to try, not {starts!r}")
+    check_size("starts", int(starts), MOST_STARTS)
+    return Settings(options.loss, METHODS[options.method], numbers, int(starts))
 
 
 def set_up(
@@ -96,43 +104,87 @@ def set_up(
     return Setup(settings, unknowns, placement, precision, operands | constraint_operands(limits, precision.work))
 
 
-def solve_nonlinear(
+class Work(NamedTuple):
+    """A nonlinear problem that is ready to run."""
+
+    setup: Setup
+    objective: Objective
+    model: PreparedModel
+    operands: dict[str, Operand]
+    batch: tuple[int, ...]
+
+    def plan(self, objective: Objective) -> Plan:
+        setup, operands, route = self.setup, self.operands, self.model.route
+        (rows,), (work, result) = operands["y"].core_shape, setup.precision
+        longest = max(rows * (1 + objective.as_complex), objective.curve.largest)
+        stages = _stages(objective, setup.settings.method, setup, longest, is_recorded=route.reason is None)
+        if "noise_cov" in operands:
+            stages = _for_correlated_noise(stages, operands, setup.placement)
+            route = route._replace(reason=route.reason or NOT_FUSED)
+        if setup.placement.backend.is_gpu:
+            stages = _for_warps(stages, int(to_numpy(operands["max_iter"].array)))
+        own = frozenset(self.model.constants)
+        fusion = Fusion(rows, frozenset(operands) - PER_UNKNOWN, len(objective.free), work, own)
+        return Plan(
+            stages, result, rules=solution_rules(objective), usable=has_derivatives, fusion=fusion, fallback=route
+        )
+
+    def run(self, plan: Plan, changes: dict[str, Operand], is_quiet: bool = False) -> Solved:
+        """With some operands changed or added. Only one run of a call reports its progress."""
+        placement = replace(self.setup.placement, progress=None) if is_quiet else self.setup.placement
+        return solve_batch(plan, self.operands | changes, self.batch, placement)
+
+    def resuming(self, params: Array | None) -> dict[str, Operand]:
+        """The operands that start the solver from there, or else from `p0` in a form that needs no other kernel."""
+        start, is_resumed = self.operands["start"], params is not None
+        if params is None:
+            params = namespace(start.array).broadcast_to(start.array, self.batch + start.core_shape)
+        steps = Operand(np.asarray(is_resumed, _COUNT), 0, _COUNT, expand=True)
+        return {"start": start._replace(array=params), "iterations": steps}
+
+
+def work_for(
     setup: Setup, model: PreparedModel, data: dict[str, Operand], predictors: tuple[str, ...], all_finite: bool
-) -> Solved:
+) -> Work:
     """`data` holds `y`, and any predictors and weighting."""
-    (loss, method, numbers), unknowns, placement, (work, result), operands = setup
-    numbers = {"tol": np.asarray(DEFAULT_TOL[work.name]), "max_iter": np.asarray(_DEFAULT_MAX_ITER)} | numbers
-    batch = batch_of(data | operands)
-    operands = data | operands | model.constants
+    settings, unknowns, work = setup.settings, setup.unknowns, setup.precision.work
+    numbers = {"tol": np.asarray(DEFAULT_TOL[work.name]), "max_iter": np.asarray(_DEFAULT_MAX_ITER)} | settings.numbers
+    operands = data | setup.operands | model.constants
     operands |= {key: Operand(array, 0, _COUNT if key == "max_iter" else work) for key, array in numbers.items()}
     operands["start"] = operands["p0"]._replace(expand=True)
     operands["iterations"] = Operand(np.zeros((), _COUNT), 0, _COUNT, expand=True)
-
-    (rows,), as_complex = data["y"].core_shape, model.is_complex or data["y"].dtype.kind == "c"
+    as_complex, flags = model.is_complex or data["y"].dtype.kind == "c", unknowns.complex_params
     objective = Objective(
         model.curve,
-        loss,
+        settings.loss,
         predictors,
         as_complex,
-        unknowns.complex_params,
+        flags,
         unknowns.free,
         all_finite,
         fills_gaps=model.fills_gaps,
     )
-    stages, route = (
-        _stages(
-            objective, method, setup, max(rows * (1 + as_complex), model.curve.largest), model.route.reason is None
-        ),
-        model.route,
+    return Work(setup, objective, model, operands, batch_of(data | setup.operands))
+
+
+def solve_nonlinear(work: Work) -> Solved:
+    """With several starts, the fit from `p0` is one candidate, and the best of them all is then fitted again."""
+    plan, settings, real = work.plan(work.objective), work.setup.settings, work.setup.precision.work
+    if settings.starts == 1 or not any(work.objective.free):
+        return work.run(plan, {})
+    from_p0 = work.run(replace(plan, result_dtype=real, rules=()), {}, is_quiet=True).outputs["params"]
+    passes = settings.starts * (STEPS + 1)
+    stage = replace(
+        plan.stages[-1] if "C" in work.operands else plan.stages[1 - work.setup.placement.traced],
+        kernel=Search(work.objective, settings.method),
+        carry=(),
+        level=1,
     )
-    if "noise_cov" in data:
-        stages, route = _for_correlated_noise(stages, data, placement), route._replace(reason=route.reason or NOT_FUSED)
-    if placement.backend.is_gpu:
-        stages = _for_warps(stages, int(backend_of(numbers["max_iter"]).to_host(numbers["max_iter"])))
-    fusion = Fusion(rows, frozenset(operands) - PER_UNKNOWN, len(unknowns.free), work, frozenset(model.constants))
-    rules = solution_rules(objective)
-    plan = Plan(stages, result, rules=rules, usable=has_derivatives, fusion=fusion, fallback=route)
-    return solve_batch(plan, operands, batch, placement)
+    stage = replace(stage, counts=(("limit", settings.starts),), passes=passes, most_passes=MOST_TURNS * passes)
+    best = work.run(replace(plan, stages=(stage,), result_dtype=real, rules=()), work.resuming(from_p0)).outputs[
+        "params"
+    ]
+    return work.run(plan, work.resuming(best), is_quiet=True)
 
 
 def batch_of(operands: dict[str, Operand]) -> tuple[int, ...]:

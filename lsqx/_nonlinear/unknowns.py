@@ -82,22 +82,22 @@ def is_mask(fixed: ArrayLike) -> bool:
     return isinstance(fixed, list | tuple) and bool(fixed) and all(isinstance(item, bool | np.bool_) for item in fixed)
 
 
-def fixed_positions(fixed: Fixed, names: tuple[str, ...]) -> set[int]:
+def fixed_positions(fixed: Fixed, names: tuple[str, ...], what: str = "fixed") -> set[int]:
     if fixed is None:
         return set()
     if isinstance(fixed, Mapping):
-        raise TypeError("fixed must list names or positions; the values to hold them at go in p0")
+        raise TypeError(f"{what} must list names or positions; their values go in p0")
     if is_mask(fixed):
         mask = to_numpy(as_array(fixed, "fixed"))
         if mask.shape != (len(names),):
-            raise ValueError(f"fixed has shape {mask.shape}, but the {len(names)} parameters are {', '.join(names)}")
+            raise ValueError(f"{what} has shape {mask.shape}, but the {len(names)} parameters are {', '.join(names)}")
         return set(np.flatnonzero(mask).tolist())
     positions = set()
     for item in [fixed] if isinstance(fixed, str | int | np.integer) else fixed:
         if isinstance(item, bool | np.bool_) or not isinstance(item, str | int | np.integer):
-            raise TypeError(f"fixed must list names or positions, or hold a boolean for each parameter, not {item!r}")
+            raise TypeError(f"{what} must list names or positions, or hold a boolean for each parameter, not {item!r}")
         if item not in names and (isinstance(item, str) or not -len(names) <= item < len(names)):
-            raise ValueError(f"fixed lists {item!r}, but the {len(names)} parameters are {', '.join(names)}")
+            raise ValueError(f"{what} lists {item!r}, but the {len(names)} parameters are {', '.join(names)}")
         positions.add(names.index(item) if isinstance(item, str) else int(item) % len(names))
     return positions
 

@@ -46,6 +46,10 @@ class Reader:
         """What `predict` takes: a "single" array, a "tuple" or "stacked" predictors, or a "design" matrix."""
         return "single"
 
+    @property
+    def has_errors(self) -> bool:
+        return True
+
     def per_parameter(self, values: Array) -> Array:
         """(..., real unknowns) as (..., parameters)."""
         if not any(self.complex_params):

@@ -30,8 +30,10 @@ def describe(fit: Readable) -> str:
 
 def _one_problem(fit: Readable, status: Status) -> list[str]:
     chi2, dof, n_obs, rank, steps = (on_host(fit, k)[()] for k in ("chi2", "dof", "n_obs", "rank", "iterations"))
-    columns = zip(*(on_host(fit, name) for name in ("params", "stderr", "at_bound")))
-    rows = [[_number(value), f"± {_number(error, 3)}", "at bound" * bool(held)] for value, error, held in columns]
+    values, held = (on_host(fit, name)[:_MOST_ROWS] for name in ("params", "at_bound"))
+    has_errors = fit._reader.has_errors
+    errors = [f"± {_number(e, 3)}" for e in on_host(fit, "stderr")[:_MOST_ROWS]] if has_errors else [""] * len(values)
+    rows = [[_number(value), error, "at bound" * bool(rests)] for value, error, rests in zip(values, errors, held)]
     facts = f"  chi2 {chi2:.6g}, dof {dof}, observations {n_obs}, rank {rank}"
     lines = [
         f"Fit: {status.name}",

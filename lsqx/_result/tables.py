@@ -39,9 +39,13 @@ def _labelled(fit: Readable, name: str) -> Foreign:
     return label(fit, name, values, tuple(f"dim_{i}" for i in range(values.ndim - len(FIELDS[name].axes))), None)
 
 
+def _has(fit: Readable, name: str) -> bool:
+    return fit._reader.has_errors or name not in ("stderr", "cov")
+
+
 def to_xarray(fit: Readable) -> Foreign:
     xarray = require("xarray", "xarray")
-    arrays = {name: _labelled(fit, name) for name in FIELDS if name not in _NOT_EXPORTED}
+    arrays = {name: _labelled(fit, name) for name in FIELDS if name not in _NOT_EXPORTED and _has(fit, name)}
     if arrays["multipliers"].shape[-1] == 0:
         del arrays["multipliers"]
     for name in [name for name, array in arrays.items() if array.dtype.kind == "c"]:
@@ -54,13 +58,13 @@ def to_xarray(fit: Readable) -> Foreign:
 
 def to_pandas(fit: Readable) -> Foreign:
     pandas = require("pandas", "xarray")
-    wanted = {name: fit._field(name) for name in ("params", "stderr", *_COLUMNS)}
+    wanted = {name: fit._field(name) for name in ("params", "stderr", *_COLUMNS) if _has(fit, name)}
     status = wanted["status"]
     if getattr(status, "chunks", None) is not None:
         wanted = require("dask", "dask").compute(wanted)[0]
     values = {name: backend_of(array).to_host(array) for name, array in wanted.items()}
     columns = {}
-    for field, suffix in (("params", ""), ("stderr", "_stderr")):
+    for field, suffix in (("params", ""), ("stderr", "_stderr"))[: 1 + _has(fit, "stderr")]:
         for position, (name, is_complex) in enumerate(zip(fit.names, fit._reader.complex_params)):
             column = values[field][..., position].ravel()
             columns[name + suffix] = column if is_complex else column.real

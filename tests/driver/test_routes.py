@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from common import START, T, decay, decays, plain_decay
+from scipy import ndimage
 
 import lsqx
 from lsqx._fused import cache
@@ -34,7 +35,7 @@ def builds(monkeypatch):
 
 
 def blurred(t, a, k):
-    return np.convolve(a * np.exp(-k * t), [0.5, 0.5])[: len(t)]
+    return a * ndimage.gaussian_filter1d(np.exp(-t), k)
 
 
 def test_a_call_compiles_when_it_pays_or_is_told_to(rng, builds):
@@ -63,7 +64,7 @@ def test_many_parameters_take_the_array_route(rng, builds):
 @pytest.mark.filterwarnings("ignore:the model does not broadcast")
 def test_a_demand_that_cannot_be_met_gives_the_reason(rng):
     y = decays(rng, 3)
-    with pytest.raises(ValueError, match=r"compile=True.*convolve"):
+    with pytest.raises(ValueError, match=r"compile=True.*gaussian_filter1d"):
         lsqx.fit(blurred, T, y, [2, 1], compile=True)
     with pytest.raises(ValueError, match=r"compile=True.*(svd|SVD)"):
         lsqx.lstsq(rng.normal(size=(3, 24, 2)), y, method="svd", compile=True)
@@ -74,11 +75,11 @@ def test_a_demand_that_cannot_be_met_gives_the_reason(rng):
 def test_the_report_names_the_route_and_what_forced_a_loop(rng):
     y = decays(rng, 3)
     assert str(lsqx.fit(decay, T, y, START)).endswith("route: arrays")
-    with pytest.warns(UserWarning, match="convolve"):
+    with pytest.warns(UserWarning, match="gaussian_filter1d"):
         looped = lsqx.fit(blurred, T, y, [2, 1])
     assert looped.route == "loop"
     assert "route: loop" in str(looped)
-    assert "convolve" in str(looped)
+    assert "gaussian_filter1d" in str(looped)
 
 
 def test_jax_compiles_whatever_is_asked(rng, jax):

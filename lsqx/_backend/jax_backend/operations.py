@@ -122,6 +122,21 @@ class JaxBackend(Backend):
 
         return jax.vmap(along)(jnp.eye(len(params), dtype=params.dtype))
 
+    def root(
+        self, balance: Callable[[Array], Array], solve: Callable[[Array], tuple[Array, Data]], start: Array
+    ) -> tuple[Array, Data]:
+        def along_tangent(linear: Callable[[Array], Array], change: Array) -> Array:
+            matrix = jax.jacfwd(linear)(start)[:, 0, :, 0]
+            scale = jnp.sqrt(jnp.where(jnp.diagonal(matrix) == 0, 1, jnp.abs(jnp.diagonal(matrix))))[:, None]
+            return self.matmul(jnp.linalg.pinv(matrix / scale / scale.T), change / scale) / scale
+
+        def solved(_: object, first: Array) -> tuple[Array, Data]:
+            found, rest = solve(first)
+            return found, jax.tree.map(lambda array: array.astype(found.dtype), rest)  # an integer has no tangent
+
+        found, rest = lax.custom_root(balance, start, solved, along_tangent, has_aux=True)
+        return found, jax.tree.map(lambda array: lax.stop_gradient(array).astype(jnp.int32), rest)
+
     def call_ufunc(self, ufunc: Ufunc, *operands: Array) -> Array:
         """One that JAX lacks is called on the host."""
         name = {"psi": "digamma"}.get(ufunc.__name__, ufunc.__name__)

@@ -24,6 +24,10 @@ def is_file(value: object) -> bool:
     return library_of(value) in _FILE_LIBRARIES and hasattr(value, "shape")
 
 
+def is_sparse(value: object) -> bool:
+    return library_of(value) in ("scipy", "cupyx") and hasattr(value, "tocsr")
+
+
 def is_dask(value: object) -> bool:
     return library_of(value) == "dask"
 

@@ -16,8 +16,8 @@ from jax.extend import core
 
 from ..._backend import Array
 from ..._inputs.calls import Model
-from ..closures import Path, fingerprint
 from .batching import ELEMENTWISE, NO_NAMES, evaluate
+from .closures import Path, fingerprint
 from .numpy_calls import unwrap, wrap
 
 _REMEMBERED_TRACES = 32

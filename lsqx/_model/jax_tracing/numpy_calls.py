@@ -24,7 +24,8 @@ class Routed:
         return self._own if self._view is None else self._view[0]._value[self._view[1]]
 
     def _become(self, value: Array) -> "Routed":
-        value = jnp.broadcast_to(value, self._value.shape).astype(self._value.dtype)
+        old = self._value
+        value = jnp.broadcast_to(value, old.shape).astype(old.dtype)
         if self._view is None:
             self._own = value
         else:

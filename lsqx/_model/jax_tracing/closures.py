@@ -11,7 +11,7 @@ from collections.abc import Hashable, Iterator
 
 import numpy as np
 
-from .._backend import Array, backend_named
+from ..._backend import Array, backend_named
 
 Path = tuple[Hashable, ...]
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, np.generic, np.dtype, enum.Enum)

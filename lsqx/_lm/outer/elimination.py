@@ -1,0 +1,176 @@
+"""One problem's part in a joint fit: with the shared unknowns held it is solved, and its own are then eliminated.
+
+With J = [own | shared], the own unknowns follow a change in the shared ones by −K, where K = own⁺ · shared. What is
+left of the shared columns is P = shared − own · K. Summed over the problems, PᵀP and Pᵀr are the shared system.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backend import Array, Kernel, Tile, as_tile, backend_of, namespace
+from ..._driver import Rule
+from ..._inputs.constraints import Bounds
+from ..._linalg.cholesky import cholesky_upper, solve_upper
+from ..._linalg.stacks import as_number, diagonal, epsilon, finite_or_zero, join, nonzero_or_one, outer, spread
+from ..._model.curve import Curve, Linearised
+from ..._result.status import Fault, has_no_answer
+from .. import losses
+from ..objective import Objective
+from ..problem import Inputs
+
+SUM = "sum of "  # before the keys of the outputs that are added up over the problems
+_RIDGE_ULPS = 64  # that keep Cholesky alive where a problem's own columns depend on each other
+_WALL = 1e-6  # counts: as hard a wall for Poisson's loss as normal equations bear
+
+
+class Sums(NamedTuple):
+    matrix: Array  # PᵀP
+    descent: Array  # Pᵀr
+    squares: Array  # of the shared columns, as they were
+    cost: Array
+    y_squares: Array
+    dof: Array
+
+
+def with_common(is_shared: tuple[bool, ...], common: Array, params: Array) -> Array:
+    backend = backend_of(params)
+    return backend.xp.where(backend.constant([[flag] for flag in is_shared], params, backend.xp.bool), common, params)
+
+
+@dataclass(frozen=True)
+class OnCommon(Curve):
+    """It reads the shared unknowns from the tile, so that a compiled kernel works out what they decide only once."""
+
+    curve: Curve
+    is_shared: tuple[bool, ...]
+
+    def __post_init__(self) -> None:
+        vars(self).update({name: getattr(self.curve, name) for name in ("accuracy", "has_users_jacobian", "largest")})
+
+    def cheaper(self) -> Curve:
+        return replace(self, curve=self.curve.cheaper())
+
+    def values(self, params: Array, tile: Tile) -> Array:
+        return self.curve.values(with_common(self.is_shared, tile["common"], params), tile)
+
+    def linearise(self, params: Array, tile: Tile, bounds: Bounds | None) -> Linearised:
+        return self.curve.linearise(with_common(self.is_shared, tile["common"], params), tile, bounds)
+
+
+@dataclass(frozen=True)
+class Elimination:
+    objective: Objective  # in which the shared unknowns are free
+    is_shared: tuple[bool, ...]
+    for_errors: bool  # and not for a step: no bound holds an unknown, and the loss is not eased
+
+    def holding(self, tile: Tile) -> Tile:
+        """With the shared unknowns' start at their present values, and without their bounds."""
+        xp, p0 = namespace(tile["p0"]), with_common(self.is_shared, tile["common"], tile["p0"])
+        opened = {key: sign * xp.inf for key, sign in (("lower", -1), ("upper", 1)) if key in tile}
+        return tile | {"p0": p0} | {key: with_common(self.is_shared, value, tile[key]) for key, value in opened.items()}
+
+    def __call__(self, tile: Tile, params: Array, counts: Array, dof: Array) -> Tile:
+        objective, backend, n = self.objective, backend_of(params), params.shape[0]
+        xp, places = backend.xp, np.flatnonzero(self.is_shared)
+        problem = objective.with_y_squares(objective.prepare(Inputs.of(tile))[0])
+        params = with_common(self.is_shared, tile["common"], xp.where(counts, params, problem.p0))
+        linear = objective.linearise(params, problem, self._easing(tile))
+        fields, residual = linear.fields(), linear.terms.residual
+        columns = [linear.scaled(fields)[:, i, :] for i in range(n)]
+        gram = xp.where(counts, backend.gram([*columns, residual])[:n, ...], 0.0)
+        held = backend.constant([[flag] for flag in self.is_shared], params, xp.bool)
+        if (fixed := objective.held(problem)) is not None:
+            held = held | fixed
+        if problem.bounds is not None and not self.for_errors:
+            held = held | problem.bounds.touches(params)
+        coupling = _solved(gram[:, :n, :], backend.take(gram, places, 1), as_number(~held, gram))
+        left = [
+            columns[g] - sum(columns[i] * coupling[i, j, :] for i in range(n) if not self.is_shared[i])
+            for j, g in enumerate(places)
+        ]
+        reduced, k = backend.gram([*left, residual]), len(places)
+        is_poisson = objective.loss == "poisson"
+        sums = Sums(
+            matrix=reduced[:k, :k, :],
+            descent=reduced[:k, k, :],
+            squares=backend.take(diagonal(gram), places, 0),
+            cost=losses.chi2("poisson", linear.values, problem) if is_poisson else linear.cost(),
+            y_squares=problem.y_squares,
+            dof=xp.astype(dof, params.dtype),
+        )
+        kept = Sums(*(xp.where(counts, finite_or_zero(spread(part, counts.shape[0])), 0.0) for part in sums))
+        return as_tile(kept, SUM) | {"coupling": xp.where(counts, finite_or_zero(coupling), 0.0)}
+
+    def _easing(self, tile: Tile) -> Array | None:
+        if self.for_errors or self.objective.loss == "linear":
+            return None
+        easing = tile["easing"]
+        wall = max(_WALL, losses.hardest_wall(easing))
+        return namespace(easing).full_like(easing, wall) if self.objective.loss == "poisson" else easing
+
+
+def _solved(gram: Array, rhs: Array, free: Array) -> Array:
+    """Over the free unknowns, with zero for the rest."""
+    n, squares = gram.shape[0], diagonal(gram) * free
+    ridge = namespace(gram).where(squares > 0, _RIDGE_ULPS * epsilon(gram) * nonzero_or_one(squares), 1.0)
+    upper = cholesky_upper(join([gram * outer(free, free), rhs * free[:, None, :]], 1), ridge)
+    return solve_upper(upper[:, :n, :], upper[:, n:, :])
+
+
+@dataclass(frozen=True)
+class Eliminating:
+    """A stage of the solver, which also gives each problem's part of the shared system."""
+
+    kernel: Kernel
+    elimination: Elimination
+    is_last: bool  # of the stages: only that one can tell that the model is not finite
+
+    def __call__(self, tile: Tile) -> Tile:
+        given, tile = tile, self.elimination.holding(tile)
+        outputs = self.kernel(tile)
+        xp, objective = namespace(tile["p0"]), self.elimination.objective
+        parts = self.elimination(tile, outputs["params"], ~has_no_answer(outputs["status"]), outputs["dof"])
+        if self.elimination.for_errors:
+            return outputs | parts
+        if self.is_last:
+            # A step must not gain by losing a problem that was there at the start.
+            problem = objective.prepare(Inputs.of(given))[0]
+            first = with_common(self.elimination.is_shared, given["first common"], problem.p0)
+            is_lost = (outputs["fault"] == int(Fault.MODEL)) & xp.isfinite(
+                objective.cost(spread(first, outputs["dof"].shape[0]), problem)
+            )
+            parts[f"{SUM}cost"] = xp.where(is_lost, xp.inf, parts[f"{SUM}cost"])
+        del parts["coupling"]
+        return parts | {key: outputs[key] for key in ("params", "status", "iterations", "pending", "dof")}
+
+
+@dataclass(frozen=True)
+class _Held:
+    """One of the solver's rules for derivatives, with the shared unknowns as fixed ones."""
+
+    rule: Rule
+    elimination: Elimination
+
+    def __call__(self, solved: Tile, anchor: Tile, tile: Tile) -> Tile:
+        return self.rule.local(solved, *map(self.elimination.holding, (anchor, tile)))
+
+
+@dataclass(frozen=True)
+class _Parts:
+    elimination: Elimination
+
+    def __call__(self, solved: Tile, anchor: Tile, tile: Tile) -> Tile:
+        counts = ~has_no_answer(solved["status"])
+        return self.elimination(
+            self.elimination.holding(tile), spread(tile["params"], counts.shape[0]), counts, solved["dof"]
+        )
+
+
+def rules_with(elimination: Elimination, rules: tuple[Rule, ...]) -> tuple[Rule, ...]:
+    keys = ("coupling", *(SUM + field for field in Sums._fields))
+    own = rules if elimination.for_errors else rules[:1]
+    return *(replace(rule, local=_Held(rule, elimination)) for rule in own), Rule(
+        keys, _Parts(elimination), ("params",)
+    )

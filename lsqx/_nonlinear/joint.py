@@ -1,0 +1,219 @@
+"""A fit with shared parameters, on a batch in memory or on each block of a larger one."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .._backend import NUMPY, Array, Tile, as_tile, backend_of, named, namespace, tree_map
+from .._driver import Operand, Plan, Rule, Solved, Stage, Through, densify, solve_batch, tile_size
+from .._inputs.constraints import Bounds
+from .._lm.careful import Careful
+from .._lm.outer.elimination import SUM, Eliminating, Elimination, OnCommon, Sums, rules_with
+from .._lm.outer.shared import JOINT, Completion, Ending, Setting, Solution, minimised, solution
+from .._result.outputs import has_derivatives
+from .plan import Work
+
+_NEWTONS_EASING = 1e-6  # of a robust loss, so that the eliminated unknowns follow as they truly do
+_CORES = {"params": 1, "cov": 2, "cov_units": 1, "coupling": 2, "null_space": 2, "at_bound": 1, "status": 0, "rank": 0}
+
+
+class Survey(NamedTuple):
+    """What a block says of the shared unknowns before any is fitted. Arrays are (k, 1)."""
+
+    start: Array
+    bounds: Bounds
+    setting: Setting
+
+
+class Batch(Protocol):
+    def survey(self) -> Survey: ...
+
+    def sums(self, common: Array, first: Array, easing: Array | None) -> Sums:
+        """Those for errors, if there is no `easing`."""
+        ...
+
+
+def shared_solution(batch: Batch) -> Solution:
+    """On the host."""
+    start, bounds, setting = batch.survey()
+    with NUMPY.working_on(None):
+        common, ending = minimised(lambda values, easing: batch.sums(values, start, easing), start, bounds, setting)
+        return solution(common, batch.sums(common, start, None), bounds, ending, setting)
+
+
+class Blocks(NamedTuple):
+    """`ask(name, *args)` gives every block's answer."""
+
+    ask: Callable[..., Iterable[Array]]
+
+    def survey(self) -> Survey:
+        starts, bounds, settings = zip(*self.ask("survey"))
+        rows = [setting.rows for setting in settings]
+        meeting = Bounds(np.max([b.lower for b in bounds], axis=0), np.min([b.upper for b in bounds], axis=0))
+        return Survey(np.average(starts, axis=0, weights=rows), meeting, settings[0]._replace(rows=sum(rows)))
+
+    def sums(self, common: Array, first: Array, easing: Array | None) -> Sums:
+        return Sums(*map(sum, zip(*self.ask("sums", common, first, easing))))
+
+
+class Block:
+    """The small system is on the host, unless JAX is tracing the fit."""
+
+    def __init__(self, work: Work, is_shared: tuple[bool, ...]) -> None:
+        self._work, self._is_shared, self._places = work, is_shared, np.flatnonzero(is_shared)
+        self._placement, self._real = work.setup.placement, work.setup.precision.work
+        self._small = self._placement.storage if self._placement.traced else NUMPY
+        free = tuple(is_free and not shared for is_free, shared in zip(work.objective.free, is_shared))
+        self._own = replace(work.objective, free=free)
+        self._warm: tuple[float, Array] | None = None  # the least cost so far, and the unknowns that had it
+
+    def survey(self) -> Survey:
+        work, small, numbers = self._work, self._small, self._work.operands
+
+        def over_problems(key: str, join: Callable[[Array], Array], absent: float) -> Array:
+            if key not in numbers:
+                return np.full((len(self._places), 1), absent, self._real)
+            backend = backend_of(numbers[key].array)
+            values = backend.take(
+                backend.cast(numbers[key].array, self._real), self._places, numbers[key].array.ndim - 1
+            )
+            return self._brought(join(values))[:, None]
+
+        def extreme(name: str) -> Callable[[Array], Array]:
+            return lambda values: getattr(namespace(values), name)(values, axis=tuple(range(values.ndim - 1)))
+
+        def number(key: str) -> Array:
+            return small.cast(self._brought(numbers[key].array), numbers[key].dtype)[None]
+
+        setting = Setting(
+            work.objective.loss,
+            number("loss_scale"),
+            work.setup.settings.method,
+            number("tol"),
+            number("max_iter"),
+            math.prod(work.batch) * numbers["y"].core_shape[0] * (1 + work.objective.as_complex),
+            "sigma" in numbers or "noise_cov" in numbers or work.objective.loss == "poisson",
+        )
+        bounds = Bounds(over_problems("lower", extreme("max"), -np.inf), over_problems("upper", extreme("min"), np.inf))
+        return Survey(*tree_map(small.xp.asarray, (over_problems("p0", _typical, 0.0), bounds)), setting)
+
+    def sums(self, common: Array, first: Array, easing: Array | None) -> Sums:
+        outputs = self._eliminated(common, first, easing).outputs
+        sums = self._total(outputs)
+        if self._small is NUMPY and (self._warm is None or sums.cost[0] <= self._warm[0]):
+            self._warm = sums.cost[0], outputs["params"]
+        return sums
+
+    def solved(self) -> Solved:
+        """For a batch that is all in this block."""
+        with self._placement.entered():
+            start, bounds, setting = self.survey()
+            small, xp = self._small, self._small.xp
+
+            def balance(common: Array) -> Array:
+                """It is zero at the solution, which gives the solution's derivatives."""
+                descent = self.sums(common, start, xp.full(1, _NEWTONS_EASING, self._real)).descent
+                return xp.where(
+                    common <= bounds.lower,
+                    common - bounds.lower,
+                    xp.where(common >= bounds.upper, common - bounds.upper, descent),
+                )
+
+            def solve(first: Array) -> tuple[Array, Ending]:
+                return minimised(lambda values, easing: self.sums(values, start, easing), first, bounds, setting)
+
+            common, ending = small.root(balance, solve, start)
+            final = self._eliminated(common, start, None)
+            return self._completed(final, solution(common, self._total(final.outputs), bounds, ending, setting))
+
+    def given(self, joint: Solution) -> Solved:
+        with self._placement.entered():
+            return self._completed(self._eliminated(joint.common, joint.common, None), joint)
+
+    def _brought(self, array: Array) -> Array:
+        return backend_of(array).to_host(array) if self._small is NUMPY else self._small.xp.asarray(array)
+
+    def _total(self, outputs: Tile) -> Sums:
+        axes, sums = tuple(range(len(self._work.batch))), named(Sums, outputs, SUM)
+        return Sums(*(self._brought(_summed(part, axes))[..., None] for part in sums))
+
+    def _eliminated(self, common: Array, first: Array, easing: Array | None) -> Solved:
+        work, elimination = self._work, Elimination(self._work.objective, self._is_shared, easing is None)
+        plan = work.plan(replace(self._own, curve=OnCommon(self._own.curve, self._is_shared)))
+        stages = tuple(
+            replace(stage, kernel=Eliminating(stage.kernel, elimination, isinstance(stage.kernel, Careful)))
+            for stage in plan.stages
+        )
+        rules = rules_with(elimination, work.plan(self._own).rules)
+        plan = replace(plan, stages=stages, result_dtype=self._real, rules=rules)
+        index = np.maximum(np.cumsum(self._is_shared) - 1, 0)
+        given = {
+            key: self._small.take(values[:, 0], index, 0)
+            for key, values in (("common", common), ("first common", first))
+        }
+        operands = {key: Operand(values, 1, self._real) for key, values in given.items()}
+        if easing is not None:
+            operands["easing"] = Operand(easing[0], 0, self._real)
+        return work.run(plan, operands | work.resuming(self._warm and self._warm[1]), is_quiet=easing is not None)
+
+    def _completed(self, final: Solved, joint: Solution) -> Solved:
+        work, n = self._work, len(self._is_shared)
+        outputs = {key: array for key, array in final.outputs.items() if not key.startswith(SUM)}
+        is_deficient = self._small is not NUMPY or joint.rank[0] < len(self._places) or self._placement.backend.compiles
+        own = {
+            key: densify(outputs[key], work.batch)
+            for key in _CORES
+            if key in outputs and (is_deficient or key != "null_space")
+        }
+        operands = {key: Operand(array, _CORES[key], _dtype(array)) for key, array in own.items()}
+        operands |= {key: Operand(a[..., 0], a.ndim - 1, _dtype(a)) for key, a in as_tile(joint, JOINT).items()}
+        kernel, result = Completion(self._is_shared), work.setup.precision.result
+        rule = Rule(("params", "cov", "cov_units", "scatter"), Through(kernel))
+        plan = Plan(
+            (Stage(kernel, tile_size(self._placement, 16 * self._real.itemsize * n * n)),),
+            result,
+            rules=(rule,),
+            usable=has_derivatives,
+        )
+        quiet = replace(self._placement.without_fusion(), progress=None)
+        completed = solve_batch(plan, operands, work.batch, quiet).outputs
+        del outputs["coupling"]
+        narrowed = {
+            key: self._placement.storage.cast(outputs[key], result) for key in ("chi2", "weight_sum") if key in outputs
+        }
+        return Solved(outputs | narrowed | completed, final.route)
+
+
+def _dtype(array: Array) -> np.dtype:
+    return backend_of(array).numpy_dtype(array.dtype)
+
+
+def _summed(array: Array, axes: tuple[int, ...]) -> Array:
+    """In the widest precision, since a million terms would lose float32's digits."""
+    backend = backend_of(array)
+    total = backend.xp.sum(backend.cast(array, backend.widest_float(backend.device_of(array))), axis=axes)
+    return backend.cast(total, _dtype(array))
+
+
+def _typical(values: Array) -> Array:
+    """Of starts (..., k): their median, or on several devices their mean, which gathers nothing."""
+    backend, axes = backend_of(values), tuple(range(values.ndim - 1))
+    if not axes:
+        return values
+    host = (
+        None
+        if backend.is_traced(values)
+        else backend.as_host_view(values)
+        if backend.compiles
+        else backend.to_host(values)
+    )
+    if host is None:
+        return backend.xp.nanmean(values, axis=axes)
+    return (
+        np.nanmedian(np.where(np.isfinite(host).any(axis=axes), host, 1.0), axis=axes)
+        if host.size
+        else np.ones(host.shape[-1], host.dtype)
+    )

@@ -1,0 +1,161 @@
+"""Shared parameters, against SciPy's fit of the one big problem."""
+
+import dask.array as da
+import h5py
+import numpy as np
+import pytest
+import xarray as xr
+from common import decay, raised_gauss
+from numpy.testing import assert_allclose
+from scipy import optimize, special
+
+import lsqx
+from lsqx import Status
+
+T = np.linspace(0, 6, 30)
+START, SHARED = [2, 3, 1, 0.3], ["k", "j"]
+
+
+def two_decays(t, a, k, b, j):
+    return a * np.exp(-k * t) + b * np.exp(-j * t)
+
+
+def curves(rng, count=5, noise=0.02):
+    a, b = rng.uniform(1, 3, (2, count, 1))
+    return two_decays(T, a, 2.5, b, 0.4) + rng.normal(0, noise, (count, len(T)))
+
+
+def one_big_fit(model, y, start, shared, sigma=None, bounds=(-np.inf, np.inf), fixed=(), loss="linear"):
+    """Each problem's parameters, and its block of the covariance."""
+    n, kept = np.shape(start)[-1], np.isfinite(y)
+    places = np.array([[i if i in shared else i + n * row for i in range(n)] for row in range(len(y))])
+    used = np.unique(np.delete(places, list(fixed), axis=1))
+    whole = np.broadcast_to(np.array(start, float), (len(y), n)).flatten()
+
+    def residuals(free):
+        whole[used] = free
+        values = model(T, *whole[places].T[..., None])
+        if loss == "poisson":
+            return (np.sign(y - values) * np.sqrt(2 * special.kl_div(y, values)))[kept]
+        return ((y - values) / (1 if sigma is None else sigma))[kept]
+
+    limits = [np.tile(np.broadcast_to(side, n), len(y))[used] for side in bounds]
+    tight = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "loss": loss.replace("poisson", "linear")}
+    found = optimize.least_squares(residuals, whole[used], "3-point", limits, **tight)
+    residuals(found.x)
+    cov = np.zeros((len(whole),) * 2)
+    scale = 2 * found.cost / (kept.sum() - len(used)) if sigma is None and loss != "poisson" else 1
+    cov[np.ix_(used, used)] = np.linalg.inv(found.jac.T @ found.jac) * scale
+    return whole[places], cov[places[:, :, None], places[:, None, :]]
+
+
+@pytest.mark.always_jitted
+def test_two_rates_in_common(on, rng):
+    y = curves(rng)
+    y[1, 4:9] = np.nan
+    params, cov = one_big_fit(two_decays, y, START, (1, 3))
+    fit = on.run(lsqx.fit, two_decays, T, y, START, shared=SHARED)
+    on.equal(fit.status, Status.SUCCESS)
+    on.close(fit.params, params)
+    on.close(fit.cov, cov, rtol=1e-4, atol=1e-10)
+    on.close(fit.chi2, np.nansum((two_decays(T, *params.T[..., None]) - y) ** 2, axis=1), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"sigma": np.linspace(0.01, 0.04, 30)},
+        {"bounds": ([0, 0, 0, 0], [2, 9, 9, 9])},
+        {"bounds": ([0, 2.8, 0, 0], [9, 9, 9, 9])},
+        {"fixed": [2]},
+        {"fixed": [3]},
+        *({"loss": loss, "sigma": 0.02} for loss in ("soft_l1", "huber", "cauchy", "arctan")),
+    ],
+    ids=str,
+)
+def test_options(options, rng):
+    y = curves(rng)
+    y[2, 7] += 0.5 * ("loss" in options)
+    fit = lsqx.fit(two_decays, T, y, START, shared=SHARED, **options)
+    is_robust = "loss" in options  # it has several minima, so SciPy starts at ours
+    start = fit.params * 1.0001 if is_robust else START
+    params, cov = one_big_fit(two_decays, y, start, (1, 3), **options)
+    assert fit.success.all()
+    assert_allclose(fit.params, params, rtol=1e-4)
+    assert_allclose(fit.cov, cov, rtol=2e-3, atol=1e-9)
+
+
+def test_peaks_of_one_width_in_counts(rng):
+    y = rng.poisson(raised_gauss(T, 40, rng.uniform(2.5, 3.5, (6, 1)), 0.7, 3)).astype(float)
+    fit = lsqx.fit(lsqx.models.gaussian, T, y, shared=["sigma"], loss="poisson")
+    params, cov = one_big_fit(raised_gauss, y, [40, 3, 0.7, 3], (2,), loss="poisson")
+    assert fit.success.all()
+    assert_allclose(fit.params, params, rtol=1e-4)
+    assert_allclose(fit.stderr, np.sqrt(np.diagonal(cov, 0, 1, 2)), rtol=0.1)  # Fisher's, against the deviance's
+
+
+@pytest.mark.backends("numpy", "jax", "cupy")
+def test_bad_pixels_spoil_no_others(on, rng):
+    y = curves(rng, 8)
+    y[5], y[6, 3], y[7, 1:] = np.nan, np.inf, np.nan
+    fit, alone = (on.run(lsqx.fit, two_decays, T, part, START, shared=SHARED) for part in (y, y[:5]))
+    on.equal(fit.status, [0] * 5 + [Status.NO_DATA, Status.INVALID_INPUT, Status.RANK_DEFICIENT])
+    on.close(fit.params[:5], on.host(alone.params))
+    on.close(fit.stderr[:5], on.host(alone.stderr), rtol=1e-5)
+    on.equal(np.isinf(on.host(fit.stderr)[7]) * on.array(1), [1, 0, 1, 0])
+
+
+def test_a_shared_parameter_that_nothing_determines(rng):
+    y = decay(T, rng.uniform(1, 3, (4, 1)), 0.8, 0) + rng.normal(0, 0.01, (4, 30))
+    for model, free in [
+        (lambda t, a, k, g: decay(t, a * g, k, 0), [1, 0, 1]),
+        (lambda t, a, k, g: decay(t, a, k, 0), [0, 0, 1]),
+    ]:
+        fit = lsqx.fit(model, T, y, [1, 1, 1], shared=["k", "g"])
+        assert np.all(fit.status == Status.RANK_DEFICIENT)
+        assert np.all(np.isinf(fit.stderr) == free)
+        assert_allclose(fit["k"], 0.8, rtol=0.01)
+
+
+def test_all_shared_a_basis_and_a_complex_parameter(rng):
+    y = curves(rng)
+    expected = lsqx.fit(two_decays, np.tile(T, 5), y.ravel(), START)
+    fit = lsqx.fit(two_decays, T, y, START, shared=[0, 1, 2, 3])
+    assert_allclose(fit.params[2], expected.params, rtol=1e-4)
+    assert_allclose(fit.stderr[2], expected.stderr, rtol=1e-3)
+    assert_allclose(lsqx.fit(lsqx.bases.Polynomial(1), T, y, shared=["c1"])["c1"], np.polyfit(T, y.mean(0), 1)[0])
+    z = np.array([[1], [2j]]) * np.exp((-0.3 + 1j) * T)
+    assert_allclose(lsqx.fit(lambda t, a, s: a * np.exp(s * t), T, z, [1 + 1j, 0.9j], shared="s")["s"], -0.3 + 1j)
+
+
+def test_blocks_of_dask_and_of_a_file(rng, tmp_path, monkeypatch):
+    y, reads = curves(rng, 12).reshape(3, 4, -1), []
+    expected = lsqx.fit(two_decays, T, y, START, shared=SHARED)
+    lazy = da.from_array(y, (2, 2, 15)).map_blocks(lambda block: reads.append(1) or block, meta=y[:0, :0, :0])
+    labelled = lsqx.fit(two_decays, T, xr.DataArray(lazy, dims=("row", "column", "t")), START, shared=SHARED, dim="t")
+    assert labelled["k"].dims == ("row", "column")
+    assert not reads
+    monkeypatch.setattr("lsqx._inputs.intake.slabs.SLAB_ENTRIES", 150)
+    with h5py.File(tmp_path / "y.h5", "w") as file:
+        from_file = lsqx.fit(two_decays, T, file.create_dataset("y", data=y), START, shared=SHARED)
+    for fit in (labelled.compute(), from_file):
+        assert_allclose(fit.params, expected.params, rtol=1e-6)
+        assert_allclose(fit.stderr, expected.stderr, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_derivatives(jax, rng):
+    y, direction = curves(rng, 3), rng.normal(size=(3, 30))
+
+    def outcome(y):
+        fit = lsqx.fit(two_decays, T, y, START, shared=SHARED, tol=0)
+        return fit["k"][0] + fit["a"][1] + 10 * fit.stderr[2, 0] + fit.chi2[1]
+
+    expected = (outcome(y + 1e-5 * direction) - outcome(y - 1e-5 * direction)) / 2e-5
+    assert_allclose(np.sum(jax.jit(jax.grad(outcome))(y) * direction), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("options", [{"starts": 4}, {"constraints": ([1, 0, 1, 0], 3)}, {"shared": ["rate"]}])
+def test_what_cannot_be_is_refused_by_name(options, rng):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        lsqx.fit(two_decays, T, curves(rng), START, **{"shared": SHARED} | options)
