@@ -1,14 +1,12 @@
 """`lstsq` for a sparse matrix with many unknowns, by the LSMR of its own library, SciPy or CuPy."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from .._backend import NUMPY, Array, Backend, Foreign, backend_of, batch_first, require
+from .._backend import Array, Backend, Foreign, backend_of, batch_first, require
 from .._driver import Route
 from .._inputs.arrays import as_array, beside, choose_precision, is_complex, like_kind
 from .._inputs.calls import LstsqCall
@@ -153,7 +151,7 @@ def solve_sparse(call: LstsqCall) -> Fit:
             row_sizes = xp.bincount(row_of, xp.astype(xp.abs(rows.data), xp.float64), m)
         weights = weigh(Weighting(**columns), b, [row_sizes[:, None]], m, like)
         scaled, b = _scaled(rows, row_of, weights, dtype), backend.cast(weights.apply(b)[:, 0], dtype)
-        solution, status, steps, hidden = _solved(scaled, b, placement.workers if backend is NUMPY else 1)
+        solution, status, steps, hidden = _solved(scaled, b)
         residual, seen = b - scaled.matrix @ solution, int(xp.count_nonzero(scaled.lengths))
         rank = min(seen - (hidden == Status.RANK_DEFICIENT), int(weights.n_obs[0]))
         status = max(status, hidden, Status.RANK_DEFICIENT if rank < n else Status.SUCCESS)
@@ -178,15 +176,10 @@ def solve_sparse(call: LstsqCall) -> Fit:
     return Fit(SparseReader(tuple(f"x{i}" for i in range(n)), (as_complex,) * n), data, Route("arrays"))
 
 
-def _solved(scaled: _Scaled, rhs: Array, threads: int) -> tuple[Array, Status, int, Status]:
-    """With what the probe finds, which takes nearly as long and so runs beside it."""
-    pool = ThreadPoolExecutor(1, thread_name_prefix="lsqx")
-    try:
-        probed = pool.submit(_probed, scaled).result if threads > 1 else partial(_probed, scaled)
-        solution, status, steps = _lsmr(scaled.matrix, rhs, _FIRST_POWER)
-        hidden, is_well_conditioned = probed()
-    finally:
-        pool.shutdown(wait=False)
+def _solved(scaled: _Scaled, rhs: Array) -> tuple[Array, Status, int, Status]:
+    """With what the probe finds. A second thread for that is slower than none."""
+    solution, status, steps = _lsmr(scaled.matrix, rhs, _FIRST_POWER)
+    hidden, is_well_conditioned = _probed(scaled)
     if is_well_conditioned or status != Status.SUCCESS:
         return solution, status, steps, hidden
     solution, status, more = _lsmr(scaled.matrix, rhs, _LAST_POWER, solution)
