@@ -10,6 +10,7 @@ NAMES = (
     "variety",
     "mixing",
     "global_fits",
+    "intervals",
     "linear",
     "accuracy",
     "audit",

@@ -3,6 +3,8 @@
 from collections.abc import Hashable, Sequence
 from functools import partial
 
+from ._adapters.after.derived import derived
+from ._adapters.after.restored import restored
 from ._adapters.blocks import is_lazy
 from ._adapters.in_memory import fit_in_memory, lstsq_in_memory
 from ._adapters.intake import with_plain_arrays, with_plain_names, with_settled_stack, with_table
@@ -18,7 +20,10 @@ from ._inputs.containers.kinds import is_labelled, is_sparse
 from ._inputs.intake.equations import plain_equations
 from ._inputs.intake.slabs import has_unread
 from ._inputs.observations import Weighting
-from ._result.fit import Fit
+from ._result.fit import Fit, Solvers
+from ._result.levels import check_level
+
+Fit._solvers = Solvers(derived, restored)
 
 
 @on_its_device
@@ -40,6 +45,7 @@ def fit(
     loss_scale: ArrayLike = 1.0,
     jac: Model | None = None,
     starts: int | None = None,
+    intervals: float | None = None,
     method: str = "lm",
     tol: ArrayLike = None,
     max_iter: ArrayLike = None,
@@ -74,6 +80,7 @@ def fit(
     - `jac`: `jac(x, a, b, ...)`, returning `(..., m, n)` or a tuple of columns. Without it, derivatives are automatic.
     - `starts`: how many starts to try: `p0`, and others that are spread within the bounds, or around `p0` where a bound
       is open. Each problem keeps its lowest cost.
+    - `intervals`: a confidence level, such as 0.95, at which to find each parameter's profile-likelihood limits.
     - `method`: `lm` or `gauss-newton`. A basis also takes the methods of `lstsq`.
     - `tol`: the fraction of the cost that may remain to be gained: 1e-10 in float64 and 1e-8 in float32 by default.
       At 0 the fit runs to the limit of the precision.
@@ -88,13 +95,14 @@ def fit(
     - `axis`: the axis or axes of `y` along which they lie, if not the last. `x`, `sigma`, `weights` and `where` then
       have as many axes as `y`, or the shape of the observations alone. The model sees several axes flattened.
     """
+    level = None if intervals is None else check_level(intervals)
     call = FitCall(
         model,
         x,
         y,
         p0,
         Weighting(sigma, weights, where, noise_cov),
-        SolverOptions(bounds, fixed, constraints, loss, loss_scale, jac, method, tol, max_iter, starts, shared),
+        SolverOptions(bounds, fixed, constraints, loss, loss_scale, jac, method, tol, max_iter, starts, shared, level),
         Execution(dtype, backend, compile, workers, progress),
     )
     call = with_table(with_plain_names(call))

@@ -1,7 +1,9 @@
 """Pictures of fits. They need matplotlib, from the `plot` extra."""
 
+import contextlib
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,108 +20,205 @@ __all__ = ["curve", "maps"]
 _FAILED = "#e5007e"  # in no part of the default colour map
 _STATUS_COLOURS = ("#dfe8df", "#f0a202", "#8e6bbf", "#2b7bba", "#d1352b", "#555555", "#111111", "#8c564b")
 _SMOOTH_POINTS = 400
+_MOST_BARS = 2000  # more would hide the points
 
 
-def curve(fit: Fit, x: ArrayLike, y: ArrayLike, index: int | Sequence[int] = ()) -> Foreign:
+class _Curve(NamedTuple):
+    """What is drawn of one problem, on the host."""
+
+    at: np.ndarray
+    fitted: np.ndarray
+    smooth: np.ndarray  # the x of the line and its band
+    line: np.ndarray
+    band: np.ndarray
+    is_numbered: bool
+
+
+def curve(
+    fit: Fit,
+    x: ArrayLike,
+    y: ArrayLike,
+    index: int | Sequence[int] = (),
+    *,
+    sigma: ArrayLike = None,
+    where: ArrayLike = None,
+    ax: Foreign = None,
+) -> Foreign:
     """A figure of one problem's data, fitted curve, 1σ band and residuals. `index` picks it from a batch.
 
-    `x` and `y` are as given to `fit`. With several predictors, or a design matrix, the points are numbered instead.
-    Complex data show both parts.
+    `x`, `y`, `sigma` and `where` are as given to `fit`. `sigma` draws error bars. Points that were left out are grey
+    crosses, or ticks along the foot if they have no value. With several predictors, or a design matrix, the points are
+    numbered. Complex data show both parts. `ax` is the Axes to draw on, or a pair whose second takes the residuals.
     """
     pyplot = require("matplotlib.pyplot", "plot")
-    batch = tuple(fit.status.shape)
-    index = _check_index(index, batch)
-    x, y = fit._plain_arguments(x, y)
-    one = fit._one(index)._with_given(Given())
-
-    def pick(values: ArrayLike, core: int = 1) -> np.ndarray:
-        values = as_unread(values, "the data")
-        lead = values.shape[: max(values.ndim - core, 0)]
-        own = tuple(slice(i % n, i % n + 1) for i, n in zip(index[len(index) - len(lead) :], lead))
-        whole = own + (slice(None),) * (values.ndim - len(lead))
-        return _on_host(values[whole] if own else values).reshape(values.shape[len(lead) :])
-
-    observed, form = pick(y), one._reader.x_form
-    if form == "design":
-        own: ArrayLike = pick(x, 2)
-    else:
-        own = like(x, [pick(part) for part in x]) if is_several(x) or form != "single" else pick(x)
-    varying = [part for part in own if part.size > 1] if isinstance(own, tuple) else [own]
-    if len(varying) == 1 and form != "design" and not np.iscomplexobj(varying[0]):
-        at = varying[0]
-        smooth = _smooth(at)
-        grid = like(own, [smooth if part is at else part for part in own]) if isinstance(own, tuple) else smooth
-    else:
-        at = smooth = np.arange(len(observed))
-        grid = own
-    fitted = _on_host(one.predict(own))
-    try:
-        line, band = _on_host(one.predict(grid)), _on_host(one.predict_stderr(grid))
-    except (ValueError, TypeError, IndexError):  # the model is tied to its own points
-        order = np.argsort(at)
-        smooth, line, band = at[order], fitted[order], _on_host(one.predict_stderr(own))[order]
-
-    figure, (top, bottom) = pyplot.subplots(2, 1, sharex=True, height_ratios=(3, 1), layout="constrained")
-    parts = {" (real)": np.real, " (imaginary)": np.imag} if np.iscomplexobj(fitted) else {"": np.real}
+    index = _check_index(index, tuple(fit.status.shape))
+    one = fit[index].compute()
+    one = getattr(one, "_inner", one)._with_given(Given())
+    observed, errors, wanted = (
+        None if values is None else _picked(fit._plain_observations(name, values), index)
+        for name, values in (("y", y), ("sigma", sigma), ("where", where))
+    )
+    drawn = _fitted_curve(one, fit._plain_points(x, y), index, len(observed))
+    is_used = np.isfinite(observed) & (True if wanted is None else wanted > 0)
+    is_used &= True if errors is None else np.isfinite(errors)
+    if ax is None:
+        ax = pyplot.subplots(2, 1, sharex=True, height_ratios=(3, 1), layout="constrained")[1]
+    top, *below = _axes(ax, (1, 2))
+    parts = {" (real)": np.real, " (imaginary)": np.imag} if np.iscomplexobj(drawn.fitted) else {"": np.real}
+    at, bars = drawn.at, None if errors is None else np.where(is_used, np.abs(errors), np.nan)
     for number, (suffix, part) in enumerate(parts.items()):
-        dots, ink = f"C{2 * number}", f"C{2 * number + 1}"
-        top.plot(at, part(observed), "o", color=dots, markersize=3.5, label=f"data{suffix}")
-        top.plot(smooth, part(line), color=ink, label=f"fit{suffix}")
-        width = np.where(np.isfinite(part(band)), part(band), np.nan)
-        top.fill_between(smooth, part(line) - width, part(line) + width, color=ink, alpha=0.3, linewidth=0, label="±1σ")
-        bottom.plot(at, part(observed - fitted), "o", color=dots, markersize=3.5)
-    bottom.axhline(0, color="0.5", linewidth=0.8)
+        dots, ink, line = f"C{2 * number}", f"C{2 * number + 1}", part(drawn.line)
+        for axes, values in zip((top, *below), (part(observed), part(observed - drawn.fitted))):
+            used = np.where(is_used, values, np.nan)
+            axes.plot(at, used, "o", color=dots, markersize=3.5, label=f"data{suffix}")
+            if bars is not None:
+                axes.vlines(at, used - bars, used + bars, color=dots, linewidth=0.8)
+        top.plot(drawn.smooth, line, color=ink, label=f"fit{suffix}")
+        width = np.where(np.isfinite(part(drawn.band)), part(drawn.band), np.nan)
+        top.fill_between(drawn.smooth, line - width, line + width, color=ink, alpha=0.3, linewidth=0, label="±1σ")
+        _mark_left_out(top, at[~is_used], part(observed)[~is_used], is_labelled=number == 0)
     top.set(ylabel="y", title=f"{Status(int(one.status)).name}: χ² = {float(one.chi2):.4g}, dof = {int(one.dof)}")
-    bottom.set(xlabel="observation" if at is smooth else "x", ylabel="residual")
-    if at is not smooth and _is_logarithmic(at):
-        bottom.set_xscale("log")
     top.legend()
-    return figure
+    for axes in below:
+        axes.axhline(0, color="0.5", linewidth=0.8)
+        axes.set_ylabel("residual")
+    for axes in (top, *below) if not drawn.is_numbered and _is_logarithmic(at) else ():
+        axes.set_xscale("log")
+    (top, *below)[-1].set_xlabel("observation" if drawn.is_numbered else "x")
+    return top.figure
 
 
-def maps(fit: Fit) -> Foreign:
-    """A figure with an image of each parameter and of the status, for a batch of one or two axes.
+def _picked(values: ArrayLike, index: tuple[int, ...], core: int = 1) -> np.ndarray:
+    """One problem's part of an argument that broadcasts over the batch."""
+    values = as_unread(values, "the data")
+    lead = values.shape[: max(values.ndim - core, 0)]
+    own = tuple(slice(i % n, i % n + 1) for i, n in zip(index[len(index) - len(lead) :], lead))
+    whole = own + (slice(None),) * (values.ndim - len(lead))
+    return _on_host(values[whole] if own else values).reshape(values.shape[len(lead) :])
 
-    Pixels that are not a `SUCCESS` are marked in magenta, and do not stretch the colour scale.
+
+def _fitted_curve(one: Fit, x: ArrayLike, index: tuple[int, ...], count: int) -> _Curve:
+    form = one._reader.x_form
+    if is_several(x) or form in ("tuple", "stacked"):
+        own: ArrayLike = like(x, [_picked(part, index) for part in x])
+    else:
+        own = _picked(x, index, 1 + (form == "design"))
+    varying = [part for part in own if part.size > 1] if isinstance(own, tuple) else [own]
+    fitted = _on_host(one.predict(own))
+    if len(varying) != 1 or form == "design" or np.iscomplexobj(varying[0]):
+        return _Curve(np.arange(count), fitted, np.arange(count), fitted, _on_host(one.predict_stderr(own)), True)
+    at, smooth = varying[0], _smooth(varying[0])
+    grid = like(own, [smooth if part is at else part for part in own]) if isinstance(own, tuple) else smooth
+    with contextlib.suppress(ValueError, TypeError, IndexError):
+        line = _on_host(one.predict(grid))
+        # A model that convolves or sums its points is another curve on a finer grid.
+        fewer = like(own, [p[1::2] if p is at else p for p in own]) if isinstance(own, tuple) else at[1::2]
+        if np.allclose(_on_host(one.predict(fewer)), fitted[1::2], rtol=1e-4, atol=0, equal_nan=True):
+            return _Curve(at, fitted, smooth, line, _on_host(one.predict_stderr(grid)), False)
+    order = np.argsort(at)
+    return _Curve(at, fitted, at[order], fitted[order], _on_host(one.predict_stderr(own))[order], False)
+
+
+def _mark_left_out(axes: Foreign, at: np.ndarray, values: np.ndarray, is_labelled: bool) -> None:
+    """They may be wild, so they do not stretch the scale. Those beyond it are ticks too."""
+    if not len(at):
+        return
+    low, high = axes.get_ylim()
+    is_shown, style = (values >= low) & (values <= high), {"color": "0.45", "linestyle": "none"}
+    for chosen, heights, marker, label, transform in (
+        (is_shown, values, "x", "left out", axes.transData),
+        (~is_shown, np.full(len(at), 0.02), "|", "missing or off scale", axes.get_xaxis_transform()),
+    ):
+        if chosen.any():
+            axes.plot(
+                at[chosen], heights[chosen], marker=marker, label=label * is_labelled, transform=transform, **style
+            )
+
+
+def maps(fit: Fit, *, ax: Foreign = None) -> Foreign:
+    """A figure of each parameter and of the status: images for a batch of two axes, and points with errors for one.
+
+    Problems that are not a `SUCCESS` are marked in magenta, and do not stretch the scale. `ax` holds an Axes for each
+    parameter, two if it is complex, and may hold one more for the status.
     """
-    pyplot, colors = require("matplotlib.pyplot", "plot"), require("matplotlib.colors", "plot")
+    pyplot = require("matplotlib.pyplot", "plot")
     batch = tuple(fit.status.shape)
     if len(batch) not in (1, 2) or 0 in batch:
         raise ValueError(f"maps draws a batch of one or two axes, but this fit's batch shape is {batch}")
     check_size("the number of parameters to draw", len(fit.names), MOST_MAPS)
-    axis_names = getattr(fit.status, "dims", ("", ""))
     fit = fit.compute()
-    status = np.atleast_2d(_on_host(fit.status))
-    images: dict[str, np.ndarray] = {}
+    status, labels = _on_host(fit.status), [_literal(dim) for dim in getattr(fit.status, "dims", ())]
+    panels = []
     for name in fit.names:
-        values = np.atleast_2d(_on_host(fit[name]))
-        images |= (
-            {f"{name} (real)": values.real, f"{name} (imaginary)": values.imag}
-            if np.iscomplexobj(values)
-            else {name: values}
-        )
-
-    columns = min(len(images) + 1, 4)
-    rows = math.ceil((len(images) + 1) / columns)
-    figure = pyplot.figure(figsize=(3.5 * columns, 2.8 * rows), layout="constrained")
-    style = {
-        "interpolation": "nearest",
-        "aspect": "equal" if max(status.shape) <= 4 * min(status.shape) else "auto",
-    }
-    palette = pyplot.get_cmap("viridis").with_extremes(bad=_FAILED)
-    for place, title in enumerate([*images, "status"], 1):
-        axes = figure.add_subplot(rows, columns, place, title=title, xlabel=axis_names[-1])
-        axes.set_ylabel(axis_names[0] if len(batch) == 2 else "")
-        if place <= len(images):
-            shown = np.ma.masked_where(status != Status.SUCCESS, images[title])
-            low, high = np.percentile(shown.compressed(), [0.5, 99.5]) if shown.count() else (0, 1)
-            figure.colorbar(axes.imshow(shown, cmap=palette, vmin=low, vmax=high, **style))
+        values, errors = _on_host(fit[name]), _on_host(fit.errors[name])
+        parts = {" (real)": np.real, " (imaginary)": np.imag} if np.iscomplexobj(values) else {"": np.real}
+        panels += [(_literal(name) + suffix, part(values), part(errors)) for suffix, part in parts.items()]
+    if ax is None:
+        columns = min(len(panels) + 1, 4)
+        rows = math.ceil((len(panels) + 1) / columns)
+        figure = pyplot.figure(figsize=(3.5 * columns, 2.8 * rows), layout="constrained")
+        ax = [figure.add_subplot(rows, columns, place + 1) for place in range(len(panels) + 1)]
+    all_axes, along = _axes(ax, (len(panels), len(panels) + 1)), _positions(fit.status)
+    for axes, (title, values, errors) in zip(all_axes, [*panels, ("status", status, None)]):
+        axes.set(title=title, xlabel=labels[-1] if labels else "problem" * (len(batch) == 1))
+        if len(batch) == 2:
+            axes.set_ylabel(labels[0] if labels else "")
+            _status_image(axes, status) if errors is None else _image(axes, values, status)
         else:
-            codes, ranks = np.unique(status, return_inverse=True)
-            listed = colors.ListedColormap([_STATUS_COLOURS[code] for code in codes])
-            image = axes.imshow(ranks.reshape(status.shape), cmap=listed, vmin=-0.5, vmax=len(codes) - 0.5, **style)
-            figure.colorbar(image).set_ticks(range(len(codes)), labels=[Status(code).name for code in codes])
-    return figure
+            _status_points(axes, along, status) if errors is None else _points(axes, along, values, errors, status)
+    return all_axes[0].figure
+
+
+def _shown(axes: Foreign, image: np.ndarray, **style: Foreign) -> Foreign:
+    aspect = "equal" if max(image.shape) <= 4 * min(image.shape) else "auto"
+    return axes.figure.colorbar(axes.imshow(image, interpolation="nearest", aspect=aspect, **style), ax=axes)
+
+
+def _image(axes: Foreign, values: np.ndarray, status: np.ndarray) -> None:
+    shown = np.ma.masked_where(status != Status.SUCCESS, values)
+    low, high = np.percentile(shown.compressed(), [0.5, 99.5]) if shown.count() else (0, 1)
+    palette = require("matplotlib.pyplot", "plot").get_cmap("viridis").with_extremes(bad=_FAILED)
+    _shown(axes, shown, cmap=palette, vmin=low, vmax=high)
+
+
+def _status_image(axes: Foreign, status: np.ndarray) -> None:
+    codes, ranks = np.unique(status, return_inverse=True)
+    listed = require("matplotlib.colors", "plot").ListedColormap([_STATUS_COLOURS[code] for code in codes])
+    bar = _shown(axes, ranks.reshape(status.shape), cmap=listed, vmin=-0.5, vmax=len(codes) - 0.5)
+    bar.set_ticks(range(len(codes)), labels=[Status(code).name for code in codes])
+
+
+def _points(axes: Foreign, along: np.ndarray, values: np.ndarray, errors: np.ndarray, status: np.ndarray) -> None:
+    good = status == Status.SUCCESS
+    axes.plot(along[good], values[good], "o", markersize=2.5)
+    if len(along) <= _MOST_BARS:
+        axes.vlines(along[good], (values - errors)[good], (values + errors)[good], linewidth=0.6)
+    axes.plot(along[~good], np.full(np.sum(~good), 0.03), "|", color=_FAILED, transform=axes.get_xaxis_transform())
+
+
+def _status_points(axes: Foreign, along: np.ndarray, status: np.ndarray) -> None:
+    codes, ranks = np.unique(status, return_inverse=True)
+    axes.scatter(along, ranks, s=8, c=np.where(status == Status.SUCCESS, "C0", _FAILED))
+    axes.set_yticks(range(len(codes)), labels=[Status(code).name for code in codes])
+    axes.set_ylim(-0.5, len(codes) - 0.5)
+
+
+def _positions(status: Foreign) -> np.ndarray:
+    """Along the last axis: its coordinate, if that holds numbers or times."""
+    own = status[status.dims[-1]].values if hasattr(status, "dims") else None
+    return own if own is not None and own.dtype.kind in "iufM" else np.arange(status.shape[-1])
+
+
+def _axes(ax: Foreign, counts: tuple[int, int]) -> list[Foreign]:
+    found = list(np.ravel(ax))
+    if len(found) not in counts or not all(hasattr(axes, "plot") for axes in found):
+        raise ValueError(f"ax must hold {counts[0]} or {counts[1]} of matplotlib's Axes, not {ax!r}")
+    return found
+
+
+def _literal(name: object) -> str:
+    """Matplotlib reads what stands between dollar signs as mathematics."""
+    return str(name).replace("$", r"\$")
 
 
 def _check_index(index: ArrayLike, batch: tuple[int, ...]) -> tuple[int, ...]:

@@ -48,3 +48,32 @@ def test_maps_mark_failed_pixels(rng):
     }
     assert list(images) == ["amplitude", "rate", "offset", "status"]
     np.testing.assert_array_equal(np.argwhere(images["rate"].get_array().mask), [[1, 2]])
+
+
+def test_error_bars_and_left_out_points_on_the_callers_axes(rng):
+    y, ax = decays(rng, 2), plt.subplots()[1]
+    y[1, 3] = np.nan
+    options = {"sigma": 0.1 + T, "where": np.arange(len(T)) != 7}
+    assert lsqx.plot.curve(lsqx.fit(decay, T, y, START, **options), T, y, 1, ax=ax, **options) is ax.figure
+    lines = {line.get_label(): line for line in ax.lines}
+    assert lines["left out"].get_xydata().tolist() == [[T[7], y[1, 7]]]
+    assert lines["missing or off scale"].get_xdata().tolist() == [T[3]]
+    assert np.flatnonzero(np.isnan(lines["data"].get_ydata())).tolist() == [3, 7]
+    np.testing.assert_allclose(ax.collections[0].get_segments()[0][:, 1], y[1, 0] + [-0.1, 0.1])
+
+
+def test_a_model_that_mixes_its_points_is_drawn_at_those():
+    y = np.cumsum(2 * T)
+    fit = lsqx.fit(lambda x, a: np.cumsum(a * x), T, y, [1])
+    np.testing.assert_allclose(lsqx.plot.curve(fit, T, y).axes[0].lines[1].get_ydata(), y)
+
+
+@pytest.mark.parametrize("batch", [(5,), (2, 3)])
+def test_maps_of_one_or_two_axes_with_any_name(batch, rng):
+    fit = lsqx.fit(lambda x, **p: p["a$_$b"] * x, T, decays(rng, *batch), {"a$_$b": 1})
+    figure, ax = plt.subplots(2)
+    lsqx.plot.maps(fit, ax=ax)
+    figure.canvas.draw()
+    np.testing.assert_array_equal(
+        ax[0].images[0].get_array() if batch[1:] else ax[0].lines[0].get_ydata(), fit["a$_$b"]
+    )

@@ -6,6 +6,8 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from .._backend import Foreign, require
 from .._inputs.calls import Axes, FitCall, arrays_in, map_predictors
 from .._inputs.containers.kinds import is_labelled
@@ -14,11 +16,13 @@ from .._inputs.intake.labels import check_aligned
 from .._inputs.predictors import like
 from .._result import tables
 from .._result.fit import Fit
+from .._result.report import Report
+from .._result.selection import Index, coordinates, on_host
 from .._stored import stored_as
 
 
 @stored_as("Frame")
-class _Frame(NamedTuple):
+class Frame(NamedTuple):
     batch: tuple[Hashable, ...]
     rows: dict[Hashable, int]  # the dimensions along which the observations lie, with their sizes
     order: tuple[Hashable, ...] = ()  # of y's dimensions, if `axis` asks for predictions in it
@@ -102,7 +106,7 @@ def fit_labelled(
         coords = {
             key: c.variable for key, c in value.coords.items() if set(c.dims) <= set(batch) and key != "param"
         } | coords
-    frame = _Frame(tuple(batch), {name: y.sizes[name] for name in dims}, () if axis is None else y.dims)
+    frame = Frame(tuple(batch), {name: y.sizes[name] for name in dims}, () if axis is None else y.dims)
     return LabelledFit(solve(call.map_arrays(frame.plain)), frame, coords)
 
 
@@ -117,15 +121,28 @@ def _coordinates(x: Foreign, y: Foreign, dims: list[Hashable]) -> Foreign:
     return y[x] if isinstance(x, str) else x
 
 
+def _labels_at(whole: Foreign, index: tuple[Index, ...]) -> Foreign:
+    """Slices keep their dimensions. Where NumPy's rules mix several, the new ones are called `problem`."""
+    arrays = [entry for entry in index if np.ndim(entry)]
+    others = [entry for entry in index if not (np.ndim(entry) or isinstance(entry, slice) or entry is ...)]
+    is_basic = not arrays and all(entry is not None and np.asarray(entry).dtype != bool for entry in others)
+    if is_basic or (len(arrays) == 1 and np.ndim(arrays[0]) == 1 and not others):
+        return whole[tuple(entry.item() if getattr(entry, "ndim", 1) == 0 else entry for entry in index)]
+    xarray, shape = require("xarray", "xarray"), np.shape(whole.data[index])
+    dims = ["problem"] if len(shape) == 1 else [f"problem_{i}" for i in range(len(shape))]
+    along = {dim: xarray.Variable(dims, chosen) for dim, chosen in zip(whole.dims, coordinates(whole.shape, index))}
+    return whole.isel(along) if along else whole.expand_dims(dict(zip(dims, shape)))
+
+
 @stored_as("LabelledFit")
 class LabelledFit(Fit):
     """A `Fit` whose arrays are DataArrays."""
 
     _inner: Fit
-    _frame: _Frame
+    _frame: Frame
     _coords: dict[Hashable, Foreign]
 
-    def __init__(self, inner: Fit, frame: _Frame, coords: dict[Hashable, Foreign]) -> None:
+    def __init__(self, inner: Fit, frame: Frame, coords: dict[Hashable, Foreign]) -> None:
         vars(self).update(_reader=inner._reader, _inner=inner, _frame=frame, _coords=coords)
 
     @property
@@ -136,15 +153,57 @@ class LabelledFit(Fit):
         values = self._inner._field(name)
         return values if isinstance(values, str) else tables.label(self, name, values, self._frame.batch, self._coords)
 
-    def __getitem__(self, name: str) -> Foreign:
-        return tables.label(self, "chi2", self._inner[name], self._frame.batch, self._coords).rename(name)
+    def _over_batch(self, values: Foreign) -> Foreign:
+        return require("xarray", "xarray").DataArray(values, dims=self._frame.batch, coords=self._coords)
+
+    def _parameter(self, field: str, name: str) -> Foreign:
+        return self._over_batch(self._inner._parameter(field, name)).rename(name)
+
+    def derive(self, function: Callable[..., Foreign]) -> tuple[Foreign, Foreign]:
+        value, error = self._inner.derive(function)
+        return self._over_batch(value), self._over_batch(error)
+
+    def _has(self, name: str) -> bool:
+        return self._inner._has(name)
+
+    def _facts(self) -> dict[str, object]:
+        return self._inner._facts() | {"rows": list(self._frame.rows.items()), "order": self._frame.order}
+
+    def _part(self, index: Index) -> Fit:
+        whole = self._over_batch(np.broadcast_to(0, self._inner.status.shape))
+        if is_labelled(index) and index.dtype == bool:
+            check_aligned("the mask", index, "the fit", whole)
+            index = index.broadcast_like(whole).transpose(*whole.dims)
+        index = on_host(index)
+        inner, part = self._inner._part(index), _labels_at(whole, index)
+        frame = self._frame._replace(batch=part.dims, order=self._frame.order * (part.dims == whole.dims))
+        return LabelledFit(inner, frame, {key: c.variable for key, c in part.coords.items()})
+
+    def residuals(self, x: Foreign, y: Foreign, *, where: Foreign = None) -> Foreign:
+        if not is_labelled(y):
+            raise TypeError(f"y must be an xarray.DataArray, as it was for the fit, not {type(y).__name__}")
+        fit = self._knowing_rows_of(y)
+        frame, status = fit._frame, self._over_batch(np.broadcast_to(0, self._inner.status.shape))
+        check_aligned("y", y, "the fit", status)
+        x = map_predictors(frame.plain, self._reader.given.columns_of(_coordinates(x, y, list(frame.rows))))
+        y_plain, kept = (None if a is None else frame.plain("y", a, ("row",)) for a in (y, where))
+        values = self._inner.residuals(x, y_plain, where=kept)
+        values = values.reshape(values.shape[:-1] + tuple(frame.rows.values()))
+        coords = self._coords | {key: c.variable for key, c in y.coords.items()}
+        result = require("xarray", "xarray").DataArray(values, dims=(*frame.batch, *frame.rows), coords=coords)
+        return result.transpose(*y.dims, ...)
+
+    def _knowing_rows_of(self, y: Foreign) -> "LabelledFit":
+        """A restored fit may not know the dimensions of its observations, and new data may have other sizes."""
+        dims = self._frame.rows or [dim for dim in y.dims if dim not in self._frame.batch]
+        return LabelledFit(self._inner, self._frame._replace(rows={dim: y.sizes[dim] for dim in dims}), self._coords)
 
     def _predicted(self, method: str, x: Foreign) -> Foreign:
         xarray, batch, x = require("xarray", "xarray"), self._frame.batch, self._reader.given.columns_of(x)
         parts = [part for part in (x if isinstance(x, tuple | list) else [x]) if is_labelled(part)]
         rows = {dim: size for part in parts for dim, size in part.sizes.items() if dim not in batch}
         rows = {dim: rows[dim] for dim in self._frame.rows if dim in rows} | rows
-        plain = map_predictors(_Frame(batch, rows).plain, tuple(x) if parts and isinstance(x, list) else x)
+        plain = map_predictors(Frame(batch, rows).plain, tuple(x) if parts and isinstance(x, list) else x)
         values = self._inner._predicted(method, plain)
         if not rows and values.ndim > len(batch):
             rows = {next(iter(self._frame.rows)) if len(self._frame.rows) == 1 else "observation": values.shape[-1]}
@@ -155,19 +214,21 @@ class LabelledFit(Fit):
         result = xarray.DataArray(values, dims=(*batch, *rows), coords=coords | self._coords)
         return result.transpose(*(dim for dim in self._frame.order if dim in result.dims), ...)
 
-    def _one(self, index: tuple[int, ...]) -> Fit:
-        return self._inner._one(index)
+    def _plain_points(self, x: Foreign, y: Foreign) -> Foreign:
+        frame = self._knowing_rows_of(y)._frame if is_labelled(y) else self._frame
+        x = _coordinates(x, y, list(frame.rows)) if is_labelled(y) else x
+        return self._inner._plain_points(map_predictors(frame.plain, self._reader.given.columns_of(x)), None)
 
-    def _plain_arguments(self, x: Foreign, y: Foreign) -> tuple[Foreign, Foreign]:
-        x = _coordinates(x, y, list(self._frame.rows)) if is_labelled(y) else x
-        x = map_predictors(self._frame.plain, self._reader.given.columns_of(x))
-        return self._inner._plain_arguments(x, self._frame.plain("y", y, ("row",)))
+    def _plain_observations(self, name: str, values: Foreign) -> Foreign:
+        frame = self._frame if self._frame.rows or not is_labelled(values) else self._knowing_rows_of(values)._frame
+        return self._inner._plain_observations(name, frame.plain(name, values, ("row",)))
 
     def compute(self, **options: object) -> Fit:
         return LabelledFit(self._inner.compute(**options), self._frame, self._coords)
 
-    def __repr__(self) -> str:
-        return repr(self._inner) + (f"\n  dimensions {self._frame.batch}" if self._frame.batch else "")
+    def _report(self) -> Report:
+        report, batch = self._inner._report(), self._frame.batch
+        return report._replace(notes=report.notes + (f"dimensions {batch}",) * bool(batch))
 
     def __reduce__(self) -> tuple[object, ...]:
         return LabelledFit, (self._inner, self._frame, self._coords)

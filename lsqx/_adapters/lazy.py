@@ -17,7 +17,10 @@ from .._linear.lstsq import solve_lstsq
 from .._linear.normal_equations import accumulate_equations, solve_accumulated
 from .._result.fit import Fit
 from .._result.joining import Joined
+from .._result.report import Report
+from .._result.selection import Index, places, taken
 from .._stored import stored_as
+from .after.lazy_parts import part_by_blocks
 from .blocks import Chunks, Split, boxed, empty_call, map_call, split_call
 from .in_memory import fit_in_memory
 from .joint_blocks import is_joint, joint_by_blocks
@@ -92,6 +95,11 @@ def _read(name: str | None, box: np.ndarray) -> Foreign:
     return np.array(value, object if name == "message" else None) if on_host else value
 
 
+def _derive(function: Callable[..., Array], box: np.ndarray) -> np.ndarray:
+    box = np.asarray(box, object)
+    return boxed(box.item()._value_and_error(function), box.ndim)
+
+
 def _predict(method: str, fit: Fit, points: _Points) -> Array:
     return fit._evaluate(method, points.x)
 
@@ -132,10 +140,18 @@ class LazyFit(Fit):
         sample = empty_call(partial(predict, self._sample), split)
         return self._unboxed(map_call(predict, split, boxes=self._blocks), None, sample)
 
-    def _one(self, index: tuple[int, ...]) -> Fit:
-        block = tuple(int(np.searchsorted(np.cumsum(c), i, side="right")) for c, i in zip(self._chunks, index))
-        inside = tuple(i - sum(c[:b]) for c, i, b in zip(self._chunks, index, block))
-        return np.asarray(self._blocks[tuple(slice(b, b + 1) for b in block)].compute()).item()._one(inside)
+    def _part(self, index: Index) -> Fit:
+        chosen, sample = places(tuple(map(sum, self._chunks)), index), self._sample
+        none = Fit(self._reader, taken(sample._data, np.zeros((0,) * max(chosen.ndim, 1), int)), sample._route)
+        part = LazyFit(none, *part_by_blocks(self._blocks, self._chunks, chosen, none))
+        return part._with_given(self._reader.given.for_batch(chosen.shape))
+
+    def _value_and_error(self, function: Callable[..., Array]) -> Foreign:
+        boxes = self._blocks.map_blocks(partial(_derive, function), meta=self._blocks._meta)
+        return self._unboxed(boxes, None, self._sample._value_and_error(function))
+
+    def _has(self, name: str) -> bool:
+        return self._sample._has(name)
 
     def compute(self, **options: object) -> Fit:
         joined, edges = Joined(tuple(map(sum, self._chunks))), [np.cumsum((0, *c)).tolist() for c in self._chunks]
@@ -146,9 +162,9 @@ class LazyFit(Fit):
     def _with_given(self, given: Given) -> Fit:
         return LazyFit(self._sample._with_given(given), self._blocks, self._chunks)
 
-    def __repr__(self) -> str:
-        shape = tuple(map(sum, self._chunks))
-        return f"Lazy fit of {math.prod(shape):,} problems, batch shape {shape}, in {self._blocks.npartitions:,} blocks"
+    def _report(self) -> Report:
+        shape, count = tuple(map(sum, self._chunks)), self._blocks.npartitions
+        return Report(f"Lazy fit of {math.prod(shape):,} problems, batch shape {shape}, in {count:,} blocks")
 
     def __reduce__(self) -> tuple[object, ...]:
         return LazyFit, (self._sample, self._blocks, self._chunks)

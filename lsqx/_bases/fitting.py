@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._backend import Array, namespace
+from .._backend import Array, backend_of, namespace
 from .._driver import (
     ByName,
     Operand,
@@ -38,6 +38,7 @@ from .._linear.lstsq import METHODS, solve_equations, solve_lstsq
 from .._linear.normal_equations import NormalEquations
 from .._model.signature import Signature
 from .._result.fit import Fit
+from .._result.levels import quantile
 from .._result.outputs import has_derivatives
 from .._result.storage import Stored
 from .._stored import stored_as
@@ -72,7 +73,13 @@ def fit_basis(call: FitCall) -> Fit:
         raise ValueError(
             "a basis is solved directly, and takes no p0 or jac or starts; a model takes parameters after x"
         )
-    return _fit_directly(call, "auto" if options.method in ("lm", "gauss-newton") else options.method)
+    fit = _fit_directly(call, "auto" if options.method in ("lm", "gauss-newton") else options.method)
+    if options.intervals is None:
+        return fit
+    data, backend = fit._data, backend_of(fit._data["status"])
+    with backend.working_on(backend.device_of(data["status"])):
+        width = quantile(options.intervals, data["dof"], call.weighting.is_absolute, data["chi2"])
+    return Fit(fit._reader, data | {"quantile": width}, fit._route)
 
 
 def as_combination(call: FitCall) -> FitCall:

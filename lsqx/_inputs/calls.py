@@ -63,6 +63,7 @@ class SolverOptions:
     max_iter: ArrayLike
     starts: int | None = None
     shared: Fixed = None
+    intervals: float | None = None
 
     def map_arrays(self, convert: Convert) -> Self:
         bounds = self.bounds

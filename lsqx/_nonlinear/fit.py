@@ -1,6 +1,7 @@
 """`fit` for a nonlinear model, in memory."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from .._model.prepare import prepare_model
 from .._model.signature import Signature
 from .._result.fit import Fit
 from .guessing import completed_start
+from .intervals import with_intervals
 from .joint import Block
 from .model_reader import ModelReader, ModelReference
 from .plan import Setup, Work, batch_of, check_settings, set_up, solve_nonlinear, work_for
@@ -27,7 +29,8 @@ def fit_model(call: FitCall) -> Fit:
     work, reader = _work(call)
     is_shared = _shared_unknowns(call, work)
     is_joint = any(is_shared) and math.prod(work.batch) > 0
-    return Fit(reader, *(Block(work, is_shared).solved() if is_joint else solve_nonlinear(work)))
+    solved, level = Block(work, is_shared).solved() if is_joint else solve_nonlinear(work), call.options.intervals
+    return Fit(reader, *(solved if level is None else with_intervals(work, solved, reader, level)))
 
 
 def joint_block(call: FitCall) -> tuple[Block, ModelReader]:
@@ -41,7 +44,8 @@ def _shared_unknowns(call: FitCall, work: Work) -> tuple[bool, ...]:
     places = fixed_positions(options.shared, unknowns.names, "shared")
     flags = [i in places for i, is_complex in enumerate(unknowns.complex_params) for _ in range(1 + is_complex)]
     is_shared = tuple(flag and is_free for flag, is_free in zip(flags, unknowns.free))
-    for name, is_given in (("constraints", "C" in work.operands), ("starts", work.setup.settings.starts > 1)):
+    others = {"constraints": "C" in work.operands, "starts": work.setup.settings.starts > 1}
+    for name, is_given in (others | {"intervals": options.intervals is not None}).items():
         if any(is_shared) and is_given:
             raise ValueError(f"shared cannot be combined with {name}")
     return is_shared
@@ -82,7 +86,8 @@ def _work(call: FitCall) -> tuple[Work, ModelReader]:
     all_finite = is_worth_a_pass and not placement.traced and _all_finite([y, *predictors.arrays.values()])
     ready = work_for(setup, prepared, data | predictors.operands(work), keys, all_finite)
     held, backend = ModelReference(model), call.execution.backend
-    return ready, ModelReader(unknowns.names, unknowns.complex_params, held, predictors.form, len(keys), backend)
+    reader = ModelReader(unknowns.names, unknowns.complex_params, held, predictors.form, len(keys), backend)
+    return ready, replace(reader, is_poisson=options.loss == "poisson")
 
 
 def _prepare(

@@ -106,8 +106,10 @@ class ModelReader(Reader):
         )
 
     def _read_x(self, x: ArrayLike) -> Predictors:
-        if self.form == "single":
-            return Predictors({"x": as_array(x, "x")}, self.form)
+        if self.form == "any" and is_several(x):  # it was restored from a file that does not say
+            return several(x, "tuple")
+        if self.form in ("single", "any"):
+            return Predictors({"x": as_array(x, "x")}, "single")
         if not (is_several(x) or isinstance(x, tuple | list)):
             table = as_array(x, "x")
             x = [table[i, ...] for i in range(table.shape[0] if table.ndim else 0)]
@@ -131,7 +133,7 @@ class ModelReader(Reader):
             placement, operands, tuple(given.arrays), batch, rows, self.complex_params, (True,) * n, quiet=True
         )
         with placement.entered():
-            prepared = prepare_model(Signature.of(model).bind(model, self.names), None, self.form, context)
+            prepared = prepare_model(Signature.of(model).bind(model, self.names), None, given.form, context)
         kernel = ByName(_Evaluate(prepared.curve, rows, slopes, tuple(given.arrays)))
         stage = Stage(kernel, tile_size(placement, 4 * work.itemsize * rows * (n if slopes else 1)))
         plan = Plan((stage,), dtype_of(params), rules=(Rule(("result",), Through(kernel)),))

@@ -1,15 +1,17 @@
 """The public fields of a `Fit`, each derived from what the solver stored."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backend import Array, DType, backend_of, namespace
+from .._linalg.stacks import nonzero_or_one
 from .outputs import root_of_variance
 from .reader import Reader
-from .status import FAULTS, MESSAGES, Status, has_no_answer, runaway_message
-from .storage import Stored
+from .status import FAULTS, MESSAGES, PROFILE_FAILED, PROFILE_OPEN, Status, has_no_answer, is_minimum, runaway_message
+from .storage import Stored, stored
 
 
 class Field(NamedTuple):
@@ -26,13 +28,47 @@ def _zeros(data: Stored, core: tuple[int, ...], dtype: DType) -> Array:
     return backend.xp.broadcast_to(backend.full(core, 0, status, dtype), tuple(status.shape) + core)
 
 
-def _stderr(reader: Reader, data: Stored) -> Array:
+def real_errors(reader: Reader, data: Stored) -> Array:
     xp = namespace(data["status"])
     errors = reader.stderr(data)
     undetermined = reader.undetermined(data)
     if undetermined is not None:
         errors = xp.where(undetermined, xp.inf, errors)
-    return reader.per_parameter(xp.where(has_no_answer(data["status"])[..., None], xp.nan, errors))
+    return xp.where(has_no_answer(data["status"])[..., None], xp.nan, errors)
+
+
+def _corr(reader: Reader, data: Stored) -> Array:
+    backend, matrix = backend_of(data["status"]), stored(reader.as_reported(data), "cov")
+    xp, sizes = backend.xp, nonzero_or_one(root_of_variance(backend.xp.linalg.diagonal(matrix)))
+    matrix = xp.clip(matrix / sizes[..., :, None] / sizes[..., None, :], -1.0, 1.0)
+    matrix = xp.where(backend.constant(np.eye(matrix.shape[-1]), matrix, xp.bool), 1.0, matrix)
+    unknown, undetermined = has_no_answer(data["status"])[..., None], reader.undetermined(data)
+    unknown = unknown if undetermined is None else unknown | undetermined
+    return xp.where(unknown[..., :, None] | unknown[..., None, :], xp.nan, matrix)
+
+
+def _criterion(reader: Reader, data: Stored, is_bayesian: bool) -> Array:
+    xp, chi2 = namespace(data["chi2"]), data["chi2"]
+    count, free = (xp.astype(a, chi2.dtype) for a in (data["n_obs"], data["n_obs"] - data["dof"]))
+    count = nonzero_or_one(count)
+    misfit = chi2 if reader.is_poisson else count * xp.log(chi2 / count)
+    return misfit + free * (xp.log(count) if is_bayesian else 2)
+
+
+def has_intervals(data: Stored) -> bool:
+    return "lower_limit" in data or "quantile" in data
+
+
+def _intervals(reader: Reader, data: Stored) -> Array:
+    if not has_intervals(data):
+        raise AttributeError("this fit has no intervals: ask for them with fit(..., intervals=0.95)")
+    xp = namespace(data["status"])
+    if "quantile" in data:  # the profile of a linear fit is a parabola
+        params, width = reader.params(data), real_errors(reader, data) * data["quantile"][..., None]
+        limits = [xp.where(is_minimum(data["status"])[..., None], params + sign * width, xp.nan) for sign in (-1, 1)]
+    else:
+        limits = [data["lower_limit"], data["upper_limit"]]
+    return xp.stack([reader.per_parameter(side) for side in limits], axis=-1)
 
 
 def _null_space(reader: Reader, data: Stored) -> Array:
@@ -101,14 +137,23 @@ def _message(reader: Reader, data: Stored) -> str | np.ndarray:
         kinds, kind = np.unique(running[None][which], axis=0, return_inverse=True)
         texts = [runaway_message([name for name, runs in zip(reader.names, flags) if runs]) for flags in kinds]
         messages[which] = np.array(texts, dtype=object)[kind.ravel()]
+    if "lower_limit" in data:
+        lower, upper = (backend_of(data["status"]).to_host(data[key])[None] for key in ("lower_limit", "upper_limit"))
+        messages[(np.isnan(lower) | np.isnan(upper)).any(axis=-1) & is_minimum(status)] += PROFILE_FAILED
+        messages[(np.isinf(lower) | np.isinf(upper)).any(axis=-1)] += PROFILE_OPEN
     return messages[0]
 
 
 FIELDS = {
     "params": Field(lambda reader, data: reader.per_parameter(reader.params(data)), ("param",)),
-    "stderr": Field(_stderr, ("param",)),
+    "stderr": Field(lambda reader, data: reader.per_parameter(real_errors(reader, data)), ("param",)),
     "cov": Field(lambda reader, data: reader.cov(data), ("cov_i", "cov_j")),
+    "corr": Field(_corr, ("cov_i", "cov_j")),
+    "intervals": Field(_intervals, ("param", "limit")),
     "chi2": _as_stored("chi2"),
+    "reduced_chi2": Field(lambda reader, data: _reduced_chi2(data)),
+    "aic": Field(partial(_criterion, is_bayesian=False)),
+    "bic": Field(partial(_criterion, is_bayesian=True)),
     "dof": _as_stored("dof"),
     "n_obs": _as_stored("n_obs"),
     "sigma_obs": Field(lambda reader, data: root_of_variance(_reduced_chi2(data))),
@@ -121,4 +166,7 @@ FIELDS = {
     "status": _as_stored("status"),
     "success": Field(lambda reader, data: data["status"] == int(Status.SUCCESS)),
     "message": Field(_message),
+    # What a message says beyond the status. They are saved, but are not public.
+    "fault": _as_stored("fault"),
+    "running_away": Field(lambda reader, data: data["running_away"], ("cov_i",)),
 }

@@ -1,22 +1,50 @@
 """`Fit`: the result of every solver."""
 
 import math
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from .._backend import NUMPY, Array, Foreign, backend_of, register_pytree
 from .._driver import Route
 from .._inputs.arrays import ArrayLike
+from .._inputs.calls import Model
 from .._inputs.intake.given import Given
+from .._inputs.intake.residuals import difference
 from .._stored import public
 from . import report, tables
-from .fields import FIELDS
-from .joining import one_problem
+from .fields import FIELDS, has_intervals
 from .reader import Reader
+from .selection import Index, selected
 from .storage import Stored, stored
 
 _SMALL = 1 << 16  # elements
+
+
+class Solvers(NamedTuple):
+    """What a `Fit` needs of the layers above it. `_api` supplies them."""
+
+    derived: Callable[["Fit", Callable[..., Array]], Array]
+    restored: Callable[[Foreign, Model | None], "Fit"]
+
+
+class _Errors(Mapping[str, Array]):
+    def __init__(self, fit: "Fit") -> None:
+        self._fit = fit
+
+    def __getitem__(self, name: str) -> Array:
+        return self._fit._parameter("stderr", name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fit.names)
+
+    def __len__(self) -> int:
+        return len(self._fit.names)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
 
 
 @public
@@ -24,9 +52,11 @@ class Fit:
     """The solution of one problem or a batch, with its errors and status.
 
     It is immutable, picklable if its model is, and a JAX pytree. Its arrays lead with the batch axes, and live
-    where the data did. `fit["name"]` is one parameter, and `print(fit)` a report.
+    where the data did. `fit["name"]` is one parameter, `fit[index]` the fit of a part of the batch, by NumPy's
+    indexing, and `print(fit)` a report.
     """
 
+    _solvers: ClassVar[Solvers]
     _reader: Reader
     _data: Stored
     _route: Route | None
@@ -65,13 +95,46 @@ class Fit:
     def _with_given(self, given: Given) -> "Fit":
         return Fit(replace(self._reader, given=given), self._data, self._route)
 
-    def _one(self, index: tuple[int, ...]) -> "Fit":
-        return Fit(self._reader, one_problem(self._data, index), self._route)
+    def _parameter(self, field: str, name: str) -> Array:
+        if name not in self.names:
+            raise KeyError(f"there is no parameter {name!r}; the names are {report.listed(self.names)}")
+        position = self.names.index(name)
+        values = self._field(field)[..., position]
+        if any(self._reader.complex_params) and not self._reader.complex_params[position]:
+            values = values.real if hasattr(values, "real") else backend_of(values).xp.real(values)
+        return values[()] if isinstance(values, np.ndarray) else values
 
-    def _plain_arguments(self, x: ArrayLike, y: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
-        """`x` and `y` with the batch first and the observations last."""
-        given = self._reader.given
-        return given.points(x, self._reader.x_form == "design")[0], given.observations(y)
+    def _part(self, index: Index) -> "Fit":
+        data = selected(self._data, index)
+        return Fit(self._reader, data, self._route)._with_given(self._reader.given.for_batch(data["status"].shape))
+
+    def _value_and_error(self, function: Callable[..., Array]) -> Array:
+        return self._solvers.derived(self, function)
+
+    def _has(self, name: str) -> bool:
+        if name in ("stderr", "cov"):
+            return self._reader.has_errors
+        return has_intervals(self._data) if name == "intervals" else name not in tables.CAUSES or name in self._data
+
+    def _facts(self) -> dict[str, object]:
+        """All that the fields and the model do not tell."""
+        reader = self._reader
+        facts = {"x_form": reader.x_form, "predictors": getattr(reader, "predictors", 1), "route": self.route}
+        return facts | reader.given._asdict() | {"is_poisson": reader.is_poisson}
+
+    def _plain_points(self, x: ArrayLike, y: ArrayLike) -> ArrayLike:
+        """`x`, with the batch first and the observations last."""
+        return self._reader.given.points(x, self._reader.x_form == "design")[0]
+
+    def _plain_observations(self, name: str, values: ArrayLike) -> ArrayLike:
+        return self._reader.given.observations(name, values)
+
+    def _report(self) -> report.Report:
+        status = self._data["status"]
+        backend = backend_of(status)
+        if backend.is_traced(status) or (backend is NUMPY and not isinstance(status, np.ndarray | np.generic)):
+            return report.Report(f"Fit of {report.listed(self.names)}, with no values yet")
+        return report.describe(self)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -90,6 +153,22 @@ class Fit:
         return self._reader.structured(self._field("stderr"))
 
     @property
+    def errors(self) -> Mapping[str, Array]:
+        """The standard errors by name: `errors[name]` is shaped and labelled as `fit[name]`."""
+        return _Errors(self)
+
+    @property
+    def intervals(self) -> Array:
+        """The lower and upper confidence limits, `(..., n, 2)`, of a fit that was asked for `intervals`. One that never
+        closes is the bound, or infinite. One that could not be found is NaN."""
+        return self._field("intervals")
+
+    @property
+    def corr(self) -> Array:
+        """The correlation matrix, `(..., n, n)`. A fixed parameter is uncorrelated, and an undetermined one is NaN."""
+        return self._field("corr")
+
+    @property
     def cov(self) -> Array:
         """The covariance, `(..., n, n)`; the Moore–Penrose one where rank is deficient."""
         return self._field("cov")
@@ -98,6 +177,22 @@ class Fit:
     def chi2(self) -> Array:
         """The weighted sum of squared residuals; the deviance for `loss="poisson"`."""
         return self._field("chi2")
+
+    @property
+    def reduced_chi2(self) -> Array:
+        """`chi2 / dof`."""
+        return self._field("reduced_chi2")
+
+    @property
+    def aic(self) -> Array:
+        """Akaike's information criterion, `N ln(chi2 / N) + 2k`, for `N = n_obs` and `k = N - dof`. With
+        `loss="poisson"` the deviance replaces the first term."""
+        return self._field("aic")
+
+    @property
+    def bic(self) -> Array:
+        """The Bayesian information criterion, which is `aic` with `k ln N` in place of `2k`."""
+        return self._field("bic")
 
     @property
     def dof(self) -> Array:
@@ -178,6 +273,27 @@ class Fit:
         """The standard error of `predict(x)`; `inf` where the data do not determine it."""
         return self._predicted("predict_stderr", x)
 
+    def residuals(self, x: ArrayLike, y: ArrayLike, *, where: ArrayLike = None) -> Array:
+        """`y` less the fitted curves, unweighted, and laid out as `y` is. They are NaN where an observation is missing,
+        or `where` is false."""
+        given = self._reader.given
+        return difference(given.numbers("y", y), self.predict(x), where, given)
+
+    def derive(self, function: Callable[..., Array]) -> tuple[Array, Array]:
+        """The value and the standard error of a function of the parameters, such as `lambda rate: 1 / rate`.
+
+        It takes those that it needs by name, and is written as a model is. The error comes from the full covariance.
+        """
+        both = self._value_and_error(function)
+        value, error = (part[()] if isinstance(part, np.ndarray) else part for part in (both[..., 0], both[..., 1]))
+        return value, error
+
+    @classmethod
+    def from_xarray(cls, dataset: Foreign, model: Model | None = None) -> "Fit":
+        """The fit that `to_xarray()` turned into `dataset`, in memory. To predict, it needs the `model` or the basis
+        that was fitted; a result of `lstsq` needs none."""
+        return cls._solvers.restored(dataset, model)
+
     def compute(self, **options: object) -> "Fit":
         """A lazy fit, solved and gathered in memory, with `options` for Dask. Any other fit is itself."""
         return self
@@ -190,14 +306,8 @@ class Fit:
         """A `pandas.DataFrame` with a row for each problem."""
         return tables.to_pandas(self)
 
-    def __getitem__(self, name: str) -> Array:
-        if name not in self.names:
-            raise KeyError(f"there is no parameter {name!r}; the names are {report.listed(self.names)}")
-        position = self.names.index(name)
-        values = self._field("params")[..., position]
-        if any(self._reader.complex_params) and not self._reader.complex_params[position]:
-            values = values.real if hasattr(values, "real") else backend_of(values).xp.real(values)
-        return values[()] if isinstance(values, np.ndarray) else values
+    def __getitem__(self, key: str | Index) -> Array:
+        return self._parameter("params", key) if isinstance(key, str) else self._part(key)
 
     __iter__ = None  # or Python would index it with 0, 1, 2, ...
 
@@ -208,11 +318,10 @@ class Fit:
         raise AttributeError(f"a Fit is immutable: cannot delete {name}")
 
     def __repr__(self) -> str:
-        status = self._data["status"]
-        backend = backend_of(status)
-        if backend.is_traced(status) or (backend is NUMPY and not isinstance(status, np.ndarray | np.generic)):
-            return f"Fit of {report.listed(self.names)}, with no values yet"
-        return report.describe(self)
+        return self._report().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._report().as_html()
 
     def __reduce__(self) -> tuple[object, ...]:
         return Fit, (self._reader, self._data, self._route)

@@ -1,22 +1,10 @@
-"""Putting the fits of a batch's blocks together, and taking one problem out of a batch."""
+"""Putting the fits of a batch's blocks together."""
 
 import numpy as np
 
 from .._backend import Array, backend_of
 from .._driver import Patched, Route, densify
 from .storage import SHAREABLE, Stored, stored
-
-
-def one_problem(data: Stored, index: tuple[int, ...]) -> Stored:
-    flat = np.ravel_multi_index(index, tuple(data["status"].shape)) if index else 0
-
-    def pick(key: str, array: Array) -> Array:
-        if not isinstance(array, Patched):
-            return stored(data, key)[(*index, ...)]
-        found = np.flatnonzero(array.places == flat)
-        return array.values[int(found[0]), ...] if len(found) else array.base
-
-    return {key: pick(key, array) for key, array in data.items()}
 
 
 class Joined:

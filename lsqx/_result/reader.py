@@ -21,9 +21,9 @@ def complex_from(real: Array, imaginary: Array) -> Array:
     """real + 1j·imaginary, without the NaN that multiplying an infinity by 1j makes."""
     backend = backend_of(real)
     xp, dtype = backend.xp, np.result_type(backend.numpy_dtype(real.dtype), np.complex64)
-    infinite = imaginary == xp.inf
-    joined = 1j * backend.cast(xp.where(infinite, 0.0, imaginary), dtype)
-    joined = xp.where(infinite, backend.constant(complex(0, math.inf), joined), joined)
+    joined = 1j * backend.cast(xp.where(xp.isinf(imaginary), 0.0, imaginary), dtype)
+    for infinity in (math.inf, -math.inf):
+        joined = xp.where(imaginary == infinity, backend.constant(complex(0, infinity), joined), joined)
     return backend.cast(real, dtype) + joined
 
 
@@ -40,6 +40,7 @@ class Reader:
     names: tuple[str, ...]
     complex_params: tuple[bool, ...]
     given: Given = field(default=_UNKNOWN, kw_only=True)
+    is_poisson: bool = field(default=False, kw_only=True)
 
     @property
     def x_form(self) -> str:
@@ -75,6 +76,16 @@ class Reader:
 
     def null_vectors(self, data: Stored) -> Array | None:
         return null_vectors(data)
+
+    def as_reported(self, data: Stored) -> Stored:
+        """The stored arrays, in terms of the parameters that the caller sees, and with a dense covariance."""
+        if type(self).cov is Reader.cov:
+            return data
+        unscaled = {key: array for key, array in data.items() if key not in ("cov_units", "null_space")}
+        one = {"scatter": namespace(data["chi2"]).ones_like(data["chi2"])}
+        vectors = self.null_vectors(data)
+        reported = unscaled | {"params": self.params(data), "cov": self.cov(data | one)}
+        return reported if vectors is None else reported | {"null_space": vectors}
 
     def undetermined(self, data: Stored) -> Array | None:
         vectors = self.null_vectors(data)
@@ -113,3 +124,7 @@ class Readable(Protocol):
     def route(self) -> str: ...
 
     def _field(self, name: str) -> Array: ...
+
+    def _has(self, name: str) -> bool: ...
+
+    def _facts(self) -> dict[str, object]: ...

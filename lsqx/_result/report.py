@@ -1,13 +1,15 @@
-"""A `Fit` in words."""
+"""A `Fit` in words: as text, or as a table for a notebook."""
 
+import html
 import textwrap
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .._backend import backend_of
 from .reader import Readable
-from .status import Status
+from .status import MESSAGES, Status, is_minimum
 
 _MOST_ROWS = 20
 _WIDTH = 100
@@ -22,53 +24,86 @@ def on_host(fit: Readable, name: str) -> np.ndarray:
     return backend_of(value).to_host(value)
 
 
-def describe(fit: Readable) -> str:
+class Table(NamedTuple):
+    header: list[str]
+    rows: list[list[str]]  # each starts with its name
+    needs_header: bool = True  # in text, where a ± can say as much
+
+
+class Report(NamedTuple):
+    title: str
+    tables: tuple[Table, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def as_text(self) -> str:
+        lines = [self.title]
+        for table in self.tables:
+            cells = [table.header] * table.needs_header + table.rows
+            widths = [max(map(len, column)) for column in zip(*cells)]
+            lines += ["  " + "  ".join(c.ljust(width) for c, width in zip(row, widths)).rstrip() for row in cells]
+        for note in self.notes:
+            lines += textwrap.wrap(note, _WIDTH, initial_indent="  ", subsequent_indent="    ")
+        return "\n".join(lines)
+
+    def as_html(self) -> str:
+        def tagged(tag: str, text: str) -> str:
+            return f"<{tag}>{html.escape(text)}</{tag}>"
+
+        def row(cells: list[str], tag: str) -> str:
+            return "<tr>" + tagged("th", cells[0]) + "".join(tagged(tag, cell) for cell in cells[1:]) + "</tr>"
+
+        tables = (
+            f"<table><thead>{row(t.header, 'th')}</thead><tbody>{''.join(row(r, 'td') for r in t.rows)}</tbody></table>"
+            for t in self.tables
+        )
+        body = f"<p>{tagged('b', self.title)}</p>" + "".join([*tables, *(tagged("p", note) for note in self.notes)])
+        # These classes keep MathJax from reading a name's dollar signs as mathematics.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+
+def describe(fit: Readable) -> Report:
     status = on_host(fit, "status")
-    lines = _one_problem(fit, Status(int(status))) if status.ndim == 0 else _batch(fit, status)
-    return "\n".join(lines)
+    report = _one_problem(fit, Status(int(status))) if status.ndim == 0 else _batch(fit, status)
+    unlisted = len(fit.names) - _MOST_ROWS
+    return report._replace(notes=(f"... and {unlisted} more",) * (unlisted > 0) + report.notes)
 
 
-def _one_problem(fit: Readable, status: Status) -> list[str]:
+def _one_problem(fit: Readable, status: Status) -> Report:
     chi2, dof, n_obs, rank, steps = (on_host(fit, k)[()] for k in ("chi2", "dof", "n_obs", "rank", "iterations"))
-    values, held = (on_host(fit, name)[:_MOST_ROWS] for name in ("params", "at_bound"))
-    has_errors = fit._reader.has_errors
-    errors = [f"± {_number(e, 3)}" for e in on_host(fit, "stderr")[:_MOST_ROWS]] if has_errors else [""] * len(values)
-    rows = [[_number(value), error, "at bound" * bool(rests)] for value, error, rests in zip(values, errors, held)]
-    facts = f"  chi2 {chi2:.6g}, dof {dof}, observations {n_obs}, rank {rank}"
-    lines = [
-        f"Fit: {status.name}",
-        *_table(fit.names, rows),
-        facts + (f", iterations {steps}" if steps else ""),
-    ]
-    return lines if status == Status.SUCCESS else [*lines, f"  {fit._field('message')}"]
+
+    def column(name: str) -> np.ndarray:
+        return on_host(fit, name)[:_MOST_ROWS]
+
+    columns = {"parameter": list(fit.names), "value": [_number(value) for value in column("params")]}
+    if fit._has("stderr"):
+        columns["error"] = [f"± {_number(error, 3)}" for error in column("stderr")]
+    if fit._has("intervals"):
+        columns["interval"] = [f"[{_number(low, 4)}, {_number(high, 4)}]" for low, high in column("intervals")]
+    columns[""] = ["at bound" * bool(rests) for rests in column("at_bound")]
+    facts = f"chi2 {chi2:.6g}, dof {dof}, observations {n_obs}, rank {rank}" + f", iterations {steps}" * bool(steps)
+    table, message = Table(list(columns), [list(row) for row in zip(*columns.values())], False), fit._field("message")
+    return Report(f"Fit: {status.name}", (table,), (facts,) + (message,) * (message != MESSAGES[Status.SUCCESS]))
 
 
-def _batch(fit: Readable, status: np.ndarray) -> list[str]:
-    lines = [f"Fit of {status.size:,} problems, batch shape {status.shape}"]
+def _batch(fit: Readable, status: np.ndarray) -> Report:
     counts = np.bincount(status.ravel(), minlength=len(Status))
-    lines += [f"  {code.name:<16}{counts[code]:>10,}" for code in Status if counts[code]]
+    tally = [[f"{code.name:<14}", f"{counts[code]:>10,}"] for code in Status if counts[code]]
+    tables, notes = [Table(["status", "problems"], tally, False)], []
     good = on_host(fit, "params")[status == Status.SUCCESS][:, :_MOST_ROWS]
     if len(good):
         spread = np.percentile(good.real, [50, 5, 95], axis=0)
         if np.iscomplexobj(good):
             spread = spread + 1j * np.percentile(good.imag, [50, 5, 95], axis=0)
-        rows = [[_number(value, 4) for value in column] for column in spread.T]
-        lines += _table(fit.names, rows, ["successes", "median", "5%", "95%"])
+        rows = [[name, *(_number(value, 4) for value in column)] for name, column in zip(fit.names, spread.T)]
+        tables.append(Table(["successes", "median", "5%", "95%"], rows))
+    if fit._has("intervals"):
+        limits = on_host(fit, "intervals")[is_minimum(status)]
+        unclosed, failed = (np.count_nonzero(test(limits).any(axis=(1, 2))) for test in (np.isinf, np.isnan))
+        notes.append(f"intervals: {unclosed:,} problems have an infinite limit, and {failed:,} one that was not found")
     reason = fit._route and fit._route.reason
-    return [
-        *lines,
-        *textwrap.wrap(
-            f"route: {fit.route}" + f"; {reason}." * bool(reason), _WIDTH, initial_indent="  ", subsequent_indent="    "
-        ),
-    ]
+    notes.append(f"route: {fit.route}" + f"; {reason}." * bool(reason))
+    return Report(f"Fit of {status.size:,} problems, batch shape {status.shape}", tuple(tables), tuple(notes))
 
 
 def _number(value: complex, digits: int = 7) -> str:
     return f"{value if value.imag else value.real:.{digits}g}"
-
-
-def _table(names: Sequence[str], rows: list[list[str]], header: list[str] | None = None) -> list[str]:
-    cells = [header] * bool(header) + [[name, *row] for name, row in zip(names[:_MOST_ROWS], rows)]
-    widths = [max(len(cell) for cell in column) for column in zip(*filter(None, cells))]
-    lines = ["  " + "  ".join(c.ljust(width) for c, width in zip(row, widths)).rstrip() for row in cells if row]
-    return lines + [f"  ... and {len(names) - _MOST_ROWS} more"] * (len(names) > _MOST_ROWS)

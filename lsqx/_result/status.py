@@ -74,6 +74,9 @@ MESSAGES = {
     ),
     Status.INFEASIBLE: "The constraints contradict each other or the bounds. Remove or relax one of them.",
 }
+# These follow the status's own.
+PROFILE_FAILED = " A limit that is NaN could not be found: the model or its fit fails on the way there. Add bounds."
+PROFILE_OPEN = " A limit that is infinite never closes: the data allow any value on that side."
 
 
 def runaway_message(names: Sequence[str]) -> str:

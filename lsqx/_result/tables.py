@@ -1,5 +1,6 @@
 """A `Fit` as an xarray Dataset or a pandas DataFrame."""
 
+import json
 from collections.abc import Hashable
 
 import numpy as np
@@ -9,10 +10,9 @@ from .fields import FIELDS
 from .reader import Readable
 from .status import Status
 
-_NOT_EXPORTED = (
-    "message",
-    "null_space",
-)  # the first repeats `status`; the second is as large as `cov`, and mostly 0
+_NOT_EXPORTED = ("message", "null_space")  # the first repeats `status`; the second follows from `cov`
+DESCRIPTION = "lsqx"  # the attribute that holds, as JSON, what `from_xarray` needs beside the fields
+CAUSES = {"fault": (), "running_away": ("cov_i",)}
 _COLUMNS = ("chi2", "dof", "n_obs", "sigma_obs", "rank", "iterations", "status", "success")
 
 
@@ -20,7 +20,7 @@ def axis_labels(fit: Readable) -> dict[str, list[str]]:
     parts = []
     for name, is_complex in zip(fit.names, fit._reader.complex_params):
         parts += [f"{name}.real", f"{name}.imag"] if is_complex else [name]
-    return {"param": list(fit.names), "cov_i": parts, "cov_j": parts}
+    return {"param": list(fit.names), "cov_i": parts, "cov_j": parts, "limit": ["lower", "upper"]}
 
 
 def label(fit: Readable, name: str, values: Array, dims: tuple[Hashable, ...], coords: Foreign) -> Foreign:
@@ -39,13 +39,9 @@ def _labelled(fit: Readable, name: str) -> Foreign:
     return label(fit, name, values, tuple(f"dim_{i}" for i in range(values.ndim - len(FIELDS[name].axes))), None)
 
 
-def _has(fit: Readable, name: str) -> bool:
-    return fit._reader.has_errors or name not in ("stderr", "cov")
-
-
 def to_xarray(fit: Readable) -> Foreign:
     xarray = require("xarray", "xarray")
-    arrays = {name: _labelled(fit, name) for name in FIELDS if name not in _NOT_EXPORTED and _has(fit, name)}
+    arrays = {name: _labelled(fit, name) for name in FIELDS if name not in _NOT_EXPORTED and fit._has(name)}
     if arrays["multipliers"].shape[-1] == 0:
         del arrays["multipliers"]
     for name in [name for name, array in arrays.items() if array.dtype.kind == "c"]:
@@ -53,20 +49,24 @@ def to_xarray(fit: Readable) -> Foreign:
         values = arrays.pop(name)
         arrays |= {f"{name}_real": values.real, f"{name}_imag": values.imag}
     meanings = {"flag_values": [int(s) for s in Status], "flag_meanings": " ".join(s.name for s in Status)}
-    return xarray.Dataset(arrays | {"status": arrays["status"].assign_attrs(meanings)})
+    description = {DESCRIPTION: json.dumps(fit._facts(), default=str)}
+    return xarray.Dataset(arrays | {"status": arrays["status"].assign_attrs(meanings)}, attrs=description)
 
 
 def to_pandas(fit: Readable) -> Foreign:
     pandas = require("pandas", "xarray")
-    wanted = {name: fit._field(name) for name in ("params", "stderr", *_COLUMNS) if _has(fit, name)}
+    wanted = {name: fit._field(name) for name in ("params", "stderr", "intervals", *_COLUMNS) if fit._has(name)}
     status = wanted["status"]
     if getattr(status, "chunks", None) is not None:
         wanted = require("dask", "dask").compute(wanted)[0]
     values = {name: backend_of(array).to_host(array) for name, array in wanted.items()}
     columns = {}
-    for field, suffix in (("params", ""), ("stderr", "_stderr"))[: 1 + _has(fit, "stderr")]:
+    parts = {"": values["params"], "_stderr": values.get("stderr")}
+    if "intervals" in values:
+        parts |= {"_lower": values["intervals"][..., 0], "_upper": values["intervals"][..., 1]}
+    for suffix, part in ((suffix, part) for suffix, part in parts.items() if part is not None):
         for position, (name, is_complex) in enumerate(zip(fit.names, fit._reader.complex_params)):
-            column = values[field][..., position].ravel()
+            column = part[..., position].ravel()
             columns[name + suffix] = column if is_complex else column.real
     # A parameter keeps its name; a field that clashes with it gives way.
     columns |= {f"fit_{name}" if name in columns else name: values[name].ravel() for name in _COLUMNS}

@@ -93,6 +93,11 @@ def samples(everything):
     return {name: (pickle.dumps(stored), x, contents(stored, x)) for name, (stored, x) in kinds.items()}
 
 
+def datasets():
+    """What `to_xarray` gives, as dicts that need no version of xarray."""
+    return {name: fit.to_xarray().to_dict() for name, (fit, _) in plain_kinds().items() if isinstance(fit, lsqx.Fit)}
+
+
 if __name__ == "__main__":
     with open(sys.argv[1], "wb") as file:
-        pickle.dump(samples("--all" in sys.argv), file)
+        pickle.dump(datasets() if "--datasets" in sys.argv else samples("--all" in sys.argv), file)

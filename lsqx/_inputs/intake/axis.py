@@ -39,6 +39,13 @@ class Layout(NamedTuple):
     def of_observations(self) -> Shape:
         return tuple(self.shape[axis] for axis in self.axes)
 
+    def for_batch(self, batch: Shape) -> "Layout":
+        """For a part of the batch. If that has another number of axes, the observations come last."""
+        own, ndim = self.of_observations, len(batch) + len(self.axes)
+        axes = self.axes if ndim == len(self.shape) else tuple(range(len(batch), ndim))
+        lengths = {True: iter(own), False: iter(batch)}
+        return Layout(axes, tuple(next(lengths[axis in axes]) for axis in range(ndim)))
+
     def predictors(self, x: ArrayLike) -> ArrayLike:
         """SciPy's stack of predictors, or np.mgrid's, becomes a tuple."""
         if is_several(x):

@@ -46,10 +46,18 @@ class Given(NamedTuple):
     def laid_out(self, values: Array, points: Shape | None) -> Array:
         return values if self.layout is None else self.layout.restored(values, points)
 
-    def observations(self, y: ArrayLike) -> ArrayLike:
-        y = padded("y", y, ("row",))
-        y = expressed(y, self.y_units[0], "y") if self.y_units else stripped(y, "y")
-        return y if self.layout is None else self.layout.arrange("y", y, ("row",))
+    def for_batch(self, batch: Shape) -> "Given":
+        return self if self.layout is None else self._replace(layout=self.layout.for_batch(batch))
+
+    def numbers(self, name: str, values: ArrayLike) -> ArrayLike:
+        """Of `y`, or of an argument that is laid out as it is."""
+        values = padded(name, values, ("row",))
+        has_unit = bool(self.y_units) and name != "where"
+        return expressed(values, self.y_units[0], name) if has_unit else stripped(values, name)
+
+    def observations(self, name: str, values: ArrayLike) -> ArrayLike:
+        values = self.numbers(name, values)
+        return values if self.layout is None else self.layout.arrange(name, values, ("row",))
 
     def _plain(self, x: ArrayLike, place: int, is_design: bool) -> ArrayLike:
         x = padded("x", x, ("row", "param") if is_design else ("row",))

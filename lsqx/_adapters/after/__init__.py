@@ -1,0 +1,1 @@
+"""What is done with a finished `Fit`, where that needs more than its own arrays."""

@@ -1,0 +1,65 @@
+"""`Fit.derive`. The function becomes a model of one point, so it is differentiated and batched as any model is."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._backend import Array, backend_of
+from ..._nonlinear.model_reader import ModelReader, ModelReference
+from ..._result.fit import Fit
+from ..._result.report import listed
+from ..._result.storage import Stored, null_vectors, stored
+
+_Kind = inspect.Parameter
+
+
+@dataclass(frozen=True)
+class _AsModel:
+    function: Callable[..., Array]
+    names: tuple[str, ...]
+    by_position: int  # how many of them
+
+    def __call__(self, x: Array, *params: Array) -> Array:
+        split = self.by_position
+        value = self.function(*params[:split], **dict(zip(self.names[split:], params[split:])))
+        if value is None or isinstance(value, tuple | list | dict):
+            raise TypeError(f"derive's function must return one number, not {type(value).__name__}")
+        return value + 0 * x
+
+
+def _as_model(function: Callable[..., Array], names: tuple[str, ...]) -> _AsModel:
+    if not callable(function):
+        raise TypeError(f"derive takes a function of the parameters, such as lambda a, b: a * b, not {function!r}")
+    declared = inspect.signature(function).parameters.values()
+    named = [p for p in declared if p.kind not in (_Kind.VAR_POSITIONAL, _Kind.VAR_KEYWORD)]
+    for name in (p.name for p in named if p.name not in names and p.default is p.empty):
+        raise ValueError(f"derive's function takes {name!r}, but the parameters are {listed(names)}")
+    used = tuple(p.name for p in named if p.name in names)
+    if any(p.kind == _Kind.VAR_KEYWORD for p in declared):
+        used += tuple(name for name in names if name not in used)
+    if not used:
+        raise ValueError(f"derive's function must take some of the parameters by name: {listed(names)}")
+    return _AsModel(function, used, sum(p.kind == _Kind.POSITIONAL_ONLY and p.name in names for p in named))
+
+
+def _part(data: Stored, unknowns: np.ndarray) -> Stored:
+    """What is stored of some real unknowns."""
+    backend, axis, vectors = backend_of(data["status"]), data["status"].ndim, null_vectors(data)
+    part = {key: data[key] for key in ("status", "chi2", "scatter", "cov_scale", "noise") if key in data}
+    part |= {k: backend.take(stored(data, k), unknowns, axis) for k in ("params", "cov", "cov_units") if k in data}
+    part["cov"] = backend.take(part["cov"], unknowns, axis + 1)
+    return part if vectors is None else part | {"null_space": backend.take(vectors, unknowns, axis)}
+
+
+def derived(fit: Fit, function: Callable[..., Array]) -> Array:
+    """The value and its error, (..., 2)."""
+    model, flags = _as_model(function, fit.names), fit._reader.complex_params
+    places, firsts = [fit.names.index(name) for name in model.names], np.cumsum([0, *(1 + flag for flag in flags)])
+    unknowns = np.concatenate([np.arange(firsts[i], firsts[i + 1]) for i in places])
+    reader = ModelReader(model.names, tuple(flags[i] for i in places), ModelReference(model), "single", 1, None)
+    backend = backend_of(fit._data["status"])
+    with backend.working_on(backend.device_of(fit._data["status"])):
+        data = _part(fit._reader.as_reported(fit._data), unknowns)
+        return backend.xp.stack([reader.predict(data, 0.0), reader.predict_stderr(data, 0.0)], axis=-1)

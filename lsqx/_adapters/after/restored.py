@@ -1,0 +1,117 @@
+"""`Fit.from_xarray`: from the fields that `to_xarray` gave, back to what a solver stores."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+
+from ..._backend import Foreign
+from ..._bases.basis import BasisReader
+from ..._bases.fitting import is_basis
+from ..._driver import Route
+from ..._inputs.calls import Model
+from ..._inputs.intake.axis import Layout
+from ..._inputs.intake.given import Given
+from ..._linear.design_reader import DesignReader
+from ..._model.signature import Signature
+from ..._nonlinear.model_reader import ModelReader, ModelReference
+from ..._result.fit import Fit
+from ..._result.reader import Reader
+from ..._result.status import has_no_answer
+from ..._result.storage import Stored
+from ..._result.tables import CAUSES, DESCRIPTION
+from ..labelled import Frame, LabelledFit
+
+_AS_SAVED = {"status": np.int8, "dof": np.int32, "n_obs": np.int32, "rank": np.int32, "iterations": np.int32}
+_NEEDED = ("params", "stderr", "cov", "chi2", "at_bound", "sigma_obs", "sigma_unit", *_AS_SAVED)
+
+
+def restored(dataset: Foreign, model: Model | None) -> Fit:
+    if not hasattr(dataset, "data_vars"):
+        raise TypeError(f"from_xarray takes the Dataset that to_xarray gave, not {type(dataset).__name__}")
+    for name in (name for name in _NEEDED if name not in dataset and f"{name}_real" not in dataset):
+        raise ValueError(f"the dataset has no {name!r}, so it is not a whole fit as to_xarray gives it")
+    facts, dims = json.loads(dataset.attrs.get(DESCRIPTION, "{}")), dataset["status"].dims
+    names, parts = (tuple(map(str, dataset[key].values)) for key in ("param", "cov_i"))
+    reader = _reader(names, tuple(name not in parts for name in names), model, facts)
+    reader = replace(reader, given=_given(facts, dataset["status"].shape), is_poisson=facts.get("is_poisson", False))
+    fit = Fit(reader, _stored(dataset, reader.complex_params), Route(facts.get("route", "arrays")))
+    coords = {key: c.variable for key, c in dataset.coords.items() if set(c.dims) <= set(dims)}
+    if "rows" not in facts and not coords and dims == tuple(f"dim_{i}" for i in range(len(dims))):
+        return fit
+    return LabelledFit(fit, Frame(dims, dict(facts.get("rows", ())), tuple(facts.get("order", ()))), coords)
+
+
+def _reader(names: tuple[str, ...], flags: tuple[bool, ...], model: Model | None, facts: Foreign) -> Reader:
+    if model is None:
+        return (DesignReader if facts.get("x_form", "design") == "design" else Reader)(names, flags)
+    if is_basis(model):
+        if getattr(model, "_names", names) != names:
+            raise ValueError(f"the dataset has {len(names)} coefficients, but this basis has {len(model._names)}")  # type: ignore[attr-defined]
+        return BasisReader(names, flags, model)
+    Signature.of(model).names_for_keys(names)
+    form = tuple(facts["columns"]) if facts.get("columns") else facts.get("x_form", "any")
+    return ModelReader(names, flags, ModelReference(model), form, facts.get("predictors", 0), None)
+
+
+def _given(facts: Foreign, batch: tuple[int, ...]) -> Given:
+    if not facts:
+        return Given()
+    layout = facts["layout"] and Layout(*map(tuple, facts["layout"])).for_batch(batch)
+    x_units = None if facts["x_units"] is None else tuple(facts["x_units"])
+    return Given(x_units, tuple(facts["y_units"]), layout, tuple(facts["columns"]), facts["column_dim"])
+
+
+def _stored(dataset: Foreign, flags: tuple[bool, ...]) -> Stored:
+    dims = dataset["status"].dims
+
+    def read(name: str, *axes: str) -> np.ndarray:
+        return np.array(dataset[name].transpose(*dims, *axes).values)
+
+    def real_form(name: str, axis: str, *more: str) -> np.ndarray:
+        """A complex number is two real ones, along `axis`, which comes last."""
+        if name in dataset:
+            return read(name, *more, axis)
+        pairs = np.stack([read(f"{name}_{part}", *more, axis) for part in ("real", "imag")], axis=-1)
+        is_complex = flags if axis == "param" else (True,) * pairs.shape[-2]
+        return pairs[..., np.array([(True, flag) for flag in is_complex])]
+
+    data = {name: read(name).astype(dtype) for name, dtype in _AS_SAVED.items()}
+    data |= {"params": real_form("params", "param"), "chi2": read("chi2")}
+    data["at_bound"] = np.repeat(read("at_bound", "param") != 0, 1 + np.array(flags), axis=-1)
+    with np.errstate(all="ignore"):
+        data["weight_sum"] = np.asarray(
+            data["n_obs"] * (read("sigma_obs") / read("sigma_unit")) ** 2, data["chi2"].dtype
+        )
+        data |= _covariance(read("cov", "cov_i", "cov_j"), real_form("stderr", "param"), data)
+    if (any(flags) and "multipliers_real" in dataset) or "multipliers" in dataset:
+        data["multipliers"] = real_form("multipliers", "constraint")
+    if "intervals" in dataset or "intervals_real" in dataset:
+        limits = real_form("intervals", "param", "limit")
+        data |= {"lower_limit": limits[..., 0, :], "upper_limit": limits[..., 1, :]}
+    return data | {key: read(key, *axes).astype(np.int8) for key, axes in CAUSES.items() if key in dataset}
+
+
+def _covariance(cov: np.ndarray, errors: np.ndarray, data: Stored) -> Stored:
+    """The errors hold their digits where a variance has left the precision's range."""
+    is_free, n = np.isinf(errors), errors.shape[-1]
+    units = np.where(is_free, np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1)), errors)
+    matrix = np.nan_to_num(cov / units[..., :, None] / units[..., None, :], posinf=0, neginf=0)
+    matrix = np.where(np.eye(n, dtype=bool), (units != 0)[..., None], matrix)
+    found = {"cov": matrix, "cov_units": units, "scatter": np.ones_like(data["chi2"])}
+    deficient = is_free.any(axis=-1) & ~has_no_answer(data["status"])
+    if deficient.any():
+        found["null_space"] = np.zeros_like(cov)
+        found["null_space"][deficient] = _null_space(*(a[deficient] for a in (matrix, units, is_free, data["rank"])))
+    return found
+
+
+def _null_space(correlation: np.ndarray, units: np.ndarray, is_free: np.ndarray, rank: np.ndarray) -> np.ndarray:
+    """It is not saved. But a Moore–Penrose covariance has the same one, among the unknowns that are left free."""
+    n, is_known = units.shape[-1], np.isfinite(units).all(axis=-1)[:, None, None]
+    among_free = np.where(is_free[:, :, None] & is_free[:, None, :], correlation, 2 * n * np.eye(n))
+    vectors = np.linalg.eigh(among_free)[1] / np.where(units > 0, units, 1)[:, :, None]
+    vectors = np.linalg.qr(vectors * is_free[:, :, None])[0] * is_free[:, :, None]
+    # Without a noise level there is no covariance to read it from, and each free unknown stands for a direction.
+    each = np.take_along_axis(np.eye(n) * is_free[:, None, :], np.argsort(~is_free, kind="stable")[:, None, :], -1)
+    return np.where(is_known, vectors * (np.arange(n) < n - rank[:, None, None]), each)

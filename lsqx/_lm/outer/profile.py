@@ -1,0 +1,220 @@
+"""Profile limits. Each unknown in turn is held at trial values, by equal bounds, while the others are fitted again.
+
+The search is for the distance at which the *height*, the root of the cost's rise over the allowed rise, is 1. For a
+linear model that height is proportional to the distance, so a secant needs few trials.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..._backend import Array, Tile, backend_of, namespace, tree_map
+from ..._inputs.constraints import Bounds
+from ..._linalg.stacks import epsilon, nonzero_or_one, spread
+from ..diagnosis import NEEDS_CARE
+from ..iteration.controller import Controller
+from ..iteration.damping import Method
+from ..iteration.state import Run
+from ..iteration.systems import Normal, Orthogonal
+from ..objective import Objective
+from ..problem import Inputs, Problem
+from ..rank import rcond_for
+from ..scales import in_unit, unit_of_data
+from ..starts import made_feasible
+
+_QUICK_STEPS, _CAREFUL_STEPS = 25, 200  # of one trial's fit
+_QUICK_TRIALS, _CAREFUL_TRIALS = 25, 60  # for one limit
+MOST_STEPS = _CAREFUL_STEPS * _CAREFUL_TRIALS
+_CLOSE = 1e-3  # a height this near to 1 ends the search, and a last secant step improves on it
+_ROUNDING_ULPS = 4  # of the cost: on a long curve in float32 the height is no surer than that
+_UNGAINED = 1e-4  # of the allowed rise: what a trial's fit may leave
+_GROWTH = 4  # of the distance in one trial, so that the other unknowns can follow
+_OPEN_POWER = -1 / 3  # of the precision, in first distances: further out, rounding alone might close a profile
+_BEFORE_ZERO = 0.9  # of the way there
+_NARROW = 1e-4  # of the distance: a bracket that has closed without a crossing
+_NEAR = 0.5  # of the height: the next trial starts from one that came this near
+
+
+class _Trial(NamedTuple):
+    distance: Array
+    height: Array  # inf if the fit failed or was infeasible
+
+
+class _Search(NamedTuple):
+    """For one limit."""
+
+    active: Array
+    trials: Array
+    distance: Array  # to try next
+    inside: _Trial  # the farthest that is
+    outside: _Trial  # the nearest, or an infinite distance
+    is_walled: Array  # `outside` breaks the constraints
+    inner_params: Array
+    start: Array
+    found: Array  # the distance of the limit, or NaN
+
+
+class _Sweep(NamedTuple):
+    active: Array
+    number: Array  # of the limit in hand: two for each unknown
+    lower: Array
+    upper: Array
+
+
+class _Minimum(NamedTuple):
+    problem: Problem
+    params: Array
+    widths: Array  # of the intervals, on one side, were the model linear
+    cost: Array
+    rise: Array
+
+
+class _Line(NamedTuple):
+    """From the minimum, along one unknown."""
+
+    chosen: Array
+    origin: Array
+    sign: Array
+    edge: Array  # the bound on that side
+    width: Array  # the first distance to try
+
+    def short_of_zero(self, distance: Array, reached: Array) -> Array:
+        """Rates and widths have poles near zero, with good fits again beyond. So look before crossing it."""
+        stop = -self.sign * self.origin * _BEFORE_ZERO
+        is_due = (stop > reached) & (stop > (1 - _BEFORE_ZERO) ** 2 * self.width) & (distance > stop)
+        return namespace(stop).where(is_due, stop, distance)
+
+    def at(self, distance: Array) -> Array:
+        is_beyond = distance >= self.sign * (self.edge - self.origin)
+        return namespace(distance).where(is_beyond, self.edge, self.origin + self.sign * distance)
+
+
+@dataclass(frozen=True)
+class Profile:
+    """`start` holds the fit, `errors` its standard errors or NaN, and `quantile` how many of them a limit would be."""
+
+    objective: Objective
+    method: Method
+    is_careful: bool
+
+    def __call__(self, tile: Tile) -> Tile:
+        objective, inputs = self.objective, Inputs.of(tile)
+        backend, (problem, _) = backend_of(inputs.p0), objective.prepare(inputs)
+        xp, params = backend.xp, spread(inputs.start, inputs.problems)
+        errors, quantile = spread(tile["errors"], inputs.problems), tile["quantile"]
+        unit = unit_of_data(objective, params, problem)
+        problem = objective.with_y_squares(in_unit(problem, unit))
+        cost, is_wanted = objective.cost(params, problem), ~xp.any(xp.isnan(errors * quantile), axis=0)
+        is_known = inputs.weighting.is_absolute or objective.loss == "poisson"
+        variance = 1 / (unit * unit) if is_known else cost / xp.astype(tile["dof"], cost.dtype)
+        is_wanted = is_wanted if inputs.filled is None else is_wanted & inputs.filled
+        minimum = _Minimum(problem, params, errors * quantile, cost, quantile * quantile * variance)
+        unknown = xp.full_like(params, xp.nan)
+        sweep = backend.iterate(self._next_limit, _Sweep(is_wanted, xp.zeros_like(cost), unknown, unknown), minimum)
+        has_failed = is_wanted & xp.any(xp.isnan(sweep.lower) | xp.isnan(sweep.upper), axis=0)
+        pending = xp.astype(has_failed, xp.int8) * (0 if self.is_careful else NEEDS_CARE)
+        return {"lower_limit": sweep.lower, "upper_limit": sweep.upper, "pending": pending}
+
+    def _next_limit(self, sweep: _Sweep, minimum: _Minimum) -> _Sweep:
+        backend, n, bounds = backend_of(sweep.lower), sweep.lower.shape[0], _bounds(minimum)
+        xp, place = backend.xp, backend.xp.floor(sweep.number / 2)
+        chosen = backend.constant([[i] for i in range(n)], place) == place
+        is_upper, zeros = sweep.number > 2 * place, xp.zeros_like(place)
+
+        def own(values: Array) -> Array:
+            return xp.sum(xp.where(chosen, values, 0.0), axis=0)
+
+        origin, width = own(minimum.params), own(minimum.widths)
+        first = xp.where(width < xp.inf, width, nonzero_or_one(xp.abs(origin)))
+        edge = xp.where(is_upper, own(bounds.upper), own(bounds.lower))
+        line = _Line(chosen, origin, xp.where(is_upper, zeros + 1, -1.0), edge, first)
+        is_held = (width == 0) | (edge == origin)
+        search = _Search(
+            active=sweep.active & ~is_held,
+            trials=zeros,
+            distance=first,
+            inside=_Trial(zeros, zeros),
+            outside=_Trial(zeros + xp.inf, zeros + xp.inf),
+            is_walled=zeros > 0,
+            inner_params=minimum.params,
+            start=minimum.params,
+            found=xp.where(is_held, zeros, xp.nan),
+        )
+        limit = line.at(backend.iterate(self._try, search, (minimum, line)).found)
+        return _Sweep(
+            sweep.number < 2 * n - 1,
+            sweep.number + 1,
+            xp.where(chosen & ~is_upper, limit, sweep.lower),
+            xp.where(chosen & is_upper, limit, sweep.upper),
+        )
+
+    def _try(self, search: _Search, given: tuple[_Minimum, _Line]) -> _Search:
+        (minimum, line), xp = given, namespace(search.start)
+        room = line.sign * (line.edge - line.origin)
+        distance = xp.minimum(line.short_of_zero(search.distance, search.inside.distance), room)
+        params, height, is_feasible = self._refitted(line.at(distance), search, minimum, line)
+        trial, is_inside = _Trial(distance, height), height < 1
+        inside = tree_map(lambda new, old: xp.where(is_inside, new, old), trial, search.inside)
+        outside = tree_map(lambda new, old: xp.where(is_inside, old, new), trial, search.outside)
+        is_walled = xp.where(is_inside, search.is_walled, ~is_feasible)
+        is_narrow = inside.distance > (1 - _NARROW) * outside.distance
+        # Short of a wall, a bracket closes on a jump only if its far end was fitted to a worse minimum.
+        outside = tree_map(lambda old: xp.where(is_narrow, xp.inf, old), outside)
+        following = _next_distance(search.inside, trial, inside, outside)
+        blur = _ROUNDING_ULPS * epsilon(height) * xp.sqrt(minimum.cost * minimum.problem.y_squares) / minimum.rise
+        is_close = xp.abs(height - 1) < xp.minimum(_CLOSE + blur, xp.full_like(blur, _NEAR))
+        found = xp.where(
+            is_inside & ((distance >= room) | (distance > line.width * epsilon(room) ** _OPEN_POWER)),
+            xp.inf,
+            search.found,
+        )
+        found = xp.where(is_narrow & is_walled, inside.distance, found)
+        # Only a trial that is as steep as a parabola's gives a last step that is small.
+        found = xp.where(is_close & (xp.abs(following - distance) < 10 * (_CLOSE + blur) * distance), following, found)
+        inner_params = xp.where(is_inside, params, search.inner_params)
+        return _Search(
+            active=xp.isnan(found) & (search.trials + 1 < (_CAREFUL_TRIALS if self.is_careful else _QUICK_TRIALS)),
+            trials=search.trials + 1,
+            distance=following,
+            inside=inside,
+            outside=outside,
+            is_walled=is_walled & ~is_narrow,
+            inner_params=inner_params,
+            start=xp.where(xp.abs(height - 1) < _NEAR, params, inner_params),
+            found=found,
+        )
+
+    def _refitted(self, value: Array, search: _Search, minimum: _Minimum, line: _Line) -> tuple[Array, Array, Array]:
+        """The other unknowns, the height, and whether the constraints can be met."""
+        objective, xp = self.objective, namespace(value)
+        bounds = Bounds(*(xp.where(line.chosen, value, side) for side in _bounds(minimum)))
+        problem = minimum.problem._replace(bounds=bounds)
+        start, is_feasible = made_feasible(xp.where(line.chosen, value, search.start), objective.held(problem), problem)
+        is_feasible, none = xp.ones_like(search.active) & is_feasible, xp.zeros_like(search.active, dtype=xp.int32)
+        system = Orthogonal(rcond_for(objective, start)) if self.is_careful else Normal()
+        tol = _UNGAINED * minimum.rise / (minimum.cost + minimum.rise)
+        run = Run(problem, tol, none + (_CAREFUL_STEPS if self.is_careful else _QUICK_STEPS), is_resumed=none == 0)
+        state = Controller(objective, system, self.method).minimise(start, none, search.active & is_feasible, run)
+        cost = state.point.cost if objective.loss == "linear" else objective.cost(state.params, problem)
+        height = xp.sqrt(xp.where(cost < minimum.cost, 0.0, cost - minimum.cost) / minimum.rise)
+        # Any point below the threshold is inside. One above it is outside only if nothing is left to gain.
+        is_known = is_feasible & ((height < 1) | (state.converged & (height < xp.inf)))
+        return state.params, xp.where(is_known, height, xp.inf), is_feasible
+
+
+def _bounds(minimum: _Minimum) -> Bounds:
+    xp, column = namespace(minimum.params), minimum.params[:, :1]
+    return minimum.problem.bounds or Bounds(xp.full_like(column, -xp.inf), xp.full_like(column, xp.inf))
+
+
+def _next_distance(before: _Trial, trial: _Trial, inside: _Trial, outside: _Trial) -> Array:
+    """By the secant through the last trial and the one that was inside before it, or else the bracket's."""
+    xp = namespace(trial.distance)
+
+    def secant(a: _Trial, b: _Trial) -> Array:
+        return b.distance + (1 - b.height) * (b.distance - a.distance) / (b.height - a.height)
+
+    farthest = xp.where(outside.distance < xp.inf, outside.distance, _GROWTH * inside.distance)
+    fallback = xp.where(outside.distance < xp.inf, (inside.distance + farthest) / 2, farthest)
+    # A far end that is steep would hold the secant back, so halve the bracket until the heights are alike.
+    guess = xp.where(trial.height < _GROWTH, secant(before, trial), xp.nan)
+    return xp.where((guess >= inside.distance) & (guess <= farthest), guess, fallback)
