@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._backend import NUMPY, Foreign, backend_of, require
+from ._backend import NUMPY, Array, Foreign, backend_of, require
 from ._inputs.arrays import ArrayLike, as_array, as_unread
 from ._inputs.intake.given import Given
 from ._inputs.limits import MOST_MAPS, check_size
@@ -54,9 +54,10 @@ def curve(
     index = _check_index(index, tuple(fit.status.shape))
     one = fit[index].compute()
     one = getattr(one, "_inner", one)._with_given(Given())
-    observed, errors, wanted = (
+    observed = _picked(fit._plain_observations("y", y), index)
+    errors, wanted = (
         None if values is None else _picked(fit._plain_observations(name, values), index)
-        for name, values in (("y", y), ("sigma", sigma), ("where", where))
+        for name, values in (("sigma", sigma), ("where", where))
     )
     drawn = _fitted_curve(one, fit._plain_points(x, y), index, len(observed))
     is_used = np.isfinite(observed) & (True if wanted is None else wanted > 0)
@@ -148,7 +149,7 @@ def maps(fit: Fit, *, ax: Foreign = None) -> Foreign:
     check_size("the number of parameters to draw", len(fit.names), MOST_MAPS)
     fit = fit.compute()
     status, labels = _on_host(fit.status), [_literal(dim) for dim in getattr(fit.status, "dims", ())]
-    panels = []
+    panels: list[tuple[str, np.ndarray, Array]] = []
     for name in fit.names:
         values, errors = _on_host(fit[name]), _on_host(fit.errors[name])
         parts = {" (real)": np.real, " (imaginary)": np.imag} if np.iscomplexobj(values) else {"": np.real}

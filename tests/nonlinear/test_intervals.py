@@ -27,7 +27,7 @@ def rises(cost, fit):
 @pytest.mark.always_jitted
 def test_limits_are_lmfits_and_a_bad_pixel_harms_no_other(on, rng):
     y = noisy(rng, 3)
-    y[0], y[2, :9] = np.nan, np.nan
+    y[0], y[2, 3:9] = np.nan, np.nan
     fit = on.run(lsqx.fit, decay, T, y, START, intervals=0.95)
     limits, params = on.host(fit.intervals), on.host(fit.params)
     assert np.isnan(limits[0]).all()

@@ -1,6 +1,6 @@
 """Pickles every kind of `Fit` and `NormalEquations`, with what each then said of itself.
 
-    python make_samples.py FILE [--all]
+    python make_samples.py FILE [--all | --datasets]
 
 Run it with a release's lsqx. `--all` adds the kinds that hold objects of xarray, Dask or JAX, whose own pickles need
 not outlive their versions, so only the plain kinds are kept here.

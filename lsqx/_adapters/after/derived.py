@@ -47,7 +47,7 @@ def _as_model(function: Callable[..., Array], names: tuple[str, ...]) -> _AsMode
 def _part(data: Stored, unknowns: np.ndarray) -> Stored:
     """What is stored of some real unknowns."""
     backend, axis, vectors = backend_of(data["status"]), data["status"].ndim, null_vectors(data)
-    part = {key: data[key] for key in ("status", "chi2", "scatter", "cov_scale", "noise") if key in data}
+    part: Stored = {key: data[key] for key in ("status", "chi2", "scatter", "cov_scale", "noise") if key in data}
     part |= {k: backend.take(stored(data, k), unknowns, axis) for k in ("params", "cov", "cov_units") if k in data}
     part["cov"] = backend.take(part["cov"], unknowns, axis + 1)
     return part if vectors is None else part | {"null_space": backend.take(vectors, unknowns, axis)}

@@ -84,7 +84,10 @@ def _stored(dataset: Foreign, flags: tuple[bool, ...]) -> Stored:
             data["n_obs"] * (read("sigma_obs") / read("sigma_unit")) ** 2, data["chi2"].dtype
         )
         data |= _covariance(read("cov", "cov_i", "cov_j"), real_form("stderr", "param"), data)
-    if (any(flags) and "multipliers_real" in dataset) or "multipliers" in dataset:
+    if "corr" in dataset:  # it outlives the covariance of an exact fit, which is zero
+        corr = read("corr", "cov_i", "cov_j")
+        data["cov"] = np.where(np.isnan(corr), data["cov"], corr)
+    if "multipliers" in dataset or "multipliers_real" in dataset:
         data["multipliers"] = real_form("multipliers", "constraint")
     if "intervals" in dataset or "intervals_real" in dataset:
         limits = real_form("intervals", "param", "limit")
