@@ -1,9 +1,5 @@
-"""Simulate a cube of decays, fit every pixel, and print the summary and the rate.
+"""Simulate a cube of decays, fit every pixel, and print the summary and the rate."""
 
-With a file name as its argument, it also draws the maps there, which needs the `plot` extra.
-"""
-
-import sys
 import time
 
 import numpy as np
@@ -31,5 +27,3 @@ fit, first = timed_fit()  # the first call compiles the model
 fit, later = timed_fit()
 print(fit)
 print(f"The first call took {first:.2f} s. A later one does {fit.status.size / later:,.0f} fits a second.")
-if sys.argv[1:]:
-    lsqx.plot.maps(fit).savefig(sys.argv[1], dpi=70)

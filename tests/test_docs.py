@@ -1,4 +1,4 @@
-"""Every example, and every Python block of the manual, runs."""
+"""Every example, and every Python block of the manual, runs, and the manual shows what it prints."""
 
 import re
 import runpy
@@ -8,20 +8,20 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+SHOW = runpy.run_path(str(ROOT / "docs" / "show_outputs.py"))
+PAGES = SHOW["PAGES"]
+NUMBER = re.compile(r"(\d+\.\d+(?:e[+-]\d+)?)")
 
 
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
-def test_code_blocks(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {"__name__": "__main__"}
-    exec(compile("\n".join(blocks(page)), page.name, "exec"), names)
-    assert "lsqx" in names
+@pytest.mark.parametrize("page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda page: page.name)
+def test_the_code_prints_what_the_page_shows(page):
+    """The last digits of a fit depend on the processor, and with them the widths of its columns."""
+    shown, found = (
+        NUMBER.split(" ".join(text.split())) for text in (page.read_text("utf-8"), SHOW["with_outputs"](page))
+    )
+    assert found[::2] == shown[::2], f"run python docs/show_outputs.py {page.relative_to(ROOT)}"
+    assert list(map(float, found[1::2])) == pytest.approx(list(map(float, shown[1::2])), rel=1e-4)
 
 
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)

@@ -31,6 +31,11 @@ for kind in (AxisType.Auto, AxisType.Explicit):
         assert params.sharding.is_equivalent_to(sharding, 2)
         np.testing.assert_allclose(params, expected, atol=1e-9)
 
+    # Of a global fit, only the shared rate's sums cross.
+    compiled = jax.jit(lambda y: lsqx.fit(decay, T, y, START, shared=["rate"]).params).lower(spread).compile()
+    assert {name for _, name in transfers(compiled)} == {"all-reduce"}, transfers(compiled)
+    np.testing.assert_allclose(compiled(spread), lsqx.fit(decay, T, y, START, shared=["rate"]).params, atol=1e-6)
+
     rows = jax.device_put((design, rhs), sharding)
     compiled = jax.jit(lambda A, b: lsqx.NormalEquations(3).add(A, b)).lower(*rows).compile()
     assert [name for _, name in transfers(compiled)] == ["all-reduce"], transfers(compiled)
