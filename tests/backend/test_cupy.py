@@ -12,6 +12,7 @@ from random_problems import random_problem
 from scipy import optimize, special
 
 import lsqx
+from benchmarks import mixing
 from benchmarks.workloads import background, spots
 from lsqx._lm.iteration.controller import Controller
 
@@ -50,6 +51,16 @@ def test_a_large_batch_takes_few_launches_and_little_memory(cupy, emulator):
     del fit
     before = cupy.get_default_memory_pool().used_bytes() - y.nbytes
     assert counted(emulator, lambda: lsqx.fit(work.model, x, y, work.p0).route)[1]["peak_bytes"] - before < 5 * y.nbytes
+
+
+@pytest.mark.parametrize("model", [mixing.lifetime, mixing.response, mixing.template])
+def test_launches_do_not_grow_with_a_batch_of_a_model_that_mixes_its_points(model, cupy, emulator):
+    def launches(count):
+        work = mixing.workload(model, 50)
+        y = cupy.asarray(np.tile(work.y, (count, 1)))
+        return counted(emulator, lambda: lsqx.fit(model, work.x, y, work.p0, compile=True))[1]["launches"]
+
+    assert launches(20) <= launches(1)
 
 
 def test_hard_problems_stay_in_kernels_and_a_limited_round_changes_nothing(cupy, emulator, monkeypatch):

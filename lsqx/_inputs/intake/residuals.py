@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._backend import Array, namespace
+from ..._backend import NUMPY, Array, backend_of, namespace
 from ..arrays import ArrayLike, as_array, beside
 from ..containers.kinds import is_dask, is_labelled
 from ..containers.masks import masked_as_nan
@@ -18,6 +18,12 @@ def _numbers(values: ArrayLike, name: str, like: Array) -> Array:
 
 
 def difference(y: ArrayLike, predicted: Array, where: ArrayLike, given: Given) -> Array:
+    backend = NUMPY if is_dask(predicted) else backend_of(predicted)
+    with backend.working_on(None if backend is NUMPY else backend.device_of(predicted)):
+        return _difference(y, predicted, where, given)
+
+
+def _difference(y: ArrayLike, predicted: Array, where: ArrayLike, given: Given) -> Array:
     y = _numbers(y, "y", predicted)
     xp = np if is_dask(y) or is_dask(predicted) else namespace(predicted)
     if xp is not np and not xp.isdtype(y.dtype, ("real floating", "complex floating")):
