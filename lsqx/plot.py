@@ -160,13 +160,13 @@ def maps(fit: Fit, *, ax: Foreign = None) -> Foreign:
         figure = pyplot.figure(figsize=(3.5 * columns, 2.8 * rows), layout="constrained")
         ax = [figure.add_subplot(rows, columns, place + 1) for place in range(len(panels) + 1)]
     all_axes, along = _axes(ax, (len(panels), len(panels) + 1)), _positions(fit.status)
-    for axes, (title, values, errors) in zip(all_axes, [*panels, ("status", status, None)]):
+    for axes, (title, values, bars) in zip(all_axes, [*panels, ("status", status, None)]):
         axes.set(title=title, xlabel=labels[-1] if labels else "problem" * (len(batch) == 1))
         if len(batch) == 2:
             axes.set_ylabel(labels[0] if labels else "")
-            _status_image(axes, status) if errors is None else _image(axes, values, status)
+            _status_image(axes, status) if bars is None else _image(axes, values, status)
         else:
-            _status_points(axes, along, status) if errors is None else _points(axes, along, values, errors, status)
+            _status_points(axes, along, status) if bars is None else _points(axes, along, values, bars, status)
     return all_axes[0].figure
 
 

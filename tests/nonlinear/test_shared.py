@@ -102,7 +102,7 @@ def test_bad_pixels_spoil_no_others(on, rng):
     on.equal(fit.status, [0] * 5 + [Status.NO_DATA, Status.INVALID_INPUT, Status.RANK_DEFICIENT])
     on.close(fit.params[:5], on.host(alone.params))
     on.close(fit.stderr[:5], on.host(alone.stderr), rtol=1e-5)
-    on.equal(np.isinf(on.host(fit.stderr)[7]) * on.array(1), [1, 0, 1, 0])
+    assert np.isinf(on.host(fit.stderr)[7]).tolist() == [True, False, True, False]
 
 
 def test_a_shared_parameter_that_nothing_determines(rng):
