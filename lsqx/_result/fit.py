@@ -112,7 +112,7 @@ class Fit:
         return self._solvers.derived(self, function)
 
     def _has(self, name: str) -> bool:
-        if name in ("stderr", "cov"):
+        if name in ("stderr", "cov", "corr"):
             return self._reader.has_errors
         return has_intervals(self._data) if name == "intervals" else name not in tables.CAUSES or name in self._data
 
