@@ -64,7 +64,7 @@ def functions_for(value: Array) -> Namespace:
 
 
 def _identify(array: Array) -> Backend:
-    if isinstance(array, np.ndarray | np.generic):
+    if isinstance(array, np.ndarray | np.generic | type):
         return NUMPY
     jax = sys.modules.get("jax")
     if jax is not None and isinstance(array, jax.Array | jax.core.Tracer):

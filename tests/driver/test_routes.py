@@ -76,7 +76,7 @@ def test_the_report_names_the_route_and_what_forced_a_loop(rng):
     y = decays(rng, 3)
     assert str(lsqx.fit(decay, T, y, START)).endswith("route: arrays")
     with pytest.warns(UserWarning, match="gaussian_filter1d"):
-        looped = lsqx.fit(blurred, T, y, [2, 1])
+        looped = lsqx.fit(blurred, T, y, [2, 1], bounds=(0.1, 10))
     assert looped.route == "loop"
     assert "route: loop" in str(looped)
     assert "gaussian_filter1d" in str(looped)
