@@ -9,7 +9,7 @@ from ._adapters.blocks import is_lazy
 from ._adapters.in_memory import fit_in_memory, lstsq_in_memory
 from ._adapters.intake import with_plain_arrays, with_plain_names, with_settled_stack, with_table
 from ._adapters.joint_blocks import is_joint, joint_in_slabs
-from ._adapters.labelled import fit_labelled
+from ._adapters.labelled.call import fit_labelled
 from ._adapters.lazy import fit_lazily, lstsq_lazily
 from ._adapters.slabs import in_slabs, lstsq_in_slabs, lstsq_sparse
 from ._backend import DType, on_its_device

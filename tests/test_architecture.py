@@ -25,7 +25,7 @@ LAYERS = [
     {"_lm", "_linear"},
     {"_nonlinear", "linalg"},
     {"_bases", "_guesses", "bases", "models", "bvp"},
-    {"_adapters", "plot"},
+    {"_adapters", "_plots", "plot"},
     {"_api"},
     {"_old_pickles"},
     {"__init__"},

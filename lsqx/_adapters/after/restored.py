@@ -20,7 +20,8 @@ from ..._result.reader import Reader
 from ..._result.status import has_no_answer
 from ..._result.storage import Stored
 from ..._result.tables import CAUSES, DESCRIPTION
-from ..labelled import Frame, LabelledFit
+from ..labelled.frame import Frame
+from ..labelled.result import LabelledFit
 
 _AS_SAVED = {"status": np.int8, "dof": np.int32, "n_obs": np.int32, "rank": np.int32, "iterations": np.int32}
 _NEEDED = ("params", "stderr", "cov", "chi2", "at_bound", "sigma_obs", "sigma_unit", *_AS_SAVED)

@@ -1,0 +1,1 @@
+"""What `lsqx.plot` draws. Matplotlib is imported only when a picture is asked for."""
