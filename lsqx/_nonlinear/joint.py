@@ -82,8 +82,12 @@ class Block:
             )
             return self._brought(join(values))[:, None]
 
-        def extreme(name: str) -> Callable[[Array], Array]:
-            return lambda values: getattr(namespace(values), name)(values, axis=tuple(range(values.ndim - 1)))
+        def tightest(key: str, name: str, absent: float) -> Array:
+            def join(values: Array) -> Array:
+                xp = namespace(values)
+                return getattr(xp, name)(xp.where(xp.isnan(values), absent, values), axis=tuple(range(values.ndim - 1)))
+
+            return over_problems(key, join, absent)
 
         def number(key: str) -> Array:
             return small.cast(self._brought(numbers[key].array), numbers[key].dtype)[None]
@@ -97,7 +101,7 @@ class Block:
             math.prod(work.batch) * numbers["y"].core_shape[0] * (1 + work.objective.as_complex),
             "sigma" in numbers or "noise_cov" in numbers or work.objective.loss == "poisson",
         )
-        bounds = Bounds(over_problems("lower", extreme("max"), -np.inf), over_problems("upper", extreme("min"), np.inf))
+        bounds = Bounds(tightest("lower", "max", -np.inf), tightest("upper", "min", np.inf))
         return Survey(*tree_map(small.xp.asarray, (over_problems("p0", _typical, 0.0), bounds)), setting)
 
     def sums(self, common: Array, first: Array, easing: Array | None) -> Sums:

@@ -105,6 +105,34 @@ def test_bad_pixels_spoil_no_others(on, rng):
     assert np.isinf(on.host(fit.stderr)[7]).tolist() == [True, False, True, False]
 
 
+def test_equal_starts_come_apart_and_rates_that_merge_are_no_success(rng):
+    y = curves(rng)
+    expected = lsqx.fit(two_decays, T, y, START, shared=SHARED)
+    fit = lsqx.fit(two_decays, T, y, [1, 1, 1, 1], shared=SHARED)
+    assert fit.success.all()
+    assert_allclose(fit.chi2, expected.chi2, 1e-4)
+    fit = lsqx.fit(two_decays, T, y, [1, 1, 1, 1.00001], shared=SHARED)
+    assert not fit.success.any() or np.allclose(fit.chi2, expected.chi2, 1e-4)
+    ringing = rng.uniform(1, 3, (5, 1)) * np.exp(-T) * np.cos(T) + rng.normal(0, 0.01, (5, 30))
+    assert not lsqx.fit(two_decays, T, ringing, START, shared=SHARED).success.any()
+
+
+def test_a_pixel_whose_squares_overflow_is_left_out(rng):
+    y = curves(rng)
+    y[4, 5] = 1e160
+    fit, alone = (lsqx.fit(two_decays, T, part, START, shared=SHARED) for part in (y, y[:4]))
+    assert fit.success.tolist() == [True] * 4 + [False]
+    assert_allclose(fit.stderr[:4], alone.stderr, 1e-5)
+
+
+def test_each_problem_may_bound_a_shared_parameter(rng):
+    def statuses(lower, upper):
+        return lsqx.fit(two_decays, T, curves(rng, 2), START, shared=SHARED, bounds={"k": (lower, upper)}).status
+
+    assert np.all(statuses(np.array([0, 3]), np.array([2, 4])) == Status.INFEASIBLE)
+    assert statuses(np.array([0, np.nan]), 9).tolist() == [Status.SUCCESS, Status.INVALID_INPUT]
+
+
 def test_a_shared_parameter_that_nothing_determines(rng):
     y = decay(T, rng.uniform(1, 3, (4, 1)), 0.8, 0) + rng.normal(0, 0.01, (4, 30))
     for model, free in [

@@ -12,15 +12,16 @@ import numpy as np
 from ..._backend import Array, Kernel, Tile, as_tile, backend_of, namespace
 from ..._driver import Rule
 from ..._inputs.constraints import Bounds
-from ..._linalg.cholesky import cholesky_upper, solve_upper
+from ..._linalg.cholesky import cholesky_upper, solve_lower, solve_upper
 from ..._linalg.stacks import as_number, diagonal, epsilon, finite_or_zero, join, nonzero_or_one, outer, spread
 from ..._model.curve import Curve, Linearised
-from ..._result.status import Fault, has_no_answer
+from ..._result.status import Fault, Status, has_no_answer, is_minimum
 from .. import losses
 from ..objective import Objective
 from ..problem import Inputs
 
 SUM = "sum of "  # before the keys of the outputs that are added up over the problems
+_OPEN = {"lower": -np.inf, "upper": np.inf}
 _RIDGE_ULPS = 64  # that keep Cholesky alive where a problem's own columns depend on each other
 _WALL = 1e-6  # counts: as hard a wall for Poisson's loss as normal equations bear
 
@@ -29,6 +30,7 @@ class Sums(NamedTuple):
     matrix: Array  # PᵀP
     descent: Array  # Pᵀr
     squares: Array  # of the shared columns, as they were
+    blur: Array  # what rounding may have added to the diagonal of PᵀP
     cost: Array
     y_squares: Array
     dof: Array
@@ -68,7 +70,8 @@ class Elimination:
     def holding(self, tile: Tile) -> Tile:
         """With the shared unknowns' start at their present values, and without their bounds."""
         xp, p0 = namespace(tile["p0"]), with_common(self.is_shared, tile["common"], tile["p0"])
-        opened = {key: sign * xp.inf for key, sign in (("lower", -1), ("upper", 1)) if key in tile}
+        # A NaN stays, and makes that problem invalid.
+        opened = {key: xp.where(xp.isnan(tile[key]), tile[key], side) for key, side in _OPEN.items() if key in tile}
         return tile | {"p0": p0} | {key: with_common(self.is_shared, value, tile[key]) for key, value in opened.items()}
 
     def __call__(self, tile: Tile, params: Array, counts: Array, dof: Array) -> Tile:
@@ -85,7 +88,7 @@ class Elimination:
             held = held | fixed
         if problem.bounds is not None and not self.for_errors:
             held = held | problem.bounds.touches(params)
-        coupling = _solved(gram[:, :n, :], backend.take(gram, places, 1), as_number(~held, gram))
+        coupling, blur = self._coupling(gram[:, :n, :], backend.take(gram, places, 1), as_number(~held, gram))
         left = [
             columns[g] - sum(columns[i] * coupling[i, j, :] for i in range(n) if not self.is_shared[i])
             for j, g in enumerate(places)
@@ -96,12 +99,25 @@ class Elimination:
             matrix=reduced[:k, :k, :],
             descent=reduced[:k, k, :],
             squares=backend.take(diagonal(gram), places, 0),
+            blur=blur,
             cost=losses.chi2("poisson", linear.values, problem) if is_poisson else linear.cost(),
             y_squares=problem.y_squares,
             dof=xp.astype(dof, params.dtype),
         )
+        counts = counts & xp.isfinite(sums.cost)
         kept = Sums(*(xp.where(counts, finite_or_zero(spread(part, counts.shape[0])), 0.0) for part in sums))
         return as_tile(kept, SUM) | {"coupling": xp.where(counts, finite_or_zero(coupling), 0.0)}
+
+    def _coupling(self, gram: Array, rhs: Array, free: Array) -> tuple[Array, Array]:
+        """K over the free unknowns, with zero for the rest, and the squares that the ridge leaves in P."""
+        xp, n, squares = namespace(gram), gram.shape[0], diagonal(gram) * free
+        ridge = xp.where(squares > 0, _RIDGE_ULPS * epsilon(gram) * nonzero_or_one(squares), 1.0)
+        upper = cholesky_upper(join([gram * outer(free, free), rhs * free[:, None, :]], 1), ridge)
+        coupling = solve_upper(upper[:, :n, :], upper[:, n:, :])
+        if not self.for_errors:
+            return coupling, xp.zeros_like(coupling[0, ...])
+        left = solve_lower(upper[:, :n, :], ridge[:, None, :] * coupling)
+        return coupling, xp.sum(left * left, axis=0)
 
     def _easing(self, tile: Tile) -> Array | None:
         if self.for_errors or self.objective.loss == "linear":
@@ -109,14 +125,6 @@ class Elimination:
         easing = tile["easing"]
         wall = max(_WALL, losses.hardest_wall(easing))
         return namespace(easing).full_like(easing, wall) if self.objective.loss == "poisson" else easing
-
-
-def _solved(gram: Array, rhs: Array, free: Array) -> Array:
-    """Over the free unknowns, with zero for the rest."""
-    n, squares = gram.shape[0], diagonal(gram) * free
-    ridge = namespace(gram).where(squares > 0, _RIDGE_ULPS * epsilon(gram) * nonzero_or_one(squares), 1.0)
-    upper = cholesky_upper(join([gram * outer(free, free), rhs * free[:, None, :]], 1), ridge)
-    return solve_upper(upper[:, :n, :], upper[:, n:, :])
 
 
 @dataclass(frozen=True)
@@ -133,7 +141,12 @@ class Eliminating:
         xp, objective = namespace(tile["p0"]), self.elimination.objective
         parts = self.elimination(tile, outputs["params"], ~has_no_answer(outputs["status"]), outputs["dof"])
         if self.elimination.for_errors:
-            return outputs | parts
+            # Squares that overflow are left out of the sums, so the others' solution is not this problem's.
+            is_left_out = is_minimum(outputs["status"]) & ~xp.isfinite(outputs["chi2"])
+            status = xp.where(
+                is_left_out, xp.full_like(outputs["status"], int(Status.ILL_CONDITIONED)), outputs["status"]
+            )
+            return outputs | parts | {"status": status}
         if self.is_last:
             # A step must not gain by losing a problem that was there at the start.
             problem = objective.prepare(Inputs.of(given))[0]

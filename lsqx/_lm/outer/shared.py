@@ -40,6 +40,8 @@ from ..problem import Problem
 from .elimination import Sums
 
 JOINT = "joint "  # before the keys of a `Solution` in a tile
+_APART = 0.8  # a factor between starts that were equal
+_MOST_BLUR = 0.01  # of a variance
 _NEGLIGIBLE = 1e-4  # of the noise's variance: the gain from moving a hundredth of a standard error
 _LEAST_SHARE_POWER = 0.7  # of the precision: a column of which less is left, in squares, has been eliminated whole
 _RCOND_POWER = 0.4  # of the precision, for a normal matrix that is a sum of many
@@ -89,9 +91,19 @@ def minimised(sums: Evaluate, start: Array, bounds: Bounds, setting: Setting) ->
     problem = Problem(np.empty((setting.rows, 0)), None, setting.loss_scale, start, bounds, None, {}, y_squares=zero)
     run = Run(problem, setting.tol, setting.max_iter, is_resumed=zero == 0)
     controller = Controller(objective, _Eliminated(sums), setting.method)
-    state = controller.minimise(within(bounds, start), xp.astype(zero, xp.int32), zero == 0, run)
+    state = controller.minimise(
+        within(bounds, _apart(within(bounds, start))), xp.astype(zero, xp.int32), zero == 0, run
+    )
     status = first_status([(state.stalled, Status.STALLED), (~state.converged, Status.MAX_ITER)], zero)
     return last_point(state)[0], Ending(status, state.iterations)
+
+
+def _apart(start: Array) -> Array:
+    """Equal starts, as for two rates, lie on a saddle of symmetry, where the terms that they govern are one."""
+    backend, k = backend_of(start), start.shape[0]
+    is_earlier = backend.constant(np.tri(k, k, -1)[..., None], start)
+    twins = backend.xp.sum(as_number(start[:, None, :] == start[None, :, :], start) * is_earlier, axis=1)
+    return start * _APART**twins
 
 
 class Solution(NamedTuple):
@@ -121,8 +133,11 @@ def solution(common: Array, sums: Sums, bounds: Bounds, ending: Ending, setting:
     is_there = (ending.status == 0) | (
         (ending.status == int(Status.STALLED)) & (dot(gain, gain) <= _NEGLIGIBLE * variance)
     )
+    is_crossed = xp.any(bounds.lower > bounds.upper, axis=0)  # each problem's own bounds may still be in order
     cases = [
+        (is_crossed, Status.INFEASIBLE),
         (~in_safe_range(sums.y_squares + sums.cost), Status.ILL_CONDITIONED),
+        (xp.any(xp.sum(inverse.w * inverse.w, axis=1) * sums.blur > _MOST_BLUR, axis=0), Status.ILL_CONDITIONED),
         (inverse.rank < k, Status.RANK_DEFICIENT),
     ]
     return Solution(
@@ -132,7 +147,7 @@ def solution(common: Array, sums: Sums, bounds: Bounds, ending: Ending, setting:
         inverse.rank,
         bounds.touches(common),
         scatter_of(sums.cost, dof, setting.is_absolute),
-        xp.where(is_there, first_status(cases, sums.cost), xp.astype(ending.status, xp.int8)),
+        xp.where(is_there | is_crossed, first_status(cases, sums.cost), xp.astype(ending.status, xp.int8)),
         ending.iterations,
     )
 
