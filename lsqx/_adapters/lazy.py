@@ -18,7 +18,7 @@ from .._linear.normal_equations import accumulate_equations, solve_accumulated
 from .._result.fit import Fit
 from .._result.joining import Joined
 from .._result.report import Report
-from .._result.selection import Index, places, taken
+from .._result.selection import Index, entries, places, taken
 from .._stored import stored_as
 from .after.lazy_parts import part_by_blocks
 from .blocks import Chunks, Split, boxed, empty_call, map_call, split_call
@@ -144,7 +144,7 @@ class LazyFit(Fit):
         chosen, sample = places(tuple(map(sum, self._chunks)), index), self._sample
         none = Fit(self._reader, taken(sample._data, np.zeros((0,) * max(chosen.ndim, 1), int)), sample._route)
         part = LazyFit(none, *part_by_blocks(self._blocks, self._chunks, chosen, none))
-        return part._with_given(self._reader.given.for_batch(chosen.shape))
+        return part._with_given(self._reader.given.for_batch(chosen.shape, entries(index)))
 
     def _value_and_error(self, function: Callable[..., Array]) -> Foreign:
         boxes = self._blocks.map_blocks(partial(_derive, function), meta=self._blocks._meta)

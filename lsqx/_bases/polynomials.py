@@ -82,15 +82,22 @@ class ExpandOverRange:
 class PolynomialReader(DesignReader):
     basis: PolynomialBasis
 
+    @property
+    def series(self) -> str:
+        return "Polynomial" if self.basis._in_powers else "Chebyshev"
+
+    def conversion(self, data: Stored) -> Array:
+        return self._maps(data)[0]
+
     def params(self, data: Stored) -> Array:
-        return backend_of(data["params"]).matmul(self._maps(data)[0], data["params"][..., None])[..., 0]
+        return backend_of(data["params"]).matmul(self.conversion(data), data["params"][..., None])[..., 0]
 
     def cov(self, data: Stored) -> Array:
-        backend, conversion = backend_of(data["params"]), self._maps(data)[0]
+        backend, conversion = backend_of(data["params"]), self.conversion(data)
         return backend.matmul(backend.matmul(conversion, covariance(data)), backend.xp.matrix_transpose(conversion))
 
     def stderr(self, data: Stored) -> Array:
-        return propagated_errors(data, self._maps(data)[0])
+        return propagated_errors(data, self.conversion(data))
 
     def null_vectors(self, data: Stored) -> Array | None:
         return self._maps(data)[1]

@@ -26,7 +26,10 @@ _FEW, _SOME, _AFFORDABLE = 200, 2000, 2e11
 # Powers of the precision. The first is 1e-7, which leaves six digits if the probe finds the system well conditioned.
 _FIRST_POWER, _LAST_POWER = 0.45, 0.85
 _WELL_CONDITIONED = 30  # times the tolerance: the probe's error in a typical entry
-_MISSED_POWER = 0.19  # 1e-3 of one entry of the probe: less is the solver's error, and more is what the data do not see
+# What may be left of the probe, in any entry and in all. A free direction hides below these once in some thousand
+# systems if it moves all the unknowns, and far more rarely if it moves few.
+_MISSED_ENTRY, _MISSED_LENGTH = 1e-5, 1e-3
+_MOST_PROBES, _LEAST_SHRINKING = 6, 2
 _MOST_CONDITION_POWER = -0.5  # of the precision, beyond which LSMR's answer has no digits
 _STEPS_PER_UNKNOWN, _FEWEST_STEPS, _MOST_STEPS = 4, 1000, 50_000
 _SAFE = 1e140  # entries within this factor of 1 can be squared
@@ -99,7 +102,7 @@ def _scaled(rows: Foreign, row_of: Array, weights: Weights, dtype: np.dtype) -> 
 
 def _lsmr(matrix: Foreign, rhs: Array, power: float, start: Array = None) -> tuple[Array, Status, int]:
     module = "scipy" if library_of(matrix) == "scipy" else "cupyx.scipy"
-    eps, size = float(np.finfo(matrix.dtype).eps), float(backend_of(rhs).xp.max(abs(rhs))) or 1.0
+    eps, size = float(np.finfo(matrix.dtype).eps), float(backend_of(rhs).xp.max(abs(rhs)) if len(rhs) else 0) or 1.0
     steps = min(max(_STEPS_PER_UNKNOWN * matrix.shape[1], _FEWEST_STEPS), _MOST_STEPS)
     found = require(f"{module}.sparse.linalg", "sparse").lsmr(
         matrix,
@@ -115,16 +118,21 @@ def _lsmr(matrix: Foreign, rhs: Array, power: float, start: Array = None) -> tup
 
 def _probed(scaled: _Scaled) -> tuple[Status, bool]:
     """LSMR converges whatever the rank. But it finds a random solution again only if the data see all of it, and finds
-    it closely only if the system is well conditioned, which is the second thing returned."""
+    it closely only if the system is well conditioned, which is the second thing returned. What it misses is the next
+    probe, until that vanishes or stops shrinking."""
     matrix, backend = scaled.matrix, backend_of(scaled.lengths)
     eps, n = float(np.finfo(matrix.dtype).eps), matrix.shape[1]
     probe = beside(np.random.default_rng(0).normal(size=n), scaled.lengths) * (scaled.lengths > 0)
-    probe, found = backend.cast(probe, matrix.dtype), None
-    for power in (_FIRST_POWER, _LAST_POWER):
-        found, status, _ = _lsmr(matrix, matrix @ probe, power, found)
-        missed = float(backend.xp.linalg.vector_norm(found - probe))
-        if missed < eps**_MISSED_POWER:
-            return Status.SUCCESS, power == _FIRST_POWER and missed < _WELL_CONDITIONED * eps**power * math.sqrt(n)
+    missed, left, is_well_conditioned = backend.cast(probe, matrix.dtype), math.inf, False
+    for turn in range(_MOST_PROBES):
+        found, status, _ = _lsmr(matrix, matrix @ missed, _FIRST_POWER)
+        missed, before = missed - found, left
+        left = float(backend.xp.linalg.vector_norm(missed))
+        is_well_conditioned |= turn == 0 and left < _WELL_CONDITIONED * eps**_FIRST_POWER * math.sqrt(n)
+        if left < _MISSED_LENGTH and float(backend.xp.max(abs(missed))) < _MISSED_ENTRY:
+            return Status.SUCCESS, is_well_conditioned
+        if status != Status.SUCCESS or left * _LEAST_SHRINKING > before:
+            break
     return Status.RANK_DEFICIENT if status == Status.SUCCESS else Status.ILL_CONDITIONED, False
 
 
@@ -155,13 +163,14 @@ def solve_sparse(call: LstsqCall) -> Fit:
         residual, seen = b - scaled.matrix @ solution, int(xp.count_nonzero(scaled.lengths))
         rank = min(seen - (hidden == Status.RANK_DEFICIENT), int(weights.n_obs[0]))
         status = max(status, hidden, Status.RANK_DEFICIENT if rank < n else Status.SUCCESS)
+        chi2 = xp.sum(xp.abs(residual) ** 2)[None]
+        status = status if xp.isfinite(chi2[0]) else max(status, Status.ILL_CONDITIONED)
         status = Status.INVALID_INPUT if weights.invalid[0] else status if weights.n_obs[0] else Status.NO_DATA
         params = (solution / xp.where(scaled.lengths > 0, scaled.lengths, 1.0))[:, None]
         weights, counts = (
             weights.twice() if as_complex else weights,
             xp.asarray([[status, rank * (1 + as_complex), steps]], dtype=xp.int32),
         )
-        chi2 = xp.sum(xp.abs(residual) ** 2)[None]
         outputs = summarise(
             xp.astype(counts[:, 0], xp.int8),
             weights.fault,

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._backend import Foreign, require
 from .._inputs.arrays import ArrayLike, as_unread
+from .._inputs.containers.kinds import is_sparse
 from .._inputs.intake.given import Given
 from .._inputs.predictors import is_several, like
 from .._result.fit import Fit
@@ -93,14 +94,17 @@ def _picked(values: ArrayLike, index: tuple[int, ...], core: int = 1) -> np.ndar
 
 def _fitted_curve(one: Fit, x: ArrayLike, index: tuple[int, ...], count: int) -> _Curve:
     form = one._reader.x_form
-    if is_several(x) or form in ("tuple", "stacked"):
-        own: ArrayLike = like(x, [_picked(part, index) for part in x])
+    if is_sparse(x):
+        own: ArrayLike = x
+    elif is_several(x) or form in ("tuple", "stacked"):
+        own = like(x, [_picked(part, index) for part in x])
     else:
         own = _picked(x, index, 1 + (form == "design"))
     varying = [part for part in own if part.size > 1] if isinstance(own, tuple) else [own]
     fitted = on_host(one.predict(own))
     if len(varying) != 1 or form == "design" or np.iscomplexobj(varying[0]):
-        return _Curve(np.arange(count), fitted, np.arange(count), fitted, on_host(one.predict_stderr(own)), True)
+        band = on_host(one.predict_stderr(own)) if one._has("stderr") else np.nan * fitted
+        return _Curve(np.arange(count), fitted, np.arange(count), fitted, band, True)
     at, smooth = varying[0], _smooth(varying[0])
     grid = like(own, [smooth if part is at else part for part in own]) if isinstance(own, tuple) else smooth
     with contextlib.suppress(ValueError, TypeError, IndexError):

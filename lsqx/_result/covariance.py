@@ -12,22 +12,26 @@ from .status import has_no_answer
 from .storage import Stored, stored
 
 
-def _scatter(data: Stored) -> Array:
+def scatter(data: Stored) -> Array:
     if "scatter" in data:
         return data["scatter"]
     return root_of_variance(data.get("cov_scale", data.get("noise", namespace(data["chi2"]).ones_like(data["chi2"]))))
 
 
+def without_scatter(data: Stored) -> Stored:
+    return data | {"scatter": namespace(data["chi2"]).ones_like(data["chi2"])}
+
+
 def _known_scatter(data: Stored) -> Array:
     """With 1 for NaN, which would flow back into derivatives."""
-    xp, scatter = namespace(data["chi2"]), _scatter(data)
-    return xp.where(xp.isnan(scatter), 1.0, scatter)
+    xp, values = namespace(data["chi2"]), scatter(data)
+    return xp.where(xp.isnan(values), 1.0, values)
 
 
 def _nan_if_unknown(data: Stored, values: Array, core: int) -> Array:
     """An exact zero belongs to something held, whatever the noise."""
     xp, lined_up = namespace(values), (..., *[None] * core)
-    is_unknown = xp.isnan(_scatter(data)[lined_up]) & (values != 0)
+    is_unknown = xp.isnan(scatter(data)[lined_up]) & (values != 0)
     return xp.where(is_unknown | has_no_answer(data["status"][lined_up]), xp.nan, values)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._backend import Array, DType, backend_of, namespace
 from .._linalg.stacks import nonzero_or_one
+from .covariance import scatter, without_scatter
 from .outputs import root_of_variance
 from .reader import Reader
 from .status import FAULTS, MESSAGES, PROFILE_FAILED, PROFILE_OPEN, Status, has_no_answer, is_minimum, runaway_message
@@ -144,6 +145,16 @@ def _message(reader: Reader, data: Stored) -> str | np.ndarray:
     return messages[0]
 
 
+_AS_STORED = Reader((), ())
+# A polynomial as it is stored. Far from the origin, its reported coefficients and their covariance cancel.
+SERIES = {
+    "series": Field(lambda reader, data: data["params"], ("cov_i",)),
+    "series_stderr": Field(lambda reader, data: real_errors(_AS_STORED, without_scatter(data)), ("cov_i",)),
+    "series_cov": Field(lambda reader, data: _AS_STORED.cov(without_scatter(data)), ("cov_i", "cov_j")),
+    "series_scatter": Field(lambda reader, data: scatter(data)),
+    "series_middle": _as_stored("middle"),
+    "series_reach": _as_stored("reach"),
+}
 FIELDS = {
     "params": Field(lambda reader, data: reader.per_parameter(reader.params(data)), ("param",)),
     "stderr": Field(lambda reader, data: reader.per_parameter(real_errors(reader, data)), ("param",)),
@@ -169,4 +180,5 @@ FIELDS = {
     # What a message says beyond the status. They are saved, but are not public.
     "fault": _as_stored("fault"),
     "running_away": Field(lambda reader, data: data["running_away"], ("cov_i",)),
+    **SERIES,
 }

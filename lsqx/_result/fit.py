@@ -15,9 +15,9 @@ from .._inputs.intake.given import Given
 from .._inputs.intake.residuals import difference
 from .._stored import public
 from . import report, tables
-from .fields import FIELDS, has_intervals
+from .fields import FIELDS, SERIES, has_intervals
 from .reader import Reader
-from .selection import Index, selected
+from .selection import Index, entries, selected
 from .storage import Stored, stored
 
 _SMALL = 1 << 16  # elements
@@ -106,7 +106,8 @@ class Fit:
 
     def _part(self, index: Index) -> "Fit":
         data = selected(self._data, index)
-        return Fit(self._reader, data, self._route)._with_given(self._reader.given.for_batch(data["status"].shape))
+        given = self._reader.given.for_batch(data["status"].shape, entries(index))
+        return Fit(self._reader, data, self._route)._with_given(given)
 
     def _value_and_error(self, function: Callable[..., Array]) -> Array:
         return self._solvers.derived(self, function)
@@ -114,13 +115,19 @@ class Fit:
     def _has(self, name: str) -> bool:
         if name in ("stderr", "cov", "corr"):
             return self._reader.has_errors
+        if name in SERIES:
+            return self._reader.series is not None
         return has_intervals(self._data) if name == "intervals" else name not in tables.CAUSES or name in self._data
 
     def _facts(self) -> dict[str, object]:
         """All that the fields and the model do not tell."""
         reader = self._reader
         facts = {"x_form": reader.x_form, "predictors": getattr(reader, "predictors", 1), "route": self.route}
-        return facts | reader.given._asdict() | {"is_poisson": reader.is_poisson}
+        return (
+            facts
+            | reader.given._asdict()
+            | {"is_poisson": reader.is_poisson, "series": reader.series, "has_errors": reader.has_errors}
+        )
 
     def _plain_points(self, x: ArrayLike, y: ArrayLike) -> ArrayLike:
         """`x`, with the batch first and the observations last."""
@@ -277,6 +284,8 @@ class Fit:
         """`y` less the fitted curves, unweighted, and laid out as `y` is. They are NaN where an observation is missing,
         or `where` is false."""
         given = self._reader.given
+        if given.has_conjugate:
+            raise ValueError("residuals lacks this fit's conjugate=B: take b - fit.predict(A) - B @ fit.params.conj()")
         return difference(given.numbers("y", y), self.predict(x), where, given)
 
     def derive(self, function: Callable[..., Array]) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from .._driver import Route
 from .._inputs.arrays import ArrayLike
 from .._inputs.intake.given import Given
 from .._linalg.stacks import epsilon
-from .covariance import covariance, propagated_errors, standard_errors
+from .covariance import covariance, propagated_errors, standard_errors, without_scatter
 from .storage import Stored, null_vectors
 
 _UNKNOWN = Given()  # what an older pickle finds
@@ -51,6 +51,15 @@ class Reader:
     def has_errors(self) -> bool:
         return True
 
+    @property
+    def series(self) -> str | None:
+        """The name of the basis, for a polynomial. That is stored in better conditioned unknowns than it reports."""
+        return None
+
+    def conversion(self, data: Stored) -> Array | None:
+        """The matrices that take a series' stored unknowns to the reported ones."""
+        return None
+
     def per_parameter(self, values: Array) -> Array:
         """(..., real unknowns) as (..., parameters)."""
         if not any(self.complex_params):
@@ -82,9 +91,8 @@ class Reader:
         if type(self).cov is Reader.cov:
             return data
         unscaled = {key: array for key, array in data.items() if key not in ("cov_units", "null_space")}
-        one = {"scatter": namespace(data["chi2"]).ones_like(data["chi2"])}
         vectors = self.null_vectors(data)
-        reported = unscaled | {"params": self.params(data), "cov": self.cov(data | one)}
+        reported = unscaled | {"params": self.params(data), "cov": self.cov(without_scatter(data))}
         return reported if vectors is None else reported | {"null_space": vectors}
 
     def undetermined(self, data: Stored) -> Array | None:

@@ -13,6 +13,8 @@ from .status import MESSAGES, Status, is_minimum
 
 _MOST_ROWS = 20
 _WIDTH = 100
+_MOST_DIGITS = 12
+_ROUNDING_ULPS = 16  # a range within this is not worth digits
 
 
 def listed(names: Sequence[str]) -> str:
@@ -78,7 +80,7 @@ def _one_problem(fit: Readable, status: Status) -> Report:
     if fit._has("stderr"):
         columns["error"] = [f"± {_number(error, 3)}" for error in column("stderr")]
     if fit._has("intervals"):
-        columns["interval"] = [f"[{_number(low, 4)}, {_number(high, 4)}]" for low, high in column("intervals")]
+        columns["interval"] = [f"[{', '.join(_told_apart(limits))}]" for limits in column("intervals")]
     columns[""] = ["at bound" * bool(rests) for rests in column("at_bound")]
     facts = f"chi2 {chi2:.6g}, dof {dof}, observations {n_obs}, rank {rank}" + f", iterations {steps}" * bool(steps)
     table, message = Table(list(columns), [list(row) for row in zip(*columns.values())], False), fit._field("message")
@@ -94,7 +96,7 @@ def _batch(fit: Readable, status: np.ndarray) -> Report:
         spread = np.percentile(good.real, [50, 5, 95], axis=0)
         if np.iscomplexobj(good):
             spread = spread + 1j * np.percentile(good.imag, [50, 5, 95], axis=0)
-        rows = [[name, *(_number(value, 4) for value in column)] for name, column in zip(fit.names, spread.T)]
+        rows = [[name, *_told_apart(column)] for name, column in zip(fit.names, spread.T)]
         tables.append(Table(["successes", "median", "5%", "95%"], rows))
     if fit._has("intervals"):
         limits = on_host(fit, "intervals")[is_minimum(status)]
@@ -103,6 +105,15 @@ def _batch(fit: Readable, status: np.ndarray) -> Report:
     reason = fit._route and fit._route.reason
     notes.append(f"route: {fit.route}" + f"; {reason}." * bool(reason))
     return Report(f"Fit of {status.size:,} problems, batch shape {status.shape}", tuple(tables), tuple(notes))
+
+
+def _told_apart(values: np.ndarray) -> list[str]:
+    """With four digits, or as many as show two of their range, as a wavelength or a date needs."""
+    finite = values[np.isfinite(values)]
+    size, extent = np.max(np.abs(finite), initial=0), np.max(np.abs(finite - finite[:1]), initial=0)
+    is_resolved = extent > _ROUNDING_ULPS * np.spacing(size)
+    digits = int(np.floor(np.log10(size)) - np.floor(np.log10(extent))) + 2 if is_resolved else 0
+    return [_number(value, min(max(digits, 4), _MOST_DIGITS)) for value in values]
 
 
 def _number(value: complex, digits: int = 7) -> str:

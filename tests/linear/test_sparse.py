@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
+from scipy.linalg import cho_factor, cho_solve
 
 import lsqx
 from benchmarks.global_fits import network
@@ -35,7 +35,7 @@ def test_many_unknowns_with_weights_and_missing_rows(unit, rng):
     weighted = sparse.diags_array(kept / sigma) @ matrix
     lengths = sparse.linalg.norm(weighted, axis=0)
     weighted = weighted / lengths
-    expected = spsolve((weighted.T @ weighted).tocsc(), weighted.T @ (rhs * kept / sigma)) / lengths
+    expected = cho_solve(cho_factor((weighted.T @ weighted).toarray()), weighted.T @ (rhs * kept / sigma)) / lengths
     matrix.data[0], rhs[1] = np.nan, np.nan
     before = matrix.data.copy()
     tracemalloc.start()
@@ -56,7 +56,15 @@ def test_there_are_no_errors_to_read_but_it_prints_and_saves():
         with pytest.raises(ValueError, match="iteratively"):
             getattr(fit, field)
     assert "SUCCESS" in repr(fit)
-    assert "params" in fit.to_xarray()
+    assert_allclose(lsqx.Fit.from_xarray(fit.to_xarray()).params, fit.params)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_every_twin_of_a_column_is_noticed(dtype):
+    matrix, rhs, _ = network(6 * MANY, MANY)
+    assert lsqx.lstsq(matrix, rhs, dtype=dtype).success
+    for twin in range(40):
+        assert lsqx.lstsq(matrix[:, np.r_[: MANY - 1, twin]], rhs, dtype=dtype).status == Status.RANK_DEFICIENT
 
 
 def test_what_is_not_determined_or_not_converged_is_no_success(rng, monkeypatch):
@@ -68,6 +76,8 @@ def test_what_is_not_determined_or_not_converged_is_no_success(rng, monkeypatch)
     assert lsqx.lstsq(matrix * (np.arange(MANY) > 0), rhs).rank == MANY - 1
     assert lsqx.lstsq(matrix, rhs * np.nan).status == Status.NO_DATA
     assert "infinite" in lsqx.lstsq(matrix, rhs * np.inf).message
+    assert lsqx.lstsq(matrix[:0], rhs[:0]).status == Status.NO_DATA
+    assert lsqx.lstsq(matrix, rhs * 1e200).status == Status.ILL_CONDITIONED
     monkeypatch.setattr("lsqx._linear.sparse._MOST_STEPS", 3)
     assert lsqx.lstsq(matrix, rhs).status == Status.MAX_ITER
 

@@ -87,6 +87,19 @@ def test_fixed_and_constrained_parameters(rng):
     assert_allclose(shares.intervals, [[0, 1], [0, 1]], atol=1e-4)
 
 
+def test_limits_within_rounding_are_the_value(rng):
+    exact = lsqx.fit(decay, T, decay(T, rng.uniform(1, 3, (40, 1)), 1.2, 0.5), START, intervals=0.95)
+    assert_allclose(exact.intervals, np.stack([exact.params] * 2, axis=-1), 1e-12)
+    y = noisy(rng)
+    pinned = lsqx.fit(decay, T, y, START, constraints=([[1, 0, 1], [1, 0, -1]], [3.5, 2.5]), intervals=0.95)
+    assert_allclose(pinned.intervals, lsqx.fit(decay, T, y, [3, 1, 0.5], fixed=[0, 2], intervals=0.95).intervals, 1e-4)
+
+
+def test_printed_limits_keep_the_digits_that_tell_them_apart():
+    fit = lsqx.fit(lambda x, a: a + 0 * x, np.arange(4), [6562.9] * 4, [1], sigma=0.2, intervals=0.95)
+    assert "[6562.7, 6563.1]" in str(fit)
+
+
 def test_mistakes(rng):
     for level in (95, True, 0, "0.9"):
         with pytest.raises(ValueError, match="between 0 and 1"):

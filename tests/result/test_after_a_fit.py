@@ -128,6 +128,43 @@ def test_residuals_are_laid_out_as_y_with_gaps_as_nan(rng):
     assert_allclose(lsqx.fit(decay, T, flux, START).residuals(T, flux.to(u.mJy)), expected[:, 0, 0], atol=1e-7)
 
 
+@pytest.mark.parametrize("axis", [0, 1, 2])
+def test_a_part_takes_the_same_part_of_y(axis, rng):
+    y = np.moveaxis(decays(rng, len(T), len(T)), -1, axis)  # square, so that a wrong order would pass unnoticed
+    fit = lsqx.fit(decay, T, y, START, axis=axis)
+    whole, every = fit.residuals(T, y), slice(None)
+    for index in [(3, every), (every, 3), (3, 4), (slice(2), 1)]:
+        of_y = (*index[:axis], every, *index[axis:])
+        assert_allclose(fit[index].residuals(T, y[of_y]), whole[of_y], atol=1e-12)
+    if axis == 0:
+        chosen = fit["rate"] > np.median(fit["rate"])
+        assert_allclose(fit[chosen].residuals(T, y[:, chosen]), whole[:, chosen], atol=1e-12)
+
+
+def test_residuals_refuse_what_does_not_match(rng):
+    y = labelled(decays(rng, 3, 4))
+    fit = lsqx.fit(decay, "t", y, START, dim="t")
+    with pytest.raises(ValueError, match="x does not align"):
+        fit.residuals(y.t[::-1], y)
+    with pytest.raises(ValueError, match="where does not align"):
+        fit.residuals("t", y, where=(y.row > 5)[::-1])
+    with pytest.raises(ValueError, match=r"y has shape \(2, 4"):
+        lsqx.fit(decay, T, y.values, START).residuals(T, y.values[:2])
+    design = np.vander(T, 2) * 1j
+    with pytest.raises(ValueError, match="conjugate"):
+        lsqx.lstsq(design, T, conjugate=design / 3).residuals(design, T)
+
+
+def test_a_polynomial_far_from_the_origin_keeps_its_errors(rng):
+    years, y = 2000 + 4 * T, decays(rng, 2)
+    fit = lsqx.fit(Polynomial(3), years, y, sigma=1)
+    leverages = np.sqrt(np.sum(np.linalg.qr(np.vander(T, 4))[0] ** 2, axis=1))
+    at = years[5]
+    assert_allclose(fit.derive(lambda c0, c1, c2, c3: c0 + at * (c1 + at * (c2 + at * c3)))[1], leverages[5], 1e-6)
+    for model in (Polynomial(3), None):
+        assert_allclose(lsqx.Fit.from_xarray(fit.to_xarray(), model).predict_stderr(years), [leverages] * 2)
+
+
 @pytest.mark.parametrize("basis", [Polynomial(3), BSpline(np.arange(6)), Hat(np.linspace(0, 5, 35))], ids=repr)
 def test_derive_and_corr_of_a_basis(basis, rng):
     x = np.linspace(0, 5, 90)
@@ -149,6 +186,8 @@ def test_derive_knows_what_is_determined_and_refuses_mistakes(rng):
         fit.derive(lambda c: c)
     with pytest.raises(TypeError, match="one number"):
         fit.derive(lambda a, b: (a, b))
+    with pytest.raises(TypeError, match="unit s"):
+        fit.derive(lambda a: a * u.s)
 
 
 def test_derive_with_complex_parameters(rng):

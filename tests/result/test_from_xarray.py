@@ -61,9 +61,18 @@ def test_labels_layout_loss_and_intervals_come_back(rng):
         assert_allclose(found.residuals(T, y), fit.residuals(T, y))
 
 
+def test_problems_that_xarray_masked_have_no_data(rng):
+    dataset = lsqx.fit(decay, T, decays(rng, 3), START).to_xarray()
+    found = lsqx.Fit.from_xarray(dataset.where(dataset.dim_0 > 0), decay)
+    assert found.status.tolist() == [lsqx.Status.NO_DATA, 0, 0]
+    assert_allclose(found.stderr[1:], dataset["stderr"][1:])
+
+
 def test_mistakes(rng):
     dataset = lsqx.fit(decay, T, decays(rng), START).to_xarray()
     with pytest.raises(ValueError, match="amplitude"):
         lsqx.Fit.from_xarray(dataset, lambda x, a, b, c: a)
+    with pytest.raises(ValueError, match="Polynomial"):
+        lsqx.Fit.from_xarray(lsqx.fit(lsqx.bases.Polynomial(2), T, T).to_xarray(), lsqx.bases.Chebyshev(2))
     with pytest.raises(ValueError, match="no 'cov'"):
         lsqx.Fit.from_xarray(dataset.drop_vars("cov"), decay)

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._backend import Array, backend_of
+from ..._inputs.containers.quantities import unit_of
 from ..._nonlinear.model_reader import ModelReader, ModelReference
+from ..._result.covariance import propagated_errors
 from ..._result.fit import Fit
 from ..._result.report import listed
 from ..._result.storage import Stored, null_vectors, stored
@@ -26,6 +28,8 @@ class _AsModel:
         value = self.function(*params[:split], **dict(zip(self.names[split:], params[split:])))
         if value is None or isinstance(value, tuple | list | dict):
             raise TypeError(f"derive's function must return one number, not {type(value).__name__}")
+        if (unit := unit_of(value)) is not None:
+            raise TypeError(f"derive's function gave the unit {unit}; return a plain number, and attach it afterwards")
         return value + 0 * x
 
 
@@ -44,6 +48,19 @@ def _as_model(function: Callable[..., Array], names: tuple[str, ...]) -> _AsMode
     return _AsModel(function, used, sum(p.kind == _Kind.POSITIONAL_ONLY and p.name in names for p in named))
 
 
+@dataclass(frozen=True)
+class _OfSeries(ModelReader):
+    """Propagates through the stored covariance, since the reported one cancels."""
+
+    source: Stored
+    conversion_of_part: Array
+
+    def propagate(self, data: Stored, gradients: Array) -> Array:
+        backend = backend_of(gradients)
+        errors = propagated_errors(self.source, backend.matmul(gradients, self.conversion_of_part))
+        return backend.xp.where(backend.xp.isinf(super().propagate(data, gradients)), backend.xp.inf, errors)
+
+
 def _part(data: Stored, unknowns: np.ndarray) -> Stored:
     """What is stored of some real unknowns."""
     backend, axis, vectors = backend_of(data["status"]), data["status"].ndim, null_vectors(data)
@@ -58,8 +75,11 @@ def derived(fit: Fit, function: Callable[..., Array]) -> Array:
     model, flags = _as_model(function, fit.names), fit._reader.complex_params
     places, firsts = [fit.names.index(name) for name in model.names], np.cumsum([0, *(1 + flag for flag in flags)])
     unknowns = np.concatenate([np.arange(firsts[i], firsts[i + 1]) for i in places])
-    reader = ModelReader(model.names, tuple(flags[i] for i in places), ModelReference(model), "single", 1, None)
+    fields = model.names, tuple(flags[i] for i in places), ModelReference(model), "single", 1, None
     backend = backend_of(fit._data["status"])
     with backend.working_on(backend.device_of(fit._data["status"])):
-        data = _part(fit._reader.as_reported(fit._data), unknowns)
+        data, conversion = _part(fit._reader.as_reported(fit._data), unknowns), fit._reader.conversion(fit._data)
+        reader = ModelReader(*fields)
+        if conversion is not None:
+            reader = _OfSeries(*fields, fit._data, backend.take(conversion, unknowns, conversion.ndim - 2))
         return backend.xp.stack([reader.predict(data, 0.0), reader.predict_stderr(data, 0.0)], axis=-1)

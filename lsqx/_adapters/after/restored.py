@@ -8,48 +8,68 @@ import numpy as np
 from ..._backend import Foreign
 from ..._bases.basis import BasisReader
 from ..._bases.fitting import is_basis
+from ..._bases.polynomials import PolynomialBasis, PolynomialReader
 from ..._driver import Route
 from ..._inputs.calls import Model
 from ..._inputs.intake.axis import Layout
 from ..._inputs.intake.given import Given
 from ..._linear.design_reader import DesignReader
+from ..._linear.sparse import SparseReader
 from ..._model.signature import Signature
 from ..._nonlinear.model_reader import ModelReader, ModelReference
+from ..._result.fields import SERIES
 from ..._result.fit import Fit
 from ..._result.reader import Reader
-from ..._result.status import has_no_answer
+from ..._result.status import Status, has_no_answer
 from ..._result.storage import Stored
 from ..._result.tables import CAUSES, DESCRIPTION
 from ..labelled.frame import Frame
 from ..labelled.result import LabelledFit
 
 _AS_SAVED = {"status": np.int8, "dof": np.int32, "n_obs": np.int32, "rank": np.int32, "iterations": np.int32}
-_NEEDED = ("params", "stderr", "cov", "chi2", "at_bound", "sigma_obs", "sigma_unit", *_AS_SAVED)
+_NEEDED = ("params", "chi2", "at_bound", "sigma_obs", "sigma_unit", *_AS_SAVED)
 
 
 def restored(dataset: Foreign, model: Model | None) -> Fit:
     if not hasattr(dataset, "data_vars"):
         raise TypeError(f"from_xarray takes the Dataset that to_xarray gave, not {type(dataset).__name__}")
-    for name in (name for name in _NEEDED if name not in dataset and f"{name}_real" not in dataset):
+    facts = json.loads(dataset.attrs.get(DESCRIPTION, "{}"))
+    needed = _NEEDED + ("stderr", "cov") * facts.get("has_errors", True)
+    for name in (name for name in needed if name not in dataset and f"{name}_real" not in dataset):
         raise ValueError(f"the dataset has no {name!r}, so it is not a whole fit as to_xarray gives it")
-    facts, dims = json.loads(dataset.attrs.get(DESCRIPTION, "{}")), dataset["status"].dims
-    names, parts = (tuple(map(str, dataset[key].values)) for key in ("param", "cov_i"))
-    reader = _reader(names, tuple(name not in parts for name in names), model, facts)
+    dims, names = dataset["status"].dims, tuple(map(str, dataset["param"].values))
+    parts = set(map(str, dataset["cov_i"].values)) if "cov_i" in dataset else set(names) if "params" in dataset else ()
+    reader = _reader(
+        names,
+        tuple(name not in parts for name in names),
+        model,
+        facts,
+        "series" in facts and set(SERIES) <= set(dataset),
+    )
     reader = replace(reader, given=_given(facts, dataset["status"].shape), is_poisson=facts.get("is_poisson", False))
-    fit = Fit(reader, _stored(dataset, reader.complex_params), Route(facts.get("route", "arrays")))
+    fit = Fit(reader, _stored(dataset, reader), Route(facts.get("route", "arrays")))
     coords = {key: c.variable for key, c in dataset.coords.items() if set(c.dims) <= set(dims)}
     if "rows" not in facts and not coords and dims == tuple(f"dim_{i}" for i in range(len(dims))):
         return fit
     return LabelledFit(fit, Frame(dims, dict(facts.get("rows", ())), tuple(facts.get("order", ()))), coords)
 
 
-def _reader(names: tuple[str, ...], flags: tuple[bool, ...], model: Model | None, facts: Foreign) -> Reader:
+def _reader(
+    names: tuple[str, ...], flags: tuple[bool, ...], model: Model | None, facts: Foreign, has_series: bool
+) -> Reader:
+    if not facts.get("has_errors", True):
+        return SparseReader(names, flags)
+    if model is None and has_series:
+        model = PolynomialBasis(len(names) - 1, facts["series"] == "Polynomial")
     if model is None:
         return (DesignReader if facts.get("x_form", "design") == "design" else Reader)(names, flags)
     if is_basis(model):
         if getattr(model, "_names", names) != names:
             raise ValueError(f"the dataset has {len(names)} coefficients, but this basis has {len(model._names)}")  # type: ignore[attr-defined]
-        return BasisReader(names, flags, model)
+        series = PolynomialReader(names, flags, model) if isinstance(model, PolynomialBasis) else None
+        if facts.get("series") not in (None, series and series.series):
+            raise ValueError(f"the dataset holds a fit of lsqx.bases.{facts['series']}, so give that as the model")
+        return series if series and has_series else BasisReader(names, flags, model)
     Signature.of(model).names_for_keys(names)
     form = tuple(facts["columns"]) if facts.get("columns") else facts.get("x_form", "any")
     return ModelReader(names, flags, ModelReference(model), form, facts.get("predictors", 0), None)
@@ -60,14 +80,20 @@ def _given(facts: Foreign, batch: tuple[int, ...]) -> Given:
         return Given()
     layout = facts["layout"] and Layout(*map(tuple, facts["layout"])).for_batch(batch)
     x_units = None if facts["x_units"] is None else tuple(facts["x_units"])
-    return Given(x_units, tuple(facts["y_units"]), layout, tuple(facts["columns"]), facts["column_dim"])
+    return Given(
+        x_units, tuple(facts["y_units"]), layout, tuple(facts["columns"]), facts["column_dim"], facts["has_conjugate"]
+    )
 
 
-def _stored(dataset: Foreign, flags: tuple[bool, ...]) -> Stored:
-    dims = dataset["status"].dims
+def _stored(dataset: Foreign, reader: Reader) -> Stored:
+    dims, flags = dataset["status"].dims, reader.complex_params
 
     def read(name: str, *axes: str) -> np.ndarray:
         return np.array(dataset[name].transpose(*dims, *axes).values)
+
+    def counted(name: str, *axes: str) -> np.ndarray:
+        """xarray's `where` and `reindex` leave NaN for a problem that is not there."""
+        return np.nan_to_num(read(name, *axes), nan=int(Status.NO_DATA) if name == "status" else 0)
 
     def real_form(name: str, axis: str, *more: str) -> np.ndarray:
         """A complex number is two real ones, along `axis`, which comes last."""
@@ -77,15 +103,20 @@ def _stored(dataset: Foreign, flags: tuple[bool, ...]) -> Stored:
         is_complex = flags if axis == "param" else (True,) * pairs.shape[-2]
         return pairs[..., np.array([(True, flag) for flag in is_complex])]
 
-    data = {name: read(name).astype(dtype) for name, dtype in _AS_SAVED.items()}
+    data = {name: counted(name).astype(dtype) for name, dtype in _AS_SAVED.items()}
     data |= {"params": real_form("params", "param"), "chi2": read("chi2")}
-    data["at_bound"] = np.repeat(read("at_bound", "param") != 0, 1 + np.array(flags), axis=-1)
+    data["at_bound"] = np.repeat(counted("at_bound", "param") != 0, 1 + np.array(flags), axis=-1)
     with np.errstate(all="ignore"):
         data["weight_sum"] = np.asarray(
             data["n_obs"] * (read("sigma_obs") / read("sigma_unit")) ** 2, data["chi2"].dtype
         )
-        data |= _covariance(read("cov", "cov_i", "cov_j"), real_form("stderr", "param"), data)
-    if "corr" in dataset:  # it outlives the covariance of an exact fit, which is zero
+        if reader.series is not None:
+            data |= {"params": read("series", "cov_i"), "middle": read("series_middle"), "reach": read("series_reach")}
+            data |= _covariance(read("series_cov", "cov_i", "cov_j"), read("series_stderr", "cov_i"), data)
+            data["scatter"] = read("series_scatter")
+        elif reader.has_errors:
+            data |= _covariance(read("cov", "cov_i", "cov_j"), real_form("stderr", "param"), data)
+    if "corr" in dataset and reader.series is None:  # it outlives the covariance of an exact fit, which is zero
         corr = read("corr", "cov_i", "cov_j")
         data["cov"] = np.where(np.isnan(corr), data["cov"], corr)
     if "multipliers" in dataset or "multipliers_real" in dataset:
@@ -93,7 +124,7 @@ def _stored(dataset: Foreign, flags: tuple[bool, ...]) -> Stored:
     if "intervals" in dataset or "intervals_real" in dataset:
         limits = real_form("intervals", "param", "limit")
         data |= {"lower_limit": limits[..., 0, :], "upper_limit": limits[..., 1, :]}
-    return data | {key: read(key, *axes).astype(np.int8) for key, axes in CAUSES.items() if key in dataset}
+    return data | {key: counted(key, *axes).astype(np.int8) for key, axes in CAUSES.items() if key in dataset}
 
 
 def _covariance(cov: np.ndarray, errors: np.ndarray, data: Stored) -> Stored:

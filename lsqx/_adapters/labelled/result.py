@@ -71,22 +71,35 @@ class LabelledFit(Fit):
             index = index.broadcast_like(whole).transpose(*whole.dims)
         index = on_host(index)
         inner, part = self._inner._part(index), _labels_at(whole, index)
-        frame = self._frame._replace(batch=part.dims, order=self._frame.order * (part.dims == whole.dims))
+        order = self._frame.order
+        keeps_order = set(part.dims) <= set(whole.dims) or set(order[: len(self._frame.rows)]) == set(self._frame.rows)
+        frame = self._frame._replace(batch=part.dims, order=order * keeps_order)
         return LabelledFit(inner, frame, {key: c.variable for key, c in part.coords.items()})
 
     def residuals(self, x: Foreign, y: Foreign, *, where: Foreign = None) -> Foreign:
         if not is_labelled(y):
             raise TypeError(f"y must be an xarray.DataArray, as it was for the fit, not {type(y).__name__}")
         fit = self._knowing_rows_of(y)
-        frame, status = fit._frame, self._over_batch(np.broadcast_to(0, self._inner.status.shape))
-        check_aligned("y", y, "the fit", status)
-        x = map_predictors(frame.plain, self._reader.given.columns_of(named_predictors(x, y, list(frame.rows))))
+        frame = fit._frame
+        self._check_aligned("y", y)
+        self._check_aligned("where", where, y)
         y_plain, kept = (None if a is None else frame.plain("y", a, ("row",)) for a in (y, where))
-        values = self._inner.residuals(x, y_plain, where=kept)
+        values = self._inner.residuals(self._plain_x(x, y, frame), y_plain, where=kept)
         values = values.reshape(values.shape[:-1] + tuple(frame.rows.values()))
         coords = self._coords | {key: c.variable for key, c in y.coords.items()}
         result = require("xarray", "xarray").DataArray(values, dims=(*frame.batch, *frame.rows), coords=coords)
         return result.transpose(*y.dims, ...)
+
+    def _check_aligned(self, name: str, value: Foreign, y: Foreign = None) -> Foreign:
+        if is_labelled(value):
+            check_aligned(name, value, "the fit", self._over_batch(np.broadcast_to(0, self._inner.status.shape)))
+            if is_labelled(y):
+                check_aligned(name, value, "y", y)
+        return value
+
+    def _plain_x(self, x: Foreign, y: Foreign, frame: Frame) -> Foreign:
+        x = self._reader.given.columns_of(named_predictors(x, y, list(frame.rows)) if is_labelled(y) else x)
+        return map_predictors(lambda name, part, axes: frame.plain(name, self._check_aligned(name, part, y), axes), x)
 
     def _knowing_rows_of(self, y: Foreign) -> "LabelledFit":
         """A restored fit may not know the dimensions of its observations, and new data may have other sizes."""
@@ -95,7 +108,9 @@ class LabelledFit(Fit):
 
     def _predicted(self, method: str, x: Foreign) -> Foreign:
         xarray, batch, x = require("xarray", "xarray"), self._frame.batch, self._reader.given.columns_of(x)
-        parts = [part for part in (x if isinstance(x, tuple | list) else [x]) if is_labelled(part)]
+        parts = [
+            self._check_aligned("x", part) for part in (x if isinstance(x, tuple | list) else [x]) if is_labelled(part)
+        ]
         rows = {dim: size for part in parts for dim, size in part.sizes.items() if dim not in batch}
         rows = {dim: rows[dim] for dim in self._frame.rows if dim in rows} | rows
         plain = map_predictors(Frame(batch, rows).plain, tuple(x) if parts and isinstance(x, list) else x)
@@ -111,12 +126,11 @@ class LabelledFit(Fit):
 
     def _plain_points(self, x: Foreign, y: Foreign) -> Foreign:
         frame = self._knowing_rows_of(y)._frame if is_labelled(y) else self._frame
-        x = named_predictors(x, y, list(frame.rows)) if is_labelled(y) else x
-        return self._inner._plain_points(map_predictors(frame.plain, self._reader.given.columns_of(x)), None)
+        return self._inner._plain_points(self._plain_x(x, y, frame), None)
 
     def _plain_observations(self, name: str, values: Foreign) -> Foreign:
         frame = self._frame if self._frame.rows or not is_labelled(values) else self._knowing_rows_of(values)._frame
-        return self._inner._plain_observations(name, frame.plain(name, values, ("row",)))
+        return self._inner._plain_observations(name, frame.plain(name, self._check_aligned(name, values), ("row",)))
 
     def compute(self, **options: object) -> Fit:
         return LabelledFit(self._inner.compute(**options), self._frame, self._coords)

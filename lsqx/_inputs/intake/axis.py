@@ -39,10 +39,16 @@ class Layout(NamedTuple):
     def of_observations(self) -> Shape:
         return tuple(self.shape[axis] for axis in self.axes)
 
-    def for_batch(self, batch: Shape) -> "Layout":
-        """For a part of the batch. If that has another number of axes, the observations come last."""
-        own, ndim = self.of_observations, len(batch) + len(self.axes)
-        axes = self.axes if ndim == len(self.shape) else tuple(range(len(batch), ndim))
+    def for_batch(self, batch: Shape, index: tuple[object, ...] = ()) -> "Layout":
+        """For the part of the batch that `index` picked. The observations keep their place among the other axes."""
+        own, ndim, whole = self.of_observations, len(batch) + len(self.axes), len(self.shape) - len(self.axes)
+        leading = list(itertools.takewhile(lambda entry: entry is not ..., index))
+
+        def remaining(before: int) -> int:
+            gone = sum(isinstance(entry, int | np.integer) for entry in leading[:before])
+            return len(batch) if before == whole else min(before - gone, len(batch))
+
+        axes = tuple(i + remaining(axis - i) for i, axis in enumerate(self.axes))
         lengths = {True: iter(own), False: iter(batch)}
         return Layout(axes, tuple(next(lengths[axis in axes]) for axis in range(ndim)))
 

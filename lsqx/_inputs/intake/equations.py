@@ -17,6 +17,6 @@ def plain_equations(equations: Equations) -> tuple[Equations, Given]:
     equations, units = without_units(with_equal_lengths(equations))
     if equations.weighting.sigma is not None or equations.weighting.where is not None:
         warn_of_readings_of_weighting(equations.weighting, shape_of(equations.b, "b"))
-    return equations, Given(
-        unit_names(units_named(units, "A")), unit_names(units_named(units, "b")), column_dim=column_dim
-    )
+    of_design, of_rhs = (unit_names(units_named(units, name)) for name in ("A", "b"))
+    given = Given(of_design, of_rhs, column_dim=column_dim, has_conjugate=equations.conjugate is not None)
+    return equations, given

@@ -27,6 +27,7 @@ class Given(NamedTuple):
     layout: Layout | None = None
     columns: tuple[str, ...] = ()  # that the model reads from a table
     column_dim: Hashable = None  # of a labelled A
+    has_conjugate: bool = False  # a second matrix, which predictions leave out
 
     def columns_of(self, x: ArrayLike) -> ArrayLike:
         return picked(x, self.columns) if self.columns and not isinstance(x, Table) else x
@@ -46,8 +47,8 @@ class Given(NamedTuple):
     def laid_out(self, values: Array, points: Shape | None) -> Array:
         return values if self.layout is None else self.layout.restored(values, points)
 
-    def for_batch(self, batch: Shape) -> "Given":
-        return self if self.layout is None else self._replace(layout=self.layout.for_batch(batch))
+    def for_batch(self, batch: Shape, index: tuple[object, ...]) -> "Given":
+        return self if self.layout is None else self._replace(layout=self.layout.for_batch(batch, index))
 
     def numbers(self, name: str, values: ArrayLike) -> ArrayLike:
         """Of `y`, or of an argument that is laid out as it is."""

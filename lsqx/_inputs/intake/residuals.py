@@ -25,6 +25,10 @@ def difference(y: ArrayLike, predicted: Array, where: ArrayLike, given: Given) -
 
 def _difference(y: ArrayLike, predicted: Array, where: ArrayLike, given: Given) -> Array:
     y = _numbers(y, "y", predicted)
+    try:
+        np.broadcast_shapes(tuple(y.shape), tuple(predicted.shape))
+    except ValueError:
+        raise ValueError(f"y has shape {tuple(y.shape)}, but the fitted curves have {tuple(predicted.shape)}") from None
     xp = np if is_dask(y) or is_dask(predicted) else namespace(predicted)
     if xp is not np and not xp.isdtype(y.dtype, ("real floating", "complex floating")):
         y = xp.astype(y, predicted.dtype)

@@ -23,6 +23,7 @@ from ..starts import made_feasible
 
 _QUICK_STEPS, _CAREFUL_STEPS = 25, 200  # of one trial's fit
 _QUICK_TRIALS, _CAREFUL_TRIALS = 25, 60  # for one limit
+LIMITS = ("lower_limit", "upper_limit")
 MOST_STEPS = _CAREFUL_STEPS * _CAREFUL_TRIALS
 _CLOSE = 1e-3  # a height this near to 1 ends the search, and a last secant step improves on it
 _ROUNDING_ULPS = 4  # of the cost: on a long curve in float32 the height is no surer than that
@@ -31,7 +32,7 @@ _GROWTH = 4  # of the distance in one trial, so that the other unknowns can foll
 _OPEN_POWER = -1 / 3  # of the precision, in first distances: further out, rounding alone might close a profile
 _BEFORE_ZERO = 0.9  # of the way there
 _NARROW = 1e-4  # of the distance: a bracket that has closed without a crossing
-_NEAR = 0.5  # of the height: the next trial starts from one that came this near
+_NEAR = 0.5  # of the height: a first trial that overshoots by less is the next one's start. Later ones may be lost.
 
 
 class _Trial(NamedTuple):
@@ -67,6 +68,12 @@ class _Minimum(NamedTuple):
     cost: Array
     rise: Array
 
+    @property
+    def blur(self) -> Array:
+        """The cost's rounding, over the allowed rise."""
+        size = namespace(self.cost).sqrt(self.cost * self.problem.y_squares)
+        return _ROUNDING_ULPS * epsilon(size) * size / self.rise
+
 
 class _Line(NamedTuple):
     """From the minimum, along one unknown."""
@@ -90,7 +97,8 @@ class _Line(NamedTuple):
 
 @dataclass(frozen=True)
 class Profile:
-    """`start` holds the fit, `errors` its standard errors or NaN, and `quantile` how many of them a limit would be."""
+    """`start` holds the fit, `errors` its standard errors or NaN, and `quantile` how many of them a limit would be.
+    Only those `LIMITS` that come in as NaN are looked for."""
 
     objective: Objective
     method: Method
@@ -108,8 +116,8 @@ class Profile:
         variance = 1 / (unit * unit) if is_known else cost / xp.astype(tile["dof"], cost.dtype)
         is_wanted = is_wanted if inputs.filled is None else is_wanted & inputs.filled
         minimum = _Minimum(problem, params, errors * quantile, cost, quantile * quantile * variance)
-        unknown = xp.full_like(params, xp.nan)
-        sweep = backend.iterate(self._next_limit, _Sweep(is_wanted, xp.zeros_like(cost), unknown, unknown), minimum)
+        lower, upper = (spread(tile[key], inputs.problems) for key in LIMITS)
+        sweep = backend.iterate(self._next_limit, _Sweep(is_wanted, xp.zeros_like(cost), lower, upper), minimum)
         has_failed = is_wanted & xp.any(xp.isnan(sweep.lower) | xp.isnan(sweep.upper), axis=0)
         pending = xp.astype(has_failed, xp.int8) * (0 if self.is_careful else NEEDS_CARE)
         return {"lower_limit": sweep.lower, "upper_limit": sweep.upper, "pending": pending}
@@ -127,9 +135,10 @@ class Profile:
         first = xp.where(width < xp.inf, width, nonzero_or_one(xp.abs(origin)))
         edge = xp.where(is_upper, own(bounds.upper), own(bounds.lower))
         line = _Line(chosen, origin, xp.where(is_upper, zeros + 1, -1.0), edge, first)
-        is_held = (width == 0) | (edge == origin)
+        is_plain = (width == 0) | (edge == origin) | ((width < xp.inf) & self._is_lost_in_rounding(minimum, line))
+        is_missing = xp.isnan(xp.where(is_upper, own(sweep.upper), own(sweep.lower)))
         search = _Search(
-            active=sweep.active & ~is_held,
+            active=sweep.active & is_missing & ~is_plain,
             trials=zeros,
             distance=first,
             inside=_Trial(zeros, zeros),
@@ -137,15 +146,23 @@ class Profile:
             is_walled=zeros > 0,
             inner_params=minimum.params,
             start=minimum.params,
-            found=xp.where(is_held, zeros, xp.nan),
+            found=xp.where(is_plain, width, xp.nan),
         )
         limit = line.at(backend.iterate(self._try, search, (minimum, line)).found)
         return _Sweep(
             sweep.number < 2 * n - 1,
             sweep.number + 1,
-            xp.where(chosen & ~is_upper, limit, sweep.lower),
-            xp.where(chosen & is_upper, limit, sweep.upper),
+            xp.where(chosen & is_missing & ~is_upper, limit, sweep.lower),
+            xp.where(chosen & is_missing & is_upper, limit, sweep.upper),
         )
+
+    def _is_lost_in_rounding(self, minimum: _Minimum, line: _Line) -> Array:
+        """Then the linear limit is the best there is: the data are exact, or the constraints pin this unknown."""
+        xp, is_lost = namespace(line.width), ~(minimum.blur < _NEAR)  # NaN at a cost of 0
+        if minimum.problem.constraints is None:
+            return is_lost
+        moved = self.objective.cost(xp.where(line.chosen, line.at(line.width), minimum.params), minimum.problem)
+        return is_lost | (xp.abs(moved - minimum.cost) <= (minimum.blur + epsilon(moved) ** 0.5) * minimum.rise)
 
     def _try(self, search: _Search, given: tuple[_Minimum, _Line]) -> _Search:
         (minimum, line), xp = given, namespace(search.start)
@@ -160,7 +177,7 @@ class Profile:
         # Short of a wall, a bracket closes on a jump only if its far end was fitted to a worse minimum.
         outside = tree_map(lambda old: xp.where(is_narrow, xp.inf, old), outside)
         following = _next_distance(search.inside, trial, inside, outside)
-        blur = _ROUNDING_ULPS * epsilon(height) * xp.sqrt(minimum.cost * minimum.problem.y_squares) / minimum.rise
+        blur = minimum.blur
         is_close = xp.abs(height - 1) < xp.minimum(_CLOSE + blur, xp.full_like(blur, _NEAR))
         found = xp.where(
             is_inside & ((distance >= room) | (distance > line.width * epsilon(room) ** _OPEN_POWER)),
@@ -179,7 +196,9 @@ class Profile:
             outside=outside,
             is_walled=is_walled & ~is_narrow,
             inner_params=inner_params,
-            start=xp.where(xp.abs(height - 1) < _NEAR, params, inner_params),
+            start=xp.where(
+                (height < 1 + _NEAR) & (search.outside.distance == xp.inf) & ~is_narrow, params, inner_params
+            ),
             found=found,
         )
 
