@@ -10,6 +10,8 @@ from pathlib import Path
 
 DOCS = Path(__file__).resolve().parent
 PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
+NEEDS_CUPY = DOCS / "gpu.md"
+RUNNABLE = [page for page in PAGES if page != NEEDS_CUPY and "```python" in page.read_text(encoding="utf-8")]
 _BLOCK = re.compile(r"(```python\n(.*?)```\n)(?:```text\n.*?```\n)?", re.DOTALL)
 
 
@@ -31,5 +33,5 @@ def with_outputs(page: Path, keeps_pictures: bool = False) -> str:
 
 
 if __name__ == "__main__":
-    for page in [Path(name).resolve() for name in sys.argv[1:] if name != "--pictures"] or PAGES:
+    for page in [Path(name).resolve() for name in sys.argv[1:] if name != "--pictures"] or RUNNABLE:
         page.write_text(with_outputs(page, "--pictures" in sys.argv), encoding="utf-8")

@@ -13,15 +13,23 @@ PAGES = SHOW["PAGES"]
 NUMBER = re.compile(r"(\d+\.\d+(?:e[+-]\d+)?)")
 
 
-@pytest.mark.filterwarnings("ignore:Consolidated metadata")
-@pytest.mark.parametrize("page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda page: page.name)
-def test_the_code_prints_what_the_page_shows(page):
+def check_outputs(page):
     """The last digits of a fit depend on the processor, and with them the widths of its columns."""
     shown, found = (
         NUMBER.split(" ".join(text.split())) for text in (page.read_text("utf-8"), SHOW["with_outputs"](page))
     )
     assert found[::2] == shown[::2], f"run python docs/show_outputs.py {page.relative_to(ROOT)}"
     assert list(map(float, found[1::2])) == pytest.approx(list(map(float, shown[1::2])), rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.parametrize("page", SHOW["RUNNABLE"], ids=lambda page: page.name)
+def test_the_code_prints_what_the_page_shows(page):
+    check_outputs(page)
+
+
+def test_the_page_on_cupy(cupy):
+    check_outputs(SHOW["NEEDS_CUPY"])
 
 
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
