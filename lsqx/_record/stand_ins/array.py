@@ -178,7 +178,8 @@ def run(graph: ModelGraph, name: str, original: Any, *args: Any, **options: Any)
         result = original(*values, **named)
         same = next((item for item, value in zip(args, values) if value is result and isinstance(item, StandIn)), None)
         return wrapped(graph, result) if same is None else same
-    is_ufunc = isinstance(original, np.ufunc | SpecialKernel) and not getattr(original, "signature", None)
+    ufunc = getattr(original, "ufunc", original)  # Numba wraps its own
+    is_ufunc = isinstance(ufunc, np.ufunc | SpecialKernel) and not getattr(ufunc, "signature", None)
     if is_ufunc and not functions.is_elementwise(name):
         return StandIn(graph, _special(graph, original, [as_array(graph, value) for value in values], named))
     result = functions.call(graph, name, original, *values, **named)
