@@ -10,5 +10,5 @@ for llvmlite in "llvmlite==$oldest.0" llvmlite; do
     [ -d "$folder" ] || pip install --quiet --disable-pip-version-check --no-compile --target "$folder" "$llvmlite" numba
     PYTHONPATH="$PWD/$folder" python -c "import numba, llvmlite; print('Numba', numba.__version__, 'llvmlite', llvmlite.__version__)"
     PYTHONPATH="$PWD/$folder" LSQX_TEST_BACKENDS=fused pytest -q -r fE -n auto --dist worksteal \
-        -k "(fused or numba) and not nist and not real_data" "$@"
+        -k "fused or numba" tests/fused tests/driver tests/model tests/nonlinear/test_fit.py "$@"
 done

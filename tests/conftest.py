@@ -124,6 +124,7 @@ def pytest_configure(config):
         "markers", "backends(*names): the backends on which `on` runs this test; each brings its fused route"
     )
     config.addinivalue_line("markers", "slow: left to ci/slow.sh")
+    config.addinivalue_line("markers", "long_on(*names): the backends on which it runs only when thorough")
     config.addinivalue_line("markers", "never_fused: what it tests has no fused route")
     config.addinivalue_line("markers", "always_jitted: runs under jit too, which other tests do only when thorough")
 
@@ -137,6 +138,8 @@ def pytest_generate_tests(metafunc):
         names = [name for name in ALL if name in wanted and name in CHOSEN]
         if not THOROUGH and not metafunc.definition.get_closest_marker("always_jitted"):
             names = [name for name in names if not name.endswith("jit")]
+        if not THOROUGH and (long_on := metafunc.definition.get_closest_marker("long_on")):
+            names = [name for name in names if name not in long_on.args]
         # The tests that always run under jit stand for JAX in the quick suite.
         quick = {"jax-jit"} if metafunc.definition.get_closest_marker("always_jitted") else set()
         slow = {name for name in names if name.startswith("jax")} - quick

@@ -23,13 +23,15 @@ from .design_reader import DesignReader
 
 # A dense solve gives errors too. It is used for few unknowns, and for some more if its rows · n² operations are few.
 _FEW, _SOME, _AFFORDABLE = 200, 2000, 2e11
-# Powers of the precision. The first is 1e-7, which leaves six digits if the probe finds the system well conditioned.
+# LSMR's tolerances, as powers of the precision. The first, 1e-7, leaves a well-conditioned system six digits.
 _FIRST_POWER, _LAST_POWER = 0.45, 0.85
-_WELL_CONDITIONED = 30  # times the tolerance: the probe's error in a typical entry
+# The first probe is solved in float32, which is a third quicker, and as far as that goes.
+_PROBE_TOLERANCE = 2e-8
+_WELL_CONDITIONED = 1e-6  # that probe's error in a typical entry
 # What may be left of the probe, in any entry and in all. A free direction hides below these once in some thousand
 # systems if it moves all the unknowns, and far more rarely if it moves few.
 _MISSED_ENTRY, _MISSED_LENGTH = 1e-5, 1e-3
-_MOST_PROBES, _LEAST_SHRINKING = 6, 2
+_LEAST_SHRINKING = 2  # from one probe to the next
 _MOST_CONDITION_POWER = -0.5  # of the precision, beyond which LSMR's answer has no digits
 _STEPS_PER_UNKNOWN, _FEWEST_STEPS, _MOST_STEPS = 4, 1000, 50_000
 _SAFE = 1e140  # entries within this factor of 1 can be squared
@@ -100,40 +102,70 @@ def _scaled(rows: Foreign, row_of: Array, weights: Weights, dtype: np.dtype) -> 
     return _Scaled(type(rows)((values, *structure), shape=rows.shape), lengths)
 
 
-def _lsmr(matrix: Foreign, rhs: Array, power: float, start: Array = None) -> tuple[Array, Status, int]:
-    module = "scipy" if library_of(matrix) == "scipy" else "cupyx.scipy"
-    eps, size = float(np.finfo(matrix.dtype).eps), float(backend_of(rhs).xp.max(abs(rhs)) if len(rhs) else 0) or 1.0
-    steps = min(max(_STEPS_PER_UNKNOWN * matrix.shape[1], _FEWEST_STEPS), _MOST_STEPS)
-    found = require(f"{module}.sparse.linalg", "sparse").lsmr(
-        matrix,
+def _lsmr(matrix: Foreign, rhs: Array, tolerance: float, start: Array = None) -> tuple[Array, Status, int]:
+    solvers = require("scipy.sparse.linalg" if library_of(matrix) == "scipy" else "cupyx.scipy.sparse.linalg", "sparse")
+    size = float(backend_of(rhs).xp.max(abs(rhs)) if len(rhs) else 0) or 1.0
+    adjoint = matrix.T.conj(copy=False)  # which LSMR would copy
+    found = solvers.lsmr(
+        solvers.LinearOperator(matrix.shape, matrix.dot, adjoint.dot, dtype=matrix.dtype),
         rhs / size,
-        atol=eps**power,
-        btol=eps**power,
-        conlim=eps**_MOST_CONDITION_POWER,
-        maxiter=steps,
+        atol=tolerance,
+        btol=tolerance,
+        conlim=_precision(matrix) ** _MOST_CONDITION_POWER,
+        maxiter=min(max(_STEPS_PER_UNKNOWN * matrix.shape[1], _FEWEST_STEPS), _MOST_STEPS),
         x0=None if start is None else start / size,
     )
     return found[0] * size, _STATUSES.get(int(found[1]), Status.SUCCESS), int(found[2])
+
+
+def _precision(matrix: Foreign) -> float:
+    return float(np.finfo(matrix.dtype).eps)
+
+
+class _Miss(NamedTuple):
+    """What LSMR did not find again of a known solution."""
+
+    vector: Array
+    length: float
+    status: Status
+
+    @property
+    def has_vanished(self) -> bool:
+        return self.length < _MISSED_LENGTH and float(abs(self.vector).max()) < _MISSED_ENTRY
+
+
+def _missed(matrix: Foreign, probe: Array, tolerance: float) -> _Miss:
+    probe = backend_of(probe).cast(probe, matrix.dtype)
+    found, status, _ = _lsmr(matrix, matrix @ probe, tolerance)
+    return _Miss(probe - found, _length(probe - found), status)
+
+
+def _length(vector: Array) -> float:
+    return float(backend_of(vector).xp.linalg.vector_norm(vector))
 
 
 def _probed(scaled: _Scaled) -> tuple[Status, bool]:
     """LSMR converges whatever the rank. But it finds a random solution again only if the data see all of it, and finds
     it closely only if the system is well conditioned, which is the second thing returned. What it misses is the next
     probe, until that vanishes or stops shrinking."""
-    matrix, backend = scaled.matrix, backend_of(scaled.lengths)
-    eps, n = float(np.finfo(matrix.dtype).eps), matrix.shape[1]
+    matrix, n, tolerance = scaled.matrix, scaled.matrix.shape[1], _precision(scaled.matrix) ** _FIRST_POWER
+    single = matrix.data.astype(np.complex64 if is_complex(matrix.data) else np.float32)
     probe = beside(np.random.default_rng(0).normal(size=n), scaled.lengths) * (scaled.lengths > 0)
-    missed, left, is_well_conditioned = backend.cast(probe, matrix.dtype), math.inf, False
-    for turn in range(_MOST_PROBES):
-        found, status, _ = _lsmr(matrix, matrix @ missed, _FIRST_POWER)
-        missed, before = missed - found, left
-        left = float(backend.xp.linalg.vector_norm(missed))
-        is_well_conditioned |= turn == 0 and left < _WELL_CONDITIONED * eps**_FIRST_POWER * math.sqrt(n)
-        if left < _MISSED_LENGTH and float(backend.xp.max(abs(missed))) < _MISSED_ENTRY:
-            return Status.SUCCESS, is_well_conditioned
-        if status != Status.SUCCESS or left * _LEAST_SHRINKING > before:
-            break
-    return Status.RANK_DEFICIENT if status == Status.SUCCESS else Status.ILL_CONDITIONED, False
+    miss = _missed(type(matrix)((single, matrix.indices, matrix.indptr), shape=matrix.shape), probe, _PROBE_TOLERANCE)
+    is_well_conditioned = miss.length < _WELL_CONDITIONED * math.sqrt(n)
+    while not miss.has_vanished:
+        before, miss = miss, _missed(matrix, miss.vector, tolerance)
+        if miss.status != Status.SUCCESS:
+            return Status.ILL_CONDITIONED, False
+        if not miss.length * _LEAST_SHRINKING < before.length:
+            return _deficiency(matrix, _missed(matrix, miss.vector, tolerance)), False
+    return Status.SUCCESS, is_well_conditioned
+
+
+def _deficiency(matrix: Foreign, miss: _Miss) -> Status:
+    """Whether the data do not see this direction at all, or only faintly."""
+    is_free = _length(matrix @ miss.vector) * _precision(matrix) ** _MOST_CONDITION_POWER < miss.length
+    return Status.RANK_DEFICIENT if is_free else Status.ILL_CONDITIONED
 
 
 def solve_sparse(call: LstsqCall) -> Fit:
@@ -187,9 +219,9 @@ def solve_sparse(call: LstsqCall) -> Fit:
 
 def _solved(scaled: _Scaled, rhs: Array) -> tuple[Array, Status, int, Status]:
     """With what the probe finds. A second thread for that is slower than none."""
-    solution, status, steps = _lsmr(scaled.matrix, rhs, _FIRST_POWER)
+    solution, status, steps = _lsmr(scaled.matrix, rhs, _precision(scaled.matrix) ** _FIRST_POWER)
     hidden, is_well_conditioned = _probed(scaled)
     if is_well_conditioned or status != Status.SUCCESS:
         return solution, status, steps, hidden
-    solution, status, more = _lsmr(scaled.matrix, rhs, _LAST_POWER, solution)
+    solution, status, more = _lsmr(scaled.matrix, rhs, _precision(scaled.matrix) ** _LAST_POWER, solution)
     return solution, status, steps + more, hidden

@@ -16,6 +16,7 @@ def clamped(knots, degree):
 
 @double
 @pytest.mark.parametrize("basis", [Polynomial(30), Chebyshev(30)])
+@pytest.mark.long_on("cupy-fused")
 def test_degree_30(on, basis):
     x, fine = np.linspace(-10, 10, 100), np.linspace(-10, 10, 333)
     fit = on.run(lsqx.fit, basis, x, np.sin(np.pi * x / 5) + x / 5)

@@ -59,6 +59,15 @@ def test_there_are_no_errors_to_read_but_it_prints_and_saves():
     assert_allclose(lsqx.Fit.from_xarray(fit.to_xarray()).params, fit.params)
 
 
+def test_a_long_traverse_is_solved_in_float64_and_ill_conditioned_in_float32(rng):
+    legs = sparse.eye_array(MANY) - sparse.eye_array(MANY, k=-1)
+    twice, rises = sparse.vstack([legs, legs]), rng.normal(size=(2, MANY))
+    fit = lsqx.lstsq(twice, rises.ravel())
+    assert fit.success
+    assert_allclose(fit.params, np.cumsum(rises.mean(axis=0)), atol=1e-7)
+    assert lsqx.lstsq(twice, rises.ravel(), dtype=np.float32).status == Status.ILL_CONDITIONED
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_every_twin_of_a_column_is_noticed(dtype):
     matrix, rhs, _ = network(6 * MANY, MANY)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from array_api_compat import array_namespace
 from common import START, T, decay, decays, double, eager, line, plain_decay, raised_gauss
 from scipy import optimize
 
@@ -35,7 +36,7 @@ def test_the_verdict_is_the_same_however_far_the_answer_is_from_the_start(on):
     heights = np.array([3e-12, 3e-6, 3, 3e6, 3e12] if on.single else [3e-100, 3e-44, 3e-20, 3, 3e20, 3e100])
     fit = on.run(lsqx.fit, plain_decay, ONE_TO_FIVE, plain_decay(ONE_TO_FIVE, heights[:, None], 0.5), [1, 1])
     on.equal(fit.status, Status.SUCCESS)
-    on.close(fit["a"] / on.array(heights), 1)
+    np.testing.assert_allclose(on.host(fit["a"]), heights, rtol=2e-3 if on.single else 1e-6)
     on.close(fit["k"], 0.5)
 
 
@@ -140,7 +141,7 @@ def test_a_model_that_rounds_more_than_its_data(on):
 
 
 def test_a_residual_that_rounds_more_than_its_size(on):
-    fit = on.run(lsqx.least_squares, lambda p: p.__array_namespace__().log(1 + p) - 1e-3, np.ones(1))
+    fit = on.run(lsqx.least_squares, lambda p: array_namespace(p).log(1 + p) - 1e-3, np.ones(1))
     on.equal(fit.status, Status.SUCCESS)
     on.close(fit.params, [np.expm1(1e-3)])
 
@@ -167,6 +168,7 @@ def test_a_wrong_jacobian_is_not_taken_for_a_kink_or_for_rounding(rng):
 
 
 @pytest.mark.backends("numpy", "jax", "jax-32", "cupy")
+@pytest.mark.long_on("cupy", "cupy-fused")
 def test_no_shoulder_is_a_minimum_in_float32(on, rng):
     y = diffusion(B_VALUES, 1000, 0.15, 1.3e-3, 0.02) + rng.normal(0, 20, (300, 9))
     y[0] = 1042, 906, 996, 862, 828, 713, 578, 383, 273

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from common import START, T, decay, decays, double, eager
 from scipy import optimize
 
@@ -33,6 +34,7 @@ def test_options_agree_with_scipy(rng):
 
 
 @double
+@pytest.mark.long_on("strict")
 def test_few_residuals_and_many_parameters(on, rng):
     def residual(p, matrix):
         return (matrix @ p) ** 3 - 8
