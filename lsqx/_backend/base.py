@@ -137,6 +137,10 @@ class Backend:
         """The standard's matmul (batch first), at full precision."""
         return self.xp.matmul(a, b)
 
+    def scaled_on_both_sides(self, matrices: Array, factors: Array) -> Array:
+        """diag(f) · M · diag(f), with the batch first."""
+        return matrices * (factors[..., :, None] * factors[..., None, :])
+
     def product(self, a: Array, b: Array) -> Array:
         """(i, k, B) times (k, j, B)."""
         xp = self.xp

@@ -47,6 +47,9 @@ def _each_member(function: Callable[..., Array], failed: Array, *stacks: Array) 
         return np.concatenate([_each_member(function, *(a[None] for a in member)) for member in members])
 
 
+_CACHED_ENTRIES = 1 << 15  # of a block that stays in the second-level cache
+
+
 class NumPyBackend(Backend):
     name = "numpy"
     steps_between_reads = 1
@@ -93,6 +96,19 @@ class NumPyBackend(Backend):
         result = super().product(a, b)
         # Small matrices go on to arithmetic across the batch; long ones, to further products.
         return np.ascontiguousarray(result) if max(result.shape[:2]) <= 20 else result
+
+    def scaled_on_both_sides(self, matrices: Array, factors: Array) -> Array:
+        """NumPy is slow along short last axes, so the products are made in blocks, with the batch last."""
+        n = factors.shape[-1]
+        step = _CACHED_ENTRIES // max(n * n, 1)
+        if step < n or factors.size < step * n or matrices.shape != (*factors.shape, n):
+            return super().scaled_on_both_sides(matrices, factors)
+        rows, flat = factors.reshape(-1, n), matrices.reshape(-1, n * n)
+        result = np.empty(flat.shape, np.result_type(matrices, factors))
+        for block in (slice(start, start + step) for start in range(0, len(rows), step)):
+            columns = rows[block].T.copy()
+            np.multiply(flat[block], (columns[:, None] * columns).reshape(n * n, -1).T, out=result[block])
+        return result.reshape(matrices.shape)
 
     def multiplies_elementwise(self, a: Array, b: Array) -> bool:
         batch_is_contiguous = all(x.strides[-1] == x.itemsize or x.shape[-1] == 1 for x in (a, b)) and a.shape[-1] >= 16

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._backend import Array, backend_of
+from .._backend import Array, backend_of, namespace
 from .._driver import read
 from .called import PlainCall
 from .context import Context
@@ -67,8 +67,10 @@ def _first_with_gap(context: Context) -> int | None:
             continue
         step = max(_SEARCHED // context.rows, 1)
         for start in range(0, count, step):
-            finite = backend.xp.isfinite(read(operand, context.batch, slice(start, min(start + step, count))))
-            has_gap = backend.to_host(backend.xp.any(finite, axis=1) & ~backend.xp.all(finite, axis=1))
+            x = read(operand, context.batch, slice(start, min(start + step, count)))
+            x = backend.to_host(x) if operand.shared else x  # one row is not worth a device's launches
+            xp, finite = namespace(x), namespace(x).isfinite(x)
+            has_gap = backend_of(x).to_host(xp.any(finite, axis=1) & ~xp.all(finite, axis=1))
             if has_gap.any():
                 return start + int(np.argmax(has_gap))
     return None

@@ -31,8 +31,10 @@ def _known_scatter(data: Stored) -> Array:
 def _nan_if_unknown(data: Stored, values: Array, core: int) -> Array:
     """An exact zero belongs to something held, whatever the noise."""
     xp, lined_up = namespace(values), (..., *[None] * core)
-    is_unknown = xp.isnan(scatter(data)[lined_up]) & (values != 0)
-    return xp.where(is_unknown | has_no_answer(data["status"][lined_up]), xp.nan, values)
+    is_unknown, is_blank = xp.isnan(scatter(data)), has_no_answer(data["status"])
+    if backend_of(values).surely_all(~(is_unknown | is_blank)):
+        return values
+    return xp.where((is_unknown[lined_up] & (values != 0)) | is_blank[lined_up], xp.nan, values)
 
 
 def _units(data: Stored) -> Array:
@@ -46,7 +48,7 @@ def times_scatter(data: Stored, errors: Array) -> Array:
 
 def scaled_covariance(data: Stored, matrix: Array, units: Array) -> Array:
     errors = units * _known_scatter(data)[..., None]
-    return _nan_if_unknown(data, matrix * (errors[..., :, None] * errors[..., None, :]), 2)
+    return _nan_if_unknown(data, backend_of(matrix).scaled_on_both_sides(matrix, errors), 2)
 
 
 def covariance(data: Stored) -> Array:

@@ -214,3 +214,11 @@ def test_nist(on, name, reference):
 def test_mistakes_are_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         lsqx.lstsq(**arguments)
+
+
+@pytest.mark.parametrize("designs", [(), (3, 2000)], ids=["shared", "own"])
+def test_the_covariances_of_a_large_batch(designs, rng):
+    design, rhs = rng.normal(size=(*designs, 8, 3)), rng.normal(size=(3, 2000, 8))
+    fit = lsqx.lstsq(design, rhs, compile=False)
+    expected = np.linalg.inv(design.mT @ design) * (fit.chi2 / 5)[..., None, None]
+    np.testing.assert_allclose(fit.cov, expected, rtol=1e-7, atol=1e-12)
