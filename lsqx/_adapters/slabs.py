@@ -13,7 +13,7 @@ from .._inputs.containers.deferred import Deferred
 from .._inputs.intake.slabs import along_batch, batch_of, is_tall, unread
 from .._inputs.progress import reporting
 from .._linear.normal_equations import accumulate_equations, solve_accumulated
-from .._linear.sparse import has_few_unknowns, solve_sparse
+from .._linear.sparse.solve import has_few_unknowns, solve_sparse
 from .._result.fit import Fit
 from .._result.joining import Joined
 from .in_memory import lstsq_in_memory

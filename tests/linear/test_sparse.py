@@ -87,7 +87,7 @@ def test_what_is_not_determined_or_not_converged_is_no_success(rng, monkeypatch)
     assert "infinite" in lsqx.lstsq(matrix, rhs * np.inf).message
     assert lsqx.lstsq(matrix[:0], rhs[:0]).status == Status.NO_DATA
     assert lsqx.lstsq(matrix, rhs * 1e200).status == Status.ILL_CONDITIONED
-    monkeypatch.setattr("lsqx._linear.sparse._MOST_STEPS", 3)
+    monkeypatch.setattr("lsqx._linear.sparse.lsmr._MOST_STEPS", 3)
     assert lsqx.lstsq(matrix, rhs).status == Status.MAX_ITER
 
 

@@ -14,7 +14,7 @@ from ..._inputs.calls import Model
 from ..._inputs.intake.axis import Layout
 from ..._inputs.intake.given import Given
 from ..._linear.design_reader import DesignReader
-from ..._linear.sparse import SparseReader
+from ..._linear.sparse.solve import SparseReader
 from ..._model.signature import Signature
 from ..._nonlinear.model_reader import ModelReader, ModelReference
 from ..._result.fields import SERIES

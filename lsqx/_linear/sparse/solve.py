@@ -1,41 +1,29 @@
-"""`lstsq` for a sparse matrix with many unknowns, by the LSMR of its own library, SciPy or CuPy."""
+"""From a call with a sparse matrix to its `Fit`."""
 
-import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from .._backend import Array, Backend, Foreign, backend_of, batch_first, require
-from .._driver import Route
-from .._inputs.arrays import as_array, beside, choose_precision, is_complex, like_kind
-from .._inputs.calls import LstsqCall
-from .._inputs.constraints import real_pairs
-from .._inputs.containers.kinds import library_of
-from .._inputs.observations import Weighting, Weights, check_weighting, weigh
-from .._linalg.stacks import nonzero_or_one
-from .._result.fit import Fit
-from .._result.outputs import summarise
-from .._result.status import Status
-from .._result.storage import Stored
-from .._stored import stored_as
-from .design_reader import DesignReader
+from ..._backend import Array, Backend, Foreign, backend_of, batch_first
+from ..._driver import Route
+from ..._inputs.arrays import as_array, choose_precision, is_complex, like_kind
+from ..._inputs.calls import LstsqCall
+from ..._inputs.constraints import real_pairs
+from ..._inputs.observations import Weighting, Weights, check_weighting, weigh
+from ..._linalg.stacks import nonzero_or_one
+from ..._result.fit import Fit
+from ..._result.outputs import summarise
+from ..._result.status import Status
+from ..._result.storage import Stored
+from ..._stored import stored_as
+from ..design_reader import DesignReader
+from .lsmr import FIRST_POWER, LAST_POWER, lsmr, precision
+from .probe import probed
 
 # A dense solve gives errors too. It is used for few unknowns, and for some more if its rows · n² operations are few.
 _FEW, _SOME, _AFFORDABLE = 200, 2000, 2e11
-# LSMR's tolerances, as powers of the precision. The first, 1e-7, leaves a well-conditioned system six digits.
-_FIRST_POWER, _LAST_POWER = 0.45, 0.85
-# The first probe is solved in float32, which is a third quicker, and as far as that goes.
-_PROBE_TOLERANCE = 2e-8
-_WELL_CONDITIONED = 1e-6  # that probe's error in a typical entry
-# What may be left of the probe, in any entry and in all. A free direction hides below these once in some thousand
-# systems if it moves all the unknowns, and far more rarely if it moves few.
-_MISSED_ENTRY, _MISSED_LENGTH = 1e-5, 1e-3
-_LEAST_SHRINKING = 2  # from one probe to the next
-_MOST_CONDITION_POWER = -0.5  # of the precision, beyond which LSMR's answer has no digits
-_STEPS_PER_UNKNOWN, _FEWEST_STEPS, _MOST_STEPS = 4, 1000, 50_000
 _SAFE = 1e140  # entries within this factor of 1 can be squared
-_STATUSES = {3: Status.ILL_CONDITIONED, 6: Status.ILL_CONDITIONED, 7: Status.MAX_ITER}  # by LSMR's `istop`
 
 
 def has_few_unknowns(shape: tuple[int, int]) -> bool:
@@ -102,72 +90,6 @@ def _scaled(rows: Foreign, row_of: Array, weights: Weights, dtype: np.dtype) -> 
     return _Scaled(type(rows)((values, *structure), shape=rows.shape), lengths)
 
 
-def _lsmr(matrix: Foreign, rhs: Array, tolerance: float, start: Array = None) -> tuple[Array, Status, int]:
-    solvers = require("scipy.sparse.linalg" if library_of(matrix) == "scipy" else "cupyx.scipy.sparse.linalg", "sparse")
-    size = float(backend_of(rhs).xp.max(abs(rhs)) if len(rhs) else 0) or 1.0
-    adjoint = matrix.T.conj(copy=False)  # which LSMR would copy
-    found = solvers.lsmr(
-        solvers.LinearOperator(matrix.shape, matrix.dot, adjoint.dot, dtype=matrix.dtype),
-        rhs / size,
-        atol=tolerance,
-        btol=tolerance,
-        conlim=_precision(matrix) ** _MOST_CONDITION_POWER,
-        maxiter=min(max(_STEPS_PER_UNKNOWN * matrix.shape[1], _FEWEST_STEPS), _MOST_STEPS),
-        x0=None if start is None else start / size,
-    )
-    return found[0] * size, _STATUSES.get(int(found[1]), Status.SUCCESS), int(found[2])
-
-
-def _precision(matrix: Foreign) -> float:
-    return float(np.finfo(matrix.dtype).eps)
-
-
-class _Miss(NamedTuple):
-    """What LSMR did not find again of a known solution."""
-
-    vector: Array
-    length: float
-    status: Status
-
-    @property
-    def has_vanished(self) -> bool:
-        return self.length < _MISSED_LENGTH and float(abs(self.vector).max()) < _MISSED_ENTRY
-
-
-def _missed(matrix: Foreign, probe: Array, tolerance: float) -> _Miss:
-    probe = backend_of(probe).cast(probe, matrix.dtype)
-    found, status, _ = _lsmr(matrix, matrix @ probe, tolerance)
-    return _Miss(probe - found, _length(probe - found), status)
-
-
-def _length(vector: Array) -> float:
-    return float(backend_of(vector).xp.linalg.vector_norm(vector))
-
-
-def _probed(scaled: _Scaled) -> tuple[Status, bool]:
-    """LSMR converges whatever the rank. But it finds a random solution again only if the data see all of it, and finds
-    it closely only if the system is well conditioned, which is the second thing returned. What it misses is the next
-    probe, until that vanishes or stops shrinking."""
-    matrix, n, tolerance = scaled.matrix, scaled.matrix.shape[1], _precision(scaled.matrix) ** _FIRST_POWER
-    single = matrix.data.astype(np.complex64 if is_complex(matrix.data) else np.float32)
-    probe = beside(np.random.default_rng(0).normal(size=n), scaled.lengths) * (scaled.lengths > 0)
-    miss = _missed(type(matrix)((single, matrix.indices, matrix.indptr), shape=matrix.shape), probe, _PROBE_TOLERANCE)
-    is_well_conditioned = miss.length < _WELL_CONDITIONED * math.sqrt(n)
-    while not miss.has_vanished:
-        before, miss = miss, _missed(matrix, miss.vector, tolerance)
-        if miss.status != Status.SUCCESS:
-            return Status.ILL_CONDITIONED, False
-        if not miss.length * _LEAST_SHRINKING < before.length:
-            return _deficiency(matrix, _missed(matrix, miss.vector, tolerance)), False
-    return Status.SUCCESS, is_well_conditioned
-
-
-def _deficiency(matrix: Foreign, miss: _Miss) -> Status:
-    """Whether the data do not see this direction at all, or only faintly."""
-    is_free = _length(matrix @ miss.vector) * _precision(matrix) ** _MOST_CONDITION_POWER < miss.length
-    return Status.RANK_DEFICIENT if is_free else Status.ILL_CONDITIONED
-
-
 def solve_sparse(call: LstsqCall) -> Fit:
     rows = call.equations.A.tocsr()
     backend, (m, n), rhs = backend_of(rows.data), rows.shape, as_array(call.equations.b, "b")
@@ -219,9 +141,9 @@ def solve_sparse(call: LstsqCall) -> Fit:
 
 def _solved(scaled: _Scaled, rhs: Array) -> tuple[Array, Status, int, Status]:
     """With what the probe finds. A second thread for that is slower than none."""
-    solution, status, steps = _lsmr(scaled.matrix, rhs, _precision(scaled.matrix) ** _FIRST_POWER)
-    hidden, is_well_conditioned = _probed(scaled)
+    solution, status, steps = lsmr(scaled.matrix, rhs, precision(scaled.matrix) ** FIRST_POWER)
+    hidden, is_well_conditioned = probed(*scaled)
     if is_well_conditioned or status != Status.SUCCESS:
         return solution, status, steps, hidden
-    solution, status, more = _lsmr(scaled.matrix, rhs, _precision(scaled.matrix) ** _LAST_POWER, solution)
+    solution, status, more = lsmr(scaled.matrix, rhs, precision(scaled.matrix) ** LAST_POWER, solution)
     return solution, status, steps + more, hidden
