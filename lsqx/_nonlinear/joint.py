@@ -100,6 +100,7 @@ class Block:
             number("max_iter"),
             math.prod(work.batch) * numbers["y"].core_shape[0] * (1 + work.objective.as_complex),
             "sigma" in numbers or "noise_cov" in numbers or work.objective.loss == "poisson",
+            _has_twins(numbers["p0"].array, self._places),
         )
         bounds = Bounds(tightest("lower", "max", -np.inf), tightest("upper", "min", np.inf))
         return Survey(*tree_map(small.xp.asarray, (over_problems("p0", _typical, 0.0), bounds)), setting)
@@ -200,6 +201,15 @@ def _summed(array: Array, axes: tuple[int, ...]) -> Array:
     backend = backend_of(array)
     total = backend.xp.sum(backend.cast(array, backend.widest_float(backend.device_of(array))), axis=axes)
     return backend.cast(total, _dtype(array))
+
+
+def _has_twins(p0: Array, places: np.ndarray) -> bool:
+    """Among the first problem's starts. Traced ones are taken to differ, which spares a longer program."""
+    backend = backend_of(p0)
+    if backend.is_traced(p0):
+        return False
+    first = backend.to_host(p0[(0,) * (p0.ndim - 1) + (...,)])
+    return len(np.unique(first[places])) < len(places)
 
 
 def _typical(values: Array) -> Array:

@@ -118,6 +118,15 @@ def test_equal_starts_come_apart_and_rates_that_merge_are_no_success(rng):
     assert not lsqx.fit(two_decays, T, ringing, START, shared=SHARED).success.any()
 
 
+def test_two_lines_may_start_at_one_centre(rng):
+    def lines(w, a, narrow, b, broad):
+        return a * np.exp(-((w - narrow) ** 2)) + b * np.exp(-(((w - broad) / 4) ** 2))
+
+    w, (a, b) = np.linspace(6550, 6576, 80), rng.uniform(1, 3, (2, 4, 1))
+    fit = lsqx.fit(lines, w, lines(w, a, 6563.2, b, 6562.5), [1, 6563, 1, 6563], shared=["narrow", "broad"])
+    assert_allclose(fit.params[0, 1::2], [6563.2, 6562.5], atol=1e-5)
+
+
 def test_a_pixel_whose_squares_overflow_is_left_out(rng):
     y = curves(rng)
     y[4, 5] = 1e160

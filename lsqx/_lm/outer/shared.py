@@ -58,6 +58,7 @@ class Setting(NamedTuple):
     max_iter: Array
     rows: int  # of all the problems
     is_absolute: bool  # the noise is known
+    has_twins: bool  # among the starts
 
 
 @dataclass(frozen=True)
@@ -91,19 +92,21 @@ def minimised(sums: Evaluate, start: Array, bounds: Bounds, setting: Setting) ->
     problem = Problem(np.empty((setting.rows, 0)), None, setting.loss_scale, start, bounds, None, {}, y_squares=zero)
     run = Run(problem, setting.tol, setting.max_iter, is_resumed=zero == 0)
     controller = Controller(objective, _Eliminated(sums), setting.method)
-    state = controller.minimise(
-        within(bounds, _apart(within(bounds, start))), xp.astype(zero, xp.int32), zero == 0, run
-    )
+    start = within(bounds, start)
+    start = _apart_if_better(sums, start, bounds) if setting.has_twins else start
+    state = controller.minimise(start, xp.astype(zero, xp.int32), zero == 0, run)
     status = first_status([(state.stalled, Status.STALLED), (~state.converged, Status.MAX_ITER)], zero)
     return last_point(state)[0], Ending(status, state.iterations)
 
 
-def _apart(start: Array) -> Array:
-    """Equal starts, as for two rates, lie on a saddle of symmetry, where the terms that they govern are one."""
+def _apart_if_better(sums: Evaluate, start: Array, bounds: Bounds) -> Array:
+    """Two equal rates make their terms one, on a saddle of symmetry. But two lines' centres may well be equal."""
     backend, k = backend_of(start), start.shape[0]
-    is_earlier = backend.constant(np.tri(k, k, -1)[..., None], start)
-    twins = backend.xp.sum(as_number(start[:, None, :] == start[None, :, :], start) * is_earlier, axis=1)
-    return start * _APART**twins
+    xp, is_earlier = backend.xp, backend.constant(np.tri(k, k, -1)[..., None], start)
+    twins = xp.sum(as_number(start[:, None, :] == start[None, :, :], start) * is_earlier, axis=1)
+    apart = within(bounds, start * _APART**twins)
+    together, parted = (sums(values, xp.ones_like(start[0, :])).cost for values in (start, apart))
+    return xp.where(parted < together, apart, start)
 
 
 class Solution(NamedTuple):
