@@ -136,12 +136,12 @@ def pytest_generate_tests(metafunc):
         if not metafunc.definition.get_closest_marker("never_fused"):
             wanted |= {FUSED[name] for name in wanted & set(FUSED)}
         names = [name for name in ALL if name in wanted and name in CHOSEN]
-        if not THOROUGH and not metafunc.definition.get_closest_marker("always_jitted"):
-            names = [name for name in names if not name.endswith("jit")]
-        if not THOROUGH and (long_on := metafunc.definition.get_closest_marker("long_on")):
-            names = [name for name in names if name not in long_on.args]
+        is_jitted, long_on = (metafunc.definition.get_closest_marker(name) for name in ("always_jitted", "long_on"))
+        if not THOROUGH:
+            left_out = ("jax-32",) if is_jitted else ("jax-jit", "jax-32-jit")
+            names = [name for name in names if name not in left_out + (long_on.args if long_on else ())]
         # The tests that always run under jit stand for JAX in the quick suite.
-        quick = {"jax-jit"} if metafunc.definition.get_closest_marker("always_jitted") else set()
+        quick = {"jax-jit"} if is_jitted else set()
         slow = {name for name in names if name.startswith("jax")} - quick
         params = [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in names]
         metafunc.parametrize("on", params, indirect=True)

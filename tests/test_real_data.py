@@ -29,7 +29,7 @@ def amplification(x, b, k, A, c, w):
 
 
 @pytest.mark.backends("numpy", "jax", "cupy")
-@pytest.mark.long_on("cupy")
+@pytest.mark.long_on("cupy", "cupy-fused")
 def test_qpcr_wells(on, reference):
     data = reference.real("qpcr_ruijter")
     x, y = data["x"], data["y"]
@@ -51,7 +51,7 @@ def test_qpcr_wells(on, reference):
 
 @pytest.mark.backends("numpy", "jax", "cupy")
 @pytest.mark.slow
-@pytest.mark.long_on("cupy-fused")
+@pytest.mark.long_on("cupy-fused", "jax")
 def test_battery_spectra(on, reference):
     data = reference.real("eis_battery")
     y = data["y"][::45]

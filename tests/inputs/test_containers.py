@@ -189,6 +189,7 @@ PULSE = gauss(TIMES - TIMES[0], 3, 47, 12).astype(np.float32)
 
 
 @double
+@pytest.mark.long_on("cupy-fused")
 def test_timestamps_beside_float32(on):
     for model, start in ((gauss, [2, TIMES[0] + 50.0, 10]), (lsqx.models.gaussian, None)):
         centres = on.host(on.run(lsqx.fit, model, TIMES, PULSE, start).params)

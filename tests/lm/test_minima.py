@@ -16,6 +16,7 @@ def decay_slopes(params):
 
 
 @double
+@pytest.mark.long_on("cupy-fused")
 def test_every_success_meets_the_optimality_conditions(on, rng):
     y = decays(rng, 300, noise=0.2)
     lower = rng.uniform([0, 0.1, -1], [4, 1.5, 0.8], (300, 3))
@@ -76,6 +77,7 @@ def test_constraints_agree_with_the_linear_solver(on, rng):
 
 
 @pytest.mark.backends("numpy", "jax", "cupy")
+@pytest.mark.long_on("cupy-fused")
 def test_constraints_with_bounds(on, rng):
     y, total, bounds = decays(rng, 12), np.append(np.full(11, 3.0), 9)[:, None], ([0, 0.2, 0], [2.6, 1.5, 1])
     fit = on.run(lsqx.fit, decay, T, y, START, bounds=bounds, constraints=(np.array([[1.0, 0, 1]]), total))

@@ -72,6 +72,7 @@ def test_a_vast_outlier_leaves_the_errors_as_a_large_one_does(on, loss, rng):
         on.close(field, np.tile(on.host(field)[0], (3, 1)), rtol=1e-3)
 
 
+@pytest.mark.long_on("cupy-fused")
 def test_an_empty_bin_carries_no_infinite_information(on):
     counts = np.array([0, 2, 3, 6, 5, 2, 0.0])
     fit = on.run(lsqx.fit, raised_gauss, np.arange(7.0), counts, [5, 3, 1.5, 0.1], loss="poisson")
