@@ -15,7 +15,7 @@ from .._inputs.limits import check_unknown_count
 from .._inputs.observations import Weighting
 from .._linalg.pseudo_inverse import default_rcond
 from .._result.fit import Fit
-from .._result.outputs import has_derivatives
+from .._result.outputs import folded, has_derivatives
 from .._result.storage import SHAREABLE
 from .._stored import stored_as
 from .design_reader import numbered_reader
@@ -78,6 +78,7 @@ def solve_equations(
     if "noise_cov" in operands:
         plan = _for_correlated_noise(plan, operands, placement)
     fusion = Fusion(operands["b"].core_shape[0], _ALONG_ROWS, n, work)
+    plan = folded(plan, placement) if expand is None else plan  # a series is saved with its scatter apart
     return solve_batch(replace(plan, fusion=fusion), operands, batch, placement)
 
 

@@ -34,7 +34,7 @@ from .._lm.problem import PER_UNKNOWN
 from .._lm.quick import Quick
 from .._lm.sensitivity import solution_rules
 from .._model.context import PreparedModel
-from .._result.outputs import has_derivatives
+from .._result.outputs import folded, has_derivatives
 from .unknowns import Unknowns
 
 DEFAULT_TOL = {"float64": 1e-10, "float32": 1e-8}
@@ -169,7 +169,8 @@ def work_for(
 
 def solve_nonlinear(work: Work) -> Solved:
     """With several starts, the fit from `p0` is one candidate, and the best of them all is then fitted again."""
-    plan, settings, real = work.plan(work.objective), work.setup.settings, work.setup.precision.work
+    plan = folded(work.plan(work.objective), work.setup.placement)
+    settings, real = work.setup.settings, work.setup.precision.work
     if settings.starts == 1 or not any(work.objective.free):
         return work.run(plan, {})
     from_p0 = work.run(replace(plan, result_dtype=real, rules=()), {}, is_quiet=True).outputs["params"]

@@ -1,8 +1,9 @@
 """Reading the stored covariance.
 
 Variances are squares, and leave float32's range at errors of 1e-19. So three factors are stored: `cov`, the correlation
-matrix; `cov_units`, the errors if the data's scatter were 1; and `scatter`. Problems may share the first two. A pickle
-may hold the whole covariance as `cov`, with a factor in `cov_scale` or `noise`.
+matrix; `cov_units`, the errors if the data's scatter were 1; and `scatter`. Problems may share the first two. Where
+the variances are in range, a kernel may leave the whole covariance as `cov`, with factors of 1. A pickle may hold it
+with a factor in `cov_scale` or `noise`.
 """
 
 from .._backend import Array, backend_of, namespace
@@ -52,7 +53,10 @@ def scaled_covariance(data: Stored, matrix: Array, units: Array) -> Array:
 
 
 def covariance(data: Stored) -> Array:
-    return scaled_covariance(data, stored(data, "cov"), _units(data))
+    matrix, units = stored(data, "cov"), _units(data)
+    if all(backend_of(matrix).surely_all(factor == 1) for factor in (scatter(data), units)):
+        return _nan_if_unknown(data, matrix, 2)
+    return scaled_covariance(data, matrix, units)
 
 
 def standard_errors(data: Stored) -> Array:

@@ -1,7 +1,12 @@
 """The outputs that every kernel gives, under the conventions that `Fit` reads."""
 
-from .._backend import Array, Tile, namespace
-from .._linalg.stacks import diagonal, nonzero_or_one, norms, outer, power_of_two, spread, times, transpose
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._backend import Array, Kernel, Tile, namespace
+from .._driver import Placement, Plan
+from .._linalg.stacks import diagonal, limits, nonzero_or_one, norms, outer, power_of_two, spread, times, transpose
 from .status import has_no_answer, is_minimum
 
 
@@ -49,6 +54,36 @@ def factored_from_root(root: Array, unit: Array | float = 1.0) -> Tile:
     sizes = power_of_two(norms(transpose(root)))
     root = root / sizes[:, None, :]
     return factored(times(root, transpose(root)), sizes * unit)
+
+
+@dataclass(frozen=True)
+class Folded:
+    """Multiplies the covariance's factors out wherever that loses nothing. A kernel does it at no cost."""
+
+    kernel: Kernel
+    result: np.dtype
+
+    def __call__(self, tile: Tile) -> Tile:
+        outputs = self.kernel(tile)
+        matrix, units, scatter = outputs["cov"], outputs["cov_units"], outputs["scatter"]
+        xp, errors = namespace(matrix), units * scatter
+        bounds = min(limits(matrix), np.finfo(self.result), key=lambda info: info.bits)
+        in_range = (errors > float(bounds.tiny) ** 0.5 / float(bounds.eps)) & (errors < float(bounds.max) ** 0.5 / 2)
+        fits = xp.all(in_range | (units == 0), axis=0) & (scatter > 0) & (scatter < xp.inf)
+        errors = xp.where(fits, errors, 1.0)
+        return outputs | {
+            "cov": matrix * outer(errors, errors),
+            "cov_units": xp.where(fits, 1.0, units),
+            "scatter": xp.where(fits, 1.0, scatter),
+        }
+
+
+def folded(plan: Plan, placement: Placement) -> Plan:
+    """A matrix that problems share must stay apart from their scatters, and JAX differentiates the factors."""
+    if "cov" in plan.shared or placement.backend.compiles:
+        return plan
+    stages = (replace(stage, kernel=Folded(stage.kernel, plan.result_dtype)) for stage in plan.stages)
+    return replace(plan, stages=tuple(stages))
 
 
 def has_derivatives(solved: Tile) -> Array:

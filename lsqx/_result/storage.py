@@ -13,7 +13,8 @@ def stored(data: Stored, key: str) -> Array:
     array = densify(data[key], batch)
     if key not in SHAREABLE:
         return array
-    return namespace(array).broadcast_to(array, batch + tuple(array.shape[array.ndim - SHAREABLE[key] :]))
+    shape = batch + tuple(array.shape[array.ndim - SHAREABLE[key] :])
+    return array if tuple(array.shape) == shape else namespace(array).broadcast_to(array, shape)
 
 
 def spelt_out(data: Stored) -> Stored:
