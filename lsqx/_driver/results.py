@@ -26,7 +26,7 @@ class Results:
 
     def __init__(self, plan: Plan, count: int, store: Backend, device: Device) -> None:
         self._plan, self._count, self._store, self._device = plan, count, store, device
-        self.real = plan.result_dtype
+        self.real, self.dtype_for = plan.result_dtype, plan.output_dtype
         self.pending = np.zeros(count, np.int8)  # on the host, which chooses what runs next
         self._lock = threading.Lock()
         self.dense: Tile = {}
@@ -49,7 +49,7 @@ class Results:
         if "pending" in outputs:
             self.pending[rows] = store.to_host(outputs.pop("pending"))
         for key, values in outputs.items():
-            dtype = self._plan.output_dtype(store.numpy_dtype(values.dtype))
+            dtype = self.dtype_for(store.numpy_dtype(values.dtype))
             values = store.cast(values, dtype)
             whole = self.whole(key, rows, tuple(values.shape[1:]), dtype)
             if isinstance(rows, slice) and whole is None:

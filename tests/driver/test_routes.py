@@ -191,14 +191,14 @@ def ctrl_c():
 def test_ctrl_c_stops_a_kernel_in_the_middle_of_a_problem(rng, ctrl_c, monkeypatch):
     y, call, finished = decays(rng, 8), compiled.CpuKernel.__call__, []
 
-    def interrupted(kernel, tile, count, cancelled):
+    def interrupted(kernel, tile, count, cancelled, targets):
         time.sleep(0.2)  # until the caller is waiting
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         deadline = time.monotonic() + 60
         while not cancelled and time.monotonic() < deadline:
             time.sleep(0.01)
-        finished.append(call(kernel, tile, count, cancelled))
-        return finished[-1]
+        finished.append(targets)
+        return call(kernel, tile, count, cancelled, targets)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(compiled.CpuKernel, "__call__", interrupted)

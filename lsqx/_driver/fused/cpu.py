@@ -19,7 +19,7 @@ class OnCpu:
     is_threaded = True  # machine code cannot hear Ctrl-C, so it leaves the calling thread free to listen
 
     def __init__(self, job: Job, placement: Placement, results: Results) -> None:
-        self._feed, self._kernel = job.feed, compiled(CpuKernel, job.signature())
+        self._feed, self._results, self._kernel = job.feed, results, compiled(CpuKernel, job.signature())
         size = min(_TILE_WORK / job.work, job.problems / placement.workers)
         self.tile = self._kernel.lanes * math.ceil(size / self._kernel.lanes)
 
@@ -34,6 +34,17 @@ class OnCpu:
         return None
 
     def __call__(self, rows: Rows) -> Tile:
-        outputs = self._kernel(self._feed.tile(rows), row_count(rows), cancelled.get())
+        """The outputs that are not in the results already."""
+        targets = self._in_results(rows) if isinstance(rows, slice) else {}
+        outputs = self._kernel(self._feed.tile(rows), row_count(rows), cancelled.get(), targets)
         stop_if_cancelled()
         return outputs
+
+    def _in_results(self, rows: slice) -> Tile:
+        """The outputs that the kernel can write where they belong."""
+        results, targets = self._results, {}
+        for key, layout in self._kernel.outputs.items():
+            is_direct = key != "pending" and not layout.shared and results.dtype_for(layout.dtype) == layout.dtype
+            if is_direct and (whole := results.whole(key, rows, layout.shape, layout.dtype)) is not None:
+                targets[key] = whole[rows]
+        return targets

@@ -27,17 +27,20 @@ class CpuKernel:
         text, self._scratch_bytes = write_module(traced, steps, self.lanes, cpu.registers)
         self._code = machine.MachineCode(text, ENTRY, cpu)
         self._function = _SIGNATURE(self._code.address)
-        self._inputs, self._outputs = traced.inputs, traced.outputs
+        self._inputs, self.outputs = traced.inputs, traced.outputs
         self._kernel = kernel  # it keeps alive the ufuncs whose loops the code calls
 
-    def __call__(self, tile: Tile, count: int, cancelled: ctypes.c_bool) -> Tile:
-        """Arrays have the batch first. The outputs mean nothing if `cancelled` was set."""
+    def __call__(self, tile: Tile, count: int, cancelled: ctypes.c_bool, targets: Tile | None = None) -> Tile:
+        """The outputs that have no target. Arrays have the batch first, and mean nothing if `cancelled` was set."""
         inputs = [_by_rows(checked(name, tile[name], layout, count)) for name, layout in self._inputs.items()]
+        targets = targets or {}
         outputs = {
             name: np.empty((1 if layout.shared else count, *layout.shape), layout.dtype)
-            for name, layout in self._outputs.items()
+            for name, layout in self.outputs.items()
+            if name not in targets
         }
-        arrays = np.array([(a.ctypes.data, a.strides[0]) for a in (*inputs, *outputs.values())], np.int64)
+        places = [checked(name, (targets | outputs)[name], layout, count) for name, layout in self.outputs.items()]
+        arrays = np.array([(a.ctypes.data, a.strides[0]) for a in (*inputs, *places)], np.int64)
         scratch = np.empty(self._scratch_bytes + ALIGNMENT, np.uint8)
         start = scratch.ctypes.data
         self._function(count, arrays.ctypes.data, start + -start % ALIGNMENT, ctypes.addressof(cancelled))
