@@ -137,7 +137,7 @@ class Attempts:
             params=params,
             status=status,
             cost=cost,
-            chi2=losses.chi2(objective.loss, linear.values, problem),
+            chi2=losses.chi2(objective.loss, linear.values, linear.terms, problem),
             rank=inverse.rank,
             constraint_rank=spread(inverse.constraint_rank, cost.shape[0]),
             root=inverse.w,

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .._backend import Array, Namespace, namespace
+from .._backend import Array, Namespace, backend_of, namespace
 from .._linalg.stacks import dot, epsilon, limits
 from .problem import Problem
 
@@ -85,31 +85,45 @@ def _poisson(values: Array, counts: Array, root: Array | None, softness: Array |
 
     In an empty bin that parabola is a wall, on which the minimum often rests.
     """
-    xp, seen, tiny = namespace(values), counts > 0, float(limits(values).tiny)
-    floor = xp.where(seen, xp.full_like(counts, tiny**0.25), hardest_wall(values))
-    mean = xp.where(values < floor, floor, values)
-    variance = mean if softness is None else xp.where(seen | (mean > softness), mean, softness)
-    ratio, below = mean / xp.where(seen, counts, 1.0), values - mean
-    slope = counts / mean - 1 - below / variance
-    # The constant in an empty bin keeps its cost above zero.
-    costs = xp.where(seen, 2 * counts * (ratio - 1 - xp.log(ratio)), 2 * mean + (0.0 if softness is None else softness))
-    costs = costs - below * (slope + counts / mean - 1)
-    weight = xp.sqrt(_information(mean, counts) if softness is None else 1 / variance)
-    walled = ~seen & (values < floor)
+    backend, seen, hardest = backend_of(values), counts > 0, hardest_wall(values)
+    xp, tiny = backend.xp, float(limits(values).tiny)
+    # Half the passes over the data serve values near zero. On a GPU, asking whether there are any costs more.
+    if not backend.is_gpu and backend.surely_all(values > (hardest if softness is None else hardest + softness)):
+        parts = _deviance(values, values, counts, softness)._replace(walled=xp.zeros_like(values[:1, :], dtype=xp.bool))
+        mean = values
+    else:
+        floor = xp.where(seen, xp.full_like(counts, tiny**0.25), hardest)
+        mean = xp.maximum(values, floor)
+        variance = mean if softness is None else xp.maximum(mean, xp.where(seen, 0.0, softness))
+        at_floor, weight, costs, _ = _deviance(mean, variance, counts, softness)
+        below = (values - mean) * weight
+        residual = at_floor - below
+        parts = Terms(residual, weight, costs - below * (at_floor + residual), ~seen & (values < floor))
+    if softness is None:
+        weight = xp.sqrt(_information(mean, counts))
+        parts = parts._replace(residual=parts.residual * parts.root / weight, root=weight)
     if root is None:
-        return Terms(slope / weight, weight, costs, walled)
-    return Terms(slope / weight * root, weight * root, costs * (root * root), walled & (root > 0))
+        return parts
+    return Terms(parts.residual * root, parts.root * root, parts.costs * (root * root), parts.walled & (root > 0))
+
+
+def _deviance(mean: Array, variance: Array, counts: Array, softness: Array | None) -> Terms:
+    """For positive means. The `softness` in an empty bin keeps its cost above zero."""
+    xp, seen = namespace(mean), counts > 0
+    # Divisions take most of a kernel's time, so there are only these two.
+    weight, ratio = 1 / xp.sqrt(variance), mean / xp.where(seen, counts, 1.0)
+    halves = xp.where(seen, counts * (ratio - 1 - xp.log(ratio)), mean if softness is None else mean + softness / 2)
+    return Terms((counts - variance) * weight, weight, 2 * halves)
 
 
 def _information(mean: Array, counts: Array) -> Array:
     """Fisher's, 1 / mean, has no limit in an empty bin. The observed one has, and is the same on average."""
-    share = namespace(mean).where(mean < _FEW_COUNTS, mean / _FEW_COUNTS, 1.0)
-    return (share + (1 - share) * counts / mean) / mean
+    share, fisher = namespace(mean).where(mean < _FEW_COUNTS, mean * (1 / _FEW_COUNTS), 1.0), 1 / mean
+    return (share + (1 - share) * counts * fisher) * fisher
 
 
-def chi2(loss: str, values: Array, problem: Problem) -> Array:
-    """What a `Fit` reports: the sum of squares, or the deviance without its wall."""
+def chi2(loss: str, values: Array, parts: Terms, problem: Problem) -> Array:
+    """What a `Fit` reports: the sum of squares, or the deviance without its wall. `parts` are those with no easing."""
     if loss != "poisson":
         return terms("linear", values, problem).cost()
-    xp, parts = namespace(values), terms(loss, values, problem)
-    return xp.sum(xp.where(parts.walled, 0.0, parts.costs), axis=0)
+    return namespace(values).sum(namespace(values).where(parts.walled, 0.0, parts.costs), axis=0)

@@ -50,8 +50,9 @@ class Quick:
         params, cost = last_point(state)
         gram, chi2, held = state.point.matrix[:, :-1, :], cost, objective.held(problem)
         if objective.loss != "linear":
-            gram = Normal().evaluate(objective, params, problem, None).matrix[:, :-1, :]
-            chi2 = losses.chi2(objective.loss, objective.values(params, problem), problem)
+            linear = objective.linearise(params, problem)
+            gram = Normal().point(linear, params).matrix[:, :-1, :]
+            chi2 = losses.chi2(objective.loss, linear.values, linear.terms, problem)
         cov, reliable = _invert(gram, held, objective.rounding(cost).jacobian)
         cases = [
             (postponed, Status.MAX_ITER),

@@ -27,7 +27,7 @@ from ..._linalg.stacks import (
     upper_triangle,
     with_column,
 )
-from ..objective import Objective
+from ..objective import Linearisation, Objective
 from ..problem import Problem
 
 # The least sine at which a column counts as independent, as a power of the Jacobian's error: 1e-9 in float64. It is a
@@ -84,8 +84,10 @@ class Normal:
         return max(_LEAST_RIDGE, _RIDGE_ULPS * epsilon(like))
 
     def evaluate(self, objective: Objective, params: Array, problem: Problem, easing: Array | None) -> Point:
+        return self.point(objective.linearise(params, problem, easing), params)
+
+    def point(self, linear: Linearisation, params: Array) -> Point:
         backend, n = backend_of(params), params.shape[0]
-        linear = objective.linearise(params, problem, easing)
         if isinstance(linear.columns, list):
             gram = backend.gram([*linear.columns, linear.terms.residual])
         else:
