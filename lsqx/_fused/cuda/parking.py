@@ -14,7 +14,7 @@ from ..._record.graph import CALL, Expression
 from ..schedule import Pass, Repeat, Step
 
 _BUDGET = 150  # registers: addresses, constants and mathematical functions take the rest. At 190, some kernels spill
-_FORMULA = 12  # values of a pass's formula that are live at once, at most
+_FORMULA = 24  # values of a pass's formula that are live at once, at most. At 12, the Poisson loss spills
 _BRIEF = 4  # operations, within which a value would be fetched again as soon as it was parked
 _TURNS = 8  # of a loop, as a guess at how much more often its values are used
 
