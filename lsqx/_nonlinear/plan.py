@@ -45,7 +45,7 @@ _FIRST_ROUND, _SECOND_ROUND = 6, 40
 _CAREFUL_ROUND = 140  # on a GPU: nine in ten pixels of noise have ended by then
 _CAREFUL_PASSES = 4  # in one step
 _CAREFUL_COPIES = 8  # of the Jacobian, that its factorisations hold at once
-_CAREFUL_XLA_TILE = 32  # problems that wait for each other on a CPU; their steps differ a hundredfold
+_CAREFUL_XLA_TILE = 32  # problems in one call on a CPU
 _CARRY = (("start", "params"), ("iterations", "iterations"))
 _COUNT = np.dtype("int32")
 
@@ -202,6 +202,9 @@ def _stages(objective: Objective, method: Method, setup: Setup, rows: int, is_re
     if "C" in setup.operands:
         return (careful,)
     last = replace(careful, level=NEEDS_CARE, carry=_CARRY, passes=150)
+    if placement.backend.groups_tiles:
+        # Hard problems' steps differ a hundredfold, so none waits for another. XLA also compiles that sooner.
+        last = replace(last, tile=1, group=tile)
     tile = tile_size(placement, jacobian_bytes)
     if "tol" not in setup.settings.numbers:
         objective = replace(objective, curve=objective.curve.cheaper())

@@ -14,7 +14,9 @@ def iterate(step: Callable[[Nest, Nest], Nest], state: Nest, data: Nest) -> Nest
     def body(old: Nest) -> Nest:
         new = step(old, data)
         guarded = getattr(old, "frozen_when_inactive", ())
-        kept = jax.tree.map(functools.partial(jnp.where, old.active), new, old)
+        # A lone problem is active for as long as its loop runs, and XLA then has no masks to compile.
+        active = old.active if old.active.size > 1 else True
+        kept = jax.tree.map(functools.partial(jnp.where, active), new, old)
         return kept._replace(**{name: getattr(new, name) for name in guarded})
 
     return lax.while_loop(lambda current: jnp.any(current.active), body, varying_like(state, (state, data)))
