@@ -18,7 +18,7 @@ from .columns import examined
 from .diagnosis import may_be_saddle
 from .iteration.controller import Controller, last_point
 from .iteration.damping import Method
-from .iteration.plateau import Baseline, has_grown, is_noise
+from .iteration.plateau import Baseline, Runaway, has_grown, has_same_limit, is_noise
 from .iteration.state import Run, State
 from .iteration.systems import Orthogonal
 from .objective import Objective
@@ -29,7 +29,6 @@ from .starts import made_feasible, with_heights_at_zero
 
 _ATTEMPTS = 3
 _SHARED_FROM = 200  # remaining iterations, above which an attempt leaves half of them for those after it
-_SAME_COST = (1e-3, 1e-6)  # of the cost and of the data's squares, within which two runaways have one limit
 _MOST_ERROR = 1e-2  # the condition number times the Jacobian's error, beyond which the covariance has no digits
 
 
@@ -158,8 +157,7 @@ class Attempts:
         failed = (best.status == int(Status.STALLED)) | (best.status == int(Status.MAX_ITER))
         failed = failed | (deficient & (lost_a_column | stalled))
         # Two attempts that run off to the same cost will not be bettered by a third.
-        margin = _SAME_COST[0] * found.cost + _SAME_COST[1] * problem.y_squares
-        repeated = stalled & (found.status == tally.best.status) & (xp.abs(found.cost - tally.best.cost) < margin)
+        repeated = stalled & (found.status == tally.best.status) & has_same_limit(found.cost, tally.best.cost, problem)
         # Nor will two that find nothing in the data.
         repeated = repeated | ((number > 0) & is_noise(best.cost, course.baseline))
         return (failed & ~repeated & (number < _ATTEMPTS - 1)) | ((deficient | saddle) & (number == 0))
@@ -173,7 +171,8 @@ def final_status(best: Outcome, problem: Problem) -> Array:
 
 
 def _run_for(tally: _Tally, course: Course, start: Array, unit: Array) -> Run:
-    xp, number = namespace(tally.number), tally.number
+    xp, number, best = namespace(tally.number), tally.number, tally.best
+    is_given_up = best.status == int(Status.STALLED)
     remaining = xp.astype(course.max_iter - tally.iterations, course.start.dtype)
     share = xp.where((number < _ATTEMPTS - 1) & (remaining > _SHARED_FROM), 0.5 * remaining, remaining)
     return Run(
@@ -185,6 +184,7 @@ def _run_for(tally: _Tally, course: Course, start: Array, unit: Array) -> Run:
         is_relative=number == 1,
         first_scale=xp.where(number == 0, course.first_norms / unit, 0.0),
         baseline=course.baseline._replace(cost=course.baseline.cost / unit / unit),
+        runaway=Runaway(xp.where(is_given_up & best.running_away, best.params, 0.0), best.cost / unit / unit),
     )
 
 

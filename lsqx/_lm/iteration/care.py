@@ -51,9 +51,10 @@ def with_cuts(
 
 
 def given_up_if_futile(state: State, run: Run) -> State:
-    if run.baseline is None or state.care is None:
+    if run.baseline is None or run.runaway is None or state.care is None:
         return state
     flat = plateau.extended(state.care.plateau, state.params, state.point, run.baseline)
     futile = plateau.is_futile(flat, state.params, state.point, state.trial.pivot, run.baseline, run.problem)
+    futile = futile | plateau.retraces(run.runaway, state.params, state.point, run.problem)
     futile, care = futile & ~state.converged, state.care._replace(plateau=flat)
     return state._replace(active=state.active & ~futile, stalled=state.stalled | futile, care=care)

@@ -27,6 +27,7 @@ _DRIFT = 0.1  # of a parameter's size
 _LEAST_NOISE = 1e-4  # of the data's variance: exact data would make a runaway's every step noticeable
 _GROWTH = 2  # of a parameter that is running away, on one plateau
 _CANCELLATION = 100  # terms that are this many times their sum
+_SAME_COST = (1e-3, 1e-6)  # of the cost and of the data's squares, within which two runaways have one limit
 
 
 class Plateau(NamedTuple):
@@ -36,6 +37,13 @@ class Plateau(NamedTuple):
     cost: Array
     largest_term: Array
     idle: Array
+
+
+class Runaway(NamedTuple):
+    """Where an earlier run was given up."""
+
+    params: Array  # zero for those that did not run away
+    cost: Array
 
 
 class Baseline(NamedTuple):
@@ -97,7 +105,23 @@ def is_futile(
     xp = namespace(params)
     drifts = xp.any(xp.abs(params - plateau.params) > _DRIFT * xp.abs(params), axis=0)
     term = largest_term(params, point)
-    runs_away = (term > _CANCELLATION * xp.sqrt(problem.y_squares + point.cost)) & has_grown(plateau.largest_term, term)
+    runs_away = _cancels(term, point, problem) & has_grown(plateau.largest_term, term)
     return (
         (plateau.idle >= _MOST_IDLE_STEPS) & (pivot < _FLAT) & (runs_away | (drifts & is_noise(plateau.cost, baseline)))
     )
+
+
+def retraces(earlier: Runaway, params: Array, point: Point, problem: Problem) -> Array:
+    """A run that has entered the valley of an earlier runaway, on the same side, would only follow it again."""
+    xp, ran = namespace(params), earlier.params != 0
+    is_same_side = xp.any(ran, axis=0) & xp.all(~ran | ((params > 0) == (earlier.params > 0)), axis=0)
+    is_behind = (point.cost > earlier.cost) & has_same_limit(point.cost, earlier.cost, problem)
+    return is_same_side & is_behind & _cancels(largest_term(params, point), point, problem)
+
+
+def has_same_limit(cost: Array, earlier: Array, problem: Problem) -> Array:
+    return namespace(cost).abs(cost - earlier) < _SAME_COST[0] * cost + _SAME_COST[1] * problem.y_squares
+
+
+def _cancels(term: Array, point: Point, problem: Problem) -> Array:
+    return term > _CANCELLATION * namespace(term).sqrt(problem.y_squares + point.cost)

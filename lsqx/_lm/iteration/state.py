@@ -6,7 +6,7 @@ from ..._backend import Array
 from ..problem import Problem
 from .cuts import Bundle
 from .damping import Damping
-from .plateau import Baseline, Plateau
+from .plateau import Baseline, Plateau, Runaway
 from .rounding import Rounding
 from .stopping import Settling
 from .systems import Point
@@ -23,6 +23,7 @@ class Run(NamedTuple):
     is_relative: Array | None = None  # the damping is on relative changes of the parameters
     first_scale: Array | None = None  # stands for the history that an earlier stage had
     baseline: Baseline | None = None  # with it, a run on data that hold no signal is given up
+    runaway: Runaway | None = None  # and with this, one that repeats an earlier run
 
 
 class Trial(NamedTuple):
