@@ -64,3 +64,11 @@ def test_missing_package_names_its_extra(rng, monkeypatch):
     monkeypatch.setitem(sys.modules, "xarray", None)
     with pytest.raises(ImportError, match=r"lsqx\[xarray\]"):
         lsqx.fit(decay, T, decays(rng), START).to_xarray()
+
+
+def test_predicting_at_an_x_with_other_labels_pairs_by_position_and_warns():
+    x = xr.DataArray(np.outer([1, 2, 3], T), dims=("well", "time"), coords={"well": [1, 2, 3]})
+    fit = lsqx.fit(lambda x, a, b: a * x + b, x, 2 * x + 1, [1, 1], dim="time")
+    with pytest.warns(UserWarning, match="paired by position"):
+        predicted = fit.predict(x.assign_coords(well=[7, 8, 9]))
+    xr.testing.assert_allclose(predicted, 2 * x + 1)

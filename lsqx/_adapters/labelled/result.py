@@ -8,6 +8,7 @@ from ..._backend import Foreign, require
 from ..._inputs.calls import map_predictors
 from ..._inputs.containers.kinds import is_labelled
 from ..._inputs.intake.labels import check_aligned
+from ..._inputs.warn import warn
 from ..._result import tables
 from ..._result.fit import Fit
 from ..._result.report import Report
@@ -97,6 +98,14 @@ class LabelledFit(Fit):
                 check_aligned(name, value, "y", y)
         return value
 
+    def _warn_if_misaligned(self, parts: list[Foreign]) -> None:
+        """Programs rely on predicting at an `x` with other labels, so that is no error."""
+        try:
+            for part in parts:
+                self._check_aligned("x", part)
+        except ValueError as error:
+            warn(f"Problems are paired by position, since {error}")
+
     def _plain_x(self, x: Foreign, y: Foreign, frame: Frame) -> Foreign:
         x = self._reader.given.columns_of(named_predictors(x, y, list(frame.rows)) if is_labelled(y) else x)
         return map_predictors(lambda name, part, axes: frame.plain(name, self._check_aligned(name, part, y), axes), x)
@@ -108,9 +117,8 @@ class LabelledFit(Fit):
 
     def _predicted(self, method: str, x: Foreign) -> Foreign:
         xarray, batch, x = require("xarray", "xarray"), self._frame.batch, self._reader.given.columns_of(x)
-        parts = [
-            self._check_aligned("x", part) for part in (x if isinstance(x, tuple | list) else [x]) if is_labelled(part)
-        ]
+        parts = [part for part in (x if isinstance(x, tuple | list) else [x]) if is_labelled(part)]
+        self._warn_if_misaligned(parts)
         rows = {dim: size for part in parts for dim, size in part.sizes.items() if dim not in batch}
         rows = {dim: rows[dim] for dim in self._frame.rows if dim in rows} | rows
         plain = map_predictors(Frame(batch, rows).plain, tuple(x) if parts and isinstance(x, list) else x)
