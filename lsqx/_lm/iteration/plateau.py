@@ -24,7 +24,9 @@ _NOTICEABLE = 0.01  # a fall in cost, in variances: that of moving a parameter b
 _MOST_IDLE_STEPS = 8  # enough for a run of rejections to end
 _FLAT = 1e-3  # the squared pivot of a direction that the data hardly see
 _DRIFT = 0.1  # of a parameter's size
-_LEAST_NOISE = 1e-4  # of the data's variance: exact data would make a runaway's every step noticeable
+# Of the data's variance: exact data would make a runaway's every step noticeable. With more, runaways end sooner, but
+# precise data whose minimum lies far down the same valley are taken for them.
+_LEAST_NOISE = 1e-4
 _GROWTH = 2  # of a parameter that is running away, on one plateau
 _CANCELLATION = 100  # terms that are this many times their sum
 _SAME_COST = (1e-3, 1e-6)  # of the cost and of the data's squares, within which two runaways have one limit
