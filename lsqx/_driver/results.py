@@ -6,6 +6,7 @@ import threading
 import numpy as np
 
 from .._backend import NUMPY, Array, Backend, Device, Tile, backend_of
+from .._record.tracer import Layout
 from .plan import Patched, Plan
 from .tiles import Rows, positions, row_count
 
@@ -26,7 +27,7 @@ class Results:
 
     def __init__(self, plan: Plan, count: int, store: Backend, device: Device) -> None:
         self._plan, self._count, self._store, self._device = plan, count, store, device
-        self.real, self.dtype_for = plan.result_dtype, plan.output_dtype
+        self.real = plan.result_dtype
         self.pending = np.zeros(count, np.int8)  # on the host, which chooses what runs next
         self._lock = threading.Lock()
         self.dense: Tile = {}
@@ -36,7 +37,16 @@ class Results:
     def in_batch(self, key: str, batch: tuple[int, ...]) -> Array:
         return self._store.xp.reshape(self.dense[key], batch + tuple(self.dense[key].shape[1:]))
 
-    def whole(self, key: str, rows: Rows, core: tuple[int, ...], dtype: np.dtype) -> Array | None:
+    def targets(self, rows: Rows, outputs: dict[str, Layout]) -> Tile:
+        """The arrays for all problems, of those outputs that a kernel can write where they belong."""
+        wholes = {
+            key: self._whole(key, rows, layout.shape, layout.dtype)
+            for key, layout in outputs.items()
+            if key != "pending" and self._plan.output_dtype(layout.dtype) == layout.dtype
+        }
+        return {key: whole for key, whole in wholes.items() if whole is not None}
+
+    def _whole(self, key: str, rows: Rows, core: tuple[int, ...], dtype: np.dtype) -> Array | None:
         """The array for all problems that these rows go to. None for an output that is shared, and patched."""
         is_own = self._count == 1 or (isinstance(rows, slice) and key not in self._plan.shared)
         with self._lock:
@@ -49,9 +59,9 @@ class Results:
         if "pending" in outputs:
             self.pending[rows] = store.to_host(outputs.pop("pending"))
         for key, values in outputs.items():
-            dtype = self.dtype_for(store.numpy_dtype(values.dtype))
+            dtype = self._plan.output_dtype(store.numpy_dtype(values.dtype))
             values = store.cast(values, dtype)
-            whole = self.whole(key, rows, tuple(values.shape[1:]), dtype)
+            whole = self._whole(key, rows, tuple(values.shape[1:]), dtype)
             if isinstance(rows, slice) and whole is None:
                 self._bases[key] = values[0, ...]
             elif whole is None:

@@ -41,10 +41,5 @@ class OnCpu:
         return outputs
 
     def _in_results(self, rows: slice) -> Tile:
-        """The outputs that the kernel can write where they belong."""
-        results, targets = self._results, {}
-        for key, layout in self._kernel.outputs.items():
-            is_direct = key != "pending" and not layout.shared and results.dtype_for(layout.dtype) == layout.dtype
-            if is_direct and (whole := results.whole(key, rows, layout.shape, layout.dtype)) is not None:
-                targets[key] = whole[rows]
-        return targets
+        own = {key: layout for key, layout in self._kernel.outputs.items() if not layout.shared}
+        return {key: whole[rows] for key, whole in self._results.targets(rows, own).items()}

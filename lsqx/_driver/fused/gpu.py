@@ -85,12 +85,9 @@ class OnGpu:
 
     def _in_results(self, rows: Rows, places: Array | None) -> dict[str, Rowwise]:
         """The outputs that the kernel writes where they belong."""
-        layouts = {key: layout for key, layout in self._kernel.outputs.items() if key != "pending"}
-        wholes = {key: self._results.whole(key, rows, layout.shape, layout.dtype) for key, layout in layouts.items()}
         return {
             key: Rowwise(whole[rows]) if places is None else Rowwise(whole, places)
-            for key, whole in wholes.items()
-            if whole is not None
+            for key, whole in self._results.targets(rows, self._kernel.outputs).items()
         }
 
 
