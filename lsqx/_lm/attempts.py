@@ -136,7 +136,7 @@ class Attempts:
             params=params,
             status=status,
             cost=cost,
-            chi2=losses.chi2(objective.loss, linear.values, linear.terms, problem),
+            chi2=losses.chi2(objective.loss, linear.values, problem, linear.terms),
             rank=inverse.rank,
             constraint_rank=spread(inverse.constraint_rank, cost.shape[0]),
             root=inverse.w,

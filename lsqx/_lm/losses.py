@@ -122,8 +122,9 @@ def _information(mean: Array, counts: Array) -> Array:
     return (share + (1 - share) * counts * fisher) * fisher
 
 
-def chi2(loss: str, values: Array, parts: Terms, problem: Problem) -> Array:
-    """What a `Fit` reports: the sum of squares, or the deviance without its wall. `parts` are those with no easing."""
+def chi2(loss: str, values: Array, problem: Problem, parts: Terms | None = None) -> Array:
+    """What a `Fit` reports: the sum of squares, or the deviance without its wall. Any `parts` have no easing."""
     if loss != "poisson":
         return terms("linear", values, problem).cost()
-    return namespace(values).sum(namespace(values).where(parts.walled, 0.0, parts.costs), axis=0)
+    xp, parts = namespace(values), parts or terms(loss, values, problem)
+    return xp.sum(xp.where(parts.walled, 0.0, parts.costs), axis=0)

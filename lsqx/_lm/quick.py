@@ -52,7 +52,7 @@ class Quick:
         if objective.loss != "linear":
             linear = objective.linearise(params, problem)
             gram = Normal().point(linear, params).matrix[:, :-1, :]
-            chi2 = losses.chi2(objective.loss, linear.values, linear.terms, problem)
+            chi2 = losses.chi2(objective.loss, linear.values, problem, linear.terms)
         cov, reliable = _invert(gram, held, objective.rounding(cost).jacobian)
         cases = [
             (postponed, Status.MAX_ITER),

@@ -120,8 +120,7 @@ class _Misfit:
 
     def __call__(self, solved: Tile, anchor: Tile, tile: Tile) -> Tile:
         problem, weights = self.objective.prepare(Inputs.of(tile))
-        loss, values = self.objective.loss, self.objective.values(named(_Found, tile).params, problem)
-        chi2 = losses.chi2(loss, values, losses.terms(loss, values, problem), problem)
+        chi2 = losses.chi2(self.objective.loss, self.objective.values(named(_Found, tile).params, problem), problem)
         return {"chi2": chi2, "weight_sum": weights.total(chi2)}
 
 

@@ -94,15 +94,13 @@ class Elimination:
             for j, g in enumerate(places)
         ]
         reduced, k = backend.gram([*left, residual]), len(places)
-        cost = linear.cost()
-        if objective.loss == "poisson":  # the wall is no part of the deviance
-            cost = losses.chi2("poisson", linear.values, losses.terms("poisson", linear.values, problem), problem)
+        is_poisson = objective.loss == "poisson"
         sums = Sums(
             matrix=reduced[:k, :k, :],
             descent=reduced[:k, k, :],
             squares=backend.take(diagonal(gram), places, 0),
             blur=blur,
-            cost=cost,
+            cost=losses.chi2("poisson", linear.values, problem) if is_poisson else linear.cost(),
             y_squares=problem.y_squares,
             dof=xp.astype(dof, params.dtype),
         )
