@@ -27,7 +27,7 @@ class TracedArray:
     device = "cpu"
 
     def __init__(self, graph: KernelGraph, entries: Array, shape: shapes.Shape, dtype: DType) -> None:
-        self.graph, self.shape, self.ndim, self.dtype = graph, tuple(shape), len(shape), np.dtype(dtype)
+        self.graph, self.shape, self.ndim, self.dtype = graph, shapes.checked(shape), len(shape), np.dtype(dtype)
         entries, stored = np.asarray(entries, object), shapes.stored(shape)
         self.entries = entries if entries.shape == stored else np.broadcast_to(entries, stored)
 

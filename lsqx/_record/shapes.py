@@ -41,6 +41,13 @@ def joined(lengths: Sequence[int]) -> int:
     return Rows(along[0].observations, sum(map(spans_of, lengths), ())) if along else sum(lengths)
 
 
+def checked(shape: Sequence[int]) -> Shape:
+    """A kernel has one index for all that is stored once, so two such axes in one array would run in step."""
+    if sum(isinstance(length, Rows) and any(length.spans) for length in shape) > 1:
+        raise NotTraceable("an array with more than one axis")
+    return tuple(shape)
+
+
 def broadcast(shapes: Sequence[Shape]) -> Shape:
     result = [1] * max(map(len, shapes))
     for shape in shapes:

@@ -178,3 +178,24 @@ def test_the_libraries_are_left_as_they_were_and_other_threads_are_undisturbed()
     assert lsqx.fit(model, X, np.tile(X, (2, 1)), [1, 1]).route == "arrays"
     assert set(found) == {(np.ndarray, np.ndarray)}
     assert (np.zeros, np.asarray, scipy.signal.fftconvolve.__code__) == before
+
+
+LINES = np.array([-1.0, 0.3, 1.2])
+SECOND_AXIS = {
+    "last": (lambda t, k: (k * t[:, None] * np.array([1.0, 2, 4])).sum(1), [2.0]),
+    "as long as the first": (lambda t, k: (k * t[:, None] * np.arange(8.0)).sum(1), [2.0]),
+    "multiplet": (lambda x, c, d: (1 / (1 + (x - c - LINES[:, None]) ** 2)).sum(0) + d * x, [4.2, 0.1]),
+}
+
+
+@pytest.mark.parametrize("name", SECOND_AXIS)
+def test_a_second_axis_never_shares_the_index_of_the_first(name):
+    (model, truth), t = SECOND_AXIS[name], np.arange(1.0, 9)
+    y, start = np.tile(model(t, *truth), (40_000, 1)), np.multiply(truth, 0.9)
+    with warnings.catch_warnings(action="error"):
+        fit = lsqx.fit(model, t, y, start)
+    assert fit.route == "arrays"
+    assert fit.success.all()
+    assert_allclose(fit.params, np.broadcast_to(truth, fit.params.shape))
+    with pytest.raises(ValueError, match="more than one axis"):
+        lsqx.fit(model, t, y[:3], start, compile=True)
