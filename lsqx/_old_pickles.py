@@ -1,4 +1,4 @@
-"""Opening the pickles of d306021, which name private modules as they lay then. Nothing else depends on this."""
+"""Opening the pickles of earlier releases that name private modules as they lay then. Nothing else depends on this."""
 
 import sys
 from collections.abc import Callable
@@ -56,6 +56,7 @@ _PLACES: dict[str, dict[str, object]] = {
 }
 # Those that have a stored name now, and the same fields as then.
 _RENAMED = {
+    "_adapters.blocks": {"Split": "Split"},
     "_adapters.labelled": {"LabelledFit": "LabelledFit", "_Frame": "Frame"},
     "_adapters.lazy": {"LazyFit": "LazyFit", "_merge": "merge_block"},
     "_backend.jax_backend.functions": {"TreeLayout": "TreeLayout"},
@@ -73,5 +74,5 @@ _RENAMED = {
 def install() -> None:
     """Puts each thing under its old name, in a stand-in if that module is gone. Call it when all is imported."""
     renamed = {path: {old: getattr(_stored, new) for old, new in names.items()} for path, names in _RENAMED.items()}
-    for path, names in (_PLACES | renamed).items():
+    for path, names in (*_PLACES.items(), *renamed.items()):
         vars(sys.modules.setdefault(f"lsqx.{path}", ModuleType(f"lsqx.{path}"))).update(names)

@@ -31,6 +31,7 @@ class Slot:
     ndim: int = 1  # so that a tuple of these is still read as several predictors
 
 
+@stored_as("Split")
 class Split(NamedTuple, Generic[Call]):
     template: Call
     arrays: list[Foreign]  # each with all the batch axes, of which any may have length 1, or with none

@@ -106,6 +106,15 @@ def test_files_of_format_1_still_open(method):
     np.testing.assert_allclose(fit.stderr, [0.077460, 0.031623], rtol=1e-4)
 
 
+def test_a_file_of_format_1_keeps_its_units():
+    """1945482 saved it from the same line, with A in seconds and b in metres."""
+    units = pytest.importorskip("astropy.units")
+    sums = NormalEquations.load(Path(__file__).parents[1] / "stored" / "v1-units.npz")
+    np.testing.assert_allclose(sums.solve().params, [1.04, 1.99])
+    with pytest.raises(ValueError, match="earlier rows had m"):
+        sums.add([[1, 5]] * units.s, [1099] * units.cm, sigma=10 * units.cm)
+
+
 def test_failed_write_leaves_the_old_file(filled, tmp_path, monkeypatch):
     path = tmp_path / "sums.npz"
     filled.save(path)

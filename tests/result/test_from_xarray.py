@@ -11,7 +11,10 @@ from stored import make_samples
 import lsqx
 
 KINDS = {name: kind for name, kind in make_samples.plain_kinds().items() if isinstance(kind[0], lsqx.Fit)}
-SAVED = Path(make_samples.__file__).with_name("d306021-datasets.pickle")
+SAVED = {
+    release: pickle.loads(Path(make_samples.__file__).with_name(f"{release}-datasets.pickle").read_bytes())
+    for release in ("d306021", "1945482")
+}
 
 
 def model_of(fit):
@@ -38,9 +41,9 @@ def test_every_kind_comes_back_from_a_file(name, tmp_path):
     assert np.all(found.message == fit.message)
 
 
-@pytest.mark.parametrize("name", KINDS)
-def test_what_the_first_release_saved(name):
-    dataset, (fit, x) = xr.Dataset.from_dict(pickle.loads(SAVED.read_bytes())[name]), KINDS[name]
+@pytest.mark.parametrize(("release", "name"), [(release, name) for release in SAVED for name in SAVED[release]])
+def test_what_each_release_saved(release, name):
+    dataset, (fit, x) = xr.Dataset.from_dict(SAVED[release][name]), KINDS[name]
     found = lsqx.Fit.from_xarray(dataset, model_of(fit))
     again = found.to_xarray()
     for key in dataset:

@@ -1,4 +1,4 @@
-"""What d306021 pickled still opens, whole, and new pickles do not depend on the layout."""
+"""What each release pickled still opens, whole, and new pickles do not depend on the layout."""
 
 import io
 import os
@@ -15,7 +15,8 @@ import pytest
 ROOT = Path(__file__).parents[2]
 MAKER = ROOT / "tests" / "stored" / "make_samples.py"
 maker = runpy.run_path(str(MAKER))
-KEPT = pickle.loads(MAKER.with_name("d306021.pickle").read_bytes())
+RELEASES = ("d306021", "1945482")
+KEPT = {release: pickle.loads(MAKER.with_name(f"{release}.pickle").read_bytes()) for release in RELEASES}
 
 
 def assert_whole(name, pickled, x, expected, rtol):
@@ -31,15 +32,17 @@ def assert_whole(name, pickled, x, expected, rtol):
             np.testing.assert_array_equal(found[field], values, f"{name}: {field}")
 
 
-@pytest.mark.parametrize("name", KEPT)
-def test_samples_of_d306021(name):
+@pytest.mark.parametrize(("release", "name"), [(release, name) for release in RELEASES for name in KEPT[release]])
+def test_kept_samples(release, name):
     is_solved_in_float32 = name == "complex triangle"  # as it is read
-    assert_whole(name, *KEPT[name], rtol=10 * np.finfo(np.float32).eps if is_solved_in_float32 else 1e-9)
+    assert_whole(name, *KEPT[release][name], rtol=10 * np.finfo(np.float32).eps if is_solved_in_float32 else 1e-9)
 
 
-def test_labelled_lazy_and_jax_fits_of_d306021(tmp_path):
+@pytest.mark.slow
+@pytest.mark.parametrize("commit", RELEASES)
+def test_labelled_lazy_and_jax_fits(commit, tmp_path):
     """These hold other libraries' objects, so the release makes them now, with the versions that are installed."""
-    release = subprocess.run(["git", "archive", "d306021", "lsqx"], cwd=ROOT, capture_output=True)
+    release = subprocess.run(["git", "archive", commit, "lsqx"], cwd=ROOT, capture_output=True)
     if release.returncode:
         pytest.skip("it needs the project's git history")
     with tarfile.open(fileobj=io.BytesIO(release.stdout)) as archive:
@@ -47,14 +50,14 @@ def test_labelled_lazy_and_jax_fits_of_d306021(tmp_path):
     command = [sys.executable, MAKER, "all.pickle", "--all"]
     subprocess.run(command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path)}, check=True)
     samples = pickle.loads((tmp_path / "all.pickle").read_bytes())
-    assert b"lsqx._result.fit" in samples["on JAX"][0]
-    for name in samples.keys() - KEPT.keys():
+    assert (b"lsqx._result.fit" in samples["on JAX"][0]) == (commit == "d306021")
+    for name in samples.keys() - KEPT[commit].keys():
         assert_whole(name, *samples[name], rtol=1e-6)  # a lazy fit is solved again
 
 
 def test_an_old_fit_has_a_route_and_an_old_accumulator_goes_on():
-    assert "route: arrays" in str(pickle.loads(KEPT["untidy batch"][0]))
-    sums, design, y = pickle.loads(KEPT["sums"][0]), maker["DESIGN"], maker["Y"]
+    assert "route: arrays" in str(pickle.loads(KEPT["d306021"]["untidy batch"][0]))
+    sums, design, y = pickle.loads(KEPT["d306021"]["sums"][0]), maker["DESIGN"], maker["Y"]
     np.testing.assert_allclose(sums.add(design, 3 * y, sigma=0.1).solve().params, 2 * sums.solve().params)
 
 

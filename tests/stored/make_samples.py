@@ -21,6 +21,7 @@ T = np.linspace(0, 5, 40)
 Y = 3 * np.exp(-T) + 0.5 + rng.normal(0, 0.02, (4, 40))
 DESIGN, XY = np.vander(T, 3), tuple(axis.ravel() for axis in np.meshgrid(np.arange(5.0), np.arange(5.0)))
 DECAY, START = lsqx.models.exponential_offset, [2.0, 1.2, 0.3]
+IS_FIRST_RELEASE = not hasattr(lsqx.Fit, "derive")
 
 
 def plain_kinds():
@@ -48,6 +49,16 @@ def plain_kinds():
         "no rows": (lsqx.NormalEquations(3), DESIGN),
         "sums": (lsqx.NormalEquations(3).add(DESIGN, Y, sigma=0.1), DESIGN),
         "complex triangle": (lsqx.NormalEquations(3, method="qr", dtype="float32").add(DESIGN, 1j * Y[0]), DESIGN),
+    } | ({} if IS_FIRST_RELEASE else later_kinds())
+
+
+def later_kinds():
+    covariance = 0.02**2 * 0.5 ** np.abs(T[:, None] - T)
+    return {
+        "intervals": (lsqx.fit(DECAY, T, Y, START, intervals=0.9, bounds=(0, 9)), T),
+        "shared": (lsqx.fit(DECAY, T, Y, START, shared=["rate"]), T),
+        "counts": (lsqx.fit(DECAY, T, np.round(20 * Y), [40, 1, 9], loss="poisson"), T),
+        "correlated": (lsqx.fit(DECAY, T, Y, START, noise_cov=covariance), T),
     }
 
 
@@ -59,7 +70,8 @@ def other_kinds():
     cube, lazy = xr.DataArray(Y, dims=("pixel", "t"), coords={"t": T, "pixel": list("abcd")}), da.from_array(Y, (2, 40))
     tall = da.from_array(DESIGN, (4, 3)), da.from_array(Y, (2, 4))
     tree = {"rate": 1.0, "levels": jax.numpy.array([2.0, 0.3])}
-    return {
+    joint = {} if IS_FIRST_RELEASE else {"lazy and shared": (lsqx.fit(DECAY, T, lazy, START, shared=["rate"]), T)}
+    return joint | {
         "labelled": (lsqx.fit(DECAY, "t", cube, START, dim="t"), T),
         "lazy": (lsqx.fit(DECAY, T, lazy, START, weights=T + 1, bounds={"rate": (0, lazy[:, 0])}), T),
         "lazy and labelled": (lsqx.fit(DECAY, "t", cube.chunk(pixel=3), dim="t"), T),
@@ -78,6 +90,8 @@ def contents(stored, x):
         sums = {name: np.asarray(getattr(stored, name)) for name in ("matrix", "rhs")}
         return sums | contents(stored.solve(), x)
     found = {name: getattr(stored, name) for name in FIELDS} | {"first": stored[stored.names[0]], "names": stored.names}
+    if not IS_FIRST_RELEASE and stored._has("intervals"):
+        found["intervals"] = stored.intervals
     if isinstance(found["params"], dict):
         found = {f"{k} {part}": v[part] for k, v in found.items() if isinstance(v, dict) for part in v} | {
             k: v for k, v in found.items() if not isinstance(v, dict)
