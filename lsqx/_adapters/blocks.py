@@ -15,6 +15,7 @@ from .._inputs.arrays import ArrayLike, as_array, as_unread, broadcast_batch
 from .._inputs.calls import Axes, Call, HoldsArrays, arrays_in
 from .._inputs.containers.deferred import Deferred
 from .._inputs.containers.kinds import is_dask, is_file
+from .._inputs.warn import as_one_call
 from .._stored import stored_as
 
 Chunks = tuple[tuple[int, ...], ...]
@@ -121,7 +122,8 @@ class BlockTask:
 
     def __call__(self, *blocks: Array) -> np.ndarray:
         earlier = [blocks[-1].item()] if self._takes_box else []
-        return boxed(self._function(*earlier, _filled(self._template, blocks)), self._ndim)
+        with as_one_call(vars(self).setdefault("_said", {})):
+            return boxed(self._function(*earlier, _filled(self._template, blocks)), self._ndim)
 
 
 def map_call(

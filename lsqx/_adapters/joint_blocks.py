@@ -12,7 +12,8 @@ from .._backend import Foreign, require
 from .._inputs.calls import FitCall
 from .._inputs.intake.slabs import along_batch, unread
 from .._lm.outer.shared import Solution
-from .._nonlinear.fit import joint_block
+from .._model.checking.mismatch import Distrust, by_plainer_routes
+from .._nonlinear.fit import fit_of, joint_block, must_compile
 from .._nonlinear.joint import Blocks, shared_solution
 from .._result.fit import Fit
 from .._stored import stored_as
@@ -25,22 +26,34 @@ def is_joint(call: FitCall) -> bool:
     return call.options.shared is not None and np.size(call.options.shared) > 0
 
 
+Ask = Callable[..., list[Any]]  # ask(distrust, name, *args) gives every block's answer
+
+
 @stored_as("ask_block")
-def _answer(name: str, args: tuple[Any, ...], call: FitCall) -> Any:
+def _answer(distrust: Distrust, name: str, args: tuple[Any, ...], call: FitCall) -> Any:
     quiet = replace(call, execution=replace(call.execution, progress=None))
-    block = joint_block(as_model_call(quiet))[0]
+    block = joint_block(as_model_call(quiet), distrust)[0]
     return getattr(block, name)(*args)
 
 
+def _checked_solution(ask: Ask, call: FitCall) -> tuple[Solution, Distrust]:
+    """A mismatch in any block begins the whole iteration again, since all the blocks have had a say in it."""
+    return by_plainer_routes(
+        lambda distrust: (shared_solution(Blocks(partial(ask, distrust))), distrust), must_compile(call)
+    )
+
+
 @stored_as("fit_block_given")
-def _fit_given(joint: Solution, call: FitCall) -> Fit:
-    block, reader = joint_block(as_model_call(call))
-    return Fit(reader, *block.given(joint))
+def _fit_given(found: tuple[Solution, Distrust], call: FitCall) -> Fit:
+    block, reader = joint_block(as_model_call(call), found[1])
+    return fit_of(block.work, reader, block.given(found[0]))
 
 
 def joint_in_slabs(call: FitCall) -> Fit:
-    blocks = Blocks(lambda name, *args: [_answer(name, args, slab) for _, slab in along_batch(unread(call))])
-    return in_slabs(partial(_fit_given, shared_solution(blocks)), call)
+    def ask(distrust: Distrust, name: str, *args: Any) -> list[Any]:
+        return [_answer(distrust, name, args, slab) for _, slab in along_batch(unread(call))]
+
+    return in_slabs(partial(_fit_given, _checked_solution(ask, call)), call)
 
 
 @stored_as("JointTask")
@@ -51,10 +64,10 @@ class _Iteration:
         self._split = split
 
     def __call__(self) -> np.ndarray:
-        return boxed(shared_solution(Blocks(self._ask)), len(self._split.chunks))
+        return boxed(_checked_solution(self._ask, self._split.template), len(self._split.chunks))
 
-    def _ask(self, name: str, *args: Any) -> list[Any]:
-        answer: Callable[..., Any] = partial(_answer, name, args)
+    def _ask(self, distrust: Distrust, name: str, *args: Any) -> list[Any]:
+        answer: Callable[..., Any] = partial(_answer, distrust, name, args)
         return list(np.ravel(map_call(answer, self._split).compute()))
 
 

@@ -13,6 +13,7 @@ from .._driver import Compile, check_compile, unfused
 from .._inputs.arrays import ArrayLike
 from .._inputs.calls import Convert, Execution, FitCall, LstsqCall, map_predictors
 from .._inputs.intake.given import Given
+from .._inputs.warn import Said, as_one_call
 from .._linear.lstsq import solve_lstsq
 from .._linear.normal_equations import accumulate_equations, solve_accumulated
 from .._result.fit import Fit
@@ -95,9 +96,10 @@ def _read(name: str | None, box: np.ndarray) -> Foreign:
     return np.array(value, object if name == "message" else None) if on_host else value
 
 
-def _derive(function: Callable[..., Array], box: np.ndarray) -> np.ndarray:
+def _derive(function: Callable[..., Array], said: Said, box: np.ndarray) -> np.ndarray:
     box = np.asarray(box, object)
-    return boxed(box.item()._value_and_error(function), box.ndim)
+    with as_one_call(said):
+        return boxed(box.item()._value_and_error(function), box.ndim)
 
 
 def _predict(method: str, fit: Fit, points: _Points) -> Array:
@@ -147,7 +149,7 @@ class LazyFit(Fit):
         return part._with_given(self._reader.given.for_batch(chosen.shape, entries(index)))
 
     def _value_and_error(self, function: Callable[..., Array]) -> Foreign:
-        boxes = self._blocks.map_blocks(partial(_derive, function), meta=self._blocks._meta)
+        boxes = self._blocks.map_blocks(partial(_derive, function, {}), meta=self._blocks._meta)
         return self._unboxed(boxes, None, self._sample._value_and_error(function))
 
     def _has(self, name: str) -> bool:

@@ -12,6 +12,7 @@ from .._inputs.calls import FitCall, LstsqCall
 from .._inputs.containers.deferred import Deferred
 from .._inputs.intake.slabs import along_batch, batch_of, is_tall, unread
 from .._inputs.progress import reporting
+from .._inputs.warn import as_one_call
 from .._linear.normal_equations import accumulate_equations, solve_accumulated
 from .._linear.sparse.solve import has_few_unknowns, solve_sparse
 from .._result.fit import Fit
@@ -27,7 +28,7 @@ def in_slabs(solve: Callable[[_Call], Fit], call: _Call) -> Fit:
     joined, done, total = Joined(batch), 0, math.prod(batch)
     # One kernel serves all the slabs, so the whole batch must repay it.
     execution = replace(given, compile=Compile(check_compile(given.compile).requested, total))
-    with reporting(given.progress) as progress:
+    with reporting(given.progress) as progress, as_one_call({}):
         for index, slab in along_batch(call):
             within = None if progress is None else partial(_advance, progress, done, total)
             fit = solve(replace(slab, execution=replace(execution, progress=within)))

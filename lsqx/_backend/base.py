@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from . import eager_loop
+from . import eager_loop, extremes
 from .band import Band
 from .types import Array, Device, DType, Namespace, Scalar, Ufunc
 
@@ -71,6 +71,9 @@ class Backend:
 
     def to_host(self, array: Array) -> np.ndarray:
         return np.from_dlpack(array)
+
+    def all_to_host(self, arrays: Sequence[Array]) -> list[np.ndarray]:
+        return [self.to_host(array) for array in arrays]
 
     def as_host_view(self, array: Array) -> np.ndarray | None:
         """The array's own memory, if the host can read it."""
@@ -241,6 +244,13 @@ class Backend:
 
     def take(self, array: Array, index: np.ndarray, axis: int) -> Array:
         return self.xp.take(array, self.from_host(index.astype(np.int32), self.device_of(array)), axis=axis)
+
+    def extremes(self, values: Array, status: Array) -> tuple[Array, Array]:
+        """Entries of (B, k) among which each column's least and greatest are, as (candidates, k), and their rows.
+
+        Rows whose `status` is not zero do not count, nor does NaN. A column may be left with NaN for a candidate.
+        """
+        return extremes.candidates(self.to_host(values), self.to_host(status))
 
     def previous_row(self, array: Array) -> Array:
         """For each observation of (m, B), the one before it. Before the first is zero."""

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import importlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import array_api_compat.cupy
 import cupy
@@ -29,6 +29,25 @@ _CONVOLVE = cupy.ElementwiseKernel(
     result = total;""",
     "lsqx_convolve",
 )
+
+# Each thread searches one column of every so many rows. CuPy's own reductions give a tall array to a few threads.
+_SEARCHES = 2048
+_EXTREMES = cupy.ElementwiseKernel(
+    "raw T values, raw int8 status, int64 count, int64 k, int64 stride",
+    "T found, int64 place",
+    """const bool is_low = i < stride * k;
+    found = 0 / (T) 0;
+    place = 0;
+    for (long long row = i / k % stride; row < count; row += stride) {
+        const T value = values[row * k + i % k];
+        if (status[row] == 0 && (found != found || (is_low ? value < found : value > found))) {
+            found = value;
+            place = row;
+        }
+    }""",
+    "lsqx_extremes",
+)
+_ALIGNMENT = 16  # bytes, of the widest type
 
 
 class CuPyBackend(Backend):
@@ -68,6 +87,21 @@ class CuPyBackend(Backend):
 
     def to_host(self, array: Array) -> np.ndarray:
         return cupy.asnumpy(array)
+
+    def all_to_host(self, arrays: Sequence[Array]) -> list[np.ndarray]:
+        """In one copy, since each waits for the device."""
+        arrays = [array if array.flags.c_contiguous else array.copy() for array in arrays]
+        starts = np.cumsum([0, *(-(-array.nbytes // _ALIGNMENT) * _ALIGNMENT for array in arrays)]).tolist()
+        block = cupy.empty(starts[-1], np.uint8)
+        for array, start in zip(arrays, starts):
+            (block.data + start).copy_from_device_async(array.data, array.nbytes)
+        host = cupy.asnumpy(block)
+        return [host[i : i + a.nbytes].view(a.dtype).reshape(a.shape) for a, i in zip(arrays, starts)]
+
+    def extremes(self, values: Array, status: Array) -> tuple[Array, Array]:
+        (count, k), stride = values.shape, min(len(values), _SEARCHES)
+        found, places = (cupy.empty((2 * stride, k), dtype) for dtype in (values.dtype, np.int64))
+        return _EXTREMES(values, status, count, k, stride, found, places)
 
     def contiguous(self, array: Array) -> Array:
         return cupy.ascontiguousarray(array)

@@ -5,6 +5,7 @@ from .fused.choice import unfused
 from .placement import Compile, Placement, Progress, check_compile, find_placement
 from .plan import ByName, Fusion, Operand, Patched, Plan, Route, Rule, Stage, Through
 from .results import densify
+from .sampling import sample, telling_rows
 from .tiles import read, tile_size
 
 __all__ = [
@@ -25,7 +26,9 @@ __all__ = [
     "densify",
     "find_placement",
     "read",
+    "sample",
     "solve_batch",
+    "telling_rows",
     "tile_size",
     "unfused",
 ]

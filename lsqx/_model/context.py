@@ -1,11 +1,13 @@
 """What is known of a model's surroundings, and what comes of preparing it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from .._driver import Operand, Placement, Route
+from .checking.comparison import Shortcut
+from .checking.mismatch import Distrust
 from .curve import Curve
 
 
@@ -16,6 +18,8 @@ class PreparedModel(NamedTuple):
     is_scalar: bool  # one value, made from x, stands for all the observations
     route: Route  # unless the kernels are fused
     fills_gaps: bool = True
+    shortcuts: tuple[Shortcut, ...] = ()  # whatever the curve uses in place of plain calls
+    context: "Context | None" = None  # if there are any
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,7 @@ class Context:
     quiet: bool = False  # the caller has been warned of a slow model already
     fills_gaps: bool = True  # in x, since the model cannot tell; see gaps.py
     first_with_gap: int | None = None
+    distrust: Distrust = field(default_factory=dict)
 
     @property
     def work(self) -> np.dtype:

@@ -1,7 +1,7 @@
 """What the solver needs of a model, however it is evaluated."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from .._backend import Array, Tile, backend_of, namespace
@@ -38,6 +38,10 @@ class Curve:
         """With a Jacobian that is good enough for an ordinary problem."""
         return self
 
+    def blurred(self, eps: float, seed: int) -> "Curve":
+        """With the linearisation's rounding exaggerated, as `Program.blurred` does it, where it is made by records."""
+        return self
+
     def values(self, params: Array, tile: Tile) -> Array:
         raise NotImplementedError
 
@@ -58,6 +62,12 @@ class WithJacobian(Curve):
     complex_params: tuple[bool, ...]
     accuracy: Accuracy
     has_users_jacobian = True
+
+    def blurred(self, eps: float, seed: int) -> Curve:
+        function, jacobian = (
+            f.blurred(eps, seed) if hasattr(f, "blurred") else f for f in (self.function, self.jacobian)
+        )
+        return replace(self, function=function, jacobian=jacobian)
 
     def values(self, params: Array, tile: Tile) -> Array:
         return self.function(params, tile)

@@ -2,18 +2,21 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import NUMPY, Array, Tile, backend_of
+from .._backend import NUMPY, Tile, backend_of
 from .._driver import Operand, Placement, Route
 from .._inputs.arrays import is_complex, like_kind
-from .._inputs.warn import warn
+from .._inputs.warn import warn_once
 from .._linalg.stacks import join
 from .._record.program import Program
 from .._record.symbols import ModelGraph, NotRecordable
 from .called import Called, PlainCall, agree, is_arithmetic, rounding_of
+from .checking.comparison import Shortcut
+from .checking.neighbours import Watched, is_apart
 from .context import Context, PreparedModel
 from .curve import Accuracy, Curve, Evaluate, WithJacobian
 from .differences import DifferencedCurve
@@ -40,6 +43,9 @@ class _Evaluator(NamedTuple):
     slow: bool
     is_scalar: bool = False
     obstacle: str = ""  # what kept the function from being recorded
+    plain: Called | None = None  # if it can be called at all
+    together: Called | None = None  # if that is how it is evaluated
+    program: Program | None = None  # of its record
 
 
 def prepare_eagerly(model: PlainCall, jac: PlainCall | None, what: str, context: Context) -> PreparedModel:
@@ -52,7 +58,7 @@ def prepare_eagerly(model: PlainCall, jac: PlainCall | None, what: str, context:
         routes["jac"] = _evaluator(jac, "jac", (context.rows, len(context.complex_params)), context, tile)
         curve = WithJacobian(route.function, routes["jac"].function, context.complex_params, Accuracy(route.rounding))
     is_batch = math.prod(context.batch) > 1
-    if is_batch and not context.quiet:
+    if is_batch and not context.quiet and not context.distrust:
         _warn_if_slow(routes, context.placement)
     constants = {key: operand for chosen in routes.values() for key, operand in chosen.constants.items()}
     if curve is None and route.recorded is not None:
@@ -60,9 +66,34 @@ def prepare_eagerly(model: PlainCall, jac: PlainCall | None, what: str, context:
         constants = _constants(route.recorded, curve.program, context)
     elif curve is None:
         curve = DifferencedCurve(route.function, context.free, max(eps, route.rounding), route.slow and is_batch)
-    return PreparedModel(
-        curve, constants, route.is_complex, route.is_scalar, _unfused_route(routes), context.fills_gaps
+    found = (_shortcut(chosen, curve, context) for chosen in routes.values())
+    shortcuts, unfused = tuple(filter(None, found)), _unfused_route(routes)
+    unfused = unfused._replace(
+        reason=context.distrust.get("record") or unfused.reason or context.distrust.get("kernel")
     )
+    return PreparedModel(
+        curve, constants, route.is_complex, route.is_scalar, unfused, context.fills_gaps, shortcuts, context
+    )
+
+
+def _shortcut(chosen: _Evaluator, curve: Curve, context: Context) -> Shortcut | None:
+    plain, eps = chosen.plain, max(float(np.finfo(context.work).eps), chosen.rounding)
+    if plain is None or chosen.slow:
+        return None
+    placed = partial(_from_host, context.placement)
+    alone: Evaluate = plain if plain.on_host else partial(placed, plain)
+    if chosen.together is not None:
+        return Shortcut("broadcast", plain.what, partial(placed, chosen.together), (alone,), eps, {})
+    assert chosen.recorded is not None and chosen.program is not None
+    # On a device each plain call costs launches, so one call for all the points is tried first.
+    references = (alone,) if plain.on_host else (partial(placed, replace(plain, together=True)), alone)
+    constants = {key: array[..., None] for key, array in chosen.recorded.graph.constants.items()}
+    slopes = curve if isinstance(curve, RecordedCurve) and any(context.free) else None
+    return Shortcut("record", plain.what, chosen.program, references, eps, constants, slopes)
+
+
+def _from_host(placement: Placement, function: Evaluate, params: np.ndarray, tile: Tile) -> np.ndarray:
+    return placement.backend.to_host(function(placement.place(params), placement.place_all(tile)))
 
 
 def _warn_if_slow(evaluators: dict[str, _Evaluator], placement: Placement) -> None:
@@ -71,10 +102,10 @@ def _warn_if_slow(evaluators: dict[str, _Evaluator], placement: Placement) -> No
     messages += [
         _THROUGH_HOST.format(what=what, library=placement.backend.name, obstacle=chosen.obstacle)
         for what, chosen in evaluators.items()
-        if placement.backend.is_gpu and isinstance(chosen.function, Called) and chosen.function.on_host
+        if placement.backend.is_gpu and chosen.together is not None and chosen.together.on_host
     ]
     if messages:
-        warn(messages[0])
+        warn_once("slow", messages[0])
 
 
 def _unfused_route(evaluators: dict[str, _Evaluator]) -> Route:
@@ -98,7 +129,7 @@ def _evaluator(call: PlainCall, what: str, shape: tuple[int, ...], context: Cont
     expected = None if plain is None else plain.stacked(results, sample["p0"])
     rounding = rounding_of(results) if results else 0.0
     is_scalar = bool(results) and all(result.ndim == 0 for result in results) and shape != (1,)
-    may_broadcast, obstacles = True, []
+    may_broadcast, obstacles = "broadcast" not in context.distrust, []
     for way in ways_to_record(context):
         graph = ModelGraph(what, eps, context.placement.backend.has_ufunc)
         try:
@@ -112,14 +143,16 @@ def _evaluator(call: PlainCall, what: str, shape: tuple[int, ...], context: Cont
             values = join([v[:, None, :] + 0 * expected[:, :1, :] for v in values], 1)
         if not graph.needs_values and (expected is None or agree(values, expected, max(eps, rounding, graph.rounding))):
             graph.rounding = max(graph.rounding, rounding if rounding > eps else 0.0)
-            return route._replace(rounding=graph.rounding, is_scalar=is_scalar and _reads_x(route, context))
+            return route._replace(
+                rounding=graph.rounding, is_scalar=is_scalar and _reads_x(route, context), plain=plain
+            )
         obstacles.append("its record gives other values than it does")
     if plain is None or expected is None:
         raise errors[0]
     obstacle = (
         obstacles[min(1, len(obstacles) - 1)] if obstacles else "it has too many parameters"
     )  # that way gets furthest
-    route = _Evaluator(plain, None, {}, rounding, is_complex(expected), True, is_scalar, obstacle)
+    route = _Evaluator(plain, None, {}, rounding, is_complex(expected), True, is_scalar, obstacle, plain)
     if may_broadcast and tile["p0"].shape[1] > 1 and not context.placement.backend.compiles:
         placed = context.placement.place_all(tile)
         expected = expected if plain.on_host else plain(placed["p0"], placed)
@@ -127,23 +160,16 @@ def _evaluator(call: PlainCall, what: str, shape: tuple[int, ...], context: Cont
             together = replace(plain, together=True, on_host=on_host)
             try:
                 values = together(placed["p0"], placed)
-                if agree(values, expected, max(eps, rounding)) and _keeps_problems_apart(together, placed, values):
-                    return route._replace(function=together, slow=False)
+                # The probe's problems are so alike that only the last bits may show a sum over them.
+                if agree(values, expected, max(eps, rounding)) and is_apart(together, placed["p0"], placed, values, 0):
+                    return route._replace(function=Watched(together, max(eps, rounding)), slow=False, together=together)
             except Exception:
                 continue
     return route
 
 
 def _reads_x(route: _Evaluator, context: Context) -> bool:
-    return route.recorded is not None and any(key in Program(route.recorded.outputs).keys for key in context.predictors)
-
-
-def _keeps_problems_apart(together: Called, tile: Tile, values: Array) -> bool:
-    """The probe's problems are so alike that only the last bits may show a sum over them."""
-    backend, count = backend_of(values), tile["p0"].shape[1]
-    alike = {key: a if a.shape[1] == 1 else backend.take(a, np.zeros(count, int), 1) for key, a in tile.items()}
-    first, again = (backend.to_host(array[..., 0]) for array in (values, together(alike["p0"], alike)))
-    return np.array_equal(first, again, equal_nan=True)
+    return route.program is not None and any(key in route.program.keys for key in context.predictors)
 
 
 def _first(tile: Tile) -> Tile:
@@ -187,6 +213,5 @@ def _from_record(recorded: Record, what: str, context: Context) -> _Evaluator:
             raise NotRecordable(f"{ufunc.__name__}, which {context.placement.backend.name} lacks")
     constants = _constants(recorded, program, context)
     function = program if what == "jac" else RecordedValues(program)
-    return _Evaluator(
-        function, recorded, constants, 0.0, any(output.is_complex for output in recorded.outputs), slow=False
-    )
+    has_complex = any(output.is_complex for output in recorded.outputs)
+    return _Evaluator(function, recorded, constants, 0.0, has_complex, slow=False, program=program)

@@ -23,18 +23,28 @@ def prepare_model(model: Model, jac: Model | None, form: Form, context: Context)
     assert values is not None
     if not context.placement.backend.compiles:
         return prepare_eagerly(values, slopes, "the model", context)
+    from .jax_tracing.checked import shortcuts_of
     from .jax_tracing.functions import prepare_traced_model
 
     recorded = partial(_recorded, partial(prepare_eagerly, values, slopes, "the model", replace(context, quiet=True)))
     if omits_gaps and (prepared := recorded()):
         return prepared
     try:
-        return prepare_traced_model(model, jac, form, context)
+        if "trace" not in context.distrust:
+            traced = prepare_traced_model(model, jac, form, context)
+            return traced._replace(shortcuts=shortcuts_of(traced, model, values, context), context=context)
     except Exception:
         # What JAX cannot trace, such as a call of SciPy's, may still be recorded.
         if prepared := recorded():
             return prepared
-        raise
+        if not context.distrust:
+            raise
+    if prepared := recorded():
+        return prepared
+    raise ValueError(
+        f"{next(iter(context.distrust.values()))}. JAX has no plainer route: fit NumPy arrays, with no backend=, or "
+        "write the model with jax.numpy"
+    )
 
 
 def _recorded(prepare: Callable[[], PreparedModel]) -> PreparedModel | None:

@@ -1,7 +1,7 @@
 """The fast way: a model that is recorded once and differentiated exactly."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from .._backend import Array, Tile
@@ -24,6 +24,9 @@ class Record(NamedTuple):
 class RecordedValues:
     program: Program
 
+    def blurred(self, eps: float, seed: int) -> "RecordedValues":
+        return RecordedValues(self.program.blurred(eps, seed))
+
     def __call__(self, params: Array, tile: Tile) -> Array:
         return self.program(params, tile)[0]
 
@@ -44,6 +47,9 @@ class RecordedCurve(Curve):
         varying: list[Any] = [symbol for symbol in in_order([output]) if symbol.operation != "input"]
         largest = max((symbol.size for symbol in varying), default=0)
         return cls(RecordedValues(Program([output])), Program([output, *parts]), accuracy, largest)
+
+    def blurred(self, eps: float, seed: int) -> "RecordedCurve":
+        return replace(self, program=self.program.blurred(eps, seed))
 
     def values(self, params: Array, tile: Tile) -> Array:
         return self.function(params, tile)

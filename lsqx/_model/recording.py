@@ -29,7 +29,7 @@ class Way(NamedTuple):
 def ways_to_record(context: Context) -> Iterator[Way]:
     """Most models need only the first, which disturbs nothing."""
     knows_x = any(context.operands[key].shared and is_known(context.operands[key]) for key in context.predictors)
-    if context.symbolic:
+    if context.symbolic and "record" not in context.distrust:
         yield from (Way(knows_x, False), Way(knows_x, True))
         yield from [Way(False, True)] * knows_x
 

@@ -2,21 +2,25 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from .._backend import Array, backend_of
-from .._driver import Operand
+from .._driver import Operand, Placement, Solved, check_compile
 from .._inputs.arrays import check_digits, is_complex, like_kind
 from .._inputs.calls import FitCall, Model
 from .._inputs.observations import check_observations, check_weighting, weighting_operands
 from .._inputs.predictors import TUPLE_HINT, Predictors, check_predictors
 from .._model.called import WrongShape
+from .._model.checking.mismatch import Distrust, by_plainer_routes
 from .._model.context import Context, PreparedModel
 from .._model.jax_tracing.closures import tracers_in
 from .._model.prepare import prepare_model
 from .._model.signature import Signature
 from .._result.fit import Fit
+from .._result.storage import BOUNDS
+from .checking.answers import check_answers
 from .guessing import completed_start
 from .intervals import with_intervals
 from .joint import Block
@@ -26,16 +30,43 @@ from .unknowns import check_start, check_unknowns, fixed_positions
 
 
 def fit_model(call: FitCall) -> Fit:
-    work, reader = _work(call)
+    return by_plainer_routes(partial(_fit_and_check, call), must_compile(call))
+
+
+def must_compile(call: FitCall) -> bool:
+    return bool(check_compile(call.execution.compile).requested)
+
+
+def _fit_and_check(call: FitCall, distrust: Distrust) -> Fit:
+    work, reader = _work(call, distrust)
     is_shared = _shared_unknowns(call, work)
     is_joint = any(is_shared) and math.prod(work.batch) > 0
     solved, level = Block(work, is_shared).solved() if is_joint else solve_nonlinear(work), call.options.intervals
-    return Fit(reader, *(solved if level is None else with_intervals(work, solved, reader, level)))
+    solved = solved if level is None else with_intervals(work, solved, reader, level)
+    check_answers(work, solved, is_joint)
+    return fit_of(work, reader, solved)
 
 
-def joint_block(call: FitCall) -> tuple[Block, ModelReader]:
+def fit_of(work: Work, reader: ModelReader, solved: Solved) -> Fit:
+    """It keeps its bounds, so that its model is never called beyond them afterwards. XLA calls no model."""
+    placement = work.setup.placement
+    if "lower" not in work.operands or placement.backend.compiles:
+        return Fit(reader, *solved)
+    with placement.entered():
+        bounds = {key: _own_copy(work.operands[key], placement) for key in BOUNDS}
+    return Fit(reader, solved.outputs | bounds, solved.route)
+
+
+def _own_copy(operand: Operand, placement: Placement) -> Array:
+    storage, owner = placement.storage, backend_of(operand.array)
+    array = owner.cast(operand.array, operand.dtype)
+    array = array if owner is storage else storage.from_host(array, placement.device)
+    return storage.xp.asarray(storage.xp.reshape(array, operand.core_shape) if operand.shared else array, copy=True)
+
+
+def joint_block(call: FitCall, distrust: Distrust) -> tuple[Block, ModelReader]:
     """For a part of a joint fit's batch."""
-    work, reader = _work(call)
+    work, reader = _work(call, distrust)
     return Block(work, _shared_unknowns(call, work)), reader
 
 
@@ -51,7 +82,7 @@ def _shared_unknowns(call: FitCall, work: Work) -> tuple[bool, ...]:
     return is_shared
 
 
-def _work(call: FitCall) -> tuple[Work, ModelReader]:
+def _work(call: FitCall, distrust: Distrust) -> tuple[Work, ModelReader]:
     model, options, jac = call.model, call.options, call.options.jac
     signature, settings = Signature.of(model), check_settings(options)
     if jac is not None and not callable(jac):
@@ -69,13 +100,13 @@ def _work(call: FitCall) -> tuple[Work, ModelReader]:
     data = {"y": Operand(y, 1, like_kind(work, y))} | weighting_operands(weighting, work)
     functions = signature.bind(model, unknowns.names), None if jac is None else signature.bind(jac, unknowns.names)
     try:
-        prepared = _prepare(*functions, predictors, data, setup)
+        prepared = _prepare(*functions, predictors, data, setup, distrust)
     except WrongShape as error:
         if predictors.form != "stacked" or error.shape != (len(predictors.arrays), y.shape[-1]):
             raise
         # The model took the rows of x for problems, which share one y if they can.
         predictors = check_predictors(call.x, tuple(y.shape), may_be_stacked=False)
-        prepared = _prepare(*functions, predictors, data, setup)
+        prepared = _prepare(*functions, predictors, data, setup, distrust)
     if options.loss == "poisson" and (is_complex(y) or prepared.is_complex or call.weighting.is_absolute):
         raise ValueError(
             "loss='poisson' takes real counts, whose variance is the model's value: leave sigma and noise_cov out"
@@ -91,12 +122,14 @@ def _work(call: FitCall) -> tuple[Work, ModelReader]:
 
 
 def _prepare(
-    model: Model, jac: Model | None, predictors: Predictors, data: dict[str, Operand], setup: Setup
+    model: Model, jac: Model | None, predictors: Predictors, data: dict[str, Operand], setup: Setup, distrust: Distrust
 ) -> PreparedModel:
     unknowns, xs = setup.unknowns, predictors.operands(setup.precision.work)
     batch, (rows,) = batch_of(data | setup.operands | xs), data["y"].core_shape
     own = xs | {key: setup.operands[key] for key in unknowns.arrays}
-    context = Context(setup.placement, own, tuple(xs), batch, rows, unknowns.complex_params, unknowns.free)
+    context = Context(
+        setup.placement, own, tuple(xs), batch, rows, unknowns.complex_params, unknowns.free, distrust=distrust
+    )
     with setup.placement.entered():
         if not predictors.ambiguous:
             return prepare_model(model, jac, predictors.form, context)

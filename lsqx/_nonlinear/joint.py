@@ -14,6 +14,7 @@ from .._lm.careful import Careful
 from .._lm.outer.elimination import SUM, Eliminating, Elimination, OnCommon, Sums, rules_with
 from .._lm.outer.shared import JOINT, Completion, Ending, Setting, Solution, minimised, solution
 from .._result.outputs import has_derivatives
+from .checking.answers import check_answers
 from .plan import Work
 
 _NEWTONS_EASING = 1e-6  # of a robust loss, so that the eliminated unknowns follow as they truly do
@@ -63,7 +64,7 @@ class Block:
     """The small system is on the host, unless JAX is tracing the fit."""
 
     def __init__(self, work: Work, is_shared: tuple[bool, ...]) -> None:
-        self._work, self._is_shared, self._places = work, is_shared, np.flatnonzero(is_shared)
+        self.work, self._is_shared, self._places = work, is_shared, np.flatnonzero(is_shared)
         self._placement, self._real = work.setup.placement, work.setup.precision.work
         self._small = self._placement.storage if self._placement.traced else NUMPY
         free = tuple(is_free and not shared for is_free, shared in zip(work.objective.free, is_shared))
@@ -71,7 +72,7 @@ class Block:
         self._warm: tuple[float, Array] | None = None  # the least cost so far, and the unknowns that had it
 
     def survey(self) -> Survey:
-        work, small, numbers = self._work, self._small, self._work.operands
+        work, small, numbers = self.work, self._small, self.work.operands
 
         def over_problems(key: str, join: Callable[[Array], Array], absent: float) -> Array:
             if key not in numbers:
@@ -106,7 +107,10 @@ class Block:
         return Survey(*tree_map(small.xp.asarray, (over_problems("p0", _typical, 0.0), bounds)), setting)
 
     def sums(self, common: Array, first: Array, easing: Array | None) -> Sums:
-        outputs = self._eliminated(common, first, easing).outputs
+        solved = self._eliminated(common, first, easing)
+        if easing is None:  # these are the answers, and the other blocks must hear of a mismatch before any is final
+            check_answers(self.work, solved, is_joint=True)
+        outputs = solved.outputs
         sums = self._total(outputs)
         if self._small is NUMPY and (self._warm is None or sums.cost[0] <= self._warm[0]):
             self._warm = sums.cost[0], outputs["params"]
@@ -142,11 +146,11 @@ class Block:
         return backend_of(array).to_host(array) if self._small is NUMPY else self._small.xp.asarray(array)
 
     def _total(self, outputs: Tile) -> Sums:
-        axes, sums = tuple(range(len(self._work.batch))), named(Sums, outputs, SUM)
+        axes, sums = tuple(range(len(self.work.batch))), named(Sums, outputs, SUM)
         return Sums(*(self._brought(_summed(part, axes))[..., None] for part in sums))
 
     def _eliminated(self, common: Array, first: Array, easing: Array | None) -> Solved:
-        work, elimination = self._work, Elimination(self._work.objective, self._is_shared, easing is None)
+        work, elimination = self.work, Elimination(self.work.objective, self._is_shared, easing is None)
         plan = work.plan(replace(self._own, curve=OnCommon(self._own.curve, self._is_shared)))
         stages = tuple(
             replace(stage, kernel=Eliminating(stage.kernel, elimination, isinstance(stage.kernel, Careful)))
@@ -165,7 +169,7 @@ class Block:
         return work.run(plan, operands | work.resuming(self._warm and self._warm[1]), is_quiet=easing is not None)
 
     def _completed(self, final: Solved, joint: Solution) -> Solved:
-        work, n = self._work, len(self._is_shared)
+        work, n = self.work, len(self._is_shared)
         outputs = {key: array for key, array in final.outputs.items() if not key.startswith(SUM)}
         is_deficient = self._small is not NUMPY or joint.rank[0] < len(self._places) or self._placement.backend.compiles
         own = {

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backend import NUMPY, Array, DType, backend_named, backend_of, on_its_device
-from .._driver import Operand
+from .._driver import Operand, Solved
 from .._inputs.arrays import ArrayLike, as_array, beside, dtype_of, is_complex, like_kind
 from .._inputs.calls import Execution, Fixed, Model, SolverOptions
 from .._inputs.constraints import bounds_as_pair
 from .._inputs.limits import check_unknown_count
+from .._model.checking.mismatch import Distrust, by_plainer_routes
 from .._model.context import Context, PreparedModel
 from .._model.eager import prepare_eagerly
 from .._model.jax_tracing.closures import jax_arrays_in
@@ -18,6 +19,7 @@ from .._record.stand_ins.array import StandIn
 from .._result.fit import Fit
 from .._result.reader import Reader
 from .._stored import stored_as
+from .checking.answers import check_answers
 from .plan import Setup, batch_of, check_settings, set_up, solve_nonlinear, work_for
 from .unknowns import Unknowns, check_unknowns, is_mask
 
@@ -72,13 +74,19 @@ def least_squares(
     setup = set_up(settings, problem.unknowns(bounds, fixed), constraints, Execution(dtype), data, problem.placed)
     if batch_of(setup.operands):
         raise ValueError("least_squares solves one problem, but bounds or constraints have batch axes")
-    with setup.placement.entered():
-        prepared, rows = problem.prepare(residual, jac, args, setup)
-    if rows == 0:
-        raise ValueError("residual returned no values")
-    zeros = {"y": Operand(np.zeros(rows), 1, setup.precision.work)}
-    solved = solve_nonlinear(work_for(setup, prepared, zeros, (), all_finite=True))
-    return Fit(_ResidualReader(setup.unknowns.names, setup.unknowns.complex_params, problem.layout), *solved)
+
+    def solve_and_check(distrust: Distrust) -> Solved:
+        with setup.placement.entered():
+            prepared, rows = problem.prepare(residual, jac, args, setup, distrust)
+        if rows == 0:
+            raise ValueError("residual returned no values")
+        work = work_for(setup, prepared, {"y": Operand(np.zeros(rows), 1, setup.precision.work)}, (), all_finite=True)
+        solved = solve_nonlinear(work)
+        check_answers(work, solved)
+        return solved
+
+    reader = _ResidualReader(setup.unknowns.names, setup.unknowns.complex_params, problem.layout)
+    return Fit(reader, *by_plainer_routes(solve_and_check))
 
 
 class _Eager:
@@ -101,7 +109,7 @@ class _Eager:
         return check_unknowns(tuple(f"p{i}" for i in range(flat.shape[0])), flat, bounds, fixed)
 
     def prepare(
-        self, residual: Model, jac: Model | None, args: tuple[Array, ...], setup: Setup
+        self, residual: Model, jac: Model | None, args: tuple[Array, ...], setup: Setup, distrust: Distrust
     ) -> tuple[PreparedModel, int]:
         _, unknowns, placement, (work, _), operands = setup
         backend = placement.backend
@@ -127,7 +135,9 @@ class _Eager:
             raise TypeError("residual returned None, but an array was expected")
         own = {key: operands[key] for key in unknowns.arrays}
         symbolic = len(start) <= _MOST_RECORDED
-        context = Context(placement, own, (), (), first.shape[0], unknowns.complex_params, unknowns.free, symbolic)
+        context = Context(
+            placement, own, (), (), first.shape[0], unknowns.complex_params, unknowns.free, symbolic, distrust=distrust
+        )
         slopes = None if jac is None else lambda _, parts: jac(vector(parts), *args)
         return prepare_eagerly(flat_residual, slopes, "residual", context), first.shape[0]
 
@@ -160,7 +170,7 @@ class _OnJax:
         return check_unknowns(layout.names, start, bounds, fixed)
 
     def prepare(
-        self, residual: Model, jac: Model | None, args: tuple[Array, ...], setup: Setup
+        self, residual: Model, jac: Model | None, args: tuple[Array, ...], setup: Setup, distrust: Distrust
     ) -> tuple[PreparedModel, int]:
         from .._model.jax_tracing.functions import prepare_traced_residual
 

@@ -7,16 +7,19 @@ from .._backend import NUMPY, Array, Tile, backend_of, namespace
 from .._driver import ByName, Operand, Plan, Rule, Stage, Through, find_placement, solve_batch, tile_size
 from .._inputs.arrays import ArrayLike, as_array, beside, broadcast_batch, dtype_of, is_complex
 from .._inputs.calls import Model
+from .._inputs.constraints import Bounds, within
 from .._inputs.predictors import Form, Predictors, is_several, several
 from .._linalg.stacks import finite_or_zero
+from .._model.checking.mismatch import Distrust, by_plainer_routes
 from .._model.context import Context
 from .._model.curve import Curve, Linearised, stacked_columns
 from .._model.jax_tracing.closures import tracers_in
 from .._model.prepare import prepare_model
 from .._model.signature import Signature
 from .._result.reader import Reader, complex_from
-from .._result.storage import Stored, spelt_out
+from .._result.storage import BOUNDS, Stored, spelt_out
 from .._stored import stored_as
+from .checking.predictions import check_predictions
 
 
 @stored_as("ModelReference")
@@ -53,9 +56,13 @@ class _Evaluate:
 
     def __call__(self, p0: Array, **tile: Array) -> Tile:
         xp, shape = namespace(p0), (self.rows, max(array.shape[-1] for array in (p0, *tile.values())))
-        params = xp.broadcast_to(p0, (p0.shape[0], shape[1]))
+        bounds = Bounds(tile.pop("lower"), tile.pop("upper")) if "lower" in tile else None
+        # A result in float32 may have been rounded across its bound.
+        params = xp.broadcast_to(within(bounds, p0), (p0.shape[0], shape[1]))
         values, columns, factors = (
-            self.curve.linearise(params, tile, None) if self.slopes else Linearised(self.curve.values(params, tile), [])
+            self.curve.linearise(params, tile, bounds)
+            if self.slopes
+            else Linearised(self.curve.values(params, tile), [])
         )
         values = xp.broadcast_to(values, shape)
         for key in self.predictors:
@@ -127,14 +134,24 @@ class ModelReader(Reader):
         arrays = [params, *given.arrays.values(), *tracers_in(model)]
         placement = find_placement(arrays, self.backend if all(backend_of(a) is NUMPY for a in arrays) else None)
         work, n = placement.widest_float, params.shape[-1]
-        operands = {"p0": Operand(params, 1, work)} | given.operands(work)
+        # XLA calls no model, and a clip would halve its derivatives on a bound.
+        limits = {key: data[key] for key in BOUNDS if key in data and not placement.backend.compiles}
+        operands = {key: Operand(array, 1, work) for key, array in ({"p0": params} | limits).items()}
+        operands |= given.operands(work)
         batch = broadcast_batch({"the fit" if key == "p0" else key: o.batch for key, o in operands.items()})
         context = Context(
-            placement, operands, tuple(given.arrays), batch, rows, self.complex_params, (True,) * n, quiet=True
+            placement, operands, tuple(given.arrays), batch, rows, self.complex_params, (slopes,) * n, quiet=True
         )
-        with placement.entered():
-            prepared = prepare_model(Signature.of(model).bind(model, self.names), None, given.form, context)
-        kernel = ByName(_Evaluate(prepared.curve, rows, slopes, tuple(given.arrays)))
-        stage = Stage(kernel, tile_size(placement, 4 * work.itemsize * rows * (n if slopes else 1)))
-        plan = Plan((stage,), dtype_of(params), rules=(Rule(("result",), Through(kernel)),))
-        return solve_batch(plan, operands | prepared.constants, batch, placement).outputs["result"], is_scalar
+        function = Signature.of(model).bind(model, self.names)
+
+        def evaluate_and_check(distrust: Distrust) -> Array:
+            with placement.entered():
+                prepared = prepare_model(function, None, given.form, replace(context, distrust=distrust))
+            kernel = ByName(_Evaluate(prepared.curve, rows, slopes, tuple(given.arrays)))
+            stage = Stage(kernel, tile_size(placement, 4 * work.itemsize * rows * (n if slopes else 1)))
+            plan = Plan((stage,), dtype_of(params), rules=(Rule(("result",), Through(kernel)),))
+            result = solve_batch(plan, operands | prepared.constants, batch, placement).outputs["result"]
+            check_predictions(prepared, data["status"], result, are_values=not slopes)
+            return result
+
+        return by_plainer_routes(evaluate_and_check), is_scalar

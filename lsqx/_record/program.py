@@ -1,13 +1,18 @@
 """A model's record, made ready to run on the tiles of any backend."""
 
+import copy
 from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
-from .._backend import Array, Backend, Tile, Ufunc, backend_of
+from .._backend import NUMPY, Array, Backend, Tile, Ufunc, backend_of
 from .graph import Expression, in_order
 from .kernel_graph import NotTraceable
-from .symbols import MIXING
+from .symbols import MIXING, STEPS
+
+# These choose or move values, and round nothing.
+_EXACT = STEPS | {"where", "maximum", "minimum", "abs", "negative", "real", "imag", "conj", "reshape", "lookup"}
+_EXACT_ON_INTEGERS = {"add", "subtract", "multiply", "divide", "remainder"}
 
 
 class Program:
@@ -48,6 +53,16 @@ class Program:
     def ufuncs(self) -> list[Ufunc]:
         """The functions that it uses beyond the standard's."""
         return [operation for _, operation, _, _ in self._steps if not isinstance(operation, str)]
+
+    def blurred(self, eps: float, seed: int) -> "Program":
+        """For the host, with each rounded result off by a random share of `eps`. How far its outputs then move is how
+        far those of any other implementation may lie."""
+        other, random = copy.copy(self), np.random.default_rng(seed)
+        functions = ((operation, _function(operation, NUMPY)) for _, operation, _, _ in self._steps)
+        other._functions = {
+            NUMPY: [f if f is None or name in _EXACT else _blurred(f, name, eps, random) for name, f in functions]
+        }
+        return other
 
     def _store(self, literal: object) -> int:
         self._memory.append(literal)
@@ -116,3 +131,16 @@ def _function(operation: str | Ufunc, backend: Backend) -> Callable[..., Array] 
         "convolve": backend.convolve,
     }
     return special[operation] if operation in special else getattr(xp, operation)
+
+
+def _blurred(
+    function: Callable[..., Array], name: object, eps: float, random: np.random.Generator
+) -> Callable[..., Array]:
+    def run(*operands: Array) -> Array:
+        exact = function(*operands)
+        moved = exact * (1 + eps * random.choice((-1.0, 1.0), exact.shape)).astype(exact.real.dtype)
+        # Arithmetic on small whole numbers is exact, and they may be the places in a table.
+        is_whole = name in _EXACT_ON_INTEGERS and (exact == np.round(exact)) & (np.abs(exact) < eps**-0.5)
+        return np.where(is_whole, exact, moved)
+
+    return run

@@ -18,7 +18,7 @@ from . import report, tables
 from .fields import FIELDS, SERIES, has_intervals
 from .reader import Reader
 from .selection import Index, entries, selected
-from .storage import Stored, stored
+from .storage import BOUNDS, Stored, stored
 
 _SMALL = 1 << 16  # elements
 
@@ -339,7 +339,7 @@ class Fit:
         """Leaves that all lead with the batch axes, under keys that do not depend on the values."""
         data = dict(self._data)
         if hasattr(data["params"], "ndim") and "cov" in data and not self._derived.get("is_flat"):
-            data |= {key: stored(data, key) for key in ("cov", "cov_units") if key in data}
+            data |= {key: stored(data, key) for key in ("cov", "cov_units", *BOUNDS) if key in data}
             data["null_space"] = self._null_leaf()
         keys = tuple(sorted(data))
         return tuple(data[key] for key in keys), (self._reader.outside_traces(), keys)

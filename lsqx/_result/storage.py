@@ -4,7 +4,9 @@ from .._backend import Array, namespace
 from .._driver import densify
 
 Stored = dict[str, Array]
-SHAREABLE = {"cov": 2, "cov_units": 1, "null_space": 2}  # with the number of axes that follow the batch
+BOUNDS = ("lower", "upper")
+# With the number of axes that follow the batch.
+SHAREABLE = {"cov": 2, "cov_units": 1, "null_space": 2} | dict.fromkeys(BOUNDS, 1)
 
 
 def stored(data: Stored, key: str) -> Array:

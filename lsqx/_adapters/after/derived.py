@@ -8,13 +8,15 @@ import numpy as np
 
 from ..._backend import Array, backend_of
 from ..._inputs.containers.quantities import unit_of
+from ..._inputs.warn import as_one_call
 from ..._nonlinear.model_reader import ModelReader, ModelReference
 from ..._result.covariance import propagated_errors
 from ..._result.fit import Fit
 from ..._result.report import listed
-from ..._result.storage import Stored, null_vectors, stored
+from ..._result.storage import BOUNDS, Stored, null_vectors, stored
 
 _Kind = inspect.Parameter
+_PER_UNKNOWN = ("params", "cov", "cov_units", *BOUNDS)
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,7 @@ def _part(data: Stored, unknowns: np.ndarray) -> Stored:
     """What is stored of some real unknowns."""
     backend, axis, vectors = backend_of(data["status"]), data["status"].ndim, null_vectors(data)
     part: Stored = {key: data[key] for key in ("status", "chi2", "scatter", "cov_scale", "noise") if key in data}
-    part |= {k: backend.take(stored(data, k), unknowns, axis) for k in ("params", "cov", "cov_units") if k in data}
+    part |= {k: backend.take(stored(data, k), unknowns, axis) for k in _PER_UNKNOWN if k in data}
     part["cov"] = backend.take(part["cov"], unknowns, axis + 1)
     return part if vectors is None else part | {"null_space": backend.take(vectors, unknowns, axis)}
 
@@ -77,7 +79,7 @@ def derived(fit: Fit, function: Callable[..., Array]) -> Array:
     unknowns = np.concatenate([np.arange(firsts[i], firsts[i + 1]) for i in places])
     fields = model.names, tuple(flags[i] for i in places), ModelReference(model), "single", 1, None
     backend = backend_of(fit._data["status"])
-    with backend.working_on(backend.device_of(fit._data["status"])):
+    with backend.working_on(backend.device_of(fit._data["status"])), as_one_call({}):
         data, conversion = _part(fit._reader.as_reported(fit._data), unknowns), fit._reader.conversion(fit._data)
         reader = ModelReader(*fields)
         if conversion is not None:

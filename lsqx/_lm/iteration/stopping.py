@@ -11,7 +11,7 @@ from ..._backend import Array, namespace
 # The last step is taken without a look at the model, and leaves a reduction that is smaller by the same rate.
 _RATE_MARGIN = 10
 # It must be short in itself too, since the covariance is that of the point before it.
-_LAST_OVER_GOAL, _LAST_OVER_COST = 1e3, 1e-7
+_LAST_OVER_GOAL, LAST_OVER_COST = 1e3, 1e-7
 _PROBE_FALL, _LAST_PROBE = 0.01, 1e-9  # each probe waits for this much less progress, and the fifth is the last
 
 
@@ -50,6 +50,6 @@ def is_last_step(predicted: Array, pace: Pace, tol: Array, cost: Array) -> Array
     xp, goal = namespace(predicted), tol * cost
     flatness = xp.where(pace.curvature < 1, pace.curvature, 1.0)
     allowed = flatness * flatness * goal
-    is_short = predicted <= xp.minimum(_LAST_OVER_GOAL * goal, _LAST_OVER_COST * cost)
+    is_short = predicted <= xp.minimum(_LAST_OVER_GOAL * goal, LAST_OVER_COST * cost)
     rate_allows = (_RATE_MARGIN * predicted / pace.previous * predicted <= allowed) & is_short
     return (pace.curvature > 0) & ((predicted <= allowed) | rate_allows)

@@ -1,0 +1,1 @@
+"""Holding each fast way of evaluating a model to what the function itself gives."""

@@ -1,0 +1,215 @@
+"""Comparing a fast way of evaluating a function with plain calls of it, at a few points, on the host.
+
+The points are the most extreme of a large batch, where a model may have lost most of its digits. So a difference
+counts only beyond the rounding of both sides, and that is measured: the function's by its second difference along a
+short line, and a record's by running it with every result disturbed in its last bits.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backend import Array, Tile
+from ..._inputs.constraints import Bounds, within
+from ..._linalg.stacks import finite_or_zero
+from ..._record.program import Program
+from ..curve import Evaluate
+from ..recorded import RecordedCurve
+from .mismatch import Mismatch, Way
+
+_VALUE_POWER = 2 / 3  # of the precision: the share of a curve's height by which any two evaluations may differ
+_SLOPE_ERROR = 1e-4  # relative. A smaller one changes no digit of a standard error that anyone reads
+_MARGIN = 4  # on measured rounding, of which a few rows are a poor sample
+BLUR_ULPS, BLURRED_RUNS = 4, 8  # mathematical functions differ by a few ulps, and a tie falls each way in half the runs
+_RUNS = range(BLURRED_RUNS)
+_SUBJECTS = {
+    "record": "lsqx's record of {}",
+    "broadcast": "{}, called for many problems at once,",
+    "trace": "{}, as JAX traced it,",
+}
+
+
+@dataclass(frozen=True)
+class Shortcut:
+    """All its functions take and give host arrays."""
+
+    way: Way
+    what: str
+    function: Evaluate
+    references: tuple[Evaluate, ...]  # calls of the user's function. The last is plain, and any others are cheaper
+    eps: float
+    constants: Tile
+    slopes: RecordedCurve | None = None  # if they are lsqx's own work
+
+
+class Points(NamedTuple):
+    """Arrays have the batch last."""
+
+    params: np.ndarray
+    tile: Tile  # the predictors
+    counted: np.ndarray  # the rows that matter, (m, B)
+    bounds: Bounds | None
+    sizes: np.ndarray  # of the unknowns, as far as anything tells; zero for those that must not move
+    is_whole: bool  # one row that is not finite spoils a curve, as it does for a solver
+    is_wild: bool = False  # they may lie where the function was never meant to go, so only numbers are compared
+
+
+def check(shortcut: Shortcut, points: Points, computed: np.ndarray | None = None) -> None:
+    """Raises `Mismatch`. `computed` are values that the shortcut has given at these points already."""
+    difference = None
+    if shortcut.way == "record":
+        # Plain NumPy widens float32 at the first constant that it meets, and would then overflow elsewhere.
+        points = points._replace(params=points.params.astype(float))
+    # XLA flushes subnormal numbers and reorders arithmetic, so its overflows are not NumPy's.
+    is_wild = points.is_wild or shortcut.way == "trace"
+    points = points._replace(params=within(points.bounds, points.params), is_wild=is_wild)
+    for reference in shortcut.references:
+        difference = _difference(shortcut, reference, points, computed)
+        if difference is None:
+            return
+    if difference is not None:
+        raise Mismatch(shortcut.way, f"{_SUBJECTS[shortcut.way].format(shortcut.what)} {difference}")
+
+
+def at_parameters(params: np.ndarray) -> str:
+    return f"at the parameters ({', '.join(f'{value:.6g}' for value in params)})"
+
+
+class _Line(NamedTuple):
+    """Points in a row from each of the given ones. Values on it are (m, columns, stations, B)."""
+
+    points: Points
+    step: np.ndarray
+    stations: int
+
+    def params(self) -> np.ndarray:
+        start, bounds = self.points.params, self.points.bounds
+        return np.concatenate([within(bounds, start + i * self.step) for i in range(self.stations)], axis=-1)
+
+    def values(self, function: Evaluate, constants: Tile) -> np.ndarray:
+        tile = {key: a if a.shape[-1] == 1 else np.tile(a, self.stations) for key, a in self.points.tile.items()}
+        return self.arranged(function(self.params(), tile | constants))
+
+    def arranged(self, values: Array) -> np.ndarray:
+        """With zero for the rows that do not count."""
+        counted, (rows, count) = self.points.counted, (len(self.points.counted), self.step.shape[-1])
+        values = np.stack(np.broadcast_arrays(*values), axis=1) if isinstance(values, list) else values
+        values = values[:, None, :] if values.ndim == 2 else values
+        values = np.broadcast_to(values, (rows, values.shape[1], self.stations * count))
+        return np.where(counted[:, None, None, :], values.reshape(rows, -1, self.stations, count), 0.0)
+
+    def change(self, curve: RecordedCurve, constants: Tile) -> np.ndarray:
+        """Over one step, by the slopes in the middle. The first point may lie on a kink, as minima do."""
+        _, jacobian = _linearised(curve, self.points.params + self.step, self.points, constants)
+        return np.sum(jacobian * self.step, axis=1)[:, None, None, :]
+
+
+def _difference(shortcut: Shortcut, reference: Evaluate, points: Points, computed: np.ndarray | None) -> str | None:
+    """The first look is the cheapest that can clear the shortcut. Rounding is measured only if it does not."""
+    curve, constants, stride = shortcut.slopes, shortcut.constants, shortcut.eps ** (1 / 3)
+    whole = _Line(points, _step(shortcut, points, stride), 3)
+    line = whole._replace(stations=1) if curve is None else whole
+    try:
+        expected = line.values(reference, {})
+        found = line.values(shortcut.function, constants) if computed is None else line.arranged(computed)
+    except Exception as error:
+        if points.is_wild:
+            return None
+        return f"and the function disagree: one of them raises {type(error).__name__} ({error}) at an answer"
+    allowed = shortcut.eps**_VALUE_POWER * _height(expected) + np.finfo(float).tiny ** _VALUE_POWER
+    if curve is not None:
+        central, predicted = (expected[:, :, 2:] - expected[:, :, :1]) / 2, whole.change(curve, constants)
+        slack = max(stride, _SLOPE_ERROR, _MARGIN * curve.accuracy.jacobian) * _height(central)
+        slope_excess = np.abs(finite_or_zero(predicted - central)) - slack - _MARGIN * _bend(expected)
+    is_wrong = _differs(found, expected, allowed, points)
+    if not is_wrong.any() and (curve is None or not np.any(slope_excess > allowed)):
+        return None
+
+    noise = _bend(expected if line is whole else _values_or_nan(whole, reference, expected))
+    if isinstance(shortcut.function, Program):
+        runs = [line.values(shortcut.function.blurred(BLUR_ULPS * shortcut.eps, i), constants) for i in _RUNS]
+        noise = noise + _spread(runs, found)
+    is_wrong = _differs(found, expected, allowed + _MARGIN * noise, points)
+    if is_wrong.any():
+        at = _worst(np.where(is_wrong, np.nan_to_num(np.abs(found - expected), nan=np.inf), -1))
+        return (
+            f"gives {found[at]:.9g} where the function itself gives {expected[at]:.9g}, for observation {at[0]} "
+            + at_parameters(points.params[:, at[-1]])
+        )
+    if curve is None:
+        return None
+    changes = [whole.change(curve.blurred(BLUR_ULPS * shortcut.eps, i), constants) for i in _RUNS]
+    slope_excess = slope_excess - allowed - _MARGIN * (noise + _spread(changes, predicted))
+    if not np.any(slope_excess > 0):
+        return None
+    at = _worst(slope_excess)
+    return (
+        f"has slopes that predict a change of {predicted[at]:.6g} where the function itself changes by "
+        f"{central[at]:.6g}, for observation {at[0]} {at_parameters(points.params[:, at[-1]])}"
+    )
+
+
+def _step(shortcut: Shortcut, points: Points, stride: float) -> np.ndarray:
+    """No longer than a solver's own differences, in which each unknown changes the curve about as much."""
+    params, sizes = points.params, points.sizes
+    if shortcut.slopes is not None:
+        values, jacobian = _linearised(shortcut.slopes, params, points, shortcut.constants)
+        reach = np.max(np.abs(values), axis=0) / np.max(np.abs(jacobian), axis=0)
+        sizes = np.fmin(sizes, np.where(reach > 0, reach, np.inf))
+    step = stride * sizes * generic_direction(params.shape).astype(params.dtype)
+    if points.bounds is not None:
+        above, below = points.bounds.upper - params, params - points.bounds.lower
+        step = np.where(np.where(step > 0, above, below) >= 2 * np.abs(step), step, -step)
+        step = np.clip(step, -below / 2, above / 2)
+    return (params + step) - params
+
+
+def generic_direction(shape: tuple[int, ...]) -> np.ndarray:
+    """Numbers of either sign and of a size from 1/2 to 1, with no pattern that a model could share."""
+    fractions = np.sqrt(np.arange(2.5, 2.5 + np.prod(shape)).reshape(shape) * 1009) % 1
+    return np.where(fractions < 0.5, fractions - 1, fractions)
+
+
+def _linearised(curve: RecordedCurve, params: np.ndarray, points: Points, constants: Tile) -> tuple[Array, Array]:
+    """The values (m, B) and the Jacobian (m, n, B), with zero for what is not finite, as a solver takes them."""
+    values, columns, factors = curve.linearise(params, points.tile | constants, None)
+    counted, values, *columns = np.broadcast_arrays(points.counted & np.ones(params.shape[-1], bool), values, *columns)
+    jacobian = finite_or_zero(np.stack(columns, axis=1)) * finite_or_zero(factors)
+    return np.where(counted, finite_or_zero(values), 0.0), np.where(counted[:, None, :], jacobian, 0.0)
+
+
+def _values_or_nan(line: _Line, function: Evaluate, like: np.ndarray) -> np.ndarray:
+    try:
+        return line.values(function, {})
+    except Exception:
+        return np.repeat(like * np.nan, line.stations, axis=2)
+
+
+def _height(values: np.ndarray) -> np.ndarray:
+    """Of each column of each problem."""
+    return np.max(np.abs(finite_or_zero(values)), axis=(0, 2), keepdims=True)
+
+
+def _bend(values: np.ndarray) -> np.ndarray:
+    """The second difference, which shows curvature, kinks, jumps and rounding alike."""
+    return _height(np.diff(values, 2, axis=2))
+
+
+def _spread(runs: list[np.ndarray], values: np.ndarray) -> np.ndarray:
+    """Infinite where rounding decides whether there is a value at all."""
+    moves = [np.where(np.isfinite(r) == np.isfinite(values), np.abs(finite_or_zero(r - values)), np.inf) for r in runs]
+    return np.max(moves, axis=(0, 1, 3))[None, :, None, :]
+
+
+def _differs(found: np.ndarray, expected: np.ndarray, allowed: np.ndarray, points: Points) -> np.ndarray:
+    ours, theirs = np.isfinite(found), np.isfinite(expected)
+    is_wrong = (np.abs(found - expected) > allowed) & ours & theirs
+    if points.is_wild:
+        return is_wrong
+    is_wrong |= (ours != theirs) & (allowed < np.inf)
+    return is_wrong & (ours.all(axis=0) | theirs.all(axis=0)) if points.is_whole else is_wrong
+
+
+def _worst(excess: np.ndarray) -> tuple[int, ...]:
+    return tuple(map(int, np.unravel_index(np.argmax(np.nan_to_num(excess, nan=-np.inf)), excess.shape)))

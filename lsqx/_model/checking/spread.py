@@ -1,0 +1,40 @@
+"""The check where there are no answers to look at, as while JAX traces a fit: at points far about the start."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._backend import NUMPY, Array, backend_of
+from ..._inputs.constraints import Bounds, within
+from ..context import PreparedModel
+from ..probe import probe_tile
+from .comparison import Points, check, generic_direction
+
+_POINTS = 16
+_WIDEST = 10.0  # times each start, or one part in as many
+
+
+def check_widely(prepared: PreparedModel) -> None:
+    """Raises `Mismatch`. No parameter changes its sign, and none leaves its bounds."""
+    context = prepared.context
+    assert context is not None
+    with context.placement.entered():
+        tile = {key: array[..., :1] for key, array in probe_tile(context).items()}
+    start, bounds = tile["p0"], Bounds(tile["lower"], tile["upper"]) if "lower" in tile else None
+    with NUMPY.working_on(None):
+        shares = generic_direction((len(start), _POINTS))
+        factors = np.where(np.array(context.free)[:, None], _WIDEST ** (2 * shares - np.sign(shares)), 1.0)
+        params = within(bounds, (start * factors).astype(start.dtype))
+        predictors = {key: tile[key] for key in context.predictors}
+        counted = np.ones((context.rows, 1), bool)
+        for array in predictors.values():
+            counted &= np.isfinite(array)
+        points = Points(params, predictors, counted, bounds, np.abs(params) * (factors != 1), True, is_wild=True)
+        for shortcut in prepared.shortcuts:
+            check(replace(shortcut, slopes=None), points)
+
+
+def has_values_at_hand(array: Array) -> bool:
+    """JAX's have none while it traces, and on another device a look at them would end its running ahead."""
+    backend = backend_of(array)
+    return not backend.compiles or (not backend.is_traced(array) and backend.as_host_view(array) is not None)

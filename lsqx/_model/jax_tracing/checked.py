@@ -1,0 +1,58 @@
+"""A model that was written for NumPy must give what NumPy gives, also when JAX has traced it."""
+
+import types
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+
+from ..._backend import NUMPY, Array, Tile, batch_first, batch_last
+from ..._driver import Operand, Plan, Stage, solve_batch
+from ..._inputs.calls import Model
+from ..called import Called, PlainCall
+from ..checking.comparison import Shortcut
+from ..context import Context, PreparedModel
+from ..curve import Curve
+from .closures import reachable
+
+_POINTS = 64  # in a call, however many are asked for, so that one program serves all
+
+
+@dataclass(frozen=True)
+class _Values:
+    curve: Curve
+
+    def __call__(self, tile: Tile) -> Tile:
+        return {"values": self.curve.values(tile["p0"], tile)}
+
+
+def shortcuts_of(prepared: PreparedModel, model: Model, call: PlainCall, context: Context) -> tuple[Shortcut, ...]:
+    """None for a model that uses JAX itself. Its trace is what it means, and each plain call of it might compile."""
+    if any(_is_of_jax(value) for _, value in reachable(model)):
+        return ()
+    # With its results on the host, it takes no part in a trace that may be under way.
+    placement = replace(context.placement, storage=NUMPY, device=None, traced=False, progress=None)
+    plan = Plan((Stage(_Values(prepared.curve), _POINTS),), context.work)
+
+    def values(params: np.ndarray, tile: Tile) -> Array:
+        count = params.shape[-1]
+        rows = np.arange(-(-count // _POINTS) * _POINTS) % count
+        own = {
+            key: batch_first(a if a.shape[-1] == 1 and key != "p0" else a[..., rows])
+            for key, a in (tile | {"p0": params}).items()
+        }
+        operands = {key: Operand(a, 1, a.dtype) for key, a in own.items()} | prepared.constants
+        found = solve_batch(plan, operands, rows.shape, placement).outputs["values"]
+        return batch_last(found[:count])
+
+    plain = Called(call, "the model", context.predictors, context.complex_params, (context.rows,), True, False, True)
+    eps = max(float(np.finfo(context.work).eps), prepared.curve.accuracy.values)
+    return (Shortcut("trace", "the model", values, (plain,), eps, {}),)
+
+
+def _is_of_jax(value: object) -> bool:
+    if isinstance(value, jax.Array | jax.core.Tracer):
+        return True
+    home = value.__name__ if isinstance(value, types.ModuleType) else getattr(value, "__module__", None)
+    is_imported = isinstance(value, types.FunctionType) and any(n.startswith("jax") for n in value.__code__.co_names)
+    return is_imported or str(home).startswith("jax")

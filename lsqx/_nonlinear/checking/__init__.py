@@ -1,0 +1,1 @@
+"""The check at the answers: what a solver found, against the function that the user wrote."""

@@ -1,0 +1,75 @@
+"""Choosing the answers of a fit at which its fast routes are checked."""
+
+import math
+
+import numpy as np
+
+from ..._backend import NUMPY, Tile, backend_of, named
+from ..._driver import Operand, Solved, sample, telling_rows
+from ..._inputs.constraints import within
+from ..._lm.outer.profile import LIMITS
+from ..._lm.problem import Inputs
+from ..._model.checking.comparison import Points, check
+from ..._model.checking.spread import check_widely, has_values_at_hand
+from ..._result.status import Fault, has_no_answer
+from ..plan import Work
+from .kernel import Reported, check_kernel
+
+# Correlated noise is never fused, and none of these changes what is compared.
+_UNUSED = {"noise_cov", "whitening", "C", "d", "start", "iterations", "max_iter"}
+# Outputs, each with the number of its axes: those for every check, for a kernel's, and for a kernel's own errors.
+_ANSWERS = {"params": 1, "status": 0, "fault": 0} | dict.fromkeys(LIMITS, 1)
+_MISFITS = {"chi2": 0, "dof": 0, "iterations": 0}
+_ERRORS = {"cov": 2, "cov_units": 1, "scatter": 0}
+_OUTPUT = "output "
+
+
+def check_answers(work: Work, solved: Solved, is_joint: bool = False) -> None:
+    """Raises `Mismatch`."""
+    outputs, objective, is_fused = solved.outputs, work.objective, solved.route.name == "fused"
+    if not work.model.shortcuts or math.prod(work.batch) == 0:
+        return
+    if not has_values_at_hand(outputs["status"]):
+        check_widely(work.model)
+        return
+    # A joint fit's errors are not each problem's own.
+    axes = _ANSWERS | (_MISFITS if is_fused else {}) | (_ERRORS if is_fused and not is_joint else {})
+    with work.setup.placement.entered(), NUMPY.working_on(None):
+        tile = _sampled(work, outputs, axes)
+        if not tile:
+            return
+        found = {key: tile.pop(_OUTPUT + key) for key in axes if key in outputs}
+        inputs = Inputs.of(tile)
+        (problem, weights), rows = objective.prepare(inputs), len(inputs.y)
+        params = within(inputs.bounds, np.where(has_no_answer(found["status"]), inputs.p0, found["params"]))
+        counted = np.ones((rows, 1), bool) if weights.root is None else weights.root[:rows] > 0
+        sizes = np.maximum(np.abs(params), np.abs(inputs.p0))
+        sizes = np.where(sizes > 0, sizes, 1) * np.array(objective.free)[:, None]
+        predictors = {key: problem.model[key] for key in objective.predictors}
+        for point in (params, *(_at_limit(params, found[key]) for key in LIMITS if key in found)):
+            for shortcut in work.model.shortcuts:
+                check(shortcut, Points(point, predictors, counted, inputs.bounds, sizes, is_whole=True))
+        if is_fused:
+            starts_at_p0 = not is_joint and "C" not in work.operands
+            reported = named(Reported, found)._replace(had_no_start=starts_at_p0 & (found["iterations"] == 0))
+            check_kernel(objective, inputs, problem, params, reported, work.setup.precision.result)
+
+
+def _sampled(work: Work, outputs: Tile, axes: dict[str, int]) -> Tile:
+    """The operands and the outputs of some problems, but of none whose data kept the model from being called."""
+    operands = {key: operand for key, operand in work.operands.items() if key not in _UNUSED}
+    for key in (key for key in axes if key in outputs):
+        dtype = backend_of(outputs[key]).numpy_dtype(outputs[key].dtype)
+        dtype = work.setup.precision.work if dtype.kind == "f" else dtype
+        operands[_OUTPUT + key] = Operand(outputs[key], axes[key], dtype)
+    tile = sample(operands, work.batch, telling_rows([outputs["params"], outputs["chi2"]], outputs["status"]))
+    is_tried = ~has_no_answer(tile[f"{_OUTPUT}status"]) | (tile[f"{_OUTPUT}fault"] == int(Fault.MODEL))
+    if is_tried.all():
+        return tile
+    return {key: a if a.shape[-1] == 1 else a[..., is_tried] for key, a in tile.items()} if is_tried.any() else {}
+
+
+def _at_limit(params: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Each problem with one of its unknowns at a confidence limit, where the search for that has been."""
+    n, count = params.shape
+    return np.where((np.arange(n)[:, None] == np.arange(count) % n) & np.isfinite(limits), limits, params)
