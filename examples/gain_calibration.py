@@ -22,7 +22,13 @@ for _ in range(100):
 free = equations.solve()
 print(f"Rank {free.rank} of {len(free.cov)}: the overall amplitude, the overall phase and a phase slope are free")
 
-# Two reference antennas settle those.
-fit = equations.solve(constraints=(np.eye(2, 2 * antennas - 1), log_gain[:2]))
+# A datum settles those three and no more: the first gain is 1, and the second has no phase. A complex constraint on
+# the second would fix its amplitude too, which the data determine. So the datum goes in as two very precise equations.
+rows = np.eye(2, 2 * antennas - 1)
+fit = equations.add(rows, [0, 0], conjugate=rows * [[0], [-1]], sigma=1e-6).solve()
 print(fit)
-assert np.allclose(fit.params[:antennas], log_gain, atol=0.01)
+print(f"chi2 is {fit.chi2:.1f} with the datum, and {free.chi2:.1f} without")
+assert np.isclose(fit.chi2, free.chi2)
+
+relative = log_gain - log_gain[0]
+assert np.allclose(fit.params[:antennas], relative - 1j * relative[1].imag * np.arange(antennas), atol=0.01)

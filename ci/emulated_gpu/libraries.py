@@ -1,11 +1,11 @@
-"""NVIDIA's closed kernels, which come as no PTX: NumPy stands in for cuBLAS, cuSOLVER and sorting."""
+"""NVIDIA's closed kernels, which come as no PTX: NumPy and SciPy stand in for cuBLAS, cuSOLVER, cuSPARSE and sorts."""
 
 import ctypes
 import sys
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -74,6 +74,7 @@ def install(counts: Counter[str]) -> None:
     thrust.sort = lambda dtype, data, _keys, shape, *_: rows(data, dtype, shape).sort()
     thrust.argsort = argsort
     _install_factorisations(cupy, counts)
+    _install_sparse(counts)
 
 
 def _unfinished_cholesky(matrix: np.ndarray) -> np.ndarray:
@@ -107,3 +108,33 @@ def _install_factorisations(cupy: ModuleType, counts: Counter[str]) -> None:
     cupy.linalg.svd, cupy.linalg.qr = on_device(np.linalg.svd), on_device(np.linalg.qr)
     cupy.linalg.cholesky = on_device(np.vectorize(_unfinished_cholesky, signature="(n,n)->(n,n)"))
     cupyx.scipy.linalg.solve_triangular = on_device(_solve_triangular)
+
+
+def _install_sparse(counts: Counter[str]) -> None:
+    """As much as CuPy's own LSMR needs, for matrices that have no duplicate entries."""
+    import cupy.cublas
+    import cupyx
+    import cupyx.scipy.sparse as on_device
+    from scipy import sparse
+
+    def on_host(a: Any) -> Any:
+        counts["launches"] += 1
+        return getattr(sparse, f"{a.format}_matrix")((a.data.get(), a.indices.get(), a.indptr.get()), shape=a.shape)
+
+    def without_duplicates(a: Any) -> None:
+        assert on_host(a).has_canonical_format, "the emulator cannot sum duplicate entries"
+
+    def to_coo(a: Any, data: Any, indices: Any) -> Any:
+        return on_device.coo_matrix._from_parts(data, cupy.asarray(on_host(a).tocoo().row), indices, a.shape)
+
+    cusparse = ModuleType("cupyx.cusparse")
+    vars(cusparse).update(
+        check_availability=lambda name: name in ("spmv", "sparseToDense"),
+        spmv=lambda a, x, transa=False: cupy.asarray((on_host(a).T if transa else on_host(a)) @ x.get()),
+        sparseToDense=lambda a: cupy.asarray(on_host(a).toarray(order="F")),
+        csr2coo=to_coo,
+        MatDescriptor=SimpleNamespace(create=lambda: None),
+    )
+    cupyx.cusparse = sys.modules[cusparse.__name__] = cusparse
+    on_device.csr_matrix.sum_duplicates = on_device.csc_matrix.sum_duplicates = without_duplicates
+    cupy.cublas.nrm2 = lambda x: cupy.asarray(np.linalg.norm(x.get()))

@@ -186,7 +186,8 @@ def _checked(call: FitCall, check_finite: bool, policy: str | None) -> FitCall:
 
 def _one_curve(call: FitCall, nan_policy: str | None, method: str) -> FitCall:
     """In float64, and without the points that the model must not see."""
-    p0 = np.ravel(call.p0) if backend_of(call.p0) is NUMPY and not isinstance(call.p0, dict) else call.p0
+    p0 = call.p0 if isinstance(call.p0, dict) else as_array(call.p0, "p0")
+    p0 = np.ravel(p0) if isinstance(p0, np.ndarray) else p0
     x, y, weighting = _check_xdata(call.x), _widened(call.y), call.weighting
     if (nan_policy == "omit" or np.ma.is_masked(call.x)) and isinstance(x, np.ndarray) and isinstance(y, np.ndarray):
         kept = ~np.isnan(y) & ~np.isnan(x).reshape(-1, x.shape[-1]).any(axis=0)

@@ -246,9 +246,9 @@ class Backend:
         return self.xp.take(array, self.from_host(index.astype(np.int32), self.device_of(array)), axis=axis)
 
     def extremes(self, values: Array, status: Array) -> tuple[Array, Array]:
-        """Entries of (B, k) among which each column's least and greatest are, as (candidates, k), and their rows.
+        """Entries of (B, k) that include each column's extremes, as (kinds, candidates, k), and their rows.
 
-        Rows whose `status` is not zero do not count, nor does NaN. A column may be left with NaN for a candidate.
+        The first kind are the rows whose `status` is zero, and any second the others. NaN stands for no candidate.
         """
         return extremes.candidates(self.to_host(values), self.to_host(status))
 

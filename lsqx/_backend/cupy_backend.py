@@ -31,16 +31,16 @@ _CONVOLVE = cupy.ElementwiseKernel(
 )
 
 # Each thread searches one column of every so many rows. CuPy's own reductions give a tall array to a few threads.
-_SEARCHES = 2048
+_SEARCHES = 512
 _EXTREMES = cupy.ElementwiseKernel(
     "raw T values, raw int8 status, int64 count, int64 k, int64 stride",
     "T found, int64 place",
-    """const bool is_low = i < stride * k;
+    """const bool is_low = i / (stride * k) % 2 == 0, is_zero = i < 2 * stride * k;
     found = 0 / (T) 0;
     place = 0;
     for (long long row = i / k % stride; row < count; row += stride) {
         const T value = values[row * k + i % k];
-        if (status[row] == 0 && (found != found || (is_low ? value < found : value > found))) {
+        if ((status[row] == 0) == is_zero && (found != found || (is_low ? value < found : value > found))) {
             found = value;
             place = row;
         }
@@ -64,6 +64,10 @@ class CuPyBackend(Backend):
         free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
         allowed = pool.get_limit() - pool.used_bytes() if pool.get_limit() else free
         return max(min(min(free, allowed) // _SHARE_OF_FREE, _MOST_TILE_BYTES), 1)
+
+    @property
+    def is_rocm(self) -> bool:
+        return bool(cupy.cuda.runtime.is_hip)
 
     def attribute(self, name: str) -> int:
         """Of the current device."""
@@ -100,7 +104,7 @@ class CuPyBackend(Backend):
 
     def extremes(self, values: Array, status: Array) -> tuple[Array, Array]:
         (count, k), stride = values.shape, min(len(values), _SEARCHES)
-        found, places = (cupy.empty((2 * stride, k), dtype) for dtype in (values.dtype, np.int64))
+        found, places = (cupy.empty((2, 2 * stride, k), dtype) for dtype in (values.dtype, np.int64))
         return _EXTREMES(values, status, count, k, stride, found, places)
 
     def contiguous(self, array: Array) -> Array:

@@ -39,7 +39,8 @@ def backend_named(name: str) -> Backend:
         from .cupy_backend import CUPY
 
         return CUPY
-    raise ValueError(f"backend must be 'numpy', 'jax' or 'cupy', not {name!r}")
+    remedy = ". PyTorch is not a backend of lsqx yet; plain CPU tensors are read as NumPy's" * ("torch" in str(name))
+    raise ValueError(f"backend must be 'numpy', 'jax' or 'cupy', not {name!r}{remedy}")
 
 
 def backend_of(array: Array) -> Backend:

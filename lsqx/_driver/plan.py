@@ -77,6 +77,7 @@ class Fusion(NamedTuple):
     unknowns: int
     real: np.dtype
     own_rows: frozenset[str] = frozenset()  # the model's arrays, of any length
+    model_operations: int = 0  # in one pass over a problem
 
 
 @dataclass(frozen=True)

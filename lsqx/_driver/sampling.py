@@ -9,14 +9,15 @@ from .._backend import NUMPY, Array, Tile, backend_of, batch_last
 from .plan import Operand
 from .tiles import read
 
-_SPREAD = 8  # problems from all over the batch. A smaller batch is taken whole
+_SPREAD = 8  # problems from all over the batch
+_WHOLE = 16  # a batch no larger would give about as many with its extremes
 
 
 def telling_rows(columns: Sequence[Array], status: Array) -> np.ndarray:
-    """Places in the flattened batch: a spread, the extremes of each column among the problems whose `status` is zero,
-    and the first and the last of every other status. Each array of `columns` is (..., k), or has the batch's shape."""
+    """Places in the flattened batch: a spread, the extremes of each column among the successes and among the rest, and
+    the first and the last of each kind of failure. Each array of `columns` is (..., k), or has the batch's shape."""
     backend, count = backend_of(status), math.prod(status.shape)
-    if count <= _SPREAD:
+    if count <= _WHOLE:
         return np.arange(count)
     flat = backend.xp.reshape(status, (count,))
     found = [part for array in columns for part in backend.extremes(backend.xp.reshape(array, (count, -1)), flat)]
@@ -25,8 +26,8 @@ def telling_rows(columns: Sequence[Array], status: Array) -> np.ndarray:
     rows = [(np.arange(_SPREAD) * (math.sqrt(5) - 1) / 2 % 1 * count).astype(int)]
     for values, places in zip(found[::2], found[1::2]):
         for sign in (1, -1):
-            best = np.argmin(np.where(np.isnan(values), np.inf, sign * values), axis=0)
-            rows.append(places[best, np.arange(len(best))])
+            best = np.argmin(np.where(np.isnan(values), np.inf, sign * values), axis=1, keepdims=True)
+            rows.append(np.take_along_axis(places, best, 1).ravel())
     for code in range(1, int(codes.max()) + 1):
         if (has_it := codes == code).any():
             rows.append(np.array([np.argmax(has_it), count - 1 - np.argmax(has_it[::-1])]))

@@ -5,6 +5,7 @@ closes over cannot meet a stale kernel.
 """
 
 import functools
+import os
 import threading
 from collections.abc import Callable, Hashable
 from typing import TypeVar, cast
@@ -14,6 +15,9 @@ from .._record.kernel_graph import NotTraceable
 Built = TypeVar("Built")
 MOST_KERNELS = 64
 _building = threading.Lock()  # threads that arrive together wait for one build
+if hasattr(os, "register_at_fork"):
+    # A child has no other thread, so a build that was under way would hold this lock, and llvmlite's own, for ever.
+    os.register_at_fork(before=_building.acquire, after_in_parent=_building.release, after_in_child=_building.release)
 
 
 @functools.lru_cache(maxsize=MOST_KERNELS)

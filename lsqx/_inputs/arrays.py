@@ -11,6 +11,7 @@ from .containers.deferred import Deferred
 from .containers.kinds import as_nest, is_bare, is_dask, is_file
 from .containers.masks import unwrapped
 from .containers.quantities import stripped
+from .containers.tensors import from_tensor, is_tensor
 
 # What a caller may give for an array: a number, a nest of lists, or a container of any library. `as_array` checks it.
 ArrayLike = Any
@@ -100,6 +101,8 @@ def _ragged(name: str) -> ValueError:
 def _from_any(value: ArrayLike, name: str) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray):
         return value
+    if is_tensor(value):
+        return from_tensor(value, name)
     if hasattr(value, "toarray"):
         raise TypeError(f"{name} is a sparse matrix, which only lstsq takes, as A; pass {name}.toarray()")
     try:
@@ -213,13 +216,21 @@ def check_digits(x: Array, name: str, work: np.dtype) -> None:
     values = values[np.isfinite(values)]
     if len(values) < 2 or np.max(np.abs(values)) > np.finfo(work).max:
         return
-    exact = values.astype(np.longdouble)
-    loss, span = np.max(np.abs(values.astype(work) - exact)), np.ptp(exact)
+    # Python's integers are exact everywhere. On some systems `longdouble` is only float64.
+    exact, rounded = values, values.astype(work)
+    if own.kind in "iu" and np.max(np.abs(rounded)) * np.finfo(work).eps >= 1:
+        exact, rounded = (np.frompyfunc(int, 1, 1)(array) for array in (exact, rounded))
+    loss, span = float(np.max(np.abs(rounded - exact))), _span(exact)
     if loss > span * max(_MOST_OF_SPACING / len(values), _MOST_OF_SPAN) > 0:
         raise ValueError(
             f"{name} loses its digits in {work}: values near {values[0]:.3g} that span {span:.3g} move by {loss:.3g}. "
             f"Subtract an origin from {name}" + ", or work in float64" * (work.itemsize < 8)
         )
+
+
+def _span(values: np.ndarray) -> float:
+    low, high = np.min(values), np.max(values)
+    return float(high - low if values.dtype.kind == "f" else int(high) - int(low))
 
 
 def broadcast_batch(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:

@@ -1,7 +1,7 @@
 """How a solution varies with the inputs, by the implicit function theorem, for backends that differentiate."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from .._backend import Array, Tile, backend_of, named, namespace
@@ -25,6 +25,7 @@ from .._linalg.stacks import (
     transpose,
 )
 from .._result.outputs import factored_from_root
+from .._result.status import Status
 from . import losses
 from .diagnosis import scatter
 from .objective import Objective
@@ -38,12 +39,14 @@ class _Found(NamedTuple):
     """Of the solver's outputs."""
 
     params: Array
+    status: Array
     dof: Array
     null_space: Array | None
 
 
 def solution_rules(objective: Objective) -> tuple[Rule, ...]:
     """Three rules, so that a derivative pays only for the outputs that it uses."""
+    objective = replace(objective, curve=objective.curve.reversible())
     return (
         Rule(("params",), _Params(objective)),
         Rule(("chi2", "weight_sum"), _Misfit(objective), needs=("params",)),
@@ -58,7 +61,7 @@ class _Params:
     objective: Objective
 
     def __call__(self, solved: Tile, anchor: Tile, tile: Tile) -> Tile:
-        objective, (params, _, null_space) = self.objective, named(_Found, solved)
+        objective, (params, status, _, null_space) = self.objective, named(_Found, solved)
         backend = backend_of(params)
         xp, (before, after) = backend.xp, (objective.prepare(Inputs.of(inputs))[0] for inputs in (anchor, tile))
 
@@ -86,7 +89,8 @@ class _Params:
             vectors = backend.stop_gradient(xp.where(held[:, None, :], 0.0, null_space)) * scale[:, None, :]
             vectors = vectors / nonzero_or_one(norms(vectors))
             matrix = matrix + times(vectors, transpose(vectors))
-        return {"params": shift + _solve_along(matrix, xp.where(held, 0.0, force) / scale, normals) / scale}
+        step = _solve_along(matrix, xp.where(held, 0.0, force) / scale, normals, status == int(Status.SUCCESS))
+        return {"params": shift + step / scale}
 
     def _held(self, params: Array, before: Problem, after: Problem) -> tuple[Array, Array]:
         """The unknowns that are fixed or on a bound, and how far they move with what holds them."""
@@ -101,17 +105,22 @@ class _Params:
         return held, target - params
 
 
-def _solve_along(matrix: Array, force: Array, normals: Array | None) -> Array:
-    """matrix⁻¹ force, within the directions that are orthogonal to `normals`."""
+def _solve_along(matrix: Array, force: Array, normals: Array | None, is_promised: Array) -> Array:
+    """matrix⁻¹ force, within the directions that are orthogonal to `normals`.
+
+    A matrix that is not positive definite there gives NaN where a derivative `is_promised`. Elsewhere it gives zero,
+    so that a dead pixel does not spoil the gradient of a whole batch.
+    """
     xp, n = namespace(matrix), matrix.shape[0]
     if normals is not None:
         across = times(normals, transpose(normals))
         along = identity(n, matrix) - across
         matrix, force = times(along, times(matrix, along)) + across, apply(along, force)
-    # A Hessian that is not positive definite gives no derivative, and must give no NaN either.
     definite = xp.all(diagonal(cholesky_upper(backend_of(matrix).stop_gradient(matrix))) > 0, axis=0)
     upper = cholesky_upper(xp.where(definite, matrix, identity(n, matrix)))
-    return solve_upper(upper, solve_lower(upper, xp.where(definite, force, 0.0)[:, None, :]))[:, 0, :]
+    force = xp.where(definite | is_promised, force, 0.0)
+    step = solve_upper(upper, solve_lower(upper, force[:, None, :]))[:, 0, :]
+    return step * xp.where(is_promised & ~definite, xp.nan, xp.ones_like(step))
 
 
 @dataclass(frozen=True)

@@ -33,9 +33,18 @@ class Curve:
     accuracy: Accuracy
     has_users_jacobian = False  # then a NaN in it is a fault to report
     largest = 0  # the entries of its largest array for one problem, if that is known
+    operations = 0  # in one linearisation of one problem, likewise
 
     def cheaper(self) -> "Curve":
         """With a Jacobian that is good enough for an ordinary problem."""
+        return self
+
+    def reversible(self) -> "Curve":
+        """For derivatives in reverse mode, in which an overflow in a branch that is not taken would give NaN."""
+        return self
+
+    def unguarded(self) -> "Curve":
+        """With slopes that may be NaN where the model overflows on its way, which spares passes over them."""
         return self
 
     def blurred(self, eps: float, seed: int) -> "Curve":
@@ -62,6 +71,9 @@ class WithJacobian(Curve):
     complex_params: tuple[bool, ...]
     accuracy: Accuracy
     has_users_jacobian = True
+
+    def reversible(self) -> Curve:
+        return replace(self, function=self.function.reversible()) if hasattr(self.function, "reversible") else self
 
     def blurred(self, eps: float, seed: int) -> Curve:
         function, jacobian = (

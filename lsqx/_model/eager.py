@@ -10,6 +10,7 @@ import numpy as np
 from .._backend import NUMPY, Tile, backend_of
 from .._driver import Operand, Placement, Route
 from .._inputs.arrays import is_complex, like_kind
+from .._inputs.containers.tensors import explained
 from .._inputs.warn import warn_once
 from .._linalg.stacks import join
 from .._record.program import Program
@@ -194,7 +195,7 @@ def _plain_calls(
             results = plain.raw(first["p0"], first)
         except Exception as error:
             if not is_arithmetic(error):
-                errors.append(error)
+                errors.append(explained(error, what))
                 continue
             results = [np.asarray(np.nan)]
         return replace(plain, forgiving=True), [backend_of(result).to_host(result) for result in results], errors

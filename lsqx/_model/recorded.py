@@ -10,7 +10,7 @@ from .._linalg.stacks import join
 from .._record.derivatives import differentiate
 from .._record.graph import in_order
 from .._record.program import Program
-from .._record.symbols import ModelGraph, Symbol
+from .._record.symbols import ModelGraph, Symbol, operations_of
 from .curve import Accuracy, Curve, Linearised
 
 
@@ -37,6 +37,7 @@ class RecordedCurve(Curve):
     program: Program  # gives the values, then each column, and then each column's factor
     accuracy: Accuracy
     largest: int = 0
+    operations: int = 0
 
     @classmethod
     def of(cls, recorded: Record, free: Sequence[bool], eps: float) -> "RecordedCurve":
@@ -46,7 +47,11 @@ class RecordedCurve(Curve):
         accuracy = Accuracy(graph.rounding, graph.rounding if exact else max(graph.rounding, 30 * eps ** (2 / 3)))
         varying: list[Any] = [symbol for symbol in in_order([output]) if symbol.operation != "input"]
         largest = max((symbol.size for symbol in varying), default=0)
-        return cls(RecordedValues(Program([output])), Program([output, *parts]), accuracy, largest)
+        operations = sum(map(operations_of, in_order([output, *parts])))
+        return cls(RecordedValues(Program([output])), Program([output, *parts]), accuracy, largest, operations)
+
+    def unguarded(self) -> "RecordedCurve":
+        return replace(self, program=self.program.unguarded())
 
     def blurred(self, eps: float, seed: int) -> "RecordedCurve":
         return replace(self, program=self.program.blurred(eps, seed))

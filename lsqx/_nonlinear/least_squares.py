@@ -9,6 +9,7 @@ from .._driver import Operand, Solved
 from .._inputs.arrays import ArrayLike, as_array, beside, dtype_of, is_complex, like_kind
 from .._inputs.calls import Execution, Fixed, Model, SolverOptions
 from .._inputs.constraints import bounds_as_pair
+from .._inputs.containers.tensors import explained
 from .._inputs.limits import check_unknown_count
 from .._model.checking.mismatch import Distrust, by_plainer_routes
 from .._model.context import Context, PreparedModel
@@ -130,7 +131,10 @@ class _Eager:
         start = NUMPY.cast(backend_of(self.start).to_host(self.start), like_kind(work, self.start)).ravel()
         if "lower" in operands and not is_complex(start):
             start = np.clip(start, *(backend_of(a).to_host(a) for a in (operands[k].array for k in ("lower", "upper"))))
-        first = flat_residual([], list(start))
+        try:
+            first = flat_residual([], list(start))
+        except Exception as error:
+            raise explained(error, "residual")  # noqa: B904 (it has its cause already)
         if first is None:
             raise TypeError("residual returned None, but an array was expected")
         own = {key: operands[key] for key in unknowns.arrays}

@@ -124,7 +124,9 @@ class Work(NamedTuple):
         if setup.placement.backend.is_gpu:
             stages = _for_warps(stages, int(to_numpy(operands["max_iter"].array)))
         own = frozenset(self.model.constants)
-        fusion = Fusion(rows, frozenset(operands) - PER_UNKNOWN, len(objective.free), work, own)
+        fusion = Fusion(
+            rows, frozenset(operands) - PER_UNKNOWN, len(objective.free), work, own, objective.curve.operations
+        )
         return Plan(
             stages, result, rules=solution_rules(objective), usable=has_derivatives, fusion=fusion, fallback=route
         )
@@ -214,7 +216,8 @@ def _stages(objective: Objective, method: Method, setup: Setup, rows: int, is_re
     first = replace(quick, counts=(("limit", _FIRST_ROUND),))
     if not placement.backend.compiles:
         # Most problems need no guards, nor masks for gaps. But only a record is sure to take NaN without raising.
-        unguarded = replace(objective, guarded=False, all_finite=objective.all_finite or is_recorded)
+        all_finite = objective.all_finite or is_recorded
+        unguarded = replace(objective, curve=objective.curve.unguarded(), guarded=False, all_finite=all_finite)
         first = replace(first, kernel=Quick(unguarded, method))
     return first, replace(quick, level=NEEDS_MORE_STEPS, carry=_CARRY, passes=15), last
 

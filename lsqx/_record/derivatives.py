@@ -9,12 +9,16 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._backend.special import sibling, special_name
 from .graph import Expression, in_order
 from .special_slopes import SLOPES, faddeeva_slopes, voigt_slopes
-from .symbols import MIXING, STANDARD, STEPS, Symbol
+from .symbols import GUARD, MIXING, STANDARD, STEPS, Symbol
 
 _TIE_ULPS = 8  # XLA may work an array out twice, and round it differently
+_MOVING = ("reshape", "lookup")  # these add nothing up
+_LEAST_CHANGE = 1e-3  # of the ideal one, over a difference's step, which leaves the slope 8 digits in float64
 
 
 class Term(NamedTuple):
@@ -52,7 +56,14 @@ def _product(a: Any, b: Any) -> Any:
 def _sum(a: Term, b: Term) -> Term:
     if a.field is b.field or (_is(a.field, 1.0) and _is(b.field, 1.0)):
         return Term(a.factor + b.factor, a.field)
-    return _ONE.times(a.whole() + b.whole())
+    return _ONE.times(_guarded(a.whole()) + _guarded(b.whole()))
+
+
+def _guarded(slope: Any) -> Any:
+    """Where a model overflows on the way to a finite value, its slope is 0 · inf. The solver takes that as zero, and
+    so must any sum that the slope enters first, or the other terms would be lost with it."""
+    is_safe = not isinstance(slope, Symbol) or slope.operation in ("input", "number", GUARD)
+    return slope if is_safe else slope.graph.record(GUARD, slope)
 
 
 def _nonzero(value: Any) -> Any:
@@ -75,7 +86,7 @@ def _power_slopes(call: Callable[..., Any], out: Symbol, base: Any, exponent: An
 
 
 # For each operand, a function that gives the factors of the partial derivative: f(call, result, *operands).
-_SLOPES: dict[str, Callable[..., list[Callable[[], list[Any]]]]] = {
+_SLOPES: dict[str, Callable[..., list[Callable[[], list[Any]] | None]]] = {
     "add": lambda f, y, a, b: [list, list],
     "subtract": lambda f, y, a, b: [list, lambda: [-1.0]],
     "multiply": lambda f, y, a, b: [lambda: [b], lambda: [a]],
@@ -85,6 +96,10 @@ _SLOPES: dict[str, Callable[..., list[Callable[[], list[Any]]]]] = {
     "hypot": lambda f, y, a, b: [lambda: [a / _nonzero(y)], lambda: [b / _nonzero(y)]],
     "logaddexp": lambda f, y, a, b: [lambda: [f("exp", a - y)], lambda: [f("exp", b - y)]],
     "remainder": lambda f, y, a, b: [list, lambda: [-1.0, a // b]],
+    "fmod": lambda f, y, a, b: [list, lambda: [f("round", (y - a) / b)]],
+    "copysign": lambda f, y, a, b: [lambda: [f("sign", a) * f("sign", y)], None],
+    "nextafter": lambda f, y, a, b: [list, None],
+    "logaddexp2": lambda f, y, a, b: [lambda: [f("exp2", a - y)], lambda: [f("exp2", b - y)]],
     # These stand for their first operand, and bring better derivatives than its own.
     "voigt": voigt_slopes,
     "faddeeva": faddeeva_slopes,
@@ -131,11 +146,15 @@ def differentiate(output: Symbol, parameters: Sequence[Symbol | None], eps: floa
 
 def _name_of(symbol: Expression) -> str:
     """Empty for a user's ufunc, whose name says nothing of what it does."""
-    return symbol.operation if isinstance(symbol.operation, str) else special_name(symbol.operation) or ""
+    if isinstance(symbol.operation, str):
+        return symbol.operation
+    name = symbol.operation.__name__
+    return name if getattr(np, name, None) is symbol.operation else special_name(symbol.operation) or ""
 
 
 def _is_exact(symbol: Expression, terms: list[Any]) -> bool:
-    return isinstance(symbol.operation, str) or (_name_of(symbol) in SLOPES and not any(terms[:-1]))
+    name = _name_of(symbol)
+    return isinstance(symbol.operation, str) or name in _SLOPES or (name in SLOPES and not any(terms[:-1]))
 
 
 def _chain(symbol: Any, terms: list[Any], eps: float) -> Term | None:
@@ -172,7 +191,7 @@ def _mixed(symbol: Any, terms: list[Any]) -> Term | None:
     for i, term in enumerate(terms[: 2 if name == "convolve" else 1]):
         if term is None:
             continue
-        field = graph.broadcast(term.field, operands[i].shape)
+        field = graph.broadcast(term.field if name in _MOVING else _guarded(term.field), operands[i].shape)
         if name == "reduce" and operands[1] != "sum":
             array, _, axis = operands
             extreme = graph.reshape(symbol, (*array.shape[:axis], 1, *array.shape[axis + 1 :]))
@@ -208,12 +227,20 @@ def _special_slopes(symbol: Any, eps: float) -> list[Callable[[], list[Any]]]:
 
 
 def _difference(symbol: Expression, position: int, eps: float) -> list[Any]:
-    """A special function's argument has no units, so its step needs no search."""
-    graph, operands = symbol.graph, symbol.operands
-    size = abs(operands[position])
-    step = eps ** (1 / 3) * graph.apply("clip", size, 1e-3, 1 + 1e-3 * size)
+    """The step is a share of the argument, which may be in any unit. Where that hardly changes the function, as at
+    zero, it is lengthened, though no further than suits an argument that has no unit."""
+    graph, operands, ideal = symbol.graph, symbol.operands, eps ** (1 / 3)
+    call, size = graph.apply, abs(operands[position])
 
-    def moved(by: Any) -> Any:
-        return graph.record(symbol.operation, *operands[:position], operands[position] + by, *operands[position + 1 :])
+    def change_over(step: Any) -> Any:
+        before, after = operands[:position], operands[position + 1 :]
+        ahead, behind = (
+            graph.record(symbol.operation, *before, operands[position] + by, *after) for by in (step, -step)
+        )
+        return ahead - behind
 
-    return [moved(step) - moved(-step), 0.5 / step]
+    longest = ideal * call("clip", size, 1e-3, 1 + 1e-3 * size)
+    first = call("minimum", ideal * size, longest)
+    shortfall = _LEAST_CHANGE * ideal * abs(symbol) / abs(change_over(first))
+    step = call("fmin", first * call("maximum", shortfall, 1.0), longest)
+    return [change_over(step), 0.5 / step]

@@ -2,16 +2,17 @@
 
 import copy
 from collections.abc import Callable, Hashable, Sequence
+from typing import Any
 
 import numpy as np
 
 from .._backend import NUMPY, Array, Backend, Tile, Ufunc, backend_of
 from .graph import Expression, in_order
 from .kernel_graph import NotTraceable
-from .symbols import MIXING, STEPS
+from .symbols import GUARD, MIXING, STEPS
 
 # These choose or move values, and round nothing.
-_EXACT = STEPS | {"where", "maximum", "minimum", "abs", "negative", "real", "imag", "conj", "reshape", "lookup"}
+_EXACT = STEPS | {"where", "maximum", "minimum", "abs", "negative", "real", "imag", "conj", "reshape", "lookup", GUARD}
 _EXACT_ON_INTEGERS = {"add", "subtract", "multiply", "divide", "remainder"}
 
 
@@ -31,7 +32,7 @@ class Program:
         self._memory: list[Array] = [None] * len(order)
         self._inputs = [(slots[e.serial], e.operands[0]) for e in order if e.operation == "input"]
         self._numbers = [(slots[e.serial], e.operands[0]) for e in order if e.operation == "number"]
-        self._steps = []
+        self._steps: list[tuple[Any, ...]] = []
         for slot, expression in enumerate(order):
             if expression.operation not in ("input", "number"):
                 read = [slots[o.serial] if isinstance(o, Expression) else self._store(o) for o in expression.operands]
@@ -53,6 +54,13 @@ class Program:
     def ufuncs(self) -> list[Ufunc]:
         """The functions that it uses beyond the standard's."""
         return [operation for _, operation, _, _ in self._steps if not isinstance(operation, str)]
+
+    def unguarded(self) -> "Program":
+        """For a solver that takes a slope that is not finite as a reason to try again."""
+        other = copy.copy(self)
+        other._steps = [(slot, "same" if name == GUARD else name, *rest) for slot, name, *rest in self._steps]
+        other._functions = {}
+        return other
 
     def blurred(self, eps: float, seed: int) -> "Program":
         """For the host, with each rounded result off by a random share of `eps`. How far its outputs then move is how
@@ -120,6 +128,8 @@ def _function(operation: str | Ufunc, backend: Backend) -> Callable[..., Array] 
         return lambda *operands: backend.call_ufunc(operation, *operands)
     special: dict[str, Callable[..., Array] | None] = {
         "narrow": narrow,
+        GUARD: lambda array: xp.where(xp.isfinite(array), array, xp.zeros_like(array)),
+        "same": lambda array: array,
         "sign": sign,
         "as_number": None,
         **dict.fromkeys(("voigt", "faddeeva"), lambda value, *_: value),

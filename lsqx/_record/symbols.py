@@ -29,6 +29,9 @@ _SMOOTH = """add subtract multiply divide negative pow sqrt exp expm1 log log1p 
     atan2 sinh cosh tanh asinh acosh atanh hypot logaddexp abs maximum minimum remainder real imag conj where"""
 STANDARD = STEPS | set(_SMOOTH.split())
 MIXING = {"reshape", "lookup", "reduce", "running_sum", "band_product", "convolve"}
+GUARD = "finite_or_zero"  # only in derivatives
+_ARITHMETIC = {"add", "subtract", "multiply", "negative", "abs", "maximum", "minimum", "where", "real", "imag", GUARD}
+_FUNCTION_OPERATIONS = 15  # in an exponential, a sine or a division
 _ONLY_ON_TESTS = {f"bitwise_{name}": f"logical_{name}" for name in ("and", "or", "xor")}
 _ONLY_ON_TESTS["bitwise_invert"] = "logical_not"
 _ON_TESTS = _ONLY_ON_TESTS | {"add": "logical_or", "multiply": "logical_and"}  # as NumPy's booleans have them
@@ -221,6 +224,19 @@ class ModelGraph(Graph):
     def convolve(self, a: Symbol, b: Symbol, start: int, length: int) -> Symbol:
         """A stretch of the full convolution of two real vectors."""
         return self.record("convolve", a, b, start, length, shape=(length,))
+
+
+def operations_of(symbol: Any) -> int:
+    """Roughly how many multiplications it takes."""
+    name, operands = symbol.operation, symbol.operands
+    if name == "band_product":
+        return symbol.size * operands[2].width
+    if name == "convolve":
+        return symbol.size * min(operands[0].size, operands[1].size)
+    if name in ("input", "number", "reshape"):
+        return 0
+    is_cheap = name in _ARITHMETIC or name in STEPS or name in MIXING
+    return max(symbol.size, symbol.sources[0].size) * (1 if is_cheap else _FUNCTION_OPERATIONS)
 
 
 def is_test(value: Value) -> bool:

@@ -289,3 +289,39 @@ def test_the_extras_need_only_the_driver():
     for version in (12, 13):
         (requirement,) = project["optional-dependencies"][f"cuda{version}"]
         assert re.match(rf"cupy-cuda{version}x\[ctk\]", requirement)
+
+
+def test_a_watchdog_is_heeded_by_the_cost_of_the_model_and_of_float64(cupy, emulator, monkeypatch):
+    from lsqx._backend.cupy_backend import CUPY
+    from lsqx._driver.fused import gpu
+
+    def is_refused(length, dtype, ratio):
+        card = {"KernelExecTimeout": 1, "SingleToDoublePrecisionPerfRatio": ratio, "MultiProcessorCount": 20}
+        monkeypatch.setattr(CUPY, "attribute", card.get, raising=False)
+        t, response = np.linspace(0, 5, 1000), np.ones(length) / length
+        reasons = []
+
+        def obstacle(job, placement, real=gpu.OnGpu.obstacle):
+            reasons.append(real(job._replace(problems=100_000), placement))
+            raise StopIteration
+
+        with monkeypatch.context() as patch, pytest.raises(StopIteration):
+            patch.setattr(gpu.OnGpu, "obstacle", obstacle)
+            patch.setattr("lsqx._driver.fused.choice._SMALLEST_BUILD", -np.inf)
+            y = cupy.ones((2, 1000))
+            lsqx.fit(lambda t, a, k: a * np.convolve(np.exp(-k * t), response, "same"), t, y, [1, 1], dtype=dtype)
+        return "seconds" in str(reasons[0])
+
+    assert not is_refused(5, "float64", 64)
+    assert not is_refused(999, "float32", 64)
+    assert not is_refused(999, "float64", 2)
+    assert is_refused(999, "float64", 64)
+
+
+def test_on_rocm_a_large_batch_takes_the_array_route(cupy, rng, monkeypatch):
+    monkeypatch.setattr("lsqx._backend.cupy_backend.CuPyBackend.is_rocm", True)
+    monkeypatch.setattr("lsqx._driver.fused.choice._SMALLEST_BUILD", -np.inf)
+    y = decays(rng, 4)
+    fit = lsqx.fit(decay, T, cupy.asarray(y), START)
+    assert "route: arrays" in str(fit) and "ROCm" in str(fit)
+    assert_like(fit, lsqx.fit(decay, T, y, START))

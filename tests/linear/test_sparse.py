@@ -98,3 +98,27 @@ def test_what_is_not_determined_or_not_converged_is_no_success(rng, monkeypatch)
 def test_an_option_that_cannot_be_honoured_is_named(option):
     with pytest.raises(ValueError, match=next(iter(option))):
         lsqx.lstsq(*network(2 * MANY, MANY)[:2], **option)
+
+
+@pytest.mark.parametrize(("offset", "tight"), [(6.4e6, 1e-3), (0, 1e-8), (6.4e6, 1e-8), (0, 1e-20)])
+def test_an_offset_or_a_tight_row_does_not_end_the_solve_early(offset, tight, rng):
+    heights, points = rng.uniform(0, 100, MANY) + offset, sparse.eye_array(MANY, format="csr")
+    rises = points[rng.integers(MANY, size=10 * MANY)] - points[np.arange(10 * MANY) % MANY]
+    matrix, sigma = sparse.vstack([points[:50], rises]).tocsr(), np.r_[tight, np.full(10 * MANY + 49, 1e-3)]
+    noise = rng.normal(size=len(sigma)) * (sigma > 1e-6)
+    fit = lsqx.lstsq(matrix, matrix @ heights + noise * sigma, sigma=sigma)
+    assert fit.success
+    assert np.sum(((fit.predict(matrix) - matrix @ heights) / sigma - noise)[1:] ** 2) < np.sum(noise**2) - 0.9 * MANY
+    assert tight < 1e-10 or fit.chi2 < np.sum(noise**2)
+
+
+@pytest.mark.parametrize("turn", [1, np.exp(0.3j)])
+def test_complex_solutions_on_cupy(turn, cupy, rng):
+    import cupyx.scipy.sparse
+
+    matrix = (3 * sparse.eye_array(4000, 2100) + sparse.random_array((4000, 2100), density=1e-3, rng=1)).tocsr() * turn
+    matrix.sum_duplicates()
+    truth = rng.normal(size=(2100, 2)) @ [1, 1j]
+    fit = lsqx.lstsq(cupyx.scipy.sparse.csr_matrix(sparse.csr_matrix(matrix)), cupy.asarray(matrix @ truth))
+    assert fit.success
+    assert_allclose(fit.params.get(), truth, atol=1e-9)

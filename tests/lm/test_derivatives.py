@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from common import START, T, decay, decays
+from scipy import special
 
 import lsqx
 
@@ -135,3 +136,55 @@ def test_failed_and_masked_problems_put_no_nan_into_gradients(jax, rng):
     assert np.isfinite(by_x).all()
     np.testing.assert_array_equal(by_y != 0, np.isfinite(y) & np.array([1, 0, 0, 0, 1], bool)[:, None])
     np.testing.assert_allclose(by_x.sum(), (total(T + 1e-4, y) - total(T - 1e-4, y)) / 2e-4, atol=1e-4)
+
+
+def test_an_overflow_in_a_branch_that_is_not_taken(jax):
+    t, y = np.array([-4000.0, 1, 2, 3, 4]), jax.numpy.array([0, 1.2, 0.75, 0.44, 0.27])
+
+    def lifetime(y):
+        return lsqx.fit(lambda t, a, tau: np.where(t > 0, a * np.exp(-t / tau), 0), t, y, [1, 1.5])["tau"]
+
+    np.testing.assert_allclose(jax.grad(lifetime)(y), [0, -1.7743, 1.0203, 1.9058, 1.9459], atol=1e-4)
+
+
+def test_a_gap_in_a_traced_x_with_any_elementwise_primitive(jax, rng):
+    def solve(v):
+        x = v["x"] + np.where(np.arange(24) == 3, np.nan, 0)
+        i0e = (jax.scipy.special if isinstance(x, jax.Array) else special).i0e
+        return lsqx.fit(lambda t, a, k: a * i0e(k * t), x, v["y"], [2, 1], tol=0)["k"]
+
+    check(jax, solve, {"x": T + 0.1, "y": 3 * special.i0e(2 * T) + rng.normal(0, 0.01, 24)})
+
+
+def test_a_derivative_that_cannot_be_found_is_nan_and_not_zero(jax):
+    @jax.custom_jvp
+    def without_curvature(u):
+        return u
+
+    @jax.custom_jvp
+    def one(u):
+        return 1 + 0 * u
+
+    one.defjvp(lambda u, du: (one(u[0]), du[0] * np.nan))
+    without_curvature.defjvp(lambda u, du: (u[0], du[0] * one(u[0])))
+
+    def slope(y):
+        fit = lsqx.fit(lambda x, a: without_curvature(a) * x, T, y, [1])
+        return fit["a"], fit.success
+
+    gradient, success = jax.grad(slope, has_aux=True)(jax.numpy.asarray(2 * T + np.cos(T)))
+    assert success
+    assert np.isnan(gradient[1:]).all()
+
+
+def test_a_corrected_custom_rule_is_heeded(jax):
+    wave, y = jax.custom_jvp(lambda u: jax.numpy.sin(u)), jax.numpy.sin(0.5 * T)
+
+    def model(x, k):
+        return wave(k * x)
+
+    errors = []
+    for factor in (1.2, 1.0):
+        wave.defjvp(lambda u, du, factor=factor: (wave(u[0]), factor * jax.numpy.cos(u[0]) * du[0]))
+        errors.append(lsqx.fit(model, T, y, [0.5], sigma=1.0).stderr[0])
+    np.testing.assert_allclose(errors, np.array([1 / 1.2, 1]) / np.linalg.norm(T * np.cos(0.5 * T)))

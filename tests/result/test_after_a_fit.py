@@ -205,3 +205,20 @@ def test_a_notebook_gets_a_table_with_names_as_they_are(batch, rng):
     parser.feed(fit._repr_html_())
     assert name in texts
     assert "<table>" in fit._repr_html_()
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("upper", [0.1, np.array([0.1, 0.05])])
+def test_a_fit_on_its_bound_is_read_within_the_bound(upper, dtype):
+    def model(x, a, f):
+        if f > 0.1:
+            raise ValueError("f is a fraction")
+        return a + float(f) * x
+
+    x = np.arange(5, dtype=dtype)
+    with pytest.warns(UserWarning, match="once for each"):
+        fit = lsqx.fit(model, x, np.tile(1 + x, (2, 1)), [1, 0.01], bounds={"f": (0, upper)}, sigma=1.0)
+    for part in (fit, fit[::-1][::-1]):
+        np.testing.assert_allclose(part.predict(x), fit["a"][:, None] + np.multiply.outer(upper * np.ones(2), x), 1e-6)
+        np.testing.assert_allclose(part.predict_stderr(x), [np.sqrt(0.2 + (x - 2) ** 2 / 10)] * 2, 1e-5)
+        np.testing.assert_allclose(part.derive(lambda f: model(1, 0, f))[1], 0.1**0.5, 1e-5)

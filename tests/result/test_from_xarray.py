@@ -79,3 +79,33 @@ def test_mistakes(rng):
         lsqx.Fit.from_xarray(lsqx.fit(lsqx.bases.Polynomial(2), T, T).to_xarray(), lsqx.bases.Chebyshev(2))
     with pytest.raises(ValueError, match="no 'cov'"):
         lsqx.Fit.from_xarray(dataset.drop_vars("cov"), decay)
+
+
+@pytest.mark.parametrize("name", ["untidy batch", "complex", "intervals", "polynomial", "band spline", "shared design"])
+@pytest.mark.parametrize("dims", [["param"], ["cov_j", "limit"], ["param", "cov_i", "cov_j"]])
+def test_a_dataset_that_xarray_has_reordered(name, dims):
+    fit, x = KINDS[name]
+    dataset = fit.to_xarray()
+    found = lsqx.Fit.from_xarray(dataset.sortby([d for d in dims if d in dataset.dims], ascending=False), model_of(fit))
+    assert found.names == fit.names
+    assert_same(found, fit, x)
+    assert name != "intervals" or np.array_equal(found.intervals, fit.intervals)
+
+
+def test_a_reordered_dataset_of_an_earlier_release_and_a_part_of_one():
+    dataset, (fit, x) = xr.Dataset.from_dict(SAVED["1945482"]["one curve"]), KINDS["one curve"]
+    assert_same(lsqx.Fit.from_xarray(dataset.sortby("param"), model_of(fit)), fit, x)
+    with pytest.raises(ValueError, match="param lacks 'rate'"):
+        lsqx.Fit.from_xarray(dataset.drop_sel(param="rate"))
+
+
+def test_names_that_collide(rng):
+    table = lsqx.fit(lambda x, b, b_stderr: b + b_stderr * x, T, 1 + 2 * T, [0, 0], sigma=1.0).to_pandas()
+    assert_allclose(table[["b", "b_stderr"]], [[1, 2]])
+    assert {"fit_b_stderr", "b_stderr_stderr"} < set(table)
+    for dim in ("param", "status"):
+        y = xr.DataArray(decays(rng, 3), dims=(dim, "t"), coords={dim: [7, 8, 9]})
+        fit = lsqx.fit(decay, T, y, START, dim="t")
+        assert fit["rate"][dim].values.tolist() == fit.to_pandas().index.tolist() == [7, 8, 9]
+        with pytest.raises(ValueError, match=f"called '{dim}'.*Rename"):
+            fit.to_xarray()

@@ -25,6 +25,7 @@ from ..._result.storage import Stored
 from ..._result.tables import CAUSES, DESCRIPTION
 from ..labelled.frame import Frame
 from ..labelled.result import LabelledFit
+from .saved_order import in_saved_order
 
 _AS_SAVED = {"status": np.int8, "dof": np.int32, "n_obs": np.int32, "rank": np.int32, "iterations": np.int32}
 _NEEDED = ("params", "chi2", "at_bound", "sigma_obs", "sigma_unit", *_AS_SAVED)
@@ -37,6 +38,7 @@ def restored(dataset: Foreign, model: Model | None) -> Fit:
     needed = _NEEDED + ("stderr", "cov") * facts.get("has_errors", True)
     for name in (name for name in needed if name not in dataset and f"{name}_real" not in dataset):
         raise ValueError(f"the dataset has no {name!r}, so it is not a whole fit as to_xarray gives it")
+    dataset = in_saved_order(dataset, facts)
     dims, names = dataset["status"].dims, tuple(map(str, dataset["param"].values))
     parts = set(map(str, dataset["cov_i"].values)) if "cov_i" in dataset else set(names) if "params" in dataset else ()
     reader = _reader(

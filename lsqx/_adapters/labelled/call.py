@@ -64,7 +64,9 @@ def fit_labelled(
         own = sum(role != "row" for role in axes)
         batch |= dict.fromkeys(others[: max(len(others) - own, 0)])
         coords = {
-            key: c.variable for key, c in value.coords.items() if set(c.dims) <= set(batch) and key != "param"
+            key: c.variable
+            for key, c in value.coords.items()
+            if set(c.dims) <= set(batch) and (key != "param" or c.dims)
         } | coords
     frame = Frame(tuple(batch), {name: y.sizes[name] for name in dims}, () if axis is None else y.dims)
     return LabelledFit(solve(call.map_arrays(frame.plain)), frame, coords)

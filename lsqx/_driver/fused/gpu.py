@@ -21,6 +21,10 @@ from .job import Job
 
 # One thread does about 5 million entries of the Jacobian a second, and a whole device at least a billion.
 _LAUNCH_WORK = 1e9
+_OPERATIONS_PER_ENTRY = 10  # of an ordinary model, which those rates allow for
+# Most cards for displays have two float64 units in a multiprocessor. A warp's operation then takes 16 cycles, and the
+# warps wait for each other, where otherwise each waits about 30 cycles for its own last result.
+_FEW_DOUBLE_UNITS, _DOUBLE_CYCLES, _USUAL_CYCLES = 16, 16, 30  # the first is a ratio of float32's rate to float64's
 _MOST_THREAD_WORK = {True: 5e6, False: 5e7}  # of the worst problem, by whether a watchdog ends a launch after 2 s
 _THREADS_EACH = 256  # that a multiprocessor holds at 255 registers; a launch of fewer would be no shorter
 # Beyond this work in a pass, one thread is slower than the array route's launches, unless there are many problems.
@@ -42,11 +46,15 @@ class OnGpu:
         )
         # Twice what is moved allows for a gathered tile that is then made contiguous.
         fitting = CUPY.tile_bytes / (2 * moved + kernel.source.scratch_bytes / WARP + 1)
-        wanted = max(_LAUNCH_WORK / job.work, _THREADS_EACH * CUPY.attribute("MultiProcessorCount"))
+        wanted = max(
+            _LAUNCH_WORK / (job.stage.passes * _pass_time(job)), _THREADS_EACH * CUPY.attribute("MultiProcessorCount")
+        )
         self.tile = WARP * math.ceil(max(min(fitting, wanted), 1) / WARP)
 
     @staticmethod
     def obstacle(job: Job, placement: Placement) -> str | None:
+        if CUPY.is_rocm:
+            return "its kernels are written for NVIDIA's GPUs, and this CuPy runs on ROCm"
         if job.operations > _MOST_OPERATIONS:
             return f"a kernel for {job.fusion.unknowns} unknowns would take too long to build"
         if placement.compile.requested:
@@ -54,7 +62,7 @@ class OnGpu:
         if job.pass_work > _LONG_PASS and job.problems < _MANY:
             return "a few long curves keep more of a GPU busy on the array route"
         most = _MOST_THREAD_WORK[bool(CUPY.attribute("KernelExecTimeout"))]
-        if max(job.stage.most_passes, job.stage.passes) * job.pass_work > most:
+        if max(job.stage.most_passes, job.stage.passes) * _pass_time(job) > most:
             return "one fit could keep a launch running for seconds; compile=True accepts that"
         return None
 
@@ -89,6 +97,15 @@ class OnGpu:
             key: Rowwise(whole[rows]) if places is None else Rowwise(whole, places)
             for key, whole in self._results.targets(rows, self._kernel.outputs).items()
         }
+
+
+def _pass_time(job: Job) -> float:
+    """For one thread of this device, in entries of the Jacobian at the rates above."""
+    work = max(job.pass_work, job.fusion.model_operations / _OPERATIONS_PER_ENTRY)
+    if job.fusion.real.itemsize < 8 or CUPY.attribute("SingleToDoublePrecisionPerfRatio") < _FEW_DOUBLE_UNITS:
+        return work
+    threads = min(job.problems / CUPY.attribute("MultiProcessorCount"), _THREADS_EACH)
+    return work * max(threads / WARP * _DOUBLE_CYCLES / _USUAL_CYCLES, 1)
 
 
 def _unconverted(operand: Operand) -> Operand:

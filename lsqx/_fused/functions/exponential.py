@@ -28,7 +28,8 @@ def overflow_limit(x: Expression) -> float:
 def exp(x: Expression, correction: Expression | None = None) -> Expression:
     """The `correction` is added to x, and is below its rounding."""
     info = limits(x)
-    clamped = at_most(at_least(x, math.log(info.smallest_subnormal) - 2), overflow_limit(x))
+    # No constant is subnormal, since the thread that builds a kernel may be one that flushes those to zero.
+    clamped = at_most(at_least(x, (info.minexp - info.nmant) * math.log(2) - 2), overflow_limit(x))
     exponents, r = _reduced(clamped, 2 * (info.maxexp - 1))
     # In two factors, 2**k can reach the subnormals and the infinity.
     half = shifted(exponents, -1)

@@ -101,5 +101,5 @@ def masked(bits: Expression, mask: int) -> Expression:
 def nextafter(x: Expression, toward: Expression) -> Expression:
     bits = to_bits(x)
     moved = from_bits(where((x < toward) ^ (x < 0), bits + 1, bits - 1))
-    moved = where(equal(x, 0), copysign(float(limits(x).smallest_subnormal), toward), moved)
+    moved = where(equal(x, 0), from_bits(to_bits(copysign(0.0, toward)) + 1), moved)
     return where((x < toward) | (x > toward), moved, where(equal(x, toward), toward, x + toward))

@@ -22,7 +22,9 @@ def binding() -> ModuleType:
 
 @functools.cache
 def host() -> Cpu:
+    """Raises `OSError` where the system lets no generated code run."""
     llvm = binding()
+    llvm.check_jit_execution()
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     try:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._backend import Array, Foreign, namespace
+from .kinds import attribute
 
 SLAB_ENTRIES = 1 << 22  # of an array, that are held at once: some tens of megabytes, and many tiles
 
@@ -31,7 +32,7 @@ class Deferred:
     @property
     def chunk_shape(self) -> tuple[int, ...]:
         """Of the pieces that a file is stored in, each of which is read whole."""
-        chunks = self.source.chunking() if hasattr(self.source, "chunking") else getattr(self.source, "chunks", None)
+        chunks = self.source.chunking() if hasattr(self.source, "chunking") else attribute(self.source, "chunks")
         if not isinstance(chunks, tuple | list):
             return (1,) * self.ndim
         return self._merged(tuple(chunks[axis] for axis in self.order))

@@ -15,6 +15,14 @@ def library_of(value: object) -> str:
     return type(value).__module__.partition(".")[0]
 
 
+def attribute(value: object, name: str) -> Foreign:
+    """None if there is none to be had. Other libraries' properties raise all kinds of errors to say so."""
+    try:
+        return getattr(value, name, None)
+    except Exception:
+        return None
+
+
 def derives_from(value: object, name: str) -> bool:
     return any(kind.__name__ == name for kind in type(value).__mro__)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend import Foreign
-from .kinds import as_nest, derives_from, is_bare, is_labelled, library_of
+from .kinds import as_nest, attribute, derives_from, is_bare, is_labelled, library_of
 from .masks import unwrapped
 
 Unit = Foreign  # one of those libraries', or its name
@@ -17,7 +17,7 @@ def unit_of(value: Foreign) -> Unit | None:
     nest = as_nest(value)
     if nest is not None:
         return None if is_bare(nest) else next((unit for unit in map(unit_of, nest) if unit is not None), None)
-    for unit in (getattr(value, "unit", None), getattr(value, "units", None)):
+    for unit in (attribute(value, "unit"), attribute(value, "units")):
         if library_of(unit) in _LIBRARIES:
             return unit
     holds_another = is_labelled(value) or isinstance(value, np.ma.MaskedArray)
@@ -26,8 +26,8 @@ def unit_of(value: Foreign) -> Unit | None:
 
 def stated_unit(value: Foreign) -> str | None:
     """The attribute that netCDF and xarray keep one in, as mere text."""
-    attributes: Foreign = getattr(value, "attrs", None)
-    text = attributes.get("units") if hasattr(attributes, "get") else getattr(value, "units", None)
+    attributes: Foreign = attribute(value, "attrs")
+    text = attributes.get("units") if hasattr(attributes, "get") else attribute(value, "units")
     return text if isinstance(text, str) else None
 
 

@@ -1,5 +1,7 @@
 """One run of the library's LSMR."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..._backend import Array, Foreign, backend_of, require
@@ -13,20 +15,32 @@ _STEPS_PER_UNKNOWN, _FEWEST_STEPS, _MOST_STEPS = 4, 1000, 50_000
 _STATUSES = {3: Status.ILL_CONDITIONED, 6: Status.ILL_CONDITIONED, 7: Status.MAX_ITER}  # by LSMR's `istop`
 
 
-def lsmr(matrix: Foreign, rhs: Array, tolerance: float, start: Array = None) -> tuple[Array, Status, int]:
+def lsmr(matrix: Foreign, rhs: Array, tolerance: float) -> tuple[Array, Status, int]:
+    """On the real and imaginary parts side by side, since CuPy's keeps no complex solution."""
     solvers = require("scipy.sparse.linalg" if library_of(matrix) == "scipy" else "cupyx.scipy.sparse.linalg", "sparse")
-    size = float(backend_of(rhs).xp.max(abs(rhs)) if len(rhs) else 0) or 1.0
-    adjoint = matrix.T.conj(copy=False)  # which LSMR would copy
+    xp, real = backend_of(rhs).xp, np.finfo(matrix.dtype).dtype
+    size, parts = float(xp.max(abs(rhs)) if len(rhs) else 0) or 1.0, matrix.dtype.itemsize // real.itemsize
+
+    def joined(pairs: Array) -> Array:
+        return pairs.astype(real, order="C", copy=False).view(matrix.dtype)
+
+    def product_with(factor: Foreign) -> Callable[[Array], Array]:
+        return lambda pairs: (factor @ joined(pairs)).view(real)
+
+    shape = tuple(parts * length for length in matrix.shape)
     found = solvers.lsmr(
-        solvers.LinearOperator(matrix.shape, matrix.dot, adjoint.dot, dtype=matrix.dtype),
-        rhs / size,
+        solvers.LinearOperator(shape, product_with(matrix), product_with(matrix.T.conj(copy=False)), dtype=real),
+        (rhs / size).view(real),
         atol=tolerance,
         btol=tolerance,
         conlim=precision(matrix) ** MOST_CONDITION_POWER,
         maxiter=min(max(_STEPS_PER_UNKNOWN * matrix.shape[1], _FEWEST_STEPS), _MOST_STEPS),
-        x0=None if start is None else start / size,
     )
-    return found[0] * size, _STATUSES.get(int(found[1]), Status.SUCCESS), int(found[2])
+    return joined(found[0]) * size, _STATUSES.get(int(found[1]), Status.SUCCESS), int(found[2])
+
+
+def with_entries(matrix: Foreign, entries: Array) -> Foreign:
+    return type(matrix)((entries, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 def precision(matrix: Foreign) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from ..._backend import Array, Foreign, backend_of
 from ..._inputs.arrays import beside, is_complex
 from ..._result.status import Status
-from .lsmr import FIRST_POWER, MOST_CONDITION_POWER, lsmr, precision
+from .lsmr import FIRST_POWER, MOST_CONDITION_POWER, lsmr, precision, with_entries
 
 # The first probe is solved in float32, which is a third quicker, and as far as that goes.
 _PROBE_TOLERANCE = 2e-8
@@ -48,7 +48,7 @@ def probed(matrix: Foreign, lengths: Array) -> tuple[Status, bool]:
     n, tolerance = matrix.shape[1], precision(matrix) ** FIRST_POWER
     single = matrix.data.astype(np.complex64 if is_complex(matrix.data) else np.float32)
     probe = beside(np.random.default_rng(0).normal(size=n), lengths) * (lengths > 0)
-    miss = _missed(type(matrix)((single, matrix.indices, matrix.indptr), shape=matrix.shape), probe, _PROBE_TOLERANCE)
+    miss = _missed(with_entries(matrix, single), probe, _PROBE_TOLERANCE)
     is_well_conditioned = miss.length < _WELL_CONDITIONED * math.sqrt(n)
     while not miss.has_vanished:
         before, miss = miss, _missed(matrix, miss.vector, tolerance)

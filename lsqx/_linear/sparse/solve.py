@@ -18,8 +18,8 @@ from ..._result.status import Status
 from ..._result.storage import Stored
 from ..._stored import stored_as
 from ..design_reader import DesignReader
-from .lsmr import FIRST_POWER, LAST_POWER, lsmr, precision
 from .probe import probed
+from .refinement import refined
 
 # A dense solve gives errors too. It is used for few unknowns, and for some more if its rows · n² operations are few.
 _FEW, _SOME, _AFFORDABLE = 200, 2000, 2e11
@@ -113,7 +113,8 @@ def solve_sparse(call: LstsqCall) -> Fit:
             row_sizes = xp.bincount(row_of, xp.astype(xp.abs(rows.data), xp.float64), m)
         weights = weigh(Weighting(**columns), b, [row_sizes[:, None]], m, like)
         scaled, b = _scaled(rows, row_of, weights, dtype), backend.cast(weights.apply(b)[:, 0], dtype)
-        solution, status, steps, hidden = _solved(scaled, b)
+        hidden, is_well_conditioned = probed(*scaled)
+        solution, status, steps = refined(scaled.matrix, b, is_well_conditioned)
         residual, seen = b - scaled.matrix @ solution, int(xp.count_nonzero(scaled.lengths))
         rank = min(seen - (hidden == Status.RANK_DEFICIENT), int(weights.n_obs[0]))
         status = max(status, hidden, Status.RANK_DEFICIENT if rank < n else Status.SUCCESS)
@@ -137,13 +138,3 @@ def solve_sparse(call: LstsqCall) -> Fit:
     data: Stored = {key: batch_first(array)[0, ...] for key, array in outputs.items()}
     data = {key: backend.cast(array, result) if array.dtype.kind == "f" else array for key, array in data.items()}
     return Fit(SparseReader(tuple(f"x{i}" for i in range(n)), (as_complex,) * n), data, Route("arrays"))
-
-
-def _solved(scaled: _Scaled, rhs: Array) -> tuple[Array, Status, int, Status]:
-    """With what the probe finds. A second thread for that is slower than none."""
-    solution, status, steps = lsmr(scaled.matrix, rhs, precision(scaled.matrix) ** FIRST_POWER)
-    hidden, is_well_conditioned = probed(*scaled)
-    if is_well_conditioned or status != Status.SUCCESS:
-        return solution, status, steps, hidden
-    solution, status, more = lsmr(scaled.matrix, rhs, precision(scaled.matrix) ** LAST_POWER, solution)
-    return solution, status, steps + more, hidden

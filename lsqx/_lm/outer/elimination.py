@@ -49,7 +49,11 @@ class OnCommon(Curve):
     is_shared: tuple[bool, ...]
 
     def __post_init__(self) -> None:
-        vars(self).update({name: getattr(self.curve, name) for name in ("accuracy", "has_users_jacobian", "largest")})
+        facts = ("accuracy", "has_users_jacobian", "largest", "operations")
+        vars(self).update({name: getattr(self.curve, name) for name in facts})
+
+    def unguarded(self) -> Curve:
+        return replace(self, curve=self.curve.unguarded())
 
     def cheaper(self) -> Curve:
         return replace(self, curve=self.curve.cheaper())
@@ -184,6 +188,6 @@ class _Parts:
 def rules_with(elimination: Elimination, rules: tuple[Rule, ...]) -> tuple[Rule, ...]:
     keys = ("coupling", *(SUM + field for field in Sums._fields))
     own = rules if elimination.for_errors else rules[:1]
-    return *(replace(rule, local=_Held(rule, elimination)) for rule in own), Rule(
-        keys, _Parts(elimination), ("params",)
-    )
+    objective = replace(elimination.objective, curve=elimination.objective.curve.reversible())
+    parts = Rule(keys, _Parts(replace(elimination, objective=objective)), ("params",))
+    return *(replace(rule, local=_Held(rule, elimination)) for rule in own), parts

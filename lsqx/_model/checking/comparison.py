@@ -5,6 +5,8 @@ counts only beyond the rounding of both sides, and that is measured: the functio
 short line, and a record's by running it with every result disturbed in its last bits.
 """
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,10 +21,10 @@ from ..recorded import RecordedCurve
 from .mismatch import Mismatch, Way
 
 _VALUE_POWER = 2 / 3  # of the precision: the share of a curve's height by which any two evaluations may differ
+_STEP_POWER, _STATIONS = 1 / 3, 3  # those of a central difference
 _SLOPE_ERROR = 1e-4  # relative. A smaller one changes no digit of a standard error that anyone reads
 _MARGIN = 4  # on measured rounding, of which a few rows are a poor sample
 BLUR_ULPS, BLURRED_RUNS = 4, 8  # mathematical functions differ by a few ulps, and a tie falls each way in half the runs
-_RUNS = range(BLURRED_RUNS)
 _SUBJECTS = {
     "record": "lsqx's record of {}",
     "broadcast": "{}, called for many problems at once,",
@@ -106,58 +108,66 @@ class _Line(NamedTuple):
 
 
 def _difference(shortcut: Shortcut, reference: Evaluate, points: Points, computed: np.ndarray | None) -> str | None:
-    """The first look is the cheapest that can clear the shortcut. Rounding is measured only if it does not."""
-    curve, constants, stride = shortcut.slopes, shortcut.constants, shortcut.eps ** (1 / 3)
-    whole = _Line(points, _step(shortcut, points, stride), 3)
-    line = whole._replace(stations=1) if curve is None else whole
+    line = _Line(points, _step(shortcut, points), 1 if shortcut.slopes is None else _STATIONS)
     try:
         expected = line.values(reference, {})
-        found = line.values(shortcut.function, constants) if computed is None else line.arranged(computed)
+        found = line.values(shortcut.function, shortcut.constants) if computed is None else line.arranged(computed)
     except Exception as error:
         if points.is_wild:
             return None
         return f"and the function disagree: one of them raises {type(error).__name__} ({error}) at an answer"
     allowed = shortcut.eps**_VALUE_POWER * _height(expected) + np.finfo(float).tiny ** _VALUE_POWER
-    if curve is not None:
-        central, predicted = (expected[:, :, 2:] - expected[:, :, :1]) / 2, whole.change(curve, constants)
-        slack = max(stride, _SLOPE_ERROR, _MARGIN * curve.accuracy.jacobian) * _height(central)
-        slope_excess = np.abs(finite_or_zero(predicted - central)) - slack - _MARGIN * _bend(expected)
-    is_wrong = _differs(found, expected, allowed, points)
-    if not is_wrong.any() and (curve is None or not np.any(slope_excess > allowed)):
-        return None
 
-    noise = _bend(expected if line is whole else _values_or_nan(whole, reference, expected))
-    if isinstance(shortcut.function, Program):
-        runs = [line.values(shortcut.function.blurred(BLUR_ULPS * shortcut.eps, i), constants) for i in _RUNS]
-        noise = noise + _spread(runs, found)
-    is_wrong = _differs(found, expected, allowed + _MARGIN * noise, points)
-    if is_wrong.any():
-        at = _worst(np.where(is_wrong, np.nan_to_num(np.abs(found - expected), nan=np.inf), -1))
-        return (
-            f"gives {found[at]:.9g} where the function itself gives {expected[at]:.9g}, for observation {at[0]} "
-            + at_parameters(points.params[:, at[-1]])
-        )
-    if curve is None:
+    @functools.cache
+    def noise() -> np.ndarray:
+        """It is measured only when something would be wrong without it."""
+        bend = _bend(expected if line.stations == _STATIONS else _along(line, reference, expected))
+        if not isinstance(shortcut.function, Program):
+            return bend
+        variants = (shortcut.function.blurred(BLUR_ULPS * shortcut.eps, seed) for seed in range(BLURRED_RUNS))
+        return bend + _spread([line.values(variant, shortcut.constants) for variant in variants], found)
+
+    if _differs(found, expected, allowed, points).any():
+        is_wrong = _differs(found, expected, allowed + _MARGIN * noise(), points)
+        if is_wrong.any():
+            at = _worst(np.where(is_wrong, np.nan_to_num(np.abs(found - expected), nan=np.inf), -1))
+            return f"gives {found[at]:.9g} where the function itself gives {expected[at]:.9g}, {_place(at, points)}"
+    return None if shortcut.slopes is None else _slope_difference(shortcut, line, expected, allowed, noise)
+
+
+def _slope_difference(
+    shortcut: Shortcut, line: _Line, expected: np.ndarray, allowed: np.ndarray, noise: Callable[[], np.ndarray]
+) -> str | None:
+    curve, constants = shortcut.slopes, shortcut.constants
+    assert curve is not None
+    central, predicted = (expected[:, :, 2:] - expected[:, :, :1]) / 2, line.change(curve, constants)
+    share = max(shortcut.eps**_STEP_POWER, _SLOPE_ERROR, _MARGIN * curve.accuracy.jacobian)
+    excess = np.abs(finite_or_zero(predicted - central)) - share * _height(central) - allowed
+    if not np.any(excess > _MARGIN * _bend(expected)):
         return None
-    changes = [whole.change(curve.blurred(BLUR_ULPS * shortcut.eps, i), constants) for i in _RUNS]
-    slope_excess = slope_excess - allowed - _MARGIN * (noise + _spread(changes, predicted))
-    if not np.any(slope_excess > 0):
+    variants = (curve.blurred(BLUR_ULPS * shortcut.eps, seed) for seed in range(BLURRED_RUNS))
+    excess -= _MARGIN * (noise() + _spread([line.change(variant, constants) for variant in variants], predicted))
+    if not np.any(excess > 0):
         return None
-    at = _worst(slope_excess)
+    at = _worst(excess)
     return (
         f"has slopes that predict a change of {predicted[at]:.6g} where the function itself changes by "
-        f"{central[at]:.6g}, for observation {at[0]} {at_parameters(points.params[:, at[-1]])}"
+        f"{central[at]:.6g}, {_place(at, line.points)}"
     )
 
 
-def _step(shortcut: Shortcut, points: Points, stride: float) -> np.ndarray:
+def _place(at: tuple[int, ...], points: Points) -> str:
+    return f"for observation {at[0]} {at_parameters(points.params[:, at[-1]])}"
+
+
+def _step(shortcut: Shortcut, points: Points) -> np.ndarray:
     """No longer than a solver's own differences, in which each unknown changes the curve about as much."""
     params, sizes = points.params, points.sizes
     if shortcut.slopes is not None:
         values, jacobian = _linearised(shortcut.slopes, params, points, shortcut.constants)
         reach = np.max(np.abs(values), axis=0) / np.max(np.abs(jacobian), axis=0)
         sizes = np.fmin(sizes, np.where(reach > 0, reach, np.inf))
-    step = stride * sizes * generic_direction(params.shape).astype(params.dtype)
+    step = shortcut.eps**_STEP_POWER * sizes * generic_direction(params.shape).astype(params.dtype)
     if points.bounds is not None:
         above, below = points.bounds.upper - params, params - points.bounds.lower
         step = np.where(np.where(step > 0, above, below) >= 2 * np.abs(step), step, -step)
@@ -179,11 +189,12 @@ def _linearised(curve: RecordedCurve, params: np.ndarray, points: Points, consta
     return np.where(counted, finite_or_zero(values), 0.0), np.where(counted[:, None, :], jacobian, 0.0)
 
 
-def _values_or_nan(line: _Line, function: Evaluate, like: np.ndarray) -> np.ndarray:
+def _along(line: _Line, function: Evaluate, first: np.ndarray) -> np.ndarray:
+    """The values at all the stations. A function that raises beyond the first shows no rounding."""
     try:
-        return line.values(function, {})
+        return line._replace(stations=_STATIONS).values(function, {})
     except Exception:
-        return np.repeat(like * np.nan, line.stations, axis=2)
+        return np.repeat(first, _STATIONS, axis=2)
 
 
 def _height(values: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ faster across contiguous problems, so elementwise operations are applied directl
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,77 +13,14 @@ from jax.extend import core
 
 from ..._backend import Array
 from ..._backend.jax_backend.loops import varying_like
-
-ELEMENTWISE = frozenset(
-    [
-        "abs",
-        "acos",
-        "acosh",
-        "add",
-        "and",
-        "asin",
-        "asinh",
-        "atan",
-        "atan2",
-        "atanh",
-        "cbrt",
-        "ceil",
-        "complex",
-        "conj",
-        "convert_element_type",
-        "copy",
-        "cos",
-        "cosh",
-        "digamma",
-        "div",
-        "eq",
-        "erf",
-        "erfc",
-        "exp",
-        "exp2",
-        "expm1",
-        "floor",
-        "ge",
-        "gt",
-        "imag",
-        "integer_pow",
-        "is_finite",
-        "le",
-        "lgamma",
-        "log",
-        "log1p",
-        "logistic",
-        "lt",
-        "max",
-        "min",
-        "mul",
-        "ne",
-        "neg",
-        "not",
-        "or",
-        "pow",
-        "real",
-        "rem",
-        "round",
-        "rsqrt",
-        "select_n",
-        "sign",
-        "sin",
-        "sinh",
-        "sqrt",
-        "square",
-        "sub",
-        "tan",
-        "tanh",
-        "xor",
-    ]
-)
+from .primitives import is_elementwise, with_finite_slopes
 
 
-def evaluate(jaxpr: core.Jaxpr, arrays: Sequence[Array], smooth: bool) -> list[Array]:
+def evaluate(jaxpr: core.Jaxpr, arrays: Sequence[Array], smooth: bool, reversible: bool) -> list[Array]:
     """`arrays` are the constants and then the arguments. Each has a last axis of the tile's length, or of 1.
 
     `smooth` says that the function does not round or compare, so that a change in the last bit cannot matter.
+    `reversible` guards its derivatives in reverse mode too.
     """
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), arrays))
 
@@ -90,7 +28,10 @@ def evaluate(jaxpr: core.Jaxpr, arrays: Sequence[Array], smooth: bool) -> list[A
         return _shared(atom.val, atom.aval) if isinstance(atom, core.Literal) else values[atom]
 
     for equation in jaxpr.eqns:
-        values.update(zip(equation.outvars, _apply(equation, [read(atom) for atom in equation.invars], smooth)))
+        operands, run = [read(atom) for atom in equation.invars], partial(_apply, equation, smooth, reversible)
+        is_guarded = is_elementwise(equation)
+        results = with_finite_slopes(equation, run, operands, reversible) if is_guarded else run(operands)
+        values.update(zip(equation.outvars, results))
     return [read(atom) for atom in jaxpr.outvars]
 
 
@@ -102,7 +43,7 @@ def _is_key(aval: jax.core.ShapedArray) -> bool:
     return bool(jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended))
 
 
-def _apply(equation: core.JaxprEqn, operands: list[Array], smooth: bool) -> list[Array]:
+def _apply(equation: core.JaxprEqn, smooth: bool, reversible: bool, operands: list[Array]) -> list[Array]:
     name, size = equation.primitive.name, max((operand.shape[-1] for operand in operands), default=1)
     operands = varying_like(operands, operands)
     if name in ("jit", "pjit") and "jaxpr" in equation.params:
@@ -111,6 +52,7 @@ def _apply(equation: core.JaxprEqn, operands: list[Array], smooth: bool) -> list
             inner.jaxpr,
             [*map(_shared, inner.consts, (v.aval for v in inner.jaxpr.constvars)), *operands],
             smooth,
+            reversible,
         )
     if name == "div" and smooth and operands[1].size < operands[0].size and operands[1].dtype.kind == "f":
         # A division costs several multiplications, and this divisor is the same for all the observations.
@@ -118,7 +60,7 @@ def _apply(equation: core.JaxprEqn, operands: list[Array], smooth: bool) -> list
         return [operands[0] * (1 / operands[1]).reshape(lead + operands[1].shape)]
     if name == "pow" and all(operand.dtype.kind == "c" for operand in operands):
         return [_complex_power(*operands)]
-    if name in ELEMENTWISE:
+    if is_elementwise(equation):
         shape = (*equation.outvars[0].aval.shape, size)
         return [equation.primitive.bind(*(jnp.broadcast_to(a, shape) for a in operands), **equation.params)]
     if name == "broadcast_in_dim" and operands[0].ndim == 1:

@@ -17,6 +17,7 @@ Path = tuple[Hashable, ...]
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, np.generic, np.dtype, enum.Enum)
 _LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 _MOST_VALUES = 5000
+_DERIVATIVE_RULES = ("jvp", "fwd", "bwd")  # of JAX's `custom_jvp` and `custom_vjp`
 
 
 class Opaque:
@@ -118,6 +119,9 @@ def _children(value: object, names: frozenset[str]) -> Iterator[tuple[Hashable, 
     elif callable(value) and _is_library(type(value)) and (_is_library(value) or hasattr(value, "__wrapped__")):
         if hasattr(value, "__wrapped__"):
             yield "wrapped", value.__wrapped__
+            yield from (
+                (rule, vars(value)[rule]) for rule in _DERIVATIVE_RULES if rule in getattr(value, "__dict__", ())
+            )
         elif not hasattr(value, "__name__"):
             yield from _attributes(value)
     else:

@@ -1,7 +1,7 @@
 """A user's model or residual, traced for one problem, and evaluated with its Jacobian across a tile."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -32,6 +32,10 @@ class TracedFunction:
     constants: tuple[tuple[str, np.dtype], ...]  # keys in the tile, with the dtypes that they were traced in
     predictors: tuple[str, ...]
     takes_vector: bool  # rather than one argument a parameter
+    is_reversible: bool = False
+
+    def reversible(self) -> "TracedFunction":
+        return replace(self, is_reversible=True)
 
     def __call__(self, params: Array, tile: Tile) -> Array:
         """(m or 1, ..., B)."""
@@ -39,7 +43,8 @@ class TracedFunction:
 
     def _evaluate(self, arguments: list[Array], tile: Tile) -> Array:
         constants = [lax.convert_element_type(tile[key], dtype) for key, dtype in self.constants]
-        return self.program.across_batch([*constants, *(tile[key] for key in self.predictors), *arguments])
+        arrays = [*constants, *(tile[key] for key in self.predictors), *arguments]
+        return self.program.across_batch(arrays, self.is_reversible)
 
     def linearise(self, params: Array, tile: Tile, free: Sequence[bool]) -> tuple[Array, Columns]:
         """The values, and their derivative by each parameter: a list of columns, or an array (n, m, B)."""
@@ -66,7 +71,7 @@ class TracedFunction:
         values = function(params)
         few_rows = len(values) < len(params) and not jnp.iscomplexobj(values)
         if (few_rows and not self.program.uses("while")) or self.program.uses("custom_vjp_call"):
-            values, pull_back = jax.vjp(function, params)
+            values, pull_back = jax.vjp(lambda point: self.reversible()(point, tile), params)
             return values, jax.vmap(lambda row: pull_back(row)[0], out_axes=1)(basis(values))
         return values, jax.vmap(lambda direction: jax.jvp(function, (params,), (direction,))[1])(basis(params))
 
@@ -76,6 +81,9 @@ class Differentiated(Curve):
     function: TracedFunction
     free: tuple[bool, ...]
     accuracy: Accuracy
+
+    def reversible(self) -> Curve:
+        return replace(self, function=self.function.reversible())
 
     def values(self, params: Array, tile: Tile) -> Array:
         return self.function(params, tile)

@@ -8,22 +8,25 @@ import dis
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
 from ..._backend import Array
 from ..._inputs.calls import Model
-from .batching import ELEMENTWISE, NO_NAMES, evaluate
+from .batching import NO_NAMES, evaluate
 from .closures import Path, fingerprint
 from .numpy_calls import unwrap, wrap
+from .primitives import is_elementwise
 
 _REMEMBERED_TRACES = 32
 _STEPS = ("floor", "ceil", "round", "rem", "eq", "ne", "lt", "le", "gt", "ge", "sign")
 # These leave each observation where it is, or only call other equations.
-_IN_PLACE = {"broadcast_in_dim", "squeeze", "jit", "pjit", "custom_jvp_call", "custom_vjp_call", "stop_gradient"}
+_IN_PLACE = {"broadcast_in_dim", "squeeze", "jit", "pjit", "custom_jvp_call", "custom_vjp_call"}
 _BRANCH_ADVICE = (
     "JAX cannot trace this function, because it uses a parameter or x as a Python value (an `if`, `float()`, "
     "`math.exp`, or a boolean index). Write np.where(condition, a, b) in place of `if`, np.maximum and np.minimum "
@@ -40,7 +43,7 @@ class Program:
 
     def __init__(self, jaxpr: core.Jaxpr) -> None:
         self.jaxpr = jaxpr
-        self._structure = _structure(jaxpr)
+        self._structure = _structure(jaxpr), _custom_rules(jaxpr)
         self._hash = hash(self._structure)
 
     def __hash__(self) -> int:
@@ -64,11 +67,11 @@ class Program:
         affected = self.affected_by(inputs)
         reached = [eqn for eqn in self.jaxpr.eqns if any(isinstance(v, core.Var) and v in affected for v in eqn.invars)]
         inner = [eqn for outer in reached for sub in core.jaxprs_in_params(outer.params) for eqn in _all_equations(sub)]
-        return any(eqn.primitive.name not in ELEMENTWISE | _IN_PLACE for eqn in (*reached, *inner))
+        return not all(eqn.primitive.name in _IN_PLACE or is_elementwise(eqn) for eqn in (*reached, *inner))
 
-    def across_batch(self, arrays: Sequence[Array]) -> Array:
+    def across_batch(self, arrays: Sequence[Array], reversible: bool) -> Array:
         """The result (m or 1, ..., B), from the constants and then the arguments, each with the batch last."""
-        result = evaluate(self.jaxpr, arrays, not self.uses(*_STEPS))[0]
+        result = evaluate(self.jaxpr, arrays, not self.uses(*_STEPS), reversible)[0]
         return result if result.ndim > 1 else result[None, :]
 
 
@@ -195,13 +198,34 @@ def _structure(jaxpr: core.Jaxpr) -> Hashable:
     return head, body, tuple(map(name, jaxpr.outvars))
 
 
+def _custom_rules(jaxpr: core.Jaxpr, orders: int = 2) -> Hashable:
+    """What each `custom_jvp` does, as far as a derivative through a fit reaches. JAX shows that only by applying it."""
+    found: list[Hashable] = []
+    for equation in _all_equations(jaxpr) if orders else ():
+        if equation.primitive.name != "custom_jvp_call":
+            continue
+        inputs = list(dict.fromkeys(atom for atom in equation.invars if isinstance(atom, core.Var)))
+        alone = core.Jaxpr((), inputs, equation.outvars, [equation], equation.effects, NO_NAMES)
+        try:
+            slopes = jax.make_jaxpr(partial(_with_slopes, alone))(*(atom.aval for atom in inputs))
+        except Exception:  # it has no rule for some operand, so it cannot be told from another
+            return object()
+        found += [_describe(slopes), _custom_rules(slopes.jaxpr, orders - 1)]
+    return tuple(found)
+
+
+def _with_slopes(jaxpr: core.Jaxpr, *arrays: Array) -> Array:
+    tangents = [a if jnp.issubdtype(a.dtype, jnp.inexact) else np.zeros(a.shape, jax.dtypes.float0) for a in arrays]
+    return jax.jvp(partial(jax.core.eval_jaxpr, jaxpr, ()), list(arrays), tangents)
+
+
 def _describe(value: Any) -> Hashable:
     if isinstance(value, core.ClosedJaxpr):
         return _structure(value.jaxpr), _describe(value.consts)
     if isinstance(value, core.Jaxpr):
         return _structure(value)
     if isinstance(value, dict):
-        # A custom derivative is a new thunk at each trace; its function's jaxpr stands for it.
+        # A custom derivative is a new thunk at each trace. `_custom_rules` tells what it does.
         return tuple((key, _describe(item)) for key, item in value.items() if key != "jvp_jaxpr_fun")
     if isinstance(value, list | tuple):
         return tuple(map(_describe, value))

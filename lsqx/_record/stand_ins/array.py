@@ -9,13 +9,15 @@ from ..._backend import Array, Foreign, Ufunc, backend_of
 from ..._backend.special import SpecialKernel, special_name
 from ..special_slopes import faddeeva, voigt_profile
 from ..symbols import ModelGraph, NotRecordable, Symbol, Value, is_test
-from . import functions
+from . import aliases, functions, integers
 from .shaping import as_array, assigned, holds_symbols, indexed, shape_of, storable
 
 _REDUCTIONS = {"add": "sum", "multiply": "prod", "maximum": "max", "minimum": "min"}
 
 
 class StandIn:
+    # With slots, `y.real = ...` and `y.shape = ...` raise, where they would be lost.
+    __slots__ = ("_memory", "_value", "_view", "_writes_seen", "graph", "is_integer", "mask")
     __hash__ = object.__hash__
 
     def __init__(
@@ -24,10 +26,27 @@ class StandIn:
         """With a `mask` that depends on the parameters, only some entries of `value` are meant. A `view` is of
         another stand-in, under a key."""
         self.graph, self._value, self.mask, self._view = graph, value, mask, view
+        self.is_integer: bool = view is not None and view[0].is_integer  # a symbol holds whole numbers as reals
+        self._memory, self._writes_seen = aliases.Memory(), 0
 
     @property
     def value(self) -> Value:
-        return self._value if self._view is None else indexed(self.graph, self._view[0].value, self._view[1])
+        if self._view is not None:
+            return indexed(self.graph, self._view[0].value, self._view[1])
+        if self._writes_seen != self._memory.writes:
+            raise NotRecordable("an array that has been written to through another shape of it")
+        return self._value
+
+    def sharing_memory(self, value: Value) -> "StandIn":
+        """For what may be a view of this array. A slice is followed exactly; any other is good until either is
+        written to."""
+        if value is self.value and shape_of(value):
+            return StandIn(self.graph, None, view=(self, ...))
+        owner, other = self, StandIn(self.graph, value)
+        while owner._view is not None:
+            owner = owner._view[0]
+        other._memory, other._writes_seen = owner._memory, owner._writes_seen
+        return other
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -38,11 +57,9 @@ class StandIn:
     @property
     def dtype(self) -> np.dtype:
         value = self.value
-        return (
-            np.dtype(bool if is_test(value) else complex if value.is_complex else float)
-            if isinstance(value, Symbol)
-            else value.dtype
-        )
+        if not isinstance(value, Symbol):
+            return value.dtype
+        return np.dtype(bool if is_test(value) else int if self.is_integer else complex if value.is_complex else float)
 
     def __getattr__(self, name: str) -> Any:
         if name in ("real", "imag", "T"):
@@ -73,14 +90,16 @@ class StandIn:
     def __getitem__(self, key: Any) -> Any:
         graph, key, value = self.graph, unwrapped(key), unwrapped(self)
         if isinstance(key, Symbol) and is_test(key) and key.shape == self.shape:
-            return StandIn(graph, graph.symbol(value), key)
+            return _typed(StandIn(graph, graph.symbol(value), key), self.is_integer)
         found = indexed(graph, value, key)
         items = key if isinstance(key, tuple) else (key,)
-        is_view = shape_of(found) and all(isinstance(item, int | slice | None) or item is ... for item in items)
-        return StandIn(graph, None, view=(self, key)) if is_view else wrapped(graph, found)
+        if shape_of(found) and all(map(aliases.is_basic_index, items)):
+            return StandIn(graph, None, view=(self, key))
+        return _typed(wrapped(graph, found), self.is_integer)
 
     def __setitem__(self, key: Any, values: Any) -> None:
         graph, key, target = self.graph, unwrapped(key), unwrapped(self)
+        self._check_type(values)
         if isinstance(key, Symbol) and is_test(key) and key.shape == self.shape:
             is_selected = isinstance(values, StandIn) and values.mask is key
             new = values.value if is_selected else unwrapped(values)
@@ -90,13 +109,21 @@ class StandIn:
         else:
             self._become(assigned(graph, target, key, unwrapped(values)))
 
+    def _check_type(self, values: Any) -> None:
+        if self.is_integer and not integers.is_integer(values):
+            raise NotRecordable("a write of fractions into whole numbers")
+
     def _become(self, value: Value) -> None:
         if self._view is None:
-            self._value = value
+            self._memory.writes += 1
+            self._value, self._writes_seen = value, self._memory.writes
+        elif self._view[1] is ...:
+            self._view[0]._become(value)
         else:
-            self._view[0][self._view[1]] = StandIn(self.graph, value)
+            self._view[0][self._view[1]] = _typed(StandIn(self.graph, value), self.is_integer)
 
     def _overwrite(self, result: Any) -> "StandIn":
+        self._check_type(result)
         value = result.value if isinstance(result, StandIn) else result
         if getattr(result, "mask", None) is not self.mask:
             self.graph.refuse("a write of a selection that varies")
@@ -134,6 +161,8 @@ class StandIn:
             return _piecewise(self.graph, *args, **options)
         if function.__name__ in ("copyto", "put", "place", "putmask", "fill_diagonal", "put_along_axis"):
             raise NotRecordable(function.__name__)
+        if "scimath" in function.__module__:  # these have the names of the plain functions, but go on in the complex
+            raise NotRecordable(f"emath.{function.__name__}")
         return run(self.graph, function.__name__, function, *args, **options)
 
     def __array_namespace__(self, **options: Any) -> Any:
@@ -159,6 +188,12 @@ def wrapped(graph: ModelGraph, value: Value) -> Any:
     return StandIn(graph, value) if is_array else value
 
 
+def _typed(result: Any, is_integer: bool) -> Any:
+    if isinstance(result, StandIn) and isinstance(result.value, Symbol):
+        result.is_integer = is_integer and not is_test(result.value)
+    return result
+
+
 def stand_ins_in(items: Any) -> Iterator[StandIn]:
     if isinstance(items, StandIn):
         yield items
@@ -169,22 +204,45 @@ def stand_ins_in(items: Any) -> Iterator[StandIn]:
 
 def run(graph: ModelGraph, name: str, original: Any, *args: Any, **options: Any) -> Any:
     """The function of this name. While all its arguments are known, that is the library's own."""
+    if name == "clip" and args[3:]:
+        args, options = args[:3], options | {"out": args[-1]}
+    if isinstance(out := options.get("out"), StandIn):
+        return out._overwrite(run(graph, name, original, *args, **(options | {"out": None})))
+    may_alias = aliases.may_be_view(name, options)
     options = {key: value for key, value in options.items() if key != "device" and value is not None}
+    return _typed(
+        _result(graph, name, original, args, options, may_alias), integers.gives_integers(name, args, options)
+    )
+
+
+def _result(
+    graph: ModelGraph, name: str, original: Any, args: tuple[Any, ...], options: dict[str, Any], may_alias: bool
+) -> Any:
     masks = {item.mask for item in stand_ins_in(args) if item.mask is not None}
     if masks:
         return _on_selection(graph, name, original, masks, args, options)
     values, named = unwrapped(args), {key: unwrapped(value) for key, value in options.items()}
     if not holds_symbols([values, list(named.values())]):
-        result = original(*values, **named)
-        same = next((item for item, value in zip(args, values) if value is result and isinstance(item, StandIn)), None)
-        return wrapped(graph, result) if same is None else same
+        return _known(graph, original(*values, **named), list(stand_ins_in(args)))
     ufunc = getattr(original, "ufunc", original)  # Numba wraps its own
     is_ufunc = isinstance(ufunc, np.ufunc | SpecialKernel) and not getattr(ufunc, "signature", None)
     if is_ufunc and not functions.is_elementwise(name):
         return StandIn(graph, _special(graph, original, [as_array(graph, value) for value in values], named))
     result = functions.call(graph, name, original, *values, **named)
-    # np.asarray gives the array itself, so that a write to either shows in both.
-    return args[0] if name.startswith("as") and name != "astype" and result is values[0] else wrapped(graph, result)
+    source = args[name == "einsum"]
+    if may_alias and not is_ufunc and isinstance(source, StandIn) and isinstance(result, Symbol):
+        return source.sharing_memory(result)
+    return wrapped(graph, result)
+
+
+def _known(graph: ModelGraph, result: Any, sources: list[StandIn]) -> Any:
+    """What the library itself gave, which shows whether it is a view."""
+    if type(result) in (list, tuple):
+        return type(result)(_known(graph, item, sources) for item in result)
+    for source in sources if type(result) is np.ndarray and result.ndim else ():
+        if np.may_share_memory(result, source.value):
+            return source.sharing_memory(result)
+    return wrapped(graph, result)
 
 
 def _special(graph: ModelGraph, ufunc: Ufunc, values: list[Value], options: dict[str, Any]) -> Symbol:

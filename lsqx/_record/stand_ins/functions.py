@@ -118,13 +118,14 @@ def _select(graph: ModelGraph, condlist: list[Value], choicelist: list[Value], d
 
 
 def _clip(
-    graph: ModelGraph, x: Value, a_min: Value = None, a_max: Value = None, min: Value = None, max: Value = None
+    graph: ModelGraph, x: Value, a_min: Value = None, a_max: Value = None, *, min: Value = None, max: Value = None
 ) -> Symbol:
     return graph.apply("clip", x, min if a_min is None else a_min, max if a_max is None else a_max)
 
 
-def _outer(graph: ModelGraph, a: Value, b: Value, name: str = "multiply") -> Symbol:
-    return graph.apply(name, indexed(graph, a, (..., *[None] * len(shape_of(b)))), b)
+def _outer(graph: ModelGraph, a: Value, b: Value) -> Symbol:
+    a, b = (rearranged(graph, np.ravel, value) for value in (a, b))
+    return graph.apply("multiply", indexed(graph, a, (..., None)), b)
 
 
 def _dot(graph: ModelGraph, a: Value, b: Value) -> Symbol:
@@ -137,7 +138,7 @@ def _column_stack(graph: ModelGraph, parts: list[Value]) -> Value:
     return rearranged(graph, lambda *arrays: np.column_stack(arrays), *parts)
 
 
-def _nan_to_num(graph: ModelGraph, x: Symbol, nan: float = 0.0) -> Symbol:
+def _nan_to_num(graph: ModelGraph, x: Symbol, *, nan: float = 0.0) -> Symbol:
     most = float(np.finfo(np.float32 if graph.eps > np.finfo(float).eps else float).max)
     return graph.apply("where", graph.apply("isnan", x), nan, graph.apply("clip", x, -most, most))
 

@@ -7,6 +7,7 @@ since a model may have imported them under any name.
 
 import contextlib
 import functools
+import os
 import sys
 import threading
 import types
@@ -39,6 +40,16 @@ _READ_TABLES: dict[str, Function] = {
 }
 _LINEAR_IN_VALUES = ("interp1d", "CubicSpline", "InterpolatedUnivariateSpline")
 _lock = threading.RLock()
+
+
+def _renew_lock() -> None:
+    """A forked child lacks the thread that may have held it."""
+    global _lock
+    _lock = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_renew_lock)
 
 
 @contextlib.contextmanager

@@ -1,0 +1,72 @@
+"""What is known of JAX's primitives: which work entry by entry, and where their slopes are not finite."""
+
+import functools
+from collections.abc import Callable, Hashable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend import core
+
+from ..._backend import Array
+
+# These may give a finite value for an infinite operand, and then a slope of 0 · inf.
+_LEVELLING = {"exp", "exp2", "expm1", "div", "tanh", "atan", "atan2", "erf", "erfc", "logistic"}
+# These have no finite slope where their first operand is zero.
+_ROOTS = {"sqrt", "rsqrt", "cbrt", "pow"}
+# These pass on the slope of the operand that they choose, whatever the others are.
+_CHOOSING = {"select_n", "max", "min", "clamp"}
+_TRIAL_SHAPES = ((), (2, 3))
+
+
+def is_elementwise(equation: core.JaxprEqn) -> bool:
+    """Each release of JAX has new primitives, so JAX is asked. One that takes numbers as well as matrices, with the
+    same settings, has no axis to work along."""
+    settings, avals = tuple(equation.params.items()), [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    if equation.effects or equation.primitive.multiple_results or not equation.invars:
+        return False
+    try:
+        return _takes_any_shape(equation.primitive, settings, tuple(aval.dtype for aval in avals[:-1]))
+    except TypeError:  # a setting that cannot be hashed is a program or an array
+        return False
+
+
+@functools.lru_cache(maxsize=1024)
+def _takes_any_shape(primitive: core.Primitive, settings: tuple[Hashable, ...], dtypes: tuple[Hashable, ...]) -> bool:
+    def shape_for(shape: tuple[int, ...]) -> tuple[int, ...]:
+        operands = [jax.ShapeDtypeStruct(shape, dtype) for dtype in dtypes]
+        return jax.eval_shape(lambda *arrays: primitive.bind(*arrays, **dict(settings)), *operands).shape  # type: ignore[arg-type]
+
+    try:
+        return all(shape_for(shape) == shape for shape in _TRIAL_SHAPES)
+    except Exception:
+        return False
+
+
+def with_finite_slopes(
+    equation: core.JaxprEqn, run: Callable[[list[Array]], list[Array]], operands: list[Array], reversible: bool
+) -> list[Array]:
+    """An elementwise operation, with no slope where it is singular. A NaN there would spoil every sum that it enters.
+
+    Forward, it is enough to drop a slope where the value becomes finite again. In reverse, a branch that `where` does
+    not take sends back zero times the infinity, so the way into every operation must be closed too.
+    """
+    name, (result,) = equation.primitive.name, run(operands)
+    is_wanted = name in _LEVELLING or name in _ROOTS or (reversible and name not in _CHOOSING)
+    if not is_wanted or not jnp.issubdtype(result.dtype, jnp.inexact):
+        return [result]
+    is_real = [jnp.issubdtype(operand.dtype, jnp.inexact) for operand in operands]
+    watched = [operand for operand, flag in zip(operands, is_real) if flag]
+    is_regular = functools.reduce(
+        jnp.logical_and, map(jnp.isfinite, watched), jnp.isfinite(result) if reversible else True
+    )
+    if name in _ROOTS:
+        is_whole_power = name == "pow" and operands[1] == jnp.round(operands[1])
+        is_regular = is_regular & ((operands[0] != 0) | is_whole_power)
+
+    def held(array: Array) -> Array:
+        return jnp.where(is_regular, array, lax.stop_gradient(array))
+
+    if reversible:
+        (result,) = run([held(a) if flag else a for a, flag in zip(operands, is_real)])
+    return [held(result)]

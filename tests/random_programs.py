@@ -1,0 +1,238 @@
+"""Seeded programs in NumPy as people write it, whether lsqx can record them or not.
+
+Caps and branches lie dormant near the start, where a record is first tried, and act far from it.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, special, stats
+
+ROWS = 6
+X = np.linspace(0.3, 2.1, ROWS)
+START = np.array([0.3, 0.2, 0.25])
+_LENGTHS = (ROWS, ROWS, 3, 4, 1)  # of further axes: equal to the observations', or not
+
+# {w} is a new name, {u} and {v} are earlier arrays, {p} is a parameter, {k} a constant vector, {n} a length, {axis}
+# one of {u}'s axes, and {cap} a level that {u} passes only far from the start.
+ARITHMETIC = """
+{w} = {u} * {p} + {v}
+{w} = np.sin({u} - {v})
+{w} = np.exp(-{u} ** 2) / (1 + {p} ** 2)
+{w} = np.where({u} > {cap}, {v}, {u})
+{w} = np.maximum({u}, -{cap}) * ({v} < {cap})
+{w} = np.abs({u}) ** 1.5 + np.sign({v})
+{w} = np.fmod({u}, {cap}) + np.copysign({p}, {cap} - {v})
+{w} = {u} % {cap} - {v} // 2
+{w} = np.hypot({u}, {p}) + np.arctan2({v}, 2)
+{w} = np.round({u}, 1) + np.floor({v})
+{w} = np.clip({u}, None, {cap})
+{w} = {u}.clip(max={cap})
+{w} = np.heaviside({u} - {cap}, 0.5) + np.nan_to_num(np.sqrt({cap} - {u}))
+{w} = np.nan_to_num(1 / ({u} < {cap}), posinf=3.0)
+{w} = np.abs(np.exp(1j * {u}) + {p}) + np.angle(3 + 1j * {v})
+{w} = np.abs(np.emath.sqrt({cap} - {u}))
+{w} = np.real(np.emath.log({cap} - {u}))
+{w} = ({u} > {cap}).astype(int) / 2 + ({u} * 2).astype(int) // 3
+{w} = ({u} > {cap}) + ({v} > {cap}) + 0.0
+{w} = np.reciprocal(({u} * {u}).astype(int) + 1) + {v}
+{w} = np.divide({p}, {u}, out=np.zeros_like({u}), where={u} > {cap})
+{w} = special.erf({u}) + special.xlogy({v} * {v}, 1 + {p} * {p})
+{w} = np.interp({u}, [-3, 0, 1, 2], [1, 0, 2, -1], left=5, right=-2)
+{w} = np.piecewise({u}, [{u} > {cap}, {u} < -{cap}], [np.cos, -1, lambda t: t * {p}])
+{w} = np.select([{u} > {cap}, {v} > 0], [{p}, {v}], {u})
+{w} = np.polyval([{p}, 1, -{p}], np.tanh({u}))
+"""
+AXES = """
+{w} = {u}[..., None] * {k}
+{w} = {u}[None] - {k}.reshape(-1, *[1] * {u}.ndim) * {p}
+{w} = np.cos({u}[:, None] - {v})
+{w} = np.add.outer({u}, {k}) * {p}
+{w} = np.outer({u}, {k})
+{w} = np.stack([{u}, {u} * {p}], axis={axis})
+{w} = np.array([{u}, {u} ** 2, {u} + {p}])
+{w} = np.tile({u}, ({n}, 1))
+{w} = np.broadcast_to({u}, ({n}, *{u}.shape)) + 0
+{w} = np.meshgrid({u}, {k})[0]
+{w} = np.einsum('i...,j->j...', {u}, {k})
+{w} = np.einsum('ij,j', {u}, {k})
+{w} = np.dot({u}, {v})
+{w} = {u} @ {v}
+{w} = np.column_stack([{u}, {v}])
+{w} = {u}.reshape(2, -1)
+{w} = {u}.reshape(-1, 2, order='F')
+"""
+REDUCTIONS = """
+{w} = {u}.sum(axis={axis})
+{w} = {u} - {u}.mean({axis}, keepdims=True)
+{w} = np.max({u}, {axis}) + {p}
+{w} = {u} / (1 + np.abs({u}).max())
+{w} = np.prod(np.cos({u}), axis={axis})
+{w} = {u}.std({axis}) + {u}.var(ddof=1)
+{w} = np.sum({u}, axis={axis}, where={u} < {cap})
+{w} = np.max({u}, initial={cap}) + {v}
+{w} = np.add.reduce({u}, axis=None) + {v}
+{w} = np.maximum.reduce({u}) * {p}
+{w} = np.cumsum({u}, axis={axis})
+{w} = {u}.cumsum()
+{w} = np.add.accumulate({u})
+{w} = np.any({u} > {cap}, axis={axis}) * {p}
+{w} = ({u} > {cap}).sum({axis}) * {p}
+{w} = {u}[{u} > {cap}].sum() + {v}
+{w} = np.nanmean(np.sqrt({cap} - {u})) + {v}
+{w} = np.linalg.norm({u}, axis={axis})
+{w} = np.trapezoid({u}, axis={axis}) + np.ptp({v})
+{w} = np.diff({u}, axis={axis}, prepend=0)
+{w} = np.gradient({u}, axis={axis})
+{w} = np.average({u}, axis={axis}, weights=1 + {u} ** 2)
+{w} = np.convolve({u}, {k}, 'same')
+{w} = np.roll({u}, 2, {axis}) - np.flip({u})
+{w} = np.concatenate([{u}, {v}], {axis})
+{w} = np.pad({u}, 1, 'edge')
+{w} = ndimage.gaussian_filter({u}, 1.0)
+"""
+VIEWS = """
+{w} = {u}
+{w} = {u}[::-1]
+{w} = {u}[..., 1:]
+{w} = {u}[np.int64(1):]
+{w} = {u}[0]
+{w} = {u}[[0, 1]]
+{w} = {u}[...]
+{w} = {u}.T
+{w} = {u}.ravel()
+{w} = {u}.flatten()
+{w} = {u}.reshape(-1)
+{w} = {u}.copy()
+{w} = {u}.real
+{w} = {u}.view()
+{w} = {u}.squeeze()
+{w} = +{u}
+{w} = np.flip({u}, {axis})
+{w} = np.swapaxes({u}, 0, -1)
+{w} = np.atleast_1d({u})
+{w} = np.asarray({u}, dtype=float)
+{w} = np.array({u})
+{w} = {u}.astype(float, copy=False)
+{w} = np.ascontiguousarray({u})
+{w} = np.zeros_like({u})
+{w} = np.zeros({u}.shape); {w} += {u}
+{w} = np.empty_like({u}); {w}[...] = {p}
+{w} = list({u})[-1]
+"""
+WRITES = """
+{u}[{u} > {cap}] = {cap}
+{u}[{u} > {cap}] *= 0.5
+{u}[{u} < -{cap}] = {v}[{u} < -{cap}]
+{u}[0] = np.minimum({u}[0], {cap})
+{u}[..., ::2] = np.minimum({u}[..., ::2], {cap})
+{u}[1:] = {u}[:-1]
+{u}[[0, 0]] += {p}
+{u} *= np.where({u} > {cap}, 0.5, 1)
+{u} += {v}
+{u} -= {u}[::-1] * ({p} > 1)
+np.minimum({u}, {cap}, {u})
+np.minimum({u}, {cap}, out={u})
+np.multiply({u}, 0.5, out={u}, where={u} > {cap})
+np.clip({u}, -{cap}, {cap}, {u})
+np.clip({u}, -{cap}, {cap}, out={u})
+{u}.clip(-{cap}, {cap}, {u})
+np.nan_to_num({u}, False)
+np.cumsum({v} * ({p} > 1), 0, None, {u})
+np.dot(np.eye(len({u})), np.minimum({u}, {cap}), {u})
+np.take(np.minimum({u}, {cap}), range(len({u})), 0, {u})
+np.copyto({u}, {cap}, where={u} > {cap})
+np.putmask({u}, {u} > {cap}, {cap})
+np.add.at({u}, [0, 0], {p})
+{u}.flat[0] = min({u}.flat[0], {cap})
+{u}.real = np.minimum({u}, {cap})
+for row in {u}: row *= 1 - 0.5 * ({p} > 1)
+"""
+TYPE_TESTS = """
+{w} = np.minimum({u}, {cap}) if isinstance({u}, np.ndarray) else {u} + 0
+{w} = {u} * 2 if np.isscalar({p}) and {p} < 0 else {u} + 0
+{w} = {u} * np.abs({p}) if isinstance({p}, float) else {u} * {p}
+{w} = np.minimum({u}, {cap}) if type({u}) is np.ndarray else {u} + 0
+{w} = np.minimum({u}, {cap}) if hasattr({u}, '__len__') else {u} + 0
+{w} = {u} * np.abs({p}) if np.ndim({p}) == 0 else {u} * {p}
+{w} = {u} * {p} if np.iterable({p}) or np.iscomplexobj({u}) else {u} * np.abs({p})
+"""
+OPAQUE = """
+{w} = np.sort({u}, axis={axis})
+{w} = {u} - np.median({u})
+{w} = stats.norm.pdf({u}, {p}, 2)
+{w} = stats.norm.cdf({u}); {w} = {w} / 2 if {u}.max() > {cap} else {w}
+{w} = {u} * max({p}, 0.1)
+{w} = {u} + float({p})
+{w} = np.cumprod(np.cos({u}), {axis})
+{w} = {u} + np.argmax({v})
+{w} = np.vectorize(lambda t: min(t, {cap}))({u})
+"""
+_SHARES = {ARITHMETIC: 5, AXES: 4, REDUCTIONS: 4, VIEWS: 5, WRITES: 5, TYPE_TESTS: 0.5, OPAQUE: 0.5}
+_LIBRARIES = {"np": np, "special": special, "stats": stats, "ndimage": ndimage}
+_OPENING = ["u0 = a * np.sin(3 * x) + c", "u1 = b * x - c * x**2"]
+
+
+class Program(NamedTuple):
+    model: object
+    source: str
+    tests_types: bool  # no record can know of that, so it is left to the check at the answers
+
+
+def _arrays_after(lines):
+    """At the start, or None if NumPy itself refuses the last line or gives no tidy array."""
+    names = _LIBRARIES | dict(zip("abc", START)) | {"x": X.copy()}
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            exec("\n".join(lines), names)
+    except Exception:
+        return None
+    arrays = {name: value for name, value in names.items() if name[0] == "u"}
+    is_tidy = all(
+        np.asarray(a).dtype == float and 0 < np.size(a) <= 300 and np.isfinite(a).all() for a in arrays.values()
+    )
+    return arrays if is_tidy else None
+
+
+def _statement(rng, kind, arrays):
+    names = [name for name, array in arrays.items() if np.ndim(array)]
+    u, v = names[-1] if rng.random() < 0.6 else rng.choice(names), rng.choice(list(arrays))
+    length = rng.choice(_LENGTHS)
+    return rng.choice(kind.strip().splitlines()).format(
+        w=f"u{len(arrays)}",
+        u=u,
+        v=v,
+        p=rng.choice(list("abc")),
+        k=f"np.cos(np.arange({length}.))",
+        n=length,
+        axis=rng.integers(-arrays[u].ndim, arrays[u].ndim),
+        cap=f"{1.2 * np.max(np.abs(arrays[u])) + 0.1:.3f}",
+    )
+
+
+def _observed(name, array):
+    """Every entry shows in the result, each with a weight of its own."""
+    shape = np.shape(array)
+    weighted = f"({name} * np.cos(np.arange({np.size(array)})).reshape({shape}))"
+    others = tuple(axis for axis in range(len(shape)) if ROWS not in shape or axis != shape.index(ROWS))
+    return f"{weighted}.sum({others})" if others else weighted
+
+
+def random_program(seed):
+    rng = np.random.default_rng(seed)
+    most_axes, lines, tests_types = rng.choice([1, 1, 2, 3]), list(_OPENING), False
+    shares, length = np.array(list(_SHARES.values())), len(lines) + rng.integers(2, 7)
+    arrays = _arrays_after(lines)
+    while len(lines) < length:
+        kind = list(_SHARES)[rng.choice(len(shares), p=shares / shares.sum())]
+        line = _statement(rng, kind, arrays)
+        after = _arrays_after([*lines, line])
+        if after is not None and max(map(np.ndim, after.values())) <= most_axes:
+            lines, arrays, tests_types = [*lines, line], after, tests_types or kind is TYPE_TESTS
+    # The last terms keep the three parameters determined, whatever the rest does.
+    terms = [*(_observed(name, array) for name, array in arrays.items()), "20 * (a * np.cos(5 * x) + b * x + c)"]
+    source = "\n    ".join(["def model(x, a, b, c):", *lines, f"return {' + '.join(terms)}"])
+    names = dict(_LIBRARIES)
+    exec(source, names)
+    return Program(names["model"], source, tests_types)

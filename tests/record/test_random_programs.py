@@ -1,0 +1,67 @@
+"""Each random program is refused, or gives plain NumPy's values far from the start. LSQX_TEST_SEEDS runs more."""
+
+import contextlib
+import os
+import warnings
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from random_programs import ROWS, START, X, random_program
+
+import lsqx
+
+SEEDS = int(os.environ.get("LSQX_TEST_SEEDS", 0))
+COUNT = 13
+NEAR = [0, 3, 4, 6, 8, 9, 12]  # the problems on which a record is first tried, however many it takes
+
+
+def plain_values(model, points):
+    values = np.full((len(points), ROWS), np.nan)
+    for row, point in zip(values, points):
+        with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError, TypeError):
+            row[:] = model(X.copy(), *point)
+    return values
+
+
+def assert_plain_or_refused(seed, **options):
+    """Gives the route, or None if there can be no kernel."""
+    (model, source, tests_types), rng = random_program(seed), np.random.default_rng(seed)
+    points = rng.uniform(-3, 3, (COUNT, 3))
+    points[NEAR] = START
+    points[~np.isfinite(plain_values(model, points)).all(axis=1)] = START
+    values, misfit = plain_values(model, points), rng.uniform(0.5, 1, (COUNT, ROWS))
+    x = X if seed % 3 else np.tile(X, (COUNT, 1))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            # With no steps, a fit holds the model's values at its start.
+            fit = lsqx.fit(model, x, values + misfit, points, max_iter=0, **options)
+        except ValueError as error:
+            assert "no fused kernel" in str(error) or (tests_types and "plainer" in str(error)), f"{error}\n{source}"
+            return None
+        predicted = fit.predict(x)
+    alarms = [str(warning.message) for warning in caught if "plainer route" in str(warning.message)]
+    # The check must not be what saves a record: it sees only some of a large batch.
+    assert tests_types or all("many problems at once" in alarm for alarm in alarms), f"{alarms}\n{source}"
+    size = np.abs(values).max()
+    assert_allclose(fit.chi2, np.sum(misfit**2, axis=1), atol=1e-9 * size, rtol=0, err_msg=source)
+    assert_allclose(predicted, values, atol=1e-10 * size, rtol=0, err_msg=source)
+    return fit.route
+
+
+@pytest.mark.parametrize("first", range(0, SEEDS or 200, 50))
+def test_on_arrays(first):
+    routes = [assert_plain_or_refused(seed, compile=False) for seed in range(first, first + 50)]
+    assert routes.count("arrays") > 10
+
+
+@pytest.mark.parametrize("first", range(0, SEEDS or 20, 20))
+def test_fused(first):
+    assert "fused" in [assert_plain_or_refused(seed, compile=True) for seed in range(first, first + 20)]
+
+
+@pytest.mark.parametrize("first", range(0, SEEDS or 10, 10))
+def test_on_cupy(first, cupy):
+    for seed in range(first, first + 10):
+        assert_plain_or_refused(seed, backend="cupy", compile=bool(seed % 2))
