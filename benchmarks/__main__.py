@@ -6,6 +6,7 @@ import sys
 NAMES = (
     "speed",
     "background",
+    "checking",
     "growth",
     "variety",
     "mixing",

@@ -3,6 +3,7 @@
 import itertools
 import math
 import sys
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
@@ -18,7 +19,9 @@ FITS = 100_000
 
 def audited(name: str, loss: str, dtype: str, count: int, seed: int) -> Verdicts:
     problems = draw(name, loss, dtype, count, seed)
-    fit = lsqx.fit(problems.model, problems.x, problems.y, problems.p0, dtype=dtype, workers=1, **problems.options)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*plainer route")  # all these models are recorded truly
+        fit = lsqx.fit(problems.model, problems.x, problems.y, problems.p0, dtype=dtype, workers=1, **problems.options)
     return judge(problems, fit, dtype)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import NUMPY, Array, backend_of, namespace, on_its_device
+from .._backend import Array, backend_of, namespace, on_its_device
 from .._inputs.arrays import ArrayLike, as_array, as_real, as_unread, check_choice, is_complex, like_kind, shape_of
 from .._inputs.calls import Execution, FitCall, Model, SolverOptions
 from .._inputs.constraints import bounds_as_pair

@@ -75,6 +75,9 @@ class Backend:
     def all_to_host(self, arrays: Sequence[Array]) -> list[np.ndarray]:
         return [self.to_host(array) for array in arrays]
 
+    def rows_of_each(self, arrays: Sequence[Array], rows: np.ndarray) -> list[Array]:
+        return [self.take(array, rows, 0) for array in arrays]
+
     def as_host_view(self, array: Array) -> np.ndarray | None:
         """The array's own memory, if the host can read it."""
         return None

@@ -47,6 +47,16 @@ _EXTREMES = cupy.ElementwiseKernel(
     }""",
     "lsqx_extremes",
 )
+# Each piece is a source address, a destination and a number of bytes.
+_COPIERS = 64  # threads for each piece
+_COPY_PIECES = cupy.ElementwiseKernel(
+    "raw int64 pieces, int64 copiers",
+    "",
+    """const long long piece = 3 * (i / copiers);
+    for (long long byte = i % copiers; byte < pieces[piece + 2]; byte += copiers)
+        ((char *) pieces[piece + 1])[byte] = ((const char *) pieces[piece])[byte];""",
+    "lsqx_copy_pieces",
+)
 _ALIGNMENT = 16  # bytes, of the widest type
 
 
@@ -101,6 +111,19 @@ class CuPyBackend(Backend):
             (block.data + start).copy_from_device_async(array.data, array.nbytes)
         host = cupy.asnumpy(block)
         return [host[i : i + a.nbytes].view(a.dtype).reshape(a.shape) for a, i in zip(arrays, starts)]
+
+    def rows_of_each(self, arrays: Sequence[Array], rows: np.ndarray) -> list[Array]:
+        """In one launch."""
+        if not arrays or not all(a.device == cupy.cuda.Device() and a[0, ...].flags.c_contiguous for a in arrays):
+            return super().rows_of_each(arrays, rows)
+        taken = [cupy.empty((len(rows), *array.shape[1:]), array.dtype) for array in arrays]
+        pieces = [
+            (array.data.ptr + row * array.strides[0], part.data.ptr + i * size, size)
+            for array, part, size in zip(arrays, taken, (part.nbytes // len(rows) for part in taken))
+            for i, row in enumerate(rows.tolist())
+        ]
+        _COPY_PIECES(cupy.asarray(np.array(pieces, np.int64)), _COPIERS, size=_COPIERS * len(pieces))
+        return taken
 
     def extremes(self, values: Array, status: Array) -> tuple[Array, Array]:
         (count, k), stride = values.shape, min(len(values), _SEARCHES)

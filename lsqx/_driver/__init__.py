@@ -5,7 +5,7 @@ from .fused.choice import unfused
 from .placement import Compile, Placement, Progress, check_compile, find_placement
 from .plan import ByName, Fusion, Operand, Patched, Plan, Route, Rule, Stage, Through
 from .results import densify
-from .sampling import sample, telling_rows
+from .sampling import on_host, sample, telling_rows
 from .tiles import read, tile_size
 
 __all__ = [
@@ -25,6 +25,7 @@ __all__ = [
     "check_compile",
     "densify",
     "find_placement",
+    "on_host",
     "read",
     "sample",
     "solve_batch",

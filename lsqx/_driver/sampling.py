@@ -7,7 +7,7 @@ import numpy as np
 
 from .._backend import NUMPY, Array, Tile, backend_of, batch_last
 from .plan import Operand
-from .tiles import read
+from .tiles import flattened, read
 
 _SPREAD = 8  # problems from all over the batch
 _WHOLE = 16  # a batch no larger would give about as many with its extremes
@@ -21,7 +21,7 @@ def telling_rows(columns: Sequence[Array], status: Array) -> np.ndarray:
         return np.arange(count)
     flat = backend.xp.reshape(status, (count,))
     found = [part for array in columns for part in backend.extremes(backend.xp.reshape(array, (count, -1)), flat)]
-    codes, *found = _on_host([flat, *found])
+    codes, *found = on_host([flat, *found])
     # The golden ratio spreads them over every axis of a cube, where equal steps could stay in its first column.
     rows = [(np.arange(_SPREAD) * (math.sqrt(5) - 1) / 2 % 1 * count).astype(int)]
     for values, places in zip(found[::2], found[1::2]):
@@ -36,20 +36,24 @@ def telling_rows(columns: Sequence[Array], status: Array) -> np.ndarray:
 
 def sample(operands: dict[str, Operand], batch: tuple[int, ...], rows: np.ndarray) -> Tile:
     """The problems at `rows`, with the batch last. What they all share has a batch of one."""
+    parts, whole = {}, {}
+    for key, operand in operands.items():
+        view = backend_of(operand.array).as_host_view(operand.array)
+        if view is not None:
+            parts[key] = read(operand._replace(array=view), batch, rows)
+        elif not operand.shared and (flat := flattened(operand, batch)) is not None:
+            whole[key] = flat
+        else:  # it is converted on the host, where that costs no launch
+            own = backend_of(operand.array).numpy_dtype(operand.array.dtype)
+            parts[key] = read(operand._replace(dtype=own), batch, rows)
+    if whole:
+        parts |= dict(zip(whole, backend_of(next(iter(whole.values()))).rows_of_each(list(whole.values()), rows)))
+    found = zip(parts, on_host(list(parts.values())))
+    return {key: batch_last(NUMPY.cast(part, operands[key].dtype)) for key, part in found}
 
-    def taken(operand: Operand) -> Array:
-        backend = backend_of(operand.array)
-        view = backend.as_host_view(operand.array)
-        array = operand.array if view is None else view
-        # It is converted on the host, where that costs no launch.
-        own = operand.dtype if view is not None else backend.numpy_dtype(array.dtype)
-        return read(Operand(array, operand.core, own), batch, rows)
 
-    parts = _on_host([taken(operand) for operand in operands.values()])
-    return {key: batch_last(NUMPY.cast(part, o.dtype)) for (key, o), part in zip(operands.items(), parts)}
-
-
-def _on_host(arrays: list[Array]) -> list[np.ndarray]:
+def on_host(arrays: list[Array]) -> list[np.ndarray]:
+    """With one wait for their device."""
     away = [array for array in arrays if backend_of(array) is not NUMPY]
     brought = iter(backend_of(away[0]).all_to_host(away) if away else ())
     return [array if backend_of(array) is NUMPY else next(brought) for array in arrays]

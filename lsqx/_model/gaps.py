@@ -68,7 +68,7 @@ def _first_with_gap(context: Context) -> int | None:
         step = max(_SEARCHED // context.rows, 1)
         for start in range(0, count, step):
             x = read(operand, context.batch, slice(start, min(start + step, count)))
-            x = backend.to_host(x) if operand.shared else x  # one row is not worth a device's launches
+            x = backend.to_host(x) if operand.shared else x  # one row is not worth compiling for
             xp, finite = namespace(x), namespace(x).isfinite(x)
             has_gap = backend_of(x).to_host(xp.any(finite, axis=1) & ~xp.all(finite, axis=1))
             if has_gap.any():

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from .._backend import Array
-from .._driver import Route
+from .._backend import Array, backend_of
+from .._driver import Route, on_host
 from .._inputs.calls import Model
 from .._inputs.predictors import Form, pack
 from .called import PlainCall
@@ -18,7 +18,7 @@ from .gaps import WithoutGaps, with_gap_policy
 def prepare_model(model: Model, jac: Model | None, form: Form, context: Context) -> PreparedModel:
     """`form` is that of the model's `x`."""
     calls: list[PlainCall] = [partial(_call, function, form) for function in (model, jac) if function is not None]
-    omits_gaps, context = with_gap_policy(calls[0], context)
+    omits_gaps, context = with_gap_policy(calls[0], _with_shared_on_host(context))
     values, slopes = (*(WithoutGaps(call) if omits_gaps else call for call in calls), None)[:2]
     assert values is not None
     if not context.placement.backend.compiles:
@@ -45,6 +45,14 @@ def prepare_model(model: Model, jac: Model | None, form: Form, context: Context)
         f"{next(iter(context.distrust.values()))}. JAX has no plainer route: fit NumPy arrays, with no backend=, or "
         "write the model with jax.numpy"
     )
+
+
+def _with_shared_on_host(context: Context) -> Context:
+    """They are read several times, and each read waits for a GPU."""
+    shared = {key: o for key, o in context.operands.items() if o.shared and backend_of(o.array).is_gpu}
+    arrays = on_host([operand.array for operand in shared.values()])
+    brought = {key: operand._replace(array=array) for (key, operand), array in zip(shared.items(), arrays)}
+    return replace(context, operands=context.operands | brought) if brought else context
 
 
 def _recorded(prepare: Callable[[], PreparedModel]) -> PreparedModel | None:

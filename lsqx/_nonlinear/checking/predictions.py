@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._backend import NUMPY, Array, backend_of
+from ..._backend import NUMPY, Array, namespace
 from ..._driver import Operand, sample, telling_rows
 from ..._inputs.arrays import dtype_of
 from ..._inputs.constraints import Bounds
@@ -24,10 +24,9 @@ def check_predictions(prepared: PreparedModel, status: Array, result: Array, are
         return
     params, values = context.operands["p0"], {"values": Operand(result, 1, dtype_of(result))} if are_values else {}
     with context.placement.entered(), NUMPY.working_on(None):
-        xp = backend_of(params.array).xp
         # An x may have problems of its own, for all of which the fit serves.
-        everyone = xp.broadcast_to(params.array, context.batch + params.core_shape)
-        rows = telling_rows([everyone], xp.broadcast_to(status, context.batch))
+        everyone = namespace(params.array).broadcast_to(params.array, context.batch + params.core_shape)
+        rows = telling_rows([everyone] * (not params.shared), namespace(status).broadcast_to(status, context.batch))
         tile = sample(context.operands | values | {"p0": params._replace(expand=True)}, context.batch, rows)
         is_known = np.isfinite(tile["p0"]).all(axis=0)
         if not is_known.any():
