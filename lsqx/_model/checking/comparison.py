@@ -143,6 +143,8 @@ def _slope_difference(
     central, predicted = (expected[:, :, 2:] - expected[:, :, :1]) / 2, line.change(curve, constants)
     share = max(shortcut.eps**_STEP_POWER, _SLOPE_ERROR, _MARGIN * curve.accuracy.jacobian)
     excess = np.abs(finite_or_zero(predicted - central)) - share * _height(central) - allowed
+    # A line along which the function bends as much as it rises says nothing of its slope.
+    excess = np.where(_MARGIN * _bend(expected) > _height(central) + allowed, -np.inf, excess)
     if not np.any(excess > _MARGIN * _bend(expected)):
         return None
     variants = (curve.blurred(BLUR_ULPS * shortcut.eps, seed) for seed in range(BLURRED_RUNS))
@@ -161,12 +163,14 @@ def _place(at: tuple[int, ...], points: Points) -> str:
 
 
 def _step(shortcut: Shortcut, points: Points) -> np.ndarray:
-    """No longer than a solver's own differences, in which each unknown changes the curve about as much."""
-    params, sizes = points.params, points.sizes
+    """No longer than a solver's own differences, in which each unknown changes the curve about as much. One that
+    hardly changes it may be near a pole at zero, so it moves by a share of itself."""
+    params = points.params
+    sizes = np.where(params == 0, points.sizes, np.minimum(points.sizes, np.abs(params)))
     if shortcut.slopes is not None:
         values, jacobian = _linearised(shortcut.slopes, params, points, shortcut.constants)
         reach = np.max(np.abs(values), axis=0) / np.max(np.abs(jacobian), axis=0)
-        sizes = np.fmin(sizes, np.where(reach > 0, reach, np.inf))
+        sizes = np.where((reach > 0) & (reach < points.sizes), reach, sizes)
     step = shortcut.eps**_STEP_POWER * sizes * generic_direction(params.shape).astype(params.dtype)
     if points.bounds is not None:
         above, below = points.bounds.upper - params, params - points.bounds.lower

@@ -19,7 +19,7 @@ from .kernel import Reported, check_kernel
 _UNUSED = {"noise_cov", "whitening", "C", "d", "start", "iterations", "max_iter"}
 # Outputs, each with the number of its axes: those for every check, for a kernel's, and for a kernel's own errors.
 _ANSWERS = {"params": 1, "status": 0, "fault": 0} | dict.fromkeys(LIMITS, 1)
-_MISFITS = {"chi2": 0, "dof": 0, "iterations": 0}
+_MISFITS = {"chi2": 0, "dof": 0, "rank": 0, "iterations": 0}
 _ERRORS = {"cov": 2, "cov_units": 1, "scatter": 0}
 _OUTPUT = "output "
 

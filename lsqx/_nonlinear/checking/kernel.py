@@ -1,8 +1,8 @@
 """Holding what a fused kernel reported to the record that it was made from, run on arrays.
 
 χ² tells whether the kernel had the model's values, and the covariance whether it had its slopes: for any v, the step
-d = C v must change the weighted curve by as much as C says, |J d|² = vᵀ C v. That holds at any rank, and with
-bounds and constraints.
+d = C v must change the weighted curve by as much as C says, |J d|² = vᵀ C v. That holds with bounds and
+constraints too. At a deficient rank C ignores slopes that are merely faint, so only χ² is compared.
 """
 
 from dataclasses import replace
@@ -29,6 +29,7 @@ class Reported(NamedTuple):
     status: Array
     chi2: Array
     dof: Array
+    rank: Array
     cov: Array  # this and the next two are None in a joint fit
     cov_units: Array
     scatter: Array
@@ -72,7 +73,8 @@ def check_kernel(
         return
 
     # A success was last linearised a small step before its parameters, and the results have been rounded.
-    length = np.where(reported.status == int(Status.SUCCESS), np.sqrt(last_step) * claimed + rounding, 0.0)
+    is_success = reported.status == int(Status.SUCCESS)
+    length = np.where(is_success, np.sqrt(last_step) * claimed + rounding, 0.0)
     runs = []
     for i, signs in enumerate(np.sign(generic_direction((BLURRED_RUNS, *params.shape)))):
         step = (-1) ** i * length * plain.steps[i // 2] + eps * signs * params * np.array(objective.free)[:, None]
@@ -82,6 +84,8 @@ def check_kernel(
     is_lost &= np.all(contradicts(misfits), axis=0)
     wrong_values = is_lost | (excess[0] > _MARGIN * np.max(np.abs(misfits - plain.misfit), axis=0))
     wrong_slopes = excess[1] > _MARGIN * np.max(np.abs(stretches - plain.stretch), axis=0)
+    # A failure promises no errors, and may have left the range of its type. But wrong slopes can make most fits fail.
+    wrong_slopes &= is_success | (np.count_nonzero(wrong_slopes) > max(len(is_success) / 2, 1))
     if wrong_values.any():
         i = int(np.argmax(wrong_values))
         found = f"χ² = {reported.chi2[i]:.9g} where the model gives {plain.misfit[i] ** 2:.9g}"
@@ -99,8 +103,8 @@ def _measure(
     """With χ² itself as the misfit."""
     linear = objective.linearise(params, problem)
     chi2, jacobian = losses.chi2(objective.loss, linear.values, problem, linear.terms), linear.jacobian()
-    if objective.curve.has_users_jacobian:
-        chi2 = np.where(np.isfinite(jacobian).all(axis=(0, 1)) | ~np.isnan(reported.chi2), chi2, np.nan)
+    is_start = np.isnan(reported.chi2)  # which the slopes' squares spoil too, if they overflow
+    chi2 = np.where(is_start & ~np.isfinite(np.sum(jacobian * jacobian, axis=(0, 1))), np.nan, chi2)
     if reported.cov is None:
         return _Measured(chi2, np.ones_like(chi2), np.zeros((BLURRED_RUNS, *params.shape)), np.zeros_like(chi2))
     matrix, units = reported.cov.astype(float), reported.cov_units.astype(float)
@@ -110,6 +114,8 @@ def _measure(
         units = np.where((reported.scatter == 1) & np.all(units == 1, axis=0), 1 / scatter, units)
     errors, jacobian = np.sqrt(diagonal(matrix)), finite_or_zero(jacobian)
     vectors = finite_or_zero(generic_direction((BLURRED_RUNS // 2, *params.shape)) / errors)
-    steps = np.array([units * apply(matrix, v) / np.sqrt(dot(v, apply(matrix, v))) for v in vectors])
-    blur = max(eps, objective.rounding(params).jacobian) * dot(errors * units, norms(jacobian))
-    return _Measured(chi2, norms(apply(jacobian, steps[0])), finite_or_zero(steps), blur)
+    variances = [dot(v, apply(matrix, v)) for v in vectors]  # about 1, unless they cancel
+    steps = np.array([units * apply(matrix, v) / np.sqrt(variance) for v, variance in zip(vectors, variances)])
+    inflation = dot(errors * units, norms(jacobian)) * len(params) / np.minimum(variances[0], 1)
+    stretch = np.where(reported.rank == len(params), norms(apply(jacobian, steps[0])), np.nan)
+    return _Measured(chi2, stretch, finite_or_zero(steps), max(eps, objective.rounding(params).jacobian) * inflation)
