@@ -3,12 +3,19 @@
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
+# uv takes a tenth of pip's time. It does not read pip's settings, so pip is there for a machine that needs them.
+install() {
+    [ -x "$(dirname "$(command -v python)")/uv" ] || python -m pip install --quiet --disable-pip-version-check uv || true
+    uv pip install --quiet --python "$(command -v python)" "$@" ||
+        python -m pip install --quiet --disable-pip-version-check --no-compile "$@"
+}
+
 use_environment() {
     local folder=$1 extras=$2
     shift 2
     [ -x "$folder/bin/python" ] || "${PYTHON:-python3}" -m venv "$folder"
     export PATH="$PWD/$folder/bin:$PATH"
-    python -m pip install --quiet --disable-pip-version-check --no-compile --editable ".$extras" "$@"
+    install --editable ".$extras" "$@"
 }
 
 use_test_environment() {
@@ -35,3 +42,20 @@ use_cupy_environment() {
         export LSQX_EMULATED_GPU=1
     fi
 }
+
+# For a check that needs what this machine cannot give.
+skip() {
+    echo "$(basename "$0") is skipped: $*"
+    exit 0
+}
+
+# What a few minutes can show of another system: that all the routes give the same, right answers there.
+ROUTE_TESTS=(
+    tests/fused/test_fused_functions.py
+    tests/fused/test_fused_properties.py
+    tests/record/test_random_programs.py
+    tests/record/test_slopes.py
+    tests/inputs/test_foreign.py
+    tests/test_cases.py
+)
+FOREIGN_PACKAGES=(numpy scipy llvmlite array-api-compat pytest mpmath)

@@ -1,9 +1,11 @@
 """One fixture, `on`, runs a test on every backend. `LSQX_TEST_BACKENDS` narrows the list."""
 
 import contextlib
+import functools
 import importlib.metadata
 import importlib.util
 import os
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -13,6 +15,7 @@ import lsqx
 from benchmarks import reference_data
 from ci import emulated_gpu
 from lsqx._driver.fused import choice
+from lsqx._fused import cache
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 THOROUGH = bool(os.environ.get("LSQX_TEST_THOROUGH"))
@@ -20,6 +23,11 @@ if not THOROUGH and importlib.util.find_spec("jax"):
     # Compiling is nearly all of the suite's time, and this cuts it to a third. ci/jax.sh runs without it.
     older = importlib.metadata.version("jaxlib").startswith("0.10.")
     os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0" + " --xla_cpu_use_fusion_emitters=false" * older
+# Tests share what XLA has compiled, with each other, with their subprocesses and with later runs.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "xla"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+# Likewise they share all their kernels, where a program keeps only its latest.
+BOUNDED_CACHE, cache._built = cache._built, functools.cache(cache._built.__wrapped__)
 NO_DEVICE = emulated_gpu.find_device()
 ALL = ("numpy", "fused", "strict", "jax", "jax-jit", "jax-32", "jax-32-jit", "cupy", "cupy-fused")
 FUSED = {"numpy": "fused", "cupy": "cupy-fused"}
@@ -124,6 +132,8 @@ def pytest_configure(config):
         "markers", "backends(*names): the backends on which `on` runs this test; each brings its fused route"
     )
     config.addinivalue_line("markers", "slow: left to ci/slow.sh")
+    config.addinivalue_line("markers", "slow_on(*names): the backends on which it is left to ci/slow.sh, besides JAX")
+    config.addinivalue_line("markers", "stands_for_jax: runs under jit in the quick suite")
     config.addinivalue_line("markers", "long_on(*names): the backends on which it runs only when thorough")
     config.addinivalue_line("markers", "never_fused: what it tests has no fused route")
     config.addinivalue_line("markers", "always_jitted: runs under jit too, which other tests do only when thorough")
@@ -136,13 +146,14 @@ def pytest_generate_tests(metafunc):
         if not metafunc.definition.get_closest_marker("never_fused"):
             wanted |= {FUSED[name] for name in wanted & set(FUSED)}
         names = [name for name in ALL if name in wanted and name in CHOSEN]
-        is_jitted, long_on = (metafunc.definition.get_closest_marker(name) for name in ("always_jitted", "long_on"))
+        always_jitted, stands_for_jax, long_on, slow_on = map(
+            metafunc.definition.get_closest_marker, ("always_jitted", "stands_for_jax", "long_on", "slow_on")
+        )
         if not THOROUGH:
-            left_out = ("jax-32",) if is_jitted else ("jax-jit", "jax-32-jit")
+            left_out = ("jax-32",) if always_jitted else ("jax-jit", "jax-32-jit")
             names = [name for name in names if name not in left_out + (long_on.args if long_on else ())]
-        # The tests that always run under jit stand for JAX in the quick suite.
-        quick = {"jax-jit"} if is_jitted else set()
-        slow = {name for name in names if name.startswith("jax")} - quick
+        slow = {name for name in names if name.startswith("jax")} - ({"jax-jit"} if stands_for_jax else set())
+        slow |= set(slow_on.args if slow_on else ())
         params = [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in names]
         metafunc.parametrize("on", params, indirect=True)
 
@@ -174,6 +185,13 @@ def emulator(cupy):
     from ci.emulated_gpu import device
 
     return device
+
+
+@pytest.fixture
+def fresh_kernels(monkeypatch):
+    """An empty cache, as a program has it. What the test builds, or spoils, reaches no other."""
+    BOUNDED_CACHE.cache_clear()
+    monkeypatch.setattr(cache, "_built", BOUNDED_CACHE)
 
 
 @pytest.fixture

@@ -26,6 +26,7 @@ def test_opaque_model_that_rounds_to_float32():
 
 
 @pytest.mark.always_jitted
+@pytest.mark.stands_for_jax
 def test_lines_with_tiny_starts_gaps_and_empty_pixels(on):
     y = np.array(
         [

@@ -58,6 +58,7 @@ def test_lazy_ready_models_bases_and_single_curves(rng):
         assert_same(lsqx.fit(model, T, da.from_array(y[0], 10)), lsqx.fit(model, T, y[0]))
 
 
+@pytest.mark.slow
 def test_lazy_blocks_through_jax(rng):
     y = decays(rng, 6)
     assert_same(lsqx.fit(decay, T, da.from_array(y, (3, 24)), START, backend="jax"), lsqx.fit(decay, T, y, START))
@@ -78,6 +79,7 @@ def test_mistakes_raise_before_anything_is_computed():
         lsqx.fit(decay, T, da.ones((4, 24)), [1, 1])
 
 
+@pytest.mark.slow
 def test_cluster_that_loses_a_worker(rng, tmp_path):
     y, marker = decays(rng, 400), tmp_path / "killed"
 

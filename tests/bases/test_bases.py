@@ -17,6 +17,7 @@ def clamped(knots, degree):
 @double
 @pytest.mark.parametrize("basis", [Polynomial(30), Chebyshev(30)])
 @pytest.mark.long_on("cupy-fused")
+@pytest.mark.slow_on("fused")
 def test_degree_30(on, basis):
     x, fine = np.linspace(-10, 10, 100), np.linspace(-10, 10, 333)
     fit = on.run(lsqx.fit, basis, x, np.sin(np.pi * x / 5) + x / 5)
@@ -92,6 +93,7 @@ def test_band_fit_agrees_with_scipy(on, rng):
 @double_and_jit
 @pytest.mark.always_jitted
 @pytest.mark.never_fused
+@pytest.mark.stands_for_jax
 def test_knot_without_data_is_undetermined(on):
     x = np.linspace(0, 3, 600)
     fit = on.run(lsqx.fit, Hat(KNOTS), x, np.cos(x), where=(x < KNOTS[9]) | (x > KNOTS[11]))

@@ -13,6 +13,7 @@ from common import START, T, decay, decays
 import lsqx
 
 
+@pytest.mark.slow
 def test_vmap_over_fits_leaks_no_tracer(jax, rng):
     y = decays(rng, 3)
 
@@ -76,6 +77,7 @@ def test_the_gpus_qr_is_lapacks(scale, jax, rng):
     np.testing.assert_allclose(upper[0] / scale, np.linalg.qr(matrices[0], "r"), atol=1e-14)
 
 
+@pytest.mark.slow
 def test_hard_fits_and_derivatives_with_the_gpus_qr(jax, as_on_a_gpu, rng):
     y, design = decays(rng, 3), rng.normal(size=(3, 24, 3))
     y[1], design[1, :, 2] = 0.7, design[1, :, 0]

@@ -26,11 +26,10 @@ RATE = 1.0
 
 
 @pytest.fixture
-def builds(monkeypatch):
+def builds(monkeypatch, fresh_kernels):
     """The kernels that a test builds, starting from an empty cache."""
     built, build = [], compiled.CpuKernel.__init__
     monkeypatch.setattr(compiled.CpuKernel, "__init__", lambda *args: built.append(args[1]) or build(*args))
-    cache._built.cache_clear()
     return built
 
 

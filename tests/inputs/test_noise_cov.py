@@ -101,6 +101,7 @@ def test_a_shared_matrix_is_factorised_once(rng, monkeypatch):
     assert [shape for shape in sizes if shape[-1] == len(T)] == [(1, len(T), len(T))]
 
 
+@pytest.mark.slow
 def test_derivatives(jax):
     def slope(y, covariance, xp=np):
         return lsqx.fit(line, X, xp.asarray(y), [0, 0], noise_cov=covariance)["b"]

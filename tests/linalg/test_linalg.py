@@ -77,6 +77,7 @@ def test_boundary_problem_converges_at_second_order():
 
 @pytest.mark.backends("numpy", "strict", "jax-jit", "cupy")
 @pytest.mark.always_jitted
+@pytest.mark.stands_for_jax
 def test_batch_under_strong_drift(on):
     drift = np.array([3000.0, -3000.0])
     x, y = on.run(lambda p: bvp.solve(p, 1.0, 0.0, (0, 1), (1, 1), 16382), drift)

@@ -41,6 +41,7 @@ def check_weighted_batch(on, method, rng):
 
 
 @pytest.mark.always_jitted
+@pytest.mark.stands_for_jax
 def test_weighted_batch(on, rng):
     check_weighted_batch(on, "auto", rng)
 
@@ -114,6 +115,7 @@ def test_units_do_not_matter(method, rng):
 
 @one_of_each
 @pytest.mark.always_jitted
+@pytest.mark.stands_for_jax
 def test_constraints_agree_with_the_bordered_system(on, rng):
     design, rhs, matrix, targets = (rng.normal(size=shape) for shape in ((9, 4), 9, (2, 4), 2))
     bordered = np.linalg.inv(np.block([[design.T @ design, matrix.T], [matrix, np.zeros((2, 2))]]))
@@ -186,6 +188,7 @@ def test_a_method_that_cannot_vouch_says_so():
 
 @pytest.mark.backends("numpy", "jax")
 @pytest.mark.parametrize("name", LINEAR)
+@pytest.mark.slow_on("fused")
 def test_nist(on, name, reference):
     if on.is_jax and name not in ("Filip", "Longley", "Wampler5"):
         pytest.skip("the three hardest sets stand for the rest on JAX")

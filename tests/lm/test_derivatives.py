@@ -48,6 +48,7 @@ def test_data_weights_x_and_closed_over_values(jax, rng):
     check(jax, solve, inputs)
 
 
+@pytest.mark.slow
 def test_second_order_at_an_active_bound_with_a_robust_loss(jax, rng):
     def solve(v):
         options = {
@@ -71,6 +72,7 @@ def test_second_order_at_an_active_bound_with_a_robust_loss(jax, rng):
     )
 
 
+@pytest.mark.slow
 def test_constraints_and_a_fixed_parameter(jax, rng):
     def solve(v):
         options = {"constraints": (v["C"], v["d"]), "fixed": ["offset"], "sigma": 0.2, "tol": 0}
@@ -79,6 +81,7 @@ def test_constraints_and_a_fixed_parameter(jax, rng):
     check(jax, solve, {"y": decays(rng), "C": [[1, 0.5, 1]], "d": [4], "offset": 0.3})
 
 
+@pytest.mark.slow
 def test_least_squares(jax, rng):
     def solve(v):
         fit = lsqx.least_squares(lambda p, y: decay(T, p[0], p[1], p[2]) - y, np.array(START), (v["y"],), tol=0)
@@ -101,6 +104,7 @@ def test_linear(jax, rng):
 
 
 @pytest.mark.parametrize("accumulated", [False, True])
+@pytest.mark.slow
 def test_linear_at_constant_deficient_rank(jax, accumulated, rng):
     def solve(v):
         design = v["left"] @ v["right"]
@@ -116,6 +120,7 @@ def test_linear_at_constant_deficient_rank(jax, accumulated, rng):
 
 
 @pytest.mark.parametrize("basis", [lsqx.bases.Polynomial(2), lsqx.bases.BSpline(np.linspace(0, 5, 35))])
+@pytest.mark.slow
 def test_bases(jax, basis, rng):
     def solve(v):
         fit = lsqx.fit(basis, v["x"], v["y"])
@@ -124,6 +129,7 @@ def test_bases(jax, basis, rng):
     check(jax, solve, {"x": np.linspace(0.01, 4.99, 200), "y": rng.normal(size=200)})
 
 
+@pytest.mark.slow
 def test_failed_and_masked_problems_put_no_nan_into_gradients(jax, rng):
     jnp, y = jax.numpy, decays(rng, 5)
     y[0, 3], y[1], y[2, 0], y[3] = np.nan, np.nan, np.inf, 0

@@ -205,6 +205,7 @@ def test_intervals_cover_the_truth(loss, rng):
 
 @pytest.mark.backends("numpy", "jax")
 @pytest.mark.parametrize("name", NONLINEAR)
+@pytest.mark.slow_on("fused", "strict")
 def test_nist_from_both_starts(on, name, reference):
     if on.is_jax and name not in ("BoxBOD", "MGH10", "MGH17", "Nelson"):
         pytest.skip("the benchmark runs all the sets on JAX; the hardest stand for them here")

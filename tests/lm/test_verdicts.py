@@ -10,6 +10,9 @@ import lsqx
 from benchmarks.audit import problems, verdicts
 from lsqx import Status
 
+# Each test builds a careful stage of its own.
+pytestmark = pytest.mark.slow_on("fused", "strict")
+
 ONE_TO_FIVE = np.arange(1.0, 6)
 B_VALUES = np.array([0, 10, 20, 40, 80, 150, 300, 500, 800.0])
 

@@ -13,7 +13,7 @@ from scipy import stats
 import lsqx
 from lsqx._backend import NUMPY, backend_of
 from lsqx._driver import telling_rows
-from lsqx._fused import cache, functions
+from lsqx._fused import functions
 from lsqx._record import derivatives, program, symbols
 
 X = np.linspace(0, 5, 40)
@@ -154,12 +154,6 @@ def test_a_branch_behind_an_opaque_call_keeps_each_curve_alone(copies):
         dim = truth[:, 0] == 1
         assert_allclose(fit.params[dim], truth[dim], 1e-6)
         assert_allclose(fit.predict(X)[dim], y[dim], 1e-5)
-
-
-@pytest.fixture
-def fresh_kernels(monkeypatch):
-    """A spoilt kernel has the key of a sound one, so it gets a cache of its own."""
-    monkeypatch.setattr(cache, "_built", cache.functools.lru_cache(cache._built.__wrapped__))
 
 
 def noisy_decays(rng, count=40):

@@ -17,6 +17,7 @@ from lsqx import Status
 
 
 @pytest.mark.always_jitted
+@pytest.mark.stands_for_jax
 def test_batch_agrees_with_scipy(on, rng):
     y = decays(rng, 2, 20)
     fit = on.run(lsqx.fit, decay, T, y, START)

@@ -57,6 +57,7 @@ def test_start_at_which_the_residual_is_not_finite():
     assert lsqx.least_squares(lambda p: np.log(p), [-1.0, 1]).status == Status.INVALID_INPUT
 
 
+@pytest.mark.slow
 def test_pytrees_under_vmap(jax, rng):
     jnp, y = jax.numpy, decays(rng, 4)
 

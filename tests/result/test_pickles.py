@@ -61,6 +61,7 @@ def test_an_old_fit_has_a_route_and_an_old_accumulator_goes_on():
     np.testing.assert_allclose(sums.add(design, 3 * y, sigma=0.1).solve().params, 2 * sums.solve().params)
 
 
+@pytest.mark.slow
 def test_new_pickles_name_no_private_module():
     modules = set()
 

@@ -16,12 +16,14 @@ from ..._backend import Array, Tile
 from ..._inputs.constraints import Bounds, within
 from ..._linalg.stacks import finite_or_zero
 from ..._record.program import Program
+from ..._result.status import Status
 from ..curve import Evaluate
 from ..recorded import RecordedCurve
 from .mismatch import Mismatch, Way
 
 _VALUE_POWER = 2 / 3  # of the precision: the share of a curve's height by which any two evaluations may differ
 _STEP_POWER, _STATIONS = 1 / 3, 3  # those of a central difference
+_RANGE = 1e75  # a slope may hold the fourth power of a number
 _SLOPE_ERROR = 1e-4  # relative. A smaller one changes no digit of a standard error that anyone reads
 _MARGIN = 4  # on measured rounding, of which a few rows are a poor sample
 BLUR_ULPS, BLURRED_RUNS = 4, 8  # mathematical functions differ by a few ulps, and a tie falls each way in half the runs
@@ -72,6 +74,14 @@ def check(shortcut: Shortcut, points: Points, computed: np.ndarray | None = None
             return
     if difference is not None:
         raise Mismatch(shortcut.way, f"{_SUBJECTS[shortcut.way].format(shortcut.what)} {difference}")
+
+
+def has_left_the_range(status: np.ndarray, *arrays: np.ndarray) -> np.ndarray:
+    """Which problems have failed among numbers whose products overflow, each way of spelling a formula in its own
+    place. They show nothing, and one bad pixel must not change the route of all the others."""
+    sizes = (np.abs(finite_or_zero(array)).astype(float) for array in arrays)
+    is_wild = (np.any((size > _RANGE) | ((size < 1 / _RANGE) & (size > 0)), axis=0) for size in sizes)
+    return functools.reduce(np.logical_or, is_wild, np.False_) & (status != int(Status.SUCCESS))
 
 
 def at_parameters(params: np.ndarray) -> str:

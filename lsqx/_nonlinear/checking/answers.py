@@ -9,7 +9,7 @@ from ..._driver import Operand, Solved, sample, telling_rows
 from ..._inputs.constraints import within
 from ..._lm.outer.profile import LIMITS
 from ..._lm.problem import Inputs
-from ..._model.checking.comparison import Points, check
+from ..._model.checking.comparison import Points, check, has_left_the_range
 from ..._model.checking.spread import check_widely, has_values_at_hand
 from ..._result.status import Fault, has_no_answer
 from ..plan import Work
@@ -63,7 +63,10 @@ def _sampled(work: Work, outputs: Tile, axes: dict[str, int]) -> Tile:
         dtype = work.setup.precision.work if dtype.kind == "f" else dtype
         operands[_OUTPUT + key] = Operand(outputs[key], axes[key], dtype)
     tile = sample(operands, work.batch, telling_rows([outputs["params"], outputs["chi2"]], outputs["status"]))
-    is_tried = ~has_no_answer(tile[f"{_OUTPUT}status"]) | (tile[f"{_OUTPUT}fault"] == int(Fault.MODEL))
+    status, fault, params = (tile[_OUTPUT + key] for key in ("status", "fault", "params"))
+    is_tried = ~has_no_answer(status) | (fault == int(Fault.MODEL))
+    points = np.where(has_no_answer(status), tile["p0"], params)
+    is_tried &= ~has_left_the_range(status, points, *(tile[key] for key in work.objective.predictors))
     if is_tried.all():
         return tile
     return {key: a if a.shape[-1] == 1 else a[..., is_tried] for key, a in tile.items()} if is_tried.any() else {}

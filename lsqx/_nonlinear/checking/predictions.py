@@ -9,7 +9,7 @@ from ..._backend import NUMPY, Array, namespace
 from ..._driver import Operand, sample, telling_rows
 from ..._inputs.arrays import dtype_of
 from ..._inputs.constraints import Bounds
-from ..._model.checking.comparison import Points, check
+from ..._model.checking.comparison import Points, check, has_left_the_range
 from ..._model.checking.spread import check_widely, has_values_at_hand
 from ..._model.context import PreparedModel
 
@@ -27,8 +27,10 @@ def check_predictions(prepared: PreparedModel, status: Array, result: Array, are
         # An x may have problems of its own, for all of which the fit serves.
         everyone = namespace(params.array).broadcast_to(params.array, context.batch + params.core_shape)
         rows = telling_rows([everyone] * (not params.shared), namespace(status).broadcast_to(status, context.batch))
-        tile = sample(context.operands | values | {"p0": params._replace(expand=True)}, context.batch, rows)
-        is_known = np.isfinite(tile["p0"]).all(axis=0)
+        own = {"p0": params._replace(expand=True), "status": Operand(status, 0, dtype_of(status))}
+        tile = sample(context.operands | values | own, context.batch, rows)
+        inputs = (tile[key] for key in ("p0", *context.predictors))
+        is_known = np.isfinite(tile["p0"]).all(axis=0) & ~has_left_the_range(tile["status"], *inputs)
         if not is_known.any():
             return
         tile = {key: a if a.shape[-1] == 1 else a[..., is_known] for key, a in tile.items()}
