@@ -46,7 +46,8 @@ class Called:
             stacked = beside(host, params)
         else:
             placed = (backend.cast(beside(result, params), dtype) for result in results)
-            stacked = backend.xp.stack([backend.xp.broadcast_to(r, self._full_shape(params)) for r in placed])
+            whole = [backend.xp.broadcast_to(r, self._full_shape(params)) for r in placed]
+            stacked = backend.xp.stack(whole) if whole[1:] else whole[0][None, ...]
         return batch_last(backend.cast(stacked[0, ...] if self.together else stacked, dtype))
 
     def raw(self, params: Array, tile: Tile) -> list[Array]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import NUMPY, Tile, backend_of
+from .._backend import NUMPY, Tile, backend_of, batch_first, batch_last
 from .._driver import Operand, Placement, Route
 from .._inputs.arrays import is_complex, like_kind
 from .._inputs.containers.tensors import explained
@@ -94,7 +94,8 @@ def _shortcut(chosen: _Evaluator, curve: Curve, context: Context) -> Shortcut | 
 
 
 def _from_host(placement: Placement, function: Evaluate, params: np.ndarray, tile: Tile) -> np.ndarray:
-    return placement.backend.to_host(function(placement.place(params), placement.place_all(tile)))
+    values = function(placement.place(params), placement.place_all(tile))
+    return batch_last(placement.backend.to_host(batch_first(values)))  # as it lies, which needs no copy on the device
 
 
 def _warn_if_slow(evaluators: dict[str, _Evaluator], placement: Placement) -> None:

@@ -99,9 +99,11 @@ class _Line(NamedTuple):
         start, bounds = self.points.params, self.points.bounds
         return np.concatenate([within(bounds, start + i * self.step) for i in range(self.stations)], axis=-1)
 
+    def tile(self) -> Tile:
+        return {key: a if a.shape[-1] == 1 else np.tile(a, self.stations) for key, a in self.points.tile.items()}
+
     def values(self, function: Evaluate, constants: Tile) -> np.ndarray:
-        tile = {key: a if a.shape[-1] == 1 else np.tile(a, self.stations) for key, a in self.points.tile.items()}
-        return self.arranged(function(self.params(), tile | constants))
+        return self.arranged(function(self.params(), self.tile() | constants))
 
     def arranged(self, values: Array) -> np.ndarray:
         """With zero for the rows that do not count."""
@@ -111,17 +113,26 @@ class _Line(NamedTuple):
         values = np.broadcast_to(values, (rows, values.shape[1], self.stations * count))
         return np.where(counted[:, None, None, :], values.reshape(rows, -1, self.stations, count), 0.0)
 
-    def change(self, curve: RecordedCurve, constants: Tile) -> np.ndarray:
+    def linearised(self, curve: RecordedCurve, constants: Tile) -> tuple[np.ndarray, np.ndarray]:
+        """The values, and the Jacobian with zero for what is not finite, as a solver takes it."""
+        values, columns, factors = curve.linearise(self.params(), self.tile() | constants, None)
+        assert factors is not None
+        factors = self.arranged([factor[None, :] for factor in factors])
+        return self.arranged(values), finite_or_zero(self.arranged(list(columns))) * finite_or_zero(factors)
+
+    def change(self, jacobian: np.ndarray) -> np.ndarray:
         """Over one step, by the slopes in the middle. The first point may lie on a kink, as minima do."""
-        _, jacobian = _linearised(curve, self.points.params + self.step, self.points, constants)
-        return np.sum(jacobian * self.step, axis=1)[:, None, None, :]
+        return np.sum(jacobian[:, :, 1:2] * self.step[:, None, :], axis=1, keepdims=True)
 
 
 def _difference(shortcut: Shortcut, reference: Evaluate, points: Points, computed: np.ndarray | None) -> str | None:
     line = _Line(points, _step(shortcut, points), 1 if shortcut.slopes is None else _STATIONS)
     try:
         expected = line.values(reference, {})
-        found = line.values(shortcut.function, shortcut.constants) if computed is None else line.arranged(computed)
+        if shortcut.slopes is not None:
+            found, jacobian = line.linearised(shortcut.slopes, shortcut.constants)
+        else:
+            found = line.values(shortcut.function, shortcut.constants) if computed is None else line.arranged(computed)
     except Exception as error:
         if points.is_wild:
             return None
@@ -142,15 +153,20 @@ def _difference(shortcut: Shortcut, reference: Evaluate, points: Points, compute
         if is_wrong.any():
             at = _worst(np.where(is_wrong, np.nan_to_num(np.abs(found - expected), nan=np.inf), -1))
             return f"gives {found[at]:.9g} where the function itself gives {expected[at]:.9g}, {_place(at, points)}"
-    return None if shortcut.slopes is None else _slope_difference(shortcut, line, expected, allowed, noise)
+    return None if shortcut.slopes is None else _slope_difference(shortcut, line, jacobian, expected, allowed, noise)
 
 
 def _slope_difference(
-    shortcut: Shortcut, line: _Line, expected: np.ndarray, allowed: np.ndarray, noise: Callable[[], np.ndarray]
+    shortcut: Shortcut,
+    line: _Line,
+    jacobian: np.ndarray,
+    expected: np.ndarray,
+    allowed: np.ndarray,
+    noise: Callable[[], np.ndarray],
 ) -> str | None:
     curve, constants = shortcut.slopes, shortcut.constants
     assert curve is not None
-    central, predicted = (expected[:, :, 2:] - expected[:, :, :1]) / 2, line.change(curve, constants)
+    central, predicted = (expected[:, :, 2:] - expected[:, :, :1]) / 2, line.change(jacobian)
     share = max(shortcut.eps**_STEP_POWER, _SLOPE_ERROR, _MARGIN * curve.accuracy.jacobian)
     excess = np.abs(finite_or_zero(predicted - central)) - share * _height(central) - allowed
     # A line along which the function bends as much as it rises says nothing of its slope.
@@ -158,7 +174,9 @@ def _slope_difference(
     if not np.any(excess > _MARGIN * _bend(expected)):
         return None
     variants = (curve.blurred(BLUR_ULPS * shortcut.eps, seed) for seed in range(BLURRED_RUNS))
-    excess -= _MARGIN * (noise() + _spread([line.change(variant, constants) for variant in variants], predicted))
+    excess -= _MARGIN * (
+        noise() + _spread([line.change(line.linearised(v, constants)[1]) for v in variants], predicted)
+    )
     if not np.any(excess > 0):
         return None
     at = _worst(excess)
@@ -178,8 +196,8 @@ def _step(shortcut: Shortcut, points: Points) -> np.ndarray:
     params = points.params
     sizes = np.where(params == 0, points.sizes, np.minimum(points.sizes, np.abs(params)))
     if shortcut.slopes is not None:
-        values, jacobian = _linearised(shortcut.slopes, params, points, shortcut.constants)
-        reach = np.max(np.abs(values), axis=0) / np.max(np.abs(jacobian), axis=0)
+        values, jacobian = _Line(points, np.zeros_like(params), 1).linearised(shortcut.slopes, shortcut.constants)
+        reach = (_height(values) / _height(jacobian))[0, :, 0]
         sizes = np.where((reach > 0) & (reach < points.sizes), reach, sizes)
     step = shortcut.eps**_STEP_POWER * sizes * generic_direction(params.shape).astype(params.dtype)
     if points.bounds is not None:
@@ -193,14 +211,6 @@ def generic_direction(shape: tuple[int, ...]) -> np.ndarray:
     """Numbers of either sign and of a size from 1/2 to 1, with no pattern that a model could share."""
     fractions = np.sqrt(np.arange(2.5, 2.5 + np.prod(shape)).reshape(shape) * 1009) % 1
     return np.where(fractions < 0.5, fractions - 1, fractions)
-
-
-def _linearised(curve: RecordedCurve, params: np.ndarray, points: Points, constants: Tile) -> tuple[Array, Array]:
-    """The values (m, B) and the Jacobian (m, n, B), with zero for what is not finite, as a solver takes them."""
-    values, columns, factors = curve.linearise(params, points.tile | constants, None)
-    counted, values, *columns = np.broadcast_arrays(points.counted & np.ones(params.shape[-1], bool), values, *columns)
-    jacobian = finite_or_zero(np.stack(columns, axis=1)) * finite_or_zero(factors)
-    return np.where(counted, finite_or_zero(values), 0.0), np.where(counted[:, None, :], jacobian, 0.0)
 
 
 def _along(line: _Line, function: Evaluate, first: np.ndarray) -> np.ndarray:
