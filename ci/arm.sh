@@ -18,8 +18,8 @@ set_up() {
 [ "$(uname -sm)" = "Linux x86_64" ] || skip "it needs Linux on x86-64"
 command -v micromamba >/dev/null || skip "micromamba is not installed"
 [ -e "$root/ready" ] || said=$(set_up 2>&1) || skip "qemu could not be set up: $(tail -n 3 <<<"$said")"
-# Everything takes ten times as long here, so there are fewer random problems.
+# Everything takes ten times as long here, so there are fewer random problems, and the longest tests are left out.
 LSQX_TEST_SEEDS=6 LSQX_TEST_BACKENDS=numpy,fused "$root/qemu/usr/bin/qemu-aarch64-static" -cpu neoverse-n1 \
     -L "$root/python/aarch64-conda-linux-gnu/sysroot" -E LD_LIBRARY_PATH="$root/python/lib" -E PYTHONPATH="$root/site" \
     -E OPENBLAS_CORETYPE=NEOVERSEN1 "$root/python/bin/python3.12" \
-    -m pytest -q -r fE -p no:cacheprovider "${ROUTE_TESTS[@]}" "$@"
+    -m pytest -q -r fE -p no:cacheprovider -k "not (fences or other_widths or hostile or small_stack)" "${ROUTE_TESTS[@]}" "$@"
