@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
+
 from .._backend import Array, Tile, backend_of, named, namespace
 from .._driver import Rule
 from .._inputs.constraints import within
@@ -15,6 +17,7 @@ from .._linalg.stacks import (
     as_number,
     diagonal,
     diagonal_matrix,
+    dot,
     epsilon,
     identity,
     nonzero_or_one,
@@ -28,11 +31,13 @@ from .._result.outputs import factored_from_root
 from .._result.status import Status
 from . import losses
 from .diagnosis import scatter
+from .iteration.rounding import squared_size
 from .objective import Objective
 from .problem import Inputs, Problem
 from .rank import factorise, multipliers
 
 _CONSTRAINT_ULPS = 100  # the rounding below which a constraint repeats the others
+_GAIN_MARGIN = 1e3  # on what the solver's tolerance and rounding may leave of a smooth minimum's cost
 
 
 class _Found(NamedTuple):
@@ -44,11 +49,11 @@ class _Found(NamedTuple):
     null_space: Array | None
 
 
-def solution_rules(objective: Objective) -> tuple[Rule, ...]:
+def solution_rules(objective: Objective, result: np.dtype) -> tuple[Rule, ...]:
     """Three rules, so that a derivative pays only for the outputs that it uses."""
     objective = replace(objective, curve=objective.curve.reversible())
     return (
-        Rule(("params",), _Params(objective)),
+        Rule(("params",), _Params(objective, float(np.finfo(result).eps))),
         Rule(("chi2", "weight_sum"), _Misfit(objective), needs=("params",)),
         Rule(("cov", "cov_units", "scatter", "multipliers"), _Errors(objective), needs=("params",)),
     )
@@ -59,6 +64,7 @@ class _Params:
     """One Newton step, with the full Hessian, from the solution at `anchor` toward the one at `tile`."""
 
     objective: Objective
+    result_eps: float  # to which the solution has been rounded
 
     def __call__(self, solved: Tile, anchor: Tile, tile: Tile) -> Tile:
         objective, (params, status, _, null_space) = self.objective, named(_Found, solved)
@@ -89,8 +95,19 @@ class _Params:
             vectors = backend.stop_gradient(xp.where(held[:, None, :], 0.0, null_space)) * scale[:, None, :]
             vectors = vectors / nonzero_or_one(norms(vectors))
             matrix = matrix + times(vectors, transpose(vectors))
-        step = _solve_along(matrix, xp.where(held, 0.0, force) / scale, normals, status == int(Status.SUCCESS))
-        return {"params": shift + step / scale}
+        force, is_promised = xp.where(held, 0.0, force) / scale, status == int(Status.SUCCESS)
+        step, is_definite = _solve_along(matrix, force, normals, is_promised)
+        # On a kink the cost still slopes, and Newton's step is not how the minimum moves.
+        gain = backend.stop_gradient(dot(force, step))
+        is_known = is_definite & (gain <= self._negligible_gain(params, scale, before, Inputs.of(anchor).tol))
+        # Only a success gets NaN, so that a dead pixel does not spoil the gradient of a whole batch.
+        return {"params": shift + step / scale * xp.where(is_promised & ~is_known, xp.nan, xp.ones_like(scale))}
+
+    def _negligible_gain(self, params: Array, scale: Array, problem: Problem, tol: Array) -> Array:
+        xp, eps = namespace(params), max(self.objective.rounding(params).values, self.result_eps)
+        size = squared_size(scale, params, self.objective.with_y_squares(problem))
+        share = xp.maximum(_GAIN_MARGIN * tol, xp.full_like(tol, self.objective.rounding(params).jacobian ** 0.5))
+        return share * self.objective.cost(params, problem) + _GAIN_MARGIN * eps * (eps * size)
 
     def _held(self, params: Array, before: Problem, after: Problem) -> tuple[Array, Array]:
         """The unknowns that are fixed or on a bound, and how far they move with what holds them."""
@@ -105,12 +122,9 @@ class _Params:
         return held, target - params
 
 
-def _solve_along(matrix: Array, force: Array, normals: Array | None, is_promised: Array) -> Array:
-    """matrix⁻¹ force, within the directions that are orthogonal to `normals`.
-
-    A matrix that is not positive definite there gives NaN where a derivative `is_promised`. Elsewhere it gives zero,
-    so that a dead pixel does not spoil the gradient of a whole batch.
-    """
+def _solve_along(matrix: Array, force: Array, normals: Array | None, is_wanted: Array) -> tuple[Array, Array]:
+    """matrix⁻¹ force, within the directions that are orthogonal to `normals`; and whether the matrix is positive
+    definite there. If it is not, the step is zero, except that one which `is_wanted` still depends on the force."""
     xp, n = namespace(matrix), matrix.shape[0]
     if normals is not None:
         across = times(normals, transpose(normals))
@@ -118,9 +132,8 @@ def _solve_along(matrix: Array, force: Array, normals: Array | None, is_promised
         matrix, force = times(along, times(matrix, along)) + across, apply(along, force)
     definite = xp.all(diagonal(cholesky_upper(backend_of(matrix).stop_gradient(matrix))) > 0, axis=0)
     upper = cholesky_upper(xp.where(definite, matrix, identity(n, matrix)))
-    force = xp.where(definite | is_promised, force, 0.0)
-    step = solve_upper(upper, solve_lower(upper, force[:, None, :]))[:, 0, :]
-    return step * xp.where(is_promised & ~definite, xp.nan, xp.ones_like(step))
+    force = xp.where(definite | is_wanted, force, 0.0)
+    return solve_upper(upper, solve_lower(upper, force[:, None, :]))[:, 0, :], definite
 
 
 @dataclass(frozen=True)

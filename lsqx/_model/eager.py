@@ -21,7 +21,7 @@ from .checking.neighbours import Watched, is_apart
 from .context import Context, PreparedModel
 from .curve import Accuracy, Curve, Evaluate, WithJacobian
 from .differences import DifferencedCurve
-from .probe import probe_tile
+from .probe import probe_tile, rounding_of_parameters
 from .recorded import Record, RecordedCurve, RecordedValues
 from .recording import described, record, ways_to_record
 
@@ -151,6 +151,8 @@ def _evaluator(call: PlainCall, what: str, shape: tuple[int, ...], context: Cont
         obstacles.append("its record gives other values than it does")
     if plain is None or expected is None:
         raise errors[0]
+    if plain.on_host:
+        rounding = max(rounding, rounding_of_parameters(plain, _first(tile), expected[..., :1]))
     obstacle = (
         obstacles[min(1, len(obstacles) - 1)] if obstacles else "it has too many parameters"
     )  # that way gets furthest

@@ -1,7 +1,6 @@
 """A user's model as a curve, on a backend that compiles or on one that does not."""
 
 import contextlib
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -23,16 +22,22 @@ def prepare_model(model: Model, jac: Model | None, form: Form, context: Context)
     assert values is not None
     if not context.placement.backend.compiles:
         return prepare_eagerly(values, slopes, "the model", context)
-    from .jax_tracing.checked import shortcuts_of
+    from .jax_tracing.checked import uses_jax, with_check_of_xla
     from .jax_tracing.functions import prepare_traced_model
 
-    recorded = partial(_recorded, partial(prepare_eagerly, values, slopes, "the model", replace(context, quiet=True)))
+    def recorded() -> PreparedModel | None:
+        with contextlib.suppress(Exception):
+            found = prepare_eagerly(values, slopes, "the model", replace(context, quiet=True))
+            if found.route.reason is None:
+                return with_check_of_xla(found._replace(route=Route("xla")), "record", values, context)
+        return None
+
     if omits_gaps and (prepared := recorded()):
         return prepared
     try:
         if "trace" not in context.distrust:
             traced = prepare_traced_model(model, jac, form, context)
-            return traced._replace(shortcuts=shortcuts_of(traced, model, values, context), context=context)
+            return traced if uses_jax(model) else with_check_of_xla(traced, "trace", values, context)
     except Exception:
         # What JAX cannot trace, such as a call of SciPy's, may still be recorded.
         if prepared := recorded():
@@ -53,13 +58,6 @@ def _with_shared_on_host(context: Context) -> Context:
     arrays = on_host([operand.array for operand in shared.values()])
     brought = {key: operand._replace(array=array) for (key, operand), array in zip(shared.items(), arrays)}
     return replace(context, operands=context.operands | brought) if brought else context
-
-
-def _recorded(prepare: Callable[[], PreparedModel]) -> PreparedModel | None:
-    with contextlib.suppress(Exception):
-        prepared = prepare()
-        return prepared._replace(route=Route("xla")) if prepared.route.reason is None else None
-    return None
 
 
 def _call(function: Model, form: Form, xs: list[Array], params: list[Array]) -> Array:

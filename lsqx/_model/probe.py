@@ -9,8 +9,11 @@ import numpy as np
 
 from .._backend import NUMPY, Tile, backend_of, batch_last
 from .._driver import Operand, read
+from .._inputs.constraints import Bounds, within
 from .context import Context
-from .curve import without_gaps
+from .curve import Evaluate, without_gaps
+
+_STAIR_ULPS = 1e6  # a smooth function that changes so much over one step would have changed over a small share of it
 
 
 def probe_tile(context: Context) -> Tile:
@@ -35,6 +38,20 @@ def probe_tile(context: Context) -> Tile:
     host["p0"] = np.fmin(np.fmax(moved, host.get("lower", -np.inf)), host.get("upper", np.inf))
     tile = {key: batch_last(NUMPY.cast(array, context.operands[key].dtype)) for key, array in host.items()}
     return tile | {key: without_gaps(tile[key]) for key in context.predictors if context.fills_gaps}
+
+
+def rounding_of_parameters(function: Evaluate, tile: Tile, values: np.ndarray) -> float:
+    """float32's, for a function that rounds its parameters to that, as a wrapper of other code may; or else zero.
+
+    Such a function is a staircase: the same at the nearest float32 as at the tile's point, and clearly not at the next.
+    """
+    start, eps = tile["p0"], float(np.finfo(np.float32).eps)
+    bounds, nearest = Bounds(tile["lower"], tile["upper"]) if "lower" in tile else None, start.astype(np.float32)
+    same, beyond = (within(bounds, point.astype(start.dtype)) for point in (nearest, nearest * np.float32(1 + eps)))
+    if not np.allclose(same, start, eps, 0) or np.array_equal(same, start) or np.any(function(same, tile) != values):
+        return 0.0
+    change = np.abs(function(beyond, tile) - values)
+    return eps if np.any(change > _STAIR_ULPS * np.finfo(start.dtype).eps * np.max(np.abs(values))) else 0.0
 
 
 def is_known(operand: Operand) -> bool:

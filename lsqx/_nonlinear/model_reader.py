@@ -72,7 +72,7 @@ class _Evaluate:
         columns = [xp.astype(c, values.dtype) for c in columns] if isinstance(columns, list) else columns
         design = stacked_columns(columns, values)
         design = design if factors is None else design * factors
-        return {"result": xp.where(xp.isnan(values)[:, None, :], values[:, None, :], finite_or_zero(design))}
+        return {"result": xp.where(xp.isfinite(values)[:, None, :], finite_or_zero(design), xp.nan)}
 
 
 @stored_as("ModelReader")

@@ -128,7 +128,12 @@ class Work(NamedTuple):
             rows, frozenset(operands) - PER_UNKNOWN, len(objective.free), work, own, objective.curve.operations
         )
         return Plan(
-            stages, result, rules=solution_rules(objective), usable=has_derivatives, fusion=fusion, fallback=route
+            stages,
+            result,
+            rules=solution_rules(objective, result),
+            usable=has_derivatives,
+            fusion=fusion,
+            fallback=route,
         )
 
     def run(self, plan: Plan, changes: dict[str, Operand], is_quiet: bool = False) -> Solved:

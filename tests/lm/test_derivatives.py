@@ -194,3 +194,20 @@ def test_a_corrected_custom_rule_is_heeded(jax):
         wave.defjvp(lambda u, du, factor=factor: (wave(u[0]), factor * jax.numpy.cos(u[0]) * du[0]))
         errors.append(lsqx.fit(model, T, y, [0.5], sigma=1.0).stderr[0])
     np.testing.assert_allclose(errors, np.array([1 / 1.2, 1]) / np.linalg.norm(T * np.cos(0.5 * T)))
+
+
+def test_a_minimum_on_a_kink_has_no_false_derivative(jax):
+    def hinge(t, a, m, c):
+        return a * np.maximum(t - m, 0) + c
+
+    def slope(y):
+        fit = lsqx.fit(hinge, T, y, [1, 2.3, 1])
+        return fit["a"].sum(), fit
+
+    y = hinge(T, 1, np.array([[T[10]], [T[10] + 0.1]]), 1) + np.random.default_rng(0).normal(0, 0.01, 24)
+    y[0, 10] -= 0.2
+    gradient, fit = jax.grad(slope, has_aux=True)(jax.numpy.asarray(y))
+    assert fit.success.all() and abs(fit["m"][0] - T[10]) < 1e-9
+    assert np.isnan(gradient[0]).all()
+    design = np.c_[np.maximum(T - fit["m"][1], 0), T[10] + 0.1 < T, np.ones(24)]
+    np.testing.assert_allclose(gradient[1], np.linalg.pinv(design)[0], atol=1e-6)

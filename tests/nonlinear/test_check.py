@@ -264,3 +264,28 @@ def test_no_false_alarm_where_fits_go_astray(name, fused, dtype, rng):
     (model, start), noise = HARD[name], rng.normal(size=(200, 40)) * rng.choice([0, 1e-9, 0.03, 3], (200, 1))
     y = rng.choice([0, 1], (200, 1)) * LINE + noise
     assert lsqx.fit(model, LINE, y, start, dtype=dtype, compile=fused, max_iter=150)._route.reason is None
+
+
+@pytest.mark.parametrize(("dtype", "floor", "pedestal"), [(np.float32, 1e-7, 3e4), (np.float64, 1e-16, 1e11)])
+def test_a_difference_that_is_small_beside_the_curve_but_not_beside_the_noise(dtype, floor, pedestal, rng):
+    def floored(x, a, k):
+        y = a * np.exp(-k * x)
+        return np.maximum(y, floor) if type(y) is np.ndarray else y
+
+    def raised(x, a, k):
+        return capped_by_type(x, a, k) + pedestal
+
+    rate = -np.log(floor) / 4
+    y = floored(X, 1, rate) * rng.normal(1, 0.01, 40)
+    fit = with_one_warning(lambda: lsqx.fit(floored, X, y, [1, 0.7 * rate], sigma=0.01 * y, dtype=dtype), "record")
+    assert_allclose(fit.params, [1, rate], 0.02)
+    y = raised(X, *TRUTH) + rng.normal(0, 0.02, 40)
+    assert_allclose(with_one_warning(lambda: lsqx.fit(raised, X, y, START, dtype=dtype), "record").params, TRUTH, 0.05)
+
+
+def test_a_function_that_jax_gets_wrong_is_refused_by_every_way(jax, monkeypatch):
+    from scipy import special
+
+    monkeypatch.setattr(jax.scipy.special, "i0e", lambda x, i0e=jax.scipy.special.i0e: i0e(x) * (x < 4))
+    with pytest.raises(ValueError, match="JAX has no plainer route"):
+        lsqx.fit(lambda x, k: special.i0e(k * x), X, jax.numpy.asarray(special.i0e(X)), [1.0], max_iter=0)

@@ -50,3 +50,30 @@ def test_the_unit_of_an_argument_does_not_matter(name, unit):
     slope = (model(T * unit, 2, 0.33 * unit + step) - model(T * unit, 2, 0.33 * unit - step)) / (2 * step)
     jacobian = np.c_[y / 2, slope * unit]
     assert_allclose(fit.stderr[0] / [1, unit], np.sqrt(np.diag(np.linalg.inv(jacobian.T @ jacobian))), 1e-5)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_erfcx_on_jax_has_no_hole(x64, jax):
+    from lsqx._backend.jax_backend.special import counterpart
+
+    x = np.r_[np.linspace(-3, 30, 3301), 1e6].astype(np.float64 if x64 else np.float32)
+    with jax.enable_x64(x64):
+        assert_allclose(counterpart("erfcx")(jax.numpy.asarray(x)), special.erfcx(x), 200 * np.finfo(x.dtype).eps)
+
+
+@pytest.mark.filterwarnings("ignore:.*once for each")
+def test_a_model_that_rounds_its_parameters_to_float32(rng):
+    def exact(t, a, k):
+        return a / (1 + a * k * t)
+
+    def wrapped(t, a, k):
+        return exact(t, *np.frombuffer(np.array([a, k], "f4").tobytes(), "f4"))
+
+    y = exact(T, 3, 0.5) + rng.normal(0, 0.05, (30, 60))
+    assert_allclose(lsqx.fit(wrapped, T, y, [2, 0.4]).stderr, lsqx.fit(exact, T, y, [2, 0.4]).stderr, 1e-2)
+
+
+def test_a_value_that_overflows_has_no_error(rng):
+    fit = lsqx.fit(lambda t, a, k, c: a * np.exp(-k * t) + c, T, np.exp(-T) + rng.normal(0, 0.01, 60), [1, 1, 0])
+    assert np.isnan(fit.predict_stderr([-1e4, 0])).tolist() == [True, False]
+    assert np.isnan(fit.derive(lambda a, k: a + np.exp(1e4 * k))[1])

@@ -20,6 +20,7 @@ from . import loops
 from .callbacks import call_on_host
 from .householder import householder_qr
 from .loops import varying_like
+from .special import counterpart
 
 _UNROLLED_SIZE = 12  # beyond it, sums that are written out take too long to compile
 
@@ -139,11 +140,10 @@ class JaxBackend(Backend):
 
     def call_ufunc(self, ufunc: Ufunc, *operands: Array) -> Array:
         """One that JAX lacks is called on the host."""
-        name = {"psi": "digamma"}.get(ufunc.__name__, ufunc.__name__)
-        dtype = jnp.result_type(*operands)
+        name, dtype = ufunc.__name__, jnp.result_type(*operands)
         dtype = jnp.result_type(dtype, 1j) if name == "wofz" else dtype
-        if special_name(ufunc) and hasattr(jax.scipy.special, name) and (dtype.kind == "f" or name == "wofz"):
-            return getattr(jax.scipy.special, name)(*operands)
+        if special_name(ufunc) and (function := counterpart(name)) and (dtype.kind == "f" or name == "wofz"):
+            return function(*operands)
         return call_on_host(
             ufunc,
             [

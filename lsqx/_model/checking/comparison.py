@@ -21,7 +21,9 @@ from ..curve import Evaluate
 from ..recorded import RecordedCurve
 from .mismatch import Mismatch, Way
 
-_VALUE_POWER = 2 / 3  # of the precision: the share of a curve's height by which any two evaluations may differ
+VALUE_POWER = 2 / 3  # of the precision: the share of a curve's height by which any two evaluations may differ
+_XLA_POWER = 0.4  # the same for JAX, some of whose special functions have only half their digits
+_LEAST_ULPS = 16  # of that height, below which no difference counts, however precise the data
 _STEP_POWER, _STATIONS = 1 / 3, 3  # those of a central difference
 _RANGE = 1e75  # a slope may hold the fourth power of a number
 _SLOPE_ERROR = 1e-4  # relative. A smaller one changes no digit of a standard error that anyone reads
@@ -45,6 +47,7 @@ class Shortcut:
     eps: float
     constants: Tile
     slopes: RecordedCurve | None = None  # if they are lsqx's own work
+    is_by_xla: bool = False
 
 
 class Points(NamedTuple):
@@ -52,21 +55,22 @@ class Points(NamedTuple):
 
     params: np.ndarray
     tile: Tile  # the predictors
-    counted: np.ndarray  # the rows that matter, (m, B)
+    weights: np.ndarray  # (m, B), that the values are multiplied by; zero for the rows that do not count
     bounds: Bounds | None
     sizes: np.ndarray  # of the unknowns, as far as anything tells; zero for those that must not move
     is_whole: bool  # one row that is not finite spoils a curve, as it does for a solver
     is_wild: bool = False  # they may lie where the function was never meant to go, so only numbers are compared
+    resolution: np.ndarray | float = np.inf  # a weighted difference that would matter, even on a high pedestal
 
 
 def check(shortcut: Shortcut, points: Points, computed: np.ndarray | None = None) -> None:
     """Raises `Mismatch`. `computed` are values that the shortcut has given at these points already."""
     difference = None
-    if shortcut.way == "record":
+    if isinstance(shortcut.function, Program):
         # Plain NumPy widens float32 at the first constant that it meets, and would then overflow elsewhere.
         points = points._replace(params=points.params.astype(float))
     # XLA flushes subnormal numbers and reorders arithmetic, so its overflows are not NumPy's.
-    is_wild = points.is_wild or shortcut.way == "trace"
+    is_wild = points.is_wild or shortcut.is_by_xla
     points = points._replace(params=within(points.bounds, points.params), is_wild=is_wild)
     for reference in shortcut.references:
         difference = _difference(shortcut, reference, points, computed)
@@ -106,18 +110,20 @@ class _Line(NamedTuple):
         return self.arranged(function(self.params(), self.tile() | constants))
 
     def arranged(self, values: Array) -> np.ndarray:
-        """With zero for the rows that do not count."""
-        counted, (rows, count) = self.points.counted, (len(self.points.counted), self.step.shape[-1])
+        """Weighted."""
+        weights, (rows, count) = self.points.weights[:, None, None, :], (len(self.points.weights), self.step.shape[-1])
         values = np.stack(np.broadcast_arrays(*values), axis=1) if isinstance(values, list) else values
         values = values[:, None, :] if values.ndim == 2 else values
         values = np.broadcast_to(values, (rows, values.shape[1], self.stations * count))
-        return np.where(counted[:, None, None, :], values.reshape(rows, -1, self.stations, count), 0.0)
+        return np.where(weights > 0, weights * values.reshape(rows, -1, self.stations, count), 0.0)
 
     def linearised(self, curve: RecordedCurve, constants: Tile) -> tuple[np.ndarray, np.ndarray]:
         """The values, and the Jacobian with zero for what is not finite, as a solver takes it."""
         values, columns, factors = curve.linearise(self.params(), self.tile() | constants, None)
         assert factors is not None
-        factors = self.arranged([factor[None, :] for factor in factors])
+        factors = np.broadcast_to(factors, (len(factors), self.params().shape[-1])).reshape(
+            len(factors), self.stations, -1
+        )
         return self.arranged(values), finite_or_zero(self.arranged(list(columns))) * finite_or_zero(factors)
 
     def change(self, jacobian: np.ndarray) -> np.ndarray:
@@ -137,7 +143,10 @@ def _difference(shortcut: Shortcut, reference: Evaluate, points: Points, compute
         if points.is_wild:
             return None
         return f"and the function disagree: one of them raises {type(error).__name__} ({error}) at an answer"
-    allowed = shortcut.eps**_VALUE_POWER * _height(expected) + np.finfo(float).tiny ** _VALUE_POWER
+    height, least = _height(expected), np.finfo(float).tiny ** VALUE_POWER
+    usual = allowed = shortcut.eps ** (_XLA_POWER if shortcut.is_by_xla else VALUE_POWER) * height + least
+    if not shortcut.is_by_xla and expected.shape[1] == 1:
+        allowed = np.fmin(usual, points.resolution + _LEAST_ULPS * shortcut.eps * height + least)
 
     @functools.cache
     def noise() -> np.ndarray:
@@ -146,14 +155,15 @@ def _difference(shortcut: Shortcut, reference: Evaluate, points: Points, compute
         if not isinstance(shortcut.function, Program):
             return bend
         variants = (shortcut.function.blurred(BLUR_ULPS * shortcut.eps, seed) for seed in range(BLURRED_RUNS))
-        return bend + _spread([line.values(variant, shortcut.constants) for variant in variants], found)
+        return bend + _spread([line.values(variant, shortcut.constants) for variant in variants])
 
     if _differs(found, expected, allowed, points).any():
         is_wrong = _differs(found, expected, allowed + _MARGIN * noise(), points)
         if is_wrong.any():
             at = _worst(np.where(is_wrong, np.nan_to_num(np.abs(found - expected), nan=np.inf), -1))
-            return f"gives {found[at]:.9g} where the function itself gives {expected[at]:.9g}, {_place(at, points)}"
-    return None if shortcut.slopes is None else _slope_difference(shortcut, line, jacobian, expected, allowed, noise)
+            ours, theirs = _unweighted(at, points, found, expected)
+            return f"gives {ours:.9g} where the function itself gives {theirs:.9g}, {_place(at, points)}"
+    return None if shortcut.slopes is None else _slope_difference(shortcut, line, jacobian, expected, usual, noise)
 
 
 def _slope_difference(
@@ -174,16 +184,19 @@ def _slope_difference(
     if not np.any(excess > _MARGIN * _bend(expected)):
         return None
     variants = (curve.blurred(BLUR_ULPS * shortcut.eps, seed) for seed in range(BLURRED_RUNS))
-    excess -= _MARGIN * (
-        noise() + _spread([line.change(line.linearised(v, constants)[1]) for v in variants], predicted)
-    )
+    excess -= _MARGIN * (noise() + _spread([line.change(line.linearised(v, constants)[1]) for v in variants]))
     if not np.any(excess > 0):
         return None
     at = _worst(excess)
+    ours, theirs = _unweighted(at, line.points, predicted, central)
     return (
-        f"has slopes that predict a change of {predicted[at]:.6g} where the function itself changes by "
-        f"{central[at]:.6g}, {_place(at, line.points)}"
+        f"has slopes that predict a change of {ours:.6g} where the function itself changes by {theirs:.6g}, "
+        + _place(at, line.points)
     )
+
+
+def _unweighted(at: tuple[int, ...], points: Points, *arrays: np.ndarray) -> list[float]:
+    return [array[at] / points.weights[at[0], min(at[-1], points.weights.shape[-1] - 1)] for array in arrays]
 
 
 def _place(at: tuple[int, ...], points: Points) -> str:
@@ -231,8 +244,9 @@ def _bend(values: np.ndarray) -> np.ndarray:
     return _height(np.diff(values, 2, axis=2))
 
 
-def _spread(runs: list[np.ndarray], values: np.ndarray) -> np.ndarray:
+def _spread(runs: list[np.ndarray]) -> np.ndarray:
     """Infinite where rounding decides whether there is a value at all."""
+    values = runs[0]
     moves = [np.where(np.isfinite(r) == np.isfinite(values), np.abs(finite_or_zero(r - values)), np.inf) for r in runs]
     return np.max(moves, axis=(0, 1, 3))[None, :, None, :]
 

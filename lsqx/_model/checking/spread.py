@@ -29,7 +29,7 @@ def check_widely(prepared: PreparedModel) -> None:
         counted = np.ones((context.rows, 1), bool)
         for array in predictors.values():
             counted &= np.isfinite(array)
-        points = Points(params, predictors, counted, bounds, np.abs(params) * (factors != 1), True, is_wild=True)
+        points = Points(params, predictors, 1.0 * counted, bounds, np.abs(params) * (factors != 1), True, is_wild=True)
         for shortcut in prepared.shortcuts:
             check(replace(shortcut, slopes=None), points)
 

@@ -11,6 +11,7 @@ from ..._driver import Operand, Plan, Stage, solve_batch
 from ..._inputs.calls import Model
 from ..called import Called, PlainCall
 from ..checking.comparison import Shortcut
+from ..checking.mismatch import Way
 from ..context import Context, PreparedModel
 from ..curve import Curve
 from .closures import reachable
@@ -26,10 +27,12 @@ class _Values:
         return {"values": self.curve.values(tile["p0"], tile)}
 
 
-def shortcuts_of(prepared: PreparedModel, model: Model, call: PlainCall, context: Context) -> tuple[Shortcut, ...]:
-    """None for a model that uses JAX itself. Its trace is what it means, and each plain call of it might compile."""
-    if any(_is_of_jax(value) for _, value in reachable(model)):
-        return ()
+def uses_jax(model: Model) -> bool:
+    """Then its trace is what it means, and each plain call of it might compile."""
+    return any(_is_of_jax(value) for _, value in reachable(model))
+
+
+def with_check_of_xla(prepared: PreparedModel, way: Way, call: PlainCall, context: Context) -> PreparedModel:
     # With its results on the host, it takes no part in a trace that may be under way.
     placement = replace(context.placement, storage=NUMPY, device=None, traced=False, progress=None)
     plan = Plan((Stage(_Values(prepared.curve), _POINTS),), context.work)
@@ -47,7 +50,8 @@ def shortcuts_of(prepared: PreparedModel, model: Model, call: PlainCall, context
 
     plain = Called(call, "the model", context.predictors, context.complex_params, (context.rows,), True, False, True)
     eps = max(float(np.finfo(context.work).eps), prepared.curve.accuracy.values)
-    return (Shortcut("trace", "the model", values, (plain,), eps, {}),)
+    shortcut = Shortcut(way, "the model", values, (plain,), eps, {}, is_by_xla=True)
+    return prepared._replace(shortcuts=(*prepared.shortcuts, shortcut), context=context)
 
 
 def _is_of_jax(value: object) -> bool:

@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.special
 import numpy as np
 
 from ..._backend import Array, Nest
+from ..._backend.jax_backend.special import counterpart
 
 
 @jax.tree_util.register_pytree_node_class
@@ -55,8 +55,8 @@ class Routed:
         return _Namespace()
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Array, **options: Any) -> Array:
-        name = "digamma" if ufunc.__name__ == "psi" else ufunc.__name__
-        function = getattr(jnp, name, None) or getattr(jax.scipy.special, name, None)
+        name = ufunc.__name__
+        function = getattr(jnp, name, None) or counterpart(name)
         if function is None:
             raise TypeError(f"JAX has no function like {name}")
         (out,) = options.pop("out", (None,))
@@ -71,7 +71,7 @@ class Routed:
         owner = jnp
         for part in function.__module__.split(".")[1:]:
             owner = getattr(owner, part, owner)
-        if not hasattr(owner, function.__name__):
+        if not hasattr(owner, function.__name__) or "scimath" in function.__module__:
             raise TypeError(f"JAX has no function like {function.__module__}.{function.__name__}")
         return _call(getattr(owner, function.__name__), *args, **options)
 

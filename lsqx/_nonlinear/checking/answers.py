@@ -7,33 +7,39 @@ import numpy as np
 from ..._backend import NUMPY, Tile, backend_of, named
 from ..._driver import Operand, Solved, sample, telling_rows
 from ..._inputs.constraints import within
+from ..._linalg.stacks import epsilon
 from ..._lm.outer.profile import LIMITS
-from ..._lm.problem import Inputs
-from ..._model.checking.comparison import Points, check, has_left_the_range
+from ..._lm.problem import Inputs, Problem
+from ..._model.checking.comparison import VALUE_POWER, Points, check, has_left_the_range
+from ..._model.checking.mismatch import Mismatch, Way
 from ..._model.checking.spread import check_widely, has_values_at_hand
 from ..._result.status import Fault, has_no_answer
 from ..plan import Work
-from .kernel import Reported, check_kernel
+from .kernel import Reported, reported_difference
 
 # Correlated noise is never fused, and none of these changes what is compared.
 _UNUSED = {"noise_cov", "whitening", "C", "d", "start", "iterations", "max_iter"}
 # Outputs, each with the number of its axes: those for every check, for a kernel's, and for a kernel's own errors.
-_ANSWERS = {"params": 1, "status": 0, "fault": 0} | dict.fromkeys(LIMITS, 1)
-_MISFITS = {"chi2": 0, "dof": 0, "rank": 0, "iterations": 0}
+_ANSWERS = {"params": 1, "status": 0, "fault": 0, "chi2": 0} | dict.fromkeys(LIMITS, 1)
+_MISFITS = {"dof": 0, "rank": 0, "iterations": 0}
 _ERRORS = {"cov": 2, "cov_units": 1, "scatter": 0}
 _OUTPUT = "output "
+_SHARE_OF_SCATTER = 0.01  # a difference below it, in each of thousands of points, moves no answer by its error
 
 
 def check_answers(work: Work, solved: Solved, is_joint: bool = False) -> None:
     """Raises `Mismatch`."""
-    outputs, objective, is_fused = solved.outputs, work.objective, solved.route.name == "fused"
+    outputs, objective = solved.outputs, work.objective
+    # A record is compared with the function on the host, so wherever else it ran is compared with the host.
+    is_on_gpu = work.setup.placement.backend.is_gpu and not work.model.route.reason and "noise_cov" not in work.operands
+    ran_elsewhere = solved.route.name == "fused" or is_on_gpu
     if not work.model.shortcuts or math.prod(work.batch) == 0:
         return
     if not has_values_at_hand(outputs["status"]):
         check_widely(work.model)
         return
     # A joint fit's errors are not each problem's own.
-    axes = _ANSWERS | (_MISFITS if is_fused else {}) | (_ERRORS if is_fused and not is_joint else {})
+    axes = _ANSWERS | (_MISFITS if ran_elsewhere else {}) | (_ERRORS if ran_elsewhere and not is_joint else {})
     with work.setup.placement.entered(), NUMPY.working_on(None):
         tile = _sampled(work, outputs, axes)
         if not tile:
@@ -42,17 +48,30 @@ def check_answers(work: Work, solved: Solved, is_joint: bool = False) -> None:
         inputs = Inputs.of(tile)
         (problem, weights), rows = objective.prepare(inputs), len(inputs.y)
         params = within(inputs.bounds, np.where(has_no_answer(found["status"]), inputs.p0, found["params"]))
-        counted = np.ones((rows, 1), bool) if weights.root is None else weights.root[:rows] > 0
+        root = np.ones((rows, 1)) if weights.root is None else weights.root[:rows].astype(float)
+        resolution = _resolution(problem, found["chi2"] / weights.n_obs)
         sizes = np.maximum(np.abs(params), np.abs(inputs.p0))
         sizes = np.where(sizes > 0, sizes, 1) * np.array(objective.free)[:, None]
         predictors = {key: problem.model[key] for key in objective.predictors}
         for point in (params, *(_at_limit(params, found[key]) for key in LIMITS if key in found)):
             for shortcut in work.model.shortcuts:
-                check(shortcut, Points(point, predictors, counted, inputs.bounds, sizes, is_whole=True))
-        if is_fused:
+                check(shortcut, Points(point, predictors, root, inputs.bounds, sizes, True, resolution=resolution))
+        if ran_elsewhere:
             starts_at_p0 = not is_joint and "C" not in work.operands
             reported = named(Reported, found)._replace(had_no_start=starts_at_p0 & (found["iterations"] == 0))
-            check_kernel(objective, inputs, problem, params, reported, work.setup.precision.result)
+            if found_there := reported_difference(
+                objective, inputs, problem, params, reported, work.setup.precision.result
+            ):
+                way: Way = "kernel" if solved.route.name == "fused" else "record"
+                raise Mismatch(way, f"{'the compiled kernel' if way == 'kernel' else 'the GPU'} found {found_there}")
+
+
+def _resolution(problem: Problem, variance: np.ndarray) -> np.ndarray:
+    """A share of the scatter or, for data that have none, of their variation without any pedestal."""
+    root = np.ones(1) if problem.root is None else problem.root
+    y = np.where(root > 0, problem.y, np.nan)
+    variation = (np.fmax.reduce(y) - np.fmin.reduce(y)) / np.fmax.reduce(np.abs(y)) * np.fmax.reduce(np.abs(y * root))
+    return np.maximum(_SHARE_OF_SCATTER * np.sqrt(variance), epsilon(problem.y) ** VALUE_POWER * variation)
 
 
 def _sampled(work: Work, outputs: Tile, axes: dict[str, int]) -> Tile:

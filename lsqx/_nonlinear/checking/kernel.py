@@ -18,7 +18,6 @@ from ..._lm.iteration.stopping import LAST_OVER_COST
 from ..._lm.objective import Objective
 from ..._lm.problem import Inputs, Problem
 from ..._model.checking.comparison import BLUR_ULPS, BLURRED_RUNS, at_parameters, generic_direction
-from ..._model.checking.mismatch import Mismatch
 from ..._result.status import Status
 
 _ERROR_SHARE = 0.01  # by which a standard error may be off
@@ -43,10 +42,9 @@ class _Measured(NamedTuple):
     blur: Array  # of the stretch, from the rounding of the covariance
 
 
-def check_kernel(
+def reported_difference(
     objective: Objective, inputs: Inputs, problem: Problem, params: Array, reported: Reported, result: np.dtype
-) -> None:
-    """Raises `Mismatch`."""
+) -> str | None:
     limits = min(np.finfo(result), np.finfo(params.dtype), key=lambda info: info.bits)
     eps, last_step = max(objective.rounding(params).values, float(limits.eps)), np.maximum(inputs.tol, LAST_OVER_COST)
 
@@ -70,7 +68,7 @@ def check_kernel(
     is_lost = contradicts(plain.misfit)
     excess = [np.abs(plain.misfit - claimed) - allowed[0], np.abs(plain.stretch - 1) - allowed[1]]
     if not (is_lost | (excess[0] > 0) | (excess[1] > 0)).any():
-        return
+        return None
 
     # A success was last linearised a small step before its parameters, and the results have been rounded.
     is_success = reported.status == int(Status.SUCCESS)
@@ -93,8 +91,8 @@ def check_kernel(
         i = int(np.argmax(wrong_slopes))
         found = f"errors {plain.stretch[i]:.3g} times those that the model's slopes give"
     else:
-        return
-    raise Mismatch("kernel", f"the compiled kernel found {found}, {at_parameters(params[:, i])}")
+        return None
+    return f"{found}, {at_parameters(params[:, i])}"
 
 
 def _measure(

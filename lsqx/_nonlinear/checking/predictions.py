@@ -38,7 +38,7 @@ def check_predictions(prepared: PreparedModel, status: Array, result: Array, are
         for x in predictors.values():
             counted = counted & ~np.isnan(x)
         bounds = Bounds(tile["lower"], tile["upper"]) if "lower" in tile else None
-        points = Points(tile["p0"], predictors, counted, bounds, np.abs(tile["p0"]), is_whole=False)
+        points = Points(tile["p0"], predictors, 1.0 * counted, bounds, np.abs(tile["p0"]), is_whole=False)
         for shortcut in prepared.shortcuts:
             check(replace(shortcut, eps=max(shortcut.eps, _rounding(result, are_values))), points, tile.get("values"))
 
