@@ -19,6 +19,7 @@ from .._inputs.predictors import is_several, like
 from .._model.signature import Signature
 from .._nonlinear.fit import fit_model
 from .._nonlinear.plan import DEFAULT_TOL
+from .._record.running.world import inside
 from .._result.fit import Fit
 from .intake import with_plain_arrays, with_plain_names, with_settled_stack, with_table
 from .scipy_results import details, results
@@ -236,8 +237,8 @@ class _Adapted:
 
     def __call__(self, x: ArrayLike, *params: Array, **named: Array) -> Array:
         if self.xdata is not None:
-            x = self.xdata.copy() if isinstance(self.xdata, np.ndarray) else self.xdata
-        result = self.__wrapped__(x, *params, **named)
+            x = inside(self.xdata.copy() if isinstance(self.xdata, np.ndarray) else self.xdata)
+        result = inside(self.__wrapped__)(x, *params, **named)
         if self._derivatives_in is None:
             return result
         result = as_array(result, "jac's result")

@@ -37,6 +37,7 @@ from .._inputs.observations import along_observations, check_observations, check
 from .._linear.lstsq import METHODS, solve_equations, solve_lstsq
 from .._linear.normal_equations import NormalEquations
 from .._model.signature import Signature
+from .._record.running.world import inside
 from .._result.fit import Fit
 from .._result.levels import quantile
 from .._result.outputs import has_derivatives
@@ -108,7 +109,7 @@ class _Combination:
         return inspect.Signature([inspect.Parameter(n, inspect.Parameter.POSITIONAL_ONLY) for n in ("x", *self.names)])
 
     def __call__(self, x: Array, *params: Array) -> Array:
-        design = self.basis(x)
+        design = inside(self.basis)(x)
         return sum(design[..., i] * param for i, param in enumerate(params))
 
 

@@ -32,6 +32,7 @@ class Called:
     on_host: bool
     together: bool  # one call for the whole tile, with parameters of shape (B, 1)
     forgiving: bool = False  # an arithmetic exception marks a trial point as bad, as NaN does
+    has_guards: bool = False  # so does any other, since its record knows where it raises
 
     def __call__(self, params: Array, tile: Tile) -> Array:
         return self.stacked(self.raw(params, tile), params)
@@ -75,8 +76,8 @@ class Called:
             stop_if_cancelled()
             try:
                 results.append(self._once(own, point, self.shape))
-            except (ArithmeticError, np.linalg.LinAlgError, ValueError) as error:
-                if not (self.forgiving and (is_arithmetic(error) or _is_off_a_table(error))):
+            except Exception as error:
+                if not (self.has_guards or (self.forgiving and (is_arithmetic(error) or _is_off_a_table(error)))):
                     raise
                 results.append(np.asarray(np.nan))
         return results

@@ -23,14 +23,14 @@ from .curve import Accuracy, Curve, Evaluate, WithJacobian
 from .differences import DifferencedCurve
 from .probe import probe_tile, rounding_of_parameters
 from .recorded import Record, RecordedCurve, RecordedValues
-from .recording import described, record, ways_to_record
+from .recording import Obstacle, described, record
 
 _SLOW = (
-    "{what} does not broadcast over problems and cannot be recorded ({obstacle}), so it is called once for each "
-    "problem, which is slow. The manual's page on models lists what can be batched."
+    "{what} does not broadcast over problems and cannot be recorded ({obstacle.what}), so it is called once for each "
+    "problem, which is slow. {obstacle.advice}. The manual's page on models lists what can be batched."
 )
 _THROUGH_HOST = (
-    "{what} cannot run on {library} ({obstacle}), so every evaluation goes to the host and back, which is slow. "
+    "{what} cannot run on {library} ({obstacle.what}), so every evaluation goes to the host and back, which is slow. "
     "Write it with functions that {library} has, or fit NumPy arrays."
 )
 
@@ -43,7 +43,7 @@ class _Evaluator(NamedTuple):
     is_complex: bool
     slow: bool
     is_scalar: bool = False
-    obstacle: str = ""  # what kept the function from being recorded
+    obstacle: Obstacle = Obstacle("")  # what kept the function from being recorded
     plain: Called | None = None  # if it can be called at all
     together: Called | None = None  # if that is how it is evaluated
     program: Program | None = None  # of its record
@@ -86,6 +86,9 @@ def _shortcut(chosen: _Evaluator, curve: Curve, context: Context) -> Shortcut | 
     if chosen.together is not None:
         return Shortcut("broadcast", plain.what, partial(placed, chosen.together), (alone,), eps, {})
     assert chosen.recorded is not None and chosen.program is not None
+    if chosen.recorded.may_raise:
+        plain = replace(plain, has_guards=True)
+        alone = plain if plain.on_host else partial(placed, plain)
     # On a device each plain call costs launches, so one call for all the points is tried first.
     references = (alone,) if plain.on_host else (partial(placed, replace(plain, together=True)), alone)
     constants = {key: array[..., None] for key, array in chosen.recorded.graph.constants.items()}
@@ -113,7 +116,7 @@ def _warn_if_slow(evaluators: dict[str, _Evaluator], placement: Placement) -> No
 def _unfused_route(evaluators: dict[str, _Evaluator]) -> Route:
     for what, evaluator in sorted(evaluators.items(), key=lambda item: not item[1].slow):
         if evaluator.recorded is None:
-            reason = f"{what} cannot be recorded ({evaluator.obstacle}). Write that part with NumPy's functions"
+            reason = f"{what} cannot be recorded ({evaluator.obstacle.what}). {evaluator.obstacle.advice}"
             return Route("loop" if evaluator.slow else "arrays", reason)
     return Route("arrays")
 
@@ -131,16 +134,19 @@ def _evaluator(call: PlainCall, what: str, shape: tuple[int, ...], context: Cont
     expected = None if plain is None else plain.stacked(results, sample["p0"])
     rounding = rounding_of(results) if results else 0.0
     is_scalar = bool(results) and all(result.ndim == 0 for result in results) and shape != (1,)
-    may_broadcast, obstacles = "broadcast" not in context.distrust, []
-    for way in ways_to_record(context):
+    may_broadcast, obstacle = "broadcast" not in context.distrust, Obstacle("it has too many parameters")
+    # Joining its branches early may make a parameter of what the model needs as a plain number.
+    for may_merge in (True, False) if context.symbolic and "record" not in context.distrust else ():
         graph = ModelGraph(what, eps, context.placement.backend.has_ufunc)
         try:
-            route = _from_record(record(call, graph, way, shape, context, tile), what, context)
+            route = _from_record(record(call, graph, shape, context, tile, may_merge), what, context)
             values = route.function(sample["p0"], sample | _on_host(route.constants))
         except Exception as error:
-            may_broadcast = may_broadcast and not graph.needs_values
-            obstacles.append(described(error))
-            continue
+            may_broadcast = may_broadcast and not (graph.needs_values or graph.has_branches)
+            obstacle = described(error) if may_merge else obstacle
+            if graph.has_branches:
+                continue
+            break
         if what == "jac" and expected is not None:
             values = join([v[:, None, :] + 0 * expected[:, :1, :] for v in values], 1)
         if not graph.needs_values and (expected is None or agree(values, expected, max(eps, rounding, graph.rounding))):
@@ -148,14 +154,12 @@ def _evaluator(call: PlainCall, what: str, shape: tuple[int, ...], context: Cont
             return route._replace(
                 rounding=graph.rounding, is_scalar=is_scalar and _reads_x(route, context), plain=plain
             )
-        obstacles.append("its record gives other values than it does")
+        obstacle = Obstacle("its record gives other values than it does", "Make it a pure function of its arguments")
+        break
     if plain is None or expected is None:
         raise errors[0]
     if plain.on_host:
         rounding = max(rounding, rounding_of_parameters(plain, _first(tile), expected[..., :1]))
-    obstacle = (
-        obstacles[min(1, len(obstacles) - 1)] if obstacles else "it has too many parameters"
-    )  # that way gets furthest
     route = _Evaluator(plain, None, {}, rounding, is_complex(expected), True, is_scalar, obstacle, plain)
     if may_broadcast and tile["p0"].shape[1] > 1 and not context.placement.backend.compiles:
         placed = context.placement.place_all(tile)

@@ -8,6 +8,7 @@ from .._backend import Array, backend_of
 from .._driver import Route, on_host
 from .._inputs.calls import Model
 from .._inputs.predictors import Form, pack
+from .._record.running.world import inside
 from .called import PlainCall
 from .context import Context, PreparedModel
 from .eager import prepare_eagerly
@@ -61,4 +62,4 @@ def _with_shared_on_host(context: Context) -> Context:
 
 
 def _call(function: Model, form: Form, xs: list[Array], params: list[Array]) -> Array:
-    return function(xs[0] if form == "single" else pack(form, xs), *params)
+    return inside(function)(xs[0] if form == "single" else pack(form, xs), *params)

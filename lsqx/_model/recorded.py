@@ -18,6 +18,7 @@ class Record(NamedTuple):
     graph: ModelGraph
     unknowns: list[Symbol]
     outputs: list[Symbol]  # the model's value, or the columns of a Jacobian
+    may_raise: bool = False  # the function raises somewhere, and there the record gives NaN
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,15 @@
-"""Running a user's function on stand-ins, in each way that might record it, and saying what stopped that."""
+"""Running a user's function on stand-ins, and saying what stopped that."""
 
-import contextlib
 import linecache
 import traceback
-from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._backend import Tile
+from .._record.running.branches import Branches
+from .._record.running.world import World
 from .._record.stand_ins.array import StandIn, unwrapped
-from .._record.stand_ins.interception import intercepting
 from .._record.stand_ins.shaping import as_array, indexed, shape_of
 from .._record.symbols import ModelGraph, NotElementwise, NotRecordable, Symbol
 from .called import PlainCall
@@ -19,65 +18,83 @@ from .probe import is_known
 from .recorded import Record
 
 _LONGEST_LINE = 70  # of the model's source, that a report quotes
+_USUAL_ADVICE = "Write that part with NumPy's functions"
+# By a library that the model has called.
+_ADVICE = {
+    "scipy.integrate": "Use a closed form if there is one (expm, for linear rates), or a sum on a fixed grid",
+    "scipy.optimize": "Take a fixed number of Newton steps in the model itself",
+    "numba": "Leave Numba's decorator out, since lsqx compiles the model itself",
+}
 
 
-class Way(NamedTuple):
-    knows_x: bool  # predictors that all problems share are given by value, so that the model may do anything to them
-    intercepts: bool
-
-
-def ways_to_record(context: Context) -> Iterator[Way]:
-    """Most models need only the first, which disturbs nothing."""
-    knows_x = any(context.operands[key].shared and is_known(context.operands[key]) for key in context.predictors)
-    if context.symbolic and "record" not in context.distrust:
-        yield from (Way(knows_x, False), Way(knows_x, True))
-        yield from [Way(False, True)] * knows_x
+class Obstacle(NamedTuple):
+    what: str
+    advice: str = _USUAL_ADVICE
 
 
 def record(
-    call: PlainCall, graph: ModelGraph, way: Way, shape: tuple[int, ...], context: Context, tile: Tile
+    call: PlainCall, graph: ModelGraph, shape: tuple[int, ...], context: Context, tile: Tile, may_merge: bool
 ) -> Record:
     """`shape` is that of the function's result. It raises whatever the function does."""
 
-    def predictor(key: str) -> StandIn | np.ndarray:
+    def predictor(key: str) -> StandIn:
+        """One that all the problems share is given by value, so that the model may do anything to it."""
         operand, values = context.operands[key], np.array(tile[key][:, 0])
-        if way.knows_x and operand.shared and is_known(operand):
-            return StandIn(graph, values) if way.intercepts else values
+        if operand.shared and is_known(operand):
+            return StandIn(graph, values)
         return StandIn(graph, graph.given(key, values.shape, "complex" if np.iscomplexobj(values) else "real"))
 
-    unknowns = [graph.given(i, ()) for i in range(len(context.free))]
-    remaining = iter(unknowns)
+    unknowns, branches = [graph.given(i, ()) for i in range(len(context.free))], Branches(graph, may_merge)
+    remaining, graph.decide = iter(unknowns), branches.decide
     params = [next(remaining) + 1j * next(remaining) if flag else next(remaining) for flag in context.complex_params]
-    with intercepting(graph) if way.intercepts else contextlib.nullcontext():
-        result = call([predictor(key) for key in context.predictors], [StandIn(graph, p) for p in params])
-    result = unwrapped(result)
+
+    def run() -> tuple[StandIn, ...]:
+        world = World(graph, branches)
+        branches.places = world.places
+        with world.entered():
+            result = call([predictor(key) for key in context.predictors], [StandIn(graph, p) for p in params])
+        columns = _columns(graph, unwrapped(result), shape)
+        # One way may give a number where another gives a curve.
+        return tuple(StandIn(graph, graph.broadcast(c, shape[:1]) if graph.has_branches else c) for c in columns)
+
+    columns, trap = branches.whole(run)
+    outputs = [
+        column.value if trap is False else graph.apply("where", trap, np.nan, column.value) for column in columns
+    ]
+    return Record(graph, unknowns, outputs, may_raise=trap is not False)
+
+
+def _columns(graph: ModelGraph, result: Any, shape: tuple[int, ...]) -> list[Symbol]:
     if len(shape) == 1:
         columns = [as_array(graph, result)]
     elif isinstance(result, tuple | list):
         columns = [as_array(graph, column) for column in result]
     else:
-        columns = [
-            indexed(graph, result, (*[slice(None)] * (len(shape_of(result)) - 1), i))
-            for i in range(shape_of(result)[-1])
-        ]
+        columns = [indexed(graph, result, (..., i)) for i in range(shape_of(result)[-1])]
     outputs: list[Symbol] = [graph.number(column) for column in columns]
     if len(outputs) != (*shape, 1)[1] or any(output.shape not in ((), (1,), shape[:1]) for output in outputs):
         raise NotRecordable("a result of another shape")
-    return Record(graph, unknowns, outputs)
+    return outputs
 
 
-def described(error: Exception) -> str:
-    """With the library's function, or else the model's line, at which it happened."""
+def described(error: Exception) -> Obstacle:
+    """With the model's line at which it happened and, if that called other code, the line there too."""
     own = isinstance(error, NotElementwise | NotRecordable)
     what = f"it uses {error}" if own else f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
-    frames = [(f, f.f_globals.get("__name__", ""), line) for f, line in traceback.walk_tb(error.__traceback__)]
+    frames = [(f, str(f.f_globals.get("__name__")), line) for f, line in traceback.walk_tb(error.__traceback__)]
     frames = [entry for entry in frames if entry[1].partition(".")[0] not in ("lsqx", "contextlib")]
     if not frames:
-        return what
-    home = frames[0][1].partition(".")[0]
-    called = next((frame for frame, module, _ in frames if module.partition(".")[0] != home), None)
-    frame, _, line = [entry for entry in frames if entry[1].partition(".")[0] == home][-1]
+        return Obstacle(what)
+    home, modules = frames[0][1].partition(".")[0], [module for _, module, _ in frames] + [getattr(error, "home", "")]
+    last_own = [entry for entry in frames if entry[1].partition(".")[0] == home][-1]
+    places = [_quoted(*last_own, is_own=True)] + [_quoted(*frames[-1], is_own=False)] * (frames[-1] is not last_own)
+    advice = next((text for name, text in _ADVICE.items() if any(m.startswith(name) for m in modules)), _USUAL_ADVICE)
+    return Obstacle(f"{what}, {', and then '.join(places)}", advice)
+
+
+def _quoted(frame: Any, module: str, line: int, is_own: bool) -> str:
     source = linecache.getline(frame.f_code.co_filename, line).strip()
     source = source if len(source) <= _LONGEST_LINE else f"{source[:_LONGEST_LINE]}..."
-    names = [called.f_code.co_qualname] if called else [] if source else list(frame.f_code.co_names)
-    return what + f", in {' or '.join(names)}" * bool(names) + f", at `{source}`" * bool(source)
+    where = f"in {module.partition('.')[0]}'s " * (not is_own) or "in "
+    where += frame.f_code.co_qualname.partition(".<")[0]
+    return (where + " " if not is_own or not source else "") + (f"at `{source}`" if source else f"at line {line}")

@@ -16,6 +16,7 @@ from .._model.context import Context, PreparedModel
 from .._model.eager import prepare_eagerly
 from .._model.jax_tracing.closures import jax_arrays_in
 from .._model.layouts import ArrayLayout, TreeLayout
+from .._record.running.world import inside
 from .._record.stand_ins.array import StandIn
 from .._result.fit import Fit
 from .._result.reader import Reader
@@ -122,7 +123,7 @@ class _Eager:
             return backend.xp.reshape(placement.place(values, like_kind(work, values)), self.layout.shape)
 
         def flat_residual(_: list[Array], parts: list[Array]) -> Array:
-            result = residual(vector(parts), *args)
+            result = inside(residual)(vector(parts), *inside(args))
             if isinstance(parts[0], StandIn) or result is None:
                 return result.ravel() if isinstance(result, StandIn) else result
             result = as_array(result, "residual's result")
@@ -142,7 +143,7 @@ class _Eager:
         context = Context(
             placement, own, (), (), first.shape[0], unknowns.complex_params, unknowns.free, symbolic, distrust=distrust
         )
-        slopes = None if jac is None else lambda _, parts: jac(vector(parts), *args)
+        slopes = None if jac is None else lambda _, parts: inside(jac)(vector(parts), *inside(args))
         return prepare_eagerly(flat_residual, slopes, "residual", context), first.shape[0]
 
 

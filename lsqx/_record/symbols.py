@@ -44,6 +44,10 @@ class NotElementwise(Exception):
 class NotRecordable(Exception):
     """The model does something that symbols cannot record. It may still broadcast."""
 
+    def __init__(self, what: str, home: str = "") -> None:
+        super().__init__(what)
+        self.home = home  # the module of the function that it could not follow
+
 
 class Symbol(Expression):
     """`per_row` says that it has several entries."""
@@ -92,6 +96,8 @@ class ModelGraph(Graph):
         self.constants: dict[str, Array] = {}
         self.rounding = 0.0  # the epsilon of the narrowest type that the model casts to
         self.needs_values = False  # stays set even if the model catches the exception
+        self.has_branches = False
+        self.decide: Callable[[Symbol], bool] = lambda test: self.refuse("a branch on a parameter")
         # How some symbols were made, which lets the next operation be simpler.
         self.linear_forms: dict[Symbol, LinearForm] = {}
         self.stacks: dict[Symbol, Stack] = {}

@@ -57,18 +57,12 @@ def test_a_child_that_is_forked_during_a_build_can_fit():
     run("""
 import signal
 from lsqx._fused import cache
-from lsqx._record.stand_ins import interception
-def hold():
-    with interception._lock:
-        fit()
-        time.sleep(0.5)
-threading.Thread(target=hold).start()
+threading.Thread(target=fit).start()
 while not cache._building.locked():
     time.sleep(0.001)
 if os.fork() == 0:
     signal.alarm(30)
     fit()
-    lsqx.fit(lambda x, a: np.asarray(a) * x, x, y[0], [1])
     os._exit(0)
 assert os.wait()[1] == 0
 """)

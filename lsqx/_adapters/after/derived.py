@@ -10,6 +10,7 @@ from ..._backend import Array, backend_of
 from ..._inputs.containers.quantities import unit_of
 from ..._inputs.warn import as_one_call
 from ..._nonlinear.model_reader import ModelReader, ModelReference
+from ..._record.running.world import inside
 from ..._result.covariance import propagated_errors
 from ..._result.fit import Fit
 from ..._result.report import listed
@@ -27,7 +28,7 @@ class _AsModel:
 
     def __call__(self, x: Array, *params: Array) -> Array:
         split = self.by_position
-        value = self.function(*params[:split], **dict(zip(self.names[split:], params[split:])))
+        value = inside(self.function)(*params[:split], **dict(zip(self.names[split:], params[split:])))
         if value is None or isinstance(value, tuple | list | dict):
             raise TypeError(f"derive's function must return one number, not {type(value).__name__}")
         if (unit := unit_of(value)) is not None:

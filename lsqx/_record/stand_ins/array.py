@@ -1,11 +1,14 @@
 """The stand-in for an array. It holds a symbol, or a NumPy array while its values are known, and can be written to."""
 
+import functools
+import operator
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..._backend import Array, Foreign, Ufunc, backend_of
+from ..._backend import Foreign, Ufunc, backend_of
 from ..._backend.special import SpecialKernel, special_name
 from ..special_slopes import faddeeva, voigt_profile
 from ..symbols import ModelGraph, NotRecordable, Symbol, Value, is_test
@@ -15,9 +18,15 @@ from .shaping import as_array, assigned, holds_symbols, indexed, shape_of, stora
 _REDUCTIONS = {"add": "sum", "multiply": "prod", "maximum": "max", "minimum": "min"}
 
 
+class Disguised:
+    """It stands for another object, which it holds as `real`."""
+
+    __slots__ = ("real",)
+
+
 class StandIn:
     # With slots, `y.real = ...` and `y.shape = ...` raise, where they would be lost.
-    __slots__ = ("_memory", "_value", "_view", "_writes_seen", "graph", "is_integer", "mask")
+    __slots__ = ("_value", "_view", "graph", "is_integer", "mask", "memories")
     __hash__ = object.__hash__
 
     def __init__(
@@ -27,13 +36,13 @@ class StandIn:
         another stand-in, under a key."""
         self.graph, self._value, self.mask, self._view = graph, value, mask, view
         self.is_integer: bool = view is not None and view[0].is_integer  # a symbol holds whole numbers as reals
-        self._memory, self._writes_seen = aliases.Memory(), 0
+        self.memories = {aliases.Memory(): 0}  # that it may lie in, each with the number of writes that it has seen
 
     @property
     def value(self) -> Value:
         if self._view is not None:
             return indexed(self.graph, self._view[0].value, self._view[1])
-        if self._writes_seen != self._memory.writes:
+        if any(memory.writes != seen for memory, seen in self.memories.items()):
             raise NotRecordable("an array that has been written to through another shape of it")
         return self._value
 
@@ -42,11 +51,28 @@ class StandIn:
         written to."""
         if value is self.value and shape_of(value):
             return StandIn(self.graph, None, view=(self, ...))
-        owner, other = self, StandIn(self.graph, value)
-        while owner._view is not None:
-            owner = owner._view[0]
-        other._memory, other._writes_seen = owner._memory, owner._writes_seen
+        other = StandIn(self.graph, value)
+        other.share(*self.owner.memories)
         return other
+
+    def share(self, *memories: aliases.Memory) -> None:
+        self.memories |= {memory: memory.writes for memory in memories}
+
+    @property
+    def is_view(self) -> bool:
+        return self._view is not None
+
+    @property
+    def owner(self) -> "StandIn":
+        return self if self._view is None else self._view[0].owner
+
+    @property
+    def held(self) -> Value:
+        """Its value, or None if that has gone stale."""
+        try:
+            return self.value
+        except NotRecordable:
+            return None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -68,7 +94,9 @@ class StandIn:
             return getattr(np.empty(self.shape, bool), name)
         if name.startswith("_") or not hasattr(np.ndarray, name):
             raise AttributeError(name)
-        if not callable(getattr(np.ndarray, name)) or name in ("sort", "fill", "put", "partition", "resize"):
+        if name == "fill":
+            return functools.partial(self.__setitem__, ...)
+        if not callable(getattr(np.ndarray, name)) or name == "resize":
             raise NotRecordable(name)
 
         def method(array: np.ndarray, *args: Any, **options: Any) -> Any:
@@ -82,45 +110,64 @@ class StandIn:
     def __iter__(self) -> Iterator[Any]:
         return (self[i] for i in range(len(self)))
 
+    def __bool__(self) -> bool:
+        value = unwrapped(self)
+        if not isinstance(value, Symbol):
+            return bool(value)
+        if value.size != 1:
+            raise ValueError("the truth value of an array with more than one element is ambiguous")
+        return self.graph.decide(self.graph.as_test(self.graph.reshape(value, ())))
+
+    def __copy__(self, memo: object = None) -> "StandIn":
+        return self.copy()
+
+    __deepcopy__ = __copy__
+
+    def __format__(self, spec: str) -> str:
+        """It goes into a message, which no one will see."""
+        return "nan" if is_symbolic(self) else format(self.value, spec)
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         if isinstance(self.value, Symbol):
             raise NotRecordable("a conversion to an array")
         return np.array(self.value, dtype)
 
     def __getitem__(self, key: Any) -> Any:
-        graph, key, value = self.graph, unwrapped(key), unwrapped(self)
+        graph, key, value = self.graph, _as_key(key), unwrapped(self)
         if isinstance(key, Symbol) and is_test(key) and key.shape == self.shape:
-            return _typed(StandIn(graph, graph.symbol(value), key), self.is_integer)
+            return typed(StandIn(graph, graph.symbol(value), key), self.is_integer)
         found = indexed(graph, value, key)
         items = key if isinstance(key, tuple) else (key,)
         if shape_of(found) and all(map(aliases.is_basic_index, items)):
             return StandIn(graph, None, view=(self, key))
-        return _typed(wrapped(graph, found), self.is_integer)
+        return typed(wrapped(graph, found), self.is_integer)
 
     def __setitem__(self, key: Any, values: Any) -> None:
-        graph, key, target = self.graph, unwrapped(key), unwrapped(self)
+        graph, key, target = self.graph, _as_key(key), unwrapped(self)
         self._check_type(values)
         if isinstance(key, Symbol) and is_test(key) and key.shape == self.shape:
             is_selected = isinstance(values, StandIn) and values.mask is key
             new = values.value if is_selected else unwrapped(values)
             if not is_selected and shape_of(new):
                 graph.refuse("a write of a whole array through a mask that varies")
-            self._become(graph.apply("where", key, storable(graph, target, new), target))
+            self.become(graph.apply("where", key, storable(graph, target, new), target))
         else:
-            self._become(assigned(graph, target, key, unwrapped(values)))
+            self.become(assigned(graph, target, key, unwrapped(values)))
 
     def _check_type(self, values: Any) -> None:
         if self.is_integer and not integers.is_integer(values):
             raise NotRecordable("a write of fractions into whole numbers")
 
-    def _become(self, value: Value) -> None:
+    def become(self, value: Value) -> None:
         if self._view is None:
-            self._memory.writes += 1
-            self._value, self._writes_seen = value, self._memory.writes
+            for memory in self.memories:
+                memory.writes += 1
+            self._value = value
+            self.share(*self.memories)
         elif self._view[1] is ...:
-            self._view[0]._become(value)
+            self._view[0].become(value)
         else:
-            self._view[0][self._view[1]] = _typed(StandIn(self.graph, value), self.is_integer)
+            self._view[0][self._view[1]] = typed(StandIn(self.graph, value), self.is_integer)
 
     def _overwrite(self, result: Any) -> "StandIn":
         self._check_type(result)
@@ -128,7 +175,7 @@ class StandIn:
         if getattr(result, "mask", None) is not self.mask:
             self.graph.refuse("a write of a selection that varies")
         value, shape = storable(self.graph, self.value, value), shape_of(self.value)
-        self._become(self.graph.broadcast(value, shape) if shape_of(value) != shape else value)
+        self.become(self.graph.broadcast(value, shape) if shape_of(value) != shape else value)
         return self
 
     def __array_ufunc__(self, ufunc: Ufunc, method: str, *inputs: Any, **options: Any) -> Any:
@@ -149,16 +196,13 @@ class StandIn:
                 result = run(graph, "where", np.where, where, result, np.nan if out is None else out)
         if isinstance(out, StandIn):
             return out._overwrite(result)
-        return result if out is None else _written_to_plain(out, result)
-
-    def __cupy_override_elementwise_kernel__(self, kernel: Foreign, *inputs: Any, **options: Any) -> Any:
-        if special := SpecialKernel.of(kernel):
-            return self.__array_ufunc__(special, "__call__", *inputs, **options)
-        return getattr(_Namespace(self.graph), kernel.name.removeprefix("cupy_"))(*inputs, **options)
+        if out is not None:
+            raise NotRecordable("a write into an array that is not its own")
+        return result
 
     def __array_function__(self, function: Any, types: object, args: Any, options: Any) -> Any:
         if function.__name__ == "piecewise":
-            return _piecewise(self.graph, *args, **options)
+            return piecewise(self.graph, *args, **options)
         if function.__name__ in ("copyto", "put", "place", "putmask", "fill_diagonal", "put_along_axis"):
             raise NotRecordable(function.__name__)
         if "scimath" in function.__module__:  # these have the names of the plain functions, but go on in the complex
@@ -169,7 +213,25 @@ class StandIn:
         return _Namespace(self.graph)
 
 
+@dataclass(frozen=True)
+class _Places:
+    """Where a test that depends on the parameters holds. It is good for indexing and nothing else."""
+
+    test: Symbol
+
+
+def _as_key(key: Any) -> Any:
+    item = key[0] if type(key) is tuple and len(key) == 1 else key
+    return item.test if isinstance(item, _Places) else unwrapped(key)
+
+
+def is_symbolic(stand_in: StandIn) -> bool:
+    return isinstance(stand_in.owner._value, Symbol)
+
+
 def unwrapped(item: Any) -> Value:
+    if issubclass(type(item), Disguised):
+        return object.__getattribute__(item, "real")
     if isinstance(item, StandIn):
         return item.value if item.mask is None else item.graph.refuse("a selection that varies, as a whole")
     if isinstance(item, np.ndarray) and item.dtype == object:
@@ -188,7 +250,7 @@ def wrapped(graph: ModelGraph, value: Value) -> Any:
     return StandIn(graph, value) if is_array else value
 
 
-def _typed(result: Any, is_integer: bool) -> Any:
+def typed(result: Any, is_integer: bool) -> Any:
     if isinstance(result, StandIn) and isinstance(result.value, Symbol):
         result.is_integer = is_integer and not is_test(result.value)
     return result
@@ -210,9 +272,7 @@ def run(graph: ModelGraph, name: str, original: Any, *args: Any, **options: Any)
         return out._overwrite(run(graph, name, original, *args, **(options | {"out": None})))
     may_alias = aliases.may_be_view(name, options)
     options = {key: value for key, value in options.items() if key != "device" and value is not None}
-    return _typed(
-        _result(graph, name, original, args, options, may_alias), integers.gives_integers(name, args, options)
-    )
+    return typed(_result(graph, name, original, args, options, may_alias), integers.gives_integers(name, args, options))
 
 
 def _result(
@@ -223,7 +283,15 @@ def _result(
         return _on_selection(graph, name, original, masks, args, options)
     values, named = unwrapped(args), {key: unwrapped(value) for key, value in options.items()}
     if not holds_symbols([values, list(named.values())]):
-        return _known(graph, original(*values, **named), list(stand_ins_in(args)))
+        is_pure = isinstance(original, np.ufunc)
+        return (
+            wrapped(graph, original(*values, **named))
+            if is_pure
+            else calling_with_copies(graph, original, args, options)
+        )
+    if name in ("where", "nonzero", "flatnonzero") and len(values) == 1 and len(shape_of(values[0])) == 1:
+        places = _Places(graph.as_test(values[0]))
+        return places if name == "flatnonzero" else (places,)
     ufunc = getattr(original, "ufunc", original)  # Numba wraps its own
     is_ufunc = isinstance(ufunc, np.ufunc | SpecialKernel) and not getattr(ufunc, "signature", None)
     if is_ufunc and not functions.is_elementwise(name):
@@ -235,14 +303,32 @@ def _result(
     return wrapped(graph, result)
 
 
-def _known(graph: ModelGraph, result: Any, sources: list[StandIn]) -> Any:
-    """What the library itself gave, which shows whether it is a view."""
-    if type(result) in (list, tuple):
-        return type(result)(_known(graph, item, sources) for item in result)
-    for source in sources if type(result) is np.ndarray and result.ndim else ():
-        if np.may_share_memory(result, source.value):
-            return source.sharing_memory(result)
-    return wrapped(graph, result)
+def calling_with_copies(graph: ModelGraph, function: Any, args: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    """A library's own function, on known values. It may write to its arguments, or give views of them."""
+    copies = {item: np.array(item.value) for item in stand_ins_in([args, list(options.values())])}
+
+    def copied(item: Any) -> Any:
+        return (
+            type(item)(map(copied, item))
+            if type(item) in (list, tuple)
+            else copies[item]
+            if isinstance(item, StandIn)
+            else unwrapped(item)
+        )
+
+    def found(result: Any) -> Any:
+        if type(result) in (list, tuple):
+            return type(result)(map(found, result))
+        for source, array in copies.items() if type(result) is np.ndarray and result.ndim else ():
+            if np.may_share_memory(result, array):
+                return source.sharing_memory(source.value if result is array else result)
+        return wrapped(graph, result)
+
+    result = function(*copied(args), **{key: copied(item) for key, item in options.items()})
+    for source, array in copies.items():
+        if array.tobytes() != np.asarray(source.value).tobytes():
+            source.become(array)
+    return found(result)
 
 
 def _special(graph: ModelGraph, ufunc: Ufunc, values: list[Value], options: dict[str, Any]) -> Symbol:
@@ -267,18 +353,7 @@ def _on_selection(
     return StandIn(graph, run(graph, name, original, *whole, **options).value, mask)
 
 
-def _written_to_plain(array: Array, result: Any) -> Any:
-    """`total += term` on a plain array rebinds the name to a stand-in. Any other view of the array would miss the
-    update, so it is spoilt: a record that used it then disagrees with the model, and is dropped."""
-    if not isinstance(array, np.ndarray) or array.dtype.kind not in "fc":
-        raise NotRecordable("a write in place")
-    own = StandIn(result.graph, np.array(array))._overwrite(result) if isinstance(result, StandIn) else None
-    is_known = own is None or not isinstance(own.value, Symbol)
-    array[...] = np.asarray(result) if is_known else np.nan
-    return array if is_known else own
-
-
-def _piecewise(graph: ModelGraph, x: Any, condlist: Any, funclist: list[Any], *args: Any, **options: Any) -> Any:
+def piecewise(graph: ModelGraph, x: Any, condlist: Any, funclist: list[Any], *args: Any, **options: Any) -> Any:
     conditions = list(condlist) if isinstance(condlist, list | tuple) or condlist.ndim > np.ndim(x) else [condlist]
     pieces = [piece(x, *args, **options) if callable(piece) else piece for piece in funclist]
     if len(pieces) not in (len(conditions), len(conditions) + 1):
@@ -346,4 +421,4 @@ for _name, _ufunc in _BINARY.items():
     setattr(StandIn, f"__i{_name}__", _in_place(_ufunc))
 for _type in (float, int, complex):
     setattr(StandIn, f"__{_type.__name__}__", _as_python(_type, "a parameter as a Python number"))
-StandIn.__bool__ = _as_python(bool, "a branch on a parameter")  # type: ignore[attr-defined]
+StandIn.__index__ = _as_python(operator.index, "a parameter as a Python index")  # type: ignore[attr-defined]

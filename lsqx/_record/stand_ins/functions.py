@@ -33,6 +33,12 @@ def is_elementwise(name: str) -> bool:
     return name in STANDARD or name in COMPOSITES or name.startswith("bitwise_")
 
 
+def knows(name: str) -> bool:
+    """Whether `call` has a way of its own for NumPy's function of this name."""
+    others = f"{_REARRANGING} {_JOINING} nonzero flatnonzero"
+    return is_elementwise(name) or name in _SPELT_OUT or name in _LINEAR or name in others.split()
+
+
 def elementwise(graph: ModelGraph, name: str, *values: Value) -> Symbol:
     """What is linear stays part of a linear form, so that a convolution by FFT ends as one band matrix."""
     varying = [i for i, value in enumerate(values) if isinstance(value, Symbol)]
@@ -90,18 +96,37 @@ def _convolution(graph: ModelGraph, original: Function, a: Value, b: Value, *arg
     return convolved(graph, a, b, int(np.argmin(np.abs(stretches[:, ends] - found[ends]).sum(axis=1))), len(found))
 
 
-def _converted(graph: ModelGraph, value: Value, dtype: DType = None, *, copy: bool | None = None) -> Value:
+def _converted(graph: ModelGraph, value: Value, dtype: DType = None, *, copy: object = None, ndmin: int = 0) -> Value:
+    value = graph.reshape(value, (1,) * (ndmin - value.ndim) + value.shape)
     return value if dtype is None else graph.cast(value, dtype)
 
 
+def _rounded(graph: ModelGraph, x: Symbol, decimals: int = 0) -> Symbol:
+    """By NumPy's own steps."""
+    scale = 10.0 ** abs(decimals)
+    return graph.apply("round", x * scale) / scale if decimals >= 0 else graph.apply("round", x / scale) * scale
+
+
+def _is_close(graph: ModelGraph, a: Value, b: Value, rtol: float = 1e-5, atol: float = 1e-8) -> Symbol:
+    a, b = graph.number(a), graph.number(b)
+    return ((abs(a - b) <= atol + rtol * abs(b)) & graph.apply("isfinite", b)) | (a == b)
+
+
+def _linspace(graph: ModelGraph, start: Value, stop: Value, num: int = 50, endpoint: bool = True) -> Symbol:
+    if shape_of(start) or shape_of(stop) or num < 2:
+        raise NotRecordable("linspace between arrays")
+    return np.arange(num) * ((graph.number(stop) - start) / (num - endpoint)) + start
+
+
 def _filled(fill: float | None) -> Function:
-    def like(graph: ModelGraph, other: Value, *args: Value, dtype: DType = None) -> Value:
+    def like(graph: ModelGraph, other: Value, *args: Value, dtype: DType = None, shape: Any = None) -> Value:
+        shape = shape_of(other) if shape is None else np.empty(shape, bool).shape
         value, rest = (args[0], args[1:]) if fill is None else (fill, args)
         own = other.dtype if not isinstance(other, Symbol) else complex if other.is_complex else float
         dtype = np.dtype(rest[0] if rest else own if dtype is None else dtype)
         if isinstance(value, Symbol):
-            return graph.broadcast(graph.cast(value, dtype), shape_of(other))
-        return np.full(shape_of(other), value, dtype)
+            return graph.broadcast(graph.cast(value, dtype), shape)
+        return np.full(shape, value, dtype)
 
     return like
 
@@ -187,6 +212,9 @@ _SPELT_OUT: dict[str, Function] = {
     "polyval": _polyval,
     "select": _select,
     "clip": _clip,
+    **dict.fromkeys(("round", "around"), _rounded),
+    "isclose": _is_close,
+    "linspace": _linspace,
     "nan_to_num": _nan_to_num,
     "shape": lambda graph, value: value.shape,
     "ndim": lambda graph, value: value.ndim,
