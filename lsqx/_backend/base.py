@@ -203,6 +203,25 @@ class Backend:
         spectrum = fft.rfft(a, n=size, axis=0) * fft.rfft(b, n=size, axis=0)
         return fft.irfft(spectrum, n=size, axis=0)[start : start + length, :]
 
+    def stack_numbers(self, *entries: Array) -> Array:
+        """Arrays (1, B or 1) as one (k, B or 1)."""
+        dtype = self.xp.result_type(*(entry.dtype for entry in entries))
+        return self.xp.concat(
+            self.xp.broadcast_arrays(*(self.xp.astype(entry, dtype, copy=False) for entry in entries))
+        )
+
+    def fold(self, values: Array, name: str, run: int) -> Array:
+        """The `sum`, `max` or `min` of each run of rows."""
+        return getattr(self.xp, name)(self.xp.reshape(values, (-1, run, values.shape[-1])), axis=1)
+
+    def recurrence(self, factors: Array, terms: Array) -> Array:
+        """y[i] = factors[i] · y[i − 1] + terms[i]. Each pass over the whole array doubles how far back a row sees."""
+        xp, reach, (factors, terms) = self.xp, 1, self.xp.broadcast_arrays(factors, terms)
+        while reach < terms.shape[0]:
+            terms = xp.concat([terms[:reach, :], factors[reach:, :] * terms[:-reach, :] + terms[reach:, :]])
+            factors, reach = xp.concat([factors[:reach, :], factors[reach:, :] * factors[:-reach, :]]), 2 * reach
+        return terms
+
     def lookup(self, table: Array, index: Array) -> Array:
         """Entries of (k, B), at the whole numbers (..., B), each moved within the ends. NaN gives the first."""
         xp, last = self.xp, table.shape[0] - 1

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from .._backend import Tile
-from .._record.tracer import Layout
+from .._record.kernels.tracer import Layout
 from .plan import Operand
 from .tiles import Rows, read
 

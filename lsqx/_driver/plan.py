@@ -78,6 +78,7 @@ class Fusion(NamedTuple):
     real: np.dtype
     own_rows: frozenset[str] = frozenset()  # the model's arrays, of any length
     model_operations: int = 0  # in one pass over a problem
+    model_steps: int = 0  # the length of the model's code
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import threading
 import numpy as np
 
 from .._backend import NUMPY, Array, Backend, Device, Tile, backend_of
-from .._record.tracer import Layout
+from .._record.kernels.tracer import Layout
 from .plan import Patched, Plan
 from .tiles import Rows, positions, row_count
 

@@ -10,7 +10,7 @@ import threading
 from collections.abc import Callable, Hashable
 from typing import TypeVar, cast
 
-from .._record.kernel_graph import NotTraceable
+from .._record.kernels.kernel_graph import NotTraceable
 
 Built = TypeVar("Built")
 MOST_KERNELS = 64

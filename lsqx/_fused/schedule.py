@@ -12,11 +12,11 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from .._record.graph import CALL, PROBLEM, Expression, Scope
-from .._record.kernel_graph import Loop
+from .._record.kernels.kernel_graph import Loop
 
 # What each reduction starts from.
 NEUTRAL = {"add": 0, "maximum": -math.inf, "minimum": math.inf, "logical_or": False, "logical_and": True}
-_MIXING = ("band_product", "convolve", "running_sum")
+_MIXING = ("band_product", "convolve", "running_sum", "recurrence", "fold", "stack")
 
 
 class Reduction(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, Kernel
-from .._record.tracer import Layout
+from .._record.kernels.tracer import Layout
 
 
 class Signature(NamedTuple):

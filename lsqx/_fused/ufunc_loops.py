@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._record.kernel_graph import NotTraceable
+from .._record.kernels.kernel_graph import NotTraceable
 
 
 class _Fields(ctypes.Structure):

@@ -34,6 +34,7 @@ class Curve:
     has_users_jacobian = False  # then a NaN in it is a fault to report
     largest = 0  # the entries of its largest array for one problem, if that is known
     operations = 0  # in one linearisation of one problem, likewise
+    steps = 0  # of the program that does those
 
     def cheaper(self) -> "Curve":
         """With a Jacobian that is good enough for an ordinary problem."""

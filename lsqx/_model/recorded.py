@@ -9,8 +9,9 @@ from .._inputs.constraints import Bounds
 from .._linalg.stacks import join
 from .._record.derivatives import differentiate
 from .._record.graph import in_order
+from .._record.operations import cost_of
 from .._record.program import Program
-from .._record.symbols import ModelGraph, Symbol, operations_of
+from .._record.symbols import ModelGraph, Symbol
 from .curve import Accuracy, Curve, Linearised
 
 
@@ -40,6 +41,10 @@ class RecordedCurve(Curve):
     largest: int = 0
     operations: int = 0
 
+    @property
+    def steps(self) -> int:  # type: ignore[override]
+        return len(self.program)
+
     @classmethod
     def of(cls, recorded: Record, free: Sequence[bool], eps: float) -> "RecordedCurve":
         graph, (output,) = recorded.graph, recorded.outputs
@@ -48,7 +53,7 @@ class RecordedCurve(Curve):
         accuracy = Accuracy(graph.rounding, graph.rounding if exact else max(graph.rounding, 30 * eps ** (2 / 3)))
         varying: list[Any] = [symbol for symbol in in_order([output]) if symbol.operation != "input"]
         largest = max((symbol.size for symbol in varying), default=0)
-        operations = sum(map(operations_of, in_order([output, *parts])))
+        operations = sum(map(cost_of, in_order([output, *parts])))
         return cls(RecordedValues(Program([output])), Program([output, *parts]), accuracy, largest, operations)
 
     def unguarded(self) -> "RecordedCurve":

@@ -1,12 +1,14 @@
 """Running a user's function on stand-ins, and saying what stopped that."""
 
 import linecache
+import math
 import traceback
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._backend import Tile
+from .._record.lowering import lowered, needs_lowering
 from .._record.running.branches import Branches
 from .._record.running.world import World
 from .._record.stand_ins.array import StandIn, unwrapped
@@ -18,6 +20,8 @@ from .probe import is_known
 from .recorded import Record
 
 _LONGEST_LINE = 70  # of the model's source, that a report quotes
+# A model that works a number at a time has a long record. For a few problems, calling it is quicker than running that.
+_FEW_PROBLEMS, _MOST_FOR_FEW, _MOST_OPERATIONS = 8, 3000, 100_000
 _USUAL_ADVICE = "Write that part with NumPy's functions"
 # By a library that the model has called.
 _ADVICE = {
@@ -57,11 +61,23 @@ def record(
         # One way may give a number where another gives a curve.
         return tuple(StandIn(graph, graph.broadcast(c, shape[:1]) if graph.has_branches else c) for c in columns)
 
+    is_few = 0 < (context.placement.compile.problems or math.prod(context.batch)) < _FEW_PROBLEMS
+    is_few = is_few and not (context.placement.compile.requested or context.placement.backend.compiles)
+    graph.most_operations = _MOST_FOR_FEW if is_few else _MOST_OPERATIONS
     columns, trap = branches.whole(run)
     outputs = [
         column.value if trap is False else graph.apply("where", trap, np.nan, column.value) for column in columns
     ]
-    return Record(graph, unknowns, outputs, may_raise=trap is not False)
+    graph.most_operations = math.inf
+    return Record(
+        graph, unknowns, [_lowered_if_it_pays(output, context) for output in outputs], may_raise=trap is not False
+    )
+
+
+def _lowered_if_it_pays(output: Symbol, context: Context) -> Symbol:
+    placement = context.placement
+    for_kernel = not placement.backend.compiles and (math.prod(context.batch) != 1 or bool(placement.compile.requested))
+    return lowered(output) if needs_lowering(output, for_kernel) else output
 
 
 def _columns(graph: ModelGraph, result: Any, shape: tuple[int, ...]) -> list[Symbol]:

@@ -125,7 +125,13 @@ class Work(NamedTuple):
             stages = _for_warps(stages, int(to_numpy(operands["max_iter"].array)))
         own = frozenset(self.model.constants)
         fusion = Fusion(
-            rows, frozenset(operands) - PER_UNKNOWN, len(objective.free), work, own, objective.curve.operations
+            rows,
+            frozenset(operands) - PER_UNKNOWN,
+            len(objective.free),
+            work,
+            own,
+            objective.curve.operations,
+            objective.curve.steps,
         )
         return Plan(
             stages,

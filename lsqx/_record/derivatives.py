@@ -13,11 +13,11 @@ import numpy as np
 
 from .._backend.special import sibling, special_name
 from .graph import Expression, in_order
+from .operations import GUARD, MIXING, STANDARD, STEPS, described
 from .special_slopes import SLOPES, faddeeva_slopes, voigt_slopes
-from .symbols import GUARD, MIXING, STANDARD, STEPS, Symbol
+from .symbols import Symbol
 
 _TIE_ULPS = 8  # XLA may work an array out twice, and round it differently
-_MOVING = ("reshape", "lookup")  # these add nothing up
 _LEAST_CHANGE = 1e-3  # of the ideal one, over a difference's step, which leaves the slope 8 digits in float64
 
 
@@ -97,7 +97,8 @@ _SLOPES: dict[str, Callable[..., list[Callable[[], list[Any]] | None]]] = {
     "logaddexp": lambda f, y, a, b: [lambda: [f("exp", a - y)], lambda: [f("exp", b - y)]],
     "remainder": lambda f, y, a, b: [list, lambda: [-1.0, a // b]],
     "fmod": lambda f, y, a, b: [list, lambda: [f("round", (y - a) / b)]],
-    "copysign": lambda f, y, a, b: [lambda: [f("sign", a) * f("sign", y)], None],
+    "xlogy": lambda f, y, a, b: [lambda: [f("log", b)], lambda: [a / b]],
+    "xlog1py": lambda f, y, a, b: [lambda: [f("log1p", b)], lambda: [a / (1 + b)]],
     "nextafter": lambda f, y, a, b: [list, None],
     "logaddexp2": lambda f, y, a, b: [lambda: [f("exp2", a - y)], lambda: [f("exp2", b - y)]],
     # These stand for their first operand, and bring better derivatives than its own.
@@ -186,30 +187,43 @@ def _total(parts: list[Term]) -> Term | None:
 
 
 def _mixed(symbol: Any, terms: list[Any]) -> Term | None:
-    """These are linear in each array, so a term's factor passes through them. An extremum picks one entry."""
+    """These are linear in each array, so a term's factor passes through them."""
     graph, name, operands, parts = symbol.graph, symbol.operation, symbol.operands, []
-    for i, term in enumerate(terms[: 2 if name == "convolve" else 1]):
-        if term is None:
-            continue
-        field = graph.broadcast(term.field if name in _MOVING else _guarded(term.field), operands[i].shape)
-        if name == "reduce" and operands[1] != "sum":
-            array, _, axis = operands
-            extreme = graph.reshape(symbol, (*array.shape[:axis], 1, *array.shape[axis + 1 :]))
-            is_chosen = abs(array - extreme) <= _TIE_ULPS * graph.eps * abs(extreme)
-            made = graph.reduce("sum", graph.apply("where", is_chosen, field, 0.0), axis) / graph.reduce(
-                "sum", is_chosen, axis
-            )
+    if name == "stack":
+        return _ONE.times(_stacked(graph, [0.0 if term is None else term.whole() for term in terms]))
+    operation = described(name)
+    for i in (i for i in ((0, 1) if name == "recurrence" else operation.linear_in) if terms[i] is not None):
+        field = graph.broadcast(terms[i].field if operation.is_exact else _guarded(terms[i].field), operands[i].shape)
+        if name in ("reduce", "fold") and operands[1] != "sum":
+            made = _at_extremes(symbol, field)
+        elif name == "recurrence":
+            earlier = np.arange(symbol.size) - 1.0
+            before = graph.apply("where", earlier < 0, 0.0, graph.lookup(symbol, earlier))
+            made = graph.recurrence(operands[0], field if i else _guarded(field * before))
         else:
-            made = graph.record(
-                name,
-                *operands[:i],
-                field,
-                *operands[i + 1 :],
-                kind=field.kind if name == "lookup" else None,
-                shape=symbol.shape,
-            )
-        parts.append(Term(term.factor, 1.0).times(made))
+            made = graph.record(name, *operands[:i], field, *operands[i + 1 :])
+        parts.append(Term(terms[i].factor, 1.0).times(made))
     return _total(parts)
+
+
+def _stacked(graph: Any, entries: list[Any]) -> Symbol:
+    is_known = not any(isinstance(entry, Symbol) for entry in entries)
+    return graph.symbol(np.array(entries)) if is_known else graph.stack(entries)
+
+
+def _at_extremes(symbol: Any, field: Symbol) -> Symbol:
+    """An extremum has the slope of the entry that it picks, or the mean of those that tie."""
+    graph, (array, _, along) = symbol.graph, symbol.operands
+    if symbol.operation == "fold":
+        extreme = graph.lookup(symbol, np.arange(array.size) // along)
+    else:
+        extreme = graph.reshape(symbol, (*array.shape[:along], 1, *array.shape[along + 1 :]))
+    is_chosen = abs(array - extreme) <= _TIE_ULPS * graph.eps * abs(extreme)
+    total, count = (
+        graph.record(symbol.operation, graph.number(value), "sum", along)
+        for value in (graph.apply("where", is_chosen, field, 0.0), is_chosen)
+    )
+    return total / count
 
 
 def _special_slopes(symbol: Any, eps: float) -> list[Callable[[], list[Any]]]:

@@ -8,11 +8,9 @@ import numpy as np
 
 from .._backend import NUMPY, Array, Backend, Tile, Ufunc, backend_of
 from .graph import Expression, in_order
-from .kernel_graph import NotTraceable
-from .symbols import GUARD, MIXING, STEPS
+from .kernels.kernel_graph import NotTraceable
+from .operations import GUARD, MIXING, check, described
 
-# These choose or move values, and round nothing.
-_EXACT = STEPS | {"where", "maximum", "minimum", "abs", "negative", "real", "imag", "conj", "reshape", "lookup", GUARD}
 _EXACT_ON_INTEGERS = {"add", "subtract", "multiply", "divide", "remainder"}
 
 
@@ -25,6 +23,7 @@ class Program:
 
     def __init__(self, outputs: Sequence[Expression]) -> None:
         order = in_order(outputs)
+        check(order)
         slots = {expression.serial: slot for slot, expression in enumerate(order)}
         last_use = {source.serial: slot for slot, expression in enumerate(order) for source in expression.sources}
         last_use |= {expression.serial: -1 for expression in outputs}
@@ -40,6 +39,9 @@ class Program:
                 spent = [slots[source.serial] for source in expression.sources if last_use[source.serial] == slot]
                 self._steps.append((slot, expression.operation, tuple(read), spent))
         self._functions: dict[Backend, list[Callable[..., Array] | None]] = {}
+
+    def __len__(self) -> int:
+        return len(self._steps)
 
     @property
     def keys(self) -> list[Hashable]:
@@ -68,7 +70,10 @@ class Program:
         other, random = copy.copy(self), np.random.default_rng(seed)
         functions = ((operation, _function(operation, NUMPY)) for _, operation, _, _ in self._steps)
         other._functions = {
-            NUMPY: [f if f is None or name in _EXACT else _blurred(f, name, eps, random) for name, f in functions]
+            NUMPY: [
+                f if f is None or name == "same" or described(name).is_exact else _blurred(f, name, eps, random)
+                for name, f in functions
+            ]
         }
         return other
 
@@ -137,6 +142,9 @@ def _function(operation: str | Ufunc, backend: Backend) -> Callable[..., Array] 
         "reduce": reduce,
         "running_sum": lambda array, axis: xp.cumulative_sum(array, axis=axis),
         "lookup": backend.lookup,
+        "stack": backend.stack_numbers,
+        "fold": backend.fold,
+        "recurrence": backend.recurrence,
         "band_product": lambda values, matrix, band: backend.band_product(matrix, band, values),
         "convolve": backend.convolve,
     }

@@ -107,6 +107,7 @@ SLOPES: dict[str, Callable[..., list[Any]]] = {
     "wofz": lambda f, y, x: [_faddeeva_slopes(f, y, x + 0j)[0]],
     "ndtr": lambda f, y, x: [1 / math.sqrt(2 * math.pi), f("exp", -0.5 * (x * x))],
     "log_ndtr": lambda f, y, x: [1 / math.sqrt(2 * math.pi), f("exp", -0.5 * (x * x) - y)],
+    "wrightomega": lambda f, y, x: [y / (1 + y)],
     "expit": lambda f, y, x: [y * (1 - y)],
     "logit": lambda f, y, x: [1 / (x * (1 - x))],
     "exp1": lambda f, y, x: [-1.0, f("exp", -x) / x],

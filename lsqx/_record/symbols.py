@@ -1,18 +1,15 @@
-"""The graph of a model: arrays of any shape for one problem, and the few operations that all others are spelt in.
-
-Besides elementwise ones, they are `reshape`, `lookup`, `reduce`, `running_sum`, `band_product` and `convolve`.
-"""
+"""The graph of a model: arrays of any shape for one problem, made by the operations of `operations.py`."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from .._backend import NUMPY, Array, Band, DType, Ufunc, backend_of
 from .graph import LOGIC, TESTS, Expression, Graph, Kind
+from .operations import STANDARD, Shape, described
 
-Shape = tuple[int, ...]
 ALIASES = {
     "power": "pow",
     "float_power": "pow",
@@ -24,14 +21,6 @@ ALIASES = {
     "rint": "round",
     "invert": "bitwise_invert",
 } | {f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")}
-STEPS = TESTS | {"sign", "floor", "ceil", "round", "trunc", "floor_divide", "as_number"}  # derivative zero
-_SMOOTH = """add subtract multiply divide negative pow sqrt exp expm1 log log1p log2 log10 sin cos tan asin acos atan
-    atan2 sinh cosh tanh asinh acosh atanh hypot logaddexp abs maximum minimum remainder real imag conj where"""
-STANDARD = STEPS | set(_SMOOTH.split())
-MIXING = {"reshape", "lookup", "reduce", "running_sum", "band_product", "convolve"}
-GUARD = "finite_or_zero"  # only in derivatives
-_ARITHMETIC = {"add", "subtract", "multiply", "negative", "abs", "maximum", "minimum", "where", "real", "imag", GUARD}
-_FUNCTION_OPERATIONS = 15  # in an exponential, a sine or a division
 _ONLY_ON_TESTS = {f"bitwise_{name}": f"logical_{name}" for name in ("and", "or", "xor")}
 _ONLY_ON_TESTS["bitwise_invert"] = "logical_not"
 _ON_TESTS = _ONLY_ON_TESTS | {"add": "logical_or", "multiply": "logical_and"}  # as NumPy's booleans have them
@@ -52,9 +41,10 @@ class NotRecordable(Exception):
 class Symbol(Expression):
     """`per_row` says that it has several entries."""
 
-    __slots__ = ("shape",)
+    __slots__ = ("height", "shape")
     graph: "ModelGraph"
     shape: Shape
+    height: int  # the longest chain of operations that leads to it
     __eq__, __ne__ = Expression.operator("equal"), Expression.operator("not_equal")
     __array_ufunc__ = None  # NumPy's arrays defer to the operators here
 
@@ -97,10 +87,12 @@ class ModelGraph(Graph):
         self.rounding = 0.0  # the epsilon of the narrowest type that the model casts to
         self.needs_values = False  # stays set even if the model catches the exception
         self.has_branches = False
+        self.most_operations = math.inf
         self.decide: Callable[[Symbol], bool] = lambda test: self.refuse("a branch on a parameter")
         # How some symbols were made, which lets the next operation be simpler.
         self.linear_forms: dict[Symbol, LinearForm] = {}
         self.stacks: dict[Symbol, Stack] = {}
+        self.entries: dict[Symbol, np.ndarray] = {}  # of those that are made of single numbers, known or not
         self._by_content: dict[object, Symbol] = {}
 
     def refuse(self, what: str) -> NoReturn:
@@ -108,11 +100,13 @@ class ModelGraph(Graph):
         raise NotElementwise(what)
 
     def record(self, operation: Any, *operands: Any, kind: Kind | None = None, shape: Shape | None = None) -> Any:
-        if shape is None:
-            shapes = {operand.shape for operand in operands if isinstance(operand, Symbol)}
-            shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+        """Only a leaf is given its `shape`."""
+        shape = described(operation).shape(*operands) if shape is None else shape
         made = super().record(operation, *operands, kind=kind)
         made.shape, made.per_row = shape, shape not in ((), (1,))
+        made.height = 1 + max([source.height for source in made.sources], default=0)
+        if made.serial > self.most_operations:
+            raise NotRecordable("so many single operations that plain calls are quicker")
         return made
 
     def given(self, key: str | int, shape: Shape, kind: Kind = "real") -> Symbol:
@@ -139,9 +133,14 @@ class ModelGraph(Graph):
             self._by_content[content] = self.given(key, array.shape, "complex" if kind == "c" else "real")
         return self._by_content[content]
 
+    def known(self, symbol: Symbol) -> Any:
+        """The value of a constant or a literal. For any other symbol, None."""
+        key = symbol.operands[0]
+        return key if symbol.operation == "number" else self.constants.get(key) if symbol.operation == "input" else None
+
     def symbol(self, value: Value) -> Symbol:
         value = self.operand(value)
-        return value if isinstance(value, Symbol) else self.record("number", value)
+        return value if isinstance(value, Symbol) else self.record("number", value, shape=())
 
     def number(self, value: Value) -> Symbol:
         """A symbol that is not a test."""
@@ -202,18 +201,18 @@ class ModelGraph(Graph):
         return symbol if symbol.shape == shape else symbol * np.ones(shape)
 
     def reshape(self, value: Symbol, shape: Shape) -> Symbol:
-        return value if value.shape == shape else self.record("reshape", self.as_number(value), shape, shape=shape)
+        return value if value.shape == shape else self.record("reshape", self.as_number(value), shape)
 
     def lookup(self, table: Value, index: Value) -> Symbol:
         """The entries of the flattened table. An index is a whole number, and is moved within the table's ends."""
         table, index = self.number(table), self.number(index)
         table = self.reshape(table, (table.size,))
-        return self.record("lookup", table, index, kind=table.kind, shape=index.shape)
+        return self.record("lookup", table, index, kind=table.kind)
 
     def reduce(self, name: str, value: Value, axis: int) -> Symbol:
         """By the standard's `sum`, `max` or `min`."""
         array = self.number(value)
-        return self.record("reduce", array, name, axis, shape=array.shape[:axis] + array.shape[axis + 1 :])
+        return self.record("reduce", array, name, axis)
 
     def band_product(self, matrix: np.ndarray, vector: Symbol) -> Symbol:
         """With a real matrix. Entries that no sum can feel are dropped, since subnormal numbers are slow."""
@@ -225,24 +224,30 @@ class ModelGraph(Graph):
                 if len(matrix) == 1
                 else vector * matrix[:, 0]
             )
-        return self.record("band_product", vector, self.operand(matrix), Band.of(matrix), shape=matrix.shape[:1])
+        return self.record("band_product", vector, self.operand(matrix), Band.of(matrix))
+
+    def stack(self, entries: Sequence[Value]) -> Symbol:
+        return self.record("stack", *map(self.number, entries))
+
+    def recurrence(self, factors: Value, terms: Value) -> Symbol:
+        """y[i] = factors[i] · y[i − 1] + terms[i]."""
+        factors, terms = self.number(factors), self.number(terms)
+        if factors.is_complex:
+            raise NotRecordable("a recurrence with complex factors")
+        if terms.is_complex:
+            real, imaginary = (self.recurrence(factors, self.apply(part, terms)) for part in ("real", "imag"))
+            return real + 1j * imaginary
+        shape = np.broadcast_shapes(factors.shape, terms.shape)
+        return self.record("recurrence", self.broadcast(factors, shape), self.broadcast(terms, shape))
 
     def convolve(self, a: Symbol, b: Symbol, start: int, length: int) -> Symbol:
         """A stretch of the full convolution of two real vectors."""
-        return self.record("convolve", a, b, start, length, shape=(length,))
+        return self.record("convolve", a, b, start, length)
 
 
-def operations_of(symbol: Any) -> int:
-    """Roughly how many multiplications it takes."""
-    name, operands = symbol.operation, symbol.operands
-    if name == "band_product":
-        return symbol.size * operands[2].width
-    if name == "convolve":
-        return symbol.size * min(operands[0].size, operands[1].size)
-    if name in ("input", "number", "reshape"):
-        return 0
-    is_cheap = name in _ARITHMETIC or name in STEPS or name in MIXING
-    return max(symbol.size, symbol.sources[0].size) * (1 if is_cheap else _FUNCTION_OPERATIONS)
+def _copysign(graph: ModelGraph, size: Value, sign: Value) -> Any:
+    size, sign = abs(graph.number(size)), graph.number(sign)
+    return graph.apply("where", (sign < 0) | (1 / sign < 0), -size, size)
 
 
 def is_test(value: Value) -> bool:
@@ -289,6 +294,7 @@ COMPOSITES: dict[str, Callable[..., Any]] = {
     "fmax": _ignoring_nan("maximum"),
     "fmin": _ignoring_nan("minimum"),
     "sinc": _sinc,
+    "copysign": _copysign,
     "clip": _clip,
     **dict.fromkeys(("radians", "deg2rad"), lambda g, x: x * (math.pi / 180)),
     **dict.fromkeys(("degrees", "rad2deg"), lambda g, x: x * (180 / math.pi)),

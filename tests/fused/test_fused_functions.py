@@ -12,7 +12,7 @@ from lsqx._backend import backend_of, namespace
 from lsqx._fused.llvm import machine
 from lsqx._fused.llvm.kernel import CpuKernel
 from lsqx._fused.signature import Signature
-from lsqx._record.tracer import Layout
+from lsqx._record.kernels.tracer import Layout
 
 MOST_ULPS = 4
 COUNT = 300  # arguments from each range

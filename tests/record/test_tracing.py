@@ -5,8 +5,8 @@ import pytest
 
 from lsqx._backend import backend_of, namespace
 from lsqx._fused.schedule import Pass, schedule
-from lsqx._record.kernel_graph import NotTraceable
-from lsqx._record.tracer import Layout, trace
+from lsqx._record.kernels.kernel_graph import NotTraceable
+from lsqx._record.kernels.tracer import Layout, trace
 
 REAL = np.dtype("float64")
 INPUTS = {"x": Layout((9,), REAL, True, True), "y": Layout((9,), REAL, False, True)}

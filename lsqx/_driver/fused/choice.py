@@ -6,7 +6,7 @@ The choice rests on sizes alone, and not on timings or on what was built before,
 from typing import Protocol
 
 from ..._backend import NUMPY, Tile
-from ..._record.kernel_graph import NotTraceable
+from ..._record.kernels.kernel_graph import NotTraceable
 from ..feed import Feed
 from ..placement import Placement
 from ..plan import Plan, Route, Stage
@@ -72,7 +72,7 @@ class Fuser:
         if target is None:
             return f"fused kernels take the arrays of NumPy and CuPy, not those of {self._placement.backend.name}"
         if job.operations > _MOST_OPERATIONS:
-            return f"a kernel for {job.fusion.unknowns} unknowns would take too long to build; try backend='jax'"
+            return f"{job.too_long}; try backend='jax'"
         return target.obstacle(job, self._placement)
 
 

@@ -12,7 +12,7 @@ from ..._backend.cupy_backend import CUPY
 from ..._fused.cache import compiled
 from ..._fused.cuda.kernel import GpuKernel, Rowwise
 from ..._fused.cuda.source import WARP
-from ..._record.tracer import Layout
+from ..._record.kernels.tracer import Layout
 from ..placement import Placement
 from ..plan import Operand
 from ..results import Results
@@ -21,7 +21,6 @@ from .job import Job
 
 # One thread does about 5 million entries of the Jacobian a second, and a whole device at least a billion.
 _LAUNCH_WORK = 1e9
-_OPERATIONS_PER_ENTRY = 10  # of an ordinary model, which those rates allow for
 # Most cards for displays have two float64 units in a multiprocessor. A warp's operation then takes 16 cycles, and the
 # warps wait for each other, where otherwise each waits about 30 cycles for its own last result.
 _FEW_DOUBLE_UNITS, _DOUBLE_CYCLES, _USUAL_CYCLES = 16, 16, 30  # the first is a ratio of float32's rate to float64's
@@ -56,7 +55,7 @@ class OnGpu:
         if CUPY.is_rocm:
             return "its kernels are written for NVIDIA's GPUs, and this CuPy runs on ROCm"
         if job.operations > _MOST_OPERATIONS:
-            return f"a kernel for {job.fusion.unknowns} unknowns would take too long to build"
+            return job.too_long
         if placement.compile.requested:
             return None
         if job.pass_work > _LONG_PASS and job.problems < _MANY:
@@ -101,11 +100,10 @@ class OnGpu:
 
 def _pass_time(job: Job) -> float:
     """For one thread of this device, in entries of the Jacobian at the rates above."""
-    work = max(job.pass_work, job.fusion.model_operations / _OPERATIONS_PER_ENTRY)
     if job.fusion.real.itemsize < 8 or CUPY.attribute("SingleToDoublePrecisionPerfRatio") < _FEW_DOUBLE_UNITS:
-        return work
+        return job.pass_work
     threads = min(job.problems / CUPY.attribute("MultiProcessorCount"), _THREADS_EACH)
-    return work * max(threads / WARP * _DOUBLE_CYCLES / _USUAL_CYCLES, 1)
+    return job.pass_work * max(threads / WARP * _DOUBLE_CYCLES / _USUAL_CYCLES, 1)
 
 
 def _unconverted(operand: Operand) -> Operand:

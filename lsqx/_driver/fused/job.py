@@ -10,6 +10,8 @@ from ..feed import Feed
 from ..plan import Fusion, Stage
 
 _ALGEBRA_ROWS = 25  # the algebra between two passes costs as much as this many observations
+_OPERATIONS_PER_ENTRY = 10  # of an ordinary model, which that allows for
+_STEPS_PER_COPY = 3  # a stage holds the model once for about this many factorisations
 
 
 class Job(NamedTuple):
@@ -20,7 +22,8 @@ class Job(NamedTuple):
 
     @property
     def pass_work(self) -> int:
-        return (self.fusion.rows + _ALGEBRA_ROWS) * (self.fusion.unknowns + 2)
+        ordinary = (self.fusion.rows + _ALGEBRA_ROWS) * (self.fusion.unknowns + 2)
+        return max(ordinary, self.fusion.model_operations // _OPERATIONS_PER_ENTRY)
 
     @property
     def work(self) -> int:
@@ -30,7 +33,19 @@ class Job(NamedTuple):
     @property
     def operations(self) -> int:
         """The length of the kernel's code."""
-        return self.stage.factorisations * (self.fusion.unknowns + 1) ** 3
+        return self.stage.factorisations * (
+            (self.fusion.unknowns + 1) ** 3 + self.fusion.model_steps // _STEPS_PER_COPY
+        )
+
+    @property
+    def too_long(self) -> str:
+        unknowns, steps = self.fusion.unknowns, self.fusion.model_steps
+        cause = (
+            f"a model of {steps:,} operations"
+            if steps // _STEPS_PER_COPY > (unknowns + 1) ** 3
+            else f"{unknowns} unknowns"
+        )
+        return f"a kernel for {cause} would take too long to build"
 
     def signature(self) -> Signature:
         layouts = self.feed.layouts(self.fusion.along_rows)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend import Array, require
-from ..._record.tracer import Layout, trace
+from ..._record.kernels.tracer import Layout, trace
 from ..schedule import schedule
 from ..signature import Signature, checked
 from .operations import FUNCTIONS

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 
 from ..._record.graph import Expression
+from ..schedule import NEUTRAL
+from .operations import combined, literal
 
 
 def loops_for(value: Expression, read: Callable[[Expression, str], str], target: str) -> list[str]:
@@ -17,6 +19,18 @@ def loops_for(value: Expression, read: Callable[[Expression, str], str], target:
             f"{target} = total;",
             "}}",
         ]
+    if value.operation == "stack":
+        return [
+            f"{{ const int row = {row}; {target} = {read(entry, 'row')}; }}" for row, entry in enumerate(value.sources)
+        ]
+    if value.operation == "recurrence":
+        factor, term = (read(source, "(row)") for source in value.sources)
+        return ["{", "real total = 0;", *head, f"{target} = total = row ? fma({factor}, total, {term}) : {term};", "}}"]
+    if value.operation == "fold":
+        source, name, run, _ = value.operands
+        step = combined(name, [read(source, f"(row * {run} + j)")], "total")
+        inner = [f"real total = {literal(NEUTRAL[name], 'real')};", f"for (int j = 0; j < {run}; j++) total = {step};"]
+        return [*head, *inner, f"{target} = total;", "}"]
     a, b, setting, _ = value.operands
     if value.operation == "band_product":
         along = f"(int)((offset)row * {setting.columns} / {setting.rows}) + {setting.offset}"

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..._record.graph import Expression
-from ..._record.kernel_graph import NotTraceable
+from ..._record.kernels.kernel_graph import NotTraceable
 
 _INFIX = {"add": "+", "subtract": "-", "multiply": "*", "divide": "/"}
 _INFIX |= {"logical_and": "&", "logical_or": "|", "logical_xor": "^", "equal": "==", "not_equal": "!="}

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._record.graph import CALL, Expression
-from ..._record.tracer import Layout, Trace
+from ..._record.kernels.tracer import Layout, Trace
 from ..schedule import NEUTRAL, Mixing, Pass, Repeat, Schedule, Step
 from .mixing import loops_for
 from .operations import c_type, combined, literal, spelt

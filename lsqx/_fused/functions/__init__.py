@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._record.complex_parts import call_ufunc
 from ..._record.graph import Expression
+from ..._record.kernels.complex_parts import call_ufunc
 from . import error, exponential, hyperbolic, logarithm, trigonometric
 from .floats import nextafter
 

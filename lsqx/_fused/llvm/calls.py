@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._record.kernel_graph import NotTraceable
+from ..._record.kernels.kernel_graph import NotTraceable
 from ..ufunc_loops import inner_loop
 from .builder import Address, Builder, vector
 

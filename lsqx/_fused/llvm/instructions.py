@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable
 import numpy as np
 
 from ..._record.graph import COMPARISONS, Expression, Kind
-from ..._record.kernel_graph import NotTraceable
+from ..._record.kernels.kernel_graph import NotTraceable
 from .builder import Address, Builder, vector
 from .calls import call_ufunc
 

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from ..._backend import Tile
-from ..._record.tracer import Trace, trace
+from ..._record.kernels.tracer import Trace, trace
 from ..functions import functions
 from ..schedule import Schedule, schedule
 from ..signature import Signature, checked

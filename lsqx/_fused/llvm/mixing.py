@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from ..._backend import Band
 from ..._record.graph import Expression
+from ..schedule import NEUTRAL
 from .builder import Address
 from .memory import Memory
 from .scratch import Scratch
@@ -44,6 +45,36 @@ class Mixer:
             return [total]
 
         self._builder.count(0, value.rows, 1, turn, [self._zero])
+
+    def _recurrence(self, value: Expression, factors: Expression, terms: Expression) -> None:
+        def turn(row: str, before: str) -> list[str]:
+            total = self._lanes.apply(
+                "fma", "real", self._memory.read(factors, row), before, self._memory.read(terms, row)
+            )
+            self._store(value, row, total)
+            return [total]
+
+        first = self._memory.read(terms, "0")
+        self._store(value, "0", first)
+        self._builder.count(1, value.rows, 1, turn, [(self._zero[0], first)])
+
+    def _fold(self, value: Expression, source: Expression, name: str, run: int) -> None:
+        def totals(rows: list[str]) -> list[str]:
+            starts = [self._builder.value(f"mul i64 {row}, {run}") for row in rows]
+
+            def term(index: str, *so_far: str) -> list[str]:
+                entries = (self._memory.read(source, self._plus(start, index)) for start in starts)
+                return [self._lanes.apply(name, "real", total, entry) for total, entry in zip(so_far, entries)]
+
+            return self._builder.count(
+                0, run, 1, term, [(self._zero[0], self._lanes.number(NEUTRAL[name]))] * len(rows)
+            )
+
+        self._abreast(value, totals)
+
+    def _stack(self, value: Expression, *entries: Expression) -> None:
+        for row, entry in enumerate(entries):
+            self._store(value, str(row), self._memory.read(entry, "0"))
 
     def _band_product(self, value: Expression, source: Expression, matrix: Expression, band: Band) -> None:
         builder, memory = self._builder, self._memory

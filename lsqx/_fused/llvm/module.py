@@ -7,7 +7,7 @@ address depends on the data, and that is held within its table. A nonzero byte a
 from typing import NamedTuple
 
 from ..._record.graph import Expression
-from ..._record.tracer import Layout, Trace
+from ..._record.kernels.tracer import Layout, Trace
 from ..schedule import Pass, Repeat, Schedule, Step
 from . import transposing
 from .builder import Address, Builder

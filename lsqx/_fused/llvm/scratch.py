@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..._record.tracer import Layout
+from ..._record.kernels.tracer import Layout
 from .builder import Address
 from .transposing import Staged
 

@@ -49,7 +49,7 @@ class OnCommon(Curve):
     is_shared: tuple[bool, ...]
 
     def __post_init__(self) -> None:
-        facts = ("accuracy", "has_users_jacobian", "largest", "operations")
+        facts = ("accuracy", "has_users_jacobian", "largest", "operations", "steps")
         vars(self).update({name: getattr(self.curve, name) for name in facts})
 
     def unguarded(self) -> Curve:

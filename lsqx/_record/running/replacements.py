@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from ..._backend.special import SpecialKernel
-from ..stand_ins import functions, reductions, tables
+from ..stand_ins import functions, grids, linear, reductions, tables
 from ..stand_ins.array import StandIn, piecewise, run, unwrapped, wrapped
 from ..stand_ins.shaping import as_array
-from ..symbols import NotRecordable, Symbol
-from . import builtin
+from ..symbols import ModelGraph, NotRecordable, Symbol
+from . import builtin, distributions
 from .libraries import home_of, module_of
 from .shadows import Replacement, World, call, holds_parameters, natively, plain, written_to
 
@@ -24,6 +24,7 @@ _SCIPY = {
     "signal": "convolve correlate fftconvolve oaconvolve convolve2d lfilter filtfilt sosfilt savgol_filter resample",
     "ndimage": """convolve correlate convolve1d correlate1d gaussian_filter gaussian_filter1d uniform_filter
         uniform_filter1d""",
+    "linalg": "solve inv det expm",
     "integrate": "trapezoid cumulative_trapezoid simpson cumulative_simpson",
     "fft": "fft ifft rfft irfft fft2 ifft2 rfft2 irfft2 fftn ifftn rfftn irfftn fftshift ifftshift",
 }
@@ -33,7 +34,8 @@ _READ_TABLES: dict[str, Callable[..., Symbol]] = {
     "BPoly": tables.piecewise_polynomial,
     "BSpline": tables.b_spline,
     "UnivariateSpline": tables.univariate_spline,
-    "RegularGridInterpolator": tables.regular_grid,
+    "RegularGridInterpolator": grids.regular_grid,
+    "BivariateSpline": grids.bivariate_spline,
 }
 _LINEAR_IN_VALUES = ("interp1d", "CubicSpline", "InterpolatedUnivariateSpline")
 
@@ -60,7 +62,7 @@ def replacement_for(value: Any) -> Replacement | None:
 
 
 _LOGGING = ("debug", "info", "warning", "error")
-_SUBMODULES = [f"scipy.{name}" for name in (*_SCIPY, "interpolate", "sparse")]
+_SUBMODULES = [f"scipy.{name}" for name in (*_SCIPY, "interpolate", "sparse", "special", "stats")]
 
 
 @functools.cache
@@ -74,8 +76,18 @@ def _of_scipy(imported: tuple[str, ...]) -> dict[int, Replacement]:
         found += [(getattr(library, name), _make_table) for name in _LINEAR_IN_VALUES if hasattr(library, name)]
         found.append((library.splev, _by(tables.splev)))
     if library := sys.modules.get("scipy.sparse"):
-        product = _by(lambda graph, a, b: reductions.product(graph, a.toarray(), b))
-        found += [(method, product) for method in (library.csr_array.__matmul__, library.csr_array.dot)]
+        found += [(method, _by(_sparse_product)) for method in (library.csr_array.__matmul__, library.csr_array.dot)]
+    if library := sys.modules.get("scipy.special"):
+        found.append((library.lambertw, _by(functools.partial(_lambert, library.wrightomega))))
+    if library := sys.modules.get("scipy.ndimage"):
+        found.append((library.map_coordinates, _by(grids.map_coordinates)))
+    if library := sys.modules.get("scipy.stats"):
+        kind, formulas = library.rv_continuous, sys.modules[type(library.norm).__module__]
+        found += [
+            (getattr(kind, name), _when_given_parameters(distributions.continuous)) for name in distributions.OUTSIDE
+        ]
+        found += [(method, _when_given_parameters(distributions.frozen)) for method in (kind.__call__, kind.freeze)]
+        found.append((getattr(getattr(formulas, "xpx", None), "apply_where", None), distributions.apply_where))
     return {id(function): replacement for function, replacement in found if function is not None}
 
 
@@ -112,6 +124,20 @@ def _by(recorded: Callable[..., Symbol]) -> Replacement:
         return wrapped(graph, recorded(graph, *values, **dict(zip(options, named))))
 
     return _when_given_parameters(replacement)
+
+
+def _lambert(omega: Any, graph: ModelGraph, z: Symbol, k: int = 0) -> Symbol:
+    """By Wright's ω, which takes no integer, and so can be called from a kernel."""
+    z = graph.number(z) + 0j
+    angle = graph.apply("angle", z) + 2 * np.pi * k
+    value = graph.call(omega, graph.apply("log", abs(z)) + 1j * angle)
+    return graph.apply("where", z == 0, z if k == 0 else -np.inf, value)
+
+
+def _sparse_product(graph: ModelGraph, matrix: Any, other: Symbol) -> Symbol:
+    if linear.is_small(*matrix.shape[::-1]):
+        return reductions.product(graph, matrix.toarray(), other)
+    return linear.sparse_product(graph, matrix, other)
 
 
 def _read_table(world: World, real: Any, table: Any, /, *args: Any, **options: Any) -> Any:

@@ -1,15 +1,17 @@
 """NumPy's and SciPy's functions on symbols, by name. Their arguments are symbols, arrays and numbers."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..._backend import DType
-from ..symbols import ALIASES, COMPOSITES, STANDARD, ModelGraph, NotRecordable, Symbol, Value
-from . import reductions, tables
-from .linear import MOST_ENTRIES, convolved, is_linear_form, linearly
+from ..operations import STANDARD
+from ..symbols import ALIASES, COMPOSITES, ModelGraph, NotRecordable, Symbol, Value
+from . import matrices, recurrences, reductions, tables
+from .linear import MOST_ENTRIES, convolved, is_linear_form, is_small, linearly
 from .shaping import as_array, holds_symbols, indexed, rearranged, shape_of, stacked, transposed
 
 Function = Callable[..., Any]
@@ -66,7 +68,12 @@ def call(graph: ModelGraph, name: str, original: Function | None, *args: Value, 
     varying = [i for i, value in enumerate(args) if isinstance(value, Symbol)]
     if name == "pad" and (args[2] if args[2:] else options.get("mode", "constant")) not in _PADDINGS:
         raise NotRecordable("pad in a mode that is not linear")
-    if len(varying) == 1 and varying[0] in _LINEAR.get(name, ()) and args[varying[0]].size <= MOST_ENTRIES:
+    is_linear = len(varying) == 1 and varying[0] in _LINEAR.get(name, ())
+    if name == "lfilter" and not (is_linear and args[2].size <= MOST_ENTRIES):
+        return recurrences.filtered(graph, *args, **options)
+    if is_linear and is_small(
+        args[varying[0]].size, sum(math.prod(shape_of(value)) for value in args if hasattr(value, "shape"))
+    ):
         return _linear_in(graph, original, varying[0], args, options, name in _BY_FFT.split())
     if name in ("convolve", "correlate", "fftconvolve", "oaconvolve") and "ndimage" not in original.__module__:
         return _convolution(graph, original, *args, **options)
@@ -91,7 +98,9 @@ def _convolution(graph: ModelGraph, original: Function, a: Value, b: Value, *arg
     found = original(first, second, *args, **options)
     if original.__name__ == "correlate":
         b, second = graph.apply("conj", indexed(graph, b, slice(None, None, -1))), second[::-1]
-    stretches = np.lib.stride_tricks.sliding_window_view(np.convolve(first, second), len(found))
+    size = length + other - 1
+    full = np.fft.irfft(np.fft.rfft(first, size) * np.fft.rfft(second, size), size)
+    stretches = np.lib.stride_tricks.sliding_window_view(full, len(found))
     ends = [0, len(found) // 2, -1]
     return convolved(graph, a, b, int(np.argmin(np.abs(stretches[:, ends] - found[ends]).sum(axis=1))), len(found))
 
@@ -154,6 +163,8 @@ def _outer(graph: ModelGraph, a: Value, b: Value) -> Symbol:
 
 
 def _dot(graph: ModelGraph, a: Value, b: Value) -> Symbol:
+    if len(shape_of(b)) > 2:
+        raise NotRecordable("dot with more than two axes")
     return reductions.product(graph, a, b) if shape_of(a) and shape_of(b) else graph.apply("multiply", a, b)
 
 
@@ -199,6 +210,8 @@ _SPELT_OUT: dict[str, Function] = {
     "norm": reductions.norm,
     "diff": reductions.differences,
     "cumulative_trapezoid": reductions.cumulative_trapezoid,
+    **dict.fromkeys(("cumprod", "cumulative_prod"), recurrences.running_product),
+    **{name: getattr(matrices, name) for name in ("solve", "inv", "det", "expm")},
     "matmul": reductions.product,
     "einsum": reductions.einsum,
     "dot": _dot,

@@ -7,10 +7,18 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..._backend import Foreign
 from ..symbols import LinearForm, ModelGraph, NotRecordable, Symbol, Value
 
 MOST_ENTRIES = 2048  # of an operand: its matrix takes 34 MB, and as many calls to learn
+_MOST_MATRIX = 1 << 23  # entries of that matrix, for a step that gives more values than it takes
+_MOST_IN_A_ROW = 64  # of a large sparse matrix, each of which is a lookup
 _FFT_ULPS = 8  # of the largest response: what a transform leaves where the exact one is zero
+
+
+def is_small(taken: int, given: int) -> bool:
+    """Whether a linear step from so many values to so many can be learnt as a matrix."""
+    return taken <= MOST_ENTRIES and taken * given <= _MOST_MATRIX
 
 
 def _without_factor(symbol: Symbol) -> tuple[Value, Symbol]:
@@ -41,6 +49,9 @@ def linearly(graph: ModelGraph, function: Callable[[np.ndarray], Value], value: 
     symbol = graph.number(value)
     offset = np.asarray(function(np.zeros(symbol.shape, complex if symbol.is_complex else float)))
     factor, symbol = _without_factor(symbol)
+    taken = graph.linear_forms[symbol].source.size if symbol in graph.linear_forms else symbol.size
+    if taken * offset.size > _MOST_MATRIX:
+        raise NotRecordable(f"a linear operation from {taken:,} values to {offset.size:,}")
     forms = [_form_of(graph, symbol)]
     if symbol.is_complex and symbol not in graph.linear_forms:
         real, imaginary = (_form_of(graph, graph.apply(part, symbol)) for part in ("real", "imag"))
@@ -79,6 +90,21 @@ def matrix_product(graph: ModelGraph, matrix: np.ndarray, vector: Symbol) -> Sym
         return linearly(graph, lambda values: matrix @ values, vector)
     made = of_form(graph, LinearForm(rest, np.moveaxis(matrix, -1, 0)))
     return made if factor is None else factor * made
+
+
+def sparse_product(graph: ModelGraph, matrix: Foreign, vector: Symbol) -> Symbol:
+    """For a large matrix, as a sum over the first entry of each row, the second, and so on."""
+    rows = matrix.tocsr()
+    counts = np.diff(rows.indptr)
+    if vector.ndim != 1 or not 0 < counts.max() <= _MOST_IN_A_ROW:
+        raise NotRecordable("a large sparse matrix with long rows")
+    terms = []
+    for i in range(counts.max()):
+        places = np.minimum(rows.indptr[:-1] + i, rows.nnz - 1)
+        terms.append(
+            graph.apply("where", i < counts, graph.lookup(vector, rows.indices[places]) * rows.data[places], 0.0)
+        )
+    return functools.reduce(operator.add, terms)
 
 
 def convolved(graph: ModelGraph, a: Value, b: Value, start: int, length: int) -> Symbol:

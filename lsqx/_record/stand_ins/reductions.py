@@ -3,6 +3,7 @@
 import functools
 import math
 import operator
+import string
 from typing import Any
 
 import numpy as np
@@ -127,9 +128,13 @@ def cumulative_trapezoid(
 
 
 def product(graph: ModelGraph, a: Value, b: Value) -> Symbol:
-    """`a @ b`, for vectors and matrices."""
+    """`a @ b`."""
     first, second = shape_of(a), shape_of(b)
-    if not (0 < len(first) <= 2 and 0 < len(second) <= 2) or first[-1] != second[0]:
+    if max(len(first), len(second)) > 2 and first and second and first[-1] == second[-2:][0]:
+        a = graph.number(a if len(second) == 1 else indexed(graph, a, (..., None)))
+        b = b if min(len(first), len(second)) == 1 else indexed(graph, b, (..., None, slice(None), slice(None)))
+        return total(graph, a * b, -1 if len(second) == 1 else -2)
+    if not (first and second) or first[-1] != second[0]:
         raise NotRecordable(f"a product of shapes {first} and {second}")
     if len(first) + len(second) < 4 and (parts_along(graph, a, -1) or parts_along(graph, b, 0)):
         terms = (graph.number(along(graph, a, -1, i)) * along(graph, b, 0, i) for i in range(second[0]))
@@ -145,15 +150,29 @@ def product(graph: ModelGraph, a: Value, b: Value) -> Symbol:
 def einsum(graph: ModelGraph, subscripts: str, *operands: Value, optimize: object = None) -> Symbol:
     inputs, arrow, output = subscripts.replace(" ", "").partition("->")
     labels = inputs.split(",")
-    if "." in subscripts or any(len(set(own)) < len(own) for own in labels):
-        raise NotRecordable(f"einsum with {subscripts!r}")
-    output = output if arrow else "".join(sorted(c for c in set(inputs) if c != "," and inputs.count(c) == 1))
-    if len(labels) == 2 and labels[0][-1:] == labels[1] and labels[0][:-1] == output and len(output) < 2:
+    output = (
+        output if arrow else "..." + "".join(sorted(c for c in set(inputs) if c.isalpha() and inputs.count(c) == 1))
+    )
+    # Digits stand for the axes that an ellipsis covers, counted from the last.
+    hidden = [len(shape_of(value)) - len(own) + 3 if "..." in own else 0 for own, value in zip(labels, operands)]
+    *labels, output = (
+        own.replace("...", "9876543210"[10 - n :]) for own, n in zip([*labels, output], [*hidden, max(hidden)])
+    )
+    if (
+        len(labels) == 2
+        and labels[0][-1:] == labels[1]
+        and labels[0][:-1] == output
+        and len(output) < 2
+        and output != labels[1]
+    ):
         return product(graph, *operands)
-    order = [*output, *sorted(set(inputs) - set(output) - {","})]
+    order = [*output, *sorted(set("".join(labels)) - set(output))]
 
     def lined_up(own: str, array: np.ndarray) -> np.ndarray:
-        array = np.transpose(array, [own.index(c) for c in order if c in own])
+        letters = {c: string.ascii_letters[i] for i, c in enumerate(order)}
+        array = np.einsum(
+            f"{''.join(map(letters.__getitem__, own))}->{''.join(letters[c] for c in order if c in own)}", array
+        )
         return array[tuple(slice(None) if c in own else None for c in order)]
 
     factors = (graph.number(rearranged(graph, functools.partial(lined_up, own), v)) for own, v in zip(labels, operands))

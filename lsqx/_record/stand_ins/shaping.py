@@ -1,5 +1,6 @@
 """Operations that only move entries about. NumPy's own function, run on the entries' numbers, tells where each goes."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,6 +8,9 @@ import numpy as np
 
 from ..symbols import ModelGraph, NotRecordable, Stack, Symbol, Value, is_test
 from .linear import is_linear_form, linearly
+
+_FEW_PARTS = 4  # each costs a pass over the whole array, so more are stacked a number at a time
+_SMALL_PART = 16  # entries
 
 
 def shape_of(value: Value) -> tuple[int, ...]:
@@ -19,6 +23,9 @@ def rearranged(graph: ModelGraph, function: Callable[..., Any], *values: Value) 
     shapes = [shape_of(value) for value in values]
     ends = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in shapes)])
     places = np.asarray(function(*(np.arange(a, b).reshape(s) for a, b, s in zip(ends, ends[1:], shapes))))
+    if (entries := _entries_of(graph, values)) is not None:
+        made = _of_entries(graph, np.asarray(entries[places], object))
+        return graph.as_test(made) if isinstance(made, Symbol) and all(map(is_test, values)) else made
     known = np.zeros(places.shape, np.result_type(bool, *(v for v in values if not isinstance(v, Symbol))))
     parts = []
     for value, first, end in zip(values, ends, ends[1:]):
@@ -31,6 +38,39 @@ def rearranged(graph: ModelGraph, function: Callable[..., Any], *values: Value) 
     for is_own, part in parts:
         result = graph.broadcast(part, places.shape) if is_own.all() else graph.apply("where", is_own, part, result)
     return graph.as_test(result) if parts and all(map(is_test, values)) else result
+
+
+def _entries_of(graph: ModelGraph, values: Sequence[Value]) -> np.ndarray | None:
+    """All their entries in a row, if the model is putting an array together from single numbers or many small parts."""
+    symbols = [value for value in values if isinstance(value, Symbol)]
+    most = _SMALL_PART if len(symbols) > _FEW_PARTS else 1
+    if not symbols or any(symbol.size > most and symbol not in graph.entries for symbol in symbols):
+        return None
+    parts = []
+    for value in values:
+        if isinstance(value, Symbol) and value not in graph.entries:
+            own = [graph.lookup(value, i) for i in range(value.size)] if value.size > 1 else [graph.reshape(value, ())]
+            parts.append(np.fromiter(own, object))
+        else:
+            parts.append(graph.entries[value].ravel() if isinstance(value, Symbol) else np.ravel(value).astype(object))
+    return np.concatenate(parts)
+
+
+def _of_entries(graph: ModelGraph, entries: np.ndarray) -> Value:
+    flat = entries.ravel().tolist()
+    distinct = {entry: None for entry in flat if isinstance(entry, Symbol)}
+    if not distinct:
+        return np.array(flat).reshape(entries.shape)[()]
+    if not entries.ndim:
+        return flat[0]
+    if len(distinct) > _FEW_PARTS or len(distinct) == len(flat) > 1:
+        made: Value = graph.reshape(graph.stack(flat), entries.shape)
+    else:
+        made = np.reshape([0.0 if isinstance(entry, Symbol) else entry for entry in flat], entries.shape)
+        for symbol in distinct:
+            made = graph.apply("where", np.reshape([entry is symbol for entry in flat], entries.shape), symbol, made)
+    graph.entries[made] = entries
+    return made
 
 
 def _picked(graph: ModelGraph, symbol: Symbol, places: np.ndarray, is_own: np.ndarray) -> Symbol:
@@ -80,12 +120,13 @@ def transposed(graph: ModelGraph, value: Symbol, *axes: Any) -> Value:
 
 
 def indexed(graph: ModelGraph, value: Value, key: Any) -> Value:
-    if isinstance(key, Symbol) and len(shape_of(value)) == 1:  # the index of a table, as a whole number
-        length = shape_of(value)[0]
-        entry = graph.lookup(value, graph.apply("where", key < 0, key + length, key))
-        return graph.apply("where", (key >= -length) & (key < length), entry, np.nan)
-    if holds_symbols(key) or (isinstance(key, slice) and holds_symbols([key.start, key.stop, key.step])):
-        graph.refuse("an index that depends on a parameter")
+    if holds_symbols(key):
+        return _at_varying_places(graph, value, key if isinstance(key, tuple) else (key,))
+    if any(
+        isinstance(item, slice) and holds_symbols([item.start, item.stop, item.step])
+        for item in (key if isinstance(key, tuple) else (key,))
+    ):
+        graph.refuse("a slice that depends on a parameter")
     if not isinstance(value, Symbol):
         return value[key]
     items = key if isinstance(key, tuple) else (key,)
@@ -98,6 +139,24 @@ def indexed(graph: ModelGraph, value: Value, key: Any) -> Value:
         if parts is not None:
             return parts[items[-1]]
     return rearranged(graph, lambda array: array[key], value)
+
+
+def _at_varying_places(graph: ModelGraph, table: Value, key: tuple[Any, ...]) -> Symbol:
+    """Whole numbers for the first axes. Where NumPy would raise, the entry is NaN."""
+    shape = shape_of(table)
+    while isinstance(key[-1], slice) and key[-1] == slice(None):
+        key = key[:-1]
+    if any(item is None or item is ... or isinstance(item, slice | list) or is_test(item) for item in key):
+        graph.refuse("an index that depends on a parameter, beside a slice or a mask")
+    place, is_inside = graph.number(0.0), graph.as_test(1.0)
+    for index, length in zip(map(graph.number, key), shape):
+        place = place * length + graph.apply("where", index < 0, index + length, index)
+        is_inside = (index >= -length) & (index < length) & is_inside
+    inner = shape[len(key) :]
+    if inner:
+        place, is_inside = (graph.reshape(graph.number(a), a.shape + (1,) * len(inner)) for a in (place, is_inside))
+        place = place * math.prod(inner) + np.arange(math.prod(inner)).reshape(inner)
+    return graph.apply("where", is_inside, graph.lookup(table, place), np.nan)
 
 
 def assigned(graph: ModelGraph, target: Value, key: Any, values: Value) -> Value:

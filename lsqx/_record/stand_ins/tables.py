@@ -1,8 +1,6 @@
 """Interpolation: `np.interp`, and SciPy's interpolators and splines, all as piecewise polynomials."""
 
 import functools
-import itertools
-import operator
 import sys
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -11,14 +9,14 @@ import numpy as np
 
 from ..._backend import Foreign
 from ..symbols import ModelGraph, NotRecordable, Symbol, Value
-from .linear import MOST_ENTRIES, linearly
-from .reductions import along, differences
+from .linear import is_small, linearly
+from .reductions import differences
 from .shaping import indexed, shape_of
 
 _EVEN_ULPS = 16  # within which a grid counts as evenly spaced
 
 
-def _piece(graph: ModelGraph, breaks: Value, x: Symbol, is_continuous: bool = True) -> Symbol:
+def piece_of(graph: ModelGraph, breaks: Value, x: Symbol, is_continuous: bool = True) -> Symbol:
     """The number of the last break at or below x, short of the very last."""
     last = shape_of(breaks)[0] - 2
     if is_continuous and not isinstance(breaks, Symbol):  # a neighbouring piece will do within rounding of a break
@@ -32,7 +30,7 @@ def _piece(graph: ModelGraph, breaks: Value, x: Symbol, is_continuous: bool = Tr
     return found
 
 
-def _entries(graph: ModelGraph, table: Value, place: Symbol) -> Symbol:
+def entries_at(graph: ModelGraph, table: Value, place: Symbol) -> Symbol:
     """`table[place]`, where each entry may be an array."""
     inner = shape_of(table)[1:]
     if inner:
@@ -41,7 +39,7 @@ def _entries(graph: ModelGraph, table: Value, place: Symbol) -> Symbol:
     return graph.lookup(table if isinstance(table, Symbol) else np.ravel(table), place)
 
 
-def _beside_entries(graph: ModelGraph, value: Symbol, inner: int) -> Symbol:
+def beside_entries(graph: ModelGraph, value: Symbol, inner: int) -> Symbol:
     return graph.reshape(graph.number(value), value.shape + (1,) * inner) if inner and value.ndim else value
 
 
@@ -56,16 +54,16 @@ class Pieces(NamedTuple):
 
     def at(self, graph: ModelGraph, x: Value) -> Symbol:
         x, inner = graph.number(x), len(shape_of(self.coefficients[0])) - 1
-        piece = _piece(graph, self.breaks, x, self.is_continuous)
-        distance = _beside_entries(graph, x - graph.lookup(self.breaks, piece), inner)
-        first, *others = (_entries(graph, table, piece) for table in self.coefficients)
+        piece = piece_of(graph, self.breaks, x, self.is_continuous)
+        distance = beside_entries(graph, x - graph.lookup(self.breaks, piece), inner)
+        first, *others = (entries_at(graph, table, piece) for table in self.coefficients)
         value = functools.reduce(
             lambda total, term: total * distance + term, others, first if others else first + 0 * distance
         )
         for outside, test, end in ((self.below, "less", 0), (self.above, "greater", -1)):
             if outside is not None:
                 is_out = graph.apply(test, x, indexed(graph, self.breaks, end))
-                value = graph.apply("where", _beside_entries(graph, is_out, inner), outside, value)
+                value = graph.apply("where", beside_entries(graph, is_out, inner), outside, value)
         return value
 
 
@@ -78,7 +76,7 @@ def interp(
     graph: ModelGraph, x: Value, xp: Value, fp: Value, left: Value = None, right: Value = None, period: Value = None
 ) -> Symbol:
     xp, fp = (value if isinstance(value, Symbol) else np.asarray(value) * 1.0 for value in (xp, fp))
-    if not any(isinstance(value, Symbol) for value in (x, xp, left, right, period)) and fp.size <= MOST_ENTRIES:
+    if not any(isinstance(value, Symbol) for value in (x, xp, left, right, period)) and is_small(fp.size, np.size(x)):
         return linearly(graph, lambda values: np.interp(x, xp, values, left, right, period), fp)
     if period is not None:
         if any(isinstance(value, Symbol) for value in (xp, period)):
@@ -173,37 +171,6 @@ def interp1d(graph: ModelGraph, table: Foreign, x: Value) -> Symbol:
         below, above = (np.nan, np.nan) if table.bounds_error else fills
         pieces = pieces._replace(below=below, above=above)
     return _moved(graph, pieces.at(graph, x), x, table.axis)
-
-
-def regular_grid(graph: ModelGraph, table: Foreign, xi: Value, method: str | None = None) -> Symbol:
-    if (method or table.method) != "linear":
-        raise NotRecordable(f"RegularGridInterpolator with method={method or table.method!r}")
-    axes, values = table.grid, np.asarray(table.values)
-    if isinstance(xi, tuple):
-        points = list(xi)
-    elif len(shape_of(xi)) == 1:
-        rows = graph.reshape(xi, (xi.size // len(axes), len(axes))) if len(axes) < xi.size else None
-        points = [
-            graph.reshape(graph.number(along(graph, xi, 0, i)), (1,)) if rows is None else along(graph, rows, 1, i)
-            for i in range(len(axes))
-        ]
-    else:
-        points = [along(graph, xi, -1, i) for i in range(len(axes))]
-    points, inner = [graph.number(point) for point in points], values.ndim - len(axes)
-    pieces = [_piece(graph, axis, point) for axis, point in zip(axes, points)]
-    shares = [(p - graph.lookup(a, i)) / graph.lookup(np.diff(a), i) for a, p, i in zip(axes, points, pieces)]
-    flat, terms = values.reshape(-1, *values.shape[len(axes) :]), []
-    for corner in itertools.product((0, 1), repeat=len(axes)):
-        place = functools.reduce(
-            lambda sum_, item: sum_ * len(item[0]) + item[1] + item[2], zip(axes, pieces, corner), 0.0
-        )
-        weight = functools.reduce(operator.mul, (share if up else 1 - share for share, up in zip(shares, corner)))
-        terms.append(_beside_entries(graph, weight, inner) * _entries(graph, flat, graph.number(place)))
-    result, outside = functools.reduce(operator.add, terms), np.nan if table.bounds_error else table.fill_value
-    if outside is None:
-        return result
-    is_out = functools.reduce(operator.or_, ((p < a[0]) | (p > a[-1]) for a, p in zip(axes, points)))
-    return graph.apply("where", _beside_entries(graph, is_out, inner), outside, result)
 
 
 class Unbuilt(NamedTuple):

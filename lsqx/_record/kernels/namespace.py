@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import DType, Scalar
+from ..._backend import DType, Scalar
+from ..operations import STANDARD
 from . import shapes
 from .arrays import TracedArray, astype, constant, elementwise
 from .complex_parts import Pair
 from .kernel_graph import NotTraceable
-from .symbols import STANDARD
 
 
 def _reduce(name: str, array: TracedArray, axis: int | tuple[int, ...], dtype: DType = None) -> TracedArray:

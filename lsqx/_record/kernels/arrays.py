@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, DType, Ufunc
-from .._backend.special import special_name
+from ..._backend import Array, DType, Ufunc
+from ..._backend.special import special_name
+from ..graph import LOGIC, TESTS, Expression, Kind
 from . import shapes
 from .complex_parts import Pair, call_ufunc, complex_operation
-from .graph import LOGIC, TESTS, Expression, Kind
 from .kernel_graph import KernelGraph, NotTraceable, over, times
 
 KINDS: dict[str, Kind] = {"b": "bool", "i": "int", "f": "real", "c": "complex"}

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import Array, Backend, Band, DType, Kernel, Scalar, Ufunc, register_backend, tree_map
-from .._backend.base import Data, State
+from ..._backend import Array, Backend, Band, DType, Kernel, Scalar, Ufunc, register_backend, tree_map
+from ..._backend.base import Data, State
+from ..graph import CALL, PROBLEM, Expression
 from . import namespace
 from .arrays import KINDS, TracedArray, apply_ufunc, constant
 from .complex_parts import Pair
-from .graph import CALL, PROBLEM, Expression
 from .kernel_graph import KernelGraph, Loop, NotTraceable
 from .shapes import Rows, spans_of
 
@@ -82,6 +82,26 @@ class Tracer(Backend):
             return found if place.per_row else graph.over_rows("add", found, 1)
 
         return table.with_entries([[namespace.on_parts(entry, table)]], index.shape)
+
+    def stack_numbers(self, *entries: Array) -> Array:
+        whole = self.xp.concat(entries)
+        parts = list(whole.entries.flat)
+        if isinstance(parts[0], Pair):
+            entry: Any = Pair(*(whole.graph.stacked([getattr(z, part) for z in parts]) for part in ("real", "imag")))
+        else:
+            entry = whole.graph.stacked(parts)
+        return whole.with_entries([[entry]], (Rows(len(parts)), 1))
+
+    def fold(self, values: Array, name: str, run: int) -> Array:
+        if values.shape[0] > _MOST_BAND:
+            raise NotTraceable(f"an array of {values.shape[0]:,} entries for each problem")
+        rows, combine = int(values.shape[0]) // run, {"sum": "add", "max": "maximum", "min": "minimum"}[name]
+        entry = namespace.on_parts(lambda source: values.graph.mixed("fold", rows, [source], combine, run), values)
+        return values.with_entries([[entry]], (Rows(rows), 1))
+
+    def recurrence(self, factors: Array, terms: Array) -> Array:
+        sources = [namespace.on_parts(lambda entry: entry, array) for array in (factors, terms)]
+        return terms.with_entries([[terms.graph.mixed("recurrence", int(terms.shape[0]), sources)]], terms.shape)
 
     def band_product(self, matrix: Array, band: Band, values: Array) -> Array:
         if band.rows * band.columns > _MOST_MATRIX or band.rows * band.width > _MOST_BAND:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .graph import Expression
+from ..graph import Expression
 from .kernel_graph import is_number, over, times
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .graph import PROBLEM, TESTS, Expression, Graph, Kind, Scope
+from ..graph import PROBLEM, TESTS, Expression, Graph, Kind, Scope
 
 _COMMUTATIVE = {"add", "multiply", "logical_and", "logical_or", "logical_xor", "equal", "not_equal"}
 _FOLDED = TESTS | {"add", "subtract", "multiply", "divide", "negative", "abs", "sqrt", "round"}
@@ -53,6 +53,12 @@ class KernelGraph(Graph):
             raise NotTraceable(f"a {name} of an array that is the same throughout")
         made = self.record(name, *arrays, *others, rows, kind="real")
         made.rows, self.longest = rows, max(self.longest, rows)
+        return made
+
+    def stacked(self, entries: Sequence[Expression]) -> Expression:
+        """An array of these single values."""
+        made = self.record("stack", *entries, len(entries), kind="real")
+        made.per_row, made.rows, self.longest = True, len(entries), max(self.longest, len(entries))
         return made
 
     def number(self, value: Any, kind: Kind = "real") -> Expression:
