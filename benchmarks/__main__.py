@@ -10,6 +10,7 @@ NAMES = (
     "growth",
     "variety",
     "mixing",
+    "libraries",
     "global_fits",
     "intervals",
     "linear",

@@ -1,3 +1,5 @@
+import struct
+
 import numpy as np
 import pytest
 from scipy import optimize
@@ -42,3 +44,13 @@ def scipy_fits(model, x, ys, p0, **options):
     """Parameters and covariances, each to SciPy's limit."""
     tight = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "method": "trf", "jac": "3-point", "max_nfev": 5000}
     return map(np.array, zip(*(optimize.curve_fit(model, x, y, p0, **tight, **options) for y in ys)))
+
+
+def by_value(number):
+    """It can be neither recorded nor given for many problems at once."""
+    return struct.unpack("d", struct.pack("d", number))[0]
+
+
+def opaque(model):
+    """It cannot be recorded, so it is called for many problems at once, and differenced."""
+    return lambda x, *params: model(x, *(np.sort([p], axis=0)[0] for p in params))

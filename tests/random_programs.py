@@ -3,11 +3,13 @@
 Caps and branches lie dormant near the start, where a record is first tried, and act far from it.
 """
 
+import linecache
+import math
 import warnings
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special, stats
+from scipy import linalg, ndimage, signal, special, stats
 
 ROWS = 6
 X = np.linspace(0.3, 2.1, ROWS)
@@ -158,26 +160,63 @@ TYPE_TESTS = """
 {w} = {u} * np.abs({p}) if np.ndim({p}) == 0 else {u} * {p}
 {w} = {u} * {p} if np.iterable({p}) or np.iscomplexobj({u}) else {u} * np.abs({p})
 """
+PYTHON = """
+{w} = {u} * max({p}, 0.1) + min(float({p}), 1)
+{w} = {u} * math.exp(-abs({p})) + math.floor({p})
+{w} = {u} * 2 if {p} > 1 else {v} + {u}
+{w} = {u} if {u}.max() > {cap} else {u} * {p}
+if {p} < -1: {u} += {p}
+if {p} > 1 and {u}.min() < 0: {u}[..., 0] = 0
+if {u}.sum() > 2: {u} = {u}[::-1]
+if {p} < 0: {p} = -{p}
+{w} = np.array([t if t < {cap} else {p} for t in {u}.ravel()])
+{w} = np.vectorize(lambda t: min(t, {cap}))({u})
+{w} = {k}[int(abs({p})) % len({k})] * {u}
+{u}[np.where({u} > {cap})] = {cap}
+for i in range(1, len({u})): {u}[i] = 0.5 * {u}[i - 1] + {u}[i]
+"""
+LIBRARIES = """
+{w} = stats.norm.pdf({u}, {p}, 2) + stats.expon.cdf({v})
+{w} = np.cumprod(np.cos({u}), {axis})
+{w} = signal.lfilter([1, {p}], [1, np.tanh({p}) / 2], {u})
+{w} = np.linalg.solve([[4, np.sin({p})], [{p}, 5]], {u}[:2])
+{w} = linalg.expm(np.array([[-1, {p}], [np.sin({u}.sum()), -2]])) @ {u}[:2]
+{w} = ndimage.map_coordinates(np.cos(np.arange(20.)).reshape(4, 5), [{u}, {u} + {p}], mode='mirror')
+{w} = np.polynomial.legendre.legval(np.tanh({u}), [1, {p}, 2])
+{w} = np.einsum('...i,...i', {u}, {u})
+"""
 OPAQUE = """
 {w} = np.sort({u}, axis={axis})
 {w} = {u} - np.median({u})
-{w} = stats.norm.pdf({u}, {p}, 2)
-{w} = stats.norm.cdf({u}); {w} = {w} / 2 if {u}.max() > {cap} else {w}
-{w} = {u} * max({p}, 0.1)
-{w} = {u} + float({p})
-{w} = np.cumprod(np.cos({u}), {axis})
+{w} = stats.norm.ppf(special.expit({u} / 9)); {w} = {w} / 2 if {u}.max() > {cap} else {w}
 {w} = {u} + np.argmax({v})
-{w} = np.vectorize(lambda t: min(t, {cap}))({u})
 """
-_SHARES = {ARITHMETIC: 5, AXES: 4, REDUCTIONS: 4, VIEWS: 5, WRITES: 5, TYPE_TESTS: 0.5, OPAQUE: 0.5}
-_LIBRARIES = {"np": np, "special": special, "stats": stats, "ndimage": ndimage}
+_SHARES = {
+    ARITHMETIC: 5,
+    AXES: 4,
+    REDUCTIONS: 4,
+    VIEWS: 5,
+    WRITES: 5,
+    TYPE_TESTS: 1,
+    PYTHON: 4,
+    LIBRARIES: 2,
+    OPAQUE: 0.5,
+}
+_LIBRARIES = {
+    "np": np,
+    "special": special,
+    "stats": stats,
+    "ndimage": ndimage,
+    "signal": signal,
+    "linalg": linalg,
+    "math": math,
+}
 _OPENING = ["u0 = a * np.sin(3 * x) + c", "u1 = b * x - c * x**2"]
 
 
 class Program(NamedTuple):
     model: object
     source: str
-    tests_types: bool  # no record can know of that, so it is left to the check at the answers
 
 
 def _arrays_after(lines):
@@ -221,7 +260,7 @@ def _observed(name, array):
 
 def random_program(seed):
     rng = np.random.default_rng(seed)
-    most_axes, lines, tests_types = rng.choice([1, 1, 2, 3]), list(_OPENING), False
+    most_axes, lines = rng.choice([1, 1, 2, 3]), list(_OPENING)
     shares, length = np.array(list(_SHARES.values())), len(lines) + rng.integers(2, 7)
     arrays = _arrays_after(lines)
     while len(lines) < length:
@@ -229,10 +268,13 @@ def random_program(seed):
         line = _statement(rng, kind, arrays)
         after = _arrays_after([*lines, line])
         if after is not None and max(map(np.ndim, after.values())) <= most_axes:
-            lines, arrays, tests_types = [*lines, line], after, tests_types or kind is TYPE_TESTS
+            lines, arrays = [*lines, line], after
     # The last terms keep the three parameters determined, whatever the rest does.
     terms = [*(_observed(name, array) for name, array in arrays.items()), "20 * (a * np.cos(5 * x) + b * x + c)"]
     source = "\n    ".join(["def model(x, a, b, c):", *lines, f"return {' + '.join(terms)}"])
     names = dict(_LIBRARIES)
-    exec(source, names)
-    return Program(names["model"], source, tests_types)
+    file = f"<program {seed}>"
+    if seed % 2:  # with its source at hand, its branches are recorded in another way
+        linecache.cache[file] = len(source), None, source.splitlines(keepends=True), file
+    exec(compile(source, file, "exec"), names)
+    return Program(names["model"], source)

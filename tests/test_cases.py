@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from common import decay, double, gauss, line, one_of_each, plain_decay, raised_gauss
+from common import decay, double, gauss, line, one_of_each, opaque, plain_decay, raised_gauss
 
 import lsqx
 from lsqx import Status
@@ -20,7 +20,7 @@ def test_model_that_rounds_to_float32(on):
 
 def test_opaque_model_that_rounds_to_float32():
     x = np.arange(10.0)
-    fit = lsqx.fit(lambda x, a, k: np.array(plain_decay(x, a, k), np.float32), x, 5 * np.exp(-0.3 * x), [1, 1])
+    fit = lsqx.fit(lambda x, a, k: np.array(opaque(plain_decay)(x, a, k), np.float32), x, 5 * np.exp(-0.3 * x), [1, 1])
     assert fit.success
     np.testing.assert_allclose(fit.params, [5, 0.3], rtol=1e-5)
 

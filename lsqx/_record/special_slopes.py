@@ -9,11 +9,12 @@ import numpy as np
 
 from .._backend import Ufunc
 from .._backend.special import sibling
-from .symbols import ModelGraph, Symbol, Value
+from .symbols import ModelGraph, NotRecordable, Symbol, Value
 
 _ROOT_PI = math.sqrt(math.pi)
 _FAR, _TERMS = 12, 13  # beyond this |z|, so many terms of w's asymptotic series reach float64's rounding
 _WEIDEMAN_TERMS = 40  # which give w to 1e-15 of its size
+_HALLEY_STEPS = 4  # each triples the digits, and one is to spare for arguments near the branch point
 
 
 def _over(value: Any, x: Any, at_zero: float) -> Any:
@@ -85,6 +86,20 @@ def voigt_slopes(f: Callable[..., Any], y: Any, value: Any, w: Any, x: Any, sigm
     ]
 
 
+def lambert(graph: ModelGraph, z: Symbol, k: int = 0) -> Symbol:
+    """The principal branch of W, by Halley's steps from Winitzki's approximation, which is within 1% everywhere."""
+    if k != 0:
+        raise NotRecordable("lambertw on another branch than the principal one")
+    call, z = graph.apply, graph.number(z) + 0j
+    root = call("sqrt", 2 * math.e * z + 2)
+    first = 2 * call("log", 1 + 0.8842 * root)
+    w = (first - call("log", 1 + 0.9294 * call("log", 1 + 0.5106 * root)) - 1.213) / (1 + 1 / (first + 4.688))
+    for _ in range(_HALLEY_STEPS):
+        miss = w - z * call("exp", -w)
+        w = w - miss / (w + 1 - (w + 2) * miss / (2 * w + 2))
+    return w
+
+
 def _bessel(name: str, sign: float, other_sign: float) -> Callable[..., list[Any]]:
     return lambda f, y, x, order: [0.5, sign * f(name, order - 1, x) + other_sign * f(name, order + 1, x)]
 
@@ -107,7 +122,6 @@ SLOPES: dict[str, Callable[..., list[Any]]] = {
     "wofz": lambda f, y, x: [_faddeeva_slopes(f, y, x + 0j)[0]],
     "ndtr": lambda f, y, x: [1 / math.sqrt(2 * math.pi), f("exp", -0.5 * (x * x))],
     "log_ndtr": lambda f, y, x: [1 / math.sqrt(2 * math.pi), f("exp", -0.5 * (x * x) - y)],
-    "wrightomega": lambda f, y, x: [y / (1 + y)],
     "expit": lambda f, y, x: [y * (1 - y)],
     "logit": lambda f, y, x: [1 / (x * (1 - x))],
     "exp1": lambda f, y, x: [-1.0, f("exp", -x) / x],

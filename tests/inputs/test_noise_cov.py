@@ -2,7 +2,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
-from common import START, T, decay, decays, line, scipy_fits
+from common import START, T, decay, decays, line, opaque, scipy_fits
 from numpy.testing import assert_allclose
 
 import lsqx
@@ -44,7 +44,7 @@ def test_lines_with_gaps(on, is_shared):
 def test_a_nonlinear_model_agrees_with_scipy(rng):
     y, covariance = decays(rng, 5), correlated(len(T), 0.7)
     params, cov = scipy_fits(decay, T, y, START, sigma=covariance, absolute_sigma=True)
-    for model in (decay, lambda t, *p: decay(t, *map(np.float64, p))):
+    for model in (decay, opaque(decay)):
         fit = lsqx.fit(model, T, y, START, noise_cov=covariance, tol=0)
         assert_allclose(fit.params, params, rtol=1e-6)
         assert_allclose(fit.cov, cov, rtol=1e-5)

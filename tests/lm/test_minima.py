@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from common import START, T, decay, decays, double, gauss, line, raised_gauss, scipy_fits
+from common import START, T, by_value, decay, decays, double, gauss, line, raised_gauss, scipy_fits
 from scipy import optimize, special
 
 import lsqx
@@ -37,7 +37,7 @@ def test_model_is_never_evaluated_outside_the_bounds(rng):
     seen = []
 
     def watched(t, a, k, c):
-        seen.append([float(a), float(k), float(c)])
+        seen.append([by_value(a), by_value(k), by_value(c)])
         return decay(t, a, k, c)
 
     lower, upper = [1, 1.2, 0.4], [2, 1.3, 0.4]

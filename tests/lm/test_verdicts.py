@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from array_api_compat import array_namespace
-from common import START, T, decay, decays, double, eager, line, plain_decay, raised_gauss
+from common import START, T, decay, decays, double, eager, line, opaque, plain_decay, raised_gauss
 from scipy import optimize
 
 import lsqx
@@ -27,11 +27,6 @@ def broken_line(x, a, b, m):
 
 def saturation(x, v, k):
     return v * x / (k + x)
-
-
-def opaque(model, convert=np.asarray):
-    """It cannot be recorded, so it is differenced."""
-    return lambda x, *params: model(x, *map(convert, params))
 
 
 @pytest.mark.always_jitted

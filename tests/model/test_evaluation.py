@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
-from common import double, eager
+from common import by_value, double, eager, opaque
 from scipy import special
 
 import lsqx
@@ -103,28 +103,29 @@ def test_updates_in_place(on):
 
 @eager
 @pytest.mark.never_fused
-@pytest.mark.parametrize("name", SCALAR)
-def test_models_that_do_not_broadcast_warn_once(on, name):
+def test_a_model_that_does_not_broadcast_warns_once(on):
     with pytest.warns(UserWarning, match="does not broadcast") as caught:
-        check(on, SCALAR[name])
+        check(on, lambda x, a, b: by_value(a) * x**b)
     assert len(caught) == 1
     assert caught[0].filename != lsqx.__file__
 
 
-@pytest.mark.backends("jax")
+@double
 @pytest.mark.parametrize("name", SCALAR)
-def test_jax_says_what_to_write_instead(on, name):
+def test_models_in_plain_python(on, name):
+    check(on, SCALAR[name])
+
+
+@pytest.mark.backends("jax")
+def test_jax_says_what_to_write_instead(on):
     with pytest.raises(TypeError, match=r"np\.where"):
-        check(on, SCALAR[name])
+        check(on, lambda x, a, b: by_value(float(a)) * x**b)
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
 @pytest.mark.parametrize("start", [0, 1e-10, 1])
 def test_differences_find_their_own_scale(unit, start):
-    def opaque(x, a, k, convert=np.array):
-        return convert(a + np.exp(-k / unit * x))
-
-    fit = lsqx.fit(opaque, X, 3 + np.exp(-2 * X), [start, start * unit])
+    fit = lsqx.fit(opaque(lambda x, a, k: a + np.exp(-k / unit * x)), X, 3 + np.exp(-2 * X), [start, start * unit])
     assert fit.success
     np.testing.assert_allclose(fit.params, [3, 2 * unit], rtol=1e-7)
 

@@ -99,16 +99,6 @@ def test_a_model_is_called_near_its_start_and_within_its_bounds():
     assert 1 < min(seen) <= max(seen) <= 1.6
 
 
-def test_a_real_branch_is_looped_over_and_named():
-    def either(x, a, k):
-        return a * np.exp(-k * x) if k > 0 else a * (1 - k * x)
-
-    with pytest.warns(UserWarning, match="a branch on a parameter.*if k > 0"):
-        fit = lsqx.fit(either, X, [either(X, 2, 0.4), either(X, 3, -0.3)], [1, 0.2])
-    assert fit.route == "loop"
-    assert_allclose(fit.params, [[2, 0.4], [3, -0.3]])
-
-
 @slow_model
 def test_an_ode_solver_is_named_and_called_no_more_than_by_scipy(rng):
     calls = []
@@ -194,8 +184,6 @@ def test_a_second_axis_never_shares_the_index_of_the_first(name):
     y, start = np.tile(model(t, *truth), (40_000, 1)), np.multiply(truth, 0.9)
     with warnings.catch_warnings(action="error"):
         fit = lsqx.fit(model, t, y, start)
-    assert fit.route == "arrays"
+    assert fit.route == "fused"
     assert fit.success.all()
     assert_allclose(fit.params, np.broadcast_to(truth, fit.params.shape))
-    with pytest.raises(ValueError, match="more than one axis"):
-        lsqx.fit(model, t, y[:3], start, compile=True)

@@ -21,9 +21,14 @@ TRUTH, START = [4, 0.5], [1, 0.2]
 MANY = 40_000  # curves, which are fused
 
 
+def is_plain(value):
+    """A test of its type that gets past a record."""
+    return value.__class__.__module__ == "numpy"
+
+
 def capped_by_type(x, a, k):
     y = a * np.exp(-k * x)
-    return np.minimum(y, 2.5) if type(y) is np.ndarray else y
+    return np.minimum(y, 2.5) if is_plain(y) else y
 
 
 def capped_through_ravel(x, a, k):
@@ -99,7 +104,7 @@ def test_one_bright_curve_among_very_many_is_found(dtype, rng):
 def test_curve_fit_and_least_squares():
     found, _ = with_one_warning(lambda: lsqx.curve_fit(capped_by_type, X, curves(1)[0], START), "record")
     assert_allclose(found, TRUTH)
-    residual = lambda p: capped_by_type(X, *p) - curves(1)[0]  # noqa: E731
+    residual = lambda p, y=curves(1)[0]: capped_by_type(X, *p) - y  # noqa: B008, E731
     assert_allclose(with_one_warning(lambda: lsqx.least_squares(residual, START), "record").params, TRUTH)
 
 
@@ -115,7 +120,7 @@ def test_blocks_and_slabs_warn_once(shared, tmp_path, monkeypatch):
 def test_a_users_jacobian_is_held_to_itself():
     def jac(x, a, k):
         slope = np.exp(-k * x)
-        return (np.minimum(slope, 9 / a) if type(a) is np.float64 else slope), -a * x * slope
+        return (np.minimum(slope, 9 / a) if is_plain(a) else slope), -a * x * slope
 
     with_one_warning(lambda: lsqx.fit(plain_decay, X, plain_decay(X, 10, 0.5), START, jac=jac), "record of jac")
 
@@ -128,7 +133,7 @@ def test_predict_and_derive(on):
     fit = on.run(lsqx.fit, capped_by_type, X, plain_decay(X, heights, 0.5), START)
     earlier = np.array([-1.0, 0])
     on.close(with_one_warning(lambda: fit.predict(earlier), "2.5"), capped_by_type(earlier, heights, 0.5))
-    value, _ = with_one_warning(lambda: fit.derive(lambda a: min(a, 1.5) if type(a) is np.float64 else a), "1.5")
+    value, _ = with_one_warning(lambda: fit.derive(lambda a: min(a, 1.5) if is_plain(a) else a), "1.5")
     on.close(value, np.minimum(heights[:, 0], 1.5))
 
 
@@ -270,7 +275,7 @@ def test_no_false_alarm_where_fits_go_astray(name, fused, dtype, rng):
 def test_a_difference_that_is_small_beside_the_curve_but_not_beside_the_noise(dtype, floor, pedestal, rng):
     def floored(x, a, k):
         y = a * np.exp(-k * x)
-        return np.maximum(y, floor) if type(y) is np.ndarray else y
+        return np.maximum(y, floor) if is_plain(y) else y
 
     def raised(x, a, k):
         return capped_by_type(x, a, k) + pedestal

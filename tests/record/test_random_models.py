@@ -94,10 +94,6 @@ def test_fused_kernels_agree(seed):
     model, points = random_model(seed, NUMPY), np.random.default_rng(seed).uniform(0.6, 1.4, (5, 3))
     y = np.array([model(X, *point) for point in points]) + 0.1
     expected = lsqx.fit(model, X, y, points, max_iter=0, compile=False)
-    try:
-        found = lsqx.fit(model, X, y, points, max_iter=0, compile=True)
-    except ValueError as error:
-        assert "more than one axis" in str(error)
-        return
+    found = lsqx.fit(model, X, y, points, max_iter=0, compile=True)
     assert_allclose(found.chi2, expected.chi2)
     assert_allclose(found.cov, expected.cov, rtol=1e-6)

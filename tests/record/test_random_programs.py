@@ -26,7 +26,7 @@ def plain_values(model, points):
 
 def assert_plain_or_refused(seed, **options):
     """Gives the route, or None if there can be no kernel."""
-    (model, source, tests_types), rng = random_program(seed), np.random.default_rng(seed)
+    (model, source), rng = random_program(seed), np.random.default_rng(seed)
     points = rng.uniform(-3, 3, (COUNT, 3))
     points[NEAR] = START
     points[~np.isfinite(plain_values(model, points)).all(axis=1)] = START
@@ -38,12 +38,12 @@ def assert_plain_or_refused(seed, **options):
             # With no steps, a fit holds the model's values at its start.
             fit = lsqx.fit(model, x, values + misfit, points, max_iter=0, **options)
         except ValueError as error:
-            assert "no fused kernel" in str(error) or (tests_types and "plainer" in str(error)), f"{error}\n{source}"
+            assert "no fused kernel" in str(error), f"{error}\n{source}"
             return None
         predicted = fit.predict(x)
     alarms = [str(warning.message) for warning in caught if "plainer route" in str(warning.message)]
     # The check must not be what saves a record: it sees only some of a large batch.
-    assert tests_types or all("many problems at once" in alarm for alarm in alarms), f"{alarms}\n{source}"
+    assert all("many problems at once" in alarm for alarm in alarms), f"{alarms}\n{source}"
     size = np.abs(values).max()
     assert_allclose(fit.chi2, np.sum(misfit**2, axis=1), atol=1e-9 * size, rtol=0, err_msg=source)
     assert_allclose(predicted, values, atol=1e-10 * size, rtol=0, err_msg=source)

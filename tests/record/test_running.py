@@ -265,13 +265,13 @@ def test_recording_prints_nothing_and_the_advice_fits(capfd):
     assert capfd.readouterr() == ("", "")
 
     def talkative(x, a):
-        print(type(a).__name__)
-        warnings.warn(type(a).__name__, stacklevel=1)
+        print(a.__class__.__name__)
+        warnings.warn(a.__class__.__name__, stacklevel=1)
         return a * x
 
     with warnings.catch_warnings(record=True, action="always") as caught:
         lsqx.fit(talkative, X, X, [2])
-    assert len(capfd.readouterr().out.split()) == len(caught) == 4  # at the start, and along a line at the answer
+    assert set(capfd.readouterr().out.split()) == {str(warning.message) for warning in caught} == {"float64"}
 
 
 def test_a_file_that_has_changed_since_it_was_imported(tmp_path):

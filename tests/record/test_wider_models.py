@@ -70,7 +70,7 @@ MODELS = {
     "RegularGridInterpolator": lambda x, a, b: SOLID((a * x, x - b, a * b)),
     **{f"map_coordinates, {mode}": mapped(mode) for mode in ("constant", "nearest", "mirror", "reflect", "grid-wrap")},
     **{f"map_coordinates of order {order}": mapped("nearest", order, prefilter=False) for order in (1, 2, 5)},
-    "lambertw": lambda x, a, b: a * special.lambertw(b * (x - 1)).real + special.lambertw(-b * x / 20, -1).real,
+    "lambertw": lambda x, a, b: a * special.lambertw(b * (x - 1)).real + special.lambertw(b * 1e3**x).real,
     "a frozen distribution": lambda x, a, b: stats.norm(a, scale=b).pdf(x),
     **{
         f"{name}.{method}": density(name, method, *shapes)

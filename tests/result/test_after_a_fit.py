@@ -9,7 +9,7 @@ import lmfit
 import numpy as np
 import pytest
 import xarray as xr
-from common import START, T, decay, decays
+from common import START, T, by_value, decay, decays
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lsqx
@@ -213,7 +213,7 @@ def test_a_fit_on_its_bound_is_read_within_the_bound(upper, dtype):
     def model(x, a, f):
         if f > 0.1:
             raise ValueError("f is a fraction")
-        return a + float(f) * x
+        return a + by_value(f) * x
 
     x = np.arange(5, dtype=dtype)
     with pytest.warns(UserWarning, match="once for each"):

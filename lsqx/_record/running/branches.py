@@ -14,7 +14,8 @@ from typing import Any
 
 from ..symbols import ModelGraph, NotRecordable, Symbol
 from .joining import CannotJoin, Outcome, joined
-from .shadows import reachable
+from .libraries import is_rebound
+from .shadows import has_hidden_state, reachable
 from .state import HOLDERS, Place
 
 _MOST_WAYS = 64  # through one site, and tests on one way: more are a loop that ends on a parameter, such as Newton's
@@ -95,7 +96,7 @@ class Branches:
             before.update({id(place.holder): place for place in self.places[known:]})
             if not self._ways[-1].choices:
                 return value, {}
-            if any(hasattr(type(item), "__next__") for item in found):
+            if any(map(has_hidden_state, found)):
                 raise CannotJoin("an iterator")
             return value, _places_among(reachable([value, *(place.holder for place in before.values())]))
 
@@ -150,11 +151,7 @@ def _is_raised_by_the_model(error: Exception) -> bool:
         return False
     if last.tb_frame.f_code is Branches._site.__code__:
         return True
-    return _is_models(last.tb_frame) and last.tb_frame.f_code.co_code[last.tb_lasti] == dis.opmap["RAISE_VARARGS"]
-
-
-def _is_models(frame: types.FrameType) -> bool:
-    return type(frame.f_globals) is not dict
+    return is_rebound(last.tb_frame) and last.tb_frame.f_code.co_code[last.tb_lasti] == dis.opmap["RAISE_VARARGS"]
 
 
 def _frames() -> Iterator[types.FrameType]:
@@ -165,7 +162,7 @@ def _frames() -> Iterator[types.FrameType]:
 
 
 def _may_be_caught() -> bool:
-    return any(_is_models(frame) and _has_handler(frame.f_code) for frame in _frames())
+    return any(is_rebound(frame) and _has_handler(frame.f_code) for frame in _frames())
 
 
 @functools.lru_cache(maxsize=256)

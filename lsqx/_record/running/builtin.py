@@ -16,6 +16,7 @@ import numpy as np
 from ..._backend import require
 from ..stand_ins.array import StandIn, is_symbolic, stand_ins_in
 from ..symbols import NotRecordable
+from .libraries import is_rebound
 from .shadows import Replacement, Super, World, call, holds_parameters, is_shadow, real_of
 
 _AS_IN_NUMPY = """sqrt exp exp2 expm1 log1p log2 log10 sin cos tan sinh cosh tanh cbrt degrees radians fabs copysign
@@ -122,7 +123,7 @@ def _super(world: World, real: Any, *args: Any) -> Any:
 
 def _caller() -> Any:
     frame: Any = sys._getframe()
-    while type(frame.f_globals) is dict:
+    while not is_rebound(frame):
         frame = frame.f_back
     return frame
 

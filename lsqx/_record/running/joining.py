@@ -65,7 +65,7 @@ class _Join:
 
     def contents(self, holder: Any, a: Any, b: Any) -> Any:
         if isinstance(holder, StandIn):
-            return self._chosen(a, b) if not holder.is_view else a
+            return self._chosen(a, b)
         if isinstance(holder, types.CellType) and not (a and b):
             return a or b  # the way that does not set a variable cannot go on to read it
         if isinstance(holder, set) or len(a) != len(b) or (isinstance(a, dict) and list(a) != list(b)):

@@ -39,3 +39,9 @@ def is_neutral(value: object) -> bool:
         return True
     is_code = isinstance(value, type | types.FunctionType | types.BuiltinFunctionType | types.WrapperDescriptorType)
     return home_of(value) in _NEUTRAL and (is_code or hasattr(value, "__next__") or type(value) is object)
+
+
+def is_rebound(value: object) -> bool:
+    """Whether it is a function, or a frame, of a model's copy. Only those have globals that are not a plain dict."""
+    names = value.f_globals if isinstance(value, types.FrameType) else getattr(value, "__globals__", {})
+    return type(names) is not dict

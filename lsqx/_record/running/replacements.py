@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..._backend.special import SpecialKernel
+from ..special_slopes import lambert
 from ..stand_ins import functions, grids, linear, reductions, tables
 from ..stand_ins.array import StandIn, piecewise, run, unwrapped, wrapped
 from ..stand_ins.shaping import as_array
@@ -54,11 +55,7 @@ def replacement_for(value: Any) -> Replacement | None:
         is_public = any(getattr(owner, name, None) is value for owner in (np, np.fft, np.linalg))
         is_ours = is_public and not isinstance(value, np.ufunc) and (name in _NUMPY or functions.knows(name))
         return _NUMPY.get(name, _by_name) if is_ours or value is np.lib.stride_tricks.sliding_window_view else None
-    return (
-        _of_scipy(tuple(name for name in _SUBMODULES if name in sys.modules)).get(id(value))
-        if home == "scipy"
-        else None
-    )
+    return _of_scipy(tuple(name for name in _SUBMODULES if name in sys.modules)).get(id(value))
 
 
 _LOGGING = ("debug", "info", "warning", "error")
@@ -78,7 +75,7 @@ def _of_scipy(imported: tuple[str, ...]) -> dict[int, Replacement]:
     if library := sys.modules.get("scipy.sparse"):
         found += [(method, _by(_sparse_product)) for method in (library.csr_array.__matmul__, library.csr_array.dot)]
     if library := sys.modules.get("scipy.special"):
-        found.append((library.lambertw, _by(functools.partial(_lambert, library.wrightomega))))
+        found.append((library.lambertw, _by(lambert)))
     if library := sys.modules.get("scipy.ndimage"):
         found.append((library.map_coordinates, _by(grids.map_coordinates)))
     if library := sys.modules.get("scipy.stats"):
@@ -124,14 +121,6 @@ def _by(recorded: Callable[..., Symbol]) -> Replacement:
         return wrapped(graph, recorded(graph, *values, **dict(zip(options, named))))
 
     return _when_given_parameters(replacement)
-
-
-def _lambert(omega: Any, graph: ModelGraph, z: Symbol, k: int = 0) -> Symbol:
-    """By Wright's ω, which takes no integer, and so can be called from a kernel."""
-    z = graph.number(z) + 0j
-    angle = graph.apply("angle", z) + 2 * np.pi * k
-    value = graph.call(omega, graph.apply("log", abs(z)) + 1j * angle)
-    return graph.apply("where", z == 0, z if k == 0 else -np.inf, value)
 
 
 def _sparse_product(graph: ModelGraph, matrix: Any, other: Symbol) -> Symbol:

@@ -3,6 +3,7 @@
 Reading a shadow gives the copy of what the real thing holds. What is written stays with the shadow.
 """
 
+import enum
 import functools
 import gc
 import types
@@ -14,7 +15,7 @@ import numpy as np
 from ..._backend.special import SpecialKernel
 from ..stand_ins.array import Disguised, StandIn, calling_with_copies, is_symbolic
 from ..symbols import NotRecordable
-from .libraries import home_of, is_library, is_neutral, module_of
+from .libraries import home_of, is_library, is_neutral, is_rebound, module_of
 
 World = Any  # `world.World`, which is made of these
 Replacement = Callable[..., Any]  # it takes the world, the real function and the arguments
@@ -242,12 +243,16 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, types.CellType):
         return gc.get_referents(value)  # none if it is empty
     if isinstance(value, types.FunctionType):
-        return [*(value.__closure__ or ()), value.__defaults__, value.__kwdefaults__] * (home_of(value) != "lsqx") + [
-            vars(value).get("__wrapped__")
-        ]
+        own = [*(value.__closure__ or ()), value.__defaults__, value.__kwdefaults__] if is_rebound(value) else []
+        return [*own, vars(value).get("__wrapped__")]
     if isinstance(value, types.MethodType):
         return [value.__func__, value.__self__]
     if isinstance(value, functools.partial):
         return [value.func, value.args, value.keywords]
-    is_made_here = hasattr(value, "__dict__") and not callable(value) and home_of(value) != "lsqx"
-    return [vars(value)] if is_made_here and not isinstance(value, types.ModuleType) else []
+    return [vars(value)] if type(value) is types.SimpleNamespace else []
+
+
+def has_hidden_state(value: Any) -> bool:
+    """Whether the model could change it in a way that `reachable` does not show."""
+    is_shown = is_shadow(value) or isinstance(value, dict | list | tuple | type | types.FunctionType | enum.Enum)
+    return hasattr(type(value), "__next__") or (not is_shown and hasattr(value, "__dict__") and not is_library(value))

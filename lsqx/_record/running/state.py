@@ -25,7 +25,8 @@ class Place(NamedTuple):
 
     def restore(self) -> None:
         holder, contents = self
-        if is_same(Place.of(holder).contents, contents):
+        # A view follows the array that it shows.
+        if (isinstance(holder, StandIn) and holder.is_view) or is_same(Place.of(holder).contents, contents):
             return
         if isinstance(holder, StandIn):
             holder.become(contents)

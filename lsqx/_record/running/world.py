@@ -24,7 +24,7 @@ from ..stand_ins.array import StandIn
 from ..symbols import ModelGraph
 from . import lifting
 from .branches import Branches
-from .libraries import home_of, is_library, is_neutral
+from .libraries import home_of, is_library, is_neutral, is_rebound
 from .replacements import replacement_for
 from .shadows import Shadow, shadow_of
 from .state import Place
@@ -74,9 +74,6 @@ class World:
         self.places.append(Place.of(holder))
         return holder
 
-    def is_own(self, function: object) -> bool:
-        return isinstance(getattr(function, "__globals__", None), Globals)
-
     def _copy(self, value: Any) -> Any:
         if isinstance(value, np.ndarray) or backend_of(value).is_gpu:
             return self._array(value)
@@ -96,7 +93,7 @@ class World:
             return getattr(self.view(value.__self__), value.__name__)
         if (replacement := replacement_for(value)) is not None:
             return shadow_of(self, value, replacement)
-        if self.is_own(value) or is_neutral(value):
+        if is_rebound(value) or is_neutral(value):
             return value
         if isinstance(value, types.FunctionType) and not is_library(value):
             return self.rebound(value)
@@ -158,7 +155,7 @@ class Globals(dict[str, Any]):
             return world.view(builtins.__import__(name, real, None, *how))
 
         own = vars(builtins) | {"__import__": imported}
-        super().__init__(__builtins__=own, __name__=real.get("__name__"), __spec__=real.get("__spec__"))
+        super().__init__(__builtins__=own, __name__=real.get("__name__"))
         self[lifting.BOTH_WAYS] = world.branches.both_ways
         self._world, self._real = world, real
 
