@@ -2,6 +2,7 @@
 
 import weakref
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 from .._backend import NUMPY, Array, Tile, backend_of, namespace
 from .._driver import ByName, Operand, Plan, Rule, Stage, Through, find_placement, solve_batch, tile_size
@@ -82,6 +83,7 @@ class ModelReader(Reader):
     form: Form
     predictors: int
     backend: str | None
+    has_warned: ClassVar[bool] = True  # of a slow model, when it was fitted
 
     @property
     def x_form(self) -> str:
@@ -140,7 +142,14 @@ class ModelReader(Reader):
         operands |= given.operands(work)
         batch = broadcast_batch({"the fit" if key == "p0" else key: o.batch for key, o in operands.items()})
         context = Context(
-            placement, operands, tuple(given.arrays), batch, rows, self.complex_params, (slopes,) * n, quiet=True
+            placement,
+            operands,
+            tuple(given.arrays),
+            batch,
+            rows,
+            self.complex_params,
+            (slopes,) * n,
+            quiet=self.has_warned,
         )
         function = Signature.of(model).bind(model, self.names)
 

@@ -221,4 +221,14 @@ def test_a_fit_on_its_bound_is_read_within_the_bound(upper, dtype):
     for part in (fit, fit[::-1][::-1]):
         np.testing.assert_allclose(part.predict(x), fit["a"][:, None] + np.multiply.outer(upper * np.ones(2), x), 1e-6)
         np.testing.assert_allclose(part.predict_stderr(x), [np.sqrt(0.2 + (x - 2) ** 2 / 10)] * 2, 1e-5)
-        np.testing.assert_allclose(part.derive(lambda f: model(1, 0, f))[1], 0.1**0.5, 1e-5)
+        with pytest.warns(UserWarning, match="once for each"):
+            np.testing.assert_allclose(part.derive(lambda f: model(1, 0, f))[1], 0.1**0.5, 1e-5)
+
+
+def test_a_function_that_cannot_be_batched_is_derived_with_one_warning():
+    x = np.arange(5.0)
+    fit = lsqx.fit(lambda x, a, b: a + b * x, x, [1 + 2 * x, 3 - x], [1, 1], sigma=1.0)
+    with pytest.warns(UserWarning, match="once for each") as caught:
+        largest, _ = fit.derive(lambda a, b: np.linalg.eigvalsh([[a, b], [b, a]])[-1])
+    assert len(caught) == 1
+    np.testing.assert_allclose(largest, [3, 4])

@@ -51,8 +51,12 @@ def _as_model(function: Callable[..., Array], names: tuple[str, ...]) -> _AsMode
     return _AsModel(function, used, sum(p.kind == _Kind.POSITIONAL_ONLY and p.name in names for p in named))
 
 
+class _OfFunction(ModelReader):
+    has_warned = False
+
+
 @dataclass(frozen=True)
-class _OfSeries(ModelReader):
+class _OfSeries(_OfFunction):
     """Propagates through the stored covariance, since the reported one cancels."""
 
     source: Stored
@@ -82,7 +86,7 @@ def derived(fit: Fit, function: Callable[..., Array]) -> Array:
     backend = backend_of(fit._data["status"])
     with backend.working_on(backend.device_of(fit._data["status"])), as_one_call({}):
         data, conversion = _part(fit._reader.as_reported(fit._data), unknowns), fit._reader.conversion(fit._data)
-        reader = ModelReader(*fields)
+        reader = _OfFunction(*fields)
         if conversion is not None:
             reader = _OfSeries(*fields, fit._data, backend.take(conversion, unknowns, conversion.ndim - 2))
         return backend.xp.stack([reader.predict(data, 0.0), reader.predict_stderr(data, 0.0)], axis=-1)

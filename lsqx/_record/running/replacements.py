@@ -14,7 +14,7 @@ import numpy as np
 from ..._backend.special import SpecialKernel
 from ..special_slopes import lambert
 from ..stand_ins import functions, grids, linear, reductions, tables
-from ..stand_ins.array import StandIn, piecewise, run, unwrapped, wrapped
+from ..stand_ins.array import StandIn, run, unwrapped, wrapped
 from ..stand_ins.shaping import as_array
 from ..symbols import ModelGraph, NotRecordable, Symbol
 from . import builtin, distributions
@@ -156,6 +156,18 @@ def _copy_to(world: World, real: Any, target: Any, values: Any, *, where: Any = 
     target[...] = values if where is True else np.where(where, values, target)
 
 
+@_when_given_parameters
+def _piecewise(world: World, real: Any, x: Any, condlist: Any, funclist: list[Any], *args: Any, **options: Any) -> Any:
+    conditions = list(condlist) if isinstance(condlist, list | tuple) or condlist.ndim > np.ndim(x) else [condlist]
+    pieces = [piece(x, *args, **options) if callable(piece) else piece for piece in funclist]
+    if len(pieces) not in (len(conditions), len(conditions) + 1):
+        raise NotRecordable("piecewise with too few or too many pieces")
+    result = pieces[-1] if len(pieces) > len(conditions) else 0.0
+    for condition, piece in zip(conditions, pieces):
+        result = run(world.graph, "where", np.where, condition, piece, result)
+    return result
+
+
 def _vectorize(world: World, real: Any, function: Any, otypes: Any = None, **options: Any) -> Any:
     def vectorized(*args: Any) -> Any:
         if options or (otypes is not None and np.dtype(otypes[0]) != float):
@@ -183,5 +195,5 @@ _NUMPY: dict[str, Replacement] = {
     "full": _full,
     "copyto": _copy_to,
     "vectorize": _vectorize,
-    "piecewise": _when_given_parameters(lambda world, real, *args, **options: piecewise(world.graph, *args, **options)),
+    "piecewise": _piecewise,
 }

@@ -201,8 +201,6 @@ class StandIn:
         return result
 
     def __array_function__(self, function: Any, types: object, args: Any, options: Any) -> Any:
-        if function.__name__ == "piecewise":
-            return piecewise(self.graph, *args, **options)
         if function.__name__ in ("copyto", "put", "place", "putmask", "fill_diagonal", "put_along_axis"):
             raise NotRecordable(function.__name__)
         if "scimath" in function.__module__:  # these have the names of the plain functions, but go on in the complex
@@ -353,17 +351,6 @@ def _on_selection(
     return StandIn(graph, run(graph, name, original, *whole, **options).value, mask)
 
 
-def piecewise(graph: ModelGraph, x: Any, condlist: Any, funclist: list[Any], *args: Any, **options: Any) -> Any:
-    conditions = list(condlist) if isinstance(condlist, list | tuple) or condlist.ndim > np.ndim(x) else [condlist]
-    pieces = [piece(x, *args, **options) if callable(piece) else piece for piece in funclist]
-    if len(pieces) not in (len(conditions), len(conditions) + 1):
-        raise NotRecordable("piecewise with too few or too many pieces")
-    result = pieces[-1] if len(pieces) > len(conditions) else 0.0
-    for condition, piece in zip(conditions, pieces):
-        result = run(graph, "where", np.where, condition, piece, result)
-    return result
-
-
 class _Namespace:
     """Answers to the names of the array API and of NumPy."""
 
@@ -397,28 +384,16 @@ def _as_python(convert: Callable[[Any], Any], what: str) -> Callable[..., Any]:
     return lambda self: self.graph.refuse(what) if isinstance(self.value, Symbol) else convert(self.value)
 
 
-_BINARY: dict[str, np.ufunc] = {
-    "add": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "truediv": np.divide,
-    "floordiv": np.floor_divide,
-}
-_BINARY |= {"mod": np.remainder, "pow": np.power, "matmul": np.matmul}
-_BINARY |= {"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor}
-_OTHER: dict[str, np.ufunc] = {
-    "lt": np.less,
-    "le": np.less_equal,
-    "gt": np.greater,
-    "ge": np.greater_equal,
-    "eq": np.equal,
-}
-_OTHER |= {"ne": np.not_equal, "neg": np.negative, "pos": np.positive, "abs": np.absolute, "invert": np.invert}
-for _name, _ufunc in (_BINARY | _OTHER).items():
-    setattr(StandIn, f"__{_name}__", _operator(_ufunc))
-for _name, _ufunc in _BINARY.items():
-    setattr(StandIn, f"__r{_name}__", _operator(_ufunc, -1))
-    setattr(StandIn, f"__i{_name}__", _in_place(_ufunc))
+# Python's operators, each with its ufunc.
+_BINARY = """add:add sub:subtract mul:multiply truediv:divide floordiv:floor_divide mod:remainder pow:power
+    matmul:matmul and:bitwise_and or:bitwise_or xor:bitwise_xor"""
+_OTHER = """lt:less le:less_equal gt:greater ge:greater_equal eq:equal ne:not_equal neg:negative pos:positive
+    abs:absolute invert:invert"""
+for _name, _ufunc in (pair.split(":") for pair in f"{_BINARY} {_OTHER}".split()):
+    setattr(StandIn, f"__{_name}__", _operator(getattr(np, _ufunc)))
+for _name, _ufunc in (pair.split(":") for pair in _BINARY.split()):
+    setattr(StandIn, f"__r{_name}__", _operator(getattr(np, _ufunc), -1))
+    setattr(StandIn, f"__i{_name}__", _in_place(getattr(np, _ufunc)))
 for _type in (float, int, complex):
     setattr(StandIn, f"__{_type.__name__}__", _as_python(_type, "a parameter as a Python number"))
 StandIn.__index__ = _as_python(operator.index, "a parameter as a Python index")  # type: ignore[attr-defined]
