@@ -102,7 +102,8 @@ class Branches:
 
         try:
             outcome = self._explored(run, {}, [], before)
-            if outcome.is_branched and (outcome.trap is not False or outcome.error) and _may_be_caught():
+            # Python's own numbers raise where a joined one would not, as in `1 / 0`.
+            if outcome.is_branched and _may_be_caught():
                 raise CannotJoin("an exception")
         except CannotJoin:
             self._passed_over.add(function.__code__)
@@ -167,6 +168,6 @@ def _may_be_caught() -> bool:
 
 @functools.lru_cache(maxsize=256)
 def _has_handler(code: types.CodeType) -> bool:
-    """Each `except`, `finally` and `with` begins alike, and a `with` is taken to let an exception through."""
+    """Each `except`, `finally` and `with` begins alike, and any `with` but `suppress` lets an exception through."""
     names = [instruction.opname for instruction in dis.get_instructions(code)]
-    return names.count("PUSH_EXC_INFO") > names.count("WITH_EXCEPT_START")
+    return names.count("PUSH_EXC_INFO") > names.count("WITH_EXCEPT_START") or "suppress" in code.co_names

@@ -143,6 +143,12 @@ def _cast(world: World, real: Any, /, *args: Any, **options: Any) -> Any:
     return world.view(np.asarray)(*args).astype(real)
 
 
+def _error_state(world: World, real: Any, /, **options: Any) -> Any:
+    if "raise" in options.values():
+        world.graph.refuse("NumPy's errors as exceptions")
+    return call(world, real, **options)
+
+
 def silent(world: World, real: Any, /, *args: Any, **options: Any) -> None:
     """A plain call has said it already."""
 
@@ -161,6 +167,7 @@ REPLACEMENTS: dict[Any, Replacement] = {
     complex: _with_parameters(lambda world, real, value, imag=0.0: _number(value) + 1j * _number(imag)),
     int: _with_parameters(_whole(np.trunc)),
     round: _with_parameters(_round),
+    np.errstate: _error_state,
     super: _super,
     builtins.eval: _eval,
     print: silent,

@@ -87,8 +87,12 @@ class _Join:
         first, second = (
             side[id(item)].contents if id(item) in side else item for side, item in zip(self._sides, (a, b))
         )
+        if bool in (type(a), type(b)):  # Python's add up and are tested with `is`, which a record's tests are not
+            raise CannotJoin("a flag")
         if all(isinstance(item, (StandIn, *_NUMBERS)) and getattr(item, "mask", None) is None for item in (a, b)):
             first, second = (item.value if isinstance(item, StandIn) else item for item in (first, second))
+            if shape_of(first) and integers.is_integer(a) != integers.is_integer(b):
+                raise CannotJoin("arrays of different shapes or types")
             made = typed(StandIn(self._graph, self._chosen(first, second)), integers.is_integer((a, b)))
             self.fresh += [(made, item) for item in (a, b) if isinstance(item, StandIn) and shape_of(first)]
             return made

@@ -25,6 +25,7 @@ _SPECIAL = (
 )
 _FORWARDED = [f"__{name}__" for name in _SPECIAL.split()]
 _FORWARDED += [f"__{side}{name}__" for name in _OPERATORS.split() for side in ("", "r", "i")]
+_WRITING = ("__setitem__", "__delitem__", *(f"__i{name}__" for name in _OPERATORS.split()))
 _ABSENT = object()
 
 
@@ -41,6 +42,8 @@ class Shadow(Disguised):
         if name == "__dict__":
             written.update({key: world.view(item) for key, item in vars(real).items() if key not in written})
             return written
+        if (elsewhere := _written_elsewhere(world, real, name)) is not _ABSENT and name not in written:
+            return elsewhere
         member = _member(type(real), name)
         if name in written and not isinstance(member, property):
             return written[name]
@@ -55,6 +58,8 @@ class Shadow(Disguised):
             _own(self, "_world").view(member.fset)(self, value)
         elif hasattr(member, "__set__") and not isinstance(member, types.MemberDescriptorType):
             raise NotRecordable(f"a write to {name}, which its class manages")
+        elif isinstance(real_of(self), types.ModuleType):
+            _own(self, "_world").globals_of(vars(real_of(self)))[name] = value
         else:
             _own(self, "__dict__")[name] = value
 
@@ -85,6 +90,20 @@ def is_shadow(value: object) -> bool:
 
 def written_to(shadow: Any) -> dict[str, Any]:
     return _own(shadow, "__dict__")
+
+
+def _written_elsewhere(world: World, real: Any, name: str) -> Any:
+    """An attribute that the model has set by another path: as a module's global, or on a class that passes it on."""
+    if isinstance(real, types.ModuleType):
+        return _ABSENT if name.startswith("__") else world.globals_of(vars(real)).get(name, _ABSENT)
+    for owner in real.__mro__ if isinstance(real, type) else (real, *type(real).__mro__):
+        if is_shadow(shadow := world.seen(owner)) and name in written_to(shadow) and owner is not real:
+            if isinstance(found := written_to(shadow)[name], types.FunctionType | property):
+                raise NotRecordable("a method that it adds to a class")
+            return found
+        if name in getattr(owner, "__dict__", ()):
+            break
+    return _ABSENT
 
 
 def _member(kind: type, name: str, after: type | None = None) -> Any:
@@ -131,6 +150,8 @@ def _shadow_type(kind: type) -> Any:
 
     def forward(name: str) -> Callable[..., Any]:
         def method(self: Any, *args: Any, **options: Any) -> Any:
+            if name in _WRITING and _own(self, "_world").graph.has_branches and is_library(real_of(self)):
+                _own(self, "_world").graph.refuse(f"a write to a {kind.__name__}, in a model with branches")
             found = bound(self, _member(kind, name))
             own = _own(self, "_world").view(getattr(kind, name).__get__(real_of(self))) if found is _ABSENT else found
             return own(*args, **options)
@@ -255,4 +276,9 @@ def _parts(value: Any) -> list[Any]:
 def has_hidden_state(value: Any) -> bool:
     """Whether the model could change it in a way that `reachable` does not show."""
     is_shown = is_shadow(value) or isinstance(value, dict | list | tuple | type | types.FunctionType | enum.Enum)
-    return hasattr(type(value), "__next__") or (not is_shown and hasattr(value, "__dict__") and not is_library(value))
+    is_buffer = type(value) in (bytearray, memoryview)
+    return (
+        is_buffer
+        or hasattr(type(value), "__next__")
+        or (not is_shown and hasattr(value, "__dict__") and not is_library(value))
+    )

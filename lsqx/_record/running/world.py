@@ -26,13 +26,15 @@ from . import lifting
 from .branches import Branches
 from .libraries import home_of, is_library, is_neutral, is_rebound
 from .replacements import replacement_for
-from .shadows import Shadow, shadow_of
+from .shadows import Shadow, is_shadow, shadow_of
 from .state import Place
 
 _UNCHANGING = (
     *(type(None), int, float, complex, str, bytes, range, slice, frozenset, types.EllipsisType, types.CodeType),
     *(np.generic, np.dtype, enum.Enum, BaseException, types.NotImplementedType, types.GenericAlias, types.UnionType),
 )
+_FLAT = frozenset((type(None), bool, int, float, complex, str, np.float64))
+_MOST_COPIED = 2000  # objects in one container, which take some 10 ms; more are a catalogue, of which few are read
 _current: ContextVar["World | None"] = ContextVar("world", default=None)
 
 
@@ -74,6 +76,15 @@ class World:
         self.places.append(Place.of(holder))
         return holder
 
+    def globals_of(self, real: dict[str, Any]) -> "Globals":
+        if id(real) not in self._globals:
+            self._globals[id(real)] = self.writable(Globals(self, real))
+        return self._globals[id(real)]
+
+    def seen(self, value: object) -> Any:
+        """Its copy, if one has been made."""
+        return self._views.get(id(value), (None, None))[1]
+
     def _copy(self, value: Any) -> Any:
         if isinstance(value, np.ndarray) or backend_of(value).is_gpu:
             return self._array(value)
@@ -90,7 +101,7 @@ class World:
             isinstance(getattr(value, "__self__", None), list | dict | set | np.ndarray)
             and home_of(value) == "builtins"
         ):
-            return getattr(self.view(value.__self__), value.__name__)
+            return self._method(value)
         if (replacement := replacement_for(value)) is not None:
             return shadow_of(self, value, replacement)
         if is_rebound(value) or is_neutral(value):
@@ -114,23 +125,37 @@ class World:
         return self.writable(made)
 
     def _container(self, value: Any) -> Any:
+        is_flat = isinstance(value, set) or _FLAT.issuperset(
+            map(type, value.values() if isinstance(value, dict) else value)
+        )
+        if not is_flat and len(value) > _MOST_COPIED and type(value) in (list, dict):
+            return shadow_of(self, value)
         made = self.remember(value, copy.copy(value))
-        for key in value if isinstance(value, dict) else () if isinstance(value, set) else range(len(value)):
+        for key in () if is_flat else value if isinstance(value, dict) else range(len(value)):
             if (item := self.view(value[key])) is not value[key]:
                 made[key] = item
         return self.writable(made)
 
+    def _method(self, method: Any) -> Any:
+        """Of a container. One that is too large to copy can only be read."""
+        owner, name = self.view(method.__self__), method.__name__
+        if not is_shadow(owner):
+            return getattr(owner, name)
+        if name in ("__getitem__", "get", "__len__", "__contains__", "index"):
+            return lambda *args: self.view(method(*args))
+        if name in ("__iter__", "keys", "values", "items"):
+            return lambda: map(self.view, method())
+        return self.graph.refuse(f"{name} of a list or a dict of over {_MOST_COPIED} objects")
+
     def rebound(self, function: types.FunctionType) -> Callable[..., Any]:
         """The same code, with names that lead to the copies."""
-        if id(function.__globals__) not in self._globals:
-            self._globals[id(function.__globals__)] = self.writable(Globals(self, function.__globals__))
         code = lifting.lifted(function.__code__) if self.branches.merges else function.__code__
         real = dict(zip(function.__code__.co_freevars, function.__closure__ or ()))
         fresh = {name: cell for name, cell in real.items() if name != "__class__" and id(cell) not in self._views}
         for cell in fresh.values():
             self.remember(cell, types.CellType())
         cells = tuple(real[name] if name == "__class__" else self.view(real[name]) for name in code.co_freevars)
-        made = types.FunctionType(code, self._globals[id(function.__globals__)], function.__name__, None, cells)
+        made = types.FunctionType(code, self.globals_of(function.__globals__), function.__name__, None, cells)
         # It may be reached again through its own closure, so it is known before that is filled.
         merged = self.branches.both_ways(made) if self.branches.merges else made
         self._views.setdefault(id(function), (function, merged))
@@ -141,6 +166,7 @@ class World:
             self.writable(self.view(cell))
         made.__defaults__, made.__kwdefaults__ = self.view(function.__defaults__), self.view(function.__kwdefaults__)
         vars(merged).update(self.view(vars(function)))
+        self.writable(vars(merged))
         return merged
 
 

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._backend import Foreign, Ufunc, backend_of
-from ..._backend.special import SpecialKernel, special_name
-from ..special_slopes import faddeeva, voigt_profile
+from ..._backend.special import SpecialKernel
 from ..symbols import ModelGraph, NotRecordable, Symbol, Value, is_test
 from . import aliases, functions, integers
 from .shaping import as_array, assigned, holds_symbols, indexed, shape_of, storable
@@ -26,8 +25,7 @@ class Disguised:
 
 class StandIn:
     # With slots, `y.real = ...` and `y.shape = ...` raise, where they would be lost.
-    __slots__ = ("_value", "_view", "graph", "is_integer", "mask", "memories")
-    __hash__ = object.__hash__
+    __slots__ = ("_value", "_view", "graph", "is_array", "is_integer", "mask", "memories")
 
     def __init__(
         self, graph: ModelGraph, value: Value, mask: Symbol | None = None, view: "tuple[StandIn, Any] | None" = None
@@ -36,6 +34,7 @@ class StandIn:
         another stand-in, under a key."""
         self.graph, self._value, self.mask, self._view = graph, value, mask, view
         self.is_integer: bool = view is not None and view[0].is_integer  # a symbol holds whole numbers as reals
+        self.is_array = False  # though it has no axes
         self.memories = {aliases.Memory(): 0}  # that it may lie in, each with the number of writes that it has seen
 
     @property
@@ -103,6 +102,9 @@ class StandIn:
             return getattr(array, name)(*args, **options)
 
         return lambda *args, **options: run(self.graph, name, method, self, *args, **options)
+
+    def __hash__(self) -> int:
+        return self.graph.refuse("a parameter as a key") if self.is_integer and is_symbolic(self) else id(self)
 
     def __len__(self) -> int:
         return len(np.empty(self.shape, bool))
@@ -270,7 +272,10 @@ def run(graph: ModelGraph, name: str, original: Any, *args: Any, **options: Any)
         return out._overwrite(run(graph, name, original, *args, **(options | {"out": None})))
     may_alias = aliases.may_be_view(name, options)
     options = {key: value for key, value in options.items() if key != "device" and value is not None}
-    return typed(_result(graph, name, original, args, options, may_alias), integers.gives_integers(name, args, options))
+    result = _result(graph, name, original, args, options, may_alias)
+    if isinstance(result, StandIn):
+        result.is_array = name in ("array", "asarray", "asanyarray", "where") or name.endswith("_like")
+    return typed(result, integers.gives_integers(name, args, options))
 
 
 def _result(
@@ -293,7 +298,7 @@ def _result(
     ufunc = getattr(original, "ufunc", original)  # Numba wraps its own
     is_ufunc = isinstance(ufunc, np.ufunc | SpecialKernel) and not getattr(ufunc, "signature", None)
     if is_ufunc and not functions.is_elementwise(name):
-        return StandIn(graph, _special(graph, original, [as_array(graph, value) for value in values], named))
+        return StandIn(graph, functions.special(graph, original, [as_array(graph, value) for value in values], named))
     result = functions.call(graph, name, original, *values, **named)
     source = args[name == "einsum"]
     if may_alias and not is_ufunc and isinstance(source, StandIn) and isinstance(result, Symbol):
@@ -327,13 +332,6 @@ def calling_with_copies(graph: ModelGraph, function: Any, args: tuple[Any, ...],
         if array.tobytes() != np.asarray(source.value).tobytes():
             source.become(array)
     return found(result)
-
-
-def _special(graph: ModelGraph, ufunc: Ufunc, values: list[Value], options: dict[str, Any]) -> Symbol:
-    if options or all("O" in types for types in getattr(ufunc, "types", "d")):
-        raise NotRecordable(f"{ufunc.__name__}{' with options' * bool(options)}")
-    spelt_out: dict[str | None, Callable[..., Symbol]] = {"voigt_profile": voigt_profile, "wofz": faddeeva}
-    return spelt_out.get(special_name(ufunc), ModelGraph.call)(graph, ufunc, *values)
 
 
 def _on_selection(
@@ -375,7 +373,7 @@ def _in_place(ufunc: np.ufunc) -> Callable[..., Any]:
 
     def update(self: StandIn, other: Any) -> Any:
         result = run(self.graph, ufunc.__name__, ufunc, self, other)
-        return self._overwrite(result) if shape_of(self.value) else result
+        return self._overwrite(result) if shape_of(self.value) or self.is_array else result
 
     return update
 

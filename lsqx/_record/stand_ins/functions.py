@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._backend import DType
+from ..._backend import DType, Ufunc
+from ..._backend.special import special_name
 from ..operations import STANDARD
-from ..symbols import ALIASES, COMPOSITES, ModelGraph, NotRecordable, Symbol, Value
+from ..special_slopes import faddeeva, voigt_profile
+from ..symbols import ALIASES, COMPOSITES, ModelGraph, NotRecordable, Symbol, Value, is_test
 from . import matrices, recurrences, reductions, tables
 from .linear import MOST_ENTRIES, convolved, is_linear_form, is_small, linearly
 from .shaping import as_array, holds_symbols, indexed, rearranged, shape_of, stacked, transposed
@@ -54,6 +56,8 @@ def call(graph: ModelGraph, name: str, original: Function | None, *args: Value, 
     """`original` is the library's own function of that name."""
     if name not in (*_JOINING.split(), "stack", "column_stack", "select", "polyval", "einsum"):
         args = tuple(as_array(graph, value) for value in args)
+    if name == "add" and all(is_test(value) and not shape_of(value) for value in args):
+        raise NotRecordable("a sum of two truth values, which Python counts and NumPy does not")
     if name in _SPELT_OUT:
         return _SPELT_OUT[name](graph, *args, **options)
     if is_elementwise(name) and not options:
@@ -234,3 +238,10 @@ _SPELT_OUT: dict[str, Function] = {
     "size": lambda graph, value: value.size,
     "iscomplexobj": lambda graph, value: value.is_complex,
 }
+
+
+def special(graph: ModelGraph, ufunc: Ufunc, values: list[Value], options: dict[str, Any]) -> Symbol:
+    if options or all("O" in types for types in getattr(ufunc, "types", "d")):
+        raise NotRecordable(f"{ufunc.__name__}{' with options' * bool(options)}")
+    spelt_out: dict[str | None, Callable[..., Symbol]] = {"voigt_profile": voigt_profile, "wofz": faddeeva}
+    return spelt_out.get(special_name(ufunc), ModelGraph.call)(graph, ufunc, *values)
