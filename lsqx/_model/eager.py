@@ -93,7 +93,8 @@ def _shortcut(chosen: _Evaluator, curve: Curve, context: Context) -> Shortcut | 
     references = (alone,) if plain.on_host else (partial(placed, replace(plain, together=True)), alone)
     constants = {key: array[..., None] for key, array in chosen.recorded.graph.constants.items()}
     slopes = curve if isinstance(curve, RecordedCurve) and any(context.free) else None
-    return Shortcut("record", plain.what, chosen.program, references, eps, constants, slopes)
+    sides = Program(chosen.recorded.sides) if chosen.recorded.sides else None
+    return Shortcut("record", plain.what, chosen.program, references, eps, constants, slopes, sides=sides)
 
 
 def _from_host(placement: Placement, function: Evaluate, params: np.ndarray, tile: Tile) -> np.ndarray:

@@ -20,6 +20,7 @@ class Record(NamedTuple):
     unknowns: list[Symbol]
     outputs: list[Symbol]  # the model's value, or the columns of a Jacobian
     may_raise: bool = False  # the function raises somewhere, and there the record gives NaN
+    sides: tuple[Symbol, ...] = ()  # for each side of a branch, 1 where it is taken and else 0
 
 
 @dataclass(frozen=True)

@@ -69,9 +69,8 @@ def record(
         column.value if trap is False else graph.apply("where", trap, np.nan, column.value) for column in columns
     ]
     graph.most_operations = math.inf
-    return Record(
-        graph, unknowns, [_lowered_if_it_pays(output, context) for output in outputs], may_raise=trap is not False
-    )
+    outputs = [_lowered_if_it_pays(output, context) for output in outputs]
+    return Record(graph, unknowns, outputs, trap is not False, tuple(map(graph.number, branches.sides())))
 
 
 def _lowered_if_it_pays(output: Symbol, context: Context) -> Symbol:

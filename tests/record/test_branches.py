@@ -137,3 +137,38 @@ def test_it_is_right_without_the_help_of_the_check(term):
         warning for warning in caught if "plainer" in str(warning.message) or "other values" in str(warning.message)
     ]
     assert fit.route == ("arrays" if term in RECORDED else "loop")
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("is_shared", [True, False])
+def test_the_check_looks_at_a_side_that_one_problem_takes(seed, is_shared):
+    def model(x, a, k):
+        if 1 < k + 0 * x[0] < 1.001:
+            a = a + (a.__class__ is np.float64)  # which no record can follow
+        return a * np.exp(-k * x)
+
+    points = np.random.default_rng(seed).uniform(0.2, 2, (300, 2))
+    points[170] = 1, 1.0005
+    values = np.array([model(X, *point) for point in points])
+    noise = np.where(np.arange(300)[:, None] % 2, 9.0, 0.1) * np.ones(len(X))
+    noise[170] = 2  # so that its misfit is no extreme either
+    with pytest.warns(UserWarning, match="plainer"):
+        fit = lsqx.fit(model, X if is_shared else np.tile(X, (300, 1)), values + noise, points, max_iter=0)
+    assert_allclose(fit.chi2, (noise**2).sum(axis=1))
+
+
+@pytest.mark.parametrize("backend", ["numpy", "jax"])
+def test_a_guard_is_recorded_while_an_exception_is_handled(backend):
+    pytest.importorskip(backend)
+
+    def model(x, a, k):
+        if k <= 0:
+            raise ValueError("a rate must be positive")
+        return a * np.exp(-k * x)
+
+    try:
+        raise KeyError
+    except KeyError:
+        fit = lsqx.fit(model, X, [model(X, 2, 0.1)] * 2, [1, 3], backend=backend)
+    assert fit.route != "loop"
+    assert_allclose(fit.params, [[2, 0.1]] * 2, 1e-4)

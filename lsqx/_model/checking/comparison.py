@@ -48,6 +48,7 @@ class Shortcut:
     constants: Tile
     slopes: RecordedCurve | None = None  # if they are lsqx's own work
     is_by_xla: bool = False
+    sides: Program | None = None  # tells which sides of a record's branches a problem takes
 
 
 class Points(NamedTuple):

@@ -49,6 +49,9 @@ def with_check_of_xla(prepared: PreparedModel, way: Way, call: PlainCall, contex
         return batch_last(found[:count])
 
     plain = Called(call, "the model", context.predictors, context.complex_params, (context.rows,), True, False, True)
+    plain = replace(
+        plain, has_guards=any(getattr(own.references[-1], "has_guards", False) for own in prepared.shortcuts)
+    )
     eps = max(float(np.finfo(context.work).eps), prepared.curve.accuracy.values)
     shortcut = Shortcut(way, "the model", values, (plain,), eps, {}, is_by_xla=True)
     return prepared._replace(shortcuts=(*prepared.shortcuts, shortcut), context=context)

@@ -16,6 +16,7 @@ from ..._model.checking.spread import check_widely, has_values_at_hand
 from ..._result.status import Fault, has_no_answer
 from ..plan import Work
 from .kernel import Reported, reported_difference
+from .sides import on_each_side
 
 # Correlated noise is never fused, and none of these changes what is compared.
 _UNUSED = {"noise_cov", "whitening", "C", "d", "start", "iterations", "max_iter"}
@@ -81,7 +82,9 @@ def _sampled(work: Work, outputs: Tile, axes: dict[str, int]) -> Tile:
         dtype = backend_of(outputs[key]).numpy_dtype(outputs[key].dtype)
         dtype = work.setup.precision.work if dtype.kind == "f" else dtype
         operands[_OUTPUT + key] = Operand(outputs[key], axes[key], dtype)
-    tile = sample(operands, work.batch, telling_rows([outputs["params"], outputs["chi2"]], outputs["status"]))
+    rows = [on_each_side(work, operands[_OUTPUT + "params"], shortcut) for shortcut in work.model.shortcuts]
+    rows.append(telling_rows([outputs["params"], outputs["chi2"]], outputs["status"]))
+    tile = sample(operands, work.batch, np.unique(np.concatenate(rows)))
     status, fault, params = (tile[_OUTPUT + key] for key in ("status", "fault", "params"))
     is_tried = ~has_no_answer(status) | (fault == int(Fault.MODEL))
     points = np.where(has_no_answer(status), tile["p0"], params)

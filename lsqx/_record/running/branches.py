@@ -7,6 +7,7 @@ joined too. Where the two ways cannot be joined, the branch is left to the site 
 
 import dis
 import functools
+import operator
 import sys
 import types
 from collections.abc import Callable, Iterable, Iterator
@@ -20,6 +21,7 @@ from .state import HOLDERS, Place
 
 _MOST_WAYS = 64  # through one site, and tests on one way: more are a loop that ends on a parameter, such as Newton's
 _MOST_RUNS = 4096  # beyond the first of each site, which take a second or so
+_MOST_PATHS = 512  # that are kept for the check, which evaluates each for thousands of problems
 _TOO_MANY = "too many branches on parameters, or a loop that ends on one"
 Choices = dict[Symbol, bool]
 
@@ -40,6 +42,8 @@ class Branches:
         self.merges = False  # sites cost time, so there are none until a branch has been met
         self.places: list[Place] = []
         self._ways: list[_Way] = []
+        self._paths: dict[tuple[tuple[Symbol, bool], ...], None] = {}  # the choices that lead to the end of each way
+        self._handled = sys.exception()  # a fit may be called in a handler, and all that is raised then has a context
         self._passed_over: set[types.CodeType] = set()
 
     def whole(self, run: Callable[[], Any]) -> tuple[Any, Any]:
@@ -67,6 +71,12 @@ class Branches:
         if max(depth, self._ways[-1].earlier) >= _MOST_WAYS or self._runs > _MOST_RUNS:
             self._graph.refuse(_TOO_MANY)
         return self._ways[-1].choices.setdefault(test, False)
+
+    def sides(self) -> list[Symbol]:
+        """For each way that has been run, a test of whether a problem takes it."""
+        return [
+            functools.reduce(operator.and_, (test if holds else ~test for test, holds in path)) for path in self._paths
+        ]
 
     def trap(self, test: Symbol) -> None:
         """Where this holds, plain Python raises. The solver takes that as a step to reject."""
@@ -125,10 +135,12 @@ class Branches:
             outcome = Outcome(*run(), trap=way.trap, is_branched=bool(way.choices))
             ends.append(None)
         except Exception as error:
-            if not _is_raised_by_the_model(error):
+            if not _is_raised_by_the_model(error, self._handled):
                 raise
             outcome = Outcome(None, {}, way.trap, bool(way.choices), error)
         finally:
+            if way.choices and len(self._paths) < _MOST_PATHS:
+                self._paths[tuple(choice for outer in self._ways for choice in outer.choices.items())] = None
             self._ways.pop()
         choices = list(way.choices.items())
         for place in reversed(range(len(forced), len(choices))):
@@ -143,12 +155,12 @@ def _places_among(values: Iterable[Any]) -> dict[int, Place]:
     return {id(holder): Place.of(holder) for holder in holders}
 
 
-def _is_raised_by_the_model(error: Exception) -> bool:
+def _is_raised_by_the_model(error: Exception, handled: BaseException | None) -> bool:
     """By a `raise` or an `assert` of its own, and not because a stand-in could not do something."""
     last = error.__traceback__
     while last is not None and last.tb_next is not None:
         last = last.tb_next
-    if last is None or error.__context__ is not None:
+    if last is None or error.__context__ is not handled:
         return False
     if last.tb_frame.f_code is Branches._site.__code__:
         return True
