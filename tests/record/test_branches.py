@@ -172,3 +172,16 @@ def test_a_guard_is_recorded_while_an_exception_is_handled(backend):
         fit = lsqx.fit(model, X, [model(X, 2, 0.1)] * 2, [1, 3], backend=backend)
     assert fit.route != "loop"
     assert_allclose(fit.params, [[2, 0.1]] * 2, 1e-4)
+
+
+def test_what_an_array_of_objects_holds_is_copied_too():
+    held = np.empty(2, object)
+    held[:] = [], np.cos(X)
+
+    def model(x, a, k):
+        held[0].append(a)
+        return a * held[1] + k
+
+    fit = lsqx.fit(model, X, [2 * np.cos(X) + 1] * 2, [1, 3])
+    assert fit.route == "arrays" and {type(value) for value in held[0]} == {np.float64}
+    assert_allclose(fit.params, [[2, 1]] * 2)

@@ -113,6 +113,11 @@ class World:
 
     def _array(self, value: Any) -> Any:
         array = value if isinstance(value, np.ndarray) else backend_of(value).to_host(value)
+        if type(array) is np.ndarray and array.dtype == object:
+            items = self.remember(value, array.copy())
+            for place in np.ndindex(array.shape):
+                items[place] = self.view(array[place])
+            return items
         if type(array) not in (np.ndarray, np.memmap) or array.dtype.kind not in "biufcV":
             return array.copy()
         if array.ndim == 0:
