@@ -81,14 +81,13 @@ def _shortcut(chosen: _Evaluator, curve: Curve, context: Context) -> Shortcut | 
     plain, eps = chosen.plain, max(float(np.finfo(context.work).eps), chosen.rounding)
     if plain is None or chosen.slow:
         return None
+    if chosen.recorded is not None and chosen.recorded.may_raise:
+        plain = replace(plain, has_guards=True)
     placed = partial(_from_host, context.placement)
     alone: Evaluate = plain if plain.on_host else partial(placed, plain)
     if chosen.together is not None:
         return Shortcut("broadcast", plain.what, partial(placed, chosen.together), (alone,), eps, {})
     assert chosen.recorded is not None and chosen.program is not None
-    if chosen.recorded.may_raise:
-        plain = replace(plain, has_guards=True)
-        alone = plain if plain.on_host else partial(placed, plain)
     # On a device each plain call costs launches, so one call for all the points is tried first.
     references = (alone,) if plain.on_host else (partial(placed, replace(plain, together=True)), alone)
     constants = {key: array[..., None] for key, array in chosen.recorded.graph.constants.items()}
