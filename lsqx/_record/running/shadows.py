@@ -170,7 +170,7 @@ def _called(shadow: Any, /, *args: Any, **options: Any) -> Any:
     real, world, replacement = real_of(shadow), _own(shadow, "_world"), _own(shadow, "_replacement")
     if replacement is not None:
         return replacement(world, real, *args, **options)
-    if home_of(real) == "lsqx":  # its own wrappers take the user's function inside themselves
+    if _is_ufunc(real) or home_of(real) == "lsqx":  # whose wrappers take the user's function inside themselves
         return call(world, real, *args, **options)
     if not isinstance(real, type) and (method := bound(shadow, _member(type(real), "__call__"))) is not _ABSENT:
         return method(*args, **options)
@@ -179,8 +179,7 @@ def _called(shadow: Any, /, *args: Any, **options: Any) -> Any:
 
 def call(world: World, real: Any, /, *args: Any, **options: Any) -> Any:
     """A library's function runs as it is on known values. Given a parameter, Python code is followed into."""
-    is_ufunc = isinstance(getattr(real, "ufunc", None) or getattr(real, "__self__", real), np.ufunc | SpecialKernel)
-    if is_ufunc:  # it hands stand-ins back to us
+    if _is_ufunc(real):  # it hands stand-ins back to us
         return world.view(
             real(*(_as_operand(world, item) for item in args), **{k: plain(world, v, True) for k, v in options.items()})
         )
@@ -202,6 +201,11 @@ def call(world: World, real: Any, /, *args: Any, **options: Any) -> Any:
         world.graph.needs_values |= any(isinstance(item, types.FunctionType) for item in args)
         raise NotRecordable(f"{name}, which is compiled code", module_of(real))
     return world.rebound(code)(*args, **options)
+
+
+def _is_ufunc(real: Any) -> bool:
+    """Or a method of one, or Numba's wrapper of one."""
+    return isinstance(getattr(real, "ufunc", None) or getattr(real, "__self__", real), np.ufunc | SpecialKernel)
 
 
 def _as_operand(world: World, item: Any) -> Any:
