@@ -1,6 +1,6 @@
 """`fit` and `lstsq`: from labelled or lazy arguments down to the solver that suits the model."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 
 from ._adapters.after.derived import derived
@@ -37,6 +37,7 @@ def fit(
     weights: ArrayLike = None,
     noise_cov: ArrayLike = None,
     where: ArrayLike = None,
+    shapes: Mapping[str, int | Sequence[int]] | None = None,
     bounds: ArrayLike = None,
     fixed: Fixed = None,
     shared: Fixed = None,
@@ -62,7 +63,8 @@ def fit(
     A mistake in the call raises. Trouble in the data sets that problem's `status`, and NaN is a missing observation.
 
     - `x`: an array that broadcasts against `y`, or a tuple of them for several predictors and per-problem constants.
-      It may also be a table, such as a DataFrame, whose columns the model reads by name.
+      It may also be a table, such as a DataFrame, whose columns the model reads by name. An array that does not
+      broadcast, such as bin edges, is passed whole, and is the same for all the problems.
     - `p0`: a dict by name, a sequence with an entry for each parameter (numbers or batch-shaped arrays), or an array
       `(..., n)`. A complex start makes its parameter complex. A basis needs none, nor a model with `guess(x, y)` or
       with defaults; a guess also completes a dict. lmfit's `Parameters` bring their `vary`, `min` and `max`.
@@ -70,6 +72,8 @@ def fit(
     - `weights`: relative inverse variances. With them, or with neither, the covariance is scaled by `chi2 / dof`.
     - `noise_cov`: the known covariance of the observations, `(..., m, m)`, in place of those two.
     - `where`: booleans that are false for the observations to leave out.
+    - `shapes`: `{"g": 27}` makes the parameter `g` an array. Its start and bounds broadcast against `(..., 27)`. The
+      results list its entries as `g[0]`, `g[1]`, ..., and wherever a name is taken, `"g"` means all of them.
     - `bounds`: `(lower, upper)`, each a number or in a form of `p0`; or `{name: (lower, upper)}`, with `None` for open.
     - `fixed`: the names or positions of the parameters to hold at `p0`, or a boolean for each parameter.
     - `shared`: the names or positions of the parameters that all the problems have in common. The batch is then one
@@ -93,7 +97,8 @@ def fit(
     - `progress`: `True` for a bar, or a function that gets `(done, total)`.
     - `dim`: for xarray, the name or names of the dimensions along which the observations lie.
     - `axis`: the axis or axes of `y` along which they lie, if not the last. `x`, `sigma`, `weights` and `where` then
-      have as many axes as `y`, or the shape of the observations alone. The model sees several axes flattened.
+      have as many axes as `y`, or the shape of the observations alone. The model sees several axes flattened, unless
+      it works on the image as a whole.
     """
     level = None if intervals is None else check_level(intervals)
     call = FitCall(
@@ -105,14 +110,14 @@ def fit(
         SolverOptions(bounds, fixed, constraints, loss, loss_scale, jac, method, tol, max_iter, starts, shared, level),
         Execution(dtype, backend, compile, workers, progress),
     )
-    call = with_table(with_plain_names(call))
+    call = with_table(with_plain_names(call, shapes))
     if dim is not None or is_labelled(y):
-        return fit_labelled(partial(_fit_unlabelled, axis=-1), call, dim, axis)
+        return fit_labelled(lambda plain, image: _fit_unlabelled(plain, -1, image), call, dim, axis)
     return _fit_unlabelled(call, axis)
 
 
-def _fit_unlabelled(call: FitCall, axis: object) -> Fit:
-    call, given = with_plain_arrays(call, axis)
+def _fit_unlabelled(call: FitCall, axis: object, image: tuple[int, ...] = ()) -> Fit:
+    call, given = with_plain_arrays(call, axis, image)
     if is_lazy(call):
         return fit_lazily(with_settled_stack(call))._with_given(given)
     if not has_unread(call):

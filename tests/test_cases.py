@@ -179,20 +179,17 @@ def test_gradient_at_equal_singular_values(jax):
     np.testing.assert_allclose(by_design, [[-1, -2], [-1, -2], [3, 3]], atol=1e-12)
 
 
-def test_new_data_starts_and_bounds_need_no_new_trace(jax, rng):
-    calls = []
-
-    def counted(t, a, k, c):
-        calls.append(1)
-        return a * jax.numpy.exp(-k * t) + c
-
-    x, traces = np.arange(10.0), []
-    for i in range(21):
-        y = decay(x, 4, 0.5, 1) + rng.normal(0, 0.01, (1000, 10))
-        fit = lsqx.fit(counted, x, jax.numpy.asarray(y), [1 + i / 10, 1, 0], bounds=(0, 100 + i))
+@pytest.mark.parametrize("written", ["with JAX", pytest.param("with NumPy", marks=pytest.mark.slow)])
+def test_new_data_starts_and_bounds_compile_nothing(written, jax, rng, caplog):
+    exp = jax.numpy.exp if written == "with JAX" else np.exp
+    x, counts = np.arange(10.0), []
+    for i in range(6):
+        y = jax.numpy.asarray(decay(x, 4, 0.5, 1) + rng.normal(0, 0.01, (1000, 10)))
+        with jax.log_compiles():
+            fit = lsqx.fit(lambda t, a, k, c: a * exp(-k * t) + c, x, y, [1 + i / 10, 1, 0], bounds=(0, 100 + i))
         assert fit.success.all()
-        traces.append(len(calls))
-    assert traces[-1] == traces[0]
+        counts.append(caplog.text.count("Compiling"))
+    assert counts[-1] == counts[0] > 0
 
 
 @pytest.mark.backends("numpy", "strict", "jax", "jax-jit", "cupy")

@@ -15,7 +15,7 @@ from .._inputs.containers.quantities import stripped
 from .._inputs.intake.ragged import with_equal_lengths
 from .._inputs.intake.slabs import has_unread
 from .._inputs.observations import Weighting
-from .._inputs.predictors import is_several, like
+from .._inputs.predictors import Whole, as_member, is_several, like
 from .._model.signature import Signature
 from .._nonlinear.fit import fit_model
 from .._nonlinear.plan import DEFAULT_TOL
@@ -126,7 +126,11 @@ def _plain_call(call: FitCall) -> FitCall:
     elif own[-1:] not in ((), (1,), shape[-1:]) or (len(shape) == 1 and len(own) > 1):
         raise ValueError(f"sigma has incorrect shape {own}, where ydata has shape {shape}")
     is_foreign = len(shape) == 1 and not _is_array(call.x)
-    plain = with_plain_arrays(replace(call, x=None) if is_foreign else with_table(call) if shape[1:] else call, None)[0]
+    plain = with_plain_arrays(
+        replace(call, x=None) if is_foreign else with_table(call) if shape[1:] else call,
+        None,
+        () if shape[1:] else None,
+    )[0]
     return replace(
         plain,
         x=call.x if is_foreign else plain.x,
@@ -170,10 +174,11 @@ def _checked(call: FitCall, check_finite: bool, policy: str | None) -> FitCall:
     """What is masked is missing, whatever the policy for NaN."""
     x, single = call.x, call.y.ndim == 1
     if not single and is_several(x):
-        x = like(x, [as_array(part, "xdata") for part in x])
+        x = like(x, [as_member(part, "xdata") for part in x])
     elif not single or _is_array(x):
-        x = as_array(x, "xdata")
-    for array in (*(x if isinstance(x, tuple) else [x]), call.y):
+        x = as_member(x, "xdata")
+    for member in (*(x if isinstance(x, tuple) else [x]), call.y):
+        array = member.array if isinstance(member, Whole) else member
         backend = backend_of(array)
         if not hasattr(array, "device") or backend.is_traced(array):
             continue

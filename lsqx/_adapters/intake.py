@@ -11,21 +11,23 @@ from .._inputs.calls import FitCall
 from .._inputs.containers.kinds import derives_from, is_dask
 from .._inputs.containers.quantities import conversion, expressed, unit_of
 from .._inputs.containers.tables import Columns, Table, column_names, picked
-from .._inputs.intake.axis import Layout, check_axis
+from .._inputs.intake.axis import Layout, Shape, check_axis
 from .._inputs.intake.given import Given, unit_names
 from .._inputs.intake.labels import warn_of_other_order
 from .._inputs.intake.ragged import with_equal_lengths
 from .._inputs.intake.readings import warn_of_readings_of_fit
 from .._inputs.intake.units import units_named, warn_of_stated_units, without_units
-from .._inputs.predictors import is_several, is_stack
+from .._inputs.predictors import Whole, has_whole, is_several, is_stack, members_of
 from .model_units import check_model_units
+from .shapes import with_flat_parameters
 from .starts import first_entry, parameter_count, trial_arguments, with_plain_bounds, with_plain_start
+from .whole import with_whole_predictors
 
 
-def with_plain_names(call: FitCall) -> FitCall:
-    """The first half, which comes before xarray's labels are taken off."""
+def with_plain_names(call: FitCall, shapes: object = None) -> FitCall:
+    """With its starts and bounds in plain forms. This comes before xarray's labels are taken off."""
     call.weighting.check_choice()
-    call = with_plain_bounds(with_plain_start(call))
+    call = with_plain_bounds(with_plain_start(call if shapes is None else with_flat_parameters(call, shapes)))
     warn_of_stated_units(call)
     warn_of_other_order(call)
     return call
@@ -58,8 +60,9 @@ def _is_one_row_for_each_problem(call: FitCall) -> bool:
     return shape[-1:] == call.x.shape[1:] and (len(shape) > 1 or call.x.shape[0] != shape[0])
 
 
-def with_plain_arrays(given: FitCall, axis: object) -> tuple[FitCall, Given]:
-    """The second half."""
+def with_plain_arrays(given: FitCall, axis: object, image: Shape | None = ()) -> tuple[FitCall, Given]:
+    """Without units, and with the observations on the last axis. `image` is their shape, if they have been flattened
+    already. With None, no predictor is passed whole."""
     call, units = without_units(with_equal_lengths(given))
     layout = None
     if axis is not None:
@@ -67,7 +70,9 @@ def with_plain_arrays(given: FitCall, axis: object) -> tuple[FitCall, Given]:
         axes = check_axis(axis, len(shape))
         if axes != (len(shape) - 1,):
             layout = Layout(axes, shape)
-            call = replace(call, x=layout.predictors(call.x)).map_arrays(layout.arrange)
+    call = call if image is None else with_whole_predictors(call, layout, image)
+    if layout is not None:
+        call = replace(call, x=layout.predictors(call.x)).map_arrays(layout.arrange)
     x_units, (y_unit,) = units_named(units, "x"), units_named(units, "y")
     _check_knots(call.model, x_units)
     if x_units and any(unit is not None for unit in units_named(units, "x", "y", "p0")):
@@ -75,14 +80,19 @@ def with_plain_arrays(given: FitCall, axis: object) -> tuple[FitCall, Given]:
     call = _with_plain_loss_scale(call, y_unit)
     # The bounds as they were spelt, and a start in the batch's own shape.
     spelt = replace(call, options=replace(call.options, bounds=given.options.bounds))
-    warn_of_readings_of_fit(spelt, parameter_count(call), axis_is_known=axis is not None)
+    warn_of_readings_of_fit(spelt, parameter_count(call), axis_is_known=axis is not None or has_whole(call.x))
     columns = call.x.names if isinstance(call.x, Table) else ()
-    return call, Given(unit_names(x_units), unit_names([y_unit]), layout, columns)
+    found = Given(unit_names(x_units), unit_names([y_unit]), layout, columns)
+    if not has_whole(call.x):
+        return call, found
+    members = members_of(call.x)
+    image_axes = max(len(member.image) for member in members if isinstance(member, Whole))
+    return call, found._replace(whole=tuple(isinstance(member, Whole) for member in members), image_axes=image_axes)
 
 
 def with_settled_stack(call: FitCall) -> FitCall:
     """Whether the rows of x are predictors must not be judged from the shape of a block."""
-    if is_several(call.x) or not is_stack(shape_of(call.x, "x"), shape_of(call.y, "y")):
+    if is_several(call.x) or has_whole(call.x) or not is_stack(shape_of(call.x, "x"), shape_of(call.y, "y")):
         return call
     x = call.x if is_dask(call.x) else as_array(call.x, "x")
     return replace(call, x=tuple(x[i, ...] for i in range(x.shape[0])))

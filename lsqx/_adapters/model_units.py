@@ -9,7 +9,7 @@ from .._inputs.arrays import ArrayLike, as_array, shape_of, to_numpy
 from .._inputs.calls import FitCall, Model
 from .._inputs.containers.masks import masked_as_nan
 from .._inputs.containers.quantities import Unit, conversion, expressed, quantity, stripped, unit_of
-from .._inputs.predictors import form_of, is_several, is_stack, pack
+from .._inputs.predictors import Whole, form_of, has_whole, is_several, is_stack, members_of, pack
 from .starts import first_entry, trial_arguments
 
 _AGREEMENT = 1e-5  # two spellings of one function differ by rounding, and two units by far more
@@ -19,8 +19,9 @@ def check_model_units(given: FitCall, plain: FitCall, x_units: Sequence[Unit | N
     """`plain` is the call without its units, and with the observations last."""
     model, start = trial_arguments(given)
     x = plain.x
-    core = 2 if not is_several(x) and is_stack(shape_of(x, "x"), shape_of(plain.y, "y")) else 1
-    parts = [masked_as_nan(first_entry(part, core, "x")) * 1.0 for part in (x if is_several(x) else [x])]
+    core = 2 if not (is_several(x) or has_whole(x)) and is_stack(shape_of(x, "x"), shape_of(plain.y, "y")) else 1
+    members = [(m.array, m.array.ndim) if isinstance(m, Whole) else (m, core) for m in members_of(x)]
+    parts = [masked_as_nan(first_entry(array, axes, "x")) * 1.0 for array, axes in members]
     units = [x_units[min(i, len(x_units) - 1)] for i in range(len(parts))]
     numbers = [stripped(entry, "p0") for entry in start]
     fitted = _tried(model, pack(form_of(x), parts), numbers)

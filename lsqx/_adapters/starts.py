@@ -1,7 +1,7 @@
 """Starts in the forms of other libraries, and those in a model's signature."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -98,5 +98,18 @@ def trial_arguments(call: FitCall) -> tuple[Model, list[ArrayLike]]:
         is_list = isinstance(p0, list | tuple)
         entries = list(p0) if is_list else [quantity(v, unit_of(p0)) for v in np.ravel(first_entry(p0, 1, "p0"))]
         names = signature.names_for_count(len(entries))
-    start = [quantity(first_entry(entry, 0, "p0")[()] * 1.0, unit_of(entry)) for entry in entries]
-    return signature.bind(call.model, names), start
+    start = [first_entry(entry, 0, "p0")[()] * 1.0 for entry in entries]
+    if call.options.bounds is not None:
+        for limit, side in zip((np.fmax, np.fmin), bounds_as_pair(call.options.bounds)):
+            pairs = zip(start, _first_bounds(side, names))
+            start = [value if np.iscomplexobj(value) else limit(value, np.real(bound)) for value, bound in pairs]
+    return signature.bind(call.model, names), [quantity(value, unit_of(e)) for value, e in zip(start, entries)]
+
+
+def _first_bounds(side: ArrayLike, names: Sequence[str]) -> Sequence[ArrayLike]:
+    """The first problem's, with NaN for one that is open, or that is a mistake which the fit will report."""
+    side = [side.get(name) for name in names] if isinstance(side, Mapping) else side
+    if isinstance(side, list | tuple) and len(side) == len(names):
+        return [np.nan if entry is None else first_entry(entry, 0, "bounds")[()] for entry in side]
+    first = np.ravel(np.nan if side is None else first_entry(side, 1, "bounds"))
+    return list(np.broadcast_to(first if len(first) in (1, len(names)) else np.nan, len(names)))

@@ -104,12 +104,22 @@ class Backend:
     def is_traced(self, array: Array) -> bool:
         return False
 
+    def has_values(self, array: Array) -> bool:
+        """An array that is not being traced has, even while others are."""
+        return True
+
     def surely_all(self, mask: Array) -> bool:
         """True only if that can be known now. It permits a shortcut and never changes an answer."""
         return bool(self.xp.all(mask))
 
     def stop_gradient(self, array: Array) -> Array:
         return array
+
+    def with_finite_slopes(
+        self, function: Callable[..., Array], operands: Sequence[Array], is_root: bool, both_ways: bool = True
+    ) -> Array:
+        """An elementwise function's value, with no derivative where it is singular. A root is so at zero too."""
+        return function(*operands)
 
     def gradient(self, function: Callable[[Array], Array], params: Array) -> Array:
         """Of a function from (n, B) to (B,), for each problem. Only a backend that differentiates is asked."""

@@ -13,7 +13,7 @@ from .._stored import stored_as
 from .arrays import ArrayLike, as_array, dtype_of
 from .constraints import bounds_as_pair
 from .observations import Weighting
-from .predictors import is_several, like
+from .predictors import Whole, is_several, like
 
 Axes = tuple[str, ...]  # the roles of an array's last axes: "row", "param" and so on. The others are the batch
 Convert = Callable[[str, ArrayLike, Axes], ArrayLike]  # gets each array of a call, with its argument's name
@@ -145,7 +145,10 @@ def arrays_in(call: HoldsArrays) -> list[tuple[str, ArrayLike, Axes]]:
 
 
 def map_predictors(convert: Convert, x: ArrayLike) -> ArrayLike:
-    return like(x, [convert("x", part, _ROWS) for part in x]) if is_several(x) else _if_given(convert, "x", x, _ROWS)
+    def converted(part: ArrayLike) -> ArrayLike:
+        return part if isinstance(part, Whole) else convert("x", part, _ROWS)
+
+    return like(x, list(map(converted, x))) if is_several(x) else None if x is None else converted(x)
 
 
 def padded_if_empty(call: Call, data: Array) -> Call:

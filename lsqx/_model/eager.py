@@ -7,23 +7,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import NUMPY, Tile, backend_of, batch_first, batch_last
+from .._backend import NUMPY, Array, Tile, backend_of, batch_first, batch_last
 from .._driver import Operand, Placement, Route
 from .._inputs.arrays import is_complex, like_kind
 from .._inputs.containers.tensors import explained
 from .._inputs.warn import warn_once
 from .._linalg.stacks import join
 from .._record.program import Program
-from .._record.symbols import ModelGraph, NotRecordable
+from .._record.structure import mixes
+from .._record.symbols import NotRecordable
 from .called import Called, PlainCall, agree, is_arithmetic, rounding_of
 from .checking.comparison import Shortcut
 from .checking.neighbours import Watched, is_apart
 from .context import Context, PreparedModel
 from .curve import Accuracy, Curve, Evaluate, WithJacobian
 from .differences import DifferencedCurve
+from .gaps import may_fill_gaps
 from .probe import probe_tile, rounding_of_parameters
 from .recorded import Record, RecordedCurve, RecordedValues
-from .recording import Obstacle, described, record
+from .recording import Obstacle, described, graph_for, record
 
 _SLOW = (
     "{what} does not broadcast over problems and cannot be recorded ({obstacle.what}), so it is called once for each "
@@ -33,6 +35,15 @@ _THROUGH_HOST = (
     "{what} cannot run on {library} ({obstacle.what}), so every evaluation goes to the host and back, which is slow. "
     "Write it with functions that {library} has, or fit NumPy arrays."
 )
+_IMPURE = ("its record gives other values than it does", "Make it a pure function of its arguments")
+
+
+class Opaque(Exception):
+    """There is no record, on a backend that cannot call the function either."""
+
+    def __init__(self, obstacle: Obstacle) -> None:
+        super().__init__(obstacle.what)
+        self.obstacle = obstacle
 
 
 class _Evaluator(NamedTuple):
@@ -72,9 +83,9 @@ def prepare_eagerly(model: PlainCall, jac: PlainCall | None, what: str, context:
     unfused = unfused._replace(
         reason=context.distrust.get("record") or unfused.reason or context.distrust.get("kernel")
     )
-    return PreparedModel(
-        curve, constants, route.is_complex, route.is_scalar, unfused, context.fills_gaps, shortcuts, context
-    )
+    own = route.recorded
+    fills_gaps = may_fill_gaps(context, lambda: own is None or mixes(own.written[0], own.predictors))
+    return PreparedModel(curve, constants, route.is_complex, route.is_scalar, unfused, fills_gaps, shortcuts, context)
 
 
 def _shortcut(chosen: _Evaluator, curve: Curve, context: Context) -> Shortcut | None:
@@ -91,7 +102,8 @@ def _shortcut(chosen: _Evaluator, curve: Curve, context: Context) -> Shortcut | 
     # On a device each plain call costs launches, so one call for all the points is tried first.
     references = (alone,) if plain.on_host else (partial(placed, replace(plain, together=True)), alone)
     constants = {key: array[..., None] for key, array in chosen.recorded.graph.constants.items()}
-    slopes = curve if isinstance(curve, RecordedCurve) and any(context.free) else None
+    is_custom = chosen.recorded.tangent is not None and chosen.recorded.tangent.is_custom
+    slopes = curve if isinstance(curve, RecordedCurve) and any(context.free) and not is_custom else None
     sides = Program(chosen.recorded.sides) if chosen.recorded.sides else None
     return Shortcut("record", plain.what, chosen.program, references, eps, constants, slopes, sides=sides)
 
@@ -121,9 +133,39 @@ def _unfused_route(evaluators: dict[str, _Evaluator]) -> Route:
     return Route("arrays")
 
 
+def _recorded(
+    call: PlainCall, what: str, shape: tuple[int, ...], context: Context, tile: Tile
+) -> _Evaluator | Obstacle:
+    if not context.symbolic or "record" in context.distrust:
+        return Obstacle("it has too many parameters")
+    obstacles: list[Obstacle] = []
+    # Joining its branches early may make a parameter of what the model needs as a plain number.
+    for may_merge in (True, False):
+        graph = graph_for(what, context)
+        try:
+            found = _from_record(record(call, graph, shape, context, tile, may_merge), what, context)
+            return Obstacle(*_IMPURE, may_broadcast=False) if graph.needs_values else found
+        except Exception as error:
+            obstacles.append(described(error)._replace(may_broadcast=not (graph.needs_values or graph.has_branches)))
+            if not graph.has_branches:
+                break
+    if not obstacles[0].is_jax or context.placement.backend.compiles:
+        return obstacles[0]
+    from .jax_tracing.translation.model import obstacle_of, translated
+
+    try:
+        return _from_record(translated(call, graph_for(what, context), shape, context, tile), what, context)
+    except Exception as error:
+        return obstacle_of(error)._replace(may_broadcast=obstacles[0].may_broadcast)
+
+
 def _evaluator(call: PlainCall, what: str, shape: tuple[int, ...], context: Context, tile: Tile) -> _Evaluator:
     """The fastest way that agrees with plain calls for one problem at a time."""
-    eps = float(np.finfo(context.work).eps)
+    eps, is_for_xla = float(np.finfo(context.work).eps), context.placement.backend.compiles
+    # A plain call comes first, to fill any cache that the model has; but one of JAX code would compile each step.
+    found = _recorded(call, what, shape, context, tile) if is_for_xla else None
+    if isinstance(found, Obstacle):
+        raise Opaque(found)
     plain, results, errors = _plain_calls(call, what, shape, context, tile)
     if plain is None and not context.placement.backend.is_gpu:  # a GPU's model may mix its arrays with the host's
         raise errors[0]
@@ -134,34 +176,21 @@ def _evaluator(call: PlainCall, what: str, shape: tuple[int, ...], context: Cont
     expected = None if plain is None else plain.stacked(results, sample["p0"])
     rounding = rounding_of(results) if results else 0.0
     is_scalar = bool(results) and all(result.ndim == 0 for result in results) and shape != (1,)
-    may_broadcast, obstacle = "broadcast" not in context.distrust, Obstacle("it has too many parameters")
-    # Joining its branches early may make a parameter of what the model needs as a plain number.
-    for may_merge in (True, False) if context.symbolic and "record" not in context.distrust else ():
-        graph = ModelGraph(what, eps, context.placement.backend.has_ufunc)
-        try:
-            route = _from_record(record(call, graph, shape, context, tile, may_merge), what, context)
-            values = route.function(sample["p0"], sample | _on_host(route.constants))
-        except Exception as error:
-            may_broadcast = may_broadcast and not (graph.needs_values or graph.has_branches)
-            obstacle = described(error) if may_merge else obstacle
-            if graph.has_branches:
-                continue
-            break
-        if what == "jac" and expected is not None:
-            values = join([v[:, None, :] + 0 * expected[:, :1, :] for v in values], 1)
-        if not graph.needs_values and (expected is None or agree(values, expected, max(eps, rounding, graph.rounding))):
-            graph.rounding = max(graph.rounding, rounding if rounding > eps else 0.0)
-            return route._replace(
-                rounding=graph.rounding, is_scalar=is_scalar and _reads_x(route, context), plain=plain
-            )
-        obstacle = Obstacle("its record gives other values than it does", "Make it a pure function of its arguments")
-        break
+    found = found or _recorded(call, what, shape, context, tile)
+    if isinstance(found, _Evaluator):
+        own = max(found.rounding, rounding if rounding > eps else 0.0)
+        if (obstacle := _fault_of(found, what, sample, expected, max(eps, own))) is None:
+            return found._replace(rounding=own, is_scalar=is_scalar and _reads_x(found, context), plain=plain)
+    else:
+        obstacle = found
+    if is_for_xla:
+        raise Opaque(obstacle)
     if plain is None or expected is None:
         raise errors[0]
     if plain.on_host:
         rounding = max(rounding, rounding_of_parameters(plain, _first(tile), expected[..., :1]))
     route = _Evaluator(plain, None, {}, rounding, is_complex(expected), True, is_scalar, obstacle, plain)
-    if may_broadcast and tile["p0"].shape[1] > 1 and not context.placement.backend.compiles:
+    if obstacle.may_broadcast and "broadcast" not in context.distrust and tile["p0"].shape[1] > 1:
         placed = context.placement.place_all(tile)
         expected = expected if plain.on_host else plain(placed["p0"], placed)
         for on_host in (False, True):
@@ -174,6 +203,18 @@ def _evaluator(call: PlainCall, what: str, shape: tuple[int, ...], context: Cont
             except Exception:
                 continue
     return route
+
+
+def _fault_of(found: _Evaluator, what: str, tile: Tile, expected: Array | None, eps: float) -> Obstacle | None:
+    """Of a record, at the start."""
+    try:
+        values = found.function(tile["p0"], tile | _on_host(found.constants))
+    except Exception as error:
+        return described(error)
+    if what == "jac" and expected is not None:
+        values = join([v[:, None, :] + 0 * expected[:, :1, :] for v in values], 1)
+    is_right = expected is None or agree(values, expected, eps)
+    return None if is_right else Obstacle(*_IMPURE)
 
 
 def _reads_x(route: _Evaluator, context: Context) -> bool:
@@ -222,4 +263,4 @@ def _from_record(recorded: Record, what: str, context: Context) -> _Evaluator:
     constants = _constants(recorded, program, context)
     function = program if what == "jac" else RecordedValues(program)
     has_complex = any(output.is_complex for output in recorded.outputs)
-    return _Evaluator(function, recorded, constants, 0.0, has_complex, slow=False, program=program)
+    return _Evaluator(function, recorded, constants, recorded.graph.rounding, has_complex, slow=False, program=program)

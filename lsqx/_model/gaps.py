@@ -5,6 +5,7 @@ as `np.nanmean` does. Otherwise it gets the other points alone.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -42,6 +43,11 @@ def with_gap_policy(model: PlainCall, context: Context) -> tuple[bool, Context]:
     as_written = at_kept(None)
     copes = as_written is not None and bool(np.all(np.isfinite(as_written)))
     return not copes and _takes_fewer(model, xs, params), replace(context, first_with_gap=first, fills_gaps=False)
+
+
+def may_fill_gaps(context: Context, mixes_x: Callable[[], bool]) -> bool:
+    """Where x is being traced, no trial could tell what its gaps do."""
+    return context.fills_gaps and (all(is_known(context.operands[key]) for key in context.predictors) or not mixes_x())
 
 
 def _takes_fewer(model: PlainCall, xs: list[np.ndarray], params: list[Array]) -> bool:

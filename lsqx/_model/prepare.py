@@ -1,21 +1,32 @@
 """A user's model as a curve, on a backend that compiles or on one that does not."""
 
-import contextlib
 from dataclasses import replace
 from functools import partial
 
 from .._backend import Array, backend_of
 from .._driver import Route, on_host
 from .._inputs.calls import Model
-from .._inputs.predictors import Form, pack
+from .._inputs.predictors import Form, Predictors, pack
 from .._record.running.world import inside
+from .arguments.predictors import WithPredictors, with_integers_if_needed
 from .called import PlainCall
 from .context import Context, PreparedModel
-from .eager import prepare_eagerly
+from .eager import Opaque, prepare_eagerly
 from .gaps import WithoutGaps, with_gap_policy
+from .recording import Obstacle
 
 
-def prepare_model(model: Model, jac: Model | None, form: Form, context: Context) -> PreparedModel:
+def prepare_model(model: Model, jac: Model | None, predictors: Predictors, context: Context) -> PreparedModel:
+    def attempt(keeps_integers: bool) -> PreparedModel:
+        if not (keeps_integers or predictors.whole):
+            return _prepare(model, jac, predictors.form, context)
+        slopes = None if jac is None else WithPredictors(jac, predictors, keeps_integers)
+        return _prepare(WithPredictors(model, predictors, keeps_integers), slopes, "tuple", context)
+
+    return with_integers_if_needed(attempt, predictors)
+
+
+def _prepare(model: Model, jac: Model | None, form: Form, context: Context) -> PreparedModel:
     """`form` is that of the model's `x`."""
     calls: list[PlainCall] = [partial(_call, function, form) for function in (model, jac) if function is not None]
     omits_gaps, context = with_gap_policy(calls[0], _with_shared_on_host(context))
@@ -23,30 +34,23 @@ def prepare_model(model: Model, jac: Model | None, form: Form, context: Context)
     assert values is not None
     if not context.placement.backend.compiles:
         return prepare_eagerly(values, slopes, "the model", context)
-    from .jax_tracing.checked import uses_jax, with_check_of_xla
+    from .jax_tracing.checked import with_check_of_xla
     from .jax_tracing.functions import prepare_traced_model
 
-    def recorded() -> PreparedModel | None:
-        with contextlib.suppress(Exception):
-            found = prepare_eagerly(values, slopes, "the model", replace(context, quiet=True))
-            if found.route.reason is None:
-                return with_check_of_xla(found._replace(route=Route("xla")), "record", values, context)
-        return None
-
-    if omits_gaps and (prepared := recorded()):
-        return prepared
+    try:
+        prepared = prepare_eagerly(values, slopes, "the model", context)
+        return with_check_of_xla(prepared._replace(route=Route("xla")), "record", values, context)
+    except Exception as error:  # a plain call may fail merely because what JAX is tracing had to be made up
+        failure, obstacle = error, error.obstacle if isinstance(error, Opaque) else Obstacle("")
     try:
         if "trace" not in context.distrust:
-            traced = prepare_traced_model(model, jac, form, context)
-            return traced if uses_jax(model) else with_check_of_xla(traced, "trace", values, context)
-    except Exception:
-        # What JAX cannot trace, such as a call of SciPy's, may still be recorded.
-        if prepared := recorded():
-            return prepared
+            traced = prepare_traced_model(model, jac, form, context, obstacle.is_jax)
+            return traced if obstacle.is_jax else with_check_of_xla(traced, "trace", values, context)
+    except Exception as error:
         if not context.distrust:
-            raise
-    if prepared := recorded():
-        return prepared
+            if obstacle.what and not obstacle.is_jax:
+                error.add_note(f"Nor can lsqx record the model: {obstacle.what}.")
+            raise error if isinstance(failure, Opaque) else failure from error.__cause__
     raise ValueError(
         f"{next(iter(context.distrust.values()))}. JAX has no plainer route: fit NumPy arrays, with no backend=, or "
         "write the model with jax.numpy"

@@ -25,7 +25,7 @@ def probe_tile(context: Context) -> Tile:
 
     def sample(key: str, operand: Operand) -> np.ndarray:
         if (count == 0 and not operand.shared) or not is_known(operand):
-            unknown = {"lower": -np.inf, "upper": np.inf}.get(key, np.linspace(1, 2, operand.core_shape[0]))
+            unknown = {"lower": -np.inf, "upper": np.inf}.get(key, np.linspace(1, 2, operand.core_shape[0], False))
             return np.full((1, *operand.core_shape), unknown, operand.dtype)
         values = read(operand, context.batch, rows[:1] if operand.shared else rows)
         return backend_of(values).to_host(values)

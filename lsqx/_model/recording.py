@@ -13,7 +13,7 @@ from .._record.running.branches import Branches
 from .._record.running.world import World
 from .._record.stand_ins.array import StandIn, unwrapped
 from .._record.stand_ins.shaping import as_array, indexed, shape_of
-from .._record.symbols import ModelGraph, NotElementwise, NotRecordable, Symbol
+from .._record.symbols import ModelGraph, NotElementwise, NotRecordable, Symbol, Value
 from .called import PlainCall
 from .context import Context
 from .probe import is_known
@@ -34,52 +34,71 @@ _ADVICE = {
 class Obstacle(NamedTuple):
     what: str
     advice: str = _USUAL_ADVICE
+    is_jax: bool = False  # the model uses JAX, so its trace is what it means
+    may_broadcast: bool = True
+
+
+def predictors_of(graph: ModelGraph, context: Context, tile: Tile) -> list[Value]:
+    """One that all the problems share is given by value, so that the model may do anything to it."""
+
+    def predictor(key: str) -> Value:
+        operand, values = context.operands[key], np.array(tile[key][:, 0])
+        if operand.shared and is_known(operand):
+            return values
+        return graph.given(key, values.shape, "complex" if np.iscomplexobj(values) else "real")
+
+    return [predictor(key) for key in context.predictors]
+
+
+def graph_for(what: str, context: Context) -> ModelGraph:
+    placement = context.placement
+    graph = ModelGraph(what, float(np.finfo(context.work).eps), placement.backend.has_ufunc)
+    is_few = 0 < (placement.compile.problems or math.prod(context.batch)) < _FEW_PROBLEMS
+    is_few = is_few and not (placement.compile.requested or placement.backend.compiles)
+    graph.most_operations = _MOST_FOR_FEW if is_few else _MOST_OPERATIONS
+    return graph
 
 
 def record(
     call: PlainCall, graph: ModelGraph, shape: tuple[int, ...], context: Context, tile: Tile, may_merge: bool
 ) -> Record:
     """`shape` is that of the function's result. It raises whatever the function does."""
-
-    def predictor(key: str) -> StandIn:
-        """One that all the problems share is given by value, so that the model may do anything to it."""
-        operand, values = context.operands[key], np.array(tile[key][:, 0])
-        if operand.shared and is_known(operand):
-            return StandIn(graph, values)
-        return StandIn(graph, graph.given(key, values.shape, "complex" if np.iscomplexobj(values) else "real"))
-
     unknowns, branches = [graph.given(i, ()) for i in range(len(context.free))], Branches(graph, may_merge)
     remaining, graph.decide = iter(unknowns), branches.decide
     params = [next(remaining) + 1j * next(remaining) if flag else next(remaining) for flag in context.complex_params]
+    xs = predictors_of(graph, context, tile)
 
     def run() -> tuple[StandIn, ...]:
         world = World(graph, branches)
         branches.places = world.places
         with world.entered():
-            result = call([predictor(key) for key in context.predictors], [StandIn(graph, p) for p in params])
-        columns = _columns(graph, unwrapped(result), shape)
+            result = call([StandIn(graph, x) for x in xs], [StandIn(graph, p) for p in params])
+        columns = columns_of(graph, unwrapped(result), shape)
         # One way may give a number where another gives a curve.
         return tuple(StandIn(graph, graph.broadcast(c, shape[:1]) if graph.has_branches else c) for c in columns)
 
-    is_few = 0 < (context.placement.compile.problems or math.prod(context.batch)) < _FEW_PROBLEMS
-    is_few = is_few and not (context.placement.compile.requested or context.placement.backend.compiles)
-    graph.most_operations = _MOST_FOR_FEW if is_few else _MOST_OPERATIONS
     columns, trap = branches.whole(run)
-    outputs = [
+    written = [
         column.value if trap is False else graph.apply("where", trap, np.nan, column.value) for column in columns
     ]
+    found = finished(unknowns, xs, written, context)
+    return found._replace(may_raise=trap is not False, sides=tuple(map(graph.number, branches.sides())))
+
+
+def finished(unknowns: list[Symbol], xs: list[Value], written: list[Symbol], context: Context) -> Record:
+    graph = unknowns[0].graph
     graph.most_operations = math.inf
-    outputs = [_lowered_if_it_pays(output, context) for output in outputs]
-    return Record(graph, unknowns, outputs, trap is not False, tuple(map(graph.number, branches.sides())))
+    outputs = [lowered_if_it_pays(output, context) for output in written]
+    return Record(graph, unknowns, [x for x in xs if isinstance(x, Symbol)], written, outputs)
 
 
-def _lowered_if_it_pays(output: Symbol, context: Context) -> Symbol:
+def lowered_if_it_pays(output: Symbol, context: Context) -> Symbol:
     placement = context.placement
     for_kernel = not placement.backend.compiles and (math.prod(context.batch) != 1 or bool(placement.compile.requested))
     return lowered(output) if needs_lowering(output, for_kernel) else output
 
 
-def _columns(graph: ModelGraph, result: Any, shape: tuple[int, ...]) -> list[Symbol]:
+def columns_of(graph: ModelGraph, result: Any, shape: tuple[int, ...]) -> list[Symbol]:
     if len(shape) == 1:
         columns = [as_array(graph, result)]
     elif isinstance(result, tuple | list):
@@ -98,13 +117,15 @@ def described(error: Exception) -> Obstacle:
     what = f"it uses {error}" if own else f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
     frames = [(f, str(f.f_globals.get("__name__")), line) for f, line in traceback.walk_tb(error.__traceback__)]
     frames = [entry for entry in frames if entry[1].partition(".")[0] not in ("lsqx", "contextlib")]
+    modules = [module for _, module, _ in frames] + [getattr(error, "home", "")]
+    is_jax = any(module.partition(".")[0] in ("jax", "jaxlib") for module in modules)
     if not frames:
-        return Obstacle(what)
-    home, modules = frames[0][1].partition(".")[0], [module for _, module, _ in frames] + [getattr(error, "home", "")]
+        return Obstacle(what, is_jax=is_jax)
+    home = frames[0][1].partition(".")[0]
     last_own = [entry for entry in frames if entry[1].partition(".")[0] == home][-1]
     places = [_quoted(*last_own, is_own=True)] + [_quoted(*frames[-1], is_own=False)] * (frames[-1] is not last_own)
     advice = next((text for name, text in _ADVICE.items() if any(m.startswith(name) for m in modules)), _USUAL_ADVICE)
-    return Obstacle(f"{what}, {', and then '.join(places)}", advice)
+    return Obstacle(f"{what}, {', and then '.join(places)}", advice, is_jax)
 
 
 def _quoted(frame: Any, module: str, line: int, is_own: bool) -> str:

@@ -27,6 +27,8 @@ class Signature(NamedTuple):
     def of(model: Model) -> "Signature":
         if not callable(model):
             raise TypeError(f"model must be a function model(x, a, b, ...) or a basis, not {type(model).__name__}")
+        if isinstance(flat := getattr(model, "flat_signature", None), Signature):
+            return flat
         try:
             declared = list(inspect.signature(model).parameters.values())
         except (TypeError, ValueError):

@@ -12,6 +12,7 @@ from .._inputs.arrays import check_digits, is_complex, like_kind
 from .._inputs.calls import FitCall, Model
 from .._inputs.observations import check_observations, check_weighting, weighting_operands
 from .._inputs.predictors import TUPLE_HINT, Predictors, check_predictors
+from .._inputs.warn import as_one_call, warn_once
 from .._model.called import WrongShape
 from .._model.checking.mismatch import Distrust, by_plainer_routes
 from .._model.context import Context, PreparedModel
@@ -28,9 +29,12 @@ from .model_reader import ModelReader, ModelReference
 from .plan import Setup, Work, batch_of, check_settings, set_up, solve_nonlinear, work_for
 from .unknowns import check_start, check_unknowns, fixed_positions
 
+_NOT_COMPILED = "this batch is not compiled, and is many times slower for it: {}. compile=False silences this warning"
+
 
 def fit_model(call: FitCall) -> Fit:
-    return by_plainer_routes(partial(_fit_and_check, call), must_compile(call))
+    with as_one_call({}):
+        return by_plainer_routes(partial(_fit_and_check, call), must_compile(call))
 
 
 def must_compile(call: FitCall) -> bool:
@@ -44,6 +48,9 @@ def _fit_and_check(call: FitCall, distrust: Distrust) -> Fit:
     solved, level = Block(work, is_shared).solved() if is_joint else solve_nonlinear(work), call.options.intervals
     solved = solved if level is None else with_intervals(work, solved, reader, level)
     check_answers(work, solved, is_joint)
+    # A route gives its reason only where a kernel would have paid.
+    if not distrust and solved.route.name == "arrays" and solved.route.reason and solved.route == work.model.route:
+        warn_once("slow", _NOT_COMPILED.format(solved.route.reason))
     return fit_of(work, reader, solved)
 
 
@@ -91,7 +98,7 @@ def _work(call: FitCall, distrust: Distrust) -> tuple[Work, ModelReader]:
     predictors, weighting = check_predictors(call.x, tuple(y.shape)), check_weighting(call.weighting, "y", y)
     p0 = completed_start(call, predictors, y, weighting)
     unknowns = check_unknowns(*check_start(p0, signature), options.bounds, options.fixed)
-    others = [*weighting.values(), *tracers_in((model, jac))]
+    others = [*weighting.values(), *predictors.whole, *tracers_in((model, jac))]
     setup = set_up(settings, unknowns, options.constraints, call.execution, [y, *predictors.arrays.values()], others)
 
     placement, work = setup.placement, setup.precision.work
@@ -117,7 +124,9 @@ def _work(call: FitCall, distrust: Distrust) -> tuple[Work, ModelReader]:
     all_finite = is_worth_a_pass and not placement.traced and _all_finite([y, *predictors.arrays.values()])
     ready = work_for(setup, prepared, data | predictors.operands(work), keys, all_finite)
     held, backend = ModelReference(model), call.execution.backend
-    reader = ModelReader(unknowns.names, unknowns.complex_params, held, predictors.form, len(keys), backend)
+    reader = ModelReader(
+        unknowns.names, unknowns.complex_params, held, predictors.form, len(predictors.members), backend
+    )
     return ready, replace(reader, is_poisson=options.loss == "poisson")
 
 
@@ -132,10 +141,10 @@ def _prepare(
     )
     with setup.placement.entered():
         if not predictors.ambiguous:
-            return prepare_model(model, jac, predictors.form, context)
+            return prepare_model(model, jac, predictors, context)
         reading = f"x has shape {tuple(predictors.arrays['x'].shape)}, and was read as one row for each problem"
         try:
-            prepared = prepare_model(model, jac, predictors.form, context)
+            prepared = prepare_model(model, jac, predictors, context)
         except (ValueError, TypeError, IndexError) as error:
             raise ValueError(f"{reading}, but the model then failed: {error}. {TUPLE_HINT}") from error
     if prepared.is_scalar:

@@ -7,7 +7,7 @@ from .._driver import find_placement
 from .._inputs.arrays import ArrayLike, like_kind
 from .._inputs.calls import FitCall
 from .._inputs.containers.masks import masked_as_nan
-from .._inputs.predictors import Predictors, pack
+from .._inputs.predictors import Predictors, Whole, pack
 from .._model.signature import Signature
 from .unknowns import check_start
 
@@ -23,7 +23,7 @@ def completed_start(call: FitCall, predictors: Predictors, y: Array, weighting: 
     is_partial = isinstance(p0, Mapping) and not signature.required <= set(p0)
     if guess is None or not (p0 is None or is_partial):
         return p0
-    parts = [masked_as_nan(array) for array in predictors.arrays.values()]
+    parts = [masked_as_nan(m.array if isinstance(m, Whole) else m) for m in predictors.members.values()]
     x, y = pack("tuple" if predictors.form == "stacked" else predictors.form, parts), _with_gaps_as_nan(y, weighting)
     is_ours = hasattr(guess, "_run")
     start = guess._run(x, y, execution.backend, execution.workers) if is_ours else guess(x, masked_as_nan(y))

@@ -119,6 +119,8 @@ class _Eager:
         def vector(parts: list[Array]) -> Array:
             if isinstance(parts[0], StandIn):
                 return np.stack(parts).reshape(self.layout.shape)
+            if backend_of(parts[0]).compiles:  # JAX is tracing the residual, to translate it
+                return backend_of(parts[0]).xp.stack(parts).reshape(self.layout.shape)
             values = np.array(parts) if backend_of(parts[0]) is NUMPY else backend.xp.stack(parts)
             return backend.xp.reshape(placement.place(values, like_kind(work, values)), self.layout.shape)
 

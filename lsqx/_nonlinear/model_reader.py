@@ -1,5 +1,6 @@
 """Predictions from a nonlinear fit, by the same routes that evaluated its model."""
 
+import math
 import weakref
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -9,13 +10,16 @@ from .._driver import ByName, Operand, Plan, Rule, Stage, Through, find_placemen
 from .._inputs.arrays import ArrayLike, as_array, beside, broadcast_batch, dtype_of, is_complex
 from .._inputs.calls import Model
 from .._inputs.constraints import Bounds, within
-from .._inputs.predictors import Form, Predictors, is_several, several
+from .._inputs.predictors import Form, Predictors, as_member, is_several, several
 from .._linalg.stacks import finite_or_zero
+from .._model.arguments.predictors import result_shape
+from .._model.arguments.shapes import Shaped, Shapes
 from .._model.checking.mismatch import Distrust, by_plainer_routes
 from .._model.context import Context
 from .._model.curve import Curve, Linearised, stacked_columns
 from .._model.jax_tracing.closures import tracers_in
 from .._model.prepare import prepare_model
+from .._model.probe import probe_tile
 from .._model.signature import Signature
 from .._result.reader import Reader, complex_from
 from .._result.storage import BOUNDS, Stored, spelt_out
@@ -89,16 +93,19 @@ class ModelReader(Reader):
     def x_form(self) -> str:
         return self.form if isinstance(self.form, str) else "tuple"
 
-    def predict(self, data: Stored, x: ArrayLike) -> Array:
-        values, is_scalar = self._evaluate(data, x, slopes=False)
-        return values[..., 0] if is_scalar else values
+    @property
+    def shapes(self) -> Shapes:
+        return model.shapes if isinstance(model := self.held.model, Shaped) else {}
 
-    def slopes(self, data: Stored, x: ArrayLike) -> tuple[Array, bool]:
-        """The Jacobian (..., m, real unknowns), and whether x was a number."""
+    def predict(self, data: Stored, x: ArrayLike) -> Array:
+        return _shaped(*self._evaluate(data, x, slopes=False))
+
+    def slopes(self, data: Stored, x: ArrayLike) -> tuple[Array, tuple[int, ...]]:
+        """The Jacobian (..., m, real unknowns), and the shape of the m points."""
         return self._evaluate(data, x, slopes=True)
 
     def predict_stderr(self, data: Stored, x: ArrayLike) -> Array:
-        slopes, is_scalar = self.slopes(data, x)
+        slopes, shape = self.slopes(data, x)
         xp = namespace(slopes)
         if backend_of(data["params"]) is not backend_of(slopes):
             data = {key: beside(array, slopes) for key, array in spelt_out(data).items()}
@@ -106,7 +113,7 @@ class ModelReader(Reader):
             errors = complex_from(self.propagate(data, xp.real(slopes)), self.propagate(data, xp.imag(slopes)))
         else:
             errors = self.propagate(data, slopes)
-        return errors[..., 0] if is_scalar else errors
+        return _shaped(errors, shape)
 
     def outside_traces(self) -> "ModelReader":
         model = self.held.model
@@ -118,7 +125,7 @@ class ModelReader(Reader):
         if self.form == "any" and is_several(x):  # it was restored from a file that does not say
             return several(x, "tuple")
         if self.form in ("single", "any"):
-            return Predictors({"x": as_array(x, "x")}, "single")
+            return Predictors({"x": as_member(x, "x")}, "single")
         if not (is_several(x) or isinstance(x, tuple | list)):
             table = as_array(x, "x")
             x = [table[i, ...] for i in range(table.shape[0] if table.ndim else 0)]
@@ -126,14 +133,14 @@ class ModelReader(Reader):
             raise ValueError(f"x has {len(x)} predictors, but the model was fitted with {self.predictors}")
         return several(x, self.form)
 
-    def _evaluate(self, data: Stored, x: ArrayLike, slopes: bool) -> tuple[Array, bool]:
+    def _evaluate(self, data: Stored, x: ArrayLike, slopes: bool) -> tuple[Array, tuple[int, ...]]:
         model, params, given = self.held.model, data["params"], self._read_x(x)
         if model is None:
             raise TypeError("the model closed over a value that JAX was tracing; call predict inside that function")
         is_scalar = all(array.ndim == 0 for array in given.arrays.values())
-        given = given._replace(arrays={key: a[None] if a.ndim == 0 else a for key, a in given.arrays.items()})
-        (rows,) = broadcast_batch({f"{key}'s last axis": (a.shape[-1],) for key, a in given.arrays.items()})
-        arrays = [params, *given.arrays.values(), *tracers_in(model)]
+        given = given.mapped(lambda _, array: array[None] if array.ndim == 0 else array)
+        (rows,) = broadcast_batch({f"{key}'s last axis": (a.shape[-1],) for key, a in given.arrays.items()}) or (1,)
+        arrays = [params, *given.arrays.values(), *given.whole, *tracers_in(model)]
         placement = find_placement(arrays, self.backend if all(backend_of(a) is NUMPY for a in arrays) else None)
         work, n = placement.widest_float, params.shape[-1]
         # XLA calls no model, and a clip would halve its derivatives on a bound.
@@ -152,10 +159,16 @@ class ModelReader(Reader):
             quiet=self.has_warned,
         )
         function = Signature.of(model).bind(model, self.names)
+        shape: tuple[int, ...] = () if is_scalar else (rows,)
+        if given.whole:
+            with placement.entered():
+                shape = _shape_of_result(function, given, context)
+            given, rows = given.for_result(shape), math.prod(shape)
+            context = replace(context, rows=rows)
 
         def evaluate_and_check(distrust: Distrust) -> Array:
             with placement.entered():
-                prepared = prepare_model(function, None, given.form, replace(context, distrust=distrust))
+                prepared = prepare_model(function, None, given, replace(context, distrust=distrust))
             kernel = ByName(_Evaluate(prepared.curve, rows, slopes, tuple(given.arrays)))
             stage = Stage(kernel, tile_size(placement, 4 * work.itemsize * rows * (n if slopes else 1)))
             plan = Plan((stage,), dtype_of(params), rules=(Rule(("result",), Through(kernel)),))
@@ -163,4 +176,18 @@ class ModelReader(Reader):
             check_predictions(prepared, data["status"], result, are_values=not slopes)
             return result
 
-        return by_plainer_routes(evaluate_and_check), is_scalar
+        return by_plainer_routes(evaluate_and_check), shape
+
+
+def _shaped(values: Array, shape: tuple[int, ...]) -> Array:
+    if len(shape) < 2:
+        return values if shape else values[..., 0]
+    return namespace(values).reshape(values, (*values.shape[:-1], *shape))
+
+
+def _shape_of_result(model: Model, predictors: Predictors, context: Context) -> tuple[int, ...]:
+    tile = probe_tile(context)
+    unknowns = iter(tile["p0"][:, 0])
+    start = [next(unknowns) + 1j * next(unknowns) if flag else next(unknowns) for flag in context.complex_params]
+    first = predictors.mapped(lambda key, array: tile[key][:, 0].astype(dtype_of(array)))
+    return result_shape(model, first, start, context.placement)

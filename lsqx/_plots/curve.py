@@ -10,7 +10,7 @@ from .._backend import Foreign, require
 from .._inputs.arrays import ArrayLike, as_unread
 from .._inputs.containers.kinds import is_sparse
 from .._inputs.intake.given import Given
-from .._inputs.predictors import is_several, like
+from .._inputs.predictors import Whole, has_whole, is_several, like
 from .._result.fit import Fit
 from .._result.status import Status
 from .tools import check_axes, on_host, real_parts
@@ -94,12 +94,15 @@ def _picked(values: ArrayLike, index: tuple[int, ...], core: int = 1) -> np.ndar
 
 def _fitted_curve(one: Fit, x: ArrayLike, index: tuple[int, ...], count: int) -> _Curve:
     form = one._reader.x_form
-    if is_sparse(x):
+    if is_sparse(x) or isinstance(x, Whole):
         own: ArrayLike = x
     elif is_several(x) or form in ("tuple", "stacked"):
-        own = like(x, [_picked(part, index) for part in x])
+        own = like(x, [part if isinstance(part, Whole) else _picked(part, index) for part in x])
     else:
         own = _picked(x, index, 1 + (form == "design"))
+    if has_whole(own):
+        fitted, band = (np.ravel(on_host(one._evaluate(method, own))) for method in ("predict", "predict_stderr"))
+        return _Curve(np.arange(count), fitted, np.arange(count), fitted, band, True)
     varying = [part for part in own if part.size > 1] if isinstance(own, tuple) else [own]
     fitted = on_host(one.predict(own))
     if len(varying) != 1 or form == "design" or np.iscomplexobj(varying[0]):

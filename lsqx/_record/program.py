@@ -39,6 +39,7 @@ class Program:
                 spent = [slots[source.serial] for source in expression.sources if last_use[source.serial] == slot]
                 self._steps.append((slot, expression.operation, tuple(read), spent))
         self._functions: dict[Backend, list[Callable[..., Array] | None]] = {}
+        self._is_reversible = False
 
     def __len__(self) -> int:
         return len(self._steps)
@@ -64,6 +65,12 @@ class Program:
         other._functions = {}
         return other
 
+    def reversible(self) -> "Program":
+        """For a backend that differentiates it, where an overflow in a branch that is not taken would give NaN."""
+        other = copy.copy(self)
+        other._is_reversible, other._functions = True, {}
+        return other
+
     def blurred(self, eps: float, seed: int) -> "Program":
         """For the host, with each rounded result off by a random share of `eps`. How far its outputs then move is how
         far those of any other implementation may lie."""
@@ -83,7 +90,9 @@ class Program:
 
     def _key(self) -> tuple[Hashable, ...]:
         # `repr` tells 0.0 from −0.0, and makes NaN equal to itself.
-        return repr((self._outputs, self._memory, self._inputs, self._numbers)), *(step[:3] for step in self._steps)
+        return repr((self._outputs, self._memory, self._inputs, self._numbers, self._is_reversible)), *(
+            step[:3] for step in self._steps
+        )
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self._key() == other._key()
@@ -94,7 +103,8 @@ class Program:
     def __call__(self, params: Array, tile: Tile) -> list[Array]:
         backend, memory = backend_of(params), list(self._memory)
         if backend not in self._functions:
-            self._functions[backend] = [_function(step[1], backend) for step in self._steps]
+            make = _with_finite_slopes if self._is_reversible and backend.compiles else _function
+            self._functions[backend] = [make(step[1], backend) for step in self._steps]
         for slot, key in self._inputs:
             memory[slot] = params[key : key + 1, :] if isinstance(key, int) else tile[key]
         for slot, number in self._numbers:
@@ -149,6 +159,15 @@ def _function(operation: str | Ufunc, backend: Backend) -> Callable[..., Array] 
         "convolve": backend.convolve,
     }
     return special[operation] if operation in special else getattr(xp, operation)
+
+
+def _with_finite_slopes(operation: str | Ufunc, backend: Backend) -> Callable[..., Array] | None:
+    function = _function(operation, backend)
+    facts = described("negative" if operation == "same" else operation)
+    if function is None or facts.is_exact or facts.is_additive or facts.mixes:
+        return function
+    is_root = operation in ("sqrt", "pow")
+    return lambda *operands: backend.with_finite_slopes(function, operands, is_root)
 
 
 def _blurred(

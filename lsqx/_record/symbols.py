@@ -75,10 +75,18 @@ class Stack(NamedTuple):
     axis: int
 
 
+class Delegate(NamedTuple):
+    """Another library, which does for a stand-in what NumPy would."""
+
+    call: Callable[..., Any]  # it takes NumPy's function and the arguments
+    assigned: Callable[[Any, Any, Any], Any]  # an array after `array[key] = values`
+
+
 class ModelGraph(Graph):
     """The record of a user's function. Arrays that it brings along become constants."""
 
     expression_type = Symbol
+    delegate: Delegate | None = None
 
     def __init__(self, name: str, eps: float, has_ufunc: Callable[[Ufunc], bool]) -> None:
         super().__init__()
@@ -118,7 +126,9 @@ class ModelGraph(Graph):
         if isinstance(value, Symbol):
             return value
         backend = backend_of(value)
-        if backend.compiles or np.ma.is_masked(value):
+        if backend.compiles:
+            raise NotRecordable("an array of JAX's", "jax")
+        if np.ma.is_masked(value):
             raise NotRecordable("an operand that is not a plain array")
         array = np.asarray(value) if backend is NUMPY else backend.to_host(value)
         kind = array.dtype.kind

@@ -7,12 +7,13 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from .._backend import NUMPY, Array, Foreign, backend_of, register_pytree
+from .._backend import NUMPY, Array, Foreign, backend_of, namespace, register_pytree
 from .._driver import Route
 from .._inputs.arrays import ArrayLike
 from .._inputs.calls import Model
 from .._inputs.intake.given import Given
 from .._inputs.intake.residuals import difference
+from .._inputs.names import array_named
 from .._stored import public
 from . import report, tables
 from .fields import FIELDS, SERIES, has_intervals
@@ -96,10 +97,11 @@ class Fit:
         return Fit(replace(self._reader, given=given), self._data, self._route)
 
     def _parameter(self, field: str, name: str) -> Array:
-        if name not in self.names:
+        if (found := array_named(name, self.names)) is None:
             raise KeyError(f"there is no parameter {name!r}; the names are {report.listed(self.names)}")
-        position = self.names.index(name)
-        values = self._field(field)[..., position]
+        position, shape = found
+        values = self._field(field)[..., slice(position, position + math.prod(shape)) if shape else position]
+        values = namespace(values).reshape(values, (*values.shape[:-1], *shape)) if shape[1:] else values
         if any(self._reader.complex_params) and not self._reader.complex_params[position]:
             values = values.real if hasattr(values, "real") else backend_of(values).xp.real(values)
         return values[()] if isinstance(values, np.ndarray) else values
@@ -123,6 +125,7 @@ class Fit:
         """All that the fields and the model do not tell."""
         reader = self._reader
         facts = {"x_form": reader.x_form, "predictors": getattr(reader, "predictors", 1), "route": self.route}
+        facts |= {"shapes": list(reader.shapes.items())} if reader.shapes else {}
         return (
             facts
             | reader.given._asdict()

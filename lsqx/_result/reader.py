@@ -1,6 +1,7 @@
 """How the arrays that a solver stored are read as parameters, errors and predictions."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -46,6 +47,11 @@ class Reader:
     def x_form(self) -> str:
         """What `predict` takes: a "single" array, a "tuple" or "stacked" predictors, or a "design" matrix."""
         return "single"
+
+    @property
+    def shapes(self) -> Mapping[str, tuple[int, ...]]:
+        """Of all the parameters that the model takes, if some are arrays."""
+        return {}
 
     @property
     def has_errors(self) -> bool:

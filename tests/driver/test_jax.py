@@ -103,3 +103,37 @@ def test_several_devices():
         [sys.executable, Path(__file__).with_name("on_four_devices.py")], env=env, capture_output=True, text=True
     )
     assert result.returncode == 0, result.stderr[-3000:]
+
+
+@pytest.mark.slow
+def test_a_custom_rule_is_told_from_another_by_what_it_does(jax, caplog):
+    def residual_with(factor):
+        slope = jax.custom_vjp(lambda u: u)
+        slope.defvjp(lambda u: (u, None), lambda _, g: (factor * g,))
+        return lambda p: slope(p[0]) * T - 3 * T
+
+    counts, errors = [], []
+    for factor in (1.0, 1.0, 2.0):
+        with jax.log_compiles():
+            fit = lsqx.least_squares(residual_with(factor), jax.numpy.array([2.0]), max_iter=0)
+        counts.append(caplog.text.count("Compiling"))
+        errors.append(fit.stderr[0])
+    assert counts[1] == counts[0] < counts[2]
+    np.testing.assert_allclose(errors[2], errors[0] / 2)
+
+
+@pytest.mark.slow
+def test_numpy_code_that_has_no_record_or_closes_over_a_tracer(jax):
+    def fitted(scale):
+        def model(t, a, k):
+            y = np.sort(a * np.exp(-k * t)) * scale
+            y[::2] += jax.numpy.sin(k)
+            y[y > 2] = 2
+            return np.maximum.accumulate(y.reshape(2, -1), axis=1).ravel()
+
+        return lsqx.fit(model, T, jax.numpy.asarray(y), [2.8, 0.9]).params
+
+    y = np.sort(3 * np.exp(-T)) + np.sin(1) * (np.arange(24) % 2 == 0)
+    y = np.maximum.accumulate(np.minimum(y, 2).reshape(2, -1), axis=1).ravel()
+    np.testing.assert_allclose(fitted(1.0), [3, 1], 1e-6)
+    np.testing.assert_allclose(jax.jacfwd(fitted)(1.0), [-3, 0], atol=1e-6)

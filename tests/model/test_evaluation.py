@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
-from common import by_value, double, eager, opaque
+from common import START, T, by_value, decay, decays, double, eager, opaque
 from scipy import special
 
 import lsqx
@@ -133,3 +133,15 @@ def test_differences_find_their_own_scale(unit, start):
 def test_errors_of_the_model_reach_the_caller():
     with pytest.raises(KeyError, match="own fault"):
         lsqx.fit(lambda x, a: {}["own fault"], X, X, [1])
+
+
+@pytest.mark.parametrize("kind", ["memory", "dask"])
+def test_a_large_batch_that_is_only_broadcast_warns_once(kind, rng):
+    y = decays(rng, 20_000)
+    y = pytest.importorskip("dask.array").from_array(y, (5000, -1)) if kind == "dask" else y
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        lsqx.fit(opaque(decay), T, y, START, max_iter=1).compute()
+        lsqx.fit(opaque(decay), T, y, START, max_iter=1, compile=False).compute()
+        lsqx.fit(opaque(decay), T, y[:9], START, max_iter=1).compute()
+    assert len(caught) == 1
+    assert "np.sort([p], axis=0)" in str(caught[0].message)

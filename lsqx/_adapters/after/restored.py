@@ -15,6 +15,7 @@ from ..._inputs.intake.axis import Layout
 from ..._inputs.intake.given import Given
 from ..._linear.design_reader import DesignReader
 from ..._linear.sparse.solve import SparseReader
+from ..._model.arguments.shapes import Shaped
 from ..._model.signature import Signature
 from ..._nonlinear.model_reader import ModelReader, ModelReference
 from ..._result.fields import SERIES
@@ -72,7 +73,9 @@ def _reader(
         if facts.get("series") not in (None, series and series.series):
             raise ValueError(f"the dataset holds a fit of lsqx.bases.{facts['series']}, so give that as the model")
         return series if series and has_series else BasisReader(names, flags, model)
-    Signature.of(model).names_for_keys(names)
+    shapes = {name: tuple(shape) for name, shape in facts.get("shapes", ())}
+    Signature.of(model).names_for_keys(list(shapes or names))
+    model = Shaped(model, shapes) if shapes else model
     form = tuple(facts["columns"]) if facts.get("columns") else facts.get("x_form", "any")
     return ModelReader(names, flags, ModelReference(model), form, facts.get("predictors", 0), None)
 
@@ -82,9 +85,10 @@ def _given(facts: Foreign, batch: tuple[int, ...]) -> Given:
         return Given()
     layout = facts["layout"] and Layout(*map(tuple, facts["layout"])).for_batch(batch)
     x_units = None if facts["x_units"] is None else tuple(facts["x_units"])
-    return Given(
+    given = Given(
         x_units, tuple(facts["y_units"]), layout, tuple(facts["columns"]), facts["column_dim"], facts["has_conjugate"]
     )
+    return given._replace(whole=tuple(facts.get("whole", ())), image_axes=facts.get("image_axes", 0))
 
 
 def _stored(dataset: Foreign, reader: Reader) -> Stored:

@@ -24,7 +24,7 @@ def _observation_dims(y: Foreign, dim: Foreign) -> list[Hashable]:
     return dims
 
 
-def _by_name(value: Foreign) -> Foreign:
+def by_name(value: Foreign) -> Foreign:
     """A Dataset of parameters, or a DataArray such as an earlier fit's, as a dict."""
     if isinstance(value, require("xarray", "xarray").Dataset):
         return dict(value.data_vars)
@@ -42,7 +42,7 @@ def _named_as_y(y: Foreign, name: str, value: Foreign, axes: Axes) -> Foreign:
 
 
 def fit_labelled(
-    solve: Callable[[FitCall], Fit], call: FitCall, dim: Hashable | Sequence[Hashable], axis: object
+    solve: Callable[[FitCall, tuple[int, ...]], Fit], call: FitCall, dim: Hashable | Sequence[Hashable], axis: object
 ) -> LabelledFit:
     y = call.y
     if not is_labelled(y):
@@ -53,8 +53,8 @@ def fit_labelled(
         dim, call = [y.dims[i] for i in check_axis(axis, y.ndim)], call.map_arrays(partial(_named_as_y, y))
     dims = _observation_dims(y, dim)
     bounds = call.options.bounds
-    options = replace(call.options, bounds=tuple(map(_by_name, bounds)) if isinstance(bounds, tuple | list) else bounds)
-    call = replace(call, x=named_predictors(call.x, y, dims), p0=_by_name(call.p0), options=options)
+    options = replace(call.options, bounds=tuple(map(by_name, bounds)) if isinstance(bounds, tuple | list) else bounds)
+    call = replace(call, x=named_predictors(call.x, y, dims), p0=by_name(call.p0), options=options)
     found = [("y", y, ("row",)), *(entry for entry in arrays_in(call) if is_labelled(entry[1]))]
     batch: dict[Hashable, None] = {}
     coords: dict[Hashable, Foreign] = {}
@@ -69,4 +69,4 @@ def fit_labelled(
             if set(c.dims) <= set(batch) and (key != "param" or c.dims)
         } | coords
     frame = Frame(tuple(batch), {name: y.sizes[name] for name in dims}, () if axis is None else y.dims)
-    return LabelledFit(solve(call.map_arrays(frame.plain)), frame, coords)
+    return LabelledFit(solve(call.map_arrays(frame.plain), tuple(frame.rows.values())), frame, coords)

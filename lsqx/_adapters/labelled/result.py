@@ -1,6 +1,7 @@
 """The result of a fit of DataArrays."""
 
-from collections.abc import Callable, Hashable
+import math
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
@@ -49,11 +50,13 @@ class LabelledFit(Fit):
         values = self._inner._field(name)
         return values if isinstance(values, str) else tables.label(self, name, values, self._frame.batch, self._coords)
 
-    def _over_batch(self, values: Foreign) -> Foreign:
-        return require("xarray", "xarray").DataArray(values, dims=self._frame.batch, coords=self._coords)
+    def _over_batch(self, values: Foreign, more: Sequence[str] = ()) -> Foreign:
+        return require("xarray", "xarray").DataArray(values, dims=(*self._frame.batch, *more), coords=self._coords)
 
     def _parameter(self, field: str, name: str) -> Foreign:
-        return self._over_batch(self._inner._parameter(field, name)).rename(name)
+        values = self._inner._parameter(field, name)
+        own = [f"{name}_dim_{i}" for i in range(values.ndim - len(self._frame.batch))]
+        return self._over_batch(values, own).rename(name)
 
     def derive(self, function: Callable[..., Foreign]) -> tuple[Foreign, Foreign]:
         value, error = self._inner.derive(function)
@@ -123,7 +126,9 @@ class LabelledFit(Fit):
         rows = {dim: rows[dim] for dim in self._frame.rows if dim in rows} | rows
         plain = map_predictors(Frame(batch, rows).plain, tuple(x) if parts and isinstance(x, list) else x)
         values = self._inner._predicted(method, plain)
-        if not rows and values.ndim > len(batch):
+        if not rows and self._reader.given.whole and values.shape[-1] == math.prod(self._frame.rows.values()):
+            rows = self._frame.rows
+        elif not rows and values.ndim > len(batch):
             rows = {next(iter(self._frame.rows)) if len(self._frame.rows) == 1 else "observation": values.shape[-1]}
         coords = {
             k: c.variable for part in parts for k, c in part.coords.items() if c.dims and set(c.dims) <= set(rows)

@@ -107,11 +107,32 @@ class JaxBackend(Backend):
     def is_traced(self, array: Array) -> bool:
         return isinstance(array, jax.core.Tracer) or jax.extend.core.get_opaque_trace_state() != _NO_TRACE
 
+    def has_values(self, array: Array) -> bool:
+        return not isinstance(array, jax.core.Tracer)
+
     def surely_all(self, mask: Array) -> bool:
         return not isinstance(mask, jax.core.Tracer) and bool(self.to_host(mask).all())
 
     def stop_gradient(self, array: Array) -> Array:
         return lax.stop_gradient(array)
+
+    def with_finite_slopes(
+        self, function: Callable[..., Array], operands: Sequence[Array], is_root: bool, both_ways: bool = True
+    ) -> Array:
+        """Forward, it is enough to drop a slope where the value becomes finite again. In reverse, a branch that `where`
+        does not take sends back zero times the infinity, so the way into the function must be closed too."""
+        result = function(*operands)
+        is_real = [isinstance(a, jax.Array) and jnp.issubdtype(a.dtype, jnp.inexact) for a in operands]
+        watched = [array for array, flag in zip(operands, is_real) if flag] + [result] * both_ways
+        is_regular = functools.reduce(jnp.logical_and, map(jnp.isfinite, watched), True)
+        if is_root:
+            is_whole_power = len(operands) > 1 and operands[1] == jnp.round(operands[1])
+            is_regular = is_regular & ((operands[0] != 0) | is_whole_power)
+
+        def held(array: Array) -> Array:
+            return jnp.where(is_regular, array, lax.stop_gradient(array))
+
+        return held(function(*(held(a) if flag else a for a, flag in zip(operands, is_real))) if both_ways else result)
 
     def gradient(self, function: Callable[[Array], Array], params: Array) -> Array:
         return jax.grad(lambda point: function(point).sum())(params)
@@ -142,6 +163,8 @@ class JaxBackend(Backend):
         """One that JAX lacks is called on the host."""
         name, dtype = ufunc.__name__, jnp.result_type(*operands)
         dtype = jnp.result_type(dtype, 1j) if name == "wofz" else dtype
+        if getattr(np, name, None) is ufunc and hasattr(jnp, name):
+            return getattr(jnp, name)(*operands)
         if special_name(ufunc) and (function := counterpart(name)) and (dtype.kind == "f" or name == "wofz"):
             return function(*operands)
         return call_on_host(

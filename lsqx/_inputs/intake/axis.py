@@ -13,7 +13,7 @@ from ..calls import Axes
 from ..containers.deferred import SLAB_ENTRIES, Deferred
 from ..containers.kinds import is_dask
 from ..containers.masks import masked_as_nan
-from ..predictors import is_several, like
+from ..predictors import Whole, is_several, like
 
 Shape = tuple[int, ...]
 
@@ -54,7 +54,7 @@ class Layout(NamedTuple):
 
     def predictors(self, x: ArrayLike) -> ArrayLike:
         """SciPy's stack of predictors, or np.mgrid's, becomes a tuple."""
-        if is_several(x):
+        if is_several(x) or isinstance(x, Whole):
             return x
         x = as_unread(x, "x")
         shape, own = tuple(x.shape), self.of_observations
@@ -63,16 +63,23 @@ class Layout(NamedTuple):
             return x
         return tuple(as_array(x, "x")[i, ...] for i in range(shape[0]))
 
+    def takes(self, shape: Shape) -> bool:
+        """Whether an argument of this shape lies along the observations."""
+        return self._axes_that_fit(shape) is not None or shape in ((), (1,), (math.prod(self.of_observations),))
+
+    def _axes_that_fit(self, shape: Shape) -> tuple[int, ...] | None:
+        found = self._observation_axes(len(shape))
+        fits = found is not None and all(shape[axis] in (1, full) for axis, full in zip(found, self.of_observations))
+        return found if fits else None
+
     def arrange(self, name: str, value: ArrayLike, axes: Axes) -> ArrayLike:
         """An argument of the fit, with the observations on one last axis."""
         if axes != ("row",):
             return value
         array, own = as_unread(value, name), self.of_observations
-        found = self._observation_axes(array.ndim)
-        lengths = None if found is None else [array.shape[axis] for axis in found]
-        if found is not None and all(length in (1, full) for length, full in zip(lengths or [], own)):
+        if (found := self._axes_that_fit(tuple(array.shape))) is not None:
             return _last(array, found, own)
-        if tuple(array.shape) in ((), (1,), (math.prod(own),)):
+        if self.takes(tuple(array.shape)):
             return array
         raise ValueError(
             f"{name} has shape {tuple(array.shape)}, but y has {self.shape} with the observations on axis {self.axes}. "

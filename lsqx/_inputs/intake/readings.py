@@ -48,7 +48,8 @@ def _column(x: ArrayLike, y: Shape) -> str | None:
 
 
 def _image(x: ArrayLike, y: Shape) -> str | None:
-    parts = list(x) if is_several(x) else list(as_array(x, "x")) if shape_of(x, "x") == (2, *y[-2:]) else []
+    is_stack = not is_several(x) and shape_of(x, "x") == (2, *y[-2:])
+    parts = list(x) if is_several(x) else [as_array(x, "x")[i, ...] for i in range(2)] if is_stack else []
     if len(y) < 2 or min(y[-2:]) < 2 or len(parts) != 2 or any(shape_of(part, "x") != y[-2:] for part in parts):
         return None
     grids = [grid for part in parts if (grid := _values(part, "x")) is not None]

@@ -66,16 +66,22 @@ def _apply(equation: core.JaxprEqn, smooth: bool, reversible: bool, operands: li
     if name == "broadcast_in_dim" and operands[0].ndim == 1:
         return [jnp.broadcast_to(operands[0], (*equation.params["shape"], size))]
 
-    def one(*own: Array) -> list[Array]:
-        given = [(atom, value) for atom, value in zip(equation.invars, own) if isinstance(atom, core.Var)]
-        inputs = dict(given)
-        alone = core.Jaxpr((), list(inputs), equation.outvars, [equation], equation.effects, NO_NAMES)
-        return jax.core.eval_jaxpr(alone, (), *inputs.values())
-
     if size == 1:
-        return [result[..., None] for result in one(*(operand[..., 0] for operand in operands))]
+        return [result[..., None] for result in evaluated(equation, [operand[..., 0] for operand in operands])]
     axes = [-1 if operand.shape[-1] == size else None for operand in operands]
-    return jax.vmap(one, axes, -1)(*(a[..., 0] if axis is None else a for a, axis in zip(operands, axes)))
+    return jax.vmap(partial(evaluated, equation), [axes], -1)(
+        [a[..., 0] if axis is None else a for a, axis in zip(operands, axes)]
+    )
+
+
+def alone(equation: core.JaxprEqn) -> core.Jaxpr:
+    inputs = dict.fromkeys(atom for atom in equation.invars if isinstance(atom, core.Var))
+    return core.Jaxpr((), list(inputs), equation.outvars, [equation], equation.effects, NO_NAMES)
+
+
+def evaluated(equation: core.JaxprEqn, operands: Sequence[Array]) -> list[Array]:
+    inputs = {atom: value for atom, value in zip(equation.invars, operands) if isinstance(atom, core.Var)}
+    return jax.core.eval_jaxpr(alone(equation), (), *inputs.values())
 
 
 def _complex_power(base: Array, exponent: Array) -> Array:

@@ -1,20 +1,16 @@
 """A model that was written for NumPy must give what NumPy gives, also when JAX has traced it."""
 
-import types
 from dataclasses import dataclass, replace
 
-import jax
 import numpy as np
 
 from ..._backend import NUMPY, Array, Tile, batch_first, batch_last
 from ..._driver import Operand, Plan, Stage, solve_batch
-from ..._inputs.calls import Model
 from ..called import Called, PlainCall
 from ..checking.comparison import Shortcut
 from ..checking.mismatch import Way
 from ..context import Context, PreparedModel
 from ..curve import Curve
-from .closures import reachable
 
 _POINTS = 64  # in a call, however many are asked for, so that one program serves all
 
@@ -25,11 +21,6 @@ class _Values:
 
     def __call__(self, tile: Tile) -> Tile:
         return {"values": self.curve.values(tile["p0"], tile)}
-
-
-def uses_jax(model: Model) -> bool:
-    """Then its trace is what it means, and each plain call of it might compile."""
-    return any(_is_of_jax(value) for _, value in reachable(model))
 
 
 def with_check_of_xla(prepared: PreparedModel, way: Way, call: PlainCall, context: Context) -> PreparedModel:
@@ -55,11 +46,3 @@ def with_check_of_xla(prepared: PreparedModel, way: Way, call: PlainCall, contex
     eps = max(float(np.finfo(context.work).eps), prepared.curve.accuracy.values)
     shortcut = Shortcut(way, "the model", values, (plain,), eps, {}, is_by_xla=True)
     return prepared._replace(shortcuts=(*prepared.shortcuts, shortcut), context=context)
-
-
-def _is_of_jax(value: object) -> bool:
-    if isinstance(value, jax.Array | jax.core.Tracer):
-        return True
-    home = value.__name__ if isinstance(value, types.ModuleType) else getattr(value, "__module__", None)
-    is_imported = isinstance(value, types.FunctionType) and any(n.startswith("jax") for n in value.__code__.co_names)
-    return is_imported or str(home).startswith("jax")

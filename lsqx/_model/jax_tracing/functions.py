@@ -19,16 +19,16 @@ from ..._inputs.predictors import Form, pack
 from ..called import WrongShape
 from ..context import Context, PreparedModel
 from ..curve import Accuracy, Columns, Curve, Linearised, WithJacobian
+from ..gaps import may_fill_gaps
 from ..layouts import TreeLayout
-from ..probe import is_known
-from .jaxprs import Program, Traced, trace
+from .jaxprs import Traced, TracedProgram, trace
 
 _MOST_SEPARATE = 64  # parameters that each get a derivative of their own, without products by zero
 
 
 @dataclass(frozen=True)
 class TracedFunction:
-    program: Program
+    program: TracedProgram
     constants: tuple[tuple[str, np.dtype], ...]  # keys in the tile, with the dtypes that they were traced in
     predictors: tuple[str, ...]
     takes_vector: bool  # rather than one argument a parameter
@@ -112,7 +112,7 @@ def _as_model(
     rounding = max(jnp.finfo(v.aval.dtype).eps for v in affected if jnp.issubdtype(v.aval.dtype, jnp.inexact))
     uses_x = len(traced.program.affected_by(inputs[: len(predictors)])) > len(predictors)
     function = TracedFunction(traced.program, dtypes, tuple(predictors), takes_vector)
-    shape, is_complex = traced.output.shape, traced.output.dtype.kind == "c"
+    shape, is_complex = traced.outputs[0].shape, traced.outputs[0].dtype.kind == "c"
     mixes_x = traced.program.mixes(inputs[: len(predictors)])
     return TracedModel(function, constants, shape, is_complex, float(rounding), uses_x, mixes_x)
 
@@ -122,12 +122,17 @@ def _inexact(values: Array, work: np.dtype) -> Array:
     return values.astype(np.result_type(work, np.complex64) if jnp.iscomplexobj(values) else work)
 
 
-def prepare_traced_model(model: Model, jac: Model | None, form: Form, context: Context) -> PreparedModel:
-    traces = [_trace_model(function, prefix, form, context) for function, prefix in _given(model, jac)]
+def joined(unknowns: Sequence[Array], complex_params: Sequence[bool]) -> list[Array]:
+    remaining = iter(unknowns)
+    return [lax.complex(next(remaining), next(remaining)) if c else next(remaining) for c in complex_params]
+
+
+def prepare_traced_model(
+    model: Model, jac: Model | None, form: Form, context: Context, uses_jax: bool
+) -> PreparedModel:
+    traces = [_trace_model(function, prefix, form, context, uses_jax) for function, prefix in _given(model, jac)]
     prepared = _prepared(traces, "the model", context.rows, context.complex_params, context.free)
-    # Where x is being traced, no trial could tell what its gaps do.
-    is_tried = all(is_known(context.operands[key]) for key in context.predictors)
-    return prepared._replace(fills_gaps=context.fills_gaps and (is_tried or not traces[0].mixes_x))
+    return prepared._replace(fills_gaps=may_fill_gaps(context, lambda: traces[0].mixes_x))
 
 
 def prepare_traced_residual(
@@ -167,18 +172,14 @@ def _prepared(
     return PreparedModel(curve, constants, values.is_complex, is_scalar, Route("xla"))
 
 
-def _trace_model(function: Model, prefix: str, form: Form, context: Context) -> TracedModel:
+def _trace_model(function: Model, prefix: str, form: Form, context: Context, uses_jax: bool) -> TracedModel:
     """Tuples of columns come back stacked."""
     predictors = {key: context.operands[key] for key in context.predictors}
     complex_params, work = context.complex_params, context.work
 
-    def arguments(parts: Sequence[Array]) -> list[Array]:
-        remaining = iter(parts)
-        return [lax.complex(next(remaining), next(remaining)) if c else next(remaining) for c in complex_params]
-
     def attempt(x_of: Callable[[Sequence[Array]], Array]) -> Callable[..., Array]:
         def run(call: Model, *arrays: Array) -> Array:
-            result = call(x_of(arrays[: len(predictors)]), *arguments(arrays[len(predictors) :]))
+            result = call(x_of(arrays[: len(predictors)]), *joined(arrays[len(predictors) :], complex_params))
             if isinstance(result, tuple | list) and prefix == "j" and len(result) == len(complex_params):
                 result = jnp.stack(jnp.broadcast_arrays(*result), axis=-1)
             return _inexact(result, work)
@@ -188,15 +189,14 @@ def _trace_model(function: Model, prefix: str, form: Form, context: Context) -> 
     count = len(complex_params) + sum(complex_params)
     shapes = [jax.ShapeDtypeStruct(o.core_shape, o.dtype) for o in predictors.values()]
     shapes += [jax.ShapeDtypeStruct((), work)] * count
-    key = (form, prefix, complex_params)
     try:
-        traced = trace(function, key, attempt(partial(pack, form)), shapes)
+        traced = trace(function, attempt(partial(pack, form)), shapes, uses_jax)
     except TypeError:
         if not all(o.shared and not isinstance(o.array, jax.core.Tracer) for o in predictors.values()):
             raise
         # The model may only need the values of x, for np.interp, say, or for a mask.
         known = [np.array(o.array, o.dtype).reshape(o.core_shape) for o in predictors.values()]
-        traced = trace(function, (key, *(a.tobytes() for a in known)), attempt(lambda _: pack(form, known)), shapes)
+        traced = trace(function, attempt(lambda _: pack(form, known)), shapes, uses_jax)
     return _as_model(traced, prefix, list(predictors), count, takes_vector=False)
 
 
@@ -218,7 +218,7 @@ def _trace_residual(
 
     shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arrays]
     shapes.append(jax.ShapeDtypeStruct((len(layout.names) + sum(layout.complex_params),), work))
-    traced = trace(function, (prefix, structure, tuple(places), layout), run, shapes, also_reads=static)
+    traced = trace(function, run, shapes, uses_jax=True)
     traces = _as_model(traced, prefix, [f"{prefix}arg{i}" for i in places], 1, takes_vector=True)
     named = dict(zip(traces.function.predictors, arrays))
     dtypes = traces.function.constants + tuple((key, np.dtype(a.dtype)) for key, a in named.items())

@@ -1,14 +1,10 @@
 """A user's function as a jaxpr, with the values that it closes over turned into arguments.
 
-Two caches keep calls cheap and never stale. A trace is reused while nothing that the function can read has
-changed. Compiled code is reused whenever a new trace has the same structure.
+It is traced anew in each call, so it is never stale. Compiled code is reused whenever a trace has the same structure.
 """
 
-import dis
-import threading
-from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,15 +14,15 @@ from jax.extend import core
 
 from ..._backend import Array
 from ..._inputs.calls import Model
-from .batching import NO_NAMES, evaluate
-from .closures import Path, fingerprint
-from .numpy_calls import unwrap, wrap
+from .batching import NO_NAMES, alone, evaluate
+from .numpy_calls import on_stand_ins
 from .primitives import is_elementwise
 
-_REMEMBERED_TRACES = 32
+CUSTOM = ("custom_jvp_call", "custom_vjp_call")
+_THUNKS = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")  # their rules, which are new objects in each trace
 _STEPS = ("floor", "ceil", "round", "rem", "eq", "ne", "lt", "le", "gt", "ge", "sign")
 # These leave each observation where it is, or only call other equations.
-_IN_PLACE = {"broadcast_in_dim", "squeeze", "jit", "pjit", "custom_jvp_call", "custom_vjp_call"}
+_IN_PLACE = {"broadcast_in_dim", "squeeze", "jit", "pjit", *CUSTOM}
 _BRANCH_ADVICE = (
     "JAX cannot trace this function, because it uses a parameter or x as a Python value (an `if`, `float()`, "
     "`math.exp`, or a boolean index). Write np.where(condition, a, b) in place of `if`, np.maximum and np.minimum "
@@ -38,19 +34,25 @@ _NUMPY_ADVICE = (
 )
 
 
-class Program:
+class TracedProgram:
     """A traced function. Two are equal if they do the same arithmetic on their arguments and constants."""
 
     def __init__(self, jaxpr: core.Jaxpr) -> None:
         self.jaxpr = jaxpr
-        self._structure = _structure(jaxpr), _custom_rules(jaxpr)
-        self._hash = hash(self._structure)
+
+    @cached_property
+    def _structure(self) -> Hashable:
+        return _structure(self.jaxpr), _custom_rules(self.jaxpr)
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash(self._structure)
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Program) and self._structure == other._structure)
+        return self is other or (isinstance(other, TracedProgram) and self._structure == other._structure)
 
     def uses(self, *primitives: str) -> bool:
         return any(eqn.primitive.name in primitives for eqn in _all_equations(self.jaxpr))
@@ -82,69 +84,16 @@ def _all_equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
 
 
 class Traced(NamedTuple):
-    program: Program
+    program: TracedProgram
     constants: tuple[Array, ...]
-    output: jax.core.ShapedArray  # its shape and dtype
+    outputs: tuple[jax.core.ShapedArray, ...]  # their shapes and dtypes
 
 
-class _Remembered(NamedTuple):
-    traced: Traced
-    state: dict[Path, object]
-    ignored: frozenset[Path]  # what the function itself changes, such as a count of its calls
-
-
-_traces: OrderedDict[Hashable, _Remembered] = OrderedDict()
-_traces_lock = threading.RLock()
-
-
-def trace(
-    function: Model,
-    key: Hashable,
-    run: Callable[..., Array],
-    shapes: Sequence[jax.ShapeDtypeStruct],
-    also_reads: object = None,
-) -> Traced:
-    """Trace `run(call, *arrays)`, which reaches the user's `function` as `call(*arguments)`.
-
-    `key` must tell apart everything that `run` depends on, other than `function`, `shapes` and `also_reads`.
-    """
-    before = fingerprint((function, also_reads))
-    identity: object = getattr(function, "__code__", type(function))
-    key = (identity, key, tuple(shapes), bool(jax.config.jax_enable_x64))
-    with _traces_lock:
-        known = _traces.get(key)
-        if known is not None and _without(before, known.ignored) == known.state:
-            _traces.move_to_end(key)
-            return known.traced
-    traced = _trace_either_way(function, run, shapes)
-    after = fingerprint((function, also_reads))
-    changed = frozenset(path for path in after if path and path in before and _differs(before[path], after[path]))
-    holds_tracer = any(isinstance(getattr(token, "value", None), jax.core.Tracer) for token in before.values())
-    if not holds_tracer and not any(isinstance(constant, jax.core.Tracer) for constant in traced.constants):
-        with _traces_lock:
-            _traces[key] = _Remembered(traced, _without(after, changed), changed)
-            while len(_traces) > _REMEMBERED_TRACES:
-                _traces.popitem(last=False)
-    return traced
-
-
-def _differs(before: object, after: object) -> bool:
-    return type(before).__name__ != "Opaque" and bool(before != after)
-
-
-def _without(state: dict[Path, object], ignored: frozenset[Path]) -> dict[Path, object]:
-    if not ignored:
-        return state
-    return {path: token for path, token in state.items() if not any(path[: len(p)] == p for p in ignored)}
-
-
-def _trace_either_way(function: Model, run: Callable[..., Array], shapes: Sequence[jax.ShapeDtypeStruct]) -> Traced:
-    def routed(*arguments: Array) -> Array:
-        return unwrap(function(*wrap(arguments)))
-
+def trace(function: Model, run: Callable[..., Array], shapes: Sequence[jax.ShapeDtypeStruct], uses_jax: bool) -> Traced:
+    """Trace `run(call, *arrays)`, which reaches the user's `function` as `call(*arguments)`."""
     errors: list[Exception] = []
-    # JAX's own arrays would read `a += b` as `a = a + b`, which another name for `a` does not see.
-    for call in (routed, function) if _updates_in_place(function) else (function, routed):
+    # JAX's own arrays would read `a += b` as `a = a + b`, which is not what NumPy code means.
+    for call in (function, partial(on_stand_ins, function))[:: 1 if uses_jax else -1]:
         try:
             with jax.default_matmul_precision("highest"):
                 closed = jax.make_jaxpr(lambda *arrays, call=call: run(call, *arrays))(*shapes)
@@ -152,14 +101,8 @@ def _trace_either_way(function: Model, run: Callable[..., Array], shapes: Sequen
             errors.append(error)
             continue
         constants = tuple(c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts)
-        return Traced(Program(_opened(closed.jaxpr)), constants, closed.out_avals[0])
+        return Traced(TracedProgram(_opened(closed.jaxpr)), constants, tuple(closed.out_avals))
     raise _explain(errors)
-
-
-def _updates_in_place(function: Model) -> bool:
-    code = getattr(function, "__code__", None)
-    steps = () if code is None else dis.get_instructions(code)
-    return any(step.opname == "BINARY_OP" and step.argrepr.endswith("=") for step in steps)
 
 
 def _opened(jaxpr: core.Jaxpr) -> core.Jaxpr:
@@ -199,24 +142,32 @@ def _structure(jaxpr: core.Jaxpr) -> Hashable:
 
 
 def _custom_rules(jaxpr: core.Jaxpr, orders: int = 2) -> Hashable:
-    """What each `custom_jvp` does, as far as a derivative through a fit reaches. JAX shows that only by applying it."""
+    """What each custom derivative does, as far as one through a fit reaches. JAX shows that only by applying it."""
     found: list[Hashable] = []
     for equation in _all_equations(jaxpr) if orders else ():
-        if equation.primitive.name != "custom_jvp_call":
+        if equation.primitive.name not in CUSTOM:
             continue
-        inputs = list(dict.fromkeys(atom for atom in equation.invars if isinstance(atom, core.Var)))
-        alone = core.Jaxpr((), inputs, equation.outvars, [equation], equation.effects, NO_NAMES)
+        lone = alone(equation)
+        differentiate = _pushed_forward if equation.primitive.name == "custom_jvp_call" else _pulled_back
         try:
-            slopes = jax.make_jaxpr(partial(_with_slopes, alone))(*(atom.aval for atom in inputs))
+            slopes = jax.make_jaxpr(partial(differentiate, lone))(*(atom.aval for atom in lone.invars))
         except Exception:  # it has no rule for some operand, so it cannot be told from another
             return object()
         found += [_describe(slopes), _custom_rules(slopes.jaxpr, orders - 1)]
     return tuple(found)
 
 
-def _with_slopes(jaxpr: core.Jaxpr, *arrays: Array) -> Array:
-    tangents = [a if jnp.issubdtype(a.dtype, jnp.inexact) else np.zeros(a.shape, jax.dtypes.float0) for a in arrays]
-    return jax.jvp(partial(jax.core.eval_jaxpr, jaxpr, ()), list(arrays), tangents)
+def _tangents(arrays: Sequence[Array]) -> list[Array]:
+    return [a if jnp.issubdtype(a.dtype, jnp.inexact) else np.zeros(a.shape, jax.dtypes.float0) for a in arrays]
+
+
+def _pushed_forward(jaxpr: core.Jaxpr, *arrays: Array) -> Array:
+    return jax.jvp(partial(jax.core.eval_jaxpr, jaxpr, ()), list(arrays), _tangents(arrays))
+
+
+def _pulled_back(jaxpr: core.Jaxpr, *arrays: Array) -> Array:
+    results, pull_back = jax.vjp(partial(jax.core.eval_jaxpr, jaxpr, ()), *arrays)
+    return [array for array in pull_back(_tangents(results)) if array.dtype != jax.dtypes.float0]
 
 
 def _describe(value: Any) -> Hashable:
@@ -225,8 +176,7 @@ def _describe(value: Any) -> Hashable:
     if isinstance(value, core.Jaxpr):
         return _structure(value)
     if isinstance(value, dict):
-        # A custom derivative is a new thunk at each trace. `_custom_rules` tells what it does.
-        return tuple((key, _describe(item)) for key, item in value.items() if key != "jvp_jaxpr_fun")
+        return tuple((key, _describe(item)) for key, item in value.items() if key not in _THUNKS)
     if isinstance(value, list | tuple):
         return tuple(map(_describe, value))
     if isinstance(value, jax.core.Tracer):

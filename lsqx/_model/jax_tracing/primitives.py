@@ -5,10 +5,10 @@ from collections.abc import Callable, Hashable
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.extend import core
 
 from ..._backend import Array
+from ..._backend.jax_backend.operations import JAX
 
 # These may give a finite value for an infinite operand, and then a slope of 0 · inf.
 _LEVELLING = {"exp", "exp2", "expm1", "div", "tanh", "atan", "atan2", "erf", "erfc", "logistic"}
@@ -46,27 +46,10 @@ def _takes_any_shape(primitive: core.Primitive, settings: tuple[Hashable, ...], 
 def with_finite_slopes(
     equation: core.JaxprEqn, run: Callable[[list[Array]], list[Array]], operands: list[Array], reversible: bool
 ) -> list[Array]:
-    """An elementwise operation, with no slope where it is singular. A NaN there would spoil every sum that it enters.
-
-    Forward, it is enough to drop a slope where the value becomes finite again. In reverse, a branch that `where` does
-    not take sends back zero times the infinity, so the way into every operation must be closed too.
-    """
-    name, (result,) = equation.primitive.name, run(operands)
+    """An elementwise operation, with no slope where it is singular. A NaN there would spoil any sum that it enters."""
+    name = equation.primitive.name
     is_wanted = name in _LEVELLING or name in _ROOTS or (reversible and name not in _CHOOSING)
-    if not is_wanted or not jnp.issubdtype(result.dtype, jnp.inexact):
-        return [result]
-    is_real = [jnp.issubdtype(operand.dtype, jnp.inexact) for operand in operands]
-    watched = [operand for operand, flag in zip(operands, is_real) if flag]
-    is_regular = functools.reduce(
-        jnp.logical_and, map(jnp.isfinite, watched), jnp.isfinite(result) if reversible else True
-    )
-    if name in _ROOTS:
-        is_whole_power = name == "pow" and operands[1] == jnp.round(operands[1])
-        is_regular = is_regular & ((operands[0] != 0) | is_whole_power)
-
-    def held(array: Array) -> Array:
-        return jnp.where(is_regular, array, lax.stop_gradient(array))
-
-    if reversible:
-        (result,) = run([held(a) if flag else a for a, flag in zip(operands, is_real)])
-    return [held(result)]
+    is_real = all(jnp.issubdtype(atom.aval.dtype, jnp.inexact) for atom in equation.outvars)
+    if not (is_wanted and is_real):
+        return run(operands)
+    return [JAX.with_finite_slopes(lambda *arrays: run(list(arrays))[0], operands, name in _ROOTS, reversible)]

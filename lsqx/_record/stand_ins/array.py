@@ -1,7 +1,9 @@
-"""The stand-in for an array. It holds a symbol, or a NumPy array while its values are known, and can be written to."""
+"""The stand-in for an array. It holds a symbol, or a NumPy array while its values are known, and can be written to.
+
+Under a graph that has a `delegate`, it holds that library's array instead, and nothing is recorded.
+"""
 
 import functools
-import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +14,7 @@ from ..._backend import Foreign, Ufunc, backend_of
 from ..._backend.special import SpecialKernel
 from ..symbols import ModelGraph, NotRecordable, Symbol, Value, is_test
 from . import aliases, functions, integers
+from .operators import Operators
 from .shaping import as_array, assigned, holds_symbols, indexed, shape_of, storable
 
 _REDUCTIONS = {"add": "sum", "multiply": "prod", "maximum": "max", "minimum": "min"}
@@ -23,7 +26,7 @@ class Disguised:
     __slots__ = ("real",)
 
 
-class StandIn:
+class StandIn(Operators):
     # With slots, `y.real = ...` and `y.shape = ...` raise, where they would be lost.
     __slots__ = ("_value", "_view", "graph", "is_array", "is_integer", "mask", "memories")
 
@@ -91,6 +94,8 @@ class StandIn:
             return run(self.graph, "transpose" if name == "T" else name, getattr(np, name, np.transpose), self)
         if name in ("ndim", "size"):
             return getattr(np.empty(self.shape, bool), name)
+        if name == "at":
+            return self.__jax_array__().at
         if name.startswith("_") or not hasattr(np.ndarray, name):
             raise AttributeError(name)
         if name == "fill":
@@ -134,6 +139,21 @@ class StandIn:
             raise NotRecordable("a conversion to an array")
         return np.array(self.value, dtype)
 
+    def __jax_array__(self) -> Any:
+        if self.graph.delegate is None:
+            raise NotRecordable("an array of JAX's", "jax")
+        return self.value
+
+    def _applied(self, ufunc: np.ufunc, *operands: Any) -> Any:
+        return run(self.graph, ufunc.__name__, ufunc, *operands)
+
+    def _updated(self, result: Any) -> Any:
+        """A number is never changed, only replaced."""
+        return self._overwrite(result) if shape_of(self.value) or self.is_array else result
+
+    def _as_python(self, convert: Callable[[Any], Any], what: str) -> Any:
+        return self.graph.refuse(what) if isinstance(self.value, Symbol) else convert(self.value)
+
     def __getitem__(self, key: Any) -> Any:
         graph, key, value = self.graph, _as_key(key), unwrapped(self)
         if isinstance(key, Symbol) and is_test(key) and key.shape == self.shape:
@@ -176,6 +196,9 @@ class StandIn:
         value = result.value if isinstance(result, StandIn) else result
         if getattr(result, "mask", None) is not self.mask:
             self.graph.refuse("a write of a selection that varies")
+        if self.graph.delegate is not None:
+            self[...] = value
+            return self
         value, shape = storable(self.graph, self.value, value), shape_of(self.value)
         self.become(self.graph.broadcast(value, shape) if shape_of(value) != shape else value)
         return self
@@ -190,7 +213,7 @@ class StandIn:
         elif method == "accumulate" and name == "add":
             result = run(graph, "cumsum", np.cumsum, *inputs, **({"axis": 0} | options))
         elif method != "__call__" or getattr(ufunc, "nout", 1) != 1:
-            raise NotRecordable(f"{name}.{method}")
+            result = run(graph, f"{name}.{method}", getattr(ufunc, method), *inputs, **options)
         else:
             where = options.pop("where", True)
             result = run(graph, name, ufunc, *inputs, **options)
@@ -246,7 +269,8 @@ def unwrapped(item: Any) -> Value:
 def wrapped(graph: ModelGraph, value: Value) -> Any:
     if type(value) in (list, tuple):
         return type(value)(wrapped(graph, item) for item in value)
-    is_array = isinstance(value, Symbol) or (type(value) is np.ndarray and value.ndim > 0)
+    is_delegated = graph.delegate is not None and backend_of(value).compiles
+    is_array = isinstance(value, Symbol) or (type(value) is np.ndarray and value.ndim > 0) or is_delegated
     return StandIn(graph, value) if is_array else value
 
 
@@ -285,6 +309,10 @@ def _result(
     if masks:
         return _on_selection(graph, name, original, masks, args, options)
     values, named = unwrapped(args), {key: unwrapped(value) for key, value in options.items()}
+    if graph.delegate is not None:
+        result, source = graph.delegate.call(original, *values, **named), args[0] if args else None
+        is_alias = may_alias and isinstance(source, StandIn) and backend_of(result).compiles
+        return source.sharing_memory(result) if source is not None and is_alias else wrapped(graph, result)
     if not holds_symbols([values, list(named.values())]):
         is_pure = isinstance(original, np.ufunc)
         return (
@@ -362,36 +390,3 @@ class _Namespace:
         if not callable(found) or isinstance(found, type):
             return found
         return lambda *args, **options: run(self._graph, getattr(found, "__name__", name), found, *args, **options)
-
-
-def _operator(ufunc: np.ufunc, order: int = 1) -> Callable[..., Any]:
-    return lambda self, *other: run(self.graph, ufunc.__name__, ufunc, *(self, *other)[::order])
-
-
-def _in_place(ufunc: np.ufunc) -> Callable[..., Any]:
-    """A number is never changed, only replaced."""
-
-    def update(self: StandIn, other: Any) -> Any:
-        result = run(self.graph, ufunc.__name__, ufunc, self, other)
-        return self._overwrite(result) if shape_of(self.value) or self.is_array else result
-
-    return update
-
-
-def _as_python(convert: Callable[[Any], Any], what: str) -> Callable[..., Any]:
-    return lambda self: self.graph.refuse(what) if isinstance(self.value, Symbol) else convert(self.value)
-
-
-# Python's operators, each with its ufunc.
-_BINARY = """add:add sub:subtract mul:multiply truediv:divide floordiv:floor_divide mod:remainder pow:power
-    matmul:matmul and:bitwise_and or:bitwise_or xor:bitwise_xor"""
-_OTHER = """lt:less le:less_equal gt:greater ge:greater_equal eq:equal ne:not_equal neg:negative pos:positive
-    abs:absolute invert:invert"""
-for _name, _ufunc in (pair.split(":") for pair in f"{_BINARY} {_OTHER}".split()):
-    setattr(StandIn, f"__{_name}__", _operator(getattr(np, _ufunc)))
-for _name, _ufunc in (pair.split(":") for pair in _BINARY.split()):
-    setattr(StandIn, f"__r{_name}__", _operator(getattr(np, _ufunc), -1))
-    setattr(StandIn, f"__i{_name}__", _in_place(getattr(np, _ufunc)))
-for _type in (float, int, complex):
-    setattr(StandIn, f"__{_type.__name__}__", _as_python(_type, "a parameter as a Python number"))
-StandIn.__index__ = _as_python(operator.index, "a parameter as a Python index")  # type: ignore[attr-defined]

@@ -161,6 +161,8 @@ def _at_varying_places(graph: ModelGraph, table: Value, key: tuple[Any, ...]) ->
 
 def assigned(graph: ModelGraph, target: Value, key: Any, values: Value) -> Value:
     """`target` after `target[key] = values`."""
+    if graph.delegate is not None:
+        return graph.delegate.assigned(target, key, values)
     if holds_symbols(key):
         graph.refuse("an index that depends on a parameter")
 

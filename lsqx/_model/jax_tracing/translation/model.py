@@ -1,0 +1,84 @@
+"""The record of a model that is written with JAX, for data that are not JAX's."""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...._backend import Array, Tile
+from ...._backend.jax_backend.operations import JAX
+from ...._record.graph import in_order
+from ...._record.symbols import ModelGraph, NotRecordable, Symbol, Value
+from ...called import PlainCall
+from ...context import Context
+from ...recorded import Record, Tangent
+from ...recording import Obstacle, columns_of, described, finished, lowered_if_it_pays, predictors_of
+from ..functions import joined
+from ..jaxprs import CUSTOM, Traced, trace
+from .walk import Untranslatable, translate
+
+_ADVICE = 'Pass backend="jax", and XLA compiles it'
+
+
+def translated(call: PlainCall, graph: ModelGraph, shape: tuple[int, ...], context: Context, tile: Tile) -> Record:
+    """`shape` is that of the function's result. It is traced in float64, whatever JAX's setting."""
+    unknowns, xs = [graph.given(i, ()) for i in range(len(context.free))], predictors_of(graph, context, tile)
+    varying = [x for x in xs if isinstance(x, Symbol)]
+
+    def run(call: PlainCall, *arrays: Array) -> list[Array]:
+        given = iter(arrays)
+        own = [next(given) if isinstance(x, Symbol) else x.copy() for x in xs]
+        result = call(own, joined(list(given), context.complex_params))
+        if len(shape) == 1:
+            return [jnp.asarray(result) * 1.0]
+        is_columns = isinstance(result, tuple | list) and len(result) == shape[1]
+        return [jnp.asarray(column) for column in (result if is_columns else jnp.asarray(result).T)]
+
+    with JAX.double_precision(), JAX.working_on(None):
+        traced = trace(call, run, _shapes([*varying, *unknowns]), uses_jax=True)
+        results = translate(graph, traced.program.jaxpr, [*traced.constants, *varying, *unknowns])
+        written = [graph.number(result) for result in results]
+        found = columns_of(graph, written if shape[1:] else written[0], shape)
+        if shape[1:] or not any(context.free):
+            return finished(unknowns, xs, found, context)
+        tangent = _tangent(graph, traced, varying, unknowns)
+    recorded = finished(unknowns, xs, found, context)
+    recorded = recorded._replace(tangent=tangent._replace(change=lowered_if_it_pays(tangent.change, context)))
+    columns = [graph.symbol(part) for term in recorded.slopes(context.free)[0] for part in term]
+    if not set(tangent.direction).isdisjoint(in_order(columns)):
+        raise NotRecordable("a custom derivative that is not linear in its tangent")
+    return recorded
+
+
+def _shapes(symbols: Sequence[Symbol]) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(s.shape, np.complex128 if s.is_complex else np.float64) for s in symbols]
+
+
+def _tangent(graph: ModelGraph, traced: Traced, xs: list[Symbol], unknowns: list[Symbol]) -> Tangent:
+    """JAX differentiates once, along a direction that stays symbolic. The record then takes the columns apart."""
+    direction, program = [graph.given(f"direction {i}", ()) for i in range(len(unknowns))], traced.program
+
+    def change(own: list[Array], point: list[Array], along: list[Array]) -> Array:
+        def function(*params: Array) -> Array:
+            return jax.core.eval_jaxpr(program.jaxpr, (), *traced.constants, *own, *params)[0]
+
+        return (_by_reverse_mode if program.uses("custom_vjp_call") else jax.jvp)(function, point, along)[1]
+
+    closed = jax.make_jaxpr(change)(*map(_shapes, (xs, unknowns, direction)))
+    inputs: list[Value] = [*closed.consts, *xs, *unknowns, *direction]
+    (result,) = translate(graph, closed.jaxpr, inputs)
+    return Tangent(graph.number(result), direction, program.uses(*CUSTOM, "stop_gradient"))
+
+
+def _by_reverse_mode(function: Callable[..., Array], point: list[Array], along: list[Array]) -> tuple[Array, Array]:
+    """The transpose of the transpose, for a rule that is given only backwards."""
+    values, pull_back = jax.vjp(function, *point)
+    return values, jax.vjp(pull_back, jnp.zeros_like(values))[1](tuple(along))[0]
+
+
+def obstacle_of(error: Exception) -> Obstacle:
+    if isinstance(error, Untranslatable):
+        return Obstacle(str(error), _ADVICE, is_jax=True)
+    found = described(error.__cause__ if isinstance(error.__cause__, Exception) else error)
+    return found._replace(advice="Write it so that jax.jit can trace it, or with NumPy alone")
