@@ -1,10 +1,11 @@
-"""Seeded programs in NumPy as people write it, whether lsqx can record them or not.
+"""Seeded programs in NumPy, or in JAX, as people write it, whether lsqx can record them or not.
 
 Caps and branches lie dormant near the start, where a record is first tried, and act far from it.
 """
 
 import linecache
 import math
+import re
 import warnings
 from typing import NamedTuple
 
@@ -191,6 +192,31 @@ OPAQUE = """
 {w} = stats.norm.ppf(special.expit({u} / 9)); {w} = {w} / 2 if {u}.max() > {cap} else {w}
 {w} = {u} + np.argmax({v})
 """
+# Here `np` is jax.numpy.
+OF_JAX = """
+{w} = {u}.at[0].set({p}).at[-1].add({v}.sum())
+{w} = {u}.at[np.array([0, 0, 9])].add({p}) + {u}.at[..., ::2].set({p})
+{w} = {u}.at[np.array([1, 9, -1])].get(mode='fill', fill_value=2.5)
+{w} = {u}[(3 * {p}).astype(int)] + np.take({k}, ({v} * 2).astype(int), mode='wrap').sum()
+{w} = np.take_along_axis({u}, (np.abs({u}) * 2).astype(int), {axis}, mode='clip')
+{w} = np.take({u}, np.array([[0, 1], [1, 0]]) + ({p} > 1), {axis}, mode='clip')
+{w} = lax.dynamic_slice_in_dim({u}, (2 * {p}).astype(int), 2, {axis})
+{w} = lax.pad({u}, {p}, [(1, -1, 1)] * {u}.ndim)
+{w} = lax.cond({p} > 1, np.sin, lambda t: t * {p}, {u})
+{w} = lax.switch((2 * {p}).astype(int), [np.sin, np.cos, np.tanh], {u})
+{w} = lax.scan(lambda s, t: (np.tanh(s * {p} + t), s), {u}[0], {u}, reverse={n} > 3)[1]
+{w} = lax.fori_loop(0, {n}, lambda i, t: np.cos(t + i * {p}), {u})
+{w} = lax.cumsum({u}, {axis} % {u}.ndim, reverse=True) + np.cumprod(np.cos({u}), {axis})
+{w} = jax.vmap(lambda t: np.sum(t * {v}.sum()))({u})
+{w} = jax.grad(lambda t: np.sum(np.sin(t * {p}) ** 2))({u})
+{w} = jax.nn.softmax({u}, {axis}) + jax.nn.gelu({u}) + special.logsumexp({v})
+{w} = np.tensordot({u}, {v}, 0).sum(0) + np.split(np.concatenate([{v}.ravel()] * 2), 2)[1].sum()
+{w} = np.einsum('a...,a...->...a', {u}, {u} + {p})
+{w} = np.searchsorted(np.array([-1, 0.1, 2]), {u}) * {p} + lax.round({u} * 2) + lax.rem({u}, 0.7)
+{w} = np.fft.ifft(np.fft.fft({u}, axis={axis}) * (1 + 1j * {p})).real
+{w} = np.correlate({u}, {v}, 'full')
+{w} = ndimage.map_coordinates(np.cos(np.arange(20.)).reshape(4, 5), [{u}, {u} + {p}], 1, mode='mirror')
+"""
 _SHARES = {
     ARITHMETIC: 5,
     AXES: 4,
@@ -211,6 +237,7 @@ _LIBRARIES = {
     "linalg": linalg,
     "math": math,
 }
+_JAX_SHARES = {ARITHMETIC: 3, AXES: 3, REDUCTIONS: 3, VIEWS: 1, OF_JAX: 5}
 _OPENING = ["u0 = a * np.sin(3 * x) + c", "u1 = b * x - c * x**2"]
 
 
@@ -219,9 +246,16 @@ class Program(NamedTuple):
     source: str
 
 
-def _arrays_after(lines):
+def _jax_libraries():
+    import jax.scipy
+
+    parts = {name: getattr(jax.scipy, name) for name in ("special", "ndimage")}
+    return parts | {"np": jax.numpy, "lax": jax.lax, "jax": jax}
+
+
+def _arrays_after(lines, libraries):
     """At the start, or None if NumPy itself refuses the last line or gives no tidy array."""
-    names = _LIBRARIES | dict(zip("abc", START)) | {"x": X.copy()}
+    names = libraries | dict(zip("abc", libraries["np"].array(START))) | {"x": X.copy()}
     try:
         with warnings.catch_warnings(action="ignore"):
             exec("\n".join(lines), names)
@@ -258,22 +292,25 @@ def _observed(name, array):
     return f"{weighted}.sum({others})" if others else weighted
 
 
-def random_program(seed):
+def random_program(seed, with_jax=False):
+    kinds, libraries = (_JAX_SHARES, _jax_libraries()) if with_jax else (_SHARES, _LIBRARIES)
     rng = np.random.default_rng(seed)
-    most_axes, lines = rng.choice([1, 1, 2, 3]), list(_OPENING)
-    shares, length = np.array(list(_SHARES.values())), len(lines) + rng.integers(2, 7)
-    arrays = _arrays_after(lines)
+    most_axes, lines = rng.choice([1, 1, 2, 3]), ["x = np.asarray(x)"] * with_jax + _OPENING
+    shares, length = np.array(list(kinds.values())), len(lines) + rng.integers(2, 7)
+    arrays = _arrays_after(lines, libraries)
     while len(lines) < length:
-        kind = list(_SHARES)[rng.choice(len(shares), p=shares / shares.sum())]
+        kind = list(kinds)[rng.choice(len(shares), p=shares / shares.sum())]
         line = _statement(rng, kind, arrays)
-        after = _arrays_after([*lines, line])
+        if with_jax and re.search(r"\[u\d+ >.*\]\.sum|int64", line):
+            continue  # jit takes neither a mask nor an array as the end of a slice
+        after = _arrays_after([*lines, line], libraries)
         if after is not None and max(map(np.ndim, after.values())) <= most_axes:
             lines, arrays = [*lines, line], after
     # The last terms keep the three parameters determined, whatever the rest does.
     terms = [*(_observed(name, array) for name, array in arrays.items()), "20 * (a * np.cos(5 * x) + b * x + c)"]
     source = "\n    ".join(["def model(x, a, b, c):", *lines, f"return {' + '.join(terms)}"])
-    names = dict(_LIBRARIES)
-    file = f"<program {seed}>"
+    names = dict(libraries)
+    file = f"<program {seed}, {with_jax}>"
     if seed % 2:  # with its source at hand, its branches are recorded in another way
         linecache.cache[file] = len(source), None, source.splitlines(keepends=True), file
     exec(compile(source, file, "exec"), names)

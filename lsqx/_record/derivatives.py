@@ -208,7 +208,12 @@ def _mixed(symbol: Any, terms: list[Any]) -> Term | None:
 
 def _stacked(graph: Any, entries: list[Any]) -> Symbol:
     is_known = not any(isinstance(entry, Symbol) for entry in entries)
-    return graph.symbol(np.array(entries)) if is_known else graph.stack(entries)
+    # A factor may have kept an axis of length 1.
+    return (
+        graph.symbol(np.array(entries))
+        if is_known
+        else graph.stack([graph.reshape(graph.symbol(e), ()) for e in entries])
+    )
 
 
 def _at_extremes(symbol: Any, field: Symbol) -> Symbol:

@@ -60,6 +60,11 @@ MODELS = {
     "cumprod": lambda x, a, b: a * np.cumprod(np.cos(b * x / 3)) + np.cumprod((b + x).reshape(4, 3), axis=0).ravel(),
     "lfilter": lambda x, a, b: signal.lfilter([a, 0.3], [2, -np.exp(-b)], np.sin(x)),
     "a loop": by_loop,
+    "r_ and c_": lambda x, a, b: np.r_[a, np.exp(b * x[2:]), 1] + np.c_[a * x, x**b, x] @ [1, 2, 3],
+    "poly1d": lambda x, a, b: np.poly1d([a, 2, b * a])(x) + np.poly1d([1, 2, 3])(b * x),
+    "slices of one entry": lambda x, a, b: np.array(
+        [(np.sin(a * x)[i : i + 1] * b**i)[0] * np.cos(b * i) for i in range(12)]
+    ),
     "solve": lambda x, a, b: np.linalg.solve(rates(a, b, 3) - x[:, None, None] * np.eye(3), [1, a, 0])[:, 1],
     "inv and det": lambda x, a, b: linalg.inv(rates(a, b) + 3)[0, 1] * x + np.linalg.det(rates(a, b, 3) + np.eye(3)),
     "expm": lambda x, a, b: np.array([linalg.expm(rates(a, b) * t) @ [1, 0] for t in x])[:, 1],

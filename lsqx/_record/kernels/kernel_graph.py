@@ -49,6 +49,8 @@ class KernelGraph(Graph):
 
     def mixed(self, name: str, rows: int, arrays: Sequence[Expression], *others: Any) -> Expression:
         """An operation that reads its `arrays` at other rows than its own."""
+        if name != "recurrence" and is_number(arrays[0], 0):  # such as the imaginary part of a real array
+            return arrays[0]
         if not all(array.per_row for array in arrays):
             raise NotTraceable(f"a {name} of an array that is the same throughout")
         made = self.record(name, *arrays, *others, rows, kind="real")

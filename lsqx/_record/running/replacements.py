@@ -51,6 +51,8 @@ def replacement_for(value: Any) -> Replacement | None:
         return builtin.silent
     if home in ("cupy", "cupyx"):
         return _on_the_host(value, name)
+    if value is np.poly1d or value is type(np.r_).__getitem__:
+        return _polynomial if value is np.poly1d else _joined
     if home == "numpy":
         is_public = any(getattr(owner, name, None) is value for owner in (np, np.fft, np.linalg))
         is_ours = is_public and not isinstance(value, np.ufunc) and (name in _NUMPY or functions.knows(name))
@@ -110,6 +112,22 @@ def _when_given_parameters(recorded: Replacement) -> Replacement:
 def _by_name(world: World, real: Any, /, *args: Any, **options: Any) -> Any:
     args, options = plain(world, (args, options), keeps_stand_ins=True)
     return run(world.graph, real.__name__, real, *args, **options)
+
+
+@_when_given_parameters
+def _polynomial(world: World, real: Any, coefficients: Any) -> Any:
+    """`np.poly1d`, of which only a call is recorded."""
+    return functools.partial(world.view(np.polyval), world.view(np.array)(coefficients))
+
+
+@_when_given_parameters
+def _joined(world: World, real: Any, joiner: Any, key: Any) -> Any:
+    """`np.r_` and `np.c_`, of numbers and arrays."""
+    parts, joiner = key if isinstance(key, tuple) else (key,), plain(world, joiner)
+    if any(isinstance(part, str | slice) for part in parts) or (joiner is not np.r_ and joiner is not np.c_):
+        raise NotRecordable("r_ or c_ with a slice or a string")
+    arrays = [world.view(np.atleast_1d)(world.view(np.asarray)(part)) for part in parts]
+    return world.view(np.concatenate if joiner is np.r_ else np.column_stack)(arrays)
 
 
 def _by(recorded: Callable[..., Symbol]) -> Replacement:

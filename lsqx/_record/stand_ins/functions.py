@@ -1,6 +1,7 @@
 """NumPy's and SciPy's functions on symbols, by name. Their arguments are symbols, arrays and numbers."""
 
 import functools
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -59,7 +60,7 @@ def call(graph: ModelGraph, name: str, original: Function | None, *args: Value, 
     if name == "add" and all(is_test(value) and not shape_of(value) for value in args):
         raise NotRecordable("a sum of two truth values, which Python counts and NumPy does not")
     if name in _SPELT_OUT:
-        return _SPELT_OUT[name](graph, *args, **options)
+        return _spelt_out(graph, name, args, options)
     if is_elementwise(name) and not options:
         return elementwise(graph, name, *args)
     if original is None or holds_symbols(list(options.values())):
@@ -82,6 +83,20 @@ def call(graph: ModelGraph, name: str, original: Function | None, *args: Value, 
     if name in ("convolve", "correlate", "fftconvolve", "oaconvolve") and "ndimage" not in original.__module__:
         return _convolution(graph, original, *args, **options)
     raise NotRecordable(name + (" with a setting that depends on a parameter") * (name in _LINEAR))
+
+
+def _spelt_out(graph: ModelGraph, name: str, args: tuple[Value, ...], options: dict[str, Any]) -> Value:
+    options = {key: value for key, value in options.items() if key != "check_finite"}
+    try:
+        return _SPELT_OUT[name](graph, *args, **options)
+    except TypeError:
+        try:
+            inspect.signature(_SPELT_OUT[name]).bind(graph, *args, **options)
+        except TypeError:
+            raise NotRecordable(
+                f"{name} with {', '.join(f'{key}=' for key in options) or 'so many arguments'}"
+            ) from None
+        raise
 
 
 def _linear_in(

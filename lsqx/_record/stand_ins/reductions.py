@@ -129,6 +129,7 @@ def cumulative_trapezoid(
 
 def product(graph: ModelGraph, a: Value, b: Value) -> Symbol:
     """`a @ b`."""
+    a, b = (value if isinstance(value, Symbol) else np.asarray(value) for value in (a, b))
     first, second = shape_of(a), shape_of(b)
     if max(len(first), len(second)) > 2 and first and second and first[-1] == second[-2:][0]:
         a = graph.number(a if len(second) == 1 else indexed(graph, a, (..., None)))
