@@ -1,6 +1,7 @@
 """A call of `fit` or `curve_fit`, made plain: what its containers carry is honoured here, or refused by name."""
 
 import contextlib
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from .._inputs.intake.ragged import with_equal_lengths
 from .._inputs.intake.readings import warn_of_readings_of_fit
 from .._inputs.intake.units import units_named, warn_of_stated_units, without_units
 from .._inputs.predictors import Whole, has_whole, is_several, is_stack, members_of
+from .._model.arguments.predictors import with_integers_if_needed
 from .model_units import check_model_units
 from .shapes import with_flat_parameters
 from .starts import first_entry, parameter_count, trial_arguments, with_plain_bounds, with_plain_start
@@ -38,17 +40,19 @@ def with_table(call: FitCall) -> FitCall:
     names = column_names(call.x)
     if names is None or _is_one_row_for_each_problem(call):
         return call
-    read: dict[str, None] = {}
-
-    class Noting(Columns):
-        def __getitem__(self, name: str) -> Foreign:
-            column = super().__getitem__(name)
-            read[name] = None
-            return first_entry(column, 1, f"x[{name!r}]") * 1.0
-
+    read: dict[str, np.ndarray] = {}
     model, start = trial_arguments(call)
-    with np.errstate(all="ignore"), contextlib.suppress(ArithmeticError):
-        model(Noting({name: call.x[name] for name in names}), *(as_array(entry, "p0")[()] for entry in start))
+
+    def attempt(integers: Collection[str]) -> None:
+        class Noting(Columns):
+            def __getitem__(self, name: str) -> Foreign:
+                read[name] = first_entry(super().__getitem__(name), 1, f"x[{name!r}]")
+                return read[name].copy() if name in integers else read[name] * 1.0
+
+        with np.errstate(all="ignore"), contextlib.suppress(ArithmeticError):
+            model(Noting({name: call.x[name] for name in names}), *(as_array(entry, "p0")[()] for entry in start))
+
+    with_integers_if_needed(attempt, lambda: [name for name, column in read.items() if column.dtype.kind in "biu"])
     return replace(call, x=picked(call.x, tuple(read) or names[:1]))
 
 

@@ -1,5 +1,6 @@
 """A user's model as a curve, on a backend that compiles or on one that does not."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 
@@ -8,22 +9,22 @@ from .._driver import Route, on_host
 from .._inputs.calls import Model
 from .._inputs.predictors import Form, Predictors, pack
 from .._record.running.world import inside
-from .arguments.predictors import WithPredictors, with_integers_if_needed
+from .arguments.predictors import WithPredictors, integers_in, with_integers_if_needed
 from .called import PlainCall
+from .choice import Opaque, prepare_function
 from .context import Context, PreparedModel
-from .eager import Opaque, prepare_eagerly
 from .gaps import WithoutGaps, with_gap_policy
 from .recording import Obstacle
 
 
 def prepare_model(model: Model, jac: Model | None, predictors: Predictors, context: Context) -> PreparedModel:
-    def attempt(keeps_integers: bool) -> PreparedModel:
-        if not (keeps_integers or predictors.whole):
+    def attempt(integers: Collection[str]) -> PreparedModel:
+        if not (integers or predictors.whole):
             return _prepare(model, jac, predictors.form, context)
-        slopes = None if jac is None else WithPredictors(jac, predictors, keeps_integers)
-        return _prepare(WithPredictors(model, predictors, keeps_integers), slopes, "tuple", context)
+        slopes = None if jac is None else WithPredictors(jac, predictors, integers)
+        return _prepare(WithPredictors(model, predictors, integers), slopes, "tuple", context)
 
-    return with_integers_if_needed(attempt, predictors)
+    return with_integers_if_needed(attempt, partial(integers_in, predictors))
 
 
 def _prepare(model: Model, jac: Model | None, form: Form, context: Context) -> PreparedModel:
@@ -33,15 +34,17 @@ def _prepare(model: Model, jac: Model | None, form: Form, context: Context) -> P
     values, slopes = (*(WithoutGaps(call) if omits_gaps else call for call in calls), None)[:2]
     assert values is not None
     if not context.placement.backend.compiles:
-        return prepare_eagerly(values, slopes, "the model", context)
+        return prepare_function(values, slopes, "the model", context)
     from .jax_tracing.checked import with_check_of_xla
     from .jax_tracing.functions import prepare_traced_model
 
     try:
-        prepared = prepare_eagerly(values, slopes, "the model", context)
+        prepared = prepare_function(values, slopes, "the model", context)
         return with_check_of_xla(prepared._replace(route=Route("xla")), "record", values, context)
     except Exception as error:  # a plain call may fail merely because what JAX is tracing had to be made up
         failure, obstacle = error, error.obstacle if isinstance(error, Opaque) else Obstacle("")
+    if isinstance(obstacle.error, IndexError) and not obstacle.is_jax:  # JAX would take the nearest entry instead
+        raise obstacle.error
     try:
         if "trace" not in context.distrust:
             traced = prepare_traced_model(model, jac, form, context, obstacle.is_jax)

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._backend import Tile
 from .._record.lowering import lowered, needs_lowering
+from .._record.record import Record
 from .._record.running.branches import Branches
 from .._record.running.world import World
 from .._record.stand_ins.array import StandIn, unwrapped
@@ -17,7 +18,6 @@ from .._record.symbols import ModelGraph, NotElementwise, NotRecordable, Symbol,
 from .called import PlainCall
 from .context import Context
 from .probe import is_known
-from .recorded import Record
 
 _LONGEST_LINE = 70  # of the model's source, that a report quotes
 # A model that works a number at a time has a long record. For a few problems, calling it is quicker than running that.
@@ -36,6 +36,7 @@ class Obstacle(NamedTuple):
     advice: str = _USUAL_ADVICE
     is_jax: bool = False  # the model uses JAX, so its trace is what it means
     may_broadcast: bool = True
+    error: Exception | None = None
 
 
 def predictors_of(graph: ModelGraph, context: Context, tile: Tile) -> list[Value]:
@@ -120,12 +121,12 @@ def described(error: Exception) -> Obstacle:
     modules = [module for _, module, _ in frames] + [getattr(error, "home", "")]
     is_jax = any(module.partition(".")[0] in ("jax", "jaxlib") for module in modules)
     if not frames:
-        return Obstacle(what, is_jax=is_jax)
+        return Obstacle(what, is_jax=is_jax, error=error)
     home = frames[0][1].partition(".")[0]
     last_own = [entry for entry in frames if entry[1].partition(".")[0] == home][-1]
     places = [_quoted(*last_own, is_own=True)] + [_quoted(*frames[-1], is_own=False)] * (frames[-1] is not last_own)
     advice = next((text for name, text in _ADVICE.items() if any(m.startswith(name) for m in modules)), _USUAL_ADVICE)
-    return Obstacle(f"{what}, {', and then '.join(places)}", advice, is_jax)
+    return Obstacle(f"{what}, {', and then '.join(places)}", advice, is_jax, error=error)
 
 
 def _quoted(frame: Any, module: str, line: int, is_own: bool) -> str:

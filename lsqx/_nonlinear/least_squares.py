@@ -12,8 +12,8 @@ from .._inputs.constraints import bounds_as_pair
 from .._inputs.containers.tensors import explained
 from .._inputs.limits import check_unknown_count
 from .._model.checking.mismatch import Distrust, by_plainer_routes
+from .._model.choice import prepare_function
 from .._model.context import Context, PreparedModel
-from .._model.eager import prepare_eagerly
 from .._model.jax_tracing.closures import jax_arrays_in
 from .._model.layouts import ArrayLayout, TreeLayout
 from .._record.running.world import inside
@@ -146,7 +146,7 @@ class _Eager:
             placement, own, (), (), first.shape[0], unknowns.complex_params, unknowns.free, symbolic, distrust=distrust
         )
         slopes = None if jac is None else lambda _, parts: inside(jac)(vector(parts), *inside(args))
-        return prepare_eagerly(flat_residual, slopes, "residual", context), first.shape[0]
+        return prepare_function(flat_residual, slopes, "residual", context), first.shape[0]
 
 
 class _OnJax:

@@ -5,6 +5,8 @@ import weakref
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
+import numpy as np
+
 from .._backend import NUMPY, Array, Tile, backend_of, namespace
 from .._driver import ByName, Operand, Plan, Rule, Stage, Through, find_placement, solve_batch, tile_size
 from .._inputs.arrays import ArrayLike, as_array, beside, broadcast_batch, dtype_of, is_complex
@@ -12,7 +14,7 @@ from .._inputs.calls import Model
 from .._inputs.constraints import Bounds, within
 from .._inputs.predictors import Form, Predictors, as_member, is_several, several
 from .._linalg.stacks import finite_or_zero
-from .._model.arguments.predictors import result_shape
+from .._model.arguments.predictors import plain_result
 from .._model.arguments.shapes import Shaped, Shapes
 from .._model.checking.mismatch import Distrust, by_plainer_routes
 from .._model.context import Context
@@ -190,4 +192,4 @@ def _shape_of_result(model: Model, predictors: Predictors, context: Context) -> 
     unknowns = iter(tile["p0"][:, 0])
     start = [next(unknowns) + 1j * next(unknowns) if flag else next(unknowns) for flag in context.complex_params]
     first = predictors.mapped(lambda key, array: tile[key][:, 0].astype(dtype_of(array)))
-    return result_shape(model, first, start, context.placement)
+    return tuple(np.shape(plain_result(model, first, start, context.placement)))

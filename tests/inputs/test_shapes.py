@@ -84,6 +84,11 @@ def test_a_complex_matrix_a_guess_and_a_jacobian(rng):
     assert_allclose(line["c"], [2, 3])
 
 
+def test_derive_gives_one_number(y):
+    with pytest.raises(ValueError, match=r"must return one number, not the shape \(3,\)"):
+        lsqx.fit(bands, X, y, START, shapes=SHAPES).derive(lambda a: a / a[0])
+
+
 def test_a_model_that_is_only_called(y):
     def opaque(x, a, m, w):
         return bands(x, a, np.sort(m), w)

@@ -166,3 +166,63 @@ def test_integers_are_reals_for_a_model_that_takes_those():
         lsqx.fit(gains, PAIRS + 1, [2, 3, 6], {"g": 1}, shapes={"g": 3})
     in_columns = lsqx.fit(lambda x, *g: np.array(g)[x].prod(axis=1), PAIRS.T, [2, 3, 6], [1, 1, 1])
     assert_allclose(in_columns.params, [1, 2, 3])
+
+
+def test_only_the_integers_that_index_keep_their_type():
+    def model(x, a, g):
+        out = np.zeros_like(x["nu"])
+        out[x["on"]] = a * (x["nu"] ** 3 * 1e-27 + x["nu"] ** -1)[x["on"]]
+        return out + g[x["band"]]
+
+    table = {"nu": np.arange(1, 9) * 10**9, "band": np.arange(8) % 2, "on": np.arange(8) > 0}
+    y = model(table | {"nu": 1.0 * table["nu"]}, 0.5, np.array([2, 3]))
+    assert_allclose(lsqx.fit(model, table, y, [1, 1], shapes={"g": 2}).params, [0.5, 2, 3])
+    fit = lsqx.fit(lambda x, a: a * np.r_[x[0][: x[1]], x[0][x[1] :] ** -1], (np.arange(1, 5), 2), [3, 6, 1, 0.75], [1])
+    assert_allclose(fit.params, 3)
+
+
+@pytest.mark.slow
+def test_on_jax_an_index_is_held_to_numpys_rules(jax):
+    y = jax.numpy.array([2.0, 3, 6])
+    with pytest.raises(IndexError, match="out of bounds"):
+        lsqx.fit(gains, PAIRS + 1, y, {"g": 1}, shapes={"g": 3})
+    fit = lsqx.fit(lambda x, g: jax.numpy.take(g, x[0]) * g[x[1]], PAIRS, y, {"g": 1}, shapes={"g": 3})
+    assert_allclose(fit.params, [1, 2, 3])
+
+
+@pytest.mark.parametrize("batch", [(), (1,), (3,), (2, 3), (5,)])
+def test_a_matrix_that_broadcasts_by_chance(batch):
+    def model(x, n, m, s):
+        return n * np.exp(-x[0] * (np.array([m, s, 1]) @ x[1]))
+
+    x = (np.linspace(0, 1, 10), DESIGN.T)
+    fit = lsqx.fit(model, x, np.broadcast_to(model(x, *TRUTH[0]), (*batch, 10)), [600, 0.2, 1])
+    assert_allclose(fit.params, np.broadcast_to(TRUTH[0], (*batch, 3)), 1e-7, strict=True)
+
+
+def test_a_design_matrix_beside_an_axis_and_a_kernel_beside_a_meshgrid():
+    y = curves(by_columns, DESIGN)
+    for count in (2, 3):
+        fit = lsqx.fit(
+            lambda x, p: p[0] * np.exp(-x[:, :2] @ p[1:]), DESIGN, y[:count].T, [[600, 1, 1]], shapes={"p": 3}, axis=0
+        )
+        expected = lsqx.fit(
+            lambda x, a, b, c: a * np.exp(-b * x[0] - c * x[1]), tuple(DESIGN.T), y[:count], [600, 1, 1]
+        )
+        assert_allclose(fit.params, expected.params, 1e-6)
+
+    def model(x, n, m, s):
+        return ndimage.convolve(n * np.exp(-s * ((x[0] - 2 - m) ** 2 + (x[1] - 2.5) ** 2)), x[2])
+
+    x = (*np.mgrid[:5, :6], DESIGN[:3])
+    assert_allclose(lsqx.fit(model, x, curves(model, x), [600, 0.2, 1], axis=(1, 2)).params, TRUTH, 1e-7)
+
+
+def test_two_readings_that_differ_are_told():
+    def model(x, n, m, s):
+        return ndimage.gaussian_filter(n * np.exp(-s * ((x[0] - 2 - m) ** 2 + (x[1] - 2.5) ** 2)), 1.0)
+
+    with pytest.warns(UserWarning, match="flattened.*one vector for each axis"):
+        lsqx.fit(model, np.mgrid[:5, :6], curves(model, np.mgrid[:5, :6]), [600, 0.2, 1], axis=(1, 2))
+    with pytest.warns(UserWarning, match=r"x\[1\] has shape \(3, 10\).*one row for each problem"):
+        lsqx.fit(lambda x, a: a * x[0] * x[1][2], (DESIGN[:, 0], DESIGN.T), np.ones(10), [1])

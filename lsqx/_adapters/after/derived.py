@@ -11,6 +11,7 @@ from ..._inputs.containers.quantities import unit_of
 from ..._inputs.names import array_named
 from ..._inputs.warn import as_one_call
 from ..._model.arguments.shapes import Shapes, flat_names, gathered
+from ..._model.called import WrongShape
 from ..._nonlinear.model_reader import ModelReader, ModelReference
 from ..._record.running.world import inside
 from ..._result.covariance import propagated_errors
@@ -92,4 +93,7 @@ def derived(fit: Fit, function: Callable[..., Array]) -> Array:
         reader = _OfFunction(*fields)
         if conversion is not None:
             reader = _OfSeries(*fields, fit._data, backend.take(conversion, unknowns, conversion.ndim - 2))
-        return backend.xp.stack([reader.predict(data, 0.0), reader.predict_stderr(data, 0.0)], axis=-1)
+        try:
+            return backend.xp.stack([reader.predict(data, 0.0), reader.predict_stderr(data, 0.0)], axis=-1)
+        except WrongShape as error:
+            raise ValueError(f"derive's function must return one number, not the shape {error.shape}") from None

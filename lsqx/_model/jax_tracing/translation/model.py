@@ -9,10 +9,10 @@ import numpy as np
 from ...._backend import Array, Tile
 from ...._backend.jax_backend.operations import JAX
 from ...._record.graph import in_order
+from ...._record.record import Record, Tangent
 from ...._record.symbols import ModelGraph, NotRecordable, Symbol, Value
 from ...called import PlainCall
 from ...context import Context
-from ...recorded import Record, Tangent
 from ...recording import Obstacle, columns_of, described, finished, lowered_if_it_pays, predictors_of
 from ..functions import joined
 from ..jaxprs import CUSTOM, Traced, trace

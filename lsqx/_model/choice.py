@@ -14,6 +14,7 @@ from .._inputs.containers.tensors import explained
 from .._inputs.warn import warn_once
 from .._linalg.stacks import join
 from .._record.program import Program
+from .._record.record import Record
 from .._record.structure import mixes
 from .._record.symbols import NotRecordable
 from .called import Called, PlainCall, agree, is_arithmetic, rounding_of
@@ -24,7 +25,7 @@ from .curve import Accuracy, Curve, Evaluate, WithJacobian
 from .differences import DifferencedCurve
 from .gaps import may_fill_gaps
 from .probe import probe_tile, rounding_of_parameters
-from .recorded import Record, RecordedCurve, RecordedValues
+from .recorded import RecordedCurve, RecordedValues
 from .recording import Obstacle, described, graph_for, record
 
 _SLOW = (
@@ -60,7 +61,8 @@ class _Evaluator(NamedTuple):
     program: Program | None = None  # of its record
 
 
-def prepare_eagerly(model: PlainCall, jac: PlainCall | None, what: str, context: Context) -> PreparedModel:
+def prepare_function(model: PlainCall, jac: PlainCall | None, what: str, context: Context) -> PreparedModel:
+    """As a record, or else by calls. Where the backend cannot call a function, it raises `Opaque` instead."""
     eps = float(np.finfo(context.work).eps)
     tile = probe_tile(context)
     routes = {what: _evaluator(model, what, (context.rows,), context, tile)}
@@ -136,6 +138,7 @@ def _unfused_route(evaluators: dict[str, _Evaluator]) -> Route:
 def _recorded(
     call: PlainCall, what: str, shape: tuple[int, ...], context: Context, tile: Tile
 ) -> _Evaluator | Obstacle:
+    """From a run on stand-ins or, for JAX code on another backend's data, from its jaxpr."""
     if not context.symbolic or "record" in context.distrust:
         return Obstacle("it has too many parameters")
     obstacles: list[Obstacle] = []
@@ -206,7 +209,7 @@ def _evaluator(call: PlainCall, what: str, shape: tuple[int, ...], context: Cont
 
 
 def _fault_of(found: _Evaluator, what: str, tile: Tile, expected: Array | None, eps: float) -> Obstacle | None:
-    """Of a record, at the start."""
+    """What is wrong with a record at the start, if anything is."""
     try:
         values = found.function(tile["p0"], tile | _on_host(found.constants))
     except Exception as error:
