@@ -2,6 +2,7 @@
 
 import inspect
 
+import jax.numpy as jnp
 import numpy as np
 from lmfit import lineshapes
 from scipy import ndimage
@@ -10,7 +11,7 @@ import lsqx
 
 from . import peers
 from .report import figure, header
-from .workloads import Workload, seconds
+from .workloads import Workload, seconds, spots
 
 VELOCITIES = np.linspace(-3, 3, 200)
 LINES, STRENGTHS = np.linspace(-2.2, 2.2, 15) + 0.05 * np.sin(np.arange(15.0)), (1.2 + np.cos(np.arange(15.0))) / 3
@@ -30,6 +31,10 @@ def multiplet(v, temperature, depth, centre, width):
 def spline_psf(xy, a, x0, y0, z0, b):
     places = [np.full(xy[0].shape, z0), xy[1] - y0 + 8, xy[0] - x0 + 8]
     return a * ndimage.map_coordinates(TABLE, places, order=3, prefilter=False) + b
+
+
+def spot_with_jax(xy, a, x0, y0, s, b):
+    return a * jnp.exp(-((xy[0] - x0) ** 2 + (xy[1] - y0) ** 2) / (2 * s**2)) + b
 
 
 # With x, the start, the noise, and the target over a curve_fit loop.
@@ -63,6 +68,9 @@ def main() -> None:
         assert fit.route == "fused" and peers.is_accurate(work, fit.params, "float64")
         rate = len(work.y) / seconds(lambda work=work: lsqx.fit(*work))
         figure(f"{model.__name__}, over a curve_fit loop", rate / peers.scipy_rate(work), "x", target)
+    work = spots(200_000)
+    by_numpy, by_jax = (seconds(lambda m=model: lsqx.fit(m, *work[1:])) for model in (work.model, spot_with_jax))
+    figure("spots written with jax.numpy, as a share of the rate with NumPy", by_numpy / by_jax, "")
 
 
 if __name__ == "__main__":

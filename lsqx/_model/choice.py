@@ -138,7 +138,6 @@ def _unfused_route(evaluators: dict[str, _Evaluator]) -> Route:
 def _recorded(
     call: PlainCall, what: str, shape: tuple[int, ...], context: Context, tile: Tile
 ) -> _Evaluator | Obstacle:
-    """From a run on stand-ins or, for JAX code on another backend's data, from its jaxpr."""
     if not context.symbolic or "record" in context.distrust:
         return Obstacle("it has too many parameters")
     obstacles: list[Obstacle] = []
@@ -152,14 +151,22 @@ def _recorded(
             obstacles.append(described(error)._replace(may_broadcast=not (graph.needs_values or graph.has_branches)))
             if not graph.has_branches:
                 break
-    if not obstacles[0].is_jax or context.placement.backend.compiles:
-        return obstacles[0]
-    from .jax_tracing.translation.model import obstacle_of, translated
+    return obstacles[0]
 
-    try:
-        return _from_record(translated(call, graph_for(what, context), shape, context, tile), what, context)
-    except Exception as error:
-        return obstacle_of(error)._replace(may_broadcast=obstacles[0].may_broadcast)
+
+def _translated(
+    call: PlainCall, what: str, shape: tuple[int, ...], context: Context, tile: Tile, obstacle: Obstacle
+) -> tuple[PlainCall, _Evaluator | Obstacle]:
+    """For JAX code on another backend's data. The `obstacle` kept it from running on stand-ins."""
+    from .jax_tracing.translation.model import translated
+
+    call, found = translated(call, graph_for(what, context), shape, context, tile)
+    if not isinstance(found, Obstacle):
+        try:
+            return call, _from_record(found, what, context)
+        except Exception as error:
+            found = described(error)
+    return call, found._replace(may_broadcast=obstacle.may_broadcast)
 
 
 def _evaluator(call: PlainCall, what: str, shape: tuple[int, ...], context: Context, tile: Tile) -> _Evaluator:
@@ -172,6 +179,10 @@ def _evaluator(call: PlainCall, what: str, shape: tuple[int, ...], context: Cont
     plain, results, errors = _plain_calls(call, what, shape, context, tile)
     if plain is None and not context.placement.backend.is_gpu:  # a GPU's model may mix its arrays with the host's
         raise errors[0]
+    found = found or _recorded(call, what, shape, context, tile)
+    if isinstance(found, Obstacle) and found.is_jax:
+        call, found = _translated(call, what, shape, context, tile, found)
+        plain = plain and replace(plain, call=call)
     # On a device each plain call costs launches. One is enough to check a record, which has no branches.
     sample = tile if plain is None or plain.on_host else _first(tile)
     if plain is not None and plain.on_host:
@@ -179,7 +190,6 @@ def _evaluator(call: PlainCall, what: str, shape: tuple[int, ...], context: Cont
     expected = None if plain is None else plain.stacked(results, sample["p0"])
     rounding = rounding_of(results) if results else 0.0
     is_scalar = bool(results) and all(result.ndim == 0 for result in results) and shape != (1,)
-    found = found or _recorded(call, what, shape, context, tile)
     if isinstance(found, _Evaluator):
         own = max(found.rounding, rounding if rounding > eps else 0.0)
         if (obstacle := _fault_of(found, what, sample, expected, max(eps, own))) is None:

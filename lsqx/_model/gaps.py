@@ -12,6 +12,8 @@ import numpy as np
 
 from .._backend import Array, backend_of, namespace
 from .._driver import read
+from .._record.stand_ins.array import StandIn, is_symbolic
+from .._record.symbols import NotRecordable
 from .called import PlainCall
 from .context import Context
 from .probe import is_known, probe_tile
@@ -89,7 +91,9 @@ class WithoutGaps:
     function: PlainCall
 
     def __call__(self, xs: list[Array], params: list[Array]) -> Array:
-        known = [x.__array__() for x in xs]  # a stand-in for each problem's own x refuses
+        if any(isinstance(x, StandIn) and is_symbolic(x) for x in xs):
+            raise NotRecordable("all of x at once, and each problem has its own gaps in x", __name__)
+        known = [x.__array__() for x in xs]
         if any(x.ndim != 1 for x in known):
             raise TypeError("gaps in x are left out for one problem at a time")
         kept = _present(known)

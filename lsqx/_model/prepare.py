@@ -51,7 +51,7 @@ def _prepare(model: Model, jac: Model | None, form: Form, context: Context) -> P
             return traced if obstacle.is_jax else with_check_of_xla(traced, "trace", values, context)
     except Exception as error:
         if not context.distrust:
-            if obstacle.what and not obstacle.is_jax:
+            if obstacle.what:
                 error.add_note(f"Nor can lsqx record the model: {obstacle.what}.")
             raise error if isinstance(failure, Opaque) else failure from error.__cause__
     raise ValueError(

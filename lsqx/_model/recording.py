@@ -27,6 +27,7 @@ _USUAL_ADVICE = "Write that part with NumPy's functions"
 _ADVICE = {
     "scipy.integrate": "Use a closed form if there is one (expm, for linear rates), or a sum on a fixed grid",
     "scipy.optimize": "Take a fixed number of Newton steps in the model itself",
+    "lsqx._model.gaps": "Let the model cope with NaN in x, as np.nanmean does",
     "numba": "Leave Numba's decorator out, since lsqx compiles the model itself",
 }
 
@@ -120,12 +121,12 @@ def described(error: Exception) -> Obstacle:
     frames = [entry for entry in frames if entry[1].partition(".")[0] not in ("lsqx", "contextlib")]
     modules = [module for _, module, _ in frames] + [getattr(error, "home", "")]
     is_jax = any(module.partition(".")[0] in ("jax", "jaxlib") for module in modules)
+    advice = next((text for name, text in _ADVICE.items() if any(m.startswith(name) for m in modules)), _USUAL_ADVICE)
     if not frames:
-        return Obstacle(what, is_jax=is_jax, error=error)
+        return Obstacle(what, advice, is_jax, error=error)
     home = frames[0][1].partition(".")[0]
     last_own = [entry for entry in frames if entry[1].partition(".")[0] == home][-1]
     places = [_quoted(*last_own, is_own=True)] + [_quoted(*frames[-1], is_own=False)] * (frames[-1] is not last_own)
-    advice = next((text for name, text in _ADVICE.items() if any(m.startswith(name) for m in modules)), _USUAL_ADVICE)
     return Obstacle(f"{what}, {', and then '.join(places)}", advice, is_jax, error=error)
 
 

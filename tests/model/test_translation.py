@@ -1,5 +1,6 @@
 """Models that are written with JAX, on data that are not: their records, against JAX's own values and slopes."""
 
+import functools
 import warnings
 
 import numpy as np
@@ -129,3 +130,48 @@ def test_what_is_not_translated_is_named_with_its_line(jax):
     assert_allclose(fit.params, POINTS, rtol=1e-6)
     assert "JAX's sort, at `return jnp.sort(jnp.ravel(a * jnp.cos(b * x)))`" in str(caught[0].message)
     assert 'backend="jax"' in str(caught[0].message)
+
+
+def test_what_float32_would_lose_is_kept_on_every_route(rng):
+    t, truth = 6e7 + X, rng.uniform(0.5, 2, (3, 2))
+    y = truth[:, :1] * np.exp(-truth[:, 1:] * X)
+
+    def model(t, a, b):
+        return a * jnp.exp(-b * (jnp.asarray(t) - 6e7))
+
+    with jax.enable_x64(False):
+        assert_allclose(lsqx.fit(model, t, y, [1, 1], compile=True).params, truth, 1e-6)
+        opaque = lsqx.fit(lambda t, a, b: -jnp.sort(-model(t, a, b)), t, y[0], [1, 1])
+    assert_allclose(opaque.params, truth[0], 1e-6)
+
+
+@pytest.mark.parametrize("kind", ["random numbers", "a narrow carry"])
+def test_a_model_that_float64_would_change_stays_in_float32(kind):
+    def model(x, a):
+        if kind == "random numbers":
+            return a * jax.random.normal(jax.random.key(0), x.shape)
+        return lax.scan(lambda total, own: (total + a * own, total), zero, x)[1]
+
+    with jax.enable_x64(False):
+        zero = jnp.zeros(())
+        fit = lsqx.fit(model, X, np.tile(np.asarray(model(X, 3.0), float), (2, 1)), [1], compile=True)
+    assert_allclose(fit.params, 3, 1e-5)
+
+
+@pytest.mark.parametrize("backend", [None, pytest.param("jax", marks=pytest.mark.slow)])
+def test_writes_in_place_a_cache_and_a_rule_backwards(backend, jax):
+    window = functools.cache(lambda: jnp.linspace(1, 2, 12))
+
+    def halve(parts):
+        for part in parts:
+            part *= 0.5
+
+    def model(x, a, b):
+        parts = [a * x, a + 0 * x]
+        halve(parts)
+        return (parts[0] + parts[1]) * halved_slope(b * x) * window()
+
+    y = (X + 1) * np.tanh(0.7 * X) * np.linspace(1, 2, 12)
+    for _ in range(2):
+        assert_allclose(lsqx.fit(model, X, y, [1.5, 0.6], backend=backend, tol=0).params, [2, 0.7], 1e-6)
+    assert_allclose(model(X, 2, 0.7), y)

@@ -1,11 +1,13 @@
-"""The JAX arrays that a function closes over, however deep. They decide the backend before the function is run."""
+"""What must be known of a function before it is run: the JAX arrays that it closes over, and what it writes to."""
 
+import dis
 import enum
 import functools
 import sys
 import sysconfig
 import types
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +16,8 @@ from ..._backend import Array, backend_named
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, np.generic, np.dtype, enum.Enum)
 _LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 _MOST_VALUES = 5000
+_CACHES = (type(functools.cache(int)), functools.cached_property)
+_STORES = ("STORE_ATTR", "STORE_GLOBAL", "STORE_SUBSCR")
 
 
 def _reachable(function: object) -> Iterator[object]:
@@ -41,8 +45,8 @@ def _is_array(value: object) -> bool:
 def _is_library(value: object) -> bool:
     """Installed code, whose globals are not searched."""
     module = value if isinstance(value, types.ModuleType) else sys.modules.get(getattr(value, "__module__", ""))
-    if module is None:
-        return False
+    if module is None or module.__name__.partition(".")[0] == "lsqx":
+        return module is not None
     file = getattr(module, "__file__", None)
     return file.startswith(_LIBRARY_FOLDERS) if file else module.__name__ in sys.builtin_module_names
 
@@ -123,3 +127,24 @@ def jax_arrays_in(tree: object, functions: object) -> list[Array]:
     jax = sys.modules["jax"]
     values = (*jax.tree.leaves(tree), *(value for value in _reachable(functions)))
     return [value for value in values if isinstance(value, jax.Array | jax.core.Tracer)]
+
+
+class Writes(NamedTuple):
+    in_place: bool  # by an operator such as `+=`
+    to_keep: bool  # to a cache, an attribute, a container or a global
+
+
+def writes_of(function: object) -> Writes:
+    """Of a function, and of those of the user's that it reaches."""
+    values = list(_reachable(function))
+    own = [v for v in values if isinstance(v, types.FunctionType) and (v is function or not _is_library(v))]
+    steps = frozenset().union(*(_steps_in(value.__code__) for value in own))
+    has_cache = any(isinstance(value, _CACHES) for value in values)
+    return Writes("in place" in steps, has_cache or not steps.isdisjoint(_STORES))
+
+
+@functools.lru_cache(maxsize=256)
+def _steps_in(code: types.CodeType) -> frozenset[str]:
+    steps = dis.get_instructions(code)
+    names = ("in place" if step.opname == "BINARY_OP" and step.argrepr.endswith("=") else step.opname for step in steps)
+    return frozenset(names).union(*(_steps_in(inner) for inner in code.co_consts if isinstance(inner, types.CodeType)))

@@ -48,7 +48,7 @@ class TracedFunction:
 
     def linearise(self, params: Array, tile: Tile, free: Sequence[bool]) -> tuple[Array, Columns]:
         """The values, and their derivative by each parameter: a list of columns, or an array (n, m, B)."""
-        if self.takes_vector or len(params) > _MOST_SEPARATE:
+        if self.takes_vector or len(params) > _MOST_SEPARATE or self.program.uses("custom_vjp_call"):
             return self._linearise_together(params, tile)
         arguments = list(params)
 

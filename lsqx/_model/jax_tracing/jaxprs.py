@@ -14,7 +14,9 @@ from jax.extend import core
 
 from ..._backend import Array
 from ..._inputs.calls import Model
+from ..._record.symbols import NotRecordable
 from .batching import NO_NAMES, alone, evaluate
+from .closures import writes_of
 from .numpy_calls import on_stand_ins
 from .primitives import is_elementwise
 
@@ -29,8 +31,9 @@ _BRANCH_ADVICE = (
     "in place of max and min, and np.exp in place of math.exp; or pass NumPy arrays, with no backend=."
 )
 _NUMPY_ADVICE = (
-    "JAX cannot trace this function, because it turns a parameter or x into a NumPy array (np.asarray, np.array, "
-    "or a library that does so). Leave that call out or use jax.numpy; or pass NumPy arrays, with no backend=."
+    "JAX cannot trace this function, because it turns a parameter, x or another traced value into a NumPy array "
+    "(np.asarray, np.array, or a library that does so). Leave that call out or use jax.numpy; or pass NumPy arrays, "
+    "with no backend=."
 )
 
 
@@ -89,20 +92,38 @@ class Traced(NamedTuple):
     outputs: tuple[jax.core.ShapedArray, ...]  # their shapes and dtypes
 
 
-def trace(function: Model, run: Callable[..., Array], shapes: Sequence[jax.ShapeDtypeStruct], uses_jax: bool) -> Traced:
+def trace(
+    function: Model,
+    run: Callable[..., Array],
+    shapes: Sequence[jax.ShapeDtypeStruct],
+    uses_jax: bool,
+    has_been_called: bool = False,
+) -> Traced:
     """Trace `run(call, *arrays)`, which reaches the user's `function` as `call(*arguments)`."""
     errors: list[Exception] = []
+    writes = writes_of(function)
     # JAX's own arrays would read `a += b` as `a = a + b`, which is not what NumPy code means.
-    for call in (function, partial(on_stand_ins, function))[:: 1 if uses_jax else -1]:
+    calls: list[Model] = [function, partial(on_stand_ins, function)]
+    calls = calls if uses_jax and not writes.in_place else calls[::-1]
+    if writes.to_keep and not has_been_called:
+        calls = [way for call in calls for way in (partial(_with_constants_known, call), call)]
+    for call in calls:
         try:
             with jax.default_matmul_precision("highest"):
-                closed = jax.make_jaxpr(lambda *arrays, call=call: run(call, *arrays))(*shapes)
+                closed = jax.make_jaxpr(partial(run, call))(*shapes)
         except Exception as error:
             errors.append(error)
             continue
         constants = tuple(c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts)
         return Traced(TracedProgram(_opened(closed.jaxpr)), constants, tuple(closed.out_avals))
     raise _explain(errors)
+
+
+def _with_constants_known(call: Model, *arguments: Array) -> Array:
+    """A table that the function makes and keeps would otherwise be a tracer, and spoil every later call. Some
+    libraries fail under this setting."""
+    with jax.ensure_compile_time_eval():
+        return call(*arguments)
 
 
 def _opened(jaxpr: core.Jaxpr) -> core.Jaxpr:
@@ -119,6 +140,8 @@ def _explain(errors: list[Exception]) -> Exception:
     )
     unconverted = jax.errors.TracerArrayConversionError
     cause = next((error for error in errors if not isinstance(error, unconverted)), errors[0])
+    if isinstance(cause, NotRecordable):
+        return TypeError(f"JAX cannot trace this function, because it uses {cause}. Write to a copy instead.")
     if not isinstance(cause, (*branching, unconverted)):
         return cause
     explained = TypeError(_BRANCH_ADVICE if isinstance(cause, branching) else _NUMPY_ADVICE)
