@@ -16,7 +16,8 @@ from .scratch import Scratch
 _BLOCK = 64  # rows: a block of a dozen columns stays in the first cache, and short sums round less
 _SHORT_FORMULA = 12  # operations, up to which a formula shares the loop of its sums
 _ABREAST = (5, 6, 7, 4)  # rows: enough to fill the pipelines, and few enough for the registers; the best first
-_LONG_FORMULA = 200  # operations, beyond which a formula has parallel work of its own
+_LONGEST_TURN = 3200  # operations for all the rows abreast, beyond which building takes longer than they save
+_LOOKUP_SIZE = 24  # operations, since each lane reads its own entry
 _OPERAND_REGISTERS = 6  # that a group of sums may need for its terms
 
 Places = dict[Expression, Address]  # where values are kept for each row
@@ -88,7 +89,8 @@ class Passes:
     def _map(self, formula: list[Expression], start: str, stop: str, places: Places) -> None:
         """A call would empty the registers. So one loop only notes rare operands, and a second mends them."""
         lanes, builder = self._lanes, self._builder
-        choices = [count for count in _ABREAST if count <= self._block and len(formula) <= _LONG_FORMULA]
+        size = len(formula) + _LOOKUP_SIZE * sum(value.operation == "lookup" for value in formula)
+        choices = [count for count in _ABREAST if count <= self._block and count * size <= _LONGEST_TURN]
         abreast = min(choices or [1], key=lambda count: -self._block % count)
         last = builder.value(f"sub i64 {stop}, {abreast}")
         mendable = [value for value in formula if value.operation == "unless"]
