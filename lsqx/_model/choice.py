@@ -36,6 +36,10 @@ _THROUGH_HOST = (
     "{what} cannot run on {library} ({obstacle.what}), so every evaluation goes to the host and back, which is slow. "
     "Write it with functions that {library} has, or fit NumPy arrays."
 )
+_NARROW = (
+    "JAX runs it in float32, whose rounding changes its values",
+    'Turn float64 on, by jax.config.update("jax_enable_x64", True)',
+)
 _IMPURE = ("its record gives other values than it does", "Make it a pure function of its arguments")
 
 
@@ -72,7 +76,9 @@ def prepare_function(model: PlainCall, jac: PlainCall | None, what: str, context
         routes["jac"] = _evaluator(jac, "jac", (context.rows, len(context.complex_params)), context, tile)
         curve = WithJacobian(route.function, routes["jac"].function, context.complex_params, Accuracy(route.rounding))
     is_batch = math.prod(context.batch) > 1
-    if is_batch and not context.quiet and not context.distrust:
+    if route.obstacle[:2] == _NARROW and not context.quiet:
+        warn_once("slow", f"{what} may be fitted poorly: {'. '.join(_NARROW)}.")
+    elif is_batch and not context.quiet and not context.distrust:
         _warn_if_slow(routes, context.placement)
     constants = {key: operand for chosen in routes.values() for key, operand in chosen.constants.items()}
     if curve is None and route.recorded is not None:
@@ -227,7 +233,8 @@ def _fault_of(found: _Evaluator, what: str, tile: Tile, expected: Array | None, 
     if what == "jac" and expected is not None:
         values = join([v[:, None, :] + 0 * expected[:, :1, :] for v in values], 1)
     is_right = expected is None or agree(values, expected, eps)
-    return None if is_right else Obstacle(*_IMPURE)
+    is_narrow = found.recorded is not None and found.recorded.is_narrow
+    return None if is_right else Obstacle(*(_NARROW if is_narrow else _IMPURE))
 
 
 def _reads_x(route: _Evaluator, context: Context) -> bool:

@@ -36,6 +36,7 @@ class Record(NamedTuple):
     may_raise: bool = False  # the function raises somewhere, and there the record gives NaN
     sides: tuple[Symbol, ...] = ()  # for each side of a branch, 1 where it is taken and else 0
     tangent: Tangent | None = None
+    is_narrow: bool = False  # JAX traced the function in float32, and runs it so
 
     def slopes(self, free: Sequence[bool]) -> tuple[list[Term], bool]:
         """The Jacobian's columns, and whether they are exact."""

@@ -105,10 +105,27 @@ def test_it_is_fitted_in_float64_whatever_jaxs_setting(rng):
     with jax.enable_x64(False):
         fit = lsqx.fit(lambda x, a, b: a * jnp.exp(-b * x), X + 0 * y, y, [1, 1], compile=True)
         assert not jax.config.jax_enable_x64
-        found = lsqx.least_squares(lambda p: p[0] * jnp.exp(-p[1] * X) - y[0], np.ones(2))
+        found = lsqx.curve_fit(lambda x, a, b: a * jnp.exp(-b * x), X, y[0])[0]
     assert fit.route == "fused" and fit.success.all()
     assert_allclose(fit.params, truth, rtol=1e-9)
-    assert_allclose(found.params, truth[0], rtol=1e-9)
+    assert_allclose(found, truth[0], rtol=1e-9)
+
+
+def test_a_residual_that_is_written_with_jax(jax):
+    y = 2 * np.exp(-0.7 * X)
+    fit = lsqx.least_squares(lambda p: p[0] * jnp.exp(-p[1] * X) - y, np.ones(2))
+    assert "cannot be recorded" not in str(fit)
+    assert_allclose(fit.params, [2, 0.7], rtol=1e-9)
+
+
+def test_a_table_of_numpys_is_never_shown_to_jax_under_another_setting():
+    table, t = np.cos(X), 1000 * X
+    with jax.enable_x64(False):
+        model = jax.jit(lambda x, a: a * jnp.exp(-x) * table)
+        assert_allclose(lsqx.fit(model, X, 3 * np.exp(-X) * table, [1], compile=True).params, 3, 1e-6)
+        assert jax.jit(lambda a: a * table)(2.0).dtype == np.float32
+        with pytest.warns(UserWarning, match="float32.*jax_enable_x64"):
+            lsqx.fit(lambda t, w: jnp.sin(w * t) * table, t, np.sin(600 * t) * table, [600.0])
 
 
 def test_a_jacobian_that_is_written_with_jax(jax):
@@ -154,7 +171,7 @@ def test_a_model_that_float64_would_change_stays_in_float32(kind):
 
     with jax.enable_x64(False):
         zero = jnp.zeros(())
-        fit = lsqx.fit(model, X, np.tile(np.asarray(model(X, 3.0), float), (2, 1)), [1], compile=True)
+        fit = lsqx.fit(model, X, np.tile(np.asarray(model(X.copy(), 3.0), float), (2, 1)), [1], compile=True)
     assert_allclose(fit.params, 3, 1e-5)
 
 

@@ -32,6 +32,11 @@ class WithPredictors:
     predictors: Predictors
     integers: Collection[str]  # the keys of those that keep their type
 
+    @property
+    def __wrapped__(self) -> Model:
+        """It gets only copies of the predictors, so nothing else is reached from here."""
+        return self.function
+
     def __call__(self, parts: tuple[Array, ...], *params: Array) -> Array:
         remaining, members, image = iter(parts), [], ()
         for key, member in self.predictors.members.items():

@@ -129,6 +129,11 @@ def jax_arrays_in(tree: object, functions: object) -> list[Array]:
     return [value for value in values if isinstance(value, jax.Array | jax.core.Tracer)]
 
 
+def holds_wide_arrays(function: object) -> bool:
+    """Whether it reaches an array of NumPy's that JAX would narrow without x64."""
+    return any(isinstance(value, np.ndarray) and value.real.itemsize > 4 for value in _reachable(function))
+
+
 class Writes(NamedTuple):
     in_place: bool  # by an operator such as `+=`
     to_keep: bool  # to a cache, an attribute, a container or a global

@@ -15,6 +15,7 @@ from ...._record.symbols import ModelGraph, NotRecordable, Symbol, Value
 from ...called import PlainCall
 from ...context import Context
 from ...recording import Obstacle, columns_of, described, finished, lowered_if_it_pays, predictors_of
+from ..closures import holds_wide_arrays
 from ..functions import joined
 from ..jaxprs import CUSTOM, Traced, trace
 from .walk import Untranslatable, translate
@@ -29,10 +30,11 @@ def translated(
     """The call as it is to be made, and its record. `shape` is that of the function's result.
 
     Both are in float64, whatever JAX's setting, unless the function then fails or would draw other random numbers.
+    Nor may it hold an array of NumPy's: JAX confuses the types of one that it has seen under both settings.
     """
     unknowns, xs = [graph.given(i, ()) for i in range(len(context.free))], predictors_of(graph, context, tile)
     is_set = bool(jax.config.jax_enable_x64)
-    for is_wide in (True,) if is_set else (True, False):
+    for is_wide in (True,) if is_set else (False,) if holds_wide_arrays(call) else (True, False):
         with jax.enable_x64(is_wide), jax.core.eval_context(), JAX.working_on(None):
             try:
                 traced = _traced(call, xs, unknowns, shape, context)
@@ -46,7 +48,7 @@ def translated(
                 continue
             own = call if is_wide == is_set else partial(_in_float64, call)
             try:
-                return own, _record(traced, xs, unknowns, shape, context)
+                return own, _record(traced, xs, unknowns, shape, context)._replace(is_narrow=not is_wide)
             except Exception as error:
                 what = str(error) if isinstance(error, Untranslatable) else described(error).what
                 return own, Obstacle(what, _ADVICE)
