@@ -246,8 +246,8 @@ class Backend:
 
     # The library's own factorisations, batch first.
 
-    def prefers_native(self, n: int, count: int) -> bool:
-        """Whether they serve better than ours, for `count` matrices of size `n`."""
+    def prefers_native(self, n: int, like: Array) -> bool:
+        """Whether they serve better than ours, for matrices of size `n`, as many as the last axis of `like` has."""
         return False
 
     def native_cholesky(self, matrices: Array) -> Array:

@@ -133,7 +133,7 @@ class CuPyBackend(Backend):
     def contiguous(self, array: Array) -> Array:
         return cupy.ascontiguousarray(array)
 
-    def prefers_native(self, n: int, count: int) -> bool:
+    def prefers_native(self, n: int, like: Array) -> bool:
         return n > _MANY_UNKNOWNS and _has_libraries()
 
     def native_cholesky(self, matrices: Array) -> Array:
@@ -153,7 +153,7 @@ class CuPyBackend(Backend):
     def native_qr(self, matrices: Array, with_q: bool) -> tuple[Array | None, Array] | None:
         """cuSOLVER takes one matrix at a time, where ours takes one column of them all."""
         count, _, n = matrices.shape
-        if count > n or not self.prefers_native(n, count):
+        if count > n or not self.prefers_native(n, matrices):
             return None
         return tuple(cupy.linalg.qr(matrices)) if with_q else (None, cupy.linalg.qr(matrices, mode="r"))
 

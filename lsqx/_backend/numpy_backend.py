@@ -132,8 +132,8 @@ class NumPyBackend(Backend):
             stack[i] = column.T
         return np.matmul(stack.transpose(1, 0, 2), stack.transpose(1, 2, 0)).transpose(1, 2, 0)
 
-    def prefers_native(self, n: int, count: int) -> bool:
-        return n > 20 or (n > 5 and count <= 24)
+    def prefers_native(self, n: int, like: Array) -> bool:
+        return n > 20 or (n > 5 and like.shape[-1] <= 24)
 
     def native_cholesky(self, matrices: Array) -> Array:
         return _each_member(np.linalg.cholesky, matrices, matrices)

@@ -16,6 +16,7 @@ from .._record.kernels.kernel_graph import Loop
 
 # What each reduction starts from.
 NEUTRAL = {"add": 0, "maximum": -math.inf, "minimum": math.inf, "logical_or": False, "logical_and": True}
+IN_MEMORY = ("input", "column")  # values for each row that no pass works out
 _MIXING = ("band_product", "convolve", "running_sum", "recurrence", "fold", "stack")
 
 
@@ -120,7 +121,7 @@ class _Planner:
         def level_after(reads: Collection[Expression]) -> int:
             """The level from which these can be read at any row."""
             reads = [read for read in reads if read in levels]
-            stored = [read for read in reads if read.per_row and read.operation not in ("input", *_MIXING)]
+            stored = [read for read in reads if read.per_row and read.operation not in (*IN_MEMORY, *_MIXING)]
             for read in stored:
                 passes[levels[read] + 1].append(read)
             return max([0, *(levels[read] for read in reads), *(levels[read] + 1 for read in stored)])
@@ -143,6 +144,12 @@ class _Planner:
                 level = level_after(expression.sources)
                 between[level].append(Mixing(expression.rows, [expression], [], expression.sources))
                 self._scheduled.add(expression)
+            elif expression.operation == "packed":
+                # Its columns are stored together, since they share most of their formula.
+                stores = [source for source in expression.sources if source.per_row]
+                level += bool(stores)
+                passes[level] += stores
+                between[level].append(expression)
             elif not expression.per_row and expression.operation != "variable":
                 between[level].append(expression)
             levels[expression] = level
@@ -174,7 +181,7 @@ class _Planner:
         while todo:
             if not (expression := todo.pop()).per_row or expression in values:
                 continue
-            if expression.scope is not scope or expression.operation == "input" or expression in self._scheduled:
+            if expression.scope is not scope or expression.operation in IN_MEMORY or expression in self._scheduled:
                 reads.add(expression)
             else:
                 values.add(expression)

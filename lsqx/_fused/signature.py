@@ -15,6 +15,7 @@ class Signature(NamedTuple):
     inputs: tuple[tuple[str, Layout], ...]
     rows: int
     real: np.dtype
+    has_blocks: bool = False  # its algebra is loops over scratch memory, and is not spelt out
 
 
 def checked(name: str, array: Array, layout: Layout, count: int) -> Array:

@@ -14,7 +14,7 @@ def cholesky_upper(matrix: Array, ridge: Array | None = None) -> Array:
     """
     backend = backend_of(matrix)
     xp, n = backend.xp, matrix.shape[0]
-    if not backend.prefers_native(n, matrix.shape[-1]):
+    if not backend.prefers_native(n, matrix):
         zeros, rows = xp.zeros_like(matrix[0, ...]), _factor_rows(matrix, ridge)
         return xp.stack([xp.concat([zeros[:j, :], (1 / scale)[None, :], tail]) for j, (scale, tail) in enumerate(rows)])
     square = matrix[:, :n, :]
@@ -39,7 +39,7 @@ def _factor_rows(matrix: Array, ridge: Array | None) -> list[tuple[Array, Array]
 def solve_symmetric(matrix: Array, ridge: Array) -> tuple[Array, Array]:
     """For [H | g], (n, n + 1, B): the solution of (H + diag(ridge)) x = g, and one over the pivots."""
     backend, n = backend_of(matrix), matrix.shape[0]
-    if backend.prefers_native(n, matrix.shape[-1]):
+    if backend.prefers_native(n, matrix):
         upper = cholesky_upper(matrix, ridge)
         return solve_upper(upper[:, :n, :], upper[:, n:, :])[:, 0, :], 1 / diagonal(upper)
     rows = _factor_rows(matrix, ridge)
@@ -52,7 +52,7 @@ def solve_symmetric(matrix: Array, ridge: Array) -> tuple[Array, Array]:
 def invert_symmetric(matrix: Array) -> Array:
     """R⁻¹R⁻ᵀ."""
     backend, n = backend_of(matrix), matrix.shape[0]
-    if backend.prefers_native(n, matrix.shape[-1]):
+    if backend.prefers_native(n, matrix):
         root = invert_upper(cholesky_upper(matrix))
         return backend.product(root, transpose(root))
     rows, unit = _factor_rows(matrix, None), identity(n, matrix)
@@ -85,7 +85,7 @@ def _substitute(triangle: Array, rhs: Array, lower: bool) -> Array:
         as_columns = backend.xp.reshape(rhs, (n, k * rhs.shape[-1], 1))
         return backend.xp.reshape(_substitute(triangle, as_columns, lower), rhs.shape)
     rhs = spread(rhs, triangle.shape[-1])
-    if backend.prefers_native(n, rhs.shape[-1]):
+    if backend.prefers_native(n, rhs):
         return batch_last(backend.native_solve_triangular(batch_first(triangle), batch_first(rhs), lower))
     solved: dict[int, Array] = {}
     for j in range(n) if lower else reversed(range(n)):

@@ -26,7 +26,7 @@ PROBLEM = Scope(CALL)
 class Expression:
     """One value for each problem or, if `per_row`, for each observation. Operands are expressions or literals."""
 
-    __slots__ = ("graph", "kind", "operands", "operation", "per_row", "rows", "scope", "serial", "sources")
+    __slots__ = ("entries", "graph", "kind", "operands", "operation", "per_row", "rows", "scope", "serial", "sources")
 
     def __init__(self, graph: "Graph", operation: Any, operands: tuple[Any, ...], kind: Kind) -> None:
         self.graph, self.operation, self.operands, self.kind = graph, operation, operands, kind
@@ -34,6 +34,7 @@ class Expression:
         self.sources = [operand for operand in operands if isinstance(operand, Expression)]
         self.per_row, self.scope = False, CALL
         self.rows = 0  # in a kernel: how many values it has, if it is per row
+        self.entries = 0  # in a kernel: how many values it has, if it is a block in scratch memory
         for source in self.sources:
             if source.per_row:
                 self.per_row, self.rows = True, source.rows
@@ -63,6 +64,12 @@ class Expression:
     __neg__, __abs__, __invert__ = operator("negative"), operator("abs"), operator("logical_not")
 
 
+class Calls(tuple[Any, ...]):
+    """In a kernel: the calls of routines that make one block."""
+
+    __slots__ = ()
+
+
 class Graph:
     """A record of operations. One that is asked for twice is recorded once."""
 
@@ -88,7 +95,9 @@ class Graph:
 
 def _identity(operand: Hashable) -> Hashable:
     """`repr` tells 0.0 from −0.0, but not one function from another of the same name."""
-    return operand.serial if isinstance(operand, Expression) else operand if callable(operand) else repr(operand)
+    if isinstance(operand, Expression):
+        return operand.serial
+    return operand if callable(operand) or isinstance(operand, Calls) else repr(operand)
 
 
 def _kind_of(operation: Any, operands: tuple[Any, ...]) -> Kind:

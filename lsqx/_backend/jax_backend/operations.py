@@ -193,14 +193,14 @@ class JaxBackend(Backend):
         if rhs.shape[-1] == design.shape[-1] == 1:
             # For a product with a vector, XLA would transpose the whole matrix first.
             return self.matmul(design[..., 0].T, design[..., 0])[..., None], self.matmul(rhs.T, design[..., 0]).T
-        if self.prefers_native(n, design.shape[-1]):
+        if self.prefers_native(n, design):
             return super().normal_equations(design, rhs)
         sums = self.gram([*(design[:, i] for i in range(n)), rhs])
         return sums[:n, :n], sums[:n, n]
 
     def residual_sums(self, design: Array, residual: Array) -> tuple[Array, Array]:
         n = design.shape[1]
-        if self.prefers_native(n, design.shape[-1]) or len(design) == 0:
+        if self.prefers_native(n, design) or len(design) == 0:
             return super().residual_sums(design, residual)
         sums = _sum_products([(residual, column) for column in (residual, *(design[:, i] for i in range(n)))])
         return sums[0], sums[1:]
@@ -227,9 +227,9 @@ class JaxBackend(Backend):
         place = [[pairs.index((max(i, j), min(i, j))) for j in range(k)] for i in range(k)]
         return sums[np.array(place)]
 
-    def prefers_native(self, n: int, count: int) -> bool:
+    def prefers_native(self, n: int, like: Array) -> bool:
         # Written out, a factorisation runs faster but takes longer to compile, which a few problems do not repay.
-        return n > _UNROLLED_SIZE or count <= 32
+        return n > _UNROLLED_SIZE or like.shape[-1] <= 32
 
     def native_cholesky(self, matrices: Array) -> Array:
         return jnp.linalg.cholesky(matrices)

@@ -12,6 +12,8 @@ from ..plan import Fusion, Stage
 _ALGEBRA_ROWS = 25  # the algebra between two passes costs as much as this many observations
 _OPERATIONS_PER_ENTRY = 10  # of an ordinary model, which that allows for
 _STEPS_PER_COPY = 3  # a stage holds the model once for about this many factorisations
+_MOST_SPELT = 20_000
+_LOOPS, _LOOPS_PER_UNKNOWN = 200, 5
 
 
 class Job(NamedTuple):
@@ -31,11 +33,17 @@ class Job(NamedTuple):
         return self.stage.passes * self.pass_work
 
     @property
+    def has_blocks(self) -> bool:
+        import os
+
+        return self.stage.factorisations * (self.fusion.unknowns + 1) ** 3 > int(os.environ.get("SPELT", _MOST_SPELT))
+
+    @property
     def operations(self) -> int:
         """The length of the kernel's code."""
-        return self.stage.factorisations * (
-            (self.fusion.unknowns + 1) ** 3 + self.fusion.model_steps // _STEPS_PER_COPY
-        )
+        n = self.fusion.unknowns
+        algebra = _LOOPS + _LOOPS_PER_UNKNOWN * n if self.has_blocks else (n + 1) ** 3
+        return self.stage.factorisations * (algebra + self.fusion.model_steps // _STEPS_PER_COPY)
 
     @property
     def too_long(self) -> str:
@@ -50,4 +58,4 @@ class Job(NamedTuple):
     def signature(self) -> Signature:
         layouts = self.feed.layouts(self.fusion.along_rows)
         layouts |= {key: layouts[key]._replace(own_rows=True) for key in self.fusion.own_rows}
-        return Signature(self.stage.kernel, tuple(layouts.items()), self.fusion.rows, self.fusion.real)
+        return Signature(self.stage.kernel, tuple(layouts.items()), self.fusion.rows, self.fusion.real, self.has_blocks)

@@ -27,12 +27,12 @@ class GpuKernel:
     """It reads its inputs in the `given` types, and gives its reals in the type `result`."""
 
     def __init__(self, signature: Signature, given: tuple[np.dtype, ...], result: np.dtype) -> None:
-        self._cupy, (kernel, inputs, rows, real) = require("cupy", "cuda13"), signature
-        traced = trace(kernel, dict(inputs), rows, real, FUNCTIONS)
+        self._cupy, (kernel, inputs, rows, real, has_blocks) = require("cupy", "cuda13"), signature
+        traced = trace(kernel, dict(inputs), rows, real, FUNCTIONS, has_blocks)
         self.inputs = {name: layout._replace(dtype=dtype) for (name, layout), dtype in zip(inputs, given)}
         self.outputs = {k: o._replace(dtype=result) if o.dtype.kind == "f" else o for k, o in traced.outputs.items()}
         stored = Stored(*({name: o.dtype for name, o in side.items()} for side in (self.inputs, self.outputs)))
-        steps = schedule(entry for entries in traced.results.values() for entry in entries)
+        steps = schedule(traced.values)
         self.source = write_source(traced, steps, stored)
         # CuPy compiles it for each device at its first launch there, and keeps the result on disk.
         self._module = self._cupy.RawModule(code=self.source.text, options=OPTIONS)

@@ -28,9 +28,10 @@ def vector(element: str, values: Sequence[float]) -> str:
 
 
 class Builder:
-    def __init__(self) -> None:
+    def __init__(self, outer: "Builder | None" = None) -> None:
+        """A function that is part of an `outer` one's module shares its declarations."""
         self.lines: list[str] = []
-        self._declarations: dict[str, str] = {}
+        self._declarations: dict[str, str] = {} if outer is None else outer._declarations
         self._serials = itertools.count()
         self._block = "entry"
 
@@ -46,11 +47,14 @@ class Builder:
         self._declarations[name] = f"declare {result} @llvm.{name}({', '.join(kind for kind, _ in arguments)})"
         return self.value(f"call {result} @llvm.{name}({', '.join(map(' '.join, arguments))})")
 
-    def function(self, name: str, parameters: str) -> str:
-        head = f"define void @{name}({parameters}) nounwind #0 {{\nentry:"
+    def function(self, name: str, parameters: str, is_internal: bool = False) -> str:
+        head = f"define {'internal ' * is_internal}void @{name}({parameters}) nounwind #0 {{\nentry:"
+        return "\n".join([head, *self.lines, "ret void", "}"])
+
+    def module(self, functions: Sequence[str]) -> str:
         # Without the first, LLVM splits a vector of 512 bits in two. The second keeps a call's arguments aligned.
         attributes = 'attributes #0 = { "min-legal-vector-width"="512" "stackrealign" }'
-        return "\n".join([head, *self.lines, "ret void", "}", *self._declarations.values(), attributes])
+        return "\n".join([*functions, *self._declarations.values(), attributes])
 
     # Memory
 

@@ -35,6 +35,9 @@ class Lanes:
         self._elements = {"real": "double" if bits == 64 else "float", "int": "i32", "bool": "i1", "bits": f"i{bits}"}
         self._calls: dict[tuple[Hashable, ...], list[str]] = {}  # the two parts of a complex result share one
 
+    def in_function(self, builder: Builder) -> "Lanes":
+        return Lanes(builder, self.count, self.real, self._exchange)
+
     def type(self, kind: Kind) -> str:
         return f"<{self.count} x {self._elements[kind]}>"
 
@@ -69,6 +72,8 @@ class Lanes:
             value = self.builder.value(f"{cast} {self.type(sources[0].kind)} {values[0]} to {self.type(kind)}")
             # Out of range, the integer is arbitrary. Unfrozen, it would make all that follows undefined.
             return self.builder.value(f"freeze {self.type(kind)} {value}") if cast == "fptosi" else value
+        if operation == "store":
+            return values[0]
         if operation == "narrow":
             return self._narrowed(values[0], expression.operands[1])
         if operation == "ufunc":

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._backend import Tile
 from ..._record.kernels.tracer import Trace, trace
+from ..arena import Arena
 from ..functions import functions
 from ..schedule import Schedule, schedule
 from ..signature import Signature, checked
@@ -20,9 +21,9 @@ _MOST_SCRATCH = 128 << 20  # bytes for one thread, beyond which long curves are 
 
 class CpuKernel:
     def __init__(self, signature: Signature) -> None:
-        cpu, (kernel, inputs, rows, real) = machine.host(), signature
-        traced = trace(kernel, dict(inputs), rows, real, functions(cpu.has_fma))
-        steps = schedule(entry for entries in traced.results.values() for entry in entries)
+        cpu, (kernel, inputs, rows, real, has_blocks) = machine.host(), signature
+        traced = trace(kernel, dict(inputs), rows, real, functions(cpu.has_fma), has_blocks)
+        steps = schedule(traced.values)
         self.lanes = _lanes(traced, steps, cpu.vector_bytes // real.itemsize)
         text, self._scratch_bytes = write_module(traced, steps, self.lanes, cpu.registers)
         self._code = machine.MachineCode(text, ENTRY, cpu)
@@ -49,7 +50,8 @@ class CpuKernel:
 
 def _lanes(traced: Trace, steps: Schedule, most: int) -> int:
     inputs = sum(math.prod(layout.shape) * layout.dtype.itemsize for layout in traced.inputs.values())
-    fitting = _MOST_SCRATCH // (inputs + steps.buffers * traced.graph.rows * traced.graph.real.itemsize)
+    entries = steps.buffers * traced.graph.rows + Arena(steps, traced.values).size
+    fitting = _MOST_SCRATCH // (inputs + entries * traced.graph.real.itemsize)
     return min(most, 1 << max(fitting.bit_length() - 1, 0))
 
 

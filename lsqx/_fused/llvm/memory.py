@@ -1,19 +1,29 @@
-"""Where a kernel's values are: in registers, among the staged inputs, or in buffers along the observations."""
+"""Where a kernel's values are: in registers, among the staged inputs, in buffers along the rows, or in blocks."""
 
 from ..._record.graph import CALL, Expression
+from ..arena import Arena
 from .builder import Address
 from .instructions import Lanes
 from .transposing import Staged
 
 
 class Memory:
-    def __init__(self, lanes: Lanes, inputs: dict[str, Staged]) -> None:
-        self.lanes, self._inputs = lanes, inputs
+    def __init__(self, lanes: Lanes, inputs: dict[str, Staged], arena: Arena, origin: Address) -> None:
+        self.lanes, self._inputs, self._arena, self._origin = lanes, inputs, arena, origin
         self.values: dict[Expression, str] = {}  # those that are the same for every row
         self.buffers: dict[Expression, Address] = {}
 
+    def block(self, block: Expression, offset: int = 0) -> Address:
+        return self._origin.plus((self._arena.places[block] + offset) * self.lanes.width)
+
+    def in_block(self, value: Expression) -> Address:
+        """Where an entry, a column or a store begins."""
+        return self._origin.plus(self._arena.place(value)[1] * self.lanes.width)
+
     def address(self, expression: Expression, row: str) -> Address:
-        """Of an input, or of a value in a buffer."""
+        """Of an input, or of a value in a buffer or a block."""
+        if expression.operation == "column":
+            return self.lanes.builder.indexed(self.in_block(expression), row, expression.operands[2] * self.lanes.width)
         if expression.operation != "input":
             return self.at(self.buffers[expression], row)
         place = expression.operands[0]
@@ -59,7 +69,7 @@ class Memory:
             return self.values[expression]
         if expression.operation == "input":
             return self.read_input(expression, row)
-        return self.lanes.load(expression.kind, self.at(self.buffers[expression], row))
+        return self.lanes.load(expression.kind, self.address(expression, row))
 
     def at(self, buffer: Address, row: str) -> Address:
         return self.lanes.builder.indexed(buffer, row, self.lanes.width)

@@ -7,7 +7,9 @@ address depends on the data, and that is held within its table. A nonzero byte a
 from typing import NamedTuple
 
 from ..._record.graph import Expression
+from ..._record.kernels.routines import Copy
 from ..._record.kernels.tracer import Layout, Trace
+from ..arena import Arena
 from ..schedule import Pass, Repeat, Schedule, Step
 from . import transposing
 from .builder import Address, Builder
@@ -15,6 +17,7 @@ from .calls import exchange_bytes
 from .instructions import Lanes
 from .memory import Memory
 from .passes import Passes
+from .routines import Routines
 from .scratch import Scratch
 
 ENTRY = "solve"
@@ -26,20 +29,21 @@ class Module(NamedTuple):
 
 
 def write_module(trace: Trace, schedule: Schedule, lanes: int, registers: int) -> Module:
-    writer = _Writer(trace, lanes, registers)
+    writer = _Writer(trace, Arena(schedule, trace.values), lanes, registers)
     writer.work_on(schedule.once, None)
     writer.builder.count(0, "%count", lanes, lambda first: writer.work_on(schedule.for_each_problem, first))
     text = writer.builder.function(ENTRY, "i64 %count, i8* noalias %arrays, i8* %scratch, i8* %cancelled")
-    return Module(text, writer.scratch.size)
+    return Module(writer.builder.module([text, *writer.routines.functions]), writer.scratch.size)
 
 
 class _Writer:
-    def __init__(self, trace: Trace, lanes: int, registers: int) -> None:
+    def __init__(self, trace: Trace, arena: Arena, lanes: int, registers: int) -> None:
         self.builder, self.scratch, self._trace = Builder(), Scratch("%scratch"), trace
         self._lanes = Lanes(self.builder, lanes, trace.graph.real, self.scratch.reserve(exchange_bytes(lanes)))
         self._inputs = {name: self.scratch.stage(layout, lanes) for name, layout in trace.inputs.items()}
         self._outputs = {name: self.scratch.stage(layout, lanes) for name, layout in trace.outputs.items()}
-        self._memory = Memory(self._lanes, self._inputs)
+        self._memory = Memory(self._lanes, self._inputs, arena, self.scratch.reserve(arena.size * self._lanes.width))
+        self.routines = Routines(self._lanes)
         self._passes = Passes(self._memory, self.scratch, trace.graph.longest, registers)
 
     def work_on(self, steps: list[Step], first: str | None) -> None:
@@ -58,9 +62,13 @@ class _Writer:
             transposing.copy(builder, self._inputs[name], self._addresses(position, problems), inward=True)
         self._emit(steps)
         for position, name in due(trace.outputs, len(trace.inputs)):
+            staged = self._outputs[name]
             for entry, expression in enumerate(trace.results[name]):
-                self._memory.write_output(expression, self._outputs[name], entry)
-            transposing.copy(builder, self._outputs[name], self._addresses(position, problems), inward=False)
+                if expression.entries:
+                    staged = staged._replace(address=self._memory.block(expression))
+                else:
+                    self._memory.write_output(expression, staged, entry)
+            transposing.copy(builder, staged, self._addresses(position, problems), inward=False)
 
     def _addresses(self, position: int, problems: list[str]) -> list[Address]:
         entry = Address("%arrays", 16 * position)
@@ -74,25 +82,44 @@ class _Writer:
                 self._passes.emit(step)
             elif isinstance(step, Repeat):
                 self._repeat(step)
+            elif step.entries:
+                self._fill(step)
+            elif step.operation == "entry":
+                memory.values[step] = self._lanes.load(step.kind, memory.in_block(step))
             elif step.operation == "input":
                 memory.values[step] = memory.read_input(step)
             else:
                 memory.values[step] = self._lanes.evaluate(step, memory.values.__getitem__)
 
+    def _fill(self, block: Expression) -> None:
+        memory, blocks = self._memory, [block, *block.sources]
+        if block.operation == "block":
+            for routine, places in block.operands[0]:
+                self.routines.call(routine, [memory.block(blocks[which], offset) for which, offset in places])
+            return
+        for offset, value in zip(block.operands[0], block.sources):
+            if not value.per_row:
+                self._lanes.store(value.kind, memory.values[value], memory.block(block, offset))
+
+    def _set(self, blocks: list[Expression], values: dict[Expression, Expression]) -> None:
+        for block in (block for block in blocks if values[block] is not block):
+            self.routines.call(Copy(block.entries, block.kind), [self._memory.block(b) for b in (block, values[block])])
+
     def _repeat(self, step: Repeat) -> None:
         builder, loop = self.builder, step.loop
         values: dict[Expression, str] = self._memory.values
+        blocks, scalars = ([v for v in step.variables if bool(v.entries) == flag] for flag in (True, False))
 
         def goes_on(variables: list[str]) -> str:
-            values.update(zip(step.variables, variables))
+            values.update(zip(scalars, variables))
             is_wanted = builder.value(f"icmp eq i8 {builder.load('i8', Address('%cancelled'), volatile=True)}, 0")
             return builder.value(f"and i1 {is_wanted}, {self._lanes.any(values[loop.active])}")
 
         def body() -> list[str]:
             self._emit(step.body)
-            return [values[loop.updates[variable]] for variable in step.variables]
+            self._set(blocks, loop.updates)
+            return [values[loop.updates[variable]] for variable in scalars]
 
-        builder.repeat_while(
-            [(self._lanes.type(v.kind), values[loop.starts[v]]) for v in step.variables], goes_on, body
-        )
-        values.update({result: values[result.sources[0]] for result in step.results})
+        self._set(blocks, loop.starts)
+        builder.repeat_while([(self._lanes.type(v.kind), values[loop.starts[v]]) for v in scalars], goes_on, body)
+        values.update({result: values[result.sources[0]] for result in step.results if not result.entries})

@@ -65,6 +65,7 @@ class Passes:
     def _emit_block(self, step: Pass, start: str, stop: str, totals: Places) -> None:
         groups, formula = _groups(step.reductions, self._registers), step.values
         places = {value: self._memory.buffers[value] for value in step.buffers}
+        places |= {value: self._memory.in_block(value) for value in formula if value.operation == "store"}
         if formula and (len(formula) > _SHORT_FORMULA or len(groups) != 1):
             terms = {term for reduction in step.reductions for term in reduction.terms}
             passing = [value for value in formula if value in terms and value not in places]

@@ -1,7 +1,8 @@
 """Arrays that hold one problem's expressions. Their batch axis has length 1."""
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,13 @@ import numpy as np
 from ..._backend import Array, DType, Ufunc
 from ..._backend.special import special_name
 from ..graph import LOGIC, TESTS, Expression, Kind
-from . import shapes
+from . import shapes, views
 from .complex_parts import Pair, call_ufunc, complex_operation
 from .kernel_graph import KernelGraph, NotTraceable, over, times
+from .views import View
 
 KINDS: dict[str, Kind] = {"b": "bool", "i": "int", "f": "real", "c": "complex"}
+_MOST_SPELT = 4  # entries of an array, in a kernel that has blocks: a call costs as much as working these out
 
 
 def _operator(name: str, reflected: bool = False) -> Callable[..., "TracedArray"]:
@@ -21,24 +24,41 @@ def _operator(name: str, reflected: bool = False) -> Callable[..., "TracedArray"
 
 
 class TracedArray:
-    """`entries` is a NumPy array of expressions, or of pairs of them if the dtype is complex."""
+    """It is made from expressions or from a view of a block, and gives either on demand."""
 
     __array_ufunc__ = None  # NumPy's scalars defer to the operators here
     device = "cpu"
 
     def __init__(self, graph: KernelGraph, entries: Array, shape: shapes.Shape, dtype: DType) -> None:
         self.graph, self.shape, self.ndim, self.dtype = graph, shapes.checked(shape), len(shape), np.dtype(dtype)
-        entries, stored = np.asarray(entries, object), shapes.stored(shape)
-        self.entries = entries if entries.shape == stored else np.broadcast_to(entries, stored)
+        self.is_block = isinstance(entries, View) and not is_small(shape)
+        if isinstance(entries, View):
+            self.view = entries
+        else:
+            entries, stored = np.asarray(entries, object), shapes.stored(shape)
+            self.entries = entries if entries.shape == stored else np.broadcast_to(entries, stored)
+
+    @functools.cached_property
+    def entries(self) -> np.ndarray:
+        """Expressions, or pairs of them if the dtype is complex."""
+        return views.spelt(self.view)
+
+    @functools.cached_property
+    def view(self) -> View:
+        return views.packed(self.graph, self.entries, self.shape)
+
+    def with_view(self, view: View) -> "TracedArray":
+        return TracedArray(self.graph, view, view.shape, self.dtype)
 
     def with_entries(self, entries: Array, shape: shapes.Shape) -> "TracedArray":
         return TracedArray(self.graph, entries, shape, self.dtype)
 
     def map(self, function: Callable[[Any], Any], dtype: DType = None) -> "TracedArray":
-        entries = np.frompyfunc(function, 1, 1)(self.entries)
-        return TracedArray(self.graph, entries, self.shape, self.dtype if dtype is None else dtype)
+        return _broadcast_call(function, [self], self.dtype if dtype is None else dtype)
 
     def __getitem__(self, key: Any) -> "TracedArray":
+        if self.is_block:
+            return self.with_view(self.view.indexed(key))
         shape, stored_key = shapes.indexed(self.shape, key)
         return self.with_entries(self.entries[stored_key], shape)
 
@@ -58,6 +78,20 @@ class TracedArray:
 
     def __pow__(self, exponent: Any) -> "TracedArray":
         return self * self if isinstance(exponent, int) and exponent == 2 else elementwise("pow", self, exponent)
+
+
+def is_small(shape: shapes.Shape) -> bool:
+    return math.prod(shapes.stored(shape)) <= _MOST_SPELT
+
+
+def takes_blocks(shape: shapes.Shape, arrays: Sequence[TracedArray]) -> bool:
+    """Whether an operation over this shape is to be a loop. Work on a few expressions for each observation is not,
+    since it then shares a pass with the model."""
+    if not arrays[0].graph.has_blocks or is_small(shape) or any(array.dtype.kind == "c" for array in arrays):
+        return False
+    along = [length for length in shape if isinstance(length, shapes.Rows)]
+    is_thin = bool(along) and all(along[0].spans) and sum(length > 1 for length in shape) <= 2
+    return not is_thin or any(a.is_block and any(isinstance(n, shapes.Rows) for n in a.shape) for a in arrays)
 
 
 def constant(graph: KernelGraph, values: Array, dtype: DType) -> TracedArray:
@@ -137,5 +171,8 @@ def _common_dtype(graph: KernelGraph, values: tuple[Any, ...]) -> np.dtype:
 
 def _broadcast_call(function: Callable[..., Any], arrays: list[TracedArray], dtype: DType) -> TracedArray:
     shape = shapes.broadcast([array.shape for array in arrays])
-    entries = np.frompyfunc(function, len(arrays), 1)(*(array.entries for array in arrays))
+    if np.dtype(dtype).kind != "c" and takes_blocks(shape, arrays):
+        entries: Any = views.mapped(function, [array.view.broadcast(shape) for array in arrays])
+    else:
+        entries = np.frompyfunc(function, len(arrays), 1)(*(array.entries for array in arrays))
     return TracedArray(arrays[0].graph, entries, shape, dtype)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..graph import PROBLEM, TESTS, Expression, Graph, Kind, Scope
+from ..graph import PROBLEM, TESTS, Calls, Expression, Graph, Kind, Scope
 
 _COMMUTATIVE = {"add", "multiply", "logical_and", "logical_or", "logical_xor", "equal", "not_equal"}
 _FOLDED = TESTS | {"add", "subtract", "multiply", "divide", "negative", "abs", "sqrt", "round"}
@@ -31,12 +31,16 @@ class Loop(Scope):
 class KernelGraph(Graph):
     """It works out what is known already, and changes no rounding, except in `fma` and the order of a sum.
 
-    `functions` may spell an operation out in simpler ones. Every real has the precision `real`.
+    `functions` may spell an operation out in simpler ones. Every real has the precision `real`. If it `has_blocks`,
+    arrays of more than a few entries lie in scratch memory, and are not spelt out.
     """
 
-    def __init__(self, real: np.dtype, rows: int, functions: Mapping[str, Callable[..., Expression]]) -> None:
+    def __init__(
+        self, real: np.dtype, rows: int, functions: Mapping[str, Callable[..., Expression]], has_blocks: bool = False
+    ) -> None:
         super().__init__()
-        self.real, self.rows, self.functions = real, rows, functions
+        self.real, self.rows, self.functions, self.has_blocks = real, rows, functions, has_blocks
+        self._packed: dict[Hashable, Expression] = {}
         self.longest = rows  # a model's own arrays may be longer than the data
         self.scope: Scope = PROBLEM  # the innermost that is being traced
         self._types: dict[Kind, Any] = {"real": real.type, "int": np.int32, "bool": np.bool_, "bits": np.int64}
@@ -62,6 +66,40 @@ class KernelGraph(Graph):
         made = self.record("stack", *entries, len(entries), kind="real")
         made.per_row, made.rows, self.longest = True, len(entries), max(self.longest, len(entries))
         return made
+
+    def block(
+        self, calls: Sequence[Any], sources: Sequence[Expression], entries: int, kind: Kind = "real"
+    ) -> Expression:
+        """An array that these calls of routines make from other blocks."""
+        made = self.record("block", Calls(calls), *sources, kind=kind)
+        made.entries = int(entries)
+        return made
+
+    def packed(self, values: Sequence[Expression], places: Sequence[tuple[int, int]], entries: int) -> Expression:
+        """A block of values, each with its offset and its rows. A pass stores those that have rows."""
+        key = (*values, *places)
+        if key not in self._packed:
+            scope = max((value.scope for value in values), key=lambda own: own.depth)
+
+            def stored(value: Expression, rows: int) -> Expression:
+                made = Expression(self, "store", (value,), value.kind)
+                made.per_row, made.rows, made.scope = True, rows, scope
+                return made
+
+            sources = [stored(value, rows) if rows else value for value, (_, rows) in zip(values, places)]
+            made = Expression(self, "packed", ([offset for offset, _ in places], *sources), values[0].kind)
+            made.per_row, made.entries, self._packed[key] = False, int(entries), made
+        return self._packed[key]
+
+    def entry(self, block: Expression, offset: int, rows: int = 0, stride: int = 0) -> Expression:
+        """One of a block's values, or with `rows` a column of them."""
+        if rows and stride:
+            made = self.record("column", block, offset, stride, rows, kind=block.kind)
+            made.per_row, made.rows = True, rows
+            return made
+        if block.operation == "packed" and block.entries == len(block.sources):
+            return block.sources[offset]
+        return self.record("entry", block, offset, kind=block.kind)
 
     def number(self, value: Any, kind: Kind = "real") -> Expression:
         return self.record("number", self._types[kind](value).item(), kind=kind)
@@ -108,13 +146,13 @@ class KernelGraph(Graph):
         if start.per_row:
             raise NotTraceable("a loop that carries a value for each observation")
         made = Expression(self, "variable", (), start.kind)
-        made.scope, loop.starts[made] = loop, start
+        made.scope, made.entries, loop.starts[made] = loop, start.entries, start
         return made
 
     def result(self, loop: Loop, variable: Expression) -> Expression:
         """What the variable holds when its loop has ended."""
         made = Expression(self, "result", (variable,), variable.kind)
-        made.scope = loop.outer
+        made.scope, made.entries = loop.outer, variable.entries
         return made
 
 

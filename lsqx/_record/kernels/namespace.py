@@ -1,6 +1,7 @@
 """The part of the array API that kernels use, on traced arrays."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,8 +10,8 @@ import numpy as np
 
 from ..._backend import DType, Scalar
 from ..operations import STANDARD
-from . import shapes
-from .arrays import TracedArray, astype, constant, elementwise
+from . import shapes, views
+from .arrays import TracedArray, astype, constant, elementwise, takes_blocks
 from .complex_parts import Pair
 from .kernel_graph import NotTraceable
 
@@ -24,6 +25,8 @@ def _reduce(name: str, array: TracedArray, axis: int | tuple[int, ...], dtype: D
     rows = getattr(array.shape[axis], "observations", 0)
     if not spans:
         return full(shape, name == "logical_and", array)
+    if takes_blocks(array.shape, [array]):
+        return array.with_view(views.reduced(name, array.view, axis))
 
     def combine(terms: Sequence[Any]) -> Any:
         if isinstance(terms[0], Pair):
@@ -46,7 +49,8 @@ def full(shape: shapes.Shape, value: Scalar, like: TracedArray, dtype: DType = N
 
 
 def broadcast_to(array: TracedArray, shape: shapes.Shape) -> TracedArray:
-    return array.with_entries(array.entries, shapes.broadcast([array.shape, shape]))
+    shape = shapes.broadcast([array.shape, shape])
+    return array.with_view(array.view.broadcast(shape)) if array.is_block else array.with_entries(array.entries, shape)
 
 
 def broadcast_arrays(*arrays: TracedArray) -> list[TracedArray]:
@@ -57,7 +61,11 @@ def broadcast_arrays(*arrays: TracedArray) -> list[TracedArray]:
 def concat(arrays: Sequence[TracedArray], axis: int = 0) -> TracedArray:
     dtype, shape = np.result_type(*(array.dtype for array in arrays)), list(arrays[0].shape)
     shape[axis] = shapes.joined([array.shape[axis] for array in arrays])
-    entries = np.concatenate([astype(array, dtype).entries for array in arrays], axis)
+    arrays = [astype(array, dtype) for array in arrays]
+    if any(array.is_block for array in arrays) and takes_blocks(tuple(shape), arrays):
+        entries: Any = views.joined([array.view for array in arrays if 0 not in array.shape], axis, tuple(shape))
+    else:
+        entries = np.concatenate([array.entries for array in arrays], axis)
     return TracedArray(arrays[0].graph, entries, tuple(shape), dtype)
 
 
@@ -67,6 +75,8 @@ def stack(arrays: Sequence[TracedArray], axis: int = 0) -> TracedArray:
 
 
 def permute_dims(array: TracedArray, axes: tuple[int, ...]) -> TracedArray:
+    if array.is_block:
+        return array.with_view(array.view.permuted(axes))
     return array.with_entries(array.entries.transpose(axes), tuple(array.shape[axis] for axis in axes))
 
 
@@ -75,6 +85,9 @@ def reshape(array: TracedArray, shape: shapes.Shape) -> TracedArray:
     along = [[isinstance(length, shapes.Rows) for length in lengths] for lengths in (array.shape, shape)]
     if any(any(flags[1:]) or flags[:1] != along[0][:1] for flags in along):
         raise NotTraceable("a reshape that mixes the observations with another axis")
+    if array.is_block:
+        shape = tuple(math.prod(array.shape) // -math.prod(shape) if length == -1 else length for length in shape)
+        return array.with_view(views.in_c_order(array.view)._replace(shape=shape, strides=views.dense(shape)))
     entries = array.entries.reshape(shapes.stored(shape))
     return array.with_entries(entries, (*shape[:1], *entries.shape[1:]) if any(along[0]) else entries.shape)
 
@@ -115,8 +128,7 @@ def cumulative_sum(array: TracedArray, axis: int) -> TracedArray:
         return array.with_entries(
             [[on_parts(lambda e: array.graph.mixed("running_sum", length, [e]), array)]], array.shape
         )
-    parts = _slices(array, axis)
-    return stack([sum(parts[1 : i + 1], parts[0]) for i in range(len(parts))], axis)
+    return stack(list(itertools.accumulate(_slices(array, axis))), axis)
 
 
 class _Namespace:

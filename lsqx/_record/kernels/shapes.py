@@ -59,13 +59,18 @@ def broadcast(shapes: Sequence[Shape]) -> Shape:
     return tuple(result)
 
 
+def spelt_out(key: Any, ndim: int) -> tuple[Any, ...]:
+    """With an item for each axis, and no ellipsis."""
+    key = key if isinstance(key, tuple) else (key,)
+    unnamed = ndim - sum(item is not None and item is not Ellipsis for item in key)
+    place = next((i for i, item in enumerate(key) if item is Ellipsis), len(key))
+    return (*key[:place], *[slice(None)] * unnamed, *key[place + 1 :])
+
+
 def indexed(shape: Shape, key: Any) -> tuple[Shape, tuple[Any, ...]]:
     """The shape of `array[key]`, and the key to its stored entries. Only integers and slices select."""
-    key = key if isinstance(key, tuple) else (key,)
-    unnamed = len(shape) - sum(item is not None and item is not Ellipsis for item in key)
-    place = next((i for i, item in enumerate(key) if item is Ellipsis), len(key))
     lengths, result, items = iter(shape), [], []
-    for item in (*key[:place], *[slice(None)] * unnamed, *key[place + 1 :]):
+    for item in spelt_out(key, len(shape)):
         length = 1 if item is None else next(lengths)
         if isinstance(length, Rows):
             length, item = _leading_rows(length, item)

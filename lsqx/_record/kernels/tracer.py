@@ -9,8 +9,8 @@ import numpy as np
 from ..._backend import Array, Backend, Band, DType, Kernel, Scalar, Ufunc, register_backend, tree_map
 from ..._backend.base import Data, State
 from ..graph import CALL, PROBLEM, Expression
-from . import namespace
-from .arrays import KINDS, TracedArray, apply_ufunc, constant
+from . import namespace, views
+from .arrays import KINDS, TracedArray, apply_ufunc, constant, is_small, takes_blocks
 from .complex_parts import Pair
 from .kernel_graph import KernelGraph, Loop, NotTraceable
 from .shapes import Rows, spans_of
@@ -18,6 +18,7 @@ from .shapes import Rows, spans_of
 # A CPU's kernel holds a copy of a matrix for each lane: of all of it in memory, and of its band in cache.
 _MOST_MATRIX, _MOST_BAND = 1 << 18, 1 << 15
 _MOST_DIRECT = 512  # terms in each sum of a convolution
+_MOST_UNROLLED = 4  # steps of a scan, in a kernel that has blocks
 
 
 class Layout(NamedTuple):
@@ -42,7 +43,11 @@ class Trace(NamedTuple):
     graph: KernelGraph
     inputs: dict[str, Layout]
     outputs: dict[str, Layout]
-    results: dict[str, list[Expression]]  # each output's entries, in C order
+    results: dict[str, list[Expression]]  # each output's entries in C order, or a block of them
+
+    @property
+    def values(self) -> list[Expression]:
+        return [value for own in self.results.values() for value in own]
 
 
 class Tracer(Backend):
@@ -123,7 +128,28 @@ class Tracer(Backend):
         return apply_ufunc(ufunc, *operands)
 
     def product(self, a: Array, b: Array) -> Array:
-        return self.elementwise_product(a, b)
+        if not takes_blocks((*a.shape[:2], b.shape[1]), [a, b]) or a.shape[1] == 0:
+            return self.elementwise_product(a, b)
+        return a.with_view(views.product(a.view.indexed((..., 0)), b.view.indexed((..., 0))))[..., None]
+
+    def prefers_native(self, n: int, like: Array) -> bool:
+        return bool(like.graph.has_blocks) and not is_small((n, n))
+
+    def native_cholesky(self, matrices: Array) -> Array:
+        return matrices.with_view(views.cholesky(matrices.view.indexed(0)).permuted((1, 0)))[None, ...]
+
+    def native_solve_triangular(self, matrices: Array, rhs: Array, lower: bool) -> Array:
+        return rhs.with_view(views.substituted(matrices.view.indexed(0), rhs.view.indexed(0), lower))[None, ...]
+
+    def native_qr(self, matrices: Array, with_q: bool) -> tuple[Array | None, Array] | None:
+        """One pass leaves Q orthogonal only to eps times the condition number, and a second mends that."""
+        if not self.prefers_native(matrices.shape[2], matrices):
+            return None
+        q, upper = views.orthogonalised(matrices.view.indexed(0))
+        if with_q:
+            q, second = views.orthogonalised(q)
+            upper = views.product(second, upper)
+        return matrices.with_view(q)[None, ...], matrices.with_view(upper)[None, ...]
 
     def less_products(self, start: Array, a: Sequence[Array], b: Sequence[Array]) -> Array:
         terms = [start, *(-first * second for first, second in zip(a, b))]
@@ -132,26 +158,75 @@ class Tracer(Backend):
     def iterate(self, step: Callable[[State, Data], State], state: State, data: Data, brief: bool = False) -> State:
         first: Any = state
         graph = first.active.graph
-        if not brief and _starts_alike(first):
+        if not (brief or graph.has_blocks) and _starts_alike(first):
             # Outside the loop, what the problems share of the first step is worked out once for them all.
             first = self._masked_step(step, first, data)
         loop = graph.scope = Loop(graph.scope)
-        old = tree_map(lambda array: array.map(lambda start: graph.variable(loop, start)), first)
+        old = tree_map(lambda array: _each_part(array, lambda start: graph.variable(loop, start)), first)
         new = self._masked_step(step, old, data)
 
         def close(before: TracedArray, after: TracedArray) -> TracedArray:
-            if after.shape != before.shape or any(entry.per_row for entry in after.entries.flat):
+            if after.shape != before.shape or (not before.is_block and any(e.per_row for e in after.entries.flat)):
                 raise NotTraceable("a loop whose state changes its shape")
-            loop.updates.update(zip(before.entries.flat, after.entries.flat))
-            return before.map(lambda variable: graph.result(loop, variable))
+            if before.is_block:
+                # One variable's next value must not be another's present one, which may be overwritten first.
+                is_other = after.view.block.operation == "variable" and after.view != before.view
+                loop.updates[before.view.block] = views.in_c_order(after.view, is_other).block
+            else:
+                loop.updates.update(zip(before.entries.flat, after.entries.flat))
+            return _each_part(before, lambda variable: graph.result(loop, variable))
 
         loop.active, graph.scope = old.active.entries.item(), loop.outer
         return tree_map(close, old, new)
+
+    def scan(
+        self, step: Callable[[State, Array], tuple[State, Array]], state: State, items: Array, length: int
+    ) -> tuple[State, Array]:
+        arrays: list[TracedArray] = []
+        tree_map(arrays.append, state)
+        like = arrays[0]
+        if not like.graph.has_blocks or items is not None or length <= _MOST_UNROLLED:
+            return super().scan(step, state, items, length)
+        places = self.arange(length, like)
+
+        def turn(own: _Scan, _: None) -> _Scan:
+            def kept(new: Array, old: Array) -> Array:
+                return self.xp.where((places == own.turns[0])[(..., *[None] * new.ndim)], new, old)
+
+            state, emitted = step(own.state, None)
+            return _Scan(own.turns < length - 1, own.turns + 1, state, tree_map(kept, emitted, own.emitted))
+
+        # A step outside the loop only tells the shape of what is emitted, and leaves no code.
+        blank = tree_map(lambda array: self.full((length, *array.shape), 0, array), step(state, None)[1])
+        count = self.full((1,), 0, like, np.int32)
+        return self.iterate(turn, _Scan(count == 0, count, state, blank), None)[2:]
 
     def _masked_step(self, step: Callable[[Any, Any], Any], old: Any, data: Any) -> Any:
         new = step(old, data)
         guarded = {name: getattr(new, name) for name in getattr(old, "frozen_when_inactive", ())}
         return tree_map(lambda after, before: self.xp.where(old.active, after, before), new, old)._replace(**guarded)
+
+
+class _Scan(NamedTuple):
+    active: Array
+    turns: Array
+    state: Any
+    emitted: Any
+
+
+def _each_part(array: TracedArray, function: Callable[[Expression], Expression]) -> TracedArray:
+    """With each of its entries replaced, or else its whole block."""
+    if array.graph.has_blocks and not is_small(array.shape):
+        whole = views.in_c_order(array.view)
+        return array.with_view(whole._replace(block=function(whole.block)))
+    return array.with_entries(np.frompyfunc(function, 1, 1)(array.entries), array.shape)
+
+
+def _parts(array: TracedArray) -> list[Any]:
+    """Of an output: its entries, or one block of reals."""
+    return (
+        [views.in_c_order(array.view).block] if array.is_block and array.dtype.kind == "f" else list(array.entries.flat)
+    )
 
 
 def _starts_alike(state: Any) -> bool:
@@ -169,12 +244,13 @@ def trace(
     rows: int,
     real: np.dtype,
     functions: Mapping[str, Callable[..., Expression]],
+    has_blocks: bool = False,
 ) -> Trace:
     """What `kernel` does to one problem with `rows` observations. It raises `NotTraceable` if that cannot be told."""
-    graph = KernelGraph(real, rows, functions)
+    graph = KernelGraph(real, rows, functions, has_blocks)
     with np.errstate(all="ignore"):
         arrays = kernel({name: _input(graph, name, layout) for name, layout in inputs.items()})
-    results = {name: list(array.entries.flat) for name, array in arrays.items()}
+    results = {name: _parts(array) for name, array in arrays.items()}
     if any(isinstance(entry, Pair) or entry.per_row for entries in results.values() for entry in entries):
         raise NotTraceable("an output that is complex, or has a value for each observation")
     outputs = {
