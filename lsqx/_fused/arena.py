@@ -20,10 +20,9 @@ class Arena:
         self._free.clear()
         self._assign(schedule.for_each_problem, set(outputs))
 
-    def place(self, value: Expression) -> tuple[Expression, int]:
-        """The block that holds an entry, a column or a store, and where that begins in the arena."""
-        block, offset = self._stores[value] if value.operation == "store" else value.operands[:2]
-        return block, self.places[block] + offset
+    def holder(self, value: Expression) -> tuple[Expression, int]:
+        """The block that holds an entry, a column or a store, and the offset at which that begins."""
+        return self._stores[value] if value.operation == "store" else (value.operands[0], value.operands[1])
 
     def _touched(self, step: Step) -> list[Expression]:
         """The blocks that a step reads or writes."""

@@ -56,13 +56,15 @@ def literal(value: float, kind: str) -> str:
     return f"(real)__longlong_as_double({np.float64(value).view(np.int64)}LL)"
 
 
+def by_name(operation: str, values: Sequence[str]) -> str:
+    return _FORMS[operation].format(*values) if operation in _FORMS else f"{_CALLS[operation]}({', '.join(values)})"
+
+
 def spelt(expression: Expression, values: Sequence[str]) -> str:
     """`values` are those of its sources."""
     operation, operands = expression.operation, expression.operands
-    if operation in _FORMS:
-        return _FORMS[operation].format(*values)
-    if operation in _CALLS:
-        return f"{_CALLS[operation]}({', '.join(values)})"
+    if operation in _FORMS or operation in _CALLS:
+        return by_name(operation, values)
     if operation == "narrow" and operands[1] == 32:
         return f"(float){values[0]}"
     if operation == "ufunc":
@@ -72,9 +74,7 @@ def spelt(expression: Expression, values: Sequence[str]) -> str:
 
 def combined(operation: str, terms: Sequence[str], total: str) -> str:
     """A reduction's total, with one more row's terms."""
-    if operation in _FORMS:
-        return _FORMS[operation].format(*terms, total)
-    return f"{_CALLS[operation]}({', '.join(terms)}, {total})"
+    return by_name(operation, [*terms, total])
 
 
 def _complex_call(expression: Expression, values: Sequence[str]) -> str:

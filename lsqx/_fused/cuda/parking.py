@@ -31,7 +31,7 @@ class _Lifetimes:
 
     def touch(self, values: Iterable[Expression], weight: int) -> None:
         for value in values:
-            if not value.per_row and value.scope is not CALL and value.operation != "input":
+            if not (value.per_row or value.entries) and value.scope is not CALL and value.operation != "input":
                 self.spans.setdefault(value, [self.position] * 2)[1] = self.position
                 self.uses[value] += weight
 

@@ -13,11 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._record.graph import CALL, Expression
+from ..._record.kernels.routines import Copy
 from ..._record.kernels.tracer import Layout, Trace
+from ..arena import Arena
 from ..schedule import NEUTRAL, Mixing, Pass, Repeat, Schedule, Step
 from .mixing import loops_for
 from .operations import c_type, combined, literal, spelt
 from .parking import parked
+from .routines import Routines
 
 WARP = 32
 _LINE = 128  # bytes of cache
@@ -37,7 +40,7 @@ class Stored(NamedTuple):
 
 
 def write_source(trace: Trace, schedule: Schedule, stored: Stored) -> Source:
-    common, real = _Common(), trace.graph.real
+    common, real = _Common(Arena(schedule, trace.values)), trace.graph.real
     prepare, solve = _Function(trace, stored, common), _Function(trace, stored, common)
     solve.stage_inputs()
     solve.make_room(schedule.for_each_problem)
@@ -48,15 +51,25 @@ def write_source(trace: Trace, schedule: Schedule, stored: Stored) -> Source:
     functions = [prepare.text("prepare"), solve.text("solve")]
     head = ["#include <cupy/complex.cuh>"] * any("complex<" in text for text in functions)
     prelude = resources.files(__package__).joinpath("prelude.cuh").read_text()
-    text = "\n".join([*head, "namespace lsqx {", f"typedef {c_type(real)} real;", prelude, *functions, "}"])
+    text = "\n".join(
+        [
+            *head,
+            "namespace lsqx {",
+            f"typedef {c_type(real)} real;",
+            prelude,
+            *common.routines.functions,
+            *functions,
+            "}",
+        ]
+    )
     return Source(text, common.size * real.itemsize, solve.scratch_bytes)
 
 
 class _Common:
-    """Where `prepare` leaves its values, counted in reals."""
+    """Where `prepare` leaves its values, counted in reals. Its blocks come first, laid out as one thread's are."""
 
-    def __init__(self) -> None:
-        self.size = 0
+    def __init__(self, arena: Arena) -> None:
+        self.arena, self.routines, self.size = arena, Routines(), arena.shared * WARP
         self.scalars: dict[Expression, int] = {}
         self.buffers: dict[Expression, int] = {}
 
@@ -105,8 +118,8 @@ class _Function:
         self.lines.append("if (problem >= count) return;")
 
     def make_room(self, steps: list[Step]) -> None:
-        outputs = (value for values in self._trace.results.values() for value in values)
-        self._parked = parked(steps, outputs, self._trace.graph.real)
+        self._reserve("blocks", self._trace.graph.real, self._common.arena.size - self._common.arena.shared)
+        self._parked = parked(steps, self._trace.values, self._trace.graph.real)
         self._reserve("parked", self._trace.graph.real, max(self._parked.values(), default=-1) + 1)
 
     def write_outputs(self) -> None:
@@ -117,7 +130,39 @@ class _Function:
                 f"if (out{i}.stride || problem == 0) {{",
                 f"{kind}* to = entries_of<{kind}>(out{i}, problem);",
             ]
-            self.lines += [*(f"to[{entry}] = {self.value(value)};" for entry, value in enumerate(values)), "}"]
+            for entry, value in enumerate(values):
+                if value.entries:
+                    self.lines.append(
+                        f"for (int i = 0; i < {value.entries}; i++) to[i] = {self._block(value)}[i * WARP];"
+                    )
+                else:
+                    self.lines.append(f"to[{entry}] = {self.value(value)};")
+            self.lines.append("}")
+
+    def _block(self, block: Expression, offset: int = 0) -> str:
+        arena = self._common.arena
+        origin, first = ("common", 0) if block.scope is CALL else ("blocks", arena.shared)
+        return f"({origin} + (offset){arena.places[block] + offset - first} * WARP)"
+
+    def _in_block(self, value: Expression, index: str) -> str:
+        """Of an entry, a column or a store."""
+        return f"{self._block(*self._common.arena.holder(value))}[(offset)({index}) * WARP]"
+
+    def _fill(self, block: Expression) -> None:
+        blocks = [block, *block.sources]
+        if block.operation == "block":
+            for routine, places in block.operands[0]:
+                arrays = [self._block(blocks[which], offset) for which, offset in places]
+                self.lines.append(self._common.routines.call(routine, arrays))
+            return
+        for offset, value in zip(block.operands[0], block.sources):
+            if not value.per_row:
+                self.lines.append(f"*{self._block(block, offset)} = {self.value(value)};")
+
+    def _set(self, blocks: list[Expression], values: dict[Expression, Expression]) -> None:
+        for block in (block for block in blocks if values[block] is not block):
+            arrays = [self._block(block), self._block(values[block])]
+            self.lines.append(self._common.routines.call(Copy(block.entries, "real"), arrays))
 
     def value(self, value: Expression, row: str = "row") -> str:
         if value.operation == "number":
@@ -143,6 +188,8 @@ class _Function:
                 return f"{self._inputs[name]}_staged[({entry}) * WARP]"
             problem = 0 if self._trace.inputs[name].shared else "problem"
             return f"entries_of<{c_type(self._stored.inputs[name])}>({self._inputs[name]}, {problem})[{entry}]"
+        if value.operation == "column":
+            return self._in_block(value, f"{row} * {value.operands[2]}")
         if value.scope is CALL:
             return f"common[{self._common.place(value)}{f' + {row}' * value.per_row}]"
         return f"{self._buffers[value]}[{row} * WARP]"
@@ -154,6 +201,12 @@ class _Function:
             table, index = value.sources
             self.lines.append(f"int place{value.serial} = clamped({self.value(index)}, {table.rows - 1});")
             self._assign(value, self.value(table, f"place{value.serial}"))
+        elif value.entries:
+            self._fill(value)
+        elif value.operation == "entry":
+            self._assign(value, self._in_block(value, "0"))
+        elif value.operation == "store":
+            self.lines.append(f"{self._in_block(value, 'row')} = {self.value(value.sources[0])};")
         elif value.operation not in ("number", "input"):
             self._assign(value, spelt(value, [self.value(source) for source in value.sources]))
 
@@ -196,17 +249,20 @@ class _Function:
 
     def _repeat(self, step: Repeat) -> None:
         loop = step.loop
-        for variable in step.variables:
+        blocks, scalars = ([v for v in step.variables if bool(v.entries) == flag] for flag in (True, False))
+        self._set(blocks, loop.starts)
+        for variable in scalars:
             self._assign(variable, self.value(loop.starts[variable]))
         self.lines.append(f"while (v{loop.active.serial}) {{")
         self.emit(step.body)
+        self._set(blocks, loop.updates)
         # One variable's next value may be another's present one.
-        swapped = [v for v in step.variables if loop.updates[v] in loop.starts]
+        swapped = [v for v in scalars if loop.updates[v] in loop.starts]
         self.lines += [f"{v.kind} next{v.serial} = {self.value(loop.updates[v])};" for v in swapped]
-        for v in step.variables:
+        for v in scalars:
             self._assign(v, f"next{v.serial}" if v in swapped else self.value(loop.updates[v]))
         self.lines.append("}")
-        for result in step.results:
+        for result in (result for result in step.results if not result.entries):
             self._assign(result, self.value(result.sources[0]))
 
 

@@ -18,7 +18,7 @@ class Memory:
 
     def in_block(self, value: Expression) -> Address:
         """Where an entry, a column or a store begins."""
-        return self._origin.plus(self._arena.place(value)[1] * self.lanes.width)
+        return self.block(*self._arena.holder(value))
 
     def address(self, expression: Expression, row: str) -> Address:
         """Of an input, or of a value in a buffer or a block."""
