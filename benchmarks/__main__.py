@@ -11,6 +11,7 @@ NAMES = (
     "variety",
     "mixing",
     "libraries",
+    "sizes",
     "global_fits",
     "intervals",
     "linear",

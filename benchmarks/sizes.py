@@ -1,0 +1,123 @@
+"""Many unknowns, absent components and free directions, over the loops that people write for them."""
+
+import contextlib
+import time
+import warnings
+
+import numpy as np
+from scipy import optimize
+
+import lsqx
+
+from . import peers
+from .report import figure, header
+from .workloads import Workload, once, seconds
+
+ANTENNAS = 27
+FIRST, SECOND = np.triu_indices(ANTENNAS, 1)
+MOST_EXCESS = 0.01  # of the mean χ² over SciPy's, where absent components leave many minima
+
+
+def lorentzians(x, c, *params):
+    return c + sum(a / (1 + ((x - m) / w) ** 2) for a, m, w in zip(params[::3], params[1::3], params[2::3]))
+
+
+def bands(k: int, count: int, absent: float = 0.0) -> Workload:
+    """Each band is missing from this share of the spectra."""
+    rng, x = np.random.default_rng(0), np.linspace(0, k, 40 * k)
+    p0 = [0.0, *(value for i in range(k) for value in (2, i + 0.5, 0.15))]
+    truth = p0 + rng.uniform(-1, 1, (count, len(p0))) * [0.2, *[0.8, 0.05, 0.03] * k]
+    truth[:, 1::3] *= rng.random((count, k)) >= absent
+    return Workload(lorentzians, x, lorentzians(x, *truth.T[..., None]) + rng.normal(0, 0.05, (count, len(x))), p0)
+
+
+def band_bounds(k: int) -> tuple[list[float], list[float]]:
+    lower = [-np.inf, *(value for i in range(k) for value in (0, i + 0.2, 0.05))]
+    return lower, [np.inf, *(value for i in range(k) for value in (np.inf, i + 0.8, 0.5))]
+
+
+def curve_fit_loop(work: Workload, count: int, **options) -> tuple[float, np.ndarray]:
+    """Fits a second, and each χ², which is NaN where SciPy gives up."""
+    params, start = np.full((count, len(work.p0)), np.nan), time.perf_counter()
+    with warnings.catch_warnings(action="ignore"):
+        for i, y in enumerate(work.y[:count]):
+            with contextlib.suppress(RuntimeError):
+                params[i] = optimize.curve_fit(work.model, work.x, y, work.p0, **options)[0]
+    return count / (time.perf_counter() - start), peers.chi2_of(work, params)
+
+
+def over_loop(work: Workload, checked: int, has_many_minima: bool = False, **options) -> tuple[float, lsqx.Fit, float]:
+    """With the fit, and its seconds."""
+    fit, (rate, chi2) = lsqx.fit(*work, **options), curve_fit_loop(work, checked, **options)
+    ours, theirs = fit.chi2[:checked][np.isfinite(chi2)], chi2[np.isfinite(chi2)]
+    if has_many_minima:
+        assert ours.mean() <= (1 + MOST_EXCESS) * theirs.mean()
+    else:
+        assert np.all(ours <= (1 + peers.ALLOWED["float64"]) * theirs)
+    taken = min(once(lambda: lsqx.fit(*work, **options)) for _ in range(2))
+    return len(work.y) / taken / rate, fit, taken
+
+
+def product_rate() -> float:
+    """Multiply-adds a second, in BLAS."""
+    matrix = np.random.default_rng(0).normal(size=(1500, 1500))
+    return matrix.size * len(matrix) / seconds(lambda: matrix @ matrix)
+
+
+def visibilities(sky, g):
+    return g[FIRST] * np.conj(g[SECOND]) * sky
+
+
+def gains_over_loop(count: int, checked: int) -> float:
+    rng, shape = np.random.default_rng(0), (count, len(FIRST))
+    truth = rng.uniform(0.9, 1.1, (count, ANTENNAS)) * np.exp(1j * rng.uniform(-1, 1, (count, ANTENNAS)))
+    sky, noise = (rng.normal(0, size, shape) + 1j * rng.normal(0, size, shape) for size in (1, 0.05))
+    y = truth[:, FIRST] * np.conj(truth[:, SECOND]) * sky + noise
+    y[rng.random(shape) < 0.1] = np.nan
+
+    def by_scipy(own_sky, own) -> float:
+        kept = ~np.isnan(own)
+        start = np.ones(ANTENNAS, complex).view(float)
+        found = optimize.least_squares(
+            lambda p: (visibilities(own_sky, p.view(complex)) - own)[kept].view(float), start, method="lm"
+        )
+        return 2 * found.cost
+
+    def run() -> lsqx.Fit:
+        return lsqx.fit(visibilities, sky, y, {"g": 1 + 0j}, shapes={"g": ANTENNAS})
+
+    start = time.perf_counter()
+    chi2 = np.array(list(map(by_scipy, sky[:checked], y[:checked])))
+    rate = checked / (time.perf_counter() - start)
+    assert np.all(run().chi2[:checked] <= (1 + peers.ALLOWED["float64"]) * chi2)
+    return count / once(run) / rate
+
+
+def phases_over_loop(count: int, checked: int) -> float:
+    rng, design = np.random.default_rng(0), np.eye(ANTENNAS)[FIRST] - np.eye(ANTENNAS)[SECOND]
+    b = rng.uniform(-1, 1, (count, ANTENNAS)) @ design.T + rng.normal(0, 0.05, (count, len(design)))
+    b[rng.random(b.shape) < 0.1] = np.nan
+
+    def loop() -> list[np.ndarray]:
+        return [np.linalg.lstsq(design[kept], own[kept])[0] for own, kept in zip(b[:checked], ~np.isnan(b[:checked]))]
+
+    assert np.allclose(lsqx.lstsq(design, b).params[:checked], loop())
+    return count / once(lambda: lsqx.lstsq(design, b)) / (checked / seconds(loop))
+
+
+def main() -> None:
+    header("Many unknowns, absent components and free directions, over a loop")
+    peak = product_rate()
+    for k, count, target in ((10, 10_000, 150), (20, 3000, 100)):
+        ratio, fit, taken = over_loop(bands(k, count), 30)
+        figure(f"{k} bands", ratio, "x", target)
+        sums = np.sum(fit.iterations + 1) * 40 * k * (3 * k + 2) ** 2 / 2
+        figure("  its sums, as a share of the matrix-product rate", sums / taken / peak, "")
+    figure("absent, bounded", over_loop(bands(4, 10_000, 0.2), 100, True, bounds=band_bounds(4))[0], "x", 100)
+    figure("absent, open", over_loop(bands(4, 10_000, 0.03), 300, True)[0], "x", 60)
+    figure("gains", gains_over_loop(1000, 30), "x", 80)
+    figure("phases", phases_over_loop(10_000, 500), "x", 8)
+
+
+if __name__ == "__main__":
+    main()
