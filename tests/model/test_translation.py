@@ -49,7 +49,8 @@ MODELS = {
     "elementwise": lambda x, a, b: a * jnp.exp(-b * x) + jnp.arctan2(a, x) / jnp.cbrt(b + x) + (x / a) ** b * b**-3,
     "choices": lambda x, a, b: jnp.where((x > a) & ~(x > 4 * b), jnp.maximum(a * x, 1), jnp.clip(b * x, 0.2, 0.7)),
     "steps": lambda x, a, b: jnp.fmod(-a * x, b) + jnp.round(3 * a * x) * b + (7 * b * x).astype(int) // 3 + x % a,
-    "special": lambda x, a, b: special.erf(a * x) + special.gammaln(b + x) * jax.nn.sigmoid(a - x) + special.i0e(b * x),
+    "special": lambda x, a, b: special.erf(a * x) + special.erfc(b + x) * jax.nn.sigmoid(a - x),
+    "not CUDA's": lambda x, a, b: special.gammaln(a + x) + special.i0e(b * x),
     "own rules": lambda x, a, b: jnp.logaddexp(a * x, b) + jax.nn.relu(x - a) + jax.nn.softmax(b * x) + jnp.sinc(a * x),
     "complex": lambda x, a, b: jnp.abs(1 / (1 + 1j * a * x) ** b) + jnp.angle(jnp.exp(1j * b * x / 2)),
     "multiplet": lambda x, a, b: a * (LINES**2 @ jnp.exp(-(((x - 1 - LINES[:, None]) / b) ** 2))),
@@ -83,6 +84,8 @@ POINTS = np.array([[0.7, 0.45], [1.31, 0.83], [0.52, 1.17]])
 @pytest.mark.parametrize("name", MODELS)
 def test_values_and_slopes_are_jaxs(name, on):
     """Without a step, χ² shows the values, and the covariance shows the slopes."""
+    if (name, on.name) == ("not CUDA's", "cupy-fused"):
+        pytest.skip("CUDA has neither psi nor i0e, so they take the array route")
     model = MODELS[name]
     if name == "with NumPy":
 
