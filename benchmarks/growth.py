@@ -64,10 +64,15 @@ def in_new_process(function, *arguments):
 
 def main() -> None:
     header("Building fused kernels")
-    for parameters in (2, 5, 6, 9, 12):
+    for parameters in (2, 5, 6, 9, 12, 31, 64):
         for hard, most in ((False, 1), (True, 5)):
             label = f"{parameters} parameters" + ", with the careful stage" * hard
-            figure(label, in_new_process(building, parameters, hard), "s", at_most=most if parameters <= 6 else None)
+            figure(
+                label,
+                in_new_process(building, parameters, hard),
+                "s",
+                at_most=most if parameters <= 6 or hard else None,
+            )
     header("First call on JAX")
     for parameters, most in ((5, 5), (40, 20)):
         figure(f"{parameters} parameters", in_new_process(first_call, parameters), "s", at_most=most)

@@ -12,8 +12,9 @@ from ..plan import Fusion, Stage
 _ALGEBRA_ROWS = 25  # the algebra between two passes costs as much as this many observations
 _OPERATIONS_PER_ENTRY = 10  # of an ordinary model, which that allows for
 _STEPS_PER_COPY = 3  # a stage holds the model once for about this many factorisations
-_MOST_SPELT = 20_000
-_LOOPS, _LOOPS_PER_UNKNOWN = 200, 5
+# Operations of algebra that are spelt out. They run up to twice as fast as loops, but this many take 1.5 s to build.
+_MOST_SPELT = 21_000
+_LOOPS, _LOOPS_PER_UNKNOWN = 250, 6  # operations that take as long to build as a factorisation's share of the loops
 
 
 class Job(NamedTuple):
@@ -34,9 +35,8 @@ class Job(NamedTuple):
 
     @property
     def has_blocks(self) -> bool:
-        import os
-
-        return self.stage.factorisations * (self.fusion.unknowns + 1) ** 3 > int(os.environ.get("SPELT", _MOST_SPELT))
+        """Whether its algebra is to be loops over scratch memory."""
+        return self.stage.factorisations * (self.fusion.unknowns + 1) ** 3 > _MOST_SPELT
 
     @property
     def operations(self) -> int:
@@ -48,11 +48,8 @@ class Job(NamedTuple):
     @property
     def too_long(self) -> str:
         unknowns, steps = self.fusion.unknowns, self.fusion.model_steps
-        cause = (
-            f"a model of {steps:,} operations"
-            if steps // _STEPS_PER_COPY > (unknowns + 1) ** 3
-            else f"{unknowns} unknowns"
-        )
+        is_long = steps // _STEPS_PER_COPY > _LOOPS + _LOOPS_PER_UNKNOWN * unknowns
+        cause = f"a model of {steps:,} operations" if is_long else f"{unknowns} unknowns"
         return f"a kernel for {cause} would take too long to build"
 
     def signature(self) -> Signature:

@@ -44,7 +44,7 @@ class _Writer:
         self._outputs = {name: self.scratch.stage(layout, lanes) for name, layout in trace.outputs.items()}
         self._memory = Memory(self._lanes, self._inputs, arena, self.scratch.reserve(arena.size * self._lanes.width))
         self.routines = Routines(self._lanes)
-        self._passes = Passes(self._memory, self.scratch, trace.graph.longest, registers)
+        self._passes = Passes(self._memory, self.scratch, trace.graph, registers)
 
     def work_on(self, steps: list[Step], first: str | None) -> None:
         """What all problems share or, from the `first` on, a problem in each lane."""

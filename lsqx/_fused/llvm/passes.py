@@ -7,6 +7,7 @@ pass takes a block of rows at a time: first the formula, for several rows abreas
 import math
 
 from ..._record.graph import Expression
+from ..._record.kernels.kernel_graph import KernelGraph
 from ..schedule import NEUTRAL, Mixing, Pass, Reduction
 from .builder import Address
 from .memory import Memory, Row
@@ -17,6 +18,7 @@ _BLOCK = 64  # rows: a block of a dozen columns stays in the first cache, and sh
 _SHORT_FORMULA = 12  # operations, up to which a formula shares the loop of its sums
 _ABREAST = (5, 6, 7, 4)  # rows: enough to fill the pipelines, and few enough for the registers; the best first
 _LONGEST_TURN = 3200  # operations for all the rows abreast, beyond which building takes longer than they save
+_LONGEST_BESIDE_BLOCKS = 600  # the same where there are many unknowns, whose sums take most of the time
 _LOOKUP_SIZE = 24  # operations, since each lane reads its own entry
 _OPERAND_REGISTERS = 6  # that a group of sums may need for its terms
 
@@ -24,8 +26,9 @@ Places = dict[Expression, Address]  # where values are kept for each row
 
 
 class Passes:
-    def __init__(self, memory: Memory, scratch: Scratch, longest: int, registers: int) -> None:
-        self._memory, self._scratch, self._longest, self._registers = memory, scratch, longest, registers
+    def __init__(self, memory: Memory, scratch: Scratch, graph: KernelGraph, registers: int) -> None:
+        self._memory, self._scratch, self._longest, self._registers = memory, scratch, graph.longest, registers
+        self._longest_turn = _LONGEST_BESIDE_BLOCKS if graph.has_blocks else _LONGEST_TURN
         self._lanes, self._builder = memory.lanes, memory.lanes.builder
         self._rows = self._block = 0  # of the pass in hand
         self._buffers: dict[int, Address] = {}
@@ -91,7 +94,7 @@ class Passes:
         """A call would empty the registers. So one loop only notes rare operands, and a second mends them."""
         lanes, builder = self._lanes, self._builder
         size = len(formula) + _LOOKUP_SIZE * sum(value.operation == "lookup" for value in formula)
-        choices = [count for count in _ABREAST if count <= self._block and count * size <= _LONGEST_TURN]
+        choices = [count for count in _ABREAST if count <= self._block and count * size <= self._longest_turn]
         abreast = min(choices or [1], key=lambda count: -self._block % count)
         last = builder.value(f"sub i64 {stop}, {abreast}")
         mendable = [value for value in formula if value.operation == "unless"]
