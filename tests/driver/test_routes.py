@@ -52,12 +52,14 @@ def test_a_small_batch_of_noise_compiles_its_long_stage(rng):
     assert lsqx.fit(decay, T, rng.normal(0.5, 0.05, (4000, len(T))), START).route == "fused"
 
 
-def test_many_parameters_take_the_array_route(rng, builds):
-    design, rhs = rng.normal(size=(50, 60, 56)), rng.normal(size=(50, 60))
-    assert lsqx.lstsq(design, rhs).route == "arrays"
-    with pytest.raises(ValueError, match="56 unknowns"):
-        lsqx.lstsq(design, rhs, compile=True)
+def test_dozens_of_unknowns_compile_and_hundreds_do_not(rng, builds):
+    design, rhs = rng.normal(size=(2, 410, 400)), rng.normal(size=(2, 410))
+    with pytest.raises(ValueError, match="400 unknowns"):
+        lsqx.lstsq(design, rhs, method="qr", compile=True)
     assert not builds
+    fit = lsqx.lstsq(design[..., :56], rhs, compile=True)
+    assert fit.route == "fused"
+    np.testing.assert_allclose(fit.params[1], np.linalg.lstsq(design[1, :, :56], rhs[1])[0])
 
 
 @pytest.mark.filterwarnings("ignore:the model does not broadcast")

@@ -53,7 +53,7 @@ def test_routines(m, n, k, rng):
 
 
 @pytest.mark.backends("numpy", "cupy")
-@pytest.mark.slow_on("fused")
+@pytest.mark.slow_on("numpy", "fused")
 def test_many_unknowns_with_bounds_and_gaps(on):
     model, x, y, p0 = bands(11, 3)
     y[1, ::7] = np.nan
@@ -65,6 +65,7 @@ def test_many_unknowns_with_bounds_and_gaps(on):
 
 
 @pytest.mark.backends("numpy", "cupy")
+@pytest.mark.slow_on("fused")
 def test_a_large_linear_system_of_deficient_rank_with_gaps_and_a_datum(on, rng):
     i, j = np.triu_indices(14, 1)
     design, b = np.eye(14)[i] - np.eye(14)[j], rng.normal(size=(5, len(i)))

@@ -118,6 +118,7 @@ def test_lazy_labelled_and_saved():
     xarray.testing.assert_allclose(fit.residuals(x, cube), 0 * cube, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_derivatives_by_a_whole_array(jax):
     def centre(edges):
         return lsqx.fit(binned, edges, curves(binned, EDGES)[0], [600.0, 0.2, 1.0])["m"]

@@ -76,12 +76,15 @@ MODELS = {
     "custom rules": lambda x, a, b: doubled_slope(a * x) + b * lax.stop_gradient(b) * x,
     "a rule backwards": lambda x, a, b: halved_slope(a * x) * b,
 }
+QUICK = ("elementwise", "choices", "multiplet", "moved", "an index", "custom rules")
 POINTS = np.array([[0.7, 0.45], [1.31, 0.83], [0.52, 1.17]])
 
 
 @eager
 @pytest.mark.slow_on("strict", "fused")
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in MODELS]
+)
 def test_values_and_slopes_are_jaxs(name, on):
     """Without a step, χ² shows the values, and the covariance shows the slopes."""
     if (name, on.name) == ("not CUDA's", "cupy-fused"):
