@@ -1,6 +1,6 @@
 """The general way on NumPy and CuPy: calling the model itself, on a whole tile or for each problem."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -87,8 +87,7 @@ class Called:
 
     def _once(self, xs: list[Array], parts: list[Array], expected: tuple[int, ...]) -> Array:
         if any(self.complex_params):
-            remaining = iter(parts)
-            parts = [next(remaining) + 1j * next(remaining) if c else next(remaining) for c in self.complex_params]
+            parts = as_parameters(parts, self.complex_params)
         result = self.call(xs, parts)
         if type(result) is np.ndarray and result.shape == expected and result.dtype.kind == "f":
             return result.copy()  # the model may use its buffer again
@@ -104,6 +103,12 @@ class Called:
         if not fits or (len(self.shape) == 2 and shape[-1:] != self.shape[-1:]):
             raise WrongShape(self.what, shape, self.shape)
         return backend_of(result).xp.asarray(result, copy=True)
+
+
+def as_parameters(unknowns: Iterable[Array], complex_params: Sequence[bool]) -> list[Array]:
+    """From the real unknowns, of which a complex parameter takes two."""
+    remaining = iter(unknowns)
+    return [next(remaining) + 1j * next(remaining) if flag else next(remaining) for flag in complex_params]
 
 
 def is_arithmetic(error: Exception) -> bool:

@@ -14,7 +14,7 @@ from .._backend import Array, backend_of, namespace
 from .._driver import read
 from .._record.stand_ins.array import StandIn, is_symbolic
 from .._record.symbols import NotRecordable
-from .called import PlainCall
+from .called import PlainCall, as_parameters
 from .context import Context
 from .probe import is_known, probe_tile
 
@@ -27,8 +27,8 @@ def with_gap_policy(model: PlainCall, context: Context) -> tuple[bool, Context]:
     if first is None:
         return False, context
     tile = probe_tile(replace(context, first_with_gap=first, fills_gaps=False))
-    xs, unknowns = [tile[key][:, 0] for key in context.predictors], iter(tile["p0"][:, 0])
-    params = [next(unknowns) + 1j * next(unknowns) if flag else next(unknowns) for flag in context.complex_params]
+    xs = [tile[key][:, 0] for key in context.predictors]
+    params = as_parameters(tile["p0"][:, 0], context.complex_params)
     kept = np.broadcast_to(_present(xs), context.rows)
 
     def at_kept(fill: np.ufunc | None) -> np.ndarray | None:

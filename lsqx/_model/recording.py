@@ -15,7 +15,7 @@ from .._record.running.world import World
 from .._record.stand_ins.array import StandIn, unwrapped
 from .._record.stand_ins.shaping import as_array, indexed, shape_of
 from .._record.symbols import ModelGraph, NotElementwise, NotRecordable, Symbol, Value
-from .called import PlainCall
+from .called import PlainCall, as_parameters
 from .context import Context
 from .probe import is_known
 
@@ -66,8 +66,7 @@ def record(
 ) -> Record:
     """`shape` is that of the function's result. It raises whatever the function does."""
     unknowns, branches = [graph.given(i, ()) for i in range(len(context.free))], Branches(graph, may_merge)
-    remaining, graph.decide = iter(unknowns), branches.decide
-    params = [next(remaining) + 1j * next(remaining) if flag else next(remaining) for flag in context.complex_params]
+    params, graph.decide = as_parameters(unknowns, context.complex_params), branches.decide
     xs = predictors_of(graph, context, tile)
 
     def run() -> tuple[StandIn, ...]:

@@ -16,6 +16,7 @@ from .._inputs.predictors import Form, Predictors, as_member, is_several, severa
 from .._linalg.stacks import finite_or_zero
 from .._model.arguments.predictors import plain_result
 from .._model.arguments.shapes import Shaped, Shapes
+from .._model.called import as_parameters
 from .._model.checking.mismatch import Distrust, by_plainer_routes
 from .._model.context import Context
 from .._model.curve import Curve, Linearised, stacked_columns
@@ -189,7 +190,6 @@ def _shaped(values: Array, shape: tuple[int, ...]) -> Array:
 
 def _shape_of_result(model: Model, predictors: Predictors, context: Context) -> tuple[int, ...]:
     tile = probe_tile(context)
-    unknowns = iter(tile["p0"][:, 0])
-    start = [next(unknowns) + 1j * next(unknowns) if flag else next(unknowns) for flag in context.complex_params]
+    start = as_parameters(tile["p0"][:, 0], context.complex_params)
     first = predictors.mapped(lambda key, array: tile[key][:, 0].astype(dtype_of(array)))
     return tuple(np.shape(plain_result(model, first, start, context.placement)))
