@@ -2,13 +2,21 @@ import struct
 
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import integrate, optimize, stats
 
 # Each compiled program costs seconds, so not every test runs on all seven configurations.
 double = pytest.mark.backends("numpy", "strict", "jax", "cupy")
 eager = pytest.mark.backends("numpy", "strict", "cupy")
 double_and_jit = pytest.mark.backends("numpy", "strict", "jax", "jax-jit", "cupy")
 one_of_each = pytest.mark.backends("numpy", "strict", "jax-jit", "jax-32", "cupy")
+
+
+RHO = {
+    "soft_l1": lambda z: 2 * (np.sqrt(1 + z) - 1),
+    "huber": lambda z: np.where(z > 1, 2 * np.sqrt(z) - 1, z),
+    "cauchy": np.log1p,
+    "arctan": np.arctan,
+}
 
 
 def line(x, a, b):
@@ -44,6 +52,26 @@ def scipy_fits(model, x, ys, p0, **options):
     """Parameters and covariances, each to SciPy's limit."""
     tight = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "method": "trf", "jac": "3-point", "max_nfev": 5000}
     return map(np.array, zip(*(optimize.curve_fit(model, x, y, p0, **tight, **options) for y in ys)))
+
+
+def hubers_variance(loss, residuals, dof=None):
+    """What multiplies the inverse of SciPy's normal matrix, for residuals at a loss_scale of 1. Without `dof`, they
+    are known to have unit noise. All slopes are by differences."""
+
+    def psi(r, h=1e-4):
+        return (RHO[loss]((r + h) ** 2) - RHO[loss]((r - h) ** 2)) / (4 * h)
+
+    def on_average(function):
+        return integrate.quad(lambda r: function(r) * stats.norm.pdf(r), -9, 9, points=[-1, 1])[0]
+
+    squares, slopes = psi(residuals) ** 2, (psi(residuals + 1e-3) - psi(residuals - 1e-3)) / 2e-3
+    positive = np.maximum(slopes, 0).mean()
+    if dof is not None:
+        correction = 1 + (1 - dof / residuals.size) * slopes.var() / slopes.mean() ** 2
+        return correction**2 * squares.sum() / dof * positive / slopes.mean() ** 2
+    squares = np.where(np.abs(residuals) < 3, on_average(lambda r: psi(r) ** 2), squares)
+    slopes = np.where(np.abs(residuals) < 3, on_average(lambda r: r * psi(r)), slopes)
+    return squares.mean() * positive / slopes.mean() ** 2
 
 
 def by_value(number):

@@ -97,9 +97,8 @@ def curve_fit(
 def _options(bounds: ArrayLike, kwargs: dict[str, Any]) -> SolverOptions:
     ftol = kwargs.get("ftol")
     tol = ftol if ftol is not None and ftol < DEFAULT_TOL["float64"] else None
-    return SolverOptions(
-        bounds, None, None, kwargs.get("loss", "linear"), kwargs.get("f_scale", 1.0), None, "lm", tol, None
-    )
+    loss, scale = kwargs.get("loss", "linear"), kwargs.get("f_scale", 1.0)
+    return SolverOptions(bounds, None, None, loss, scale, None, "lm", tol, None, has_scipys_errors=True)
 
 
 def _execution(kwargs: dict[str, Any]) -> Execution:

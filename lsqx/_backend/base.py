@@ -184,6 +184,18 @@ class Backend:
         stack = xp.stack(xp.broadcast_arrays(*columns))
         return self.product(stack, xp.permute_dims(stack, (1, 0, 2)))
 
+    def expanded(self, entries: Sequence[Array], places: Sequence[Array], n: int) -> Array:
+        """Sparse rows as n columns, (n, m, B). Each entry is (m, B), and has whole numbers (m, 1) for its column."""
+        xp = self.xp
+        columns = xp.astype(self.arange(n, places[0]), places[0].dtype)[:, None, None]
+        parts = [xp.where(place == columns, entry, xp.zeros_like(entry)) for entry, place in zip(entries, places)]
+        return sum(parts[1:], parts[0])
+
+    def sparse_gram(self, entries: Sequence[Array], places: Sequence[Array], n: int) -> Array:
+        """All inner products of those columns."""
+        stack = self.expanded(entries, places, n)
+        return self.product(stack, self.xp.permute_dims(stack, (1, 0, 2)))
+
     def normal_equations(self, design: Array, rhs: Array) -> tuple[Array, Array]:
         """AᵀA and Aᵀb, for A (m, n, B) and b (m, B)."""
         transposed = self.xp.permute_dims(design, (1, 0, 2))

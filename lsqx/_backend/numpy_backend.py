@@ -132,6 +132,13 @@ class NumPyBackend(Backend):
             stack[i] = column.T
         return np.matmul(stack.transpose(1, 0, 2), stack.transpose(1, 2, 0)).transpose(1, 2, 0)
 
+    def expanded(self, entries: Sequence[Array], places: Sequence[Array], n: int) -> Array:
+        rows, count = np.broadcast_shapes(*(array.shape for array in (*entries, *places)))
+        stack = np.zeros((count, n, rows), np.result_type(*entries))  # as BLAS will want it
+        for entry, place in zip(entries, places):
+            stack[:, place[:, 0].astype(np.intp), np.arange(rows)] += entry.T
+        return stack.transpose(1, 2, 0)
+
     def prefers_native(self, n: int, like: Array) -> bool:
         return n > 20 or (n > 5 and like.shape[-1] <= 24)
 

@@ -55,7 +55,7 @@ class Stage:
     passes: int = 1  # over a problem's Jacobian or design
     factorisations: int = 1  # the length of the kernel's algebra, in cubes of the number of unknowns
     most_passes: int = field(default=0, compare=False)  # of the worst problem, where that is far more
-    only_fused: bool = False  # it just spares a fused kernel some waiting, and the next stage can do without it
+    pause: int = 0  # steps that all its other work amounts to, where the problems' steps differ enough to refill lanes
 
 
 @stored_as("Route")

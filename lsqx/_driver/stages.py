@@ -64,8 +64,6 @@ def run_stages(
             continue
         feed = feed_for(stage)
         fused = fuser and fuser.fuse(stage, row_count(waiting), feed, results)
-        if stage.only_fused and not fused:
-            continue
         size = fused.tile if fused else _call_size(stage, total, placement)
         task = partial(solve, stage, fused or partial(by_arrays, stage, feed))
         is_threaded = fused.is_threaded if fused else threads > 1 and row_count(waiting) > size

@@ -58,7 +58,7 @@ class Arena:
 
     def _assign_loop(self, step: Repeat) -> set[Expression]:
         """Gives its results, which stay where its variables were."""
-        variables = [variable for variable in step.variables if variable.entries]
+        variables = step.blocks
         for variable in variables:
             self._take(variable)
         updates = dict.fromkeys(step.loop.updates[variable] for variable in variables)

@@ -55,6 +55,15 @@ class Repeat:
     reads: list[Expression]  # what it needs of the scope around it
     body: list["Step"]
 
+    @property
+    def blocks(self) -> list[Expression]:
+        """The variables that lie in scratch memory."""
+        return [variable for variable in self.variables if variable.entries]
+
+    @property
+    def scalars(self) -> list[Expression]:
+        return [variable for variable in self.variables if not variable.entries]
+
 
 Step = Expression | Pass | Repeat
 

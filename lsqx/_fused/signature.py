@@ -16,6 +16,7 @@ class Signature(NamedTuple):
     rows: int
     real: np.dtype
     has_blocks: bool = False  # its algebra is loops over scratch memory, and is not spelt out
+    pause: int = 0  # steps that it costs to refill a lane; with none, all lanes take new problems together
 
 
 def checked(name: str, array: Array, layout: Layout, count: int) -> Array:

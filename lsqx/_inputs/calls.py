@@ -64,6 +64,7 @@ class SolverOptions:
     starts: int | None = None
     shared: Fixed = None
     intervals: float | None = None
+    has_scipys_errors: bool = False  # under a robust loss
 
     def map_arrays(self, convert: Convert) -> Self:
         bounds = self.bounds

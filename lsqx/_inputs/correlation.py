@@ -1,6 +1,8 @@
 """Correlated noise. Multiplying by L⁻¹, where LLᵀ is the covariance, makes the observations independent."""
 
+import functools
 import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -41,8 +43,9 @@ def whitened(whitening: Array | None, values: Array, parts: int = 1) -> Array:
     return joined if values.ndim == 3 else joined[:, 0, :]
 
 
-def check_noise_cov(covariance: Array, observed: Array, where: Array | None) -> dict[str, Array]:
-    """One matrix for all the problems is checked and factorised here, if its values are known."""
+def check_noise_cov(covariance: Array, observed: Array, where: Array | None, xs: Sequence[Array]) -> dict[str, Array]:
+    """One matrix for all the problems is checked and factorised here, if its values are known. Observations that they
+    all lack are left out of its `whitening`, and named by a `where`."""
     backend, m, shape = backend_of(covariance), observed.shape[-1], tuple(covariance.shape)
     if shape[-2:] != (m, m):
         hint = "; standard deviations go in sigma" * (shape[-1:] == (m,))
@@ -53,17 +56,24 @@ def check_noise_cov(covariance: Array, observed: Array, where: Array | None) -> 
     matrix = NUMPY.cast(covariance if backend is NUMPY else backend.to_host(covariance), np.dtype(float))
     matrix = matrix.reshape(m, m, 1)
     present = diagonal(matrix) < np.inf
+    has_one_mask = where is None or (math.prod(where.shape[:-1]) == 1 and not backend_of(where).is_traced(where))
     with np.errstate(all="ignore"):
+        if has_one_mask:
+            present = present & (True if where is None else _seen(where, np.abs))
+            present = functools.reduce(np.logical_and, (~_never_seen(array) for array in (observed, *xs)), present)
         whitening, is_definite = whitening_for(matrix, present)
+        if is_definite[0] and has_one_mask:
+            mask = {} if where is None and present.all() else {"where": present[:, 0]}
+            return {"noise_cov": covariance, "whitening": whitening[..., 0] * present} | mask
         if is_definite[0]:
-            return {"noise_cov": covariance} | ({"whitening": whitening[..., 0]} if present.all() else {})
+            return {"noise_cov": covariance}
         present = present & _seen(observed, np.isfinite) & (True if where is None else _seen(where, np.abs))
         if whitening_for(matrix, present)[1][0]:
             return {"noise_cov": covariance}
     raise ValueError("noise_cov must be symmetric and positive definite, but it is not")
 
 
-def _seen(array: Array, counts: np.ufunc) -> np.ndarray | bool:
+def _seen(array: Array, counts: Callable[[np.ndarray], np.ndarray]) -> np.ndarray | bool:
     """Which observations some problem has, (m, 1). A dead channel's variance does not matter."""
     backend, batch = backend_of(array), tuple(array.shape[:-1])
     if backend.is_traced(array) or 0 in batch:
@@ -71,3 +81,13 @@ def _seen(array: Array, counts: np.ufunc) -> np.ndarray | bool:
     operand = Operand(array, 1, np.result_type(backend.numpy_dtype(array.dtype), np.float32))
     sample = read(operand, batch, np.linspace(0, math.prod(batch) - 1, _SAMPLE).astype(int))
     return np.any(counts(backend.to_host(sample)) > 0, axis=0)[:, None]
+
+
+def _never_seen(array: Array) -> np.ndarray:
+    """Which observations are NaN in every problem, (m or 1, 1). Only those that a sample lacks are read whole."""
+    backend, suspects = backend_of(array), ~np.atleast_2d(_seen(array, lambda values: ~np.isnan(values)))
+    if suspects.any():
+        columns = backend.take(array, np.flatnonzero(suspects), array.ndim - 1)
+        values = backend.to_host(backend.cast(columns, np.result_type(backend.numpy_dtype(array.dtype), np.float32)))
+        suspects[suspects] = np.isnan(values).reshape(-1, values.shape[-1]).all(axis=0)
+    return suspects

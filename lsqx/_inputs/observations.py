@@ -26,7 +26,7 @@ class Weighting(NamedTuple):
     weights: Array = None
     where: Array = None
     noise_cov: Array = None  # beside `weights`, which only `curve_fit` can ask for, it is relative
-    whitening: Array = None  # of a `noise_cov` that all the problems share, for those without gaps
+    whitening: Array = None  # of a `noise_cov` that all the problems share, for those without gaps of their own
 
     @property
     def is_weighted(self) -> bool:
@@ -45,7 +45,7 @@ class Weighting(NamedTuple):
             )
 
 
-def check_weighting(given: Weighting, data: str, observed: Array) -> dict[str, Array]:
+def check_weighting(given: Weighting, data: str, observed: Array, xs: Sequence[Array] = ()) -> dict[str, Array]:
     """The arguments that were given, as arrays whose last axis fits the observations."""
     shape = tuple(observed.shape)
     check_size(f"the number of observations in {data}", shape[-1], MOST_OBSERVATIONS)
@@ -54,7 +54,7 @@ def check_weighting(given: Weighting, data: str, observed: Array) -> dict[str, A
         raise TypeError(f"where must hold booleans, not {dtype_of(arrays['where'])}")
     covariance = arrays.pop("noise_cov", None)
     arrays = {name: along_observations(array, name, data, shape) for name, array in arrays.items()}
-    return arrays if covariance is None else arrays | check_noise_cov(covariance, observed, arrays.get("where"))
+    return arrays if covariance is None else arrays | check_noise_cov(covariance, observed, arrays.get("where"), xs)
 
 
 def check_observations(y: ArrayLike) -> Array:
@@ -169,8 +169,9 @@ def weigh(weighting: Weighting, y: Array | None, xs: Sequence[Array], rows: int,
         root = 1 / xp.where((sigma > 0) & (sigma < xp.inf), sigma, 1.0)
     elif noise_cov is not None:
         present = present & (diagonal(noise_cov) < xp.inf)
-        whitening, is_definite = whitening_for(noise_cov, present)
-        wrong.append((~is_definite, Fault.NOISE_COV))
+        if whitening is None or (suspect and not backend.surely_all(present == (diagonal(whitening) != 0))):
+            whitening, is_definite = whitening_for(noise_cov, present)
+            wrong.append((~is_definite, Fault.NOISE_COV))
     elif weights is not None:
         present = present & (xp.abs(weights) > 0)
         wrong.append(((weights < 0) | xp.isinf(weights), Fault.WEIGHT))

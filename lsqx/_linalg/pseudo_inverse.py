@@ -17,6 +17,7 @@ from .stacks import (
     as_number,
     count,
     diagonal_matrix,
+    epsilon,
     finite_or_zero,
     join,
     nonzero_or_one,
@@ -25,6 +26,8 @@ from .stacks import (
     times,
     transpose,
 )
+
+_CONSTRAINT_ULPS = 30  # a few times what forming and factorising a row leaves in each entry
 
 # For A of full column rank, gives Q with orthonormal columns and W with A W = Q.
 Orthogonalise = Callable[[Array], tuple[Array, Array]]
@@ -44,6 +47,11 @@ def by_svd(matrix: Array) -> tuple[Array, Array]:
 def default_rcond(rows: int, n: int, given_eps: float, working_eps: float) -> float:
     """The sine that rounding, of the matrix as it was given and in its factorisation, can explain."""
     return math.sqrt(n) * (2 * given_eps + (4 + math.sqrt(rows)) * working_eps)
+
+
+def constraint_rcond(unknowns: Array) -> float:
+    """The sine below which a constraint on these (n, B) only repeats the others, but for rounding."""
+    return _CONSTRAINT_ULPS * math.sqrt(unknowns.shape[0]) * epsilon(unknowns)
 
 
 class Basic(NamedTuple):
@@ -90,8 +98,10 @@ def pseudo_inverse(
     constraints: Array | None = None,
     held: Array | None = None,
     orthogonalise: Orthogonalise = by_qr,
+    noise: Array | None = None,
 ) -> PseudoInverse:
-    """`constraints` is C (k, n, B). `held` masks unknowns that do not move; they count as constraints."""
+    """`constraints` is C (k, n, B). `held` masks unknowns that do not move; they count as constraints. `noise` is the
+    sine by which the dependent columns stand out, where that is known to be less than `rcond`."""
     xp, rows = namespace(design), design.shape[0]
     blocks, normals, lift = [], None, None
     known = count(backend_of(design).full((1, design.shape[-1]), False, design, xp.bool) if held is None else held)
@@ -99,7 +109,7 @@ def pseudo_inverse(
         design = xp.where(held, 0.0, design)
         constraints = None if constraints is None else xp.where(held, 0.0, constraints)
         blocks.append(diagonal_matrix(as_number(held, design)))
-    scale = column_scales(design, constraints)
+    scale = column_scales(norms(design), constraints)
     design = design / scale
     if constraints is not None:
         # The data speak along the constraints and the normals across them: one plain problem of both.
@@ -112,11 +122,11 @@ def pseudo_inverse(
     sensitivity = norms(transpose(basic.w))
     w = basic.w if normals is None else basic.w - times(normals, times(transpose(normals), basic.w))
     w = (w if held is None else xp.where(held[:, None, :], 0.0, w)) / scale[:, None, :]
-    null_space = _null_space(whole, basic, rcond * sensitivity, scale)
+    null_space = _null_space(whole, basic, (rcond if noise is None else noise) * sensitivity, scale)
     return PseudoInverse(
         q=basic.q[:rows, ...],
-        w=_without_null_part(w, null_space),
-        lift=None if lift is None else _without_null_part(lift / scale[:, None, :], null_space),
+        w=without_null_part(w, null_space),
+        lift=None if lift is None else without_null_part(lift / scale[:, None, :], null_space),
         null_space=null_space,
         rank=count(basic.independent),
         constraint_rank=known,
@@ -125,10 +135,9 @@ def pseudo_inverse(
     )
 
 
-def column_scales(design: Array, constraints: Array | None) -> Array:
+def column_scales(lengths: Array, constraints: Array | None) -> Array:
     """Powers of two near the columns' lengths. A column without data takes its unit from the constraints."""
-    xp = namespace(design)
-    lengths = norms(design)
+    xp = namespace(lengths)
     if constraints is not None:
         rows = norms(transpose(xp.where(lengths > 0, constraints / nonzero_or_one(lengths), 0.0)))
         lengths = xp.where(lengths > 0, lengths, norms(constraints / nonzero_or_one(rows)[:, None, :]))
@@ -176,6 +185,6 @@ def orthonormalised(vectors: Array) -> tuple[Array, Array]:
     return times(vectors, fine), times(rough, fine)
 
 
-def _without_null_part(matrix: Array, null_space: Array) -> Array:
+def without_null_part(matrix: Array, null_space: Array) -> Array:
     """Baarda's S-transform, which turns any solution into the one of least norm."""
     return matrix - times(null_space, times(transpose(null_space), matrix))

@@ -22,6 +22,17 @@ def count(mask: Array) -> Array:
     return xp.sum(xp.astype(mask, xp.int32), axis=0, dtype=xp.int32)
 
 
+def first_of(mask: Array) -> Array:
+    """The mask (n, B) with only its first true entry."""
+    xp = namespace(mask)
+    return mask & (xp.cumulative_sum(xp.astype(mask, xp.int32), axis=0) == 1)
+
+
+def uneven(like: Array) -> Array:
+    """(n, 1) numbers from 1/2 to 3/2, with no pattern that a model could share."""
+    return backend_of(like).constant((0.5 + np.sqrt(np.arange(2.5, like.shape[0] + 2)) * 7 % 1)[:, None], like)
+
+
 def spread(array: Array, batch: int) -> Array:
     """`array` with a batch axis of this length."""
     return array if array.shape[-1] == batch else namespace(array).broadcast_to(array, (*array.shape[:-1], batch))

@@ -11,23 +11,26 @@ from .._linalg.normal import in_safe_range, invert_normal
 from .._linalg.pseudo_inverse import PseudoInverse, by_qr, by_svd, pseudo_inverse
 from .._linalg.stacks import apply, dot, spread, times, transpose
 from .._result.outputs import factored, scatter_of, summarise
-from .._result.status import Fault, Status, first_status
+from .._result.status import Fault, Status, first_status, has_no_answer, is_minimum
 from .rows import Inputs, Rows, real_design, real_equations, real_rhs, weigh_rows
 from .solution import (
     Facts,
     hides_rank,
+    inverse_by_cholesky,
     inverse_of_gram,
     loses_accuracy,
     report,
+    solve_by_root,
     solve_orthogonally,
     solve_seminormally,
     solve_with_refinement,
 )
 
 # Values of `pending`. A stage takes the problems at its level and above.
-NEEDS_STABLE_METHOD, NEEDS_OWN_MASK, NEEDS_REFINEMENT = 1, 2, 3
+NEEDS_STABLE_METHOD, NEEDS_RANK, NEEDS_OWN_MASK, NEEDS_REFINEMENT = 1, 2, 3, 4
 _SOLVERS = {
     "cholesky": solve_seminormally,
+    "root": solve_by_root,
     "qr": solve_orthogonally,
     "svd": solve_orthogonally,
     "refine": solve_with_refinement,
@@ -82,7 +85,7 @@ class Quick:
         outputs |= factored(cov) | {"scatter": scatter_of(chi2, outputs["dof"], inputs.weighting.is_absolute)}
         is_sound = reliable & (in_safe_range(dot(params, moment) + chi2) | xp.all(moment == 0, axis=0))
         unmasked = ~xp.all(xp.isfinite(moment), axis=0)
-        cases = [(status != 0, 0), (unmasked, NEEDS_OWN_MASK), (~is_sound, NEEDS_STABLE_METHOD)]
+        cases = [(status != 0, 0), (unmasked, NEEDS_OWN_MASK), (~is_sound, NEEDS_RANK)]
         return self.form.finish(outputs | {"pending": first_status(cases, chi2)}, inputs, weights)
 
 
@@ -110,6 +113,24 @@ def _solve(method: str, inverse: PseudoInverse, is_inaccurate: Array, rows: Rows
     outputs = report(inverse, solution, facts, is_inaccurate, constraints, inputs.rcond)
     outputs["pending"] = namespace(is_inaccurate).zeros_like(outputs["status"])
     return form.finish(outputs, inputs, rows.weights)
+
+
+@dataclass(frozen=True)
+class Semidefinite:
+    """Normal equations for free directions and constraints. It hands on the problems whose rank they cannot tell."""
+
+    form: Form
+
+    def __call__(self, tile: Tile) -> Tile:
+        inputs = self.form.inputs(tile)
+        rows, constraints = real_equations(inputs, self.form.as_complex), self.form.constraints(inputs)
+        xp, gram = namespace(rows.rhs), times(transpose(rows.design), rows.design)
+        inverse, is_sure = inverse_by_cholesky(gram, rows.design, inputs.rcond, constraints and constraints.C)
+        outputs = _solve("root", inverse, xp.zeros_like(is_sure), rows, inputs, self.form)
+        size = dot(rows.rhs, rows.rhs) + outputs["chi2"]
+        is_sound = is_sure & (in_safe_range(size) | xp.all(rows.rhs == 0, axis=0)) & is_minimum(outputs["status"])
+        cases = [(~is_sound & ~has_no_answer(outputs["status"]), NEEDS_STABLE_METHOD)]
+        return outputs | {"pending": first_status(cases, outputs["chi2"])}
 
 
 @dataclass(frozen=True)
@@ -158,7 +179,9 @@ class ApplyShared:
         rows = Rows(design, real_rhs(inputs, weights, as_complex), weights.twice() if as_complex else weights)
         outputs = _solve(self.method, inverse, is_inaccurate, rows, inputs, self.form)
         # With no answer chi2 is NaN too, and gaps in b may be what makes an infinity in A harmless.
-        cases = [(~namespace(design).isfinite(outputs["chi2"]), NEEDS_OWN_MASK)]
+        has_gaps = ~namespace(design).isfinite(outputs["chi2"])
+        is_deficient = (inverse.rank < design.shape[1]) & ~weights.invalid  # gaps cannot mend that
+        cases = [(has_gaps & is_deficient, NEEDS_RANK), (has_gaps, NEEDS_OWN_MASK)]
         if self.refine_if_needed:
             cases.append((inverse.condition > _NEEDS_REFINING, NEEDS_REFINEMENT))
         return outputs | {"pending": first_status(cases, outputs["chi2"])}

@@ -21,6 +21,7 @@ from .._stored import stored_as
 from .design_reader import numbered_reader
 from .kernels import (
     NEEDS_OWN_MASK,
+    NEEDS_RANK,
     NEEDS_REFINEMENT,
     SHARED_ALONG_ROWS,
     ApplyShared,
@@ -28,6 +29,7 @@ from .kernels import (
     FactoriseShared,
     Form,
     Quick,
+    Semidefinite,
 )
 from .rows import Inputs, check_equations, design_epsilon, equation_operands, has_complex_unknowns
 from .solution import LEAST_QUICK_SINE, linear_rules
@@ -70,11 +72,15 @@ def solve_equations(
     check_unknown_count(n)
     batch = broadcast_batch({key: operand.batch for key, operand in operands.items()})
     usual = default_rcond(rows, n, design_eps, float(np.finfo(work).eps))
-    quick = method in ("auto", "cholesky") and not {"C", "rcond"} & set(operands) and rows >= n
-    quick = quick and usual < LEAST_QUICK_SINE
+    quick = method in ("auto", "cholesky") and "rcond" not in operands and rows >= n and usual < LEAST_QUICK_SINE
+    # One problem can afford QR, and on XLA one more stage takes longer to compile than it saves.
+    by_rank = quick and math.prod(batch) > 1 and not placement.backend.compiles
+    quick = quick and "C" not in operands
     operands = {"rcond": Operand(np.asarray(usual), 0, work)} | operands
     shared = math.prod(batch) > 1 and all(o.shared for key, o in operands.items() if key not in ("b", "d"))
-    plan = _plan(Form(as_complex, shared, expand), method, quick, placement, (rows, n, work.itemsize), precision.result)
+    plan = _plan(
+        Form(as_complex, shared, expand), method, quick, by_rank, placement, (rows, n, work.itemsize), precision.result
+    )
     if "noise_cov" in operands:
         plan = _for_correlated_noise(plan, operands, placement)
     fusion = Fusion(operands["b"].core_shape[0], _ALONG_ROWS, n, work)
@@ -89,14 +95,20 @@ def _for_correlated_noise(plan: Plan, operands: dict[str, Operand], placement: P
     if isinstance(first.kernel, Quick) and first.kernel.looks_for_missing:
         first, later = replace(first, kernel=replace(first.kernel, looks_for_missing=False)), list(plan.stages)
     is_shared = all(operands[key].shared for key in ("noise_cov", "where") if key in operands)
-    if not is_shared or isinstance(first.kernel, Complete):
+    if not is_shared or isinstance(first.kernel, Complete | Semidefinite):
         first = replace(first, tile=min(first.tile, most))
     stages = (first, *(replace(stage, tile=min(stage.tile, most)) for stage in later))
     return replace(plan, stages=stages, fallback=Route("arrays", NOT_FUSED))
 
 
 def _plan(
-    form: Form, method: str, quick: bool, placement: Placement, size: tuple[int, int, int], result: np.dtype
+    form: Form,
+    method: str,
+    quick: bool,
+    by_rank: bool,
+    placement: Placement,
+    size: tuple[int, int, int],
+    result: np.dtype,
 ) -> Plan:
     rows, n, itemsize = size
     design_bytes = itemsize * (rows + 2 * n) * (n + 1)
@@ -112,6 +124,8 @@ def _plan(
         stages.append(Stage(Quick(form, looks_for_missing=False), own_tile, factorisations=2))
     if quick:
         stages.append(Stage(Quick(form, looks_for_missing=True), own_tile, NEEDS_OWN_MASK, passes=2, factorisations=2))
+    if by_rank:
+        stages.append(Stage(Semidefinite(form), -(-own_tile // 2), NEEDS_RANK, passes=5, factorisations=15))
     stages.append(Stage(Complete(form, stable), tile_size(placement, 8 * design_bytes), passes=40, factorisations=60))
     return Plan(
         tuple(stages),

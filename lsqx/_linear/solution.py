@@ -7,15 +7,28 @@ from .._backend import Array, Kernel, Tile, backend_of, namespace
 from .._driver import Rule, Through
 from .._inputs.constraints import Constraints
 from .._linalg.doubled import doubled, exact_apply, exact_inner, exact_sum
+from .._linalg.normal import in_safe_range, refinable_inflation
 from .._linalg.pivoting import square_root
-from .._linalg.pseudo_inverse import PseudoInverse, is_feasible, pseudo_inverse
+from .._linalg.pseudo_inverse import (
+    PseudoInverse,
+    column_scales,
+    constraint_normals,
+    is_feasible,
+    pseudo_inverse,
+    without_null_part,
+)
+from .._linalg.semidefinite import least_norm, semidefinite
 from .._linalg.stacks import (
     apply,
     apply_transposed,
+    count,
+    diagonal,
     dot,
     epsilon,
+    join,
     limits,
     norms,
+    outer,
     power_of_two,
     spread,
     times,
@@ -40,6 +53,37 @@ def inverse_of_gram(gram: Array, rcond: Array, constraints: Array | None) -> Pse
     floor = (8 * gram.shape[0] * epsilon(gram)) ** 0.5
     rcond = namespace(gram).where(rcond > floor, rcond, floor)
     return pseudo_inverse(square_root(gram, rcond), rcond, constraints)
+
+
+def inverse_by_cholesky(
+    gram: Array, design: Array, rcond: Array, constraints: Array | None
+) -> tuple[PseudoInverse, Array]:
+    """The pseudo-inverse without its `q`, and whether the rows confirm its rank. It costs little more than the normal
+    matrix itself, but only serves where the independent columns are clearly so."""
+    xp, n = namespace(gram), gram.shape[0]
+    scale = column_scales(xp.sqrt(diagonal(gram)), constraints)
+    gram, normals, lift, known = gram / outer(scale, scale), None, None, xp.zeros_like(scale[0, :], dtype=xp.int32)
+
+    def along(matrix: Array) -> Array:
+        return matrix if normals is None else matrix - times(normals, times(transpose(normals), matrix))
+
+    def times_rows(vector: Array) -> Array:
+        image = apply(design, along(vector[:, None, :])[:, 0, :] / scale)
+        return image if normals is None else join([image, apply_transposed(normals, vector)])
+
+    if constraints is not None:
+        # The data speak along the constraints and the normals across them, as in `pseudo_inverse`.
+        normals, lift, known = constraint_normals(constraints / scale, rcond)
+        gram = along(transpose(along(gram))) + times(normals, transpose(normals))
+    factor = semidefinite(gram, refinable_inflation(gram))
+    is_sure = factor.sine_of(~factor.independent, times_rows) <= rcond
+    is_sure = is_sure & xp.all(in_safe_range(scale * scale), axis=0)
+    w, null_space = least_norm(factor._replace(lengths=factor.lengths * scale), ~factor.independent, rcond)
+    if lift is not None:
+        roots = (along(factor.root / factor.lengths[:, None, :]), lift)
+        w, lift = (without_null_part(root / scale[:, None, :], null_space) for root in roots)
+    rank, condition = n - count(~factor.independent), xp.sqrt(xp.max(factor.inflations, axis=0))
+    return PseudoInverse(None, w, lift, null_space, rank, known, scale, condition), is_sure
 
 
 def lifted(inverse: PseudoInverse, targets: Array | None, like: Array) -> Array:
@@ -68,6 +112,16 @@ def solve_seminormally(inverse: PseudoInverse, design: Array, rhs: Array, target
     cov, start = covariance(inverse), lifted(inverse, targets, rhs)
     params = solve_by_gradient(cov, start + apply(cov, gradient_at(start)), gradient_at, 2)
     return _with_residual(params, design, rhs - apply(design, params), targets)
+
+
+def solve_by_root(inverse: PseudoInverse, design: Array, rhs: Array, targets: Array | None) -> Solution:
+    """With one step of refinement, for a pseudo-inverse that is well conditioned."""
+    params = lifted(inverse, targets, rhs)
+    residual = rhs if targets is None else rhs - apply(design, params)
+    for _ in range(2):
+        params = params + apply(inverse.w, apply_transposed(inverse.w, apply_transposed(design, residual)))
+        residual = rhs - apply(design, params)
+    return _with_residual(params, design, residual, targets)
 
 
 def solve_with_refinement(inverse: PseudoInverse, design: Array, rhs: Array, targets: Array | None) -> Solution:

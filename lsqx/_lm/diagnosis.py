@@ -4,12 +4,11 @@ from .._backend import Array, Tile, namespace
 from .._inputs.constraints import within
 from .._inputs.observations import Weights
 from .._linalg.stacks import epsilon, spread
-from .._result.outputs import scatter_of
 from .objective import Objective
 from .problem import Inputs, Problem
 
 # Values of `pending`. A stage takes the problems at its level and above.
-NEEDS_CARE, NEEDS_MORE_STEPS = 1, 2
+NEEDS_QR, NEEDS_CARE, NEEDS_MORE_STEPS = 1, 2, 3
 _UNMOVED_ULPS = 10  # of the residuals' norm, by which rounding may move a parameter that a symmetry holds
 
 
@@ -35,10 +34,6 @@ def may_be_saddle(objective: Objective, norms: Array, params: Array, cost: Array
     if problem.bounds is not None:
         unmoved = unmoved & ~problem.bounds.touches(params)
     return xp.any(unmoved, axis=0) & (cost > eps * problem.y_squares)
-
-
-def scatter(objective: Objective, inputs: Inputs, cost: Array, dof: Array) -> Array:
-    return scatter_of(cost, dof, inputs.weighting.is_absolute or objective.loss == "poisson")
 
 
 def extras(objective: Objective, inputs: Inputs, weights: Weights, params: Array, iterations: Array) -> Tile:

@@ -65,15 +65,21 @@ def terms(loss: str, values: Array, problem: Problem, easing: Array | None = Non
     root = problem.root
     if loss == "poisson":
         return _poisson(values, problem.y, root, easing)
-    residual = problem.y - values if root is None else (problem.y - values) * root
     if loss == "linear":
-        return Terms(residual, root, None)
-    xp, scale, bounds = namespace(residual), problem.loss_scale, limits(residual)
+        return Terms(problem.y - values if root is None else (problem.y - values) * root, root, None)
+    xp, (residual, cost, slope, curvature) = namespace(values), robust_parts(loss, values, problem)
+    least = (0.0 if easing is None else easing) * slope + float(limits(values).tiny)
+    weight = xp.sqrt(xp.maximum(curvature, least))
+    return Terms(residual * slope / weight, weight if root is None else weight * root, cost)
+
+
+def robust_parts(loss: str, values: Array, problem: Problem) -> tuple[Array, Array, Array, Array]:
+    """For each observation: the weighted residual, its cost, ρ′, and the curvature."""
+    xp, scale, bounds = namespace(values), problem.loss_scale, limits(values)
     most = scale * float(bounds.max * bounds.eps) ** 0.5  # a fill value's square must not overflow
-    residual = xp.minimum(xp.maximum(residual, -most), most)
+    residual = xp.minimum(xp.maximum(terms("linear", values, problem).residual, -most), most)
     cost, slope, curvature = ROBUST[loss](xp, (residual / scale) ** 2)
-    weight = xp.sqrt(xp.maximum(curvature, (0.0 if easing is None else easing) * slope + float(bounds.tiny)))
-    return Terms(residual * slope / weight, weight if root is None else weight * root, cost * (scale * scale))
+    return residual, cost * (scale * scale), slope, curvature
 
 
 def hardest_wall(like: Array) -> float:

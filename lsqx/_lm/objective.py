@@ -1,44 +1,26 @@
 """What is minimised: a curve against a tile's observations, under a loss, as real weighted rows."""
 
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import NamedTuple
 
 from .._backend import Array, backend_of, namespace
 from .._inputs.constraints import invalid_constraints, real_constraints
 from .._inputs.correlation import whitened
 from .._inputs.observations import Weights, real_rows, weigh
-from .._linalg.stacks import apply, dot, epsilon, finite_or_zero, spread, transpose, with_column
-from .._model.curve import Accuracy, Columns, Curve, as_real_rows, stacked_columns, without_gaps
+from .._linalg.stacks import (
+    as_number,
+    dot,
+    epsilon,
+    finite_or_zero,
+    spread,
+    transpose,
+)
+from .._model.curve import Accuracy, Curve, as_real_rows, without_gaps
 from .._result.status import Fault
-from .losses import ROBUST, Terms, terms
+from .linearisation import Linearisation, Sparsity
+from .losses import ROBUST, terms
 from .problem import Inputs, Problem
-
-
-class Linearisation(NamedTuple):
-    """The linear problem at one point: `columns · factors · step ≈ residual`."""
-
-    values: Array
-    terms: Terms
-    columns: Columns
-    factors: Array | None
-
-    def cost(self) -> Array:
-        return self.terms.cost()
-
-    def fields(self) -> Array:
-        """The columns without their factors, (m, n, B)."""
-        return stacked_columns(self.columns, self.terms.residual)
-
-    def scaled(self, array: Array) -> Array:
-        """(..., n, B) times the factors, which is cheaper after a pass over the observations than in it."""
-        return array if self.factors is None else array * self.factors
-
-    def jacobian(self) -> Array:
-        return self.scaled(self.fields())
-
-    def rows(self) -> Array:
-        """[J | r], (m, n + 1, B), with zero for whatever is not finite."""
-        return with_column(finite_or_zero(self.jacobian()), finite_or_zero(self.terms.residual))
 
 
 class Departure(NamedTuple):
@@ -59,6 +41,7 @@ class Objective:
     all_finite: bool  # the data are taken to have no gaps; if it is not guarded, they may have
     guarded: bool = True  # against NaN from the model where it does not count; that costs passes over the data
     fills_gaps: bool = True  # in x, with a value of the same problem
+    has_scipys_errors: bool = False  # under a robust loss, as `curve_fit` promises
 
     def prepare(self, inputs: Inputs) -> tuple[Problem, Weights]:
         backend, model = backend_of(inputs.p0), dict(inputs.model)
@@ -85,6 +68,8 @@ class Objective:
         if self.guarded or not self.all_finite:
             return False
         xp, arrays = namespace(inputs.y), (inputs.y, *(inputs.model[key] for key in self.predictors))
+        if inputs.where is not None:  # what that masks in the data is no gap; the model may still mind one in x
+            arrays = (xp.where(inputs.where, inputs.y, xp.zeros_like(inputs.y)), *arrays[1:])
         return ~xp.isfinite(sum(xp.sum(array, axis=0) for array in arrays))
 
     def with_y_squares(self, problem: Problem) -> Problem:
@@ -114,6 +99,21 @@ class Objective:
             return fixed
         return bounds.lower == bounds.upper if fixed is None else fixed | (bounds.lower == bounds.upper)
 
+    @property
+    def has_hubers_errors(self) -> bool:
+        return self.loss in ROBUST and not self.has_scipys_errors
+
+    @property
+    def linear(self) -> tuple[bool, ...]:
+        """For each unknown, whether it is free and the model is known to be linear in it."""
+        return tuple(
+            is_free and known for is_free, known in zip_longest(self.free, self.curve.is_linear, fillvalue=False)
+        )
+
+    def linear_mask(self, like: Array) -> Array:
+        backend = backend_of(like)
+        return backend.constant([[flag] for flag in self.linear], like, backend.xp.bool)
+
     def rounding(self, like: Array) -> Accuracy:
         values, jacobian = self.curve.accuracy
         return Accuracy(max(values, epsilon(like)), max(jacobian, epsilon(like)))
@@ -125,8 +125,9 @@ class Objective:
         return terms(self.loss, spread(self.values(params, problem), params.shape[-1]), problem, easing).cost()
 
     def linearise(self, params: Array, problem: Problem, easing: Array | None = None) -> Linearisation:
-        values, columns, factors = self.curve.linearise(params, problem.model, problem.bounds)
-        xp = namespace(params)
+        xp, n, found = namespace(params), len(self.free), self.curve.linearise(params, problem.model, problem.bounds)
+        # Correlated noise mixes the rows, which then have no zeros.
+        values, columns, factors, places = found if problem.whitening is None else found.dense(n)
         values = spread(self._rows(values, problem), params.shape[-1])
         parts = terms(self.loss, values, problem, easing)
 
@@ -138,6 +139,11 @@ class Objective:
                 column = self._rows(column, problem)
             return column if parts.root is None else column * parts.root
 
+        if places is not None:
+            places = [xp.concat([place, place]) for place in places] if self.as_complex else places
+            fixed = self.fixed(params)
+            factors = None if fixed is None else as_number(~fixed, params)
+            return Linearisation(values, parts, [weighted(c) for c in columns], factors, Sparsity(places, n))
         if not isinstance(columns, list):
             return Linearisation(values, parts, weighted(columns), factors)
         if self.guarded and factors is not None:
@@ -147,7 +153,7 @@ class Objective:
 
     def unexplained(self, linear: Linearisation, step: Array, to: Array, problem: Problem) -> tuple[Array, Array]:
         """For each weighted row, the change on the way `to` a point that `linear` misses; and what it predicts."""
-        change, predicted = self.values(to, problem) - linear.values, apply(linear.fields(), linear.scaled(step))
+        change, predicted = self.values(to, problem) - linear.values, linear.change(step)
         return (change if linear.terms.root is None else change * linear.terms.root) - predicted, predicted
 
     def departure(self, linear: Linearisation, params: Array, to: Array, problem: Problem) -> Departure:

@@ -2,33 +2,30 @@
 
 from dataclasses import dataclass
 
-from .._backend import Array, Tile, namespace
-from .._linalg.normal import in_safe_range, invert_normal
+from .._backend import Array, Tile, backend_of, namespace
+from .._linalg.normal import in_safe_range, invert_normal, most_inflation
 from .._linalg.stacks import as_number, count, diagonal, diagonal_matrix, dot, outer
 from .._result.outputs import factored, summarise
 from .._result.status import Status, first_status, has_no_answer
 from . import losses
-from .columns import is_faint
+from .columns import faint_change, is_faint
 from .diagnosis import (
     NEEDS_CARE,
     NEEDS_MORE_STEPS,
     extras,
     is_solvable,
     may_be_saddle,
-    scatter,
     starting_point,
 )
 from .iteration.controller import Controller, last_point
 from .iteration.damping import Method
+from .iteration.devices.projection import can_project, with_heights_solved
 from .iteration.rounding import squared_size
 from .iteration.state import Run, State
 from .iteration.systems import Normal
 from .objective import Objective
 from .problem import Inputs, Problem
-
-# The inflation of a variance, by collinearity, that normal equations bear: with an exact Jacobian in float64, and with
-# one that has fewer than this many digits.
-_MOST_INFLATION, _MOST_INFLATION_IF_ROUGH, _ROUGH = 1e7, 1e3, 1e-8
+from .scatter import known_noise, pulls_of, scatter
 
 
 @dataclass(frozen=True)
@@ -45,14 +42,19 @@ class Quick:
         has_data = is_solvable(weights, inputs) & ~postponed
         run = Run(problem, inputs.tol, xp.minimum(inputs.limit, inputs.max_iter), is_resumed=inputs.iterations > 0)
         start = starting_point(objective, inputs, problem)
+        if can_project(objective, problem) and not backend_of(start).surely_all(inputs.iterations > 0):
+            is_fresh = (inputs.iterations == 0) & (inputs.max_iter > 0)
+            start = xp.where(is_fresh, with_heights_solved(objective, start, problem), start)
         state = Controller(objective, Normal(), self.method).minimise(start, inputs.iterations, has_data, run)
 
         params, cost = last_point(state)
         gram, chi2, held = state.point.matrix[:, :-1, :], cost, objective.held(problem)
+        known, pulls = known_noise(objective, inputs.weighting.is_absolute, cost), None
         if objective.loss != "linear":
             linear = objective.linearise(params, problem)
-            gram = Normal().point(linear, params).matrix[:, :-1, :]
+            gram = Normal().point(linear).matrix[:, :-1, :]
             chi2 = losses.chi2(objective.loss, linear.values, problem, linear.terms)
+            pulls = pulls_of(objective, linear.values, problem, known)
         cov, reliable = _invert(gram, held, objective.rounding(cost).jacobian)
         cases = [
             (postponed, Status.MAX_ITER),
@@ -64,17 +66,16 @@ class Quick:
         outputs = summarise(
             status, weights.fault, params, chi2, weights.n_obs, rank, 0 if held is None else count(held)
         )
-        outputs |= factored(cov) | {"scatter": scatter(objective, inputs, cost, outputs["dof"])}
+        outputs |= factored(cov) | {"scatter": scatter(pulls, cost, outputs["dof"], known)}
         outputs["running_away"] = xp.zeros_like(params, dtype=xp.bool)
         is_sound = reliable & self._is_sound(state, params, cov, problem)
         outputs["pending"] = self._pending(state, has_no_answer(status), is_sound, inputs.max_iter)
         return outputs | extras(objective, inputs, weights, outputs["params"], state.iterations)
 
     def _is_sound(self, state: State, params: Array, cov: Array, problem: Problem) -> Array:
-        xp, point, held = namespace(params), state.point, self.objective.held(problem)
+        xp, point = namespace(params), state.point
         undamped = self.method.was_harmless(state.damping.value, dot(diagonal(cov), state.scale * state.scale))
-        faint = is_faint(point.norms, params, problem)
-        faint = faint if held is None else faint & ~held
+        faint = is_faint(self.objective, point.norms, params, faint_change(point.norms, params, problem), problem)
         faint = faint if problem.bounds is None else faint & ~(problem.bounds.touches(params) & (params == 0))
         suspect = xp.any(faint, axis=0) | may_be_saddle(self.objective, point.norms, params, point.cost, problem)
         in_range = in_safe_range(squared_size(point.norms, params, problem) + point.cost)
@@ -95,7 +96,7 @@ class Quick:
 
 def _invert(gram: Array, held: Array | None, jacobian_eps: float) -> tuple[Array, Array]:
     """The inverse over the unknowns that may move, and whether it is reliable."""
-    inflation = _MOST_INFLATION if jacobian_eps < _ROUGH else _MOST_INFLATION_IF_ROUGH
+    inflation = most_inflation(jacobian_eps)
     if held is None:
         return invert_normal(gram, inflation)
     free = as_number(~held, gram)

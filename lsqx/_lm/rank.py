@@ -3,55 +3,101 @@
 from typing import NamedTuple
 
 from .._backend import Array, namespace
-from .._linalg.pseudo_inverse import PseudoInverse, pseudo_inverse
-from .._linalg.stacks import apply_transposed, epsilon, norms, spread
-from .iteration.systems import RCOND_POWER
+from .._linalg.normal import most_inflation
+from .._linalg.pseudo_inverse import PseudoInverse, constraint_rcond, pseudo_inverse
+from .._linalg.semidefinite import least_norm, semidefinite
+from .._linalg.stacks import apply_transposed, count, finite_or_zero, spread, with_column
+from .iteration.systems import RCOND_POWER, Normal, Point, System
+from .linearisation import Linearisation
 from .objective import Objective
 from .problem import Problem
 
-_MULTIPLIER_ULPS = 100  # the rank's threshold among the unknowns that no bound holds
-_UNSETTLED_POWER = 0.7  # of the usual threshold: a Jacobian that still changes from step to step has fewer digits
+_MOST_UNDERSTATED = 3  # the factor by which a finite error may be too small beside a direction that is all but free
 
 
-class Factorised(NamedTuple):
-    jacobian: Array  # with zeros for the columns that have vanished
-    residual: Array
-    norms: Array
-    inverse: PseudoInverse
+class Inverse(NamedTuple):
+    root: Array  # times its transpose, the inverse normal matrix
+    null_space: Array
+    rank: Array
+    constraint_rank: Array
+    condition: Array  # one over the least sine between a column and the others, dependent ones aside
+    multipliers: Array | None
+    is_sure: Array  # of the rank; normal equations are not, of a sine that is small but more than rounding
 
 
 def rcond_for(objective: Objective, like: Array) -> float:
     return float(objective.rounding(like).jacobian ** RCOND_POWER)
 
 
-def factorise(
+def loose_rcond(objective: Objective, like: Array) -> float:
+    """The least sine that normal equations invert."""
+    return float(most_inflation(objective.rounding(like).jacobian) ** -0.5)
+
+
+def inverted(
     objective: Objective,
-    rows: Array,
+    system: System,
+    linear: Linearisation,
+    point: Point,
     params: Array,
+    vanished: Array,
+    rcond: Array,
     problem: Problem,
-    vanished: Array | None = None,
-    is_unsettled: Array | None = None,
-) -> Factorised:
-    """`rows` is [J | r], or its triangular factor."""
-    xp, jacobian = namespace(params), rows[:, :-1, :]
-    present = norms(jacobian)
-    if vanished is not None:
-        jacobian = xp.where(vanished, 0.0, jacobian)
-    rcond, held = xp.full_like(params[0, :1], rcond_for(objective, params)), objective.held(problem)
-    if is_unsettled is not None:
-        rcond = xp.where(is_unsettled, rcond**_UNSETTLED_POWER, rcond)
+) -> Inverse:
+    """`point` is the system's form of `linear`. The columns that have `vanished` count as zero. Normal equations have
+    their own `rcond`, the loose one."""
+    xp = namespace(params)
+    if isinstance(system, Normal):
+        return _by_cholesky(objective, linear, point, vanished, problem)
+    matrix = finite_or_zero(point.matrix)
+    rows = with_column(xp.where(vanished, 0.0, matrix[:, :-1, :]), matrix[:, -1, :])
+    sines = system.sines(point)
+    noise = _noise(objective, xp.max(xp.where((sines < rcond) & ~vanished, sines, 0.0), axis=0))
+    found = inverse_of_rows(objective, rows[:, :-1, :], rcond, problem, noise)
+    forces, known = multipliers(objective, rows, found, params, problem), spread(found.constraint_rank, rcond.shape[0])
+    return Inverse(found.w, found.null_space, found.rank, known, found.condition, forces, rcond > 0)
+
+
+def _by_cholesky(
+    objective: Objective, linear: Linearisation, point: Point, vanished: Array, problem: Problem
+) -> Inverse:
+    xp, n, held = namespace(vanished), vanished.shape[0], objective.held(problem)
+    held = xp.zeros_like(vanished) if held is None else held | xp.zeros_like(vanished)
+    factor = semidefinite(
+        point.matrix[:, :-1, :], most_inflation(objective.rounding(point.cost).jacobian), held | vanished
+    )
+    dependent = ~factor.independent & ~held
+    sine = factor.sine_of(dependent & ~vanished, linear.change)
+    root, null_space = least_norm(factor, dependent, _noise(objective, xp.where(sine < xp.inf, sine, 0.0)))
+    condition, is_sure = xp.sqrt(xp.max(factor.inflations, axis=0)), sine <= rcond_for(objective, sine)
+    return Inverse(root, null_space, n - count(dependent), count(held), condition, None, is_sure)
+
+
+def _noise(objective: Objective, sine: Array) -> Array:
+    """A dependent column that stands out by this sine adds little to the error of an unknown that it touches less."""
+    return _MOST_UNDERSTATED * sine + rcond_for(objective, sine)
+
+
+def inverse_of_rows(
+    objective: Objective, jacobian: Array, rcond: Array | float, problem: Problem, noise: Array | None = None
+) -> PseudoInverse:
+    """Of the Jacobian or its triangular factor, under the problem's constraints."""
+    held, rcond = objective.held(problem), namespace(jacobian).zeros_like(jacobian[0, 0, :1]) + rcond
     normals = None if problem.constraints is None else problem.constraints.C
-    inverse = pseudo_inverse(jacobian, rcond, normals, None if held is None else spread(held, params.shape[-1]))
-    return Factorised(jacobian, rows[:, -1, :], present, inverse)
+    return pseudo_inverse(
+        jacobian, rcond, normals, None if held is None else spread(held, jacobian.shape[-1]), noise=noise
+    )
 
 
-def multipliers(objective: Objective, params: Array, problem: Problem, final: Factorised) -> Array | None:
-    """Bounds that are met take their share of the gradient, so only the other unknowns tell the multipliers."""
+def multipliers(
+    objective: Objective, rows: Array, inverse: PseudoInverse, params: Array, problem: Problem
+) -> Array | None:
+    """For `rows` [J | r]. Bounds that are met take their share of the gradient, so only the other unknowns tell."""
     if problem.constraints is None:
         return None
-    lift = final.inverse.lift
+    jacobian, lift = rows[:, :-1, :], inverse.lift
     if problem.bounds is not None:
         held = objective.held(problem) | problem.bounds.touches(params)
-        rcond = namespace(params).full_like(params[0, :1], _MULTIPLIER_ULPS * epsilon(params))
-        lift = pseudo_inverse(final.jacobian, rcond, problem.constraints.C, held).lift
-    return apply_transposed(lift, apply_transposed(final.jacobian, final.residual))
+        rcond = namespace(params).full_like(params[0, :1], constraint_rcond(params))
+        lift = pseudo_inverse(jacobian, rcond, problem.constraints.C, held).lift
+    return apply_transposed(lift, apply_transposed(jacobian, rows[:, -1, :]))

@@ -10,7 +10,7 @@ from .._backend import Array, Tile, backend_of, named, namespace
 from .._driver import Rule
 from .._inputs.constraints import within
 from .._linalg.cholesky import cholesky_upper, solve_lower, solve_upper
-from .._linalg.pseudo_inverse import constraint_normals
+from .._linalg.pseudo_inverse import constraint_normals, constraint_rcond
 from .._linalg.stacks import (
     apply,
     apply_transposed,
@@ -18,7 +18,6 @@ from .._linalg.stacks import (
     diagonal,
     diagonal_matrix,
     dot,
-    epsilon,
     identity,
     nonzero_or_one,
     norms,
@@ -30,13 +29,12 @@ from .._linalg.stacks import (
 from .._result.outputs import factored_from_root
 from .._result.status import Status
 from . import losses
-from .diagnosis import scatter
 from .iteration.rounding import squared_size
 from .objective import Objective
 from .problem import Inputs, Problem
-from .rank import factorise, multipliers
+from .rank import inverse_of_rows, multipliers, rcond_for
+from .scatter import known_noise, pulls_of, scatter
 
-_CONSTRAINT_ULPS = 100  # the rounding below which a constraint repeats the others
 _GAIN_MARGIN = 1e3  # on what the solver's tolerance and rounding may leave of a smooth minimum's cost
 
 
@@ -80,7 +78,7 @@ class _Params:
         force = -backend.gradient(half_cost(after), params)
         normals = None
         if before.constraints is not None and after.constraints is not None:
-            rcond, (C, d) = xp.full_like(scale[0], _CONSTRAINT_ULPS * epsilon(scale)), after.constraints
+            rcond, (C, d) = xp.full_like(scale[0], constraint_rcond(scale)), after.constraints
             normals, lift, _ = constraint_normals(xp.where(held, 0.0, before.constraints.C) / scale, rcond)
             lift = lift / scale[:, None, :]
             balanced = xp.where(held, 0.0, -backend.gradient(half_cost(before), params))
@@ -155,8 +153,10 @@ class _Errors:
         params, problem = spread(named(_Found, tile).params, dof.shape[0]), objective.prepare(inputs)[0]
         linear = objective.linearise(params, problem)
         # From the rows themselves, since a triangular factor has no derivative where the rank is deficient.
-        final = factorise(objective, linear.rows(), params, problem)
-        return factored_from_root(final.inverse.w) | {
-            "scatter": scatter(objective, inputs, linear.cost(), dof),
-            "multipliers": multipliers(objective, params, problem, final),
+        rows = linear.rows()
+        inverse = inverse_of_rows(objective, rows[:, :-1, :], rcond_for(objective, params), problem)
+        known = known_noise(objective, inputs.weighting.is_absolute, params[0, :])
+        return factored_from_root(inverse.w) | {
+            "scatter": scatter(pulls_of(objective, linear.values, problem, known), linear.cost(), dof, known),
+            "multipliers": multipliers(objective, rows, inverse, params, problem),
         }

@@ -75,6 +75,8 @@ def prepare_function(model: PlainCall, jac: PlainCall | None, what: str, context
     if jac is not None:
         routes["jac"] = _evaluator(jac, "jac", (context.rows, len(context.complex_params)), context, tile)
         curve = WithJacobian(route.function, routes["jac"].function, context.complex_params, Accuracy(route.rounding))
+        if (known := route.recorded) is not None:
+            curve = replace(curve, is_linear=known.is_linear(context.free), has_kinks=known.has_kinks(context.free))
     is_batch = math.prod(context.batch) > 1
     if route.obstacle[:2] == _NARROW and not context.quiet:
         warn_once("slow", f"{what} may be fitted poorly: {'. '.join(_NARROW)}.")

@@ -18,6 +18,13 @@ class Linearised(NamedTuple):
     values: Array
     columns: Columns
     factors: Array | None = None  # (n, B), real: what each column is still to be multiplied by
+    places: list[Array] | None = None  # with these, the columns are only each row's few entries, by these unknowns
+
+    def dense(self, n: int) -> "Linearised":
+        """With a column for each of the `n` unknowns."""
+        if self.places is None:
+            return self
+        return Linearised(self.values, backend_of(self.values).expanded(self.columns, self.places, n), self.factors)
 
 
 class Accuracy(NamedTuple):
@@ -35,6 +42,9 @@ class Curve:
     largest = 0  # the entries of its largest array for one problem, if that is known
     operations = 0  # in one linearisation of one problem, likewise
     steps = 0  # of the program that does those
+    # What its record tells. Without one, the answers are the cautious ones.
+    is_linear: tuple[bool, ...] = ()  # for each real unknown; it is linear in all of those at once
+    has_kinks = True
 
     def cheaper(self) -> "Curve":
         """With a Jacobian that is good enough for an ordinary problem."""
@@ -71,6 +81,8 @@ class WithJacobian(Curve):
     jacobian: Evaluate
     complex_params: tuple[bool, ...]
     accuracy: Accuracy
+    is_linear: tuple[bool, ...] = ()
+    has_kinks: bool = True
     has_users_jacobian = True
 
     def reversible(self) -> Curve:

@@ -31,10 +31,13 @@ class RecordedValues:
 @dataclass(frozen=True)
 class RecordedCurve(Curve):
     function: RecordedValues
-    program: Program  # gives the values, then each column, and then each column's factor
+    program: Program  # gives the values, then each column, and then each column's factor or, if it is sparse, places
     accuracy: Accuracy
     largest: int = 0
     operations: int = 0
+    is_linear: tuple[bool, ...] = ()
+    has_kinks: bool = True
+    is_sparse: bool = False
 
     @property
     def steps(self) -> int:  # type: ignore[override]
@@ -43,13 +46,26 @@ class RecordedCurve(Curve):
     @classmethod
     def of(cls, recorded: Record, free: Sequence[bool], eps: float) -> "RecordedCurve":
         graph, (output,) = recorded.graph, recorded.outputs
-        terms, exact = recorded.slopes(free)
-        parts = [graph.symbol(term.field) for term in terms] + [graph.symbol(term.factor) for term in terms]
+        if (sparse := recorded.sparse_slopes(free)) is not None:
+            entries, exact = sparse
+            parts = [entry.slope for entry in entries] + [entry.place for entry in entries]
+        else:
+            terms, exact = recorded.slopes(free)
+            parts = [graph.symbol(term.field) for term in terms] + [graph.symbol(term.factor) for term in terms]
         accuracy = Accuracy(graph.rounding, graph.rounding if exact else max(graph.rounding, 30 * eps ** (2 / 3)))
         varying: list[Any] = [symbol for symbol in in_order([output]) if symbol.operation != "input"]
         largest = max((symbol.size for symbol in varying), default=0)
         operations = sum(map(cost_of, in_order([output, *parts])))
-        return cls(RecordedValues(Program([output])), Program([output, *parts]), accuracy, largest, operations)
+        return cls(
+            RecordedValues(Program([output])),
+            Program([output, *parts]),
+            accuracy,
+            largest,
+            operations,
+            is_linear=recorded.is_linear(free),
+            has_kinks=recorded.has_kinks(free),
+            is_sparse=sparse is not None,
+        )
 
     def reversible(self) -> "RecordedCurve":
         return replace(self, function=self.function.reversible(), program=self.program.reversible())
@@ -66,4 +82,6 @@ class RecordedCurve(Curve):
     def linearise(self, params: Array, tile: Tile, bounds: Bounds | None) -> Linearised:
         values, *parts = self.program(params, tile)
         n = len(parts) // 2
+        if self.is_sparse:
+            return Linearised(values, parts[:n], places=parts[n:])
         return Linearised(values, parts[:n], join(parts[n:]))

@@ -95,7 +95,10 @@ def _work(call: FitCall, distrust: Distrust) -> tuple[Work, ModelReader]:
     if jac is not None and not callable(jac):
         raise TypeError(f"jac must be a function jac(x, a, b, ...), not {jac!r}")
     y = check_observations(call.y)
-    predictors, weighting = check_predictors(call.x, tuple(y.shape)), check_weighting(call.weighting, "y", y)
+    predictors = check_predictors(call.x, tuple(y.shape))
+    weighting = check_weighting(
+        call.weighting, "y", y, [x for x in predictors.arrays.values() if x.shape == y.shape[-1:]]
+    )
     p0 = completed_start(call, predictors, y, weighting)
     unknowns = check_unknowns(*check_start(p0, signature), options.bounds, options.fixed)
     others = [*weighting.values(), *predictors.whole, *tracers_in((model, jac))]

@@ -10,7 +10,7 @@ import numpy as np
 from .._backend import NUMPY, Array, Tile, as_tile, backend_of, named, namespace, tree_map
 from .._driver import Operand, Plan, Rule, Solved, Stage, Through, densify, solve_batch, tile_size
 from .._inputs.constraints import Bounds
-from .._lm.careful import Careful
+from .._lm.careful.stage import Careful
 from .._lm.outer.elimination import SUM, Eliminating, Elimination, OnCommon, Sums, rules_with
 from .._lm.outer.shared import JOINT, Completion, Ending, Setting, Solution, minimised, solution
 from .._result.outputs import has_derivatives

@@ -67,8 +67,8 @@ class _Evaluate:
         bounds = Bounds(tile.pop("lower"), tile.pop("upper")) if "lower" in tile else None
         # A result in float32 may have been rounded across its bound.
         params = xp.broadcast_to(within(bounds, p0), (p0.shape[0], shape[1]))
-        values, columns, factors = (
-            self.curve.linearise(params, tile, bounds)
+        values, columns, factors, _ = (
+            self.curve.linearise(params, tile, bounds).dense(params.shape[0])
             if self.slopes
             else Linearised(self.curve.values(params, tile), [])
         )

@@ -24,10 +24,10 @@ from .._inputs.calls import Execution, SolverOptions
 from .._inputs.constraints import check_constraints, check_real_constraints, constraint_operands
 from .._inputs.correlation import COPIES, NOT_FUSED
 from .._inputs.limits import MOST_STARTS, check_size
-from .._lm.careful import Careful
-from .._lm.diagnosis import NEEDS_CARE, NEEDS_MORE_STEPS
+from .._lm.careful.stage import Careful
+from .._lm.diagnosis import NEEDS_CARE, NEEDS_MORE_STEPS, NEEDS_QR
 from .._lm.iteration.damping import METHODS, Method
-from .._lm.losses import LOSSES
+from .._lm.losses import LOSSES, ROBUST
 from .._lm.objective import Objective
 from .._lm.outer.search import MOST_TURNS, STEPS, Search
 from .._lm.problem import PER_UNKNOWN
@@ -40,9 +40,9 @@ from .unknowns import Unknowns
 DEFAULT_TOL = {"float64": 1e-10, "float32": 1e-8}
 _DEFAULT_MAX_ITER = 1000
 _MOST_ITER = 2**30  # counts are 32-bit
-# The iterations after which a problem leaves its tile for a pool of stragglers, and then for the careful stage.
-_FIRST_ROUND, _SECOND_ROUND = 6, 40
-_CAREFUL_ROUND = 140  # on a GPU: nine in ten pixels of noise have ended by then
+# The iterations after which a problem leaves its tile for a pool of stragglers, then for more care, and then for QR.
+_FIRST_ROUND, _SECOND_ROUND, _THIRD_ROUND = 6, 40, 240
+_QUICK_PAUSE, _CAREFUL_PAUSE = 3, 6  # steps that take as long as all else in the stage
 _CAREFUL_PASSES = 4  # in one step
 _CAREFUL_COPIES = 8  # of the Jacobian, that its factorisations hold at once
 _CAREFUL_XLA_TILE = 32  # problems in one call on a CPU
@@ -54,7 +54,8 @@ class Settings(NamedTuple):
     loss: str
     method: Method
     numbers: dict[str, Array]  # operands rather than constants, so that a new value compiles nothing
-    starts: int = 1
+    starts: int
+    has_scipys_errors: bool
 
 
 class Setup(NamedTuple):
@@ -82,7 +83,13 @@ def check_settings(options: SolverOptions) -> Settings:
     if isinstance(starts, bool) or not isinstance(starts, int | np.integer) or starts < 1:
         raise ValueError(f"starts must be a positive integer, the number of starts to try, not {starts!r}")
     check_size("starts", int(starts), MOST_STARTS)
-    return Settings(options.loss, METHODS[options.method], numbers, int(starts))
+    return Settings(
+        options.loss,
+        METHODS[options.method],
+        numbers,
+        int(starts),
+        options.has_scipys_errors and options.loss in ROBUST,
+    )
 
 
 def set_up(
@@ -176,6 +183,7 @@ def work_for(
         unknowns.free,
         all_finite,
         fills_gaps=model.fills_gaps,
+        has_scipys_errors=settings.has_scipys_errors,
     )
     return Work(setup, objective, model, operands, batch_of(data | setup.operands))
 
@@ -211,26 +219,27 @@ def _stages(objective: Objective, method: Method, setup: Setup, rows: int, is_re
     jacobian_bytes = setup.precision.work.itemsize * (rows + 2 * n) * (n + 2)
     tile = tile_size(placement, _CAREFUL_COPIES * jacobian_bytes)
     tile = min(tile, _CAREFUL_XLA_TILE) if placement.backend.groups_tiles else tile
-    careful = Stage(Careful(objective, method), tile, group=1, passes=25, factorisations=60)
+    careful = Stage(Careful(objective, method), tile, group=1, passes=25, factorisations=60, pause=_CAREFUL_PAUSE)
     if "C" in setup.operands:
         return (careful,)
-    last = replace(careful, level=NEEDS_CARE, carry=_CARRY, passes=150)
+    last = replace(careful, level=NEEDS_QR, carry=_CARRY, passes=150)
     if placement.backend.groups_tiles:
         # Hard problems' steps differ a hundredfold, so none waits for another. XLA also compiles that sooner.
         last = replace(last, tile=1, group=tile)
     tile = tile_size(placement, jacobian_bytes)
-    if "tol" not in setup.settings.numbers:
-        objective = replace(objective, curve=objective.curve.cheaper())
-    quick = Stage(Quick(objective, method), tile, counts=(("limit", _SECOND_ROUND),), passes=5, factorisations=6)
+    plain = objective if "tol" in setup.settings.numbers else replace(objective, curve=objective.curve.cheaper())
+    quick = Stage(Quick(plain, method), tile, counts=(("limit", _SECOND_ROUND),), passes=5, factorisations=6)
     if placement.traced:
         return quick, last
     first = replace(quick, counts=(("limit", _FIRST_ROUND),))
-    if not placement.backend.compiles:
-        # Most problems need no guards, nor masks for gaps. But only a record is sure to take NaN without raising.
-        all_finite = objective.all_finite or is_recorded
-        unguarded = replace(objective, curve=objective.curve.unguarded(), guarded=False, all_finite=all_finite)
-        first = replace(first, kernel=Quick(unguarded, method))
-    return first, replace(quick, level=NEEDS_MORE_STEPS, carry=_CARRY, passes=15), last
+    second = replace(quick, level=NEEDS_MORE_STEPS, carry=_CARRY, passes=15, pause=_QUICK_PAUSE)
+    if placement.backend.compiles:  # there, one more stage takes longer to compile than it saves
+        return first, second, last
+    # Most problems need no guards, nor masks for gaps. But only a record is sure to take NaN without raising.
+    unguarded = replace(plain, curve=plain.curve.unguarded(), guarded=False, all_finite=plain.all_finite or is_recorded)
+    third = replace(last, kernel=Careful(objective, method, by_qr=False), level=NEEDS_CARE, tile=-(-tile // 2))
+    third = replace(third, counts=(("limit", _THIRD_ROUND),), passes=60, factorisations=20)
+    return replace(first, kernel=Quick(unguarded, method)), second, third, last
 
 
 def _for_correlated_noise(
@@ -252,12 +261,10 @@ def _for_correlated_noise(
 
 
 def _for_warps(stages: tuple[Stage, ...], max_iter: int) -> tuple[Stage, ...]:
-    """The 32 threads of a warp wait for its slowest fit. So the careful stage first runs for a limited number of steps,
-    and the few fits that need more run again together."""
-    *quick, careful = stages
-    quick = [replace(stage, most_passes=dict(stage.counts)["limit"]) for stage in quick]
-    last = replace(careful, most_passes=_CAREFUL_PASSES * max_iter)
-    if not quick:
-        return (last,)
-    brief = replace(careful, most_passes=_CAREFUL_PASSES * _CAREFUL_ROUND, only_fused=True)
-    return *quick, replace(brief, counts=(("limit", _CAREFUL_ROUND),)), replace(last, counts=(("limit", max_iter),))
+    """With the passes of each stage's slowest fit, for which the 32 threads of a warp, and so a launch, must wait."""
+
+    def most_passes(stage: Stage) -> int:
+        steps = min(dict(stage.counts).get("limit", max_iter), max_iter)
+        return steps * (_CAREFUL_PASSES if isinstance(stage.kernel, Careful) else 1)
+
+    return tuple(replace(stage, most_passes=most_passes(stage)) for stage in stages)

@@ -5,7 +5,7 @@ falls on the factor, which is small, and parameters that enter alike share their
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -53,7 +53,7 @@ def _product(a: Any, b: Any) -> Any:
     return b if _is(a, 1.0) else a if _is(b, 1.0) else a * b
 
 
-def _sum(a: Term, b: Term) -> Term:
+def added(a: Term, b: Term) -> Term:
     if a.field is b.field or (_is(a.field, 1.0) and _is(b.field, 1.0)):
         return Term(a.factor + b.factor, a.field)
     return _ONE.times(_guarded(a.whole()) + _guarded(b.whole()))
@@ -130,19 +130,29 @@ _UNARY: dict[str, Callable[..., list[Any]]] = {
 }
 
 
-def differentiate(output: Symbol, parameters: Sequence[Symbol | None], eps: float) -> tuple[list[Term], bool]:
-    """The derivative by each real parameter (None for one that is not wanted), and whether all are exact."""
-    order = in_order([output])
-    columns, exact = [], True
-    for parameter in parameters:
-        known = {id(parameter): _ONE}
-        for symbol in order:
-            terms = [known.get(id(operand)) if isinstance(operand, Symbol) else None for operand in symbol.operands]
-            if any(terms) and symbol.operation not in STEPS and (term := _chain(symbol, terms, eps)) is not None:
-                known[id(symbol)] = term
-                exact = exact and _is_exact(symbol, terms)
-        columns.append(known.get(id(output), Term(1.0, 0.0)).with_real_factor())
-    return columns, exact
+Slopes = dict[Hashable, Term]  # by which unknown each is
+Regroup = Callable[[Symbol, list[Slopes]], Slopes | None]
+
+
+def differentiate(
+    output: Symbol, parameters: Sequence[Symbol | None], eps: float, regroup: Regroup | None = None
+) -> tuple[Slopes, bool]:
+    """The derivatives by the position of each real parameter (None for one that is not wanted), and whether all are
+    exact. `regroup` may give a symbol's own, from its operands', where that moves entries about."""
+    known: dict[int, Slopes] = {id(symbol): {i: _ONE} for i, symbol in enumerate(parameters) if symbol is not None}
+    symbols: list[Any] = in_order([output])
+    exact = True
+    for symbol in symbols:
+        each = [known.get(id(operand), {}) if isinstance(operand, Symbol) else {} for operand in symbol.operands]
+        if not any(each) or symbol.operation in STEPS:
+            continue
+        found = regroup(symbol, each) if regroup and symbol.operation in MIXING else None
+        if found is None:
+            keys = dict.fromkeys(key for own in each for key in own)
+            terms = {key: chain_rule(symbol, [own.get(key) for own in each], eps) for key in keys}
+            found = {key: term for key, term in terms.items() if term is not None}
+        known[id(symbol)], exact = found, exact and _is_exact(symbol, each)
+    return known.get(id(output), {}), exact
 
 
 def _name_of(symbol: Expression) -> str:
@@ -158,7 +168,7 @@ def _is_exact(symbol: Expression, terms: list[Any]) -> bool:
     return isinstance(symbol.operation, str) or name in _SLOPES or (name in SLOPES and not any(terms[:-1]))
 
 
-def _chain(symbol: Any, terms: list[Any], eps: float) -> Term | None:
+def chain_rule(symbol: Any, terms: list[Any], eps: float) -> Term | None:
     call, operands = symbol.graph.apply, symbol.operands
     name = _name_of(symbol)
     if name in MIXING:
@@ -182,7 +192,7 @@ def _chain(symbol: Any, terms: list[Any], eps: float) -> Term | None:
 
 def _total(parts: list[Term]) -> Term | None:
     while len(parts) > 1:
-        parts.append(_sum(parts.pop(), parts.pop()))
+        parts.append(added(parts.pop(), parts.pop()))
     return parts[0] if parts else None
 
 
@@ -190,7 +200,7 @@ def _mixed(symbol: Any, terms: list[Any]) -> Term | None:
     """These are linear in each array, so a term's factor passes through them."""
     graph, name, operands, parts = symbol.graph, symbol.operation, symbol.operands, []
     if name == "stack":
-        return _ONE.times(_stacked(graph, [0.0 if term is None else term.whole() for term in terms]))
+        return _ONE.times(stacked(graph, [0.0 if term is None else term.whole() for term in terms]))
     operation = described(name)
     for i in (i for i in ((0, 1) if name == "recurrence" else operation.linear_in) if terms[i] is not None):
         field = graph.broadcast(terms[i].field if operation.is_exact else _guarded(terms[i].field), operands[i].shape)
@@ -206,7 +216,7 @@ def _mixed(symbol: Any, terms: list[Any]) -> Term | None:
     return _total(parts)
 
 
-def _stacked(graph: Any, entries: list[Any]) -> Symbol:
+def stacked(graph: Any, entries: list[Any]) -> Symbol:
     is_known = not any(isinstance(entry, Symbol) for entry in entries)
     # A factor may have kept an axis of length 1.
     return (

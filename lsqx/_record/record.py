@@ -1,12 +1,12 @@
 """A function's record, with its Jacobian and what can be told of it without running it."""
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from .derivatives import Term, differentiate
-from .structure import has_kinks, linear_unknowns, may_be_nonzero, mixes
+from .sparse_rows import Entry, sparse_rows
+from .structure import has_kinks, linear_unknowns
 from .symbols import ModelGraph, Symbol
 
 
@@ -16,15 +16,6 @@ class Tangent(NamedTuple):
     change: Symbol
     direction: list[Symbol]
     is_custom: bool  # some rule in it may differ from the slope of the values, on purpose
-
-
-class Structure(NamedTuple):
-    """What a solver may take for granted."""
-
-    is_linear: tuple[bool, ...]  # for each unknown; the model is linear in all of those at once
-    has_kinks: bool
-    mixes: bool  # its observations
-    pattern: np.ndarray  # (m or 1, n), false where the Jacobian is always zero
 
 
 class Record(NamedTuple):
@@ -40,18 +31,22 @@ class Record(NamedTuple):
 
     def slopes(self, free: Sequence[bool]) -> tuple[list[Term], bool]:
         """The Jacobian's columns, and whether they are exact."""
-        output, moved = self.tangent[:2] if self.tangent else (self.outputs[0], self.unknowns)
-        return differentiate(output, [u if is_free else None for u, is_free in zip(moved, free)], self.graph.eps)
+        found, exact = differentiate(*self._by_direction(free), self.graph.eps)
+        return [found.get(i, Term(1.0, 0.0)).with_real_factor() for i in range(len(free))], exact
 
-    def structure(self, free: Sequence[bool]) -> Structure:
-        (output,), moving = self.written, [unknown for unknown, is_free in zip(self.unknowns, free) if is_free]
+    def sparse_slopes(self, free: Sequence[bool]) -> tuple[list[Entry], bool] | None:
+        """The same as a few entries for each row, if that leaves out enough zeros to pay."""
+        return sparse_rows(*self._by_direction(free))
+
+    def _by_direction(self, free: Sequence[bool]) -> tuple[Symbol, list[Symbol | None]]:
+        output, moved = self.tangent[:2] if self.tangent else (self.outputs[0], self.unknowns)
+        return output, [symbol if is_free else None for symbol, is_free in zip(moved, free)]
+
+    def is_linear(self, free: Sequence[bool]) -> tuple[bool, ...]:
+        """For each unknown. The model is linear in all of those at once, while the others stay as they are."""
         is_custom = self.tangent is not None and self.tangent.is_custom
-        linear = iter(linear_unknowns(output, moving))
-        parts = may_be_nonzero([self.graph.symbol(part) for term in self.slopes(free)[0] for part in term])
-        columns = [np.atleast_1d(factor & field) for factor, field in zip(parts[::2], parts[1::2])]
-        return Structure(
-            tuple(is_free and next(linear) and not is_custom for is_free in free),
-            has_kinks(output, moving),
-            mixes(output, self.predictors, moving),
-            np.stack(np.broadcast_arrays(*columns), axis=1),
-        )
+        linear = iter(linear_unknowns(self.written[0], list(itertools.compress(self.unknowns, free))))
+        return tuple(is_free and next(linear) and not is_custom for is_free in free)
+
+    def has_kinks(self, free: Sequence[bool]) -> bool:
+        return has_kinks(self.written[0], list(itertools.compress(self.unknowns, free)))

@@ -111,3 +111,32 @@ def test_derivatives(jax):
     assert_allclose(by_y, [generalised(unit, correlated(5))[0][1] for unit in np.eye(5)], atol=1e-9)
     expected = (generalised(Y, correlated(5) + step)[0][1] - generalised(Y, correlated(5) - step)[0][1]) / 2
     assert_allclose(np.sum(by_covariance * step), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("gap", ["in y", "in x", "by where", "by its variance"])
+def test_a_gap_that_every_curve_has_costs_one_factorisation(gap, rng, monkeypatch):
+    """Case 75."""
+    x, kept = np.linspace(0, 5, 300), np.arange(300) != 17
+    cov = 0.01 * 0.5 ** np.abs(np.arange(300) - np.arange(300)[:, None])
+    y = 3 * np.exp(-x * rng.uniform(0.3, 3, (200, 1))) + rng.normal(0, 0.1, (200, 300))
+    calls = {
+        "fit": lambda x, y, **options: lsqx.fit(lambda x, a, k: a * np.exp(-k * x), x, y, [1, 1], **options),
+        "lstsq": lambda x, y, **options: lsqx.lstsq(np.vander(x, 3), y, **options),
+    }
+    expected = {name: call(x[kept], y[:, kept], noise_cov=cov[kept][:, kept]) for name, call in calls.items()}
+    if gap == "by its variance":
+        cov[17, 17] = np.inf
+    elif gap != "by where":
+        (x if gap == "in x" else y)[..., 17] = np.nan
+    monkeypatch.setattr("lsqx._inputs.observations.whitening_for", None)  # which is for a tile's own gaps
+    for name in ["fit"] if gap == "in x" else calls:
+        found = calls[name](x, y, noise_cov=cov, where=kept if gap == "by where" else None)
+        for field in ("params", "stderr", "chi2", "n_obs"):
+            np.testing.assert_allclose(getattr(found, field), getattr(expected[name], field), rtol=1e-6)
+
+
+def test_a_gap_that_all_but_one_curve_have_is_not_everyones(rng):
+    y = np.where(np.arange(5) == 2, np.nan, rng.normal(size=(500, 5)))
+    y[3, 2] = 1
+    fit = lsqx.fit(lambda x, a: a + 0 * x, np.arange(5), y, [1], noise_cov=np.eye(5) + 0.1)
+    np.testing.assert_array_equal(fit.n_obs, 4 + (np.arange(500) == 3))

@@ -225,3 +225,28 @@ def test_the_covariances_of_a_large_batch(designs, rng):
     fit = lsqx.lstsq(design, rhs, compile=False)
     expected = np.linalg.inv(design.mT @ design) * (fit.chi2 / 5)[..., None, None]
     np.testing.assert_allclose(fit.cov, expected, rtol=1e-7, atol=1e-12)
+
+
+@pytest.mark.backends("numpy", "strict", "cupy")
+@pytest.mark.slow_on("fused")
+@pytest.mark.parametrize("datum", [None, (np.eye(9)[:1], [0.5]), (np.eye(9)[:2] - np.eye(9)[2:4], [0.1, 0.2])], ids=str)
+def test_free_directions_with_gaps_need_no_qr_and_give_what_it_does(on, datum, rng, monkeypatch):
+    i, j = np.triu_indices(9, 1)
+    design, b = (np.eye(9)[i] - np.eye(9)[j]) * np.geomspace(1e-3, 1e3, 9), rng.normal(size=(6, 36))
+    b[rng.random(b.shape) < 0.1] = np.nan
+    b[1, (i == 4) | (j == 4)] = b[2, (i < 5) & (j >= 5)] = np.nan  # an unknown is lost; the network falls in two
+    expected = lsqx.lstsq(design, b, constraints=datum, method="refine")
+    monkeypatch.setattr("lsqx._linear.kernels.Complete.__call__", None)
+    fit = on.run(lsqx.lstsq, design, b, constraints=datum)
+    for field in ("params", "chi2", "cov", "stderr", "rank", "dof", "status", *["multipliers"] * bool(datum)):
+        on.close(getattr(fit, field), getattr(expected, field), rtol=1e-9, atol=1e-9)
+    vectors = on.host(fit.null_space)
+    np.testing.assert_allclose(vectors @ vectors.mT, expected.null_space @ expected.null_space.mT, atol=1e-12)
+
+
+@pytest.mark.parametrize("sine", [1e-4, 1e-8, 1e-12])
+def test_a_small_sine_is_not_taken_for_none_in_a_batch(sine, rng):
+    design = rng.normal(size=(3, 20, 4))
+    design[..., 3] = design[..., 0] + sine * design[..., 3]
+    design[1, :, 2] *= 1e-170  # its squares underflow
+    np.testing.assert_array_equal(lsqx.lstsq(design, rng.normal(size=20)).rank, 4)

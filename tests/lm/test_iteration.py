@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize
 
 from lsqx._inputs.constraints import Bounds
-from lsqx._lm.iteration import cuts, plateau, stopping
+from lsqx._lm.iteration import stopping
 from lsqx._lm.iteration.acceptance import judge
 from lsqx._lm.iteration.damping import (
     Damping,
@@ -18,6 +18,7 @@ from lsqx._lm.iteration.damping import (
     next_scale,
     relative_scale,
 )
+from lsqx._lm.iteration.devices import cuts, plateau
 from lsqx._lm.iteration.easing import next_easing
 from lsqx._lm.iteration.rounding import Rounding
 from lsqx._lm.iteration.state import Trial
@@ -63,12 +64,6 @@ def test_acceptance_goes_by_the_slopes_where_rounding_hides_the_reduction():
         assert_allclose([found.gain_ratio, found.curvature], [[2 - k], [k]])
 
 
-def test_acceptance_refuses_a_leap_along_a_column_that_was_noise():
-    for step, leaps in [(3000, True), (1000, False)]:  # the limit is 1000 √4
-        found = judged(point(4, norm=1e-9), point(3), step, predicted=1)
-        assert (found.leaps, found.accepted) == (leaps, not leaps)
-
-
 def test_damping_is_nielsens():
     damping, seen = LevenbergMarquardt().first(NO, one(0)), []
     history = [(YES, 1), (YES, 0.5), (YES, 0.75), (YES, 0), (NO, -1), (NO, -1), (NO, -1), (YES, 1), (NO, -1)]
@@ -107,7 +102,7 @@ def test_a_robust_loss_is_trusted_as_far_as_it_predicts():
 def test_the_scale_remembers_the_largest_norm_until_a_step_is_undamped():
     scale, seen = one(0, 0), []
     for norms, is_undamped in [(one(4, 1), NO), (one(2, 3), NO), (one(0.1, 2), NO), (one(0.1, 2), YES)]:
-        scale = next_scale(scale, norms, norms, is_undamped)
+        scale = next_scale(scale, norms, is_undamped)
         seen.append(scale[:, 0])
     assert_allclose(seen, [[4, 1], [4, 3], [4, 3], [0.8, 3]])
 
@@ -181,7 +176,8 @@ def test_a_step_that_meets_a_bound_is_solved_again_for_the_rest():
     assert found.optimal
 
 
-def test_a_point_across_a_kink_gives_a_cut():
+@pytest.mark.parametrize("system", [Normal(), Orthogonal(1e-9)])
+def test_a_point_across_a_kink_gives_a_cut(system):
     """The cost is 1 + (1 + |p|)², seen from p = 1e-5 and from −1e-5. Its slope jumps by 4."""
     here, rise = 1e-5, 1 + 1e-5
     best = Point(one(1 + rise**2), one(1, -rise)[None], one(1)[None])
@@ -189,7 +185,7 @@ def test_a_point_across_a_kink_gives_a_cut():
         cuts.empty_bundle(one(0)[None]), one(-here)[None], one(rise)[None], best.cost, one(1)[None]
     )
     with np.errstate(invalid="ignore"):
-        found = cuts.cuts_of(bundle, one(here)[None], best, best.cost, one(0))
+        found = cuts.cuts_of(system, bundle, one(here)[None], best, best.cost, one(0))
     assert_array_equal(found.is_valid[:, 0], [True, False])
     assert_allclose([found.jumps[0, 0, 0], found.gaps[0, 0]], [-2, 4 * here], rtol=1e-4)
     assert cuts.rule_out(found, one(-1)[None], predicted=one(1))
@@ -211,19 +207,20 @@ def test_the_best_blend_of_two_cuts_is_scipys(rng):
         assert_allclose(found, best.fun, rtol=1e-6)
 
 
-def futile_steps(baseline, pivot=1e-6, norm=1.0):
-    flat, seen = plateau.Plateau(one(1, 1), one(np.inf), one(0), one(0)), []
+def futile_steps(growth=1.3, sine_fall=0.6, gain=0.001, upper=np.inf):
+    """The second of two parameters grows. A gain of 0.01 would be noticed."""
+    flat, seen = plateau.no_plateau(one(1, 1)), []
+    problem = SimpleNamespace(y=np.zeros((45, 1)), bounds=Bounds(one(-np.inf, -np.inf), one(np.inf, upper)))
     for step in range(10):
-        params, cost = one(1, 1 + step), one(45 - 0.001 * step)  # 0.01 would be noticed
-        where, problem = Point(cost, None, one(norm, norm)), SimpleNamespace(y_squares=one(55))
-        flat = plateau.extended(flat, params, where, baseline)
-        seen.append(plateau.is_futile(flat, params, where, one(pivot), baseline, problem)[0])
+        params, where = one(1, growth**step), Point(one(45 - gain * step), None, one(1, 1))
+        flat = plateau.extended(flat, one(1, sine_fall**step), NO, params, where, one(1, 1), problem)
+        seen.append(plateau.is_futile(flat, NO)[0])
     return list(np.flatnonzero(seen))
 
 
-def test_noise_and_runaways_are_given_up_after_eight_idle_steps_of_drift():
-    noise = plateau.Baseline(cost=one(50), is_white=YES, dof=one(45), gain_by_chance=one(12))
-    signal = noise._replace(cost=one(58))  # a gain of 13
-    assert futile_steps(noise) == [8, 9]
-    assert futile_steps(signal) == futile_steps(noise._replace(is_white=NO)) == futile_steps(noise, pivot=0.1) == []
-    assert futile_steps(signal, norm=105) == [9]  # a term of 1050, beside 100 √(55 + 45)
+def test_a_runaway_is_given_up_after_eight_idle_steps_of_growing_and_degenerating():
+    assert futile_steps() == [8, 9]
+    assert futile_steps(gain=0.02) == []
+    assert futile_steps(sine_fall=1 / 1.3) == []  # a long valley, in which the relative errors stay as they are
+    assert futile_steps(growth=0.7) == []  # a minimum at which a column vanishes
+    assert futile_steps(upper=1e9) == []

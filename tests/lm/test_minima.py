@@ -2,7 +2,20 @@
 
 import numpy as np
 import pytest
-from common import START, T, by_value, decay, decays, double, gauss, line, raised_gauss, scipy_fits
+from common import (
+    RHO,
+    START,
+    T,
+    by_value,
+    decay,
+    decays,
+    double,
+    gauss,
+    hubers_variance,
+    line,
+    raised_gauss,
+    scipy_fits,
+)
 from scipy import optimize, special
 
 import lsqx
@@ -96,10 +109,31 @@ def test_robust_losses_agree_with_scipy(on, loss, rng):
     y = decay(T, *START) + rng.normal(0, 0.05, (6, 24)) + 3 * (np.arange(24) % 7 == 3)
     fit = on.run(lsqx.fit, decay, T, y, START, loss=loss, loss_scale=0.2)
     params, cov = scipy_fits(decay, T, y, START, loss=loss, f_scale=0.2)
+    scipys = np.sum(RHO[loss](((y - decay(T, *params.T[..., None])) / 0.2) ** 2), axis=1) / 21
     on.equal(fit.success, True)
     on.close(fit.params, params, atol=2e-5)
-    on.close(fit.cov, cov, rtol=2e-3, atol=1e-6)
+    variances = [hubers_variance(loss, (row - decay(T, *p)) / 0.2, 21) / own for row, p, own in zip(y, params, scipys)]
+    on.close(fit.cov, cov * np.array(variances)[:, None, None], rtol=2e-3, atol=1e-6)
+    on.close(on.run(lsqx.curve_fit, decay, T, y, START, loss=loss, f_scale=0.2)[1], cov, rtol=2e-3, atol=1e-6)
     on.close(fit.chi2, np.sum((decay(T, *params.T[..., None]) - y) ** 2, axis=1), rtol=1e-4)
+
+
+@pytest.mark.parametrize("loss", RHO)
+@pytest.mark.parametrize("options", [{"loss_scale": 0.05}, {"sigma": 0.05}], ids=["unknown noise", "known noise"])
+def test_robust_errors_are_the_true_scatter_however_large_the_outliers(loss, options, rng):
+    """Case 66."""
+    t = np.linspace(0, 5, 100)
+    y = decay(t, *START) + rng.normal(0, 0.05, (600, 100)) + 50 * (rng.random((600, 100)) < 0.05)
+    fit = lsqx.fit(decay, t, y, START, loss=loss, **options)
+    np.testing.assert_allclose(np.median(fit.stderr, axis=0), fit.params.std(axis=0), rtol=0.15)
+    alone = lsqx.least_squares(lambda p: (decay(t, *p) - y[0]) / 0.05, fit.params[0], loss=loss)
+    assert "sigma" in options or np.allclose(alone.stderr, fit.stderr[0], rtol=1e-3)
+
+
+def test_robust_errors_with_known_noise_are_absolute(rng):
+    y = decays(rng, 3, noise=1e-4)
+    plain, robust = (lsqx.fit(decay, T, y, START, sigma=0.05, loss=loss, loss_scale=9) for loss in ("linear", "huber"))
+    np.testing.assert_allclose(robust.cov, plain.cov, rtol=1e-4)
 
 
 def test_robust_fit_with_a_scale_far_below_the_noise(rng):

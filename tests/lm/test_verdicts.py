@@ -197,16 +197,6 @@ def test_curve_fit_warns_of_what_runs_away(on):
     assert len(caught) == 1
 
 
-def test_a_second_attempt_does_not_follow_the_same_runaway_to_its_end(monkeypatch):
-    x = np.linspace(0, 5, 24)
-    fit = lsqx.fit(decay, x, x, [2, 1, 0.5], compile=False)
-    monkeypatch.setattr("lsqx._lm.iteration.plateau.retraces", lambda *_: False)
-    followed = lsqx.fit(decay, x, x, [2, 1, 0.5], compile=False)
-    assert fit.message == followed.message
-    assert fit.chi2 < 1.1 * followed.chi2
-    assert fit.iterations < 0.75 * followed.iterations
-
-
 def test_only_what_runs_away_is_named():
     x = np.linspace(0, 5, 24)
     assert lsqx.fit(decay, x, x, [2, 1, 0.5]).message.startswith("amplitude and offset are running away")

@@ -1,7 +1,7 @@
 import lmfit
 import numpy as np
 import pytest
-from common import START, T, decay
+from common import START, T, decay, hubers_variance
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
@@ -46,7 +46,8 @@ def test_with_known_noise_the_cost_rises_by_the_quantile_of_chi2(loss, rng):
         "poisson": lambda f: -2 * np.sum(stats.poisson.logpmf(y, f)),
     }
     fit = lsqx.fit(decay, T, y, START, loss=loss, sigma=None if loss == "poisson" else 0.15, intervals=0.9)
-    assert_allclose(rises(lambda p: costs[loss](decay(T, *p)), fit), stats.chi2.ppf(0.9, 1), 2e-3)
+    variance = hubers_variance(loss, (y - decay(T, *fit.params)) / 0.15) if loss == "soft_l1" else 1
+    assert_allclose(rises(lambda p: costs[loss](decay(T, *p)), fit), variance * stats.chi2.ppf(0.9, 1), 2e-3)
 
 
 @pytest.mark.parametrize("count", [5, 5000])

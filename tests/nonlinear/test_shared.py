@@ -5,7 +5,7 @@ import h5py
 import numpy as np
 import pytest
 import xarray as xr
-from common import decay, raised_gauss
+from common import decay, hubers_variance, raised_gauss
 from numpy.testing import assert_allclose
 from scipy import optimize, special
 
@@ -83,6 +83,8 @@ def test_options(options, rng):
     params, cov = one_big_fit(two_decays, y, start, (1, 3), **options)
     assert fit.success.all()
     assert_allclose(fit.params, params, rtol=1e-4)
+    if is_robust:
+        cov = cov * hubers_variance(options["loss"], (y - two_decays(T, *params.T[..., None])) / 0.02)
     assert_allclose(fit.cov, cov, rtol=2e-3, atol=1e-9)
 
 

@@ -1,5 +1,7 @@
 """What a record says of its model: linear parameters, kinks, mixing, and the Jacobian's zeros."""
 
+import itertools
+from collections import namedtuple
 from unittest import mock
 
 import numpy as np
@@ -8,16 +10,21 @@ from scipy import special
 
 import lsqx
 from lsqx._model.recorded import RecordedCurve
+from lsqx._record.structure import may_be_nonzero, mixes
 
 X, LINES = np.linspace(0.1, 3, 12), np.array([0.2, 0.9, 1.4])
 I, J = np.triu_indices(4, 1)  # noqa: E741
+Structure = namedtuple("Structure", "is_linear has_kinks mixes pattern")
 
 
 def structure_of(model, p0, x=X, **options):
     with mock.patch.object(RecordedCurve, "of", wraps=RecordedCurve.of) as made:
         lsqx.fit(model, x, np.ones((2, np.shape(x)[-1])), p0, max_iter=0, compile=False, **options)
     record, free, _ = made.call_args.args
-    return record.structure(free)
+    parts = may_be_nonzero([record.graph.symbol(term.whole()) for term in record.slopes(free)[0]])
+    pattern = np.stack(np.broadcast_arrays(*map(np.atleast_1d, parts)), axis=1)
+    is_mixing = mixes(record.written[0], record.predictors, list(itertools.compress(record.unknowns, free)))
+    return Structure(record.is_linear(free), record.has_kinks(free), is_mixing, pattern)
 
 
 # Each with its linear parameters, whether it has kinks, and whether it mixes.
@@ -39,11 +46,11 @@ MODELS = [
 ]
 
 
-@pytest.mark.parametrize(("model", "linear", "has_kinks", "mixes"), MODELS)
+@pytest.mark.parametrize(("model", "linear", "has_kinks", "is_mixing"), MODELS)
 @pytest.mark.parametrize("x", [X, np.stack([X, X])], ids=["one x", "an x for each"])
-def test_linear_parameters_kinks_and_mixing(model, linear, has_kinks, mixes, x):
+def test_linear_parameters_kinks_and_mixing(model, linear, has_kinks, is_mixing, x):
     found = structure_of(model, [1, 0.7, 1], x)
-    assert found[:3] == (tuple(name in linear for name in "abc"), has_kinks, mixes)
+    assert found[:3] == (tuple(name in linear for name in "abc"), has_kinks, is_mixing)
 
 
 def test_a_fixed_parameter_is_a_constant():

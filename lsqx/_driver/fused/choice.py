@@ -17,7 +17,6 @@ from .job import Job
 
 _SMALLEST_BUILD = 10e6  # a third of what the array route does while a small kernel is built: few people fit only once
 _BUILD_PER_OPERATION = 3e3
-_AFFORDABLE = 8  # unknowns, up to which a call that has waited for one kernel waits for the others too
 _MOST_OPERATIONS = 150_000  # in one kernel, which then takes some tens of seconds to build
 
 
@@ -50,7 +49,8 @@ class Fuser:
         if fusion is None or requested is False:
             return None
         job, target = Job(stage, fusion, feed, count), _target(self._placement)
-        is_cheap = self.route.name == "fused" and fusion.unknowns <= _AFFORDABLE
+        # On arrays a few stragglers' many steps cost as much Python as building does, whatever the unknowns.
+        is_cheap = self.route.name == "fused"
         repays = count * self._copies * job.work >= _SMALLEST_BUILD + _BUILD_PER_OPERATION * job.operations
         if not (requested or is_cheap or repays):
             return None

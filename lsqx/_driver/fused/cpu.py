@@ -13,6 +13,7 @@ from ..tiles import Rows, row_count
 from .job import Job
 
 _TILE_WORK = 40e6  # some milliseconds: long beside Python's share, and short beside a call
+_REFILLS = 64  # of each lane in a tile, so that little time goes to waiting for its last problem
 
 
 class OnCpu:
@@ -20,7 +21,10 @@ class OnCpu:
 
     def __init__(self, job: Job, placement: Placement, results: Results) -> None:
         self._feed, self._results, self._kernel = job.feed, results, compiled(CpuKernel, job.signature())
-        size = min(_TILE_WORK / job.work, job.problems / placement.workers)
+        size = _TILE_WORK / job.work
+        if job.stage.pause:
+            size = max(size, min(_REFILLS * self._kernel.lanes, placement.backend.tile_bytes / job.moved_bytes))
+        size = min(size, job.problems / placement.workers)
         self.tile = self._kernel.lanes * math.ceil(size / self._kernel.lanes)
 
     @staticmethod

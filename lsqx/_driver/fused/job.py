@@ -3,6 +3,7 @@
 Work is counted in entries of the Jacobian, once for each pass. NumPy's array route does 300 million a second.
 """
 
+import math
 from typing import NamedTuple
 
 from ..._fused.signature import Signature
@@ -14,6 +15,7 @@ _OPERATIONS_PER_ENTRY = 10  # of an ordinary model, which that allows for
 _STEPS_PER_COPY = 3  # a stage holds the model once for about this many factorisations
 # Operations of algebra that are spelt out. They run up to twice as fast as loops, but this many take 1.5 s to build.
 _MOST_SPELT = 21_000
+_SQUARES = 4  # a covariance and a null space, and a copy of each on its way to the results
 _LOOPS, _LOOPS_PER_UNKNOWN = 250, 6  # operations that take as long to build as a factorisation's share of the loops
 
 
@@ -32,6 +34,13 @@ class Job(NamedTuple):
     def work(self) -> int:
         """Of a typical problem."""
         return self.stage.passes * self.pass_work
+
+    @property
+    def moved_bytes(self) -> int:
+        """Roughly, of one problem's inputs and outputs."""
+        own = (layout for layout in self.feed.layouts(frozenset()).values() if not layout.shared)
+        inputs = sum(math.prod(layout.shape) * layout.dtype.itemsize for layout in own)
+        return inputs + _SQUARES * self.fusion.unknowns**2 * self.fusion.real.itemsize
 
     @property
     def has_blocks(self) -> bool:
@@ -55,4 +64,5 @@ class Job(NamedTuple):
     def signature(self) -> Signature:
         layouts = self.feed.layouts(self.fusion.along_rows)
         layouts |= {key: layouts[key]._replace(own_rows=True) for key in self.fusion.own_rows}
-        return Signature(self.stage.kernel, tuple(layouts.items()), self.fusion.rows, self.fusion.real, self.has_blocks)
+        stage, fusion = self.stage, self.fusion
+        return Signature(stage.kernel, tuple(layouts.items()), fusion.rows, fusion.real, self.has_blocks, stage.pause)

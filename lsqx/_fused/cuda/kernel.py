@@ -27,7 +27,7 @@ class GpuKernel:
     """It reads its inputs in the `given` types, and gives its reals in the type `result`."""
 
     def __init__(self, signature: Signature, given: tuple[np.dtype, ...], result: np.dtype) -> None:
-        self._cupy, (kernel, inputs, rows, real, has_blocks) = require("cupy", "cuda13"), signature
+        self._cupy, (kernel, inputs, rows, real, has_blocks, _) = require("cupy", "cuda13"), signature
         traced = trace(kernel, dict(inputs), rows, real, FUNCTIONS, has_blocks)
         self.inputs = {name: layout._replace(dtype=dtype) for (name, layout), dtype in zip(inputs, given)}
         self.outputs = {k: o._replace(dtype=result) if o.dtype.kind == "f" else o for k, o in traced.outputs.items()}

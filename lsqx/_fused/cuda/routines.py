@@ -67,6 +67,9 @@ class _Code:
     def number(self, value: float, kind: Kind = "real") -> Value:
         return literal(value, kind)
 
+    def place(self, value: Value, count: int) -> Index:
+        return Index(((self._named("int", f"clamped({value}, {count - 1})"), 1),))
+
     def evaluate(self, formula: Expression, arguments: dict[Expression, Value]) -> Value:
         known = dict(arguments)
         for value in (value for value in in_order([formula]) if value not in known):

@@ -248,8 +248,7 @@ class _Function:
             self._assign(result, f"total{result.serial}")
 
     def _repeat(self, step: Repeat) -> None:
-        loop = step.loop
-        blocks, scalars = ([v for v in step.variables if bool(v.entries) == flag] for flag in (True, False))
+        loop, blocks, scalars = step.loop, step.blocks, step.scalars
         self._set(blocks, loop.starts)
         for variable in scalars:
             self._assign(variable, self.value(loop.starts[variable]))

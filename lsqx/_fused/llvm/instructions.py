@@ -51,6 +51,13 @@ class Lanes:
         bits = self.builder.value(f"bitcast {self.type('bool')} {mask} to i{self.count}")
         return self.builder.value(f"icmp ne i{self.count} {bits}, 0")
 
+    def how_many(self, mask: str) -> str:
+        """An i32."""
+        bits = self.builder.value(f"bitcast {self.type('bool')} {mask} to i{self.count}")
+        return self.builder.intrinsic(
+            "ctpop.i32", "i32", ("i32", self.builder.value(f"zext i{self.count} {bits} to i32"))
+        )
+
     def load(self, kind: Kind, address: Address) -> str:
         """From a buffer, where a mask is as wide as a real."""
         if kind != "bool":

@@ -21,11 +21,12 @@ _MOST_SCRATCH = 128 << 20  # bytes for one thread, beyond which long curves are 
 
 class CpuKernel:
     def __init__(self, signature: Signature) -> None:
-        cpu, (kernel, inputs, rows, real, has_blocks) = machine.host(), signature
+        cpu, (kernel, inputs, rows, real, has_blocks, pause) = machine.host(), signature
         traced = trace(kernel, dict(inputs), rows, real, functions(cpu.has_fma), has_blocks)
         steps = schedule(traced.values)
-        self.lanes = _lanes(traced, steps, cpu.vector_bytes // real.itemsize)
-        text, self._scratch_bytes = write_module(traced, steps, self.lanes, cpu.registers)
+        arena = Arena(steps, traced.values)
+        self.lanes = _lanes(traced, steps, arena, cpu.vector_bytes // real.itemsize)
+        text, self._scratch_bytes = write_module(traced, steps, arena, self.lanes, cpu.registers, pause)
         self._code = machine.MachineCode(text, ENTRY, cpu)
         self._function = _SIGNATURE(self._code.address)
         self._inputs, self.outputs = traced.inputs, traced.outputs
@@ -48,9 +49,9 @@ class CpuKernel:
         return outputs
 
 
-def _lanes(traced: Trace, steps: Schedule, most: int) -> int:
+def _lanes(traced: Trace, steps: Schedule, arena: Arena, most: int) -> int:
     inputs = sum(math.prod(layout.shape) * layout.dtype.itemsize for layout in traced.inputs.values())
-    entries = steps.buffers * traced.graph.rows + Arena(steps, traced.values).size
+    entries = steps.buffers * traced.graph.rows + arena.size
     fitting = _MOST_SCRATCH // (inputs + entries * traced.graph.real.itemsize)
     return min(most, 1 << max(fitting.bit_length() - 1, 0))
 

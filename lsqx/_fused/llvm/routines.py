@@ -87,6 +87,13 @@ class _Code:
     def number(self, value: float, kind: Kind = "real") -> Value:
         return self._lanes.number(value, kind)
 
+    def place(self, value: Value, count: int) -> Index:
+        builder, lanes = self.builder, self._lanes
+        first = builder.value(f"extractelement {lanes.type('real')} {value}, i32 0")
+        whole = builder.value(f"fptosi {lanes.element('real')} {first} to i64")
+        whole = builder.value(f"freeze i64 {whole}")
+        return Index(((builder.least(builder.greatest(whole, 0), count - 1), 1),))
+
     def evaluate(self, formula: Expression, arguments: dict[Expression, Value]) -> Value:
         known = dict(arguments)
         for value in (value for value in in_order([formula]) if value not in known):

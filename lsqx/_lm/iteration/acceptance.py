@@ -8,17 +8,12 @@ from .state import State
 from .systems import Point, System, unbalanced
 
 _LEAST_GAIN_RATIO = 1e-4  # as in MINPACK: nearly any true reduction is kept
-# A column that was only rounding noise lets its parameter leap, and so lose all its digits. The signs of that are a
-# column that grows, and a move that outweighs the residuals, each by this factor.
-_LEAP = 1e3
-_WORTH_LEARNING = 10  # times the old cost, beyond which a trial is too far off for its columns to set the scale
 _SIMILAR = 0.1  # the most that a settled Jacobian's columns change in norm, in one step
 
 
 class Judgement(NamedTuple):
     accepted: Array
     gain_ratio: Array  # the actual reduction in cost over the predicted one
-    leaps: Array  # for each unknown
     curvature: Array  # of the cost along the step, over the linear problem's
     was_undamped: Array
     is_similar: Array  # the Jacobian is nearly as it was
@@ -33,14 +28,11 @@ def judge(system: System, state: State, new: Point) -> Judgement:
     actual = old.cost - new.cost
     # The slopes still show a reduction that the cost's rounding hides, by the trapezoid rule.
     actual = xp.where(xp.maximum(xp.abs(actual), predicted) > trial.rounding.noise, actual, before + after)
-    leaps = (new.norms > _LEAP * state.scale) & (xp.abs(step) * new.norms > _LEAP * xp.sqrt(old.cost))
-    leaps = leaps & (new.cost < _WORTH_LEARNING * old.cost)
     is_finite = xp.isfinite(new.cost + xp.sum(new.norms, axis=0))
-    accepted = is_finite & (actual >= _LEAST_GAIN_RATIO * predicted) & ~xp.any(leaps, axis=0)
+    accepted = is_finite & (actual >= _LEAST_GAIN_RATIO * predicted)
     return Judgement(
         accepted=backend_of(accepted).materialised(accepted & state.active),
         gain_ratio=xp.where(predicted > 0, actual / predicted, 1.0),
-        leaps=leaps,
         curvature=(before - after) / system.squared_change(old.matrix, step),
         was_undamped=state.damping.is_slight(trial.pivot, system.least_damping(step)),
         is_similar=xp.all(xp.abs(new.norms - old.norms) <= _SIMILAR * old.norms, axis=0) & (old.cost < xp.inf),

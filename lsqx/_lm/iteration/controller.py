@@ -9,16 +9,20 @@ from typing import NamedTuple
 from ..._backend import Array, backend_of, namespace, tree_map
 from ..._linalg.stacks import dot, nonzero_or_one
 from ..objective import Objective
-from . import care, rounding, stopping
+from . import rounding, stopping
 from .acceptance import Judgement, judge
-from .cuts import Cuts
 from .damping import Method, next_damping, next_scale, relative_scale
+from .devices import learning
+from .devices.cuts import Cuts, empty_bundle
+from .devices.plateau import no_plateau
+from .devices.projection import projected
 from .easing import first_easing, next_easing, with_harder_wall
+from .policy import PLAIN, Policy
 from .rounding import Rounding
 from .state import Run, State, Trial
 from .step import accelerate, bounded_step, constraints_on_step, moved
 from .stopping import Pace, Settling
-from .systems import Orthogonal, Point, Subproblem, System, no_point
+from .systems import Point, Subproblem, System, no_point
 
 _MEASURABLE_BEND = 1e8  # times the reduction that rounding predicts: a shorter step's bend is lost in rounding
 
@@ -39,6 +43,7 @@ class Controller:
     objective: Objective
     system: System
     method: Method
+    policy: Policy = PLAIN
 
     def minimise(self, start: Array, iterations: Array, active: Array, run: Run) -> State:
         """The start is the first trial, so that the model stands once in a compiled loop."""
@@ -57,52 +62,70 @@ class Controller:
             easing=first_easing(self.objective.loss, zeros),
             scale=point.norms if run.first_scale is None else point.norms + run.first_scale,
             settling=Settling(no, zeros + 1),
-            care=care.first_care(start) if isinstance(self.system, Orthogonal) else None,
             trial=Trial(start, zeros, Rounding(zeros, zeros), zeros + 1, no, reaction),
+            bundle=empty_bundle(start) if self.policy.has_cuts else None,
+            excess=zeros + 1 if self.policy.measures_rounding else None,
+            plateau=no_plateau(start) if self.policy.gives_up else None,
         )
         return backend.iterate(self.step, state, run)
 
     def step(self, before: State, run: Run) -> State:
+        if self.policy.projects:
+            params = projected(self.objective, self.system, before.trial.params, run.problem, before.easing)
+            if self.policy.accelerates:
+                params = namespace(params).where(run.is_restart, before.trial.params, params)
+            before = before._replace(trial=before.trial._replace(params=params))
         point = self.system.evaluate(self.objective, before.trial.params, run.problem, before.easing)
         verdict = judge(self.system, before, point)
         state, cuts = self._accept_or_reject(before, point, verdict), None
-        if isinstance(self.system, Orthogonal):
-            state, cuts = care.with_lessons(self.objective, self.system, before, point, verdict, state, run)
+        if self.policy.has_cuts:
+            state, cuts = learning.with_new_cut(self.objective, self.system, before, point, verdict, state, run)
+        if self.policy.measures_rounding:
+            state = state._replace(excess=learning.next_excess(self.objective, before, verdict, run))
         state, proposal = self._solve(state, cuts, run)
         previous = namespace(point.cost).where(verdict.accepted & verdict.was_undamped, before.trial.predicted, 0.0)
         state, is_probe = self._test_for_the_end(state, proposal, Pace(previous, verdict.curvature), run)
-        state = care.given_up_if_futile(state._replace(trial=self._trial(state, proposal, is_probe, run)), run)
+        state = state._replace(trial=self._trial(state, proposal, is_probe, run))
+        if self.policy.gives_up:
+            state = learning.given_up_if_futile(self.objective, self.system, self.policy.hands_on, state, run)
         return with_harder_wall(state, before.active & (state.iterations < run.limit))
 
     def _accept_or_reject(self, state: State, point: Point, verdict: Judgement) -> State:
         xp, trial, accepted = namespace(point.cost), state.trial, verdict.accepted
         is_start, least = state.point.cost == xp.inf, self.system.least_damping(point.cost)
         best = tree_map(lambda new, kept: xp.where(accepted, new, kept), point, state.point)
-        fall = self.method.fastest_fall(self.system.fastest_fall)
+        fall = self.method.fastest_fall(self.policy.fastest_fall)
         damping = next_damping(state.damping, accepted, verdict.gain_ratio, trial.pivot, fall)
         value = xp.where(trial.is_probe | (damping.value < least), least, damping.value)
         damping = damping._replace(value=xp.where(is_start, state.damping.value, value))
-        seen = xp.where(verdict.leaps, point.norms, best.norms)
         return state._replace(
             iterations=state.iterations + 1,
             params=xp.where(accepted, trial.params, state.params),
             point=best,
             damping=damping,
             easing=next_easing(self.objective.loss, state.easing, accepted, verdict.gain_ratio, is_start),
-            scale=next_scale(state.scale, seen, best.norms, damping.value <= least),
+            scale=next_scale(state.scale, best.norms, damping.value <= least),
             settling=state.settling.after_step(verdict.is_similar, verdict.was_undamped),
         )
 
     def _subproblem(self, state: State, run: Run) -> Subproblem:
         xp, damping, scale, problem = namespace(state.params), state.damping.value, state.scale, run.problem
-        least = self.system.least_damping(damping)
-        if run.is_relative is not None:
-            relative = relative_scale(state.point.norms, state.params, run.start)
-            scale = xp.where(run.is_relative & (damping > least), relative, scale)
+        least, norms = self.system.least_damping(damping), state.point.norms
+        is_projected = self.objective.linear_mask(scale) if self.policy.projects else None
+        if is_projected is not None and self.policy.accelerates:
+            is_projected = is_projected & ~run.is_restart
+        if run.is_restart is not None:
+            stepped = norms if is_projected is None else xp.where(is_projected, 0.0, norms)
+            scale = xp.where(
+                run.is_restart & (damping > least), relative_scale(stepped, state.params, run.start), scale
+            )
+        damping = self.method.in_solve(damping, least)
+        if is_projected is not None:  # Kaufman's step: the linear unknowns follow the others freely
+            damping, scale = xp.where(is_projected, least, damping), xp.where(is_projected, norms, scale)
         return Subproblem(
             state.point.matrix,
             nonzero_or_one(scale),
-            self.method.in_solve(damping, least),
+            damping,
             held=self.objective.held(problem),
             constraints=constraints_on_step(state.params, problem.constraints),
         )
@@ -110,11 +133,11 @@ class Controller:
     def _solve(self, state: State, cuts: Cuts | None, run: Run) -> tuple[State, _Proposal]:
         backend, params, point, problem = backend_of(state.params), state.params, state.point, run.problem
         subproblem, gap, is_cut = self._subproblem(state, run), 0.0, False
-        if cuts is not None and isinstance(self.system, Orthogonal):
-            state, blend = care.with_cuts(self.system, state, subproblem, cuts, run)
+        if cuts is not None:
+            state, blend = learning.with_blend(self.system, state, subproblem, cuts, run)
             subproblem, gap, is_cut = subproblem._replace(matrix=blend.matrix), blend.gap, blend.matters
         step, pivot, held, is_optimal, reaction = bounded_step(self.system, subproblem, params, problem.bounds)
-        excess = 1.0 if state.care is None else state.care.excess
+        excess = 1.0 if state.excess is None else state.excess
         blur = rounding.estimated(self.objective, point, params, pivot, excess, problem)
         step = self.method.shortened(step, state.damping.value)
         gap = gap if cuts is None else self.method.shortened(gap, state.damping.value)
@@ -147,10 +170,11 @@ class Controller:
         xp, predicted, problem = namespace(state.params), proposal.predicted, run.problem
         is_usable = xp.isfinite(predicted)
         step = xp.where(is_usable, proposal.step, 0.0)
-        if isinstance(self.system, Orthogonal) and self.method.accelerates:
+        if self.policy.accelerates:
             bent, too_bent = accelerate(self.system, self.objective, proposal.subproblem, state, step, problem)
             is_measurable = (predicted > _MEASURABLE_BEND * proposal.rounding.reduction) & ~state.converged & is_usable
             is_measurable = is_measurable & ~proposal.is_cut
+            is_measurable = is_measurable & run.is_restart if self.policy.projects else is_measurable
             step, is_usable = xp.where(is_measurable, bent, step), is_usable & ~(is_measurable & too_bent)
         params, predicted = moved(state.params, step, problem.bounds), xp.where(is_usable, predicted, xp.nan)
         return Trial(params, predicted, proposal.rounding, proposal.pivot, is_probe, proposal.reaction)

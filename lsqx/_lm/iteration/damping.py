@@ -13,8 +13,7 @@ from ..._linalg.stacks import nonzero_or_one
 
 _FIRST = 1e-3  # Marquardt's
 _RESUMED = 1e-6  # an earlier stage has brought the start close
-_MOST_RISE = 2.0  # after an accepted step, however poor
-_FIRST_INCREASE = 2.0  # after a rejected one; it doubles at each further rejection
+_FIRST_INCREASE = 2.0  # Nielsen's, after a rejected step; it doubles at each further rejection
 _RESTART = 0.25  # of the pivot: after a rejection, a rise from any lower level would only repeat the same step
 _MOST_INCREASE = 2.0**13  # passed at the thirteenth rejection in a row
 _SLIGHT, _NEGLIGIBLE = 0.1, 1e-3  # of the pivot: damping that shortens a step by about this share
@@ -43,15 +42,15 @@ def next_damping(damping: Damping, accepted: Array, gain_ratio: Array, pivot: Ar
     xp, (value, increase) = namespace(pivot), damping
     excess = 2 * gain_ratio - 1
     factor = 1 - excess * excess * excess
-    adjusted = value * xp.where(factor > fastest_fall, xp.where(factor < _MOST_RISE, factor, _MOST_RISE), fastest_fall)
+    adjusted = value * xp.where(factor > fastest_fall, factor, fastest_fall)
     raised = xp.where(_RESTART * pivot > value, _RESTART * pivot, value) * increase
     return Damping(xp.where(accepted, adjusted, raised), xp.where(accepted, _FIRST_INCREASE, 2 * increase))
 
 
-def next_scale(scale: Array, seen: Array, present: Array, is_undamped: Array) -> Array:
+def next_scale(scale: Array, present: Array, is_undamped: Array) -> Array:
     """Moré's: the largest norm that each column has been seen to have."""
     xp = namespace(scale)
-    largest = xp.maximum(scale, seen)
+    largest = xp.maximum(scale, present)
     return xp.where(is_undamped, xp.minimum(largest, _MOST_MEMORY * present), largest)
 
 
@@ -66,13 +65,13 @@ def relative_scale(norms: Array, params: Array, p0: Array) -> Array:
 class LevenbergMarquardt:
     """λ turns the step toward the gradient."""
 
-    accelerates = True
+    is_damped = True
 
     def first(self, is_resumed: Array, zeros: Array) -> Damping:
         return Damping(namespace(zeros).where(is_resumed, _RESUMED, zeros + _FIRST), zeros + _FIRST_INCREASE)
 
-    def fastest_fall(self, of_system: float) -> float:
-        return of_system
+    def fastest_fall(self, of_policy: float) -> float:
+        return of_policy
 
     def in_solve(self, damping: Array, least: float) -> Array:
         return damping
@@ -93,12 +92,12 @@ class LevenbergMarquardt:
 class GaussNewton:
     """The step keeps its direction, and after a rejection is divided by 1 + λ."""
 
-    accelerates = False
+    is_damped = False
 
     def first(self, is_resumed: Array, zeros: Array) -> Damping:
         return Damping(zeros, zeros + _FIRST_INCREASE)
 
-    def fastest_fall(self, of_system: float) -> float:
+    def fastest_fall(self, of_policy: float) -> float:
         return _SLIGHT  # one good step restores the full length
 
     def in_solve(self, damping: Array, least: float) -> Array:

@@ -43,8 +43,7 @@ def with_harder_wall(state: State, may_go_on: Array) -> State:
         easing=harder,
         trial=trial._replace(params=state.params, predicted=xp.zeros_like(softness)),
     )
-    if state.care is not None:  # costs and terms on the softer wall are nothing to compare with
-        flat = state.care.plateau._replace(cost=again.point.cost)
-        again = again._replace(care=state.care._replace(plateau=flat))
+    if state.plateau is not None:  # a cost on the softer wall is nothing to compare with
+        again = again._replace(plateau=state.plateau._replace(cost=again.point.cost))
     is_due = is_soft & is_near & may_go_on
     return tree_map(lambda new, old: old if new is old else xp.where(is_due, new, old), again, state)

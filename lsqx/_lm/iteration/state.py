@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from ..._backend import Array
 from ..problem import Problem
-from .cuts import Bundle
 from .damping import Damping
-from .plateau import Baseline, Plateau, Runaway
+from .devices.cuts import Bundle
+from .devices.plateau import Plateau
 from .rounding import Rounding
 from .stopping import Settling
 from .systems import Point
@@ -20,10 +20,9 @@ class Run(NamedTuple):
     limit: Array  # the last iteration
     is_resumed: Array  # from an earlier stage, so the start is good already
     start: Array | None = None
-    is_relative: Array | None = None  # the damping is on relative changes of the parameters
+    is_restart: Array = None  # its damping is on relative changes, and it accelerates if the policy can
     first_scale: Array | None = None  # stands for the history that an earlier stage had
-    baseline: Baseline | None = None  # with it, a run on data that hold no signal is given up
-    runaway: Runaway | None = None  # and with this, one that repeats an earlier run
+    generic_rank: Array | None = None  # of the Jacobian, at points that have nothing special about them
 
 
 class Trial(NamedTuple):
@@ -35,14 +34,6 @@ class Trial(NamedTuple):
     pivot: Array  # the damping that would begin to matter
     is_probe: Array  # progress has ceased, so the step after it is to be undamped
     reaction: Array | None = None  # of the constraints
-
-
-class Care(NamedTuple):
-    """What only the careful stage remembers."""
-
-    bundle: Bundle
-    excess: Array  # of the model's rounding, as measured, over the estimate
-    plateau: Plateau
 
 
 class State(NamedTuple):
@@ -58,10 +49,23 @@ class State(NamedTuple):
     easing: Array | None  # of the loss
     scale: Array
     settling: Settling
-    care: Care | None
     trial: Trial
+    # These are None unless the policy has the device.
+    bundle: Bundle | None
+    excess: Array | None  # of the model's rounding, as measured, over the estimate
+    plateau: Plateau | None
 
     @property
     def frozen_when_inactive(self) -> tuple[str, ...]:
         """The fields that a step leaves alone in a problem that has ended."""
         return "params", "point"
+
+    @property
+    def may_pause(self) -> bool:
+        """Problems differ so much in their steps that a kernel may let some wait, to give others their next."""
+        return True
+
+    @property
+    def shared_if_fresh(self) -> tuple[Array, ...]:
+        """What the problems have in common, at least in part, if they all come straight from one start."""
+        return self.damping.value, self.params

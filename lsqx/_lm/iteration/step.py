@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from ..._backend import Array, backend_of, namespace
 from ..._inputs.constraints import Bounds, Constraints, within
-from ..._linalg.stacks import apply, apply_transposed, dot, epsilon, nonzero_or_one, with_column
+from ..._linalg.stacks import apply, dot, epsilon, nonzero_or_one, with_column
 from ..objective import Objective
 from ..problem import Problem
 from .state import State
-from .systems import Orthogonal, Subproblem, System, unbalanced
+from .systems import Subproblem, System, unbalanced
 
 _BEND_FRACTION = 0.1  # of the step, at which the model's bend is measured
 _MOST_BEND = 0.75  # Transtrum and Sethna's limit on acceleration over velocity
@@ -111,17 +111,17 @@ def constraints_on_step(params: Array, constraints: Constraints | None) -> Const
 
 
 def accelerate(
-    system: Orthogonal, objective: Objective, subproblem: Subproblem, state: State, step: Array, problem: Problem
+    system: System, objective: Objective, subproblem: Subproblem, state: State, step: Array, problem: Problem
 ) -> tuple[Array, Array]:
     """The step bent along the valley's floor, and whether the model bends too much to try it."""
     xp, h, params, bounds = namespace(step), _BEND_FRACTION, state.params, problem.bounds
     linear = objective.linearise(params, problem, state.easing)
     unexplained, _ = objective.unexplained(linear, h * step, within(bounds, params + h * step), problem)
-    bend = (2 / (h * h)) * linear.scaled(apply_transposed(linear.fields(), unexplained))
+    bend = (2 / (h * h)) * linear.descent(unexplained)
     level = (
         None if problem.constraints is None else problem.constraints._replace(d=xp.zeros_like(problem.constraints.d))
     )
-    matrix = with_column(state.point.matrix[:, :-1, :], system.as_residual(state.point, -bend))
+    matrix = with_column(state.point.matrix[:, :-1, :], system.right_side(state.point, -bend))
     correction = system.solve(subproblem._replace(matrix=matrix, constraints=level)).step
     speed, acceleration = (dot(subproblem.scale * v, subproblem.scale * v) for v in (step, correction))
     too_bent = ~(xp.sqrt(acceleration / nonzero_or_one(speed)) <= _MOST_BEND) | ~xp.all(xp.isfinite(bend), axis=0)

@@ -1,14 +1,15 @@
 """The step's linear solve, in two interchangeable forms. Each reduces the rows at a point to an (n, n + 1) matrix."""
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..._backend import Array, backend_of, namespace
+from ..._backend import Array, namespace
 from ..._inputs.constraints import Constraints
-from ..._linalg.cholesky import invert_upper, solve_lower, solve_symmetric, solve_upper
-from ..._linalg.pseudo_inverse import constraint_normals
+from ..._linalg.cholesky import cholesky_upper, invert_upper, solve_lower, solve_symmetric, solve_upper
+from ..._linalg.normal import most_inflation
+from ..._linalg.pseudo_inverse import constraint_normals, constraint_rcond
 from ..._linalg.qr import triangular_factor
+from ..._linalg.semidefinite import cosines_of, ridge
 from ..._linalg.stacks import (
     apply,
     apply_transposed,
@@ -20,6 +21,7 @@ from ..._linalg.stacks import (
     finite_or_zero,
     identity,
     join,
+    nonzero_or_one,
     norms,
     outer,
     times,
@@ -27,14 +29,14 @@ from ..._linalg.stacks import (
     upper_triangle,
     with_column,
 )
-from ..objective import Linearisation, Objective
+from ..linearisation import Linearisation
+from ..objective import Objective
 from ..problem import Problem
 
 # The least sine at which a column counts as independent, as a power of the Jacobian's error: 1e-9 in float64. It is a
 # little below the square root, at which a column's effect on the cost would be lost in rounding.
 RCOND_POWER = 0.575
 _LEAST_RIDGE, _RIDGE_ULPS = 1e-12, 4  # that keep Cholesky alive on a singular matrix, in float64 and in float32
-_CONSTRAINT_ULPS = 30  # the rounding below which a constraint repeats the others
 
 
 class Point(NamedTuple):
@@ -57,7 +59,7 @@ class Subproblem(NamedTuple):
 
     matrix: Array
     scale: Array
-    damping: Array
+    damping: Array  # one for each problem, or for each unknown too
     held: Array | None = None
     shift: Array | None = None  # zero where not held
     constraints: Constraints | None = None
@@ -78,26 +80,32 @@ class Direction(NamedTuple):
 class Normal:
     """[JᵀJ | Jᵀr] and Cholesky: fast, for problems that are well conditioned and unconstrained."""
 
-    fastest_fall = 0.1  # of the damping: ordinary problems are soon near enough for Gauss–Newton
-
     def least_damping(self, like: Array) -> float:
         return max(_LEAST_RIDGE, _RIDGE_ULPS * epsilon(like))
 
-    def evaluate(self, objective: Objective, params: Array, problem: Problem, easing: Array | None) -> Point:
-        return self.point(objective.linearise(params, problem, easing), params)
+    def least_sine(self, like: Array) -> float:
+        """The least at which a column counts as independent: in digits, midway from rounding to what is inverted."""
+        return float((ridge(like) / most_inflation(epsilon(like))) ** 0.25)
 
-    def point(self, linear: Linearisation, params: Array) -> Point:
-        backend, n = backend_of(params), params.shape[0]
-        if isinstance(linear.columns, list):
-            gram = backend.gram([*linear.columns, linear.terms.residual])
-        else:
-            rows = with_column(linear.jacobian(), linear.terms.residual)
-            gram = times(transpose(rows), rows)
-        matrix = gram[:n, ...]
+    def evaluate(self, objective: Objective, params: Array, problem: Problem, easing: Array | None) -> Point:
+        return self.point(objective.linearise(params, problem, easing))
+
+    def point(self, linear: Linearisation) -> Point:
+        gram = linear.gram()
+        xp, matrix = namespace(gram), gram[:-1, ...]
         if linear.factors is not None:
-            matrix = matrix * outer(linear.factors, join([linear.factors, backend.xp.ones_like(params[:1, :1])]))
-        cost = gram[n, n, :] if linear.terms.costs is None else linear.cost()
-        return Point(cost, matrix, backend.xp.sqrt(diagonal(matrix)), linear.terms.is_walled())
+            matrix = matrix * outer(linear.factors, join([linear.factors, xp.ones_like(linear.factors[:1, :1])]))
+        cost = gram[-1, -1, :] if linear.terms.costs is None else linear.cost()
+        return Point(cost, matrix, xp.sqrt(diagonal(matrix)), linear.terms.is_walled())
+
+    def sines(self, point: Point) -> Array:
+        """Between each column and those before it."""
+        cosines = cosines_of(point.matrix[:, :-1, :], point.norms, point.norms > 0)
+        return diagonal(cholesky_upper(cosines, namespace(cosines).full_like(point.norms, ridge(cosines))))
+
+    def right_side(self, point: Point, descent: Array) -> Array:
+        """The matrix's last column for other residuals, of which only Jᵀr is known."""
+        return descent
 
     def squared_change(self, matrix: Array, step: Array) -> Array:
         """|J step|²."""
@@ -121,33 +129,46 @@ class Normal:
         step, reciprocals = solve_symmetric(matrix, damping * scale * scale)
         return Direction(step if shift is None else step + shift, 1 / xp.max(reciprocals * scale, axis=0) ** 2)
 
+    def inverse_root(self, subproblem: Subproblem) -> Array:
+        """W such that W Wᵀ Jᵀr is the step, for any residuals."""
+        matrix, scale, damping, held, _, _ = subproblem
+        free = namespace(scale).ones_like(scale) if held is None else as_number(~held, matrix)
+        upper = cholesky_upper(matrix[:, :-1, :] * outer(free, free), (damping * free + (1 - free)) * scale * scale)
+        return invert_upper(upper) * free[:, None, :]
+
 
 @dataclass(frozen=True)
 class Orthogonal:
     """[R | Qᵀr] and QR: for any conditioning, rank and range, and for constraints."""
 
     rcond: float
-    fastest_fall = 1 / 3  # Nielsen's: hard problems do better when the damping falls gently
 
     def least_damping(self, like: Array) -> float:
         """rcond times the Jacobian's error: far below the squared pivot of any column that counts as independent."""
         return self.rcond ** (1 + 1 / RCOND_POWER)
 
+    def least_sine(self, like: Array) -> float:
+        return self.rcond
+
     def evaluate(self, objective: Objective, params: Array, problem: Problem, easing: Array | None) -> Point:
-        linear = objective.linearise(params, problem, easing)
-        xp, n = namespace(params), params.shape[0]
-        reduced = triangular_factor(with_column(linear.fields(), linear.terms.residual))[:n, ...]
-        upper = linear.scaled(reduced[:, :n, :])
-        matrix, lengths = with_column(upper, reduced[:, n, :]), norms(upper)
+        return self.point(objective.linearise(params, problem, easing))
+
+    def point(self, linear: Linearisation) -> Point:
+        reduced = triangular_factor(with_column(linear.fields(), linear.terms.residual))[:-1, ...]
+        xp, upper = namespace(reduced), linear.scaled(reduced[:, :-1, :])
+        matrix, lengths = with_column(upper, reduced[:, -1, :]), norms(upper)
         cost = xp.where(xp.all(xp.isfinite(lengths), axis=0), linear.cost(), xp.nan)
         return Point(cost, matrix, lengths, linear.terms.is_walled())
 
-    def as_residual(self, point: Point, gradient: Array) -> Array:
-        """Qᵀr for other residuals, of which only Jᵀr is known: R⁻ᵀJᵀr, on the independent columns."""
-        xp, upper = namespace(gradient), upper_triangle(point.matrix[:, :-1, :])
+    def sines(self, point: Point) -> Array:
+        return namespace(point.norms).abs(diagonal(point.matrix)) / nonzero_or_one(point.norms)
+
+    def right_side(self, point: Point, descent: Array) -> Array:
+        """R⁻ᵀJᵀr, on the independent columns."""
+        xp, upper = namespace(descent), upper_triangle(point.matrix[:, :-1, :])
         dependent = xp.abs(diagonal(upper)) <= self.rcond * point.norms
-        independent = xp.where(dependent, identity(gradient.shape[0], upper), upper)
-        return solve_lower(independent, xp.where(dependent, 0.0, gradient)[:, None, :])[:, 0, :]
+        independent = xp.where(dependent, identity(descent.shape[0], upper), upper)
+        return solve_lower(independent, xp.where(dependent, 0.0, descent)[:, None, :])[:, 0, :]
 
     def squared_change(self, matrix: Array, step: Array) -> Array:
         change = apply(matrix[:, :-1, :], step)
@@ -213,7 +234,7 @@ def _reduced(subproblem: Subproblem) -> _Reduced:
     blocks = [] if held is None else [diagonal_matrix(as_number(held, rows))]
     if constraints is None:
         return _Reduced(rows, moving, blocks, None, None)
-    whole, tolerance = constraints.C / scale, xp.full_like(damping, _CONSTRAINT_ULPS * math.sqrt(n) * epsilon(matrix))
+    whole, tolerance = constraints.C / scale, xp.full_like(scale[0, :], constraint_rcond(scale))
     normals, lift, _ = constraint_normals(whole if held is None else xp.where(held, 0.0, whole), tolerance)
     moving = moving - times(times(moving, normals), transpose(normals))
     return _Reduced(rows, moving, [*blocks, transpose(normals)], normals, lift)

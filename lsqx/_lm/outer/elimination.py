@@ -19,6 +19,7 @@ from ..._result.status import Fault, Status, has_no_answer, is_minimum
 from .. import losses
 from ..objective import Objective
 from ..problem import Inputs
+from ..scatter import known_noise, pulls_of
 
 SUM = "sum of "  # before the keys of the outputs that are added up over the problems
 _OPEN = {"lower": -np.inf, "upper": np.inf}
@@ -34,6 +35,7 @@ class Sums(NamedTuple):
     cost: Array
     y_squares: Array
     dof: Array
+    pulls: Array  # the fields of a `Pulls`, where the errors are Huber's
 
 
 def with_common(is_shared: tuple[bool, ...], common: Array, params: Array) -> Array:
@@ -49,7 +51,7 @@ class OnCommon(Curve):
     is_shared: tuple[bool, ...]
 
     def __post_init__(self) -> None:
-        facts = ("accuracy", "has_users_jacobian", "largest", "operations", "steps")
+        facts = ("accuracy", "has_users_jacobian", "largest", "operations", "steps", "is_linear", "has_kinks")
         vars(self).update({name: getattr(self.curve, name) for name in facts})
 
     def unguarded(self) -> Curve:
@@ -99,6 +101,8 @@ class Elimination:
         ]
         reduced, k = backend.gram([*left, residual]), len(places)
         is_poisson = objective.loss == "poisson"
+        known = known_noise(objective, Inputs.of(tile).weighting.is_absolute, blur[0, :])
+        pulls = pulls_of(objective, linear.values, problem, known) if self.for_errors else None
         sums = Sums(
             matrix=reduced[:k, :k, :],
             descent=reduced[:k, k, :],
@@ -107,6 +111,7 @@ class Elimination:
             cost=losses.chi2("poisson", linear.values, problem) if is_poisson else linear.cost(),
             y_squares=problem.y_squares,
             dof=xp.astype(dof, params.dtype),
+            pulls=xp.zeros_like(blur[:1, :]) if pulls is None else xp.stack(xp.broadcast_arrays(*pulls)),
         )
         counts = counts & xp.isfinite(sums.cost)
         kept = Sums(*(xp.where(counts, finite_or_zero(spread(part, counts.shape[0])), 0.0) for part in sums))

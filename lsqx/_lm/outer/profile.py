@@ -10,16 +10,18 @@ from typing import NamedTuple
 from ..._backend import Array, Tile, backend_of, namespace, tree_map
 from ..._inputs.constraints import Bounds
 from ..._linalg.stacks import epsilon, nonzero_or_one, spread
+from ..careful.scales import in_unit, unit_of_data
+from ..careful.starts import made_feasible
 from ..diagnosis import NEEDS_CARE
 from ..iteration.controller import Controller
 from ..iteration.damping import Method
+from ..iteration.policy import PLAIN, careful_policy
 from ..iteration.state import Run
 from ..iteration.systems import Normal, Orthogonal
 from ..objective import Objective
 from ..problem import Inputs, Problem
 from ..rank import rcond_for
-from ..scales import in_unit, unit_of_data
-from ..starts import made_feasible
+from ..scatter import known_noise, pulls_of, scatter
 
 _QUICK_STEPS, _CAREFUL_STEPS = 25, 200  # of one trial's fit
 _QUICK_TRIALS, _CAREFUL_TRIALS = 25, 60  # for one limit
@@ -109,11 +111,12 @@ class Profile:
         backend, (problem, _) = backend_of(inputs.p0), objective.prepare(inputs)
         xp, params = backend.xp, spread(inputs.start, inputs.problems)
         errors, quantile = spread(tile["errors"], inputs.problems), tile["quantile"]
-        unit = unit_of_data(objective, params, problem)
+        values = spread(objective.values(params, problem), inputs.problems)
+        unit = unit_of_data(objective, values, problem)
         problem = objective.with_y_squares(in_unit(problem, unit))
         cost, is_wanted = objective.cost(params, problem), ~xp.any(xp.isnan(errors * quantile), axis=0)
-        is_known = inputs.weighting.is_absolute or objective.loss == "poisson"
-        variance = 1 / (unit * unit) if is_known else cost / xp.astype(tile["dof"], cost.dtype)
+        known = known_noise(objective, inputs.weighting.is_absolute, cost, unit)
+        variance = scatter(pulls_of(objective, values, problem, known), cost, tile["dof"], known) ** 2
         is_wanted = is_wanted if inputs.filled is None else is_wanted & inputs.filled
         minimum = _Minimum(problem, params, errors * quantile, cost, quantile * quantile * variance)
         lower, upper = (spread(tile[key], inputs.problems) for key in LIMITS)
@@ -212,7 +215,11 @@ class Profile:
         system = Orthogonal(rcond_for(objective, start)) if self.is_careful else Normal()
         tol = _UNGAINED * minimum.rise / (minimum.cost + minimum.rise)
         run = Run(problem, tol, none + (_CAREFUL_STEPS if self.is_careful else _QUICK_STEPS), is_resumed=none == 0)
-        state = Controller(objective, system, self.method).minimise(start, none, search.active & is_feasible, run)
+        policy = careful_policy(objective, self.method, problem, is_last=True) if self.is_careful else PLAIN
+        policy = policy._replace(gives_up=False, projects=False)
+        state = Controller(objective, system, self.method, policy).minimise(
+            start, none, search.active & is_feasible, run
+        )
         cost = state.point.cost if objective.loss == "linear" else objective.cost(state.params, problem)
         height = xp.sqrt(xp.where(cost < minimum.cost, 0.0, cost - minimum.cost) / minimum.rise)
         # Any point below the threshold is inside. One above it is outside only if nothing is left to gain.

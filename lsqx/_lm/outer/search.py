@@ -8,6 +8,7 @@ import numpy as np
 from ..._backend import Array, Tile, backend_of, namespace
 from ..._inputs.constraints import within
 from ..._linalg.stacks import nonzero_or_one
+from ..careful.starts import made_feasible
 from ..diagnosis import is_solvable, starting_point
 from ..iteration.controller import Controller
 from ..iteration.damping import Method
@@ -17,7 +18,6 @@ from ..iteration.systems import Normal, Orthogonal
 from ..objective import Objective
 from ..problem import Inputs, Problem
 from ..rank import rcond_for
-from ..starts import made_feasible
 
 STEPS, MOST_TURNS = 3, 10  # in one turn, and the turns that one start may have
 _HOPE = 10  # times the gain that the next step predicts: a start that would lose even then is dropped

@@ -28,7 +28,7 @@ from ..._linalg.stacks import (
     with_column,
 )
 from ..._model.curve import Accuracy, Curve
-from ..._result.outputs import factored, scatter_of
+from ..._result.outputs import factored
 from ..._result.status import Status, first_status, has_no_answer, is_minimum
 from ..iteration.controller import Controller, last_point
 from ..iteration.damping import Method
@@ -37,6 +37,7 @@ from ..iteration.systems import Normal, Point
 from ..losses import ROBUST
 from ..objective import Objective
 from ..problem import Problem
+from ..scatter import Pulls, scatter
 from .elimination import Sums
 
 JOINT = "joint "  # before the keys of a `Solution` in a tile
@@ -143,13 +144,14 @@ def solution(common: Array, sums: Sums, bounds: Bounds, ending: Ending, setting:
         (xp.any(xp.sum(inverse.w * inverse.w, axis=1) * sums.blur > _MOST_BLUR, axis=0), Status.ILL_CONDITIONED),
         (inverse.rank < k, Status.RANK_DEFICIENT),
     ]
+    pulls = Pulls(*(sums.pulls[i, :] for i in range(len(Pulls._fields)))) if sums.pulls.shape[0] > 1 else None
     return Solution(
         common,
         inverse.w,
         inverse.null_space,
         inverse.rank,
         bounds.touches(common),
-        scatter_of(sums.cost, dof, setting.is_absolute),
+        scatter(pulls, sums.cost, dof, xp.ones_like(dof) if setting.is_absolute else None),
         xp.where(is_there | is_crossed, first_status(cases, sums.cost), xp.astype(ending.status, xp.int8)),
         ending.iterations,
     )

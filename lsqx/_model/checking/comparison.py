@@ -120,10 +120,10 @@ class _Line(NamedTuple):
 
     def linearised(self, curve: RecordedCurve, constants: Tile) -> tuple[np.ndarray, np.ndarray]:
         """The values, and the Jacobian with zero for what is not finite, as a solver takes it."""
-        values, columns, factors = curve.linearise(self.params(), self.tile() | constants, None)
-        assert factors is not None
-        factors = np.broadcast_to(factors, (len(factors), self.params().shape[-1])).reshape(
-            len(factors), self.stations, -1
+        params = self.params()
+        values, columns, factors, _ = curve.linearise(params, self.tile() | constants, None).dense(len(params))
+        factors = np.broadcast_to(1.0 if factors is None else factors, params.shape).reshape(
+            len(params), self.stations, -1
         )
         return self.arranged(values), finite_or_zero(self.arranged(list(columns))) * finite_or_zero(factors)
 

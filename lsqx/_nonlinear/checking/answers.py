@@ -1,6 +1,7 @@
 """Choosing the answers of a fit at which its fast routes are checked."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,6 +26,9 @@ _ANSWERS = {"params": 1, "status": 0, "fault": 0, "chi2": 0} | dict.fromkeys(LIM
 _MISFITS = {"dof": 0, "rank": 0, "iterations": 0}
 _ERRORS = {"cov": 2, "cov_units": 1, "scatter": 0}
 _OUTPUT = "output "
+# The sample and each Jacobian both grow with the unknowns. So values are compared at all of it, and slopes at as many
+# of its problems as have this many columns in all. That is every one, up to about six unknowns.
+_SLOPE_COLUMNS, _FEWEST_WITH_SLOPES = 240, 4
 _SHARE_OF_SCATTER = 0.01  # a difference below it, in each of thousands of points, moves no answer by its error
 
 
@@ -43,28 +47,39 @@ def check_answers(work: Work, solved: Solved, is_joint: bool = False) -> None:
     axes = _ANSWERS | (_MISFITS if ran_elsewhere else {}) | (_ERRORS if ran_elsewhere and not is_joint else {})
     with work.setup.placement.entered(), NUMPY.working_on(None):
         tile = _sampled(work, outputs, axes)
-        if not tile:
-            return
-        found = {key: tile.pop(_OUTPUT + key) for key in axes if key in outputs}
-        inputs = Inputs.of(tile)
-        (problem, weights), rows = objective.prepare(inputs), len(inputs.y)
-        params = within(inputs.bounds, np.where(has_no_answer(found["status"]), inputs.p0, found["params"]))
-        root = np.ones((rows, 1)) if weights.root is None else weights.root[:rows].astype(float)
-        resolution = _resolution(problem, found["chi2"] / weights.n_obs)
-        sizes = np.maximum(np.abs(params), np.abs(inputs.p0))
-        sizes = np.where(sizes > 0, sizes, 1) * np.array(objective.free)[:, None]
-        predictors = {key: problem.model[key] for key in objective.predictors}
-        for point in (params, *(_at_limit(params, found[key]) for key in LIMITS if key in found)):
-            for shortcut in work.model.shortcuts:
-                check(shortcut, Points(point, predictors, root, inputs.bounds, sizes, True, resolution=resolution))
-        if ran_elsewhere:
-            starts_at_p0 = not is_joint and "C" not in work.operands
-            reported = named(Reported, found)._replace(had_no_start=starts_at_p0 & (found["iterations"] == 0))
-            if found_there := reported_difference(
-                objective, inputs, problem, params, reported, work.setup.precision.result
-            ):
-                way: Way = "kernel" if solved.route.name == "fused" else "record"
-                raise Mismatch(way, f"{'the compiled kernel' if way == 'kernel' else 'the GPU'} found {found_there}")
+        count, n = max((array.shape[-1] for array in tile.values()), default=0), len(objective.free)
+        has_slopes = np.arange(count) % math.ceil(max(count, 1) / max(_SLOPE_COLUMNS // n, _FEWEST_WITH_SLOPES)) == 0
+        for chosen in (part for part in (has_slopes, ~has_slopes) if part.any()):
+            _check_some(work, _selected(tile, chosen), solved, ran_elsewhere, is_joint, chosen is has_slopes)
+
+
+def _check_some(work: Work, tile: Tile, solved: Solved, ran_elsewhere: bool, is_joint: bool, with_slopes: bool) -> None:
+    objective, keys = work.objective, [key for key in tile if key.startswith(_OUTPUT)]
+    found = {key.removeprefix(_OUTPUT): tile[key] for key in keys}
+    inputs = Inputs.of({key: array for key, array in tile.items() if key not in keys})
+    (problem, weights), rows = objective.prepare(inputs), len(inputs.y)
+    params = within(inputs.bounds, np.where(has_no_answer(found["status"]), inputs.p0, found["params"]))
+    root = np.ones((rows, 1)) if weights.root is None else weights.root[:rows].astype(float)
+    resolution = _resolution(problem, found["chi2"] / weights.n_obs)
+    sizes = np.maximum(np.abs(params), np.abs(inputs.p0))
+    sizes = np.where(sizes > 0, sizes, 1) * np.array(objective.free)[:, None]
+    predictors = {key: problem.model[key] for key in objective.predictors}
+    for point in (params, *(_at_limit(params, found[key]) for key in LIMITS if key in found)):
+        points = Points(point, predictors, root, inputs.bounds, sizes, True, resolution=resolution)
+        for shortcut in work.model.shortcuts:
+            check(shortcut if with_slopes else replace(shortcut, slopes=None), points)
+    if not ran_elsewhere:
+        return
+    starts_at_p0 = not is_joint and "C" not in work.operands
+    reported = named(Reported, found)._replace(had_no_start=starts_at_p0 & (found["iterations"] == 0))
+    reported = reported if with_slopes else reported._replace(cov=None)
+    if difference := reported_difference(objective, inputs, problem, params, reported, work.setup.precision.result):
+        way: Way = "kernel" if solved.route.name == "fused" else "record"
+        raise Mismatch(way, f"{'the compiled kernel' if way == 'kernel' else 'the GPU'} found {difference}")
+
+
+def _selected(tile: Tile, chosen: np.ndarray) -> Tile:
+    return tile if chosen.all() else {key: a if a.shape[-1] == 1 else a[..., chosen] for key, a in tile.items()}
 
 
 def _resolution(problem: Problem, variance: np.ndarray) -> np.ndarray:
@@ -89,9 +104,7 @@ def _sampled(work: Work, outputs: Tile, axes: dict[str, int]) -> Tile:
     is_tried = ~has_no_answer(status) | (fault == int(Fault.MODEL))
     points = np.where(has_no_answer(status), tile["p0"], params)
     is_tried &= ~has_left_the_range(status, points, *(tile[key] for key in work.objective.predictors))
-    if is_tried.all():
-        return tile
-    return {key: a if a.shape[-1] == 1 else a[..., is_tried] for key, a in tile.items()} if is_tried.any() else {}
+    return _selected(tile, is_tried) if is_tried.any() else {}
 
 
 def _at_limit(params: np.ndarray, limits: np.ndarray) -> np.ndarray:

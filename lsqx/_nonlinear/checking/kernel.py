@@ -12,11 +12,12 @@ import numpy as np
 
 from ..._backend import Array
 from ..._inputs.constraints import within
-from ..._linalg.stacks import apply, diagonal, dot, epsilon, finite_or_zero, norms
+from ..._linalg.stacks import apply, diagonal, dot, epsilon, finite_or_zero, norms, spread
 from ..._lm import losses
 from ..._lm.iteration.stopping import LAST_OVER_COST
 from ..._lm.objective import Objective
 from ..._lm.problem import Inputs, Problem
+from ..._lm.scatter import known_noise, pulls_of, scatter
 from ..._model.checking.comparison import BLUR_ULPS, BLURRED_RUNS, at_parameters, generic_direction
 from ..._result.status import Status
 
@@ -29,7 +30,7 @@ class Reported(NamedTuple):
     chi2: Array
     dof: Array
     rank: Array
-    cov: Array  # this and the next two are None in a joint fit
+    cov: Array  # this and the next two are None in a joint fit, and where slopes are not compared
     cov_units: Array
     scatter: Array
     had_no_start: Array  # if it has no answer: whether the model was not finite at the caller's own start
@@ -99,17 +100,21 @@ def _measure(
     objective: Objective, inputs: Inputs, problem: Problem, params: Array, reported: Reported, eps: float
 ) -> _Measured:
     """With χ² itself as the misfit."""
-    linear = objective.linearise(params, problem)
-    chi2, jacobian = losses.chi2(objective.loss, linear.values, problem, linear.terms), linear.jacobian()
     is_start = np.isnan(reported.chi2)  # which the slopes' squares spoil too, if they overflow
-    chi2 = np.where(is_start & ~np.isfinite(np.sum(jacobian * jacobian, axis=(0, 1))), np.nan, chi2)
+    if reported.cov is None and not is_start.any():
+        chi2 = losses.chi2(objective.loss, spread(objective.values(params, problem), params.shape[-1]), problem)
+    else:
+        linear = objective.linearise(params, problem)
+        chi2, jacobian = losses.chi2(objective.loss, linear.values, problem, linear.terms), linear.jacobian()
+        chi2 = np.where(is_start & ~np.isfinite(np.sum(jacobian * jacobian, axis=(0, 1))), np.nan, chi2)
     if reported.cov is None:
         return _Measured(chi2, np.ones_like(chi2), np.zeros((BLURRED_RUNS, *params.shape)), np.zeros_like(chi2))
     matrix, units = reported.cov.astype(float), reported.cov_units.astype(float)
-    if not (inputs.weighting.is_absolute or objective.loss == "poisson"):
-        # Where a kernel has multiplied the scatter into the covariance, it is taken out again.
-        scatter = np.sqrt(linear.cost() / chi2 * reported.chi2 / reported.dof)
-        units = np.where((reported.scatter == 1) & np.all(units == 1, axis=0), 1 / scatter, units)
+    # Where a kernel has multiplied the scatter into the covariance, it is taken out again.
+    known = known_noise(objective, inputs.weighting.is_absolute, chi2)
+    cost = linear.cost() / chi2 * reported.chi2 if known is None else chi2
+    level = scatter(pulls_of(objective, linear.values, problem, known), cost, reported.dof, known)
+    units = np.where((reported.scatter == 1) & np.all(units == 1, axis=0), 1 / level, units)
     errors, jacobian = np.sqrt(diagonal(matrix)), finite_or_zero(jacobian)
     vectors = finite_or_zero(generic_direction((BLURRED_RUNS // 2, *params.shape)) / errors)
     variances = [dot(v, apply(matrix, v)) for v in vectors]  # about 1, unless they cancel

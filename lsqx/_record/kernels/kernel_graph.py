@@ -21,8 +21,9 @@ class NotTraceable(Exception):
 class Loop(Scope):
     """Steps each problem for as long as its `active` variable holds."""
 
-    def __init__(self, outer: Scope) -> None:
+    def __init__(self, outer: Scope, may_pause: bool = False) -> None:
         super().__init__(outer)
+        self.may_pause = may_pause  # it is long, and far longer for some problems than for others
         self.starts: dict[Expression, Expression] = {}  # by variable
         self.updates: dict[Expression, Expression] = {}
         self.active: Expression

@@ -67,6 +67,10 @@ class Code(Protocol):
 
     def number(self, value: float, kind: Kind = "real") -> Value: ...
 
+    def place(self, value: Value, count: int) -> Index:
+        """A whole number that all the problems share, held below `count` so that no data can lead a write astray."""
+        ...
+
     def evaluate(self, formula: Expression, arguments: dict[Expression, Value]) -> Value: ...
 
 
@@ -191,6 +195,38 @@ class Product:
 
 def _zeros(code: Code, start: Place, stop: Place) -> None:
     code.loop(start, stop, lambda place: code.store(0, place, code.number(0)))
+
+
+@dataclass(frozen=True)
+class SparseGram:
+    """The inner products of n columns, from each row's few entries. Every pair is added on one side of the diagonal,
+    whichever its places give, and the two sides are then added up."""
+
+    rows: int
+    width: int
+    n: int
+    entries: Strides
+    places: Strides
+
+    def write(self, code: Code) -> None:
+        n, slots = self.n, range(self.width)
+
+        def row(i: Index) -> None:
+            values = [code.load(1, _at((i, slot), self.entries)) for slot in slots]
+            columns = [code.place(code.load(2, _at((i, slot), self.places)), n) for slot in slots]
+            for a, b in itertools.combinations_with_replacement(slots, 2):
+                at = columns[a] * n + columns[b]
+                first = code.apply("multiply", values[a], code.number(0.5)) if a == b else values[a]
+                code.store(0, at, code.apply("fma", first, values[b], code.load(0, at)))
+
+        def mirror(i: Index, j: Index) -> None:
+            total = code.apply("add", code.load(0, i * n + j), code.load(0, j * n + i))
+            code.store(0, i * n + j, total)
+            code.store(0, j * n + i, total)
+
+        _zeros(code, 0, n * n)
+        code.loop(0, self.rows, row)
+        code.loop(0, n, lambda i: code.loop(0, i + 1, lambda j: mirror(i, j)))
 
 
 def _less(code: Code, total: Value, a: Value, b: Value) -> Value:

@@ -9,7 +9,7 @@ import numpy as np
 from ..._backend import Array, Backend, Band, DType, Kernel, Scalar, Ufunc, register_backend, tree_map
 from ..._backend.base import Data, State
 from ..graph import CALL, PROBLEM, Expression
-from . import namespace, views
+from . import namespace, shapes, views
 from .arrays import KINDS, TracedArray, apply_ufunc, constant, is_small, takes_blocks
 from .complex_parts import Pair
 from .kernel_graph import KernelGraph, Loop, NotTraceable
@@ -80,6 +80,9 @@ class Tracer(Backend):
     def lookup(self, table: Array, index: Array) -> Array:
         if table.shape[0] > _MOST_MATRIX:  # the limit also keeps every index exact in float32
             raise NotTraceable(f"a table of {table.shape[0]:,} entries")
+        if isinstance(length := index.shape[0], Rows) and len(length.spans) > 1:  # as complex observations are
+            parts = [index.with_entries([[entry]], (Rows(length.observations), 1)) for entry in index.entries.flat]
+            return self.xp.concat([self.lookup(table, part) for part in parts])
         graph, place, rows = table.graph, namespace.on_parts(lambda entry: entry, index), index.shape[0]
 
         def entry(source: Expression) -> Expression:
@@ -132,6 +135,13 @@ class Tracer(Backend):
             return self.elementwise_product(a, b)
         return a.with_view(views.product(a.view.indexed((..., 0)), b.view.indexed((..., 0))))[..., None]
 
+    def sparse_gram(self, entries: Sequence[Array], places: Sequence[Array], n: int) -> Array:
+        xp, shape = self.xp, shapes.broadcast([array.shape for array in (*entries, *places)])
+        values, columns = (xp.stack([xp.broadcast_to(a, shape) for a in own], axis=1) for own in (entries, places))
+        return values.with_view(views.sparse_gram(values.view.indexed((..., 0)), columns.view.indexed((..., 0)), n))[
+            ..., None
+        ]
+
     def prefers_native(self, n: int, like: Array) -> bool:
         return bool(like.graph.has_blocks) and not is_small((n, n))
 
@@ -158,10 +168,10 @@ class Tracer(Backend):
     def iterate(self, step: Callable[[State, Data], State], state: State, data: Data, brief: bool = False) -> State:
         first: Any = state
         graph = first.active.graph
-        if not (brief or graph.has_blocks) and _starts_alike(first):
+        if not graph.has_blocks and _starts_alike(first):
             # Outside the loop, what the problems share of the first step is worked out once for them all.
             first = self._masked_step(step, first, data)
-        loop = graph.scope = Loop(graph.scope)
+        loop = graph.scope = Loop(graph.scope, getattr(first, "may_pause", False))
         old = tree_map(lambda array: _each_part(array, lambda start: graph.variable(loop, start)), first)
         new = self._masked_step(step, old, data)
 
@@ -230,9 +240,9 @@ def _parts(array: TracedArray) -> list[Any]:
 
 
 def _starts_alike(state: Any) -> bool:
-    reals: list[Expression] = []
-    tree_map(lambda array: reals.extend(entry for entry in array.entries.flat if entry.kind == "real"), state)
-    return all(entry.scope is CALL for entry in reals)
+    """Whether the problems share some entry of each array that the state names for this."""
+    arrays = getattr(state, "shared_if_fresh", ())
+    return bool(arrays) and all(any(entry.scope is CALL for entry in array.entries.flat) for array in arrays)
 
 
 register_backend(TracedArray, Tracer(namespace.NAMESPACE))

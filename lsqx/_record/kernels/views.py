@@ -12,7 +12,7 @@ import numpy as np
 from ..graph import Expression
 from . import shapes
 from .kernel_graph import KernelGraph
-from .routines import SPARE, Call, Cholesky, GramSchmidt, Map, Product, Reduce, Strides, Substitute
+from .routines import SPARE, Call, Cholesky, GramSchmidt, Map, Product, Reduce, SparseGram, Strides, Substitute
 from .shapes import Rows, Shape
 
 
@@ -155,6 +155,13 @@ def product(a: View, b: View) -> View:
     )
     made = a.graph.block([Call(routine, ((0, 0), (1, a.offset), (2, b.offset)))], [a.block, b.block], math.prod(shape))
     return View(made, 0, shape, dense(shape))
+
+
+def sparse_gram(entries: View, places: View, n: int) -> View:
+    """Of rows whose entries lie at these places among n columns. All problems must have the same places."""
+    routine = SparseGram(int(entries.shape[0]), entries.shape[1], n, entries.strides, places.strides)
+    call = Call(routine, ((0, 0), (1, entries.offset), (2, places.offset)))
+    return View(entries.graph.block([call], [entries.block, places.block], n * n), 0, (n, n), (n, 1))
 
 
 def cholesky(matrix: View) -> View:

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 
-from ..._backend import Band
-from ..._record.graph import Expression
-from ..schedule import NEUTRAL
-from .builder import Address
-from .memory import Memory
-from .scratch import Scratch
+from ...._backend import Band
+from ...._record.graph import Expression
+from ...schedule import NEUTRAL
+from ..builder import Address
+from ..memory import Memory
+from ..scratch import Scratch
 
 _ABREAST = 4  # sums that are formed together, since each must wait for its own last term
 

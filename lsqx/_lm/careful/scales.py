@@ -1,23 +1,23 @@
 """The careful stage's units, in which a cost neither overflows nor underflows."""
 
-from .._backend import Array, namespace
-from .._linalg.stacks import epsilon, finite_or_zero, limits, norms, power_of_two
-from .losses import ROBUST
-from .objective import Objective
-from .problem import Problem
+from ..._backend import Array, namespace
+from ..._linalg.stacks import epsilon, finite_or_zero, limits, norms, power_of_two
+from ..losses import ROBUST
+from ..objective import Objective
+from ..problem import Problem
 
 _WIDEST_MISS = 0.35  # the power of the largest number, by which a start may miss the data and its square stay in range
 
 
-def unit_of_data(objective: Objective, start: Array, problem: Problem) -> Array:
-    """Data that are all zero have no size, so the start's stands in."""
+def unit_of_data(objective: Objective, values: Array, problem: Problem) -> Array:
+    """Data that are all zero have no size, so that of the model's `values` stands in."""
     size = norms(problem.y if problem.root is None else problem.y * problem.root)
-    return _allowed(objective, namespace(size).where(size > 0, size, _size(objective, start, problem, 1.0)), problem)
+    return _allowed(objective, namespace(size).where(size > 0, size, _size(values, problem, 1.0)), problem)
 
 
-def unit_of_start(objective: Objective, start: Array, problem: Problem) -> Array:
-    """For a problem in the unit of its data: 1, unless the start's cost would overflow in that."""
-    xp, least = namespace(start), _size(objective, start, problem, float(limits(start).max) ** -_WIDEST_MISS)
+def unit_of_start(objective: Objective, values: Array, problem: Problem) -> Array:
+    """For a problem in the unit of its data: 1, unless the cost of the model's `values` would overflow in that."""
+    xp, least = namespace(values), _size(values, problem, float(limits(values).max) ** -_WIDEST_MISS)
     return xp.where(least > 1, _allowed(objective, least, problem), 1.0)
 
 
@@ -27,8 +27,8 @@ def in_unit(problem: Problem, unit: Array) -> Problem:
     return problem._replace(root=root / unit, loss_scale=problem.loss_scale / unit, y_squares=squares)
 
 
-def _size(objective: Objective, params: Array, problem: Problem, factor: float) -> Array:
-    values = finite_or_zero(objective.values(params, problem)) * factor
+def _size(values: Array, problem: Problem, factor: float) -> Array:
+    values = finite_or_zero(values) * factor
     return norms(values if problem.root is None else values * problem.root)
 
 

@@ -1,15 +1,16 @@
 """What points close by tell of a cost that rises faster than the linear problem knows: the bundle method.
 
-At a kink, or where a column of the Jacobian vanishes, the linear problem promises a gain that no step can make. A point
-on the far side shows why. Its cost and slope give a *cut*, a plane under the cost that the step must respect. The step
-then follows a blend of the slopes, which runs along the kink and vanishes at a minimum.
+At a kink the linear problem promises a gain that no step can make. A point on the far side shows why. Its cost and
+slope give a *cut*, a plane under the cost that the step must respect. The step then follows a blend of the slopes,
+which runs along the kink and vanishes at a minimum.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-from ..._backend import Array, backend_of, namespace
-from ..._linalg.stacks import apply, apply_transposed, dot, epsilon, nonzero_or_one, times, transpose
-from .systems import Orthogonal, Point, Subproblem
+from ...._backend import Array, backend_of, namespace
+from ...._linalg.stacks import apply, apply_transposed, dot, epsilon, nonzero_or_one, times, transpose
+from ..systems import Point, Subproblem, System
 
 _NEAR = 1e-3  # of the cost, that the slope's change may amount to: over a longer way the cost need not be convex
 _SHARP = 2  # times the linear problem's curvature: it copes with any less by itself
@@ -52,20 +53,22 @@ def with_point(bundle: Bundle, params: Array, descent: Array, cost: Array, scale
     return Bundle(*(xp.where(place, *pair) for pair in zip(new, bundle)))
 
 
-def cuts_of(bundle: Bundle, params: Array, point: Point, misfit: Array, noise: Array) -> Cuts:
-    """`point` is [R | c] at `params`, and `noise` the rounding of its cost."""
-    xp, upper, along = namespace(params), point.matrix[:, :-1, :], point.matrix[:, -1:, :]
-    moves = bundle.params - params[:, None, :]
-    changes = times(upper, moves)
-    jumps = times(transpose(upper), along - changes) - bundle.descents
-    turn = 2 * dot(jumps, moves)
+def cuts_of(system: System, bundle: Bundle, params: Array, point: Point, misfit: Array, noise: Array) -> Cuts:
+    """`point` is the linear problem at `params`, and `noise` the rounding of its cost."""
+    xp, moves = namespace(params), bundle.params - params[:, None, :]
+
+    def for_both(function: Callable[[Array, Array], Array]) -> Array:
+        return xp.stack([function(point.matrix, moves[:, i, :]) for i in range(2)], axis=-2)
+
+    jumps, changes = for_both(system.descent) - bundle.descents, for_both(system.squared_change)
+    turn, above = 2 * dot(jumps, moves), bundle.costs - point.cost + for_both(system.predicted_reduction)
     # How far the cost lies above the linear problem's. Where rounding hides that, the kink is taken to be halfway.
-    excess = xp.where(xp.abs(turn) > noise, bundle.costs - point.cost + dot(changes, 2 * along - changes), turn / 2)
+    excess = xp.where(xp.abs(turn) > noise, above, turn / 2)
     sharpness = jumps / nonzero_or_one(point.norms)[:, None, :]
     is_valid = (xp.abs(turn) + xp.abs(excess) < _NEAR * misfit) & (bundle.costs < xp.inf)
-    is_valid = is_valid & (dot(sharpness, sharpness) > _SHARP * _SHARP * dot(changes, changes))
+    is_valid = is_valid & (dot(sharpness, sharpness) > _SHARP * _SHARP * changes)
     resolution = _KINK_ULPS * epsilon(params) * dot(xp.abs(jumps), xp.abs(params)[:, None, :])
-    gaps = xp.maximum(xp.abs(turn - excess) - resolution, _DOUBT * dot(changes, changes))
+    gaps = xp.maximum(xp.abs(turn - excess) - resolution, _DOUBT * changes)
     return Cuts(xp.where(is_valid, jumps, 0.0), xp.where(is_valid, gaps, 0.0), is_valid)
 
 
@@ -82,7 +85,7 @@ class Blend(NamedTuple):
     matters: Array  # the cuts take away most of the reduction
 
 
-def blended(system: Orthogonal, subproblem: Subproblem, point: Point, cuts: Cuts) -> Blend:
+def blended(system: System, subproblem: Subproblem, point: Point, cuts: Cuts) -> Blend:
     """The blend that promises least. Any blend's promise bounds the gain that remains."""
     backend, zeros = backend_of(cuts.gaps), namespace(cuts.gaps).zeros_like(cuts.gaps)
     wanted = backend.xp.any(cuts.is_valid, axis=0)
@@ -93,7 +96,7 @@ def blended(system: Orthogonal, subproblem: Subproblem, point: Point, cuts: Cuts
         slope, whitened = apply_transposed(root, system.descent(point.matrix)), times(transpose(root), jumps)
         weights, promise = least_on_triangle(slope, whitened, gaps)
         weights = xp.where(is_valid, weights, 0.0)
-        along = point.matrix[:, -1, :] - system.as_residual(point, apply(jumps, weights))
+        along = point.matrix[:, -1, :] - system.right_side(point, apply(jumps, weights))
         matrix = xp.concat([point.matrix[:, :-1, :], along[:, None, :]], axis=1)
         matters = promise < _DECISIVE * dot(slope, slope)
         return Blend(xp.zeros_like(matters), weights, matrix, dot(weights, gaps), matters)

@@ -6,13 +6,13 @@ pass takes a block of rows at a time: first the formula, for several rows abreas
 
 import math
 
-from ..._record.graph import Expression
-from ..._record.kernels.kernel_graph import KernelGraph
-from ..schedule import NEUTRAL, Mixing, Pass, Reduction
-from .builder import Address
-from .memory import Memory, Row
+from ...._record.graph import Expression
+from ...._record.kernels.kernel_graph import KernelGraph
+from ...schedule import NEUTRAL, Mixing, Pass, Reduction
+from ..builder import Address
+from ..memory import Memory, Row
+from ..scratch import Scratch
 from .mixing import Mixer
-from .scratch import Scratch
 
 _BLOCK = 64  # rows: a block of a dozen columns stays in the first cache, and short sums round less
 _SHORT_FORMULA = 12  # operations, up to which a formula shares the loop of its sums

@@ -1,0 +1,1 @@
+"""The loops of a kernel: over its observations, its steps and its problems."""

@@ -1,0 +1,1 @@
+"""The stages for hard problems: their attempts, their starts and units, and the verdict on each."""

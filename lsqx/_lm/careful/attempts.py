@@ -1,0 +1,109 @@
+"""A hard problem's attempts at a minimum. Each is one run of the iteration, and the lowest cost is kept.
+
+The first goes on from the earlier stage. Unless that settles the problem there is one restart, near the caller's start
+and with damping on relative changes. Any steps that remain go to the better of the two, if that was still improving.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..._backend import Array, backend_of, namespace, tree_map
+from ..._linalg.stacks import epsilon
+from ..._result.status import Status, is_minimum
+from ..iteration.controller import Controller
+from ..iteration.state import Run
+from ..problem import Problem
+from .outcome import Background, Outcome, is_perfect, no_outcome, outcome_of
+from .scales import in_unit, unit_of_start
+from .starts import made_feasible
+
+_MOST_STEPS = 200  # of each attempt, before the better one goes on. The hardest of NIST's restarts takes 150
+
+
+class Course(NamedTuple):
+    """What all the attempts share."""
+
+    problem: Problem
+    tol: Array
+    limit: Array  # the stage's last iteration, which may come before `max_iter`
+    start: Array
+    restart: Array
+    first_norms: Array  # of the Jacobian's columns at the caller's start
+    background: Background
+
+
+class _Tally(NamedTuple):
+    active: Array
+    number: Array
+    iterations: Array
+    best: Outcome
+
+
+@dataclass(frozen=True)
+class Attempts:
+    controller: Controller
+
+    def best(self, active: Array, iterations: Array, course: Course) -> tuple[Outcome, Array]:
+        """The best outcome, and the iterations of all the attempts."""
+        backend, blank = (
+            backend_of(active),
+            no_outcome(self.controller.objective, course.start, course.problem.constraints),
+        )
+        zeros = backend.xp.zeros_like(blank.inverse.rank)
+        tally = backend.iterate(self._attempt, _Tally(active, zeros, zeros + iterations, blank), course, brief=True)
+        return tally.best, tally.iterations
+
+    def _attempt(self, tally: _Tally, course: Course) -> _Tally:
+        objective, xp, problem, number = (
+            self.controller.objective,
+            namespace(tally.number),
+            course.problem,
+            tally.number,
+        )
+        start = xp.where(number == 0, course.start, xp.where(number == 1, course.restart, tally.best.params))
+        start, feasible = made_feasible(start, objective.held(problem), problem)
+        feasible, unit = tally.active & feasible, unit_of_start(objective, objective.values(start, problem), problem)
+        state = self.controller.minimise(start, tally.iterations, feasible, _run_for(tally, course, start, unit))
+        # In the unit of a vast start the data may have underflowed, so a later attempt must finish.
+        state = state._replace(converged=state.converged & (unit == 1), stalled=state.stalled & (unit == 1))
+        found = outcome_of(self.controller, state, feasible, course.background, problem)
+        better = (number == 0) | _is_better(found, tally.best, problem.y_squares)
+        best = tree_map(lambda new, old: xp.where(better, new, old), found, tally.best)
+        # Where normal equations have met their limit, the restart is left to QR.
+        restarts = (number == 0) & ~_is_settled(found, course) & (found.inverse.is_sure | found.fits_noise)
+        goes_on = (number < 2) & (best.status == int(Status.MAX_ITER))
+        return _Tally((restarts | goes_on) & (state.iterations < course.limit), number + 1, state.iterations, best)
+
+
+def _is_settled(found: Outcome, course: Course) -> Array:
+    """A direction that is free everywhere, such as a phase, is no sign that the run went astray."""
+    is_generic = (found.inverse.rank >= course.background.generic_rank) & ~found.may_be_saddle
+    is_final = is_minimum(found.status) & (is_generic | is_perfect(found.cost, course.problem))
+    return is_final | (found.status == int(Status.ILL_CONDITIONED)) | (found.status > int(Status.STALLED))
+
+
+def _run_for(tally: _Tally, course: Course, start: Array, unit: Array) -> Run:
+    xp, number = namespace(tally.number), tally.number
+    return Run(
+        in_unit(course.problem, unit),
+        course.tol,
+        limit=xp.where(number < 2, xp.minimum(tally.iterations + _MOST_STEPS, course.limit), course.limit),
+        is_resumed=(number == 0) & (tally.iterations > 0),
+        start=start,
+        is_restart=number == 1,
+        first_scale=xp.where(number == 0, course.first_norms / unit, 0.0),
+        generic_rank=course.background.generic_rank,
+    )
+
+
+def _is_better(new: Outcome, old: Outcome, y_squares: Array) -> Array:
+    """A clearly lower cost, or the same cost with a better status."""
+    margin = epsilon(y_squares) ** 0.5 * old.cost + epsilon(y_squares) ** 1.5 * y_squares
+    is_as_low = (new.cost <= old.cost + margin) & (_precedence(new) < _precedence(old))
+    return (new.status <= int(Status.STALLED)) & ((new.cost < old.cost - margin) | is_as_low)
+
+
+def _precedence(outcome: Outcome) -> Array:
+    """The status, except that a runaway comes next after a success, since it explains the others."""
+    xp = namespace(outcome.status)
+    return xp.where(xp.any(outcome.running_away, axis=0), xp.ones_like(outcome.status), 2 * outcome.status)

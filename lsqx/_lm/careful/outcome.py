@@ -1,0 +1,139 @@
+"""The verdict on one run of the iteration: where it ended, whether that is a minimum, and what is determined there."""
+
+from typing import NamedTuple
+
+from ..._backend import Array, backend_of, namespace
+from ..._inputs.constraints import Constraints
+from ..._linalg.stacks import apply_transposed, count, dot, epsilon
+from ..._result.status import Status, first_status
+from .. import losses
+from ..columns import FAINT_POWER, faint_change, vanished_columns
+from ..diagnosis import may_be_saddle
+from ..iteration.controller import Controller, last_point
+from ..iteration.devices.plateau import is_unbounded
+from ..iteration.state import State
+from ..iteration.step import pressed
+from ..iteration.stopping import LAST_OVER_COST
+from ..iteration.systems import Point, Subproblem, System
+from ..objective import Objective
+from ..problem import Problem
+from ..rank import Inverse, inverted, loose_rcond, rcond_for
+from ..scatter import Pulls, pulls_of
+
+_MOST_ERROR = 1e-2  # the condition number times the Jacobian's error, beyond which the covariance has no digits
+_FAR = 100  # times its size at the start: an undetermined parameter that has only drifted stays well within this
+_CORRELATION_BY_CHANCE = 3.5  # standard errors, which neighbours in white noise exceed once in 4,000 curves
+
+
+class Background(NamedTuple):
+    """What is known of a problem before any attempt, from a point near its start that has no symmetries."""
+
+    generic_rank: Array
+    sizes: Array  # of each unknown there; or the change that would matter as much as the misfit does, if that is more
+    known_noise: Array | None
+
+
+class Outcome(NamedTuple):
+    params: Array
+    status: Array
+    cost: Array
+    chi2: Array
+    pulls: Pulls | None
+    inverse: Inverse
+    running_away: Array  # for each unknown
+    may_be_saddle: Array
+    fits_noise: Array  # a part of the model has degenerated, and the residuals hold no signal for it
+
+
+def no_outcome(objective: Objective, start: Array, constraints: Constraints | None) -> Outcome:
+    backend, (n, batch) = backend_of(start), start.shape
+    xp, square = backend.xp, backend.full((n, n, batch), 0.0, start)
+    status = backend.full((batch,), int(Status.INVALID_INPUT), start, xp.int8)
+    cost, none = backend.full((batch,), xp.inf, start), backend.full((batch,), 0, start, xp.int32)
+    forces = None if constraints is None else backend.full((constraints.C.shape[0], batch), 0.0, start)
+    inverse = Inverse(square, square, none, none, cost, forces, none > 0)
+    pulls = Pulls(*[cost] * len(Pulls._fields)) if objective.has_hubers_errors else None
+    return Outcome(start, status, cost, cost, pulls, inverse, square[0, ...] > 0, none > 0, none > 0)
+
+
+def outcome_of(
+    controller: Controller, state: State, feasible: Array, background: Background, problem: Problem
+) -> Outcome:
+    assert state.plateau is not None
+    objective, system, xp = controller.objective, controller.system, namespace(state.params)
+    params = _last_params(objective, state, problem)
+    linear = objective.linearise(params, problem)
+    point, cost = system.point(linear), linear.cost()
+    # A run that stalls has come only as near to its end as the cost can tell, so its Jacobian has fewer digits.
+    loose = loose_rcond(objective, cost)
+    rcond = xp.where(state.stalled & state.plateau.degenerates, loose, xp.full_like(cost, rcond_for(objective, cost)))
+    change = xp.maximum(faint_change(point.norms, params, problem), xp.where(state.stalled, loose * xp.sqrt(cost), 0.0))
+    vanished = vanished_columns(objective, params, point.norms, change, problem)
+    inverse = inverted(objective, system, linear, point, params, vanished, rcond, problem)
+
+    is_deficient, is_exact = inverse.rank < params.shape[0], is_perfect(cost, problem)
+    # At a fold the Jacobian is singular, and the linear problem promises a gain along that direction for ever.
+    negligible = max(LAST_OVER_COST, epsilon(cost) ** FAINT_POWER) * objective.misfit(cost, problem)
+    has_ceased = state.stalled & ~(state.trial.predicted > negligible)
+    is_there = has_ceased & (_determined_gain(objective, system, point, inverse, params, problem) <= negligible)
+    is_flat = (count((point.norms > 0) & ~vanished) == 0) & is_deficient & ~is_exact
+    has_lost_rank = (inverse.rank < background.generic_rank) & ~is_exact & ~has_absent_term(objective, params)
+    # The growth may have come before the last plateau: in an earlier stage, or while data without noise still gained.
+    has_run = xp.any(inverse.null_space != 0, axis=1) & (xp.abs(params) > _FAR * background.sizes)
+    has_run = has_run & is_unbounded(params, problem.bounds) & has_lost_rank
+    running_away = has_run | (state.plateau.running_away & (~state.converged | has_lost_rank))
+    error = objective.rounding(cost).jacobian * (1.0 if state.excess is None else state.excess)
+    cases = [
+        (~feasible, Status.INFEASIBLE),
+        (state.point.cost == xp.inf, Status.INVALID_INPUT),
+        (~state.converged & ~state.stalled, Status.MAX_ITER),
+        ((state.stalled & ~is_there) | xp.any(running_away, axis=0) | is_flat | ~xp.isfinite(cost), Status.STALLED),
+        (is_deficient, Status.RANK_DEFICIENT),
+        (~(inverse.condition * error < _MOST_ERROR), Status.ILL_CONDITIONED),
+    ]
+    status = first_status(cases, cost)
+    has_faded = state.plateau.degenerates | (xp.any(vanished | (point.norms == 0), axis=0) & inverse.is_sure)
+    has_faded = (has_faded & is_deficient) | xp.any(state.plateau.running_away & running_away, axis=0)
+    return Outcome(
+        params=params,
+        status=status,
+        cost=cost,
+        chi2=losses.chi2(objective.loss, linear.values, problem, linear.terms),
+        pulls=pulls_of(objective, linear.values, problem, background.known_noise),
+        inverse=inverse,
+        running_away=running_away & (status <= int(Status.STALLED)),
+        may_be_saddle=may_be_saddle(objective, point.norms, params, cost, problem),
+        fits_noise=has_faded & (status != int(Status.MAX_ITER)) & _is_white(linear.terms.residual),
+    )
+
+
+def has_absent_term(objective: Objective, params: Array) -> Array:
+    """Whether an amplitude is exactly zero, as on its bound. That explains why its term's other columns are."""
+    return namespace(params).any(objective.linear_mask(params) & (params == 0), axis=0)
+
+
+def is_perfect(cost: Array, problem: Problem) -> Array:
+    return cost <= epsilon(cost) ** 1.5 * problem.y_squares
+
+
+def _last_params(objective: Objective, state: State, problem: Problem) -> Array:
+    """With the last, small step, unless that overshoots, as it may at a large residual."""
+    params, most = last_point(state)[0], state.point.cost + state.trial.rounding.noise
+    return namespace(params).where(objective.cost(params, problem, state.easing) <= most, params, state.params)
+
+
+def _determined_gain(
+    objective: Objective, system: System, point: Point, inverse: Inverse, params: Array, problem: Problem
+) -> Array:
+    """At most what the directions that are determined have left to gain, within the bounds."""
+    xp, descent = namespace(params), system.descent(point.matrix)
+    held = pressed(system, Subproblem(point.matrix, None, None, objective.held(problem)), params, problem.bounds)
+    step = apply_transposed(inverse.root, descent if held is None else xp.where(held, 0.0, descent))
+    return dot(step, step)
+
+
+def _is_white(residual: Array) -> Array:
+    """Whether neighbouring residuals are as independent as noise is, and as a peak that was missed is not."""
+    correlation = dot(residual, backend_of(residual).previous_row(residual)) / dot(residual, residual)
+    # Among a few points that is no test, so what neighbours share must also be less than half.
+    return correlation < min(_CORRELATION_BY_CHANCE / int(residual.shape[0]) ** 0.5, 0.5)

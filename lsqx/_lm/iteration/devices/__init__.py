@@ -1,0 +1,1 @@
+"""What a policy may add to plain Levenberg–Marquardt."""

@@ -1,0 +1,63 @@
+"""Telling parameters that run away from a slow approach to a minimum.
+
+A *plateau* begins where the cost last fell noticeably. A run that has no finite minimum ahead shows two things there:
+a parameter keeps growing, and the Jacobian degenerates, so that some parameter is ever less determined. A slow valley
+has only the first, and a minimum at which a column vanishes only the second.
+"""
+
+from typing import NamedTuple
+
+from ...._backend import Array, namespace
+from ...._inputs.constraints import Bounds
+from ...problem import Problem
+from ..systems import Point
+
+_NOTICEABLE = 0.01  # a fall in cost, in variances: that of moving a parameter by a tenth of its error
+_MOST_IDLE_STEPS = 8  # enough for a run of rejections to end
+_GROWTH = 2  # of a parameter, and of a relative error, on one plateau
+
+
+class Plateau(NamedTuple):
+    # Where it began.
+    params: Array
+    pivots: Array  # the length of each column that those before it do not explain
+    cost: Array
+    # What has happened since.
+    idle: Array  # steps
+    degenerates: Array
+    running_away: Array  # for each unknown
+
+
+def no_plateau(start: Array) -> Plateau:
+    xp = namespace(start)
+    zeros = xp.zeros_like(start)
+    return Plateau(start, zeros, zeros[0, :] + xp.inf, zeros[0, :], zeros[0, :] > 0, zeros > 0)
+
+
+def extended(
+    plateau: Plateau, sines: Array, has_lost_rank: Array, params: Array, point: Point, scale: Array, problem: Problem
+) -> Plateau:
+    """With one more step. `scale` is the largest length that each column has had."""
+    xp, pivots = namespace(params), sines * point.norms
+    variance = point.cost / int(problem.y.shape[0])
+    fell = plateau.cost - point.cost > _NOTICEABLE * variance
+    first, first_pivots, cost = (xp.where(fell, *pair) for pair in zip((params, pivots, point.cost), plateau))
+    size, first_size = xp.abs(params), xp.abs(first)
+    degenerates = xp.any(_GROWTH * pivots * xp.maximum(size, first_size) < first_pivots * first_size, axis=0)
+    degenerates = degenerates | has_lost_rank
+    # A parameter near zero doubles by chance, so the move must be one that the data could see.
+    grows = (size > _GROWTH * first_size) & ((size - first_size) * scale > xp.sqrt(variance)) & (point.norms > 0)
+    grows = grows & is_unbounded(params, problem.bounds)
+    return Plateau(first, first_pivots, cost, xp.where(fell, 0.0, plateau.idle + 1), degenerates, grows & degenerates)
+
+
+def is_futile(plateau: Plateau, has_lost_rank: Array) -> Array:
+    return (plateau.idle >= _MOST_IDLE_STEPS) & (
+        has_lost_rank | namespace(plateau.idle).any(plateau.running_away, axis=0)
+    )
+
+
+def is_unbounded(params: Array, bounds: Bounds | None) -> Array | bool:
+    """Which unknowns can grow for ever. One that has a bound ahead of it will find its minimum there."""
+    xp = namespace(params)
+    return bounds is None or xp.isinf(xp.where(params > 0, bounds.upper, bounds.lower))
