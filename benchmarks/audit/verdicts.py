@@ -13,6 +13,7 @@ from .problems import Problems
 ALLOWED_GAIN = {"float64": 1e-6, "float32": 1e-2}  # the share of the cost that a SUCCESS may leave
 _OUTLIER = 5  # standard deviations: under a robust loss, a point further off determines nothing
 _MOST_RELATIVE_ERROR = 100  # a parameter whose error is more times its size is not determined
+_SLOPE_ERROR = 1e-10  # of the differences that give the slopes: a smaller singular value is their rounding
 _ROUNDINGS = 2  # that the result may be off by
 _NEARBY = 1e-3  # of each parameter: the model rounds differently at such points, but by about as much
 _STILL = 0.01  # of each parameter: the polish moves one that is at a minimum by less
@@ -50,7 +51,8 @@ def judge(problems: Problems, fit: lsqx.Fit, dtype: str) -> Verdicts:
         is_minimum = gain <= ALLOWED_GAIN[dtype]
         is_still = np.all(np.abs(polished.params - params) <= _STILL * np.abs(params), axis=1)
         counted = slopes * _is_inlier(problems, polished.params)[..., None]
-        is_determined = np.linalg.svd(counted, compute_uv=False)[:, -1] > 1 / _MOST_RELATIVE_ERROR
+        values = np.linalg.svd(counted, compute_uv=False)
+        is_determined = values[:, -1] > np.maximum(1 / _MOST_RELATIVE_ERROR, _SLOPE_ERROR * values[:, 0])
         has_errors = np.all((stderr > 0) & np.isfinite(stderr), axis=1)
         # Some models take a width, say, with either sign.
         covered = np.mean(np.abs(np.abs(params) - problems.truth) <= 2 * stderr, axis=1)

@@ -16,6 +16,7 @@ from .objective import Objective
 from .problem import Problem
 
 _OUTLIER = 3  # known standard deviations, beyond which a residual is taken for more than noise
+_LEAST_SLOPE = 0.25  # of the positive part of ψ′, on average. Under Gaussian noise `arctan` keeps about half
 # The midpoint rule for unit noise, on one side since the losses are even. It is within 0.1% across Huber's kink.
 _NODES = np.arange(0.5, 64) / 12
 _WEIGHTS = np.exp(-(_NODES**2) / 2)
@@ -63,7 +64,7 @@ def scatter(pulls: Pulls | None, cost: Array, dof: Array, known: Array | None) -
     if pulls is None:
         return scatter_of(cost, dof, False) if known is None else xp.where(xp.isnan(cost), xp.nan, known)
     # A loss that bends down may have next to no slope on average, in a few points, and that would say nothing.
-    slopes = nonzero_or_one(xp.maximum(pulls.slopes, pulls.weights / 2))
+    slopes = nonzero_or_one(xp.maximum(pulls.slopes, _LEAST_SLOPE * pulls.weights))
     squares = pulls.squares * (pulls.weights / slopes) * (pulls.count / slopes)
     if known is not None:
         return root_of_variance(squares / nonzero_or_one(pulls.count))

@@ -81,13 +81,13 @@ class _Lowering:
             return (yield symbol.operands[0], places)
         if name == "lookup":
             return (yield from self._lookup(symbol, places))
-        # What would be worked out many times over is worked out once, and read.
-        is_read = places.ndim > 0 and not is_whole and (self._is_flat[symbol] or places.size > 2 * symbol.size)
-        if name == "stack" and not is_read:
+        if name == "stack":
             entries = []
             for place in places.ravel():
                 entries.append((yield symbol.operands[place], np.array(0)))
             return rolled(graph, entries)
+        # What would be worked out many times over is worked out once, and read.
+        is_read = places.ndim > 0 and not is_whole and (self._is_flat[symbol] or places.size > 2 * symbol.size)
         if name == "reduce" and not is_read:
             return (yield from self._reduce(symbol, places))
         if name in MIXING and is_whole:

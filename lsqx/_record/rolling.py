@@ -51,4 +51,11 @@ def _gathered(graph: ModelGraph, column: Column) -> Any:
     known = [graph.known(item) if isinstance(item, Symbol) else item for item in column]
     if all(value is not None for value in known):
         return graph.symbol(np.array(known))
-    return graph.as_test(graph.stack(column)) if getattr(column[0], "kind", None) == "bool" else graph.stack(column)
+    keys = _key(column)
+    distinct = dict(zip(keys, column))
+    if len(column) > 2 * len(distinct):  # as after indexing by pairs: each number is stacked once, and read
+        places = {key: place for place, key in enumerate(distinct)}
+        vector = graph.lookup(graph.stack(list(distinct.values())), np.array([places[key] for key in keys]))
+    else:
+        vector = graph.stack(column)
+    return graph.as_test(vector) if getattr(column[0], "kind", None) == "bool" else vector

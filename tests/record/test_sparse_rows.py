@@ -11,15 +11,15 @@ import lsqx
 from lsqx._record import record
 
 FIRST, SECOND = np.triu_indices(16, 1)
-X, KNOTS = np.linspace(0.1, 3, 120), np.linspace(0, 3.1, 15)
-PIECES = np.split(np.arange(120), 8)
+X = np.linspace(0.1, 3, 120)
+LEFT, SHARE = np.arange(120) // 9, np.arange(120) % 9 / 9
 
 # Each with the entries in a row of its Jacobian, or None if that is dense.
 MODELS = {
     "pairs": (lambda x, p: p[FIRST] * p[SECOND] * x, 2),
     "a pair with itself": (lambda x, p: p[FIRST] * p[np.where(SECOND == 7, FIRST, SECOND)] * x, 2),
     "functions of the table": (lambda x, p: np.exp(p[1:] * p[0])[FIRST] + np.log(p)[SECOND] * x, 3),
-    "a table and a rate": (lambda x, p: np.interp(x, KNOTS, p[1:]) * np.exp(-p[0] * x), 3),
+    "a table and a rate": (lambda x, p: (p[1 + LEFT] * (1 - SHARE) + p[2 + LEFT] * SHARE) * np.exp(-p[0] * x), 3),
     "joined curves": (
         lambda x, p: np.concatenate([p[2 * i] * np.exp(-p[2 * i + 1] * 9 * x[:15]) for i in range(8)]),
         2,

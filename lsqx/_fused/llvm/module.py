@@ -100,4 +100,6 @@ class _Writer:
             return
         for offset, value in zip(block.operands[0], block.sources):
             if not value.per_row:
-                self.lanes.store(value.kind, memory.values[value], memory.block(block, offset))
+                # An input is read again, since thousands that waited in registers would take seconds to spill.
+                own = memory.read_input(value) if value.operation == "input" else memory.values[value]
+                self.lanes.store(value.kind, own, memory.block(block, offset))
