@@ -12,6 +12,7 @@ NAMES = (
     "mixing",
     "libraries",
     "sizes",
+    "sweep",
     "global_fits",
     "intervals",
     "linear",

@@ -27,7 +27,7 @@ def measure(name: str, count: int, every: int, target: float) -> None:
 
 
 def main() -> None:
-    for title, count, every, target in (("A tenth background", 100_000, 10, 100), ("All background", 20_000, 1, 40)):
+    for title, count, every, target in (("A tenth background", 100_000, 10, 200), ("All background", 20_000, 1, 80)):
         header(title)
         for name in WORKLOADS:
             measure(name, count, every, target)

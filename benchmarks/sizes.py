@@ -46,14 +46,18 @@ def curve_fit_loop(work: Workload, count: int, **options) -> tuple[float, np.nda
     return count / (time.perf_counter() - start), peers.chi2_of(work, params)
 
 
+def matches(fit: lsqx.Fit, chi2: np.ndarray, has_many_minima: bool) -> bool:
+    """Whether the first problems are fitted as well as by SciPy, where that did not give up."""
+    ours, theirs = fit.chi2[: len(chi2)][np.isfinite(chi2)], chi2[np.isfinite(chi2)]
+    if has_many_minima:
+        return bool(ours.sum() <= (1 + MOST_EXCESS) * theirs.sum())
+    return bool(np.all(ours <= (1 + peers.ALLOWED["float64"]) * theirs))
+
+
 def over_loop(work: Workload, checked: int, has_many_minima: bool = False, **options) -> tuple[float, lsqx.Fit, float]:
     """With the fit, and its seconds."""
     fit, (rate, chi2) = lsqx.fit(*work, **options), curve_fit_loop(work, checked, **options)
-    ours, theirs = fit.chi2[:checked][np.isfinite(chi2)], chi2[np.isfinite(chi2)]
-    if has_many_minima:
-        assert ours.mean() <= (1 + MOST_EXCESS) * theirs.mean()
-    else:
-        assert np.all(ours <= (1 + peers.ALLOWED["float64"]) * theirs)
+    assert matches(fit, chi2, has_many_minima)
     taken = min(once(lambda: lsqx.fit(*work, **options)) for _ in range(2))
     return len(work.y) / taken / rate, fit, taken
 

@@ -11,7 +11,7 @@ from .report import figure, header
 from .workloads import WORKLOADS, Workload, seconds
 
 COUNT = 400_000
-OVER_SCIPY = {"spots": 500, "decay": 400}
+OVER_SCIPY = {"spots": 800, "decay": 600}
 ROUTES = {"fused": {}, "arrays": {"compile": False}, "xla": {}}
 LABELS = {"fused": "lsqx, compiled", "arrays": "lsqx, NumPy alone", "xla": "lsqx on JAX"}
 SCIPY, C = "SciPy curve_fit loop", "C for this one model"
@@ -47,7 +47,7 @@ def measure(name: str) -> dict[str, float]:
     figure("compiled, over the curve_fit loop", rates[LABELS["fused"]] / rates[SCIPY], "x", OVER_SCIPY[name])
     for label in (label for label in rates if label.startswith("C")):
         figure(
-            f"compiled, as a share of: {label}", rates[LABELS["fused"]] / rates[label], "", 0.4 if label == C else None
+            f"compiled, as a share of: {label}", rates[LABELS["fused"]] / rates[label], "", 0.7 if label == C else None
         )
     figure("NumPy alone, over the curve_fit loop", rates[LABELS["arrays"]] / rates[SCIPY], "x", 45)
     figure("JAX over Optimistix", rates[LABELS["xla"]] / rates["Optimistix"], "x", 15)

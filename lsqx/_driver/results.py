@@ -32,27 +32,44 @@ class Results:
         self._lock = threading.Lock()
         self.dense: Tile = {}
         self._bases: Tile = {}
+        self._is_first, self._is_for_most = True, False  # of the stage in hand
         self._patches: dict[str, list[tuple[np.ndarray, Array]]] = {}
+
+    def begin_later_stage(self, problems: int) -> None:
+        """Patches save memory only while they are few. A stage that takes most problems gets whole arrays to write."""
+        self._is_first, self._is_for_most = False, 2 * problems > self._count
 
     def in_batch(self, key: str, batch: tuple[int, ...]) -> Array:
         return self._store.xp.reshape(self.dense[key], batch + tuple(self.dense[key].shape[1:]))
 
-    def targets(self, rows: Rows, outputs: dict[str, Layout]) -> Tile:
+    def targets(self, outputs: dict[str, Layout]) -> Tile:
         """The arrays for all problems, of those outputs that a kernel can write where they belong."""
         wholes = {
-            key: self._whole(key, rows, layout.shape, layout.dtype)
+            key: self._whole(key, layout.shape, layout.dtype)
             for key, layout in outputs.items()
             if key != "pending" and self._plan.output_dtype(layout.dtype) == layout.dtype
         }
         return {key: whole for key, whole in wholes.items() if whole is not None}
 
-    def _whole(self, key: str, rows: Rows, core: tuple[int, ...], dtype: np.dtype) -> Array | None:
-        """The array for all problems that these rows go to. None for an output that is shared, and patched."""
-        is_own = self._count == 1 or (isinstance(rows, slice) and key not in self._plan.shared)
+    def _whole(self, key: str, core: tuple[int, ...], dtype: np.dtype) -> Array | None:
+        """The array for all problems. None for an output that is shared, and patched."""
+        is_own = self._count == 1 or self._is_for_most or (self._is_first and key not in self._plan.shared)
         with self._lock:
             if is_own and key not in self.dense:
-                self.dense[key] = self._allocate((self._count, *core), dtype)
+                self.dense[key] = (
+                    self._allocate((self._count, *core), dtype) if self._is_first else self._so_far(key, core, dtype)
+                )
         return self.dense.get(key)
+
+    def _so_far(self, key: str, core: tuple[int, ...], dtype: np.dtype) -> Array:
+        """What the earlier stages have given of an output that they shared or did not have."""
+        store, base = self._store, self._bases.pop(key, None)
+        whole = store.xp.zeros((self._count, *core), dtype=store.own_dtype(dtype), device=self._device)
+        if base is not None:
+            whole[...] = base
+        for places, values in self._patches.pop(key, ()):
+            whole = store.put_rows(whole, places, values)
+        return whole
 
     def write(self, rows: Rows, outputs: Tile) -> None:
         store, outputs = self._store, dict(outputs)
@@ -61,8 +78,8 @@ class Results:
         for key, values in outputs.items():
             dtype = self._plan.output_dtype(store.numpy_dtype(values.dtype))
             values = store.cast(values, dtype)
-            whole = self._whole(key, rows, tuple(values.shape[1:]), dtype)
-            if isinstance(rows, slice) and whole is None:
+            whole = self._whole(key, tuple(values.shape[1:]), dtype)
+            if self._is_first and whole is None:
                 self._bases[key] = values[0, ...]
             elif whole is None:
                 self._patch(key, rows, values)

@@ -62,6 +62,9 @@ def run_stages(
         waiting = slice(0, total) if stage is plan.stages[0] else np.flatnonzero(results.pending >= stage.level)
         if row_count(waiting) == 0:
             continue
+        if stage is not plan.stages[0]:
+            results.begin_later_stage(row_count(waiting))
+            waiting = slice(0, total) if row_count(waiting) == total else waiting  # which needs no gathering
         feed = feed_for(stage)
         fused = fuser and fuser.fuse(stage, row_count(waiting), feed, results)
         size = fused.tile if fused else _call_size(stage, total, placement)

@@ -40,10 +40,14 @@ class OnCpu:
     def __call__(self, rows: Rows) -> Tile:
         """The outputs that are not in the results already."""
         targets = self._in_results(rows) if isinstance(rows, slice) else {}
-        outputs = self._kernel(self._feed.tile(rows), row_count(rows), cancelled.get(), targets)
+        # What is carried from the results would be overwritten there while a lane that was paused still needs it.
+        tile = {
+            key: array.copy() if key in self._feed.carried else array for key, array in self._feed.tile(rows).items()
+        }
+        outputs = self._kernel(tile, row_count(rows), cancelled.get(), targets)
         stop_if_cancelled()
         return outputs
 
     def _in_results(self, rows: slice) -> Tile:
         own = {key: layout for key, layout in self._kernel.outputs.items() if not layout.shared}
-        return {key: whole[rows] for key, whole in self._results.targets(rows, own).items()}
+        return {key: whole[rows] for key, whole in self._results.targets(own).items()}

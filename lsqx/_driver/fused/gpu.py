@@ -94,7 +94,7 @@ class OnGpu:
         """The outputs that the kernel writes where they belong."""
         return {
             key: Rowwise(whole[rows]) if places is None else Rowwise(whole, places)
-            for key, whole in self._results.targets(rows, self._kernel.outputs).items()
+            for key, whole in self._results.targets(self._kernel.outputs).items()
         }
 
 

@@ -150,6 +150,12 @@ class _Function:
 
     def _fill(self, block: Expression) -> None:
         blocks = [block, *block.sources]
+        if block.operation == "whole_input":
+            entries = self._entries_of(block.operands[0])
+            self.lines.append(
+                f"for (int i = 0; i < {block.entries}; i++) {self._block(block)}[i * WARP] = {entries}[i];"
+            )
+            return
         if block.operation == "block":
             for routine, places in block.operands[0]:
                 arrays = [self._block(blocks[which], offset) for which, offset in places]
@@ -180,14 +186,18 @@ class _Function:
             self.lines.append(f"{value.kind + ' ' if value not in self._known else ''}v{value.serial} = {text};")
             self._known.add(value)
 
+    def _entries_of(self, name: str) -> str:
+        """This thread's part of an input, where it lies."""
+        problem = 0 if self._trace.inputs[name].shared else "problem"
+        return f"entries_of<{c_type(self._stored.inputs[name])}>({self._inputs[name]}, {problem})"
+
     def _place(self, value: Expression, row: str) -> str:
         if value.operation == "input":
             name, start, stride = value.operands[0]
             entry = f"{start} + {row} * {stride}" if stride else start
             if name in self._staged:
                 return f"{self._inputs[name]}_staged[({entry}) * WARP]"
-            problem = 0 if self._trace.inputs[name].shared else "problem"
-            return f"entries_of<{c_type(self._stored.inputs[name])}>({self._inputs[name]}, {problem})[{entry}]"
+            return f"{self._entries_of(name)}[{entry}]"
         if value.operation == "column":
             return self._in_block(value, f"{row} * {value.operands[2]}")
         if value.scope is CALL:

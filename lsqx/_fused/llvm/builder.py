@@ -73,6 +73,13 @@ class Builder:
     def store(self, kind: str, value: str, address: Address) -> None:
         self.lines.append(f"store {kind} {value}, {kind}* {self.pointer(address, kind)}, align 1")
 
+    def prefetch(self, address: Address, to_write: bool) -> None:
+        """Into the second cache. It may lie anywhere, since that never faults."""
+        self._declarations["prefetch"] = "declare void @llvm.prefetch.p0(i8*, i32, i32, i32)"
+        self.lines.append(
+            f"call void @llvm.prefetch.p0(i8* {self.pointer(address)}, i32 {int(to_write)}, i32 2, i32 1)"
+        )
+
     def fence(self) -> None:
         """Later loads are real ones: no stored value is kept in a register for them. It costs no instruction."""
         self.lines.append('fence syncscope("singlethread") seq_cst')

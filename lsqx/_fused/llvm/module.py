@@ -8,6 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 from ..._record.graph import Expression
+from ..._record.kernels.routines import Copy
 from ..._record.kernels.tracer import Layout, Trace
 from ..arena import Arena
 from ..schedule import Pass, Repeat, Schedule, Step
@@ -53,14 +54,14 @@ class _Writer:
 
     def work_on(self, steps: list[Step], problems: list[str] | None) -> None:
         """A problem in each lane, or else what all problems share."""
-        trace, builder, is_shared = self._trace, self.builder, problems is None
+        trace, is_shared = self._trace, problems is None
         problems = problems or ["0"] * self.lanes.count
 
         def due(layouts: dict[str, Layout], offset: int) -> list[tuple[int, str]]:
             return [(i, name) for i, name in enumerate(layouts, offset) if layouts[name].shared == is_shared]
 
         for position, name in due(trace.inputs, 0):
-            transposing.copy(builder, self._inputs[name], self._addresses(position, problems), inward=True)
+            self._copy(self._inputs[name], position, problems, inward=True)
         self._emit(steps)
         for position, name in due(trace.outputs, len(trace.inputs)):
             staged = self._outputs[name]
@@ -69,12 +70,14 @@ class _Writer:
                     staged = staged._replace(address=self._memory.block(expression))
                 else:
                     self._memory.write_output(expression, staged, entry)
-            transposing.copy(builder, staged, self._addresses(position, problems), inward=False)
+            self._copy(staged, position, problems, inward=False)
 
-    def _addresses(self, position: int, problems: list[str]) -> list[Address]:
+    def _copy(self, staged: transposing.Staged, position: int, problems: list[str], inward: bool) -> None:
         entry = Address("%arrays", 16 * position)
         base, stride = self.builder.load("i8*", entry), self.builder.load("i64", entry.plus(8))
-        return [self.builder.indexed(Address(base), problem, stride) for problem in problems]
+        addresses = [self.builder.indexed(Address(base), problem, stride) for problem in problems]
+        ahead = self.builder.value(f"mul i64 {stride}, {self.lanes.count}")
+        transposing.copy(self.builder, staged, addresses, inward, ahead)
 
     def _emit(self, steps: list[Step]) -> None:
         memory = self._memory
@@ -94,12 +97,15 @@ class _Writer:
 
     def _fill(self, block: Expression) -> None:
         memory, blocks = self._memory, [block, *block.sources]
+        if block.operation == "whole_input":
+            self.routines.call(
+                Copy(block.entries, "real"), [memory.block(block), self._inputs[block.operands[0]].address]
+            )
+            return
         if block.operation == "block":
             for routine, places in block.operands[0]:
                 self.routines.call(routine, [memory.block(blocks[which], offset) for which, offset in places])
             return
         for offset, value in zip(block.operands[0], block.sources):
             if not value.per_row:
-                # An input is read again, since thousands that waited in registers would take seconds to spill.
-                own = memory.read_input(value) if value.operation == "input" else memory.values[value]
-                self.lanes.store(value.kind, own, memory.block(block, offset))
+                self.lanes.store(value.kind, memory.values[value], memory.block(block, offset))

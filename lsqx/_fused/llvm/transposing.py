@@ -31,8 +31,11 @@ class Staged(NamedTuple):
         return self.lanes * self.dtype.itemsize
 
 
-def copy(builder: Builder, staged: Staged, problems: Sequence[Address], inward: bool) -> None:
-    """Between the staged array and each lane's problem. It touches no memory beyond their entries."""
+def copy(builder: Builder, staged: Staged, problems: Sequence[Address], inward: bool, ahead: str) -> None:
+    """Between the staged array and each lane's problem. It touches no memory beyond their entries.
+
+    The next problems lie `ahead` by so many bytes. They come in bursts, too far apart for the CPU to foresee them.
+    """
     lanes, size = staged.lanes, staged.dtype.itemsize
 
     def square(index: str) -> None:
@@ -40,6 +43,8 @@ def copy(builder: Builder, staged: Staged, problems: Sequence[Address], inward: 
         corner = builder.indexed(staged.address, start, staged.width)
         inside = [corner.plus(i * staged.width) for i in range(lanes)]
         outside = [builder.indexed(problem, start, size) for problem in problems]
+        for address in outside:
+            builder.prefetch(builder.indexed(address, ahead, 1), not inward)
         sources, targets = (outside, inside) if inward else (inside, outside)
         rows = [builder.load(staged.type, source) for source in sources]
         for column, target in zip(_transposed(builder, staged, rows), targets):

@@ -52,6 +52,12 @@ class KernelGraph(Graph):
         made.per_row, made.rows, made.scope, self.longest = rows > 0, rows, scope, max(self.longest, rows)
         return made
 
+    def whole_input(self, name: str, entries: int, scope: Scope) -> Expression:
+        """A block with all of an input's reals."""
+        made = self.record("whole_input", name, kind="real")
+        made.entries, made.scope = entries, scope
+        return made
+
     def mixed(self, name: str, rows: int, arrays: Sequence[Expression], *others: Any) -> Expression:
         """An operation that reads its `arrays` at other rows than its own."""
         if name != "recurrence" and is_number(arrays[0], 0):  # such as the imaginary part of a real array

@@ -273,6 +273,10 @@ def trace(
 def _input(graph: KernelGraph, name: str, layout: Layout) -> TracedArray:
     kind, scope = KINDS[layout.dtype.kind], CALL if layout.shared else PROBLEM
     length, *inner = layout.shape or (1,)
+    is_matrix = bool(inner) and layout.dtype == graph.real and not (layout.own_rows or layout.along_rows)
+    if graph.has_blocks and is_matrix and not is_small(shape := (*layout.shape, 1)):
+        block = graph.whole_input(name, math.prod(shape), scope)
+        return TracedArray(graph, views.View(block, 0, shape, views.dense(shape)), shape, layout.dtype)
     if layout.own_rows and length > 1:
         length = Rows(length)
     elif layout.along_rows and length > 1 and graph.rows > 1:
