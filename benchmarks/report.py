@@ -16,5 +16,7 @@ def figure(label: str, value: float, unit: str, at_least: float | None = None, a
         target = f"target {at_least:g} or more: {'met' if value >= at_least else 'MISSED'}"
     if at_most is not None:
         target = f"target {at_most:g} or less: {'met' if value <= at_most else 'MISSED'}"
+    if at_least is not None and at_most is not None:
+        target = f"target {at_least:g} to {at_most:g}: {'met' if at_least <= value <= at_most else 'MISSED'}"
     shown = f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
     print(f"  {label:58}{shown:>10} {unit:12}{target}", flush=True)

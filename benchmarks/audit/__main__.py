@@ -11,7 +11,7 @@ import numpy as np
 import lsqx
 
 from ..report import figure, header
-from .problems import FIELDS, LOSSES, draw
+from .problems import FIELDS, LOSSES, ROBUST, draw
 from .verdicts import ALLOWED_GAIN, Verdicts, judge
 
 FITS = 100_000
@@ -30,10 +30,10 @@ def joined(parts: list[Verdicts]) -> Verdicts:
 
 
 def row(label: str, verdicts: Verdicts) -> None:
-    success, false_success, false_alarm, covered, gain = verdicts
+    success, false_success, false_alarm, covered, is_true, gain = verdicts
     print(
-        f"  {label:24}{len(success):9,}{success.mean():10.2%}{false_success.sum():16,}{false_alarm.mean():14.3%}"
-        f"{covered.sum() / success.sum():12.1%}{gain[success].max():11.0e}"
+        f"  {label:26}{len(success):9,}{success.mean():10.2%}{false_success.sum():16,}{false_alarm.mean():14.3%}"
+        f"{covered[is_true].mean() if is_true.any() else np.nan:12.1%}{gain[success].max():11.0e}"
     )
 
 
@@ -43,13 +43,16 @@ def main(fits: int = FITS, seed: int = 0) -> None:
         header(f"Audit of verdicts in {dtype}")
         with ProcessPoolExecutor() as pool:
             jobs = {kind: pool.submit(audited, *kind, dtype, math.ceil(fits / len(kinds)), seed) for kind in kinds}
-        print(f"  {'':24}     fits   SUCCESS false successes  false alarms   within 2σ  most left")
+        print(f"  {'':26}     fits   SUCCESS false successes  false alarms   within 2σ  most left")
         for label in (*FIELDS, *LOSSES):
             row(label, joined([job.result() for kind, job in jobs.items() if label in kind]))
         total = joined([job.result() for job in jobs.values()])
         row("all", total)
         figure("false successes", total.false_success.sum(), "fits", at_most=0)
         figure("false alarms", 100 * total.false_alarm.mean(), "%", at_most=0.5)
+        for loss in ROBUST:
+            own = joined([job.result() for kind, job in jobs.items() if loss in kind])
+            figure(f"{loss}: truth within 2σ, at the true minimum", 100 * own.covered[own.is_true].mean(), "%", 92, 97)
 
 
 if __name__ == "__main__":

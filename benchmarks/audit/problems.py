@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-LOSSES = ("linear", "soft_l1", "huber", "cauchy", "arctan", "poisson")
+ROBUST = ("soft_l1", "huber", "cauchy", "arctan")
+LOSSES = ("linear", *ROBUST, "poisson")
 _DECADES_OF_Y = {"float64": 30, "float32": 10}  # on either side of 1
 _DECADES_OF_X = 6
 _NOISE = (1e-4, 0.1)  # of the curve's range
@@ -21,6 +22,7 @@ class Parameter(NamedTuple):
     high: float
     of_y: int = 0  # the powers of y's unit and of x's in its own
     of_x: int = 0
+    absent: float = 0.0  # the share of the problems in which it is zero
 
 
 class Field(NamedTuple):
@@ -28,6 +30,7 @@ class Field(NamedTuple):
     x: np.ndarray
     parameters: list[Parameter]
     has_unit_of_x: bool = True
+    free: int = 0  # directions that no data can determine
 
 
 def _height(low: float, high: float) -> Parameter:
@@ -104,6 +107,30 @@ FIELDS = {
         np.linspace(0, 5, 40),
         [_height(0.8, 1), _rate(0.3, 0.8), _rate(2, 3), Parameter(0.5, 1.5), _height(1, 1.5)],
     ),
+    "peaks, one may be absent": Field(
+        lambda x, a, m, w, b, n, v, c: a / (1 + ((x - m) / w) ** 2) + b / (1 + ((x - n) / v) ** 2) + c,
+        np.linspace(-6, 6, 60),
+        [
+            *(_height(1, 2), _length(-2.5, -1.5), _length(0.6, 1)),
+            *(Parameter(0.5, 2, of_y=1, absent=0.3), _length(1.5, 2.5), _length(0.6, 1)),
+            _height(0.1, 0.3),
+        ],
+    ),
+    "a free gain": Field(
+        lambda t, flux, gain, tau, c: gain * (flux * np.exp(-t / tau) + c),
+        np.linspace(0, 10, 32),
+        [_height(1, 2), Parameter(0.5, 2), _length(0.7, 4), _height(0.1, 0.3)],
+        free=1,
+    ),
+    "a free phase": Field(
+        lambda t, a, w, phase, reference, c: a * np.sin(w * t + phase - reference) + c,
+        np.linspace(0, 3, 40),
+        [_height(0.8, 1), _rate(2, 3), Parameter(1, 2), Parameter(0.3, 0.8), _height(1, 1.5)],
+        free=1,
+    ),
+    "a narrow window": Field(
+        lambda x, a, g: a * x**-g, np.arange(1800.0, 1860, 4), [_height(1, 2), Parameter(0.5, 2.5)], False
+    ),
 }
 
 
@@ -117,6 +144,7 @@ class Problems(NamedTuple):
     sigma: np.ndarray | None
     p0: np.ndarray
     truth: np.ndarray
+    free: int
 
     @property
     def noise(self) -> np.ndarray:
@@ -129,14 +157,15 @@ class Problems(NamedTuple):
 
 def draw(name: str, loss: str, dtype: str, count: int, seed: int = 0) -> Problems:
     rng = np.random.default_rng([seed, zlib.crc32(f"{name} {loss} {dtype}".encode())])
-    model, x, parameters, has_unit_of_x = FIELDS[name]
-    low, high, of_y, of_x = np.transpose(parameters)
+    model, x, parameters, has_unit_of_x, free = FIELDS[name]
+    low, high, of_y, of_x, absent = np.transpose(parameters)
 
     def log_uniform(low: float, high: float) -> np.ndarray:
         return np.exp(rng.uniform(np.log(low), np.log(high), (count, 1)))
 
     truth = rng.uniform(low, high, (count, len(low)))
-    curve = model(x, *truth.T[..., None])
+    is_present = rng.random(truth.shape) >= absent if absent.any() else 1
+    curve = model(x, *(truth * is_present).T[..., None])
     x_unit = log_uniform(10.0**-_DECADES_OF_X, 10.0**_DECADES_OF_X) ** has_unit_of_x
     if loss == "poisson":
         y_unit = log_uniform(*_PEAK_COUNTS) / curve.max(axis=1, keepdims=True)
@@ -152,4 +181,5 @@ def draw(name: str, loss: str, dtype: str, count: int, seed: int = 0) -> Problem
     p0 = truth * np.exp(rng.normal(0, _START_SPREAD, truth.shape))
     p0 = np.where(rng.random((count, 1)) < _STARTS_AT_ONE, np.where(of_y, x_unit**of_x, p0), p0)
     x, y, p0 = (array.astype(dtype).astype(float) for array in (x * x_unit, y, p0))
-    return Problems(model, loss, x, y, None if sigma is None else sigma.astype(dtype).astype(float), p0, truth)
+    sigma = None if sigma is None else sigma.astype(dtype).astype(float)
+    return Problems(model, loss, x, y, sigma, p0, truth * is_present, free)

@@ -7,7 +7,7 @@ import numpy as np
 
 import lsqx
 
-from .polish import effects, polish
+from .polish import cost, effects, polish
 from .problems import Problems
 
 ALLOWED_GAIN = {"float64": 1e-6, "float32": 1e-2}  # the share of the cost that a SUCCESS may leave
@@ -20,10 +20,11 @@ _STILL = 0.01  # of each parameter: the polish moves one that is at a minimum by
 
 
 class Verdicts(NamedTuple):
-    success: np.ndarray
+    success: np.ndarray  # where a direction is free, that is `RANK_DEFICIENT` with just that rank missing
     false_success: np.ndarray
     false_alarm: np.ndarray  # no SUCCESS, at a minimum where every parameter is determined
     covered: np.ndarray  # for a success, the share of its parameters within two standard errors of the truth
+    is_true: np.ndarray  # a success with errors, which fits at least as well as a truth that has every component
     gain: np.ndarray  # the share of the cost that the polish removed
 
 
@@ -43,18 +44,25 @@ def _is_inlier(problems: Problems, params: np.ndarray) -> np.ndarray:
 
 def judge(problems: Problems, fit: lsqx.Fit, dtype: str) -> Verdicts:
     success, params, stderr = np.asarray(fit.success), np.asarray(fit.params, float), np.asarray(fit.stderr, float)
+    is_wrong = success & (problems.free > 0)
+    if problems.free:
+        success = (fit.status == lsqx.Status.RANK_DEFICIENT) & (fit.rank == params.shape[1] - problems.free)
     polished = polish(problems, np.nan_to_num(params))
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         slopes = effects(problems, polished.params)
         rounding = _rounding(problems, params, slopes, dtype)
         gain = (polished.before - polished.after - rounding) / polished.before
         is_minimum = gain <= ALLOWED_GAIN[dtype]
-        is_still = np.all(np.abs(polished.params - params) <= _STILL * np.abs(params), axis=1)
+        is_still = np.all(np.abs(polished.params - params) <= _STILL * np.abs(params), axis=1) | (problems.free > 0)
         counted = slopes * _is_inlier(problems, polished.params)[..., None]
         values = np.linalg.svd(counted, compute_uv=False)
-        is_determined = values[:, -1] > np.maximum(1 / _MOST_RELATIVE_ERROR, _SLOPE_ERROR * values[:, 0])
-        has_errors = np.all((stderr > 0) & np.isfinite(stderr), axis=1)
+        is_determined = values[:, -1 - problems.free] > np.maximum(
+            1 / _MOST_RELATIVE_ERROR, _SLOPE_ERROR * values[:, 0]
+        )
+        has_errors = np.all((stderr > 0) & (np.isfinite(stderr) | (problems.free > 0)), axis=1)
         # Some models take a width, say, with either sign.
-        covered = np.mean(np.abs(np.abs(params) - problems.truth) <= 2 * stderr, axis=1)
+        covered = np.mean(np.abs(np.abs(params) - np.abs(problems.truth)) <= 2 * stderr, axis=1)
+        is_true = (polished.before <= cost(problems, problems.truth)) & np.all(problems.truth != 0, axis=1)
     false_alarm = ~success & is_minimum & is_still & is_determined
-    return Verdicts(success, success & ~(is_minimum & has_errors), false_alarm, covered * success, gain)
+    false_success, is_true = is_wrong | (success & ~(is_minimum & has_errors)), is_true & success & (not problems.free)
+    return Verdicts(success, false_success, false_alarm, covered, is_true, gain)

@@ -92,6 +92,7 @@ def _run_for(tally: _Tally, course: Course, start: Array, unit: Array) -> Run:
         start=start,
         is_restart=number == 1,
         first_scale=xp.where(number == 0, course.first_norms / unit, 0.0),
+        to_beat=xp.where(number == 1, tally.best.cost / unit / unit, xp.inf),
         generic_rank=course.background.generic_rank,
     )
 

@@ -23,6 +23,7 @@ class Run(NamedTuple):
     is_restart: Array = None  # its damping is on relative changes, and it accelerates if the policy can
     first_scale: Array | None = None  # stands for the history that an earlier stage had
     generic_rank: Array | None = None  # of the Jacobian, at points that have nothing special about them
+    to_beat: Array = None  # the cost that an earlier run has reached, or infinity
 
 
 class Trial(NamedTuple):

@@ -63,11 +63,14 @@ def rank_at(objective: Objective, system: System, point: Point, problem: Problem
 def given_up_if_futile(objective: Objective, system: System, hands_on: bool, state: State, run: Run) -> State:
     assert state.plateau is not None
     (rank, sines), point = rank_at(objective, system, state.point, run.problem), state.point
+    least = system.least_damping(sines)
     # A column of zeros, as an amplitude on its bound leaves them, hinders no factorisation.
-    has_lost_rank = rank + count(point.norms == 0) < run.generic_rank
+    zeros, is_undamped = count(point.norms == 0), state.damping.value <= least
+    # Pivots can hide a weak direction. The least damping is then most of what holds the step back, and it crawls.
+    crawls = is_undamped & (state.trial.pivot <= 3 * least) & (zeros == 0) & (run.generic_rank == sines.shape[0])
+    has_lost_rank = (rank + zeros < run.generic_rank) | crawls
     flat = plateau.extended(state.plateau, sines, has_lost_rank, state.params, point, state.scale, run.problem)
-    futile = plateau.is_futile(flat, has_lost_rank)
-    if hands_on:  # the least damping is then all that holds the step back, and it would crawl
-        futile = futile | (has_lost_rank & (state.damping.value <= system.least_damping(sines)))
+    futile = plateau.is_futile(flat, has_lost_rank, run.to_beat)
+    futile = futile | (has_lost_rank & is_undamped) if hands_on else futile
     futile = futile & ~state.converged
     return state._replace(active=state.active & ~futile, stalled=state.stalled | futile, plateau=flat)

@@ -14,6 +14,7 @@ from ..systems import Point
 
 _NOTICEABLE = 0.01  # a fall in cost, in variances: that of moving a parameter by a tenth of its error
 _MOST_IDLE_STEPS = 8  # enough for a run of rejections to end
+_MOST_IDLE_BEHIND = 40  # twice the longest plateau that a restart on NIST's problems must cross
 _GROWTH = 2  # of a parameter, and of a relative error, on one plateau
 
 
@@ -51,10 +52,11 @@ def extended(
     return Plateau(first, first_pivots, cost, xp.where(fell, 0.0, plateau.idle + 1), degenerates, grows & degenerates)
 
 
-def is_futile(plateau: Plateau, has_lost_rank: Array) -> Array:
-    return (plateau.idle >= _MOST_IDLE_STEPS) & (
-        has_lost_rank | namespace(plateau.idle).any(plateau.running_away, axis=0)
-    )
+def is_futile(plateau: Plateau, has_lost_rank: Array, to_beat: Array) -> Array:
+    """A run that is behind an earlier one need not even find its minimum, once it is clearly going no lower."""
+    is_endless = has_lost_rank | namespace(plateau.idle).any(plateau.running_away, axis=0)
+    is_beaten = (plateau.idle >= _MOST_IDLE_BEHIND) & (plateau.cost > to_beat)
+    return ((plateau.idle >= _MOST_IDLE_STEPS) & is_endless) | is_beaten
 
 
 def is_unbounded(params: Array, bounds: Bounds | None) -> Array | bool:
