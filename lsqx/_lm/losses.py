@@ -82,6 +82,14 @@ def robust_parts(loss: str, values: Array, problem: Problem) -> tuple[Array, Arr
     return residual, cost * (scale * scale), slope, curvature
 
 
+def is_saturated(loss: str, values: Array, problem: Problem) -> Array | bool:
+    """Whether every observation lies where a robust loss has no curvature left, so that none holds the curve."""
+    if loss not in ROBUST:
+        return False
+    curves = robust_parts(loss, values, problem)[3] > 0
+    return ~namespace(values).any(curves if problem.root is None else curves & (problem.root > 0), axis=0)
+
+
 def hardest_wall(like: Array) -> float:
     return float(epsilon(like) ** _WALL_POWER)
 

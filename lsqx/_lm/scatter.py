@@ -66,6 +66,7 @@ def scatter(pulls: Pulls | None, cost: Array, dof: Array, known: Array | None) -
     # A loss that bends down may have next to no slope on average, in a few points, and that would say nothing.
     slopes = nonzero_or_one(xp.maximum(pulls.slopes, _LEAST_SLOPE * pulls.weights))
     squares = pulls.squares * (pulls.weights / slopes) * (pulls.count / slopes)
+    squares = xp.where(pulls.weights > 0, squares, xp.nan)
     if known is not None:
         return root_of_variance(squares / nonzero_or_one(pulls.count))
     # Huber's correction for few points, whose residuals the fit has drawn to where the loss is steepest.

@@ -34,7 +34,7 @@ def test_a_peak_that_the_start_has_missed_is_not_given_up_as_noise(on, rng, monk
     x = np.linspace(0, 20, 60)
     y = raised_gauss(x, 5, rng.uniform(8.5, 11, (30, 1)), 1, 1) + rng.normal(0, 0.2, (30, 60))
     fit = on.run(lsqx.fit, raised_gauss, x, y, [3, 7, 1, 1])
-    monkeypatch.setattr("lsqx._lm.iteration.devices.plateau._MOST_IDLE_STEPS", 1000)  # nothing is given up
+    monkeypatch.setattr("lsqx._lm.iteration.devices.plateau.MOST_IDLE_STEPS", 1000)  # nothing is given up
     patient = lsqx.fit(raised_gauss, x, y, [3, 7, 1, 1], compile=False)
     found = np.abs(patient["A"] - 5) < 0.5
     assert found.sum() >= 10

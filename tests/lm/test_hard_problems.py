@@ -128,6 +128,19 @@ def test_the_size_of_a_starting_amplitude_does_not_matter(on, options, rng):
     assert options or np.ptp(on.host(fit.iterations)) <= 1
 
 
+def test_a_step_that_damping_holds_back_is_no_proof_of_a_minimum_in_float32(rng):
+    x = np.arange(1800.0, 1860, 4)
+    y = (2e11 * x**-1.6 * (1 + rng.normal(0, 5e-6, (20, 15)))).astype(np.float32)
+    fit, exact = (lsqx.fit(lambda x, a, g: a * x**-g, x, y, [1, 1.1], dtype=dtype) for dtype in ("float32", "float64"))
+    assert fit.success.all()
+    assert np.all(np.abs(fit["g"] - exact["g"]) < 0.5 * exact.errors["g"])
+
+
+def test_a_loss_that_has_levelled_off_at_every_point_shows_no_minimum():
+    fit = lsqx.fit(lambda t, k: np.exp(k * t), T + 9, np.exp(T), [4], loss="arctan", sigma=0.01, dtype="float32")
+    assert fit.status == Status.STALLED
+
+
 def test_no_steps_leave_the_start_alone(rng):
     assert_array_equal(lsqx.fit(decay, T, decays(rng), START, max_iter=0).params, START)
 

@@ -65,9 +65,11 @@ class Attempts:
         feasible, unit = tally.active & feasible, unit_of_start(objective, objective.values(start, problem), problem)
         state = self.controller.minimise(start, tally.iterations, feasible, _run_for(tally, course, start, unit))
         # In the unit of a vast start the data may have underflowed, so a later attempt must finish.
-        state = state._replace(converged=state.converged & (unit == 1), stalled=state.stalled & (unit == 1))
+        is_void, is_last = (state.converged | state.stalled) & (unit != 1), number == 2
+        state = state._replace(converged=state.converged & ~is_void, stalled=xp.where(is_void, is_last, state.stalled))
         found = outcome_of(self.controller, state, feasible, course.background, problem)
         better = (number == 0) | _is_better(found, tally.best, problem.y_squares)
+        better = better | (is_last & (found.cost <= tally.best.cost))  # it went on from that one
         best = tree_map(lambda new, old: xp.where(better, new, old), found, tally.best)
         # Where normal equations have met their limit, the restart is left to QR.
         restarts = (number == 0) & ~_is_settled(found, course) & (found.inverse.is_sure | found.fits_noise)

@@ -77,6 +77,7 @@ def outcome_of(
     has_ceased = state.stalled & ~(state.trial.predicted > negligible)
     is_there = has_ceased & (_determined_gain(objective, system, point, inverse, params, problem) <= negligible)
     is_flat = (count((point.norms > 0) & ~vanished) == 0) & is_deficient & ~is_exact
+    is_flat = is_flat | losses.is_saturated(objective.loss, linear.values, problem)
     has_lost_rank = (inverse.rank < background.generic_rank) & ~is_exact & ~has_absent_term(objective, params)
     # The growth may have come before the last plateau: in an earlier stage, or while data without noise still gained.
     has_run = xp.any(inverse.null_space != 0, axis=1) & (xp.abs(params) > _FAR * background.sizes)

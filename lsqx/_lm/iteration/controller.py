@@ -158,7 +158,7 @@ class Controller:
         if proposal.is_cut is not False:
             is_last = xp.where(proposal.is_cut, predicted <= run.tol * misfit, is_last)
         is_lost = (predicted <= blur.reduction) & (blur.noise < xp.inf)
-        converged = (is_trusted & (is_last | is_lost)) | (is_lost & blur.explains(cost))
+        converged = (is_trusted & (is_last | is_lost)) | (is_undamped & is_lost & blur.explains(cost))
         is_probe = state.settling.needs_probe(predicted, run.tol * misfit, blur.reduction)
         is_probe = is_probe & ~is_trusted & ~state.trial.is_probe
         settling = state.settling.after_probe(is_probe)

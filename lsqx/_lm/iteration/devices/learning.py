@@ -67,10 +67,12 @@ def given_up_if_futile(objective: Objective, system: System, hands_on: bool, sta
     # A column of zeros, as an amplitude on its bound leaves them, hinders no factorisation.
     zeros, is_undamped = count(point.norms == 0), state.damping.value <= least
     # Pivots can hide a weak direction. The least damping is then most of what holds the step back, and it crawls.
-    crawls = is_undamped & (state.trial.pivot <= 3 * least) & (zeros == 0) & (run.generic_rank == sines.shape[0])
-    has_lost_rank = (rank + zeros < run.generic_rank) | crawls
+    crawls = is_undamped & (state.trial.pivot <= 3 * least) & (zeros == 0)
+    has_lost_rank = (rank + zeros < run.generic_rank) | (crawls & (run.generic_rank == sines.shape[0]))
     flat = plateau.extended(state.plateau, sines, has_lost_rank, state.params, point, state.scale, run.problem)
+    flat = flat._replace(crawled=namespace(sines).where(crawls, flat.crawled + 1, 0.0))
     futile = plateau.is_futile(flat, has_lost_rank, run.to_beat)
-    futile = futile | (has_lost_rank & is_undamped) if hands_on else futile
+    if hands_on:  # a direction that is free everywhere looks the same, but only for the last few steps
+        futile = futile | (has_lost_rank & is_undamped) | (flat.crawled >= plateau.MOST_IDLE_STEPS)
     futile = futile & ~state.converged
     return state._replace(active=state.active & ~futile, stalled=state.stalled | futile, plateau=flat)

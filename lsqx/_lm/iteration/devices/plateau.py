@@ -13,7 +13,7 @@ from ...problem import Problem
 from ..systems import Point
 
 _NOTICEABLE = 0.01  # a fall in cost, in variances: that of moving a parameter by a tenth of its error
-_MOST_IDLE_STEPS = 8  # enough for a run of rejections to end
+MOST_IDLE_STEPS = 8  # enough for a run of rejections to end
 _MOST_IDLE_BEHIND = 40  # twice the longest plateau that a restart on NIST's problems must cross
 _GROWTH = 2  # of a parameter, and of a relative error, on one plateau
 
@@ -27,12 +27,13 @@ class Plateau(NamedTuple):
     idle: Array  # steps
     degenerates: Array
     running_away: Array  # for each unknown
+    crawled: Array  # steps in a row at the limit of the factorisation, whatever they gained
 
 
 def no_plateau(start: Array) -> Plateau:
     xp = namespace(start)
     zeros = xp.zeros_like(start)
-    return Plateau(start, zeros, zeros[0, :] + xp.inf, zeros[0, :], zeros[0, :] > 0, zeros > 0)
+    return Plateau(start, zeros, zeros[0, :] + xp.inf, zeros[0, :], zeros[0, :] > 0, zeros > 0, zeros[0, :])
 
 
 def extended(
@@ -49,14 +50,22 @@ def extended(
     # A parameter near zero doubles by chance, so the move must be one that the data could see.
     grows = (size > _GROWTH * first_size) & ((size - first_size) * scale > xp.sqrt(variance)) & (point.norms > 0)
     grows = grows & is_unbounded(params, problem.bounds)
-    return Plateau(first, first_pivots, cost, xp.where(fell, 0.0, plateau.idle + 1), degenerates, grows & degenerates)
+    return Plateau(
+        first,
+        first_pivots,
+        cost,
+        xp.where(fell, 0.0, plateau.idle + 1),
+        degenerates,
+        grows & degenerates,
+        plateau.crawled,
+    )
 
 
 def is_futile(plateau: Plateau, has_lost_rank: Array, to_beat: Array) -> Array:
     """A run that is behind an earlier one need not even find its minimum, once it is clearly going no lower."""
     is_endless = has_lost_rank | namespace(plateau.idle).any(plateau.running_away, axis=0)
     is_beaten = (plateau.idle >= _MOST_IDLE_BEHIND) & (plateau.cost > to_beat)
-    return ((plateau.idle >= _MOST_IDLE_STEPS) & is_endless) | is_beaten
+    return ((plateau.idle >= MOST_IDLE_STEPS) & is_endless) | is_beaten
 
 
 def is_unbounded(params: Array, bounds: Bounds | None) -> Array | bool:
