@@ -70,11 +70,7 @@ class Controller:
         return backend.iterate(self.step, state, run)
 
     def step(self, before: State, run: Run) -> State:
-        if self.policy.projects:
-            params = projected(self.objective, self.system, before.trial.params, run.problem, before.easing)
-            if self.policy.accelerates:
-                params = namespace(params).where(run.is_restart, before.trial.params, params)
-            before = before._replace(trial=before.trial._replace(params=params))
+        before = before._replace(trial=self._projected(before, run)) if self.policy.projects else before
         point = self.system.evaluate(self.objective, before.trial.params, run.problem, before.easing)
         verdict = judge(self.system, before, point)
         state, cuts = self._accept_or_reject(before, point, verdict), None
@@ -89,6 +85,12 @@ class Controller:
         if self.policy.gives_up:
             state = learning.given_up_if_futile(self.objective, self.system, self.policy.hands_on, state, run)
         return with_harder_wall(state, before.active & (state.iterations < run.limit))
+
+    def _projected(self, state: State, run: Run) -> Trial:
+        """A run that is allowed no step leaves its start alone."""
+        trial, is_due = state.trial, (run.limit > 0) & ~run.is_restart if self.policy.accelerates else run.limit > 0
+        params = projected(self.objective, self.system, trial.params, run.problem, state.easing)
+        return trial._replace(params=namespace(params).where(is_due, params, trial.params))
 
     def _accept_or_reject(self, state: State, point: Point, verdict: Judgement) -> State:
         xp, trial, accepted = namespace(point.cost), state.trial, verdict.accepted
@@ -173,7 +175,7 @@ class Controller:
         if self.policy.accelerates:
             bent, too_bent = accelerate(self.system, self.objective, proposal.subproblem, state, step, problem)
             is_measurable = (predicted > _MEASURABLE_BEND * proposal.rounding.reduction) & ~state.converged & is_usable
-            is_measurable = is_measurable & ~proposal.is_cut
+            is_measurable = is_measurable & ~proposal.is_cut if self.policy.has_cuts else is_measurable
             is_measurable = is_measurable & run.is_restart if self.policy.projects else is_measurable
             step, is_usable = xp.where(is_measurable, bent, step), is_usable & ~(is_measurable & too_bent)
         params, predicted = moved(state.params, step, problem.bounds), xp.where(is_usable, predicted, xp.nan)
