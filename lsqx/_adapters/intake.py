@@ -12,7 +12,7 @@ from .._inputs.calls import FitCall
 from .._inputs.containers.kinds import derives_from, is_dask
 from .._inputs.containers.quantities import conversion, expressed, unit_of
 from .._inputs.containers.tables import Columns, Table, column_names, picked
-from .._inputs.intake.axis import Layout, Shape, check_axis
+from .._inputs.intake.axis import ObservationAxes, Shape, check_axis
 from .._inputs.intake.given import Given, unit_names
 from .._inputs.intake.labels import warn_of_other_order
 from .._inputs.intake.ragged import with_equal_lengths
@@ -73,7 +73,7 @@ def with_plain_arrays(given: FitCall, axis: object, image: Shape | None = ()) ->
         shape = shape_of(call.y, "y")
         axes = check_axis(axis, len(shape))
         if axes != (len(shape) - 1,):
-            layout = Layout(axes, shape)
+            layout = ObservationAxes(axes, shape)
     call = call if image is None else with_whole_predictors(call, layout, image)
     if layout is not None:
         call = replace(call, x=layout.predictors(call.x)).map_arrays(layout.arrange)

@@ -11,7 +11,7 @@ import numpy as np
 from .._backend import Foreign, require
 from .._inputs.calls import FitCall
 from .._inputs.intake.slabs import along_batch, unread
-from .._lm.outer.shared import Solution
+from .._lm.outer.shared import JointSolution
 from .._model.checking.mismatch import Distrust, by_plainer_routes
 from .._nonlinear.fit import fit_of, joint_block, must_compile
 from .._nonlinear.joint import Blocks, shared_solution
@@ -36,7 +36,7 @@ def _answer(distrust: Distrust, name: str, args: tuple[Any, ...], call: FitCall)
     return getattr(block, name)(*args)
 
 
-def _checked_solution(ask: Ask, call: FitCall) -> tuple[Solution, Distrust]:
+def _checked_solution(ask: Ask, call: FitCall) -> tuple[JointSolution, Distrust]:
     """A mismatch in any block begins the whole iteration again, since all the blocks have had a say in it."""
     return by_plainer_routes(
         lambda distrust: (shared_solution(Blocks(partial(ask, distrust))), distrust), must_compile(call)
@@ -44,7 +44,7 @@ def _checked_solution(ask: Ask, call: FitCall) -> tuple[Solution, Distrust]:
 
 
 @stored_as("fit_block_given")
-def _fit_given(found: tuple[Solution, Distrust], call: FitCall) -> Fit:
+def _fit_given(found: tuple[JointSolution, Distrust], call: FitCall) -> Fit:
     block, reader = joint_block(as_model_call(call), found[1])
     return fit_of(block.work, reader, block.given(found[0]))
 

@@ -79,7 +79,7 @@ def _solve_tall(call: LstsqCall, chunks: Chunks, rows: tuple[int, ...]) -> Forei
 
 
 @dataclass(frozen=True)
-class _Points:
+class _LazyPoints:
     """The argument of `predict`."""
 
     x: ArrayLike
@@ -102,7 +102,7 @@ def _derive(function: Callable[..., Array], said: Said, box: np.ndarray) -> np.n
         return boxed(box.item()._value_and_error(function), box.ndim)
 
 
-def _predict(method: str, fit: Fit, points: _Points) -> Array:
+def _predict(method: str, fit: Fit, points: _LazyPoints) -> Array:
     return fit._evaluate(method, points.x)
 
 
@@ -137,7 +137,7 @@ class LazyFit(Fit):
 
     def _evaluate(self, method: str, x: Foreign) -> Foreign:
         form = self._reader.x_form
-        given = _Points(tuple(x) if form in ("tuple", "stacked") else x, form == "design")
+        given = _LazyPoints(tuple(x) if form in ("tuple", "stacked") else x, form == "design")
         split, predict = split_call(given, self._chunks), partial(_predict, method)
         sample = empty_call(partial(predict, self._sample), split)
         return self._unboxed(map_call(predict, split, boxes=self._blocks), None, sample)

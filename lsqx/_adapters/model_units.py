@@ -59,7 +59,7 @@ def _agree(fitted: Foreign, meant: Foreign, y_unit: Unit | None) -> bool:
     return a.shape == b.shape and bool(np.allclose(a, b, rtol=_AGREEMENT, atol=0, equal_nan=True))
 
 
-class _Watched(np.ndarray):
+class _WatchedForUnits(np.ndarray):
     """It notes when a value made from it is taken for an angle in radians."""
 
     seen: list[bool]
@@ -73,7 +73,7 @@ class _Watched(np.ndarray):
         result = np.asarray(getattr(ufunc, method)(*map(np.asarray, inputs), **options))
         if ufunc in (np.radians, np.deg2rad):
             return result
-        watched = result.view(_Watched)
+        watched = result.view(_WatchedForUnits)
         watched.seen = self.seen
         return watched
 
@@ -83,6 +83,6 @@ def _takes_sine_of_degrees(
 ) -> bool:
     """For a model that refuses units. Only an angle has a unit that a plain function cares about."""
     is_angle = [unit is not None and conversion(unit, "rad") not in (None, (1, 0)) for unit in units]
-    watched = [np.asarray(part).view(_Watched) if flag else part for part, flag in zip(parts, is_angle)]
+    watched = [np.asarray(part).view(_WatchedForUnits) if flag else part for part, flag in zip(parts, is_angle)]
     _tried(model, pack(form, watched), params)
-    return any(any(part.seen) for part in watched if isinstance(part, _Watched))
+    return any(any(part.seen) for part in watched if isinstance(part, _WatchedForUnits))

@@ -15,7 +15,7 @@ from .._backend import Array, backend_of
 from .._bases.fitting import is_basis
 from .._inputs.arrays import ArrayLike, as_array, shape_of, to_numpy
 from .._inputs.calls import FitCall
-from .._inputs.intake.axis import Layout, Shape
+from .._inputs.intake.axis import ObservationAxes, Shape
 from .._inputs.observations import along_observations
 from .._inputs.predictors import Whole, form_of, is_several, is_stack, like, members_of, several
 from .._inputs.warn import warn
@@ -29,7 +29,7 @@ _AGREEMENT = 1e-4  # of a curve's height: more than float32's rounding, and less
 
 class _Observations(NamedTuple):
     y: Shape
-    layout: Layout | None
+    layout: ObservationAxes | None
     image: Shape  # their own shape
 
     def are_along(self, shape: Shape, is_member: bool) -> bool:
@@ -55,7 +55,7 @@ class _Observations(NamedTuple):
         return not isinstance(result, Exception) and np.shape(result) in (self.image, (math.prod(self.image),))
 
 
-def with_whole_predictors(call: FitCall, layout: Layout | None, image: Shape = ()) -> FitCall:
+def with_whole_predictors(call: FitCall, layout: ObservationAxes | None, image: Shape = ()) -> FitCall:
     """`image` is the shape that the observations had, if they have been flattened already."""
     y = shape_of(call.y, "y")
     if call.x is None or not (y and y[-1]):
@@ -86,7 +86,7 @@ def _marked(call: FitCall, is_whole: Sequence[bool], result: Array) -> FitCall:
     return replace(call, x=like(call.x, parts) if is_several(call.x) else parts[0]) if any(is_whole) else call
 
 
-def _result(call: FitCall, is_whole: Sequence[bool], layout: Layout | None) -> Array | Exception:
+def _result(call: FitCall, is_whole: Sequence[bool], layout: ObservationAxes | None) -> Array | Exception:
     """What the model returns at the first problem's start, or what it raises."""
 
     def arranged(name: str, array: ArrayLike) -> ArrayLike:
@@ -130,7 +130,7 @@ def _warn_of_other_reading(call: FitCall, place: int, axes: int) -> None:
     )
 
 
-def _refuse(call: FitCall, place: int, layout: Layout | None, result: Array | Exception) -> None:
+def _refuse(call: FitCall, place: int, layout: ObservationAxes | None, result: Array | Exception) -> None:
     """With the error of a predictor of the wrong length. One whose batch is wrong gets its own later."""
     blank = np.broadcast_to(0.0, shape_of(members_of(call.x)[place], "x"))
     try:

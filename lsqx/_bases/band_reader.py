@@ -28,7 +28,7 @@ class _OfFactor:
 
 
 @dataclass(frozen=True)
-class _Values:
+class _BandValues:
     basis: SplineBasis
 
     def __call__(self, fit: Array, x: Array) -> Tile:
@@ -36,7 +36,7 @@ class _Values:
 
 
 @dataclass(frozen=True)
-class _Errors:
+class _BandErrors:
     basis: SplineBasis
 
     def __call__(self, fit: Array, x: Array) -> Tile:
@@ -85,11 +85,11 @@ class BandReader(Reader):
         return None if self._is_full_rank(data) else self._derive(null_probe, data) != 0
 
     def predict(self, data: Stored, x: ArrayLike) -> Array:
-        return self._at(_Values(self.basis), points_beside(data, x), (data["params"], 1))
+        return self._at(_BandValues(self.basis), points_beside(data, x), (data["params"], 1))
 
     def predict_stderr(self, data: Stored, x: ArrayLike) -> Array:
         xp, points = namespace(data["band"]), points_beside(data, x)
-        errors = self._at(_Errors(self.basis), points if points.ndim else points[None], (data["band"], 2))
+        errors = self._at(_BandErrors(self.basis), points if points.ndim else points[None], (data["band"], 2))
         errors = xp.where(errors == xp.inf, xp.inf, times_scatter(data, xp.where(errors == xp.inf, 0.0, errors)))
         return errors if points.ndim else errors[..., 0]
 

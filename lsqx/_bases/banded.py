@@ -22,7 +22,7 @@ from .._linalg.stacks import (
     spread,
     times,
 )
-from .._linear.rows import Inputs
+from .._linear.rows import LinearInputs
 from .._result.outputs import scatter_of, summarise
 from .._result.status import Status, first_status
 from .splines import SplineBasis, combine
@@ -37,7 +37,7 @@ class BandFit:
     least_norm: bool  # or else leave pending the problems that need it
 
     def __call__(self, tile: Tile) -> Tile:
-        inputs, n = named(Inputs, tile), self.basis._size
+        inputs, n = named(LinearInputs, tile), self.basis._size
         backend = backend_of(inputs.b)
         xp, rows = backend.xp, inputs.b.shape[0]
         x = xp.broadcast_to(inputs.x, (rows, inputs.x.shape[-1]))

@@ -10,7 +10,7 @@ from .._inputs.containers.masks import masked_as_nan
 from .._inputs.containers.tables import Table
 from .._inputs.predictors import pack
 from .._linear.design_reader import DesignReader
-from .._linear.rows import Inputs
+from .._linear.rows import LinearInputs
 from .._result.storage import Stored
 from .._stored import stored_as
 
@@ -53,7 +53,7 @@ class Expand:
 
     basis: Basis
 
-    def __call__(self, inputs: Inputs) -> Inputs:
+    def __call__(self, inputs: LinearInputs) -> LinearInputs:
         return inputs._replace(A=self.basis._design(inputs.x))
 
 

@@ -9,7 +9,7 @@ from .._inputs.arrays import ArrayLike, broadcast_batch
 from .._linalg.pseudo_inverse import orthonormalised
 from .._linalg.stacks import apply, finite_or_zero, identity, nonzero_or_one, times, transpose
 from .._linear.design_reader import DesignReader
-from .._linear.rows import Inputs
+from .._linear.rows import LinearInputs
 from .._result.covariance import covariance, propagated_errors
 from .._result.storage import Stored, null_vectors
 from .._stored import stored_as
@@ -68,7 +68,7 @@ class ExpandOverRange:
 
     basis: PolynomialBasis
 
-    def __call__(self, inputs: Inputs) -> Inputs:
+    def __call__(self, inputs: LinearInputs) -> LinearInputs:
         xp, x, middle, reach, C = namespace(inputs.x), inputs.x, inputs.middle, inputs.reach, inputs.C
         u = xp.where(xp.isfinite(x), (finite_or_zero(x) - middle) / reach, 0.0)
         return inputs._replace(

@@ -8,7 +8,7 @@ from .._backend import Array, Kernel
 from .._record.kernels.tracer import Layout
 
 
-class Signature(NamedTuple):
+class KernelSignature(NamedTuple):
     """All that decides a kernel's code."""
 
     kernel: Kernel

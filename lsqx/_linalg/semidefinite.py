@@ -75,7 +75,7 @@ class _Projecting(NamedTuple):
     root: Array
 
 
-def ridge(like: Array) -> float:
+def least_ridge(like: Array) -> float:
     return _RIDGE_ULPS * epsilon(like)
 
 
@@ -90,7 +90,7 @@ def semidefinite(gram: Array, most_inflation: float, left_out: Array | None = No
     xp, lengths = backend.xp, backend.xp.sqrt(nonzero_or_one(squares))
     present = squares > 0 if left_out is None else (squares > 0) & ~left_out
     cosines = cosines_of(gram, lengths, present)
-    rough = invert_upper(cholesky_upper(cosines, xp.where(present, xp.full_like(lengths, ridge(gram)), 1.0)))
+    rough = invert_upper(cholesky_upper(cosines, xp.where(present, xp.full_like(lengths, least_ridge(gram)), 1.0)))
     inverse = times(rough, transpose(rough))
     first = _Dropping(xp.any(diagonal(inverse) > most_inflation, axis=0), present, inverse)
     independent = backend.iterate(partial(_drop_worst, most_inflation), first, None, brief=True).independent

@@ -12,7 +12,7 @@ from .._linalg.pseudo_inverse import PseudoInverse, by_qr, by_svd, pseudo_invers
 from .._linalg.stacks import apply, dot, spread, times, transpose
 from .._result.outputs import factored, scatter_of, summarise
 from .._result.status import Fault, Status, first_status, has_no_answer, is_minimum
-from .rows import Inputs, Rows, real_design, real_equations, real_rhs, weigh_rows
+from .rows import LinearInputs, WeightedRows, real_design, real_equations, real_rhs, weigh_rows
 from .solution import (
     Facts,
     hides_rank,
@@ -47,22 +47,24 @@ class Form:
 
     as_complex: bool
     shared_design: bool
-    expand: Callable[[Inputs], Inputs] | None = None  # makes A, so that no design is held for the whole batch
+    expand: Callable[[LinearInputs], LinearInputs] | None = (
+        None  # makes A, so that no design is held for the whole batch
+    )
 
-    def inputs(self, tile: Tile) -> Inputs:
-        return named(Inputs, tile) if self.expand is None else self.expand(named(Inputs, tile))
+    def inputs(self, tile: Tile) -> LinearInputs:
+        return named(LinearInputs, tile) if self.expand is None else self.expand(named(LinearInputs, tile))
 
-    def constraints(self, inputs: Inputs) -> Constraints | None:
+    def constraints(self, inputs: LinearInputs) -> Constraints | None:
         return real_constraints(inputs.C, inputs.d, [self.as_complex] * (0 if inputs.C is None else inputs.C.shape[1]))
 
-    def finish(self, outputs: Tile, inputs: Inputs, weights: Weights) -> Tile:
+    def finish(self, outputs: Tile, inputs: LinearInputs, weights: Weights) -> Tile:
         if inputs.weighting.is_weighted:
             outputs["weight_sum"] = spread(weights.total(outputs["chi2"]), outputs["chi2"].shape[0])
         return outputs
 
 
 @dataclass(frozen=True)
-class Quick:
+class FullRank:
     """Normal equations and one step of refinement. It hands on the problems that are not well conditioned."""
 
     form: Form
@@ -94,7 +96,7 @@ class _Inverted(NamedTuple):
     is_inaccurate: Array  # by this method
 
 
-def _invert(method: str, design: Array, inputs: Inputs, form: Form) -> tuple[PseudoInverse, Array]:
+def _invert(method: str, design: Array, inputs: LinearInputs, form: Form) -> tuple[PseudoInverse, Array]:
     """The pseudo-inverse by this method, and whether it is too inaccurate."""
     rcond, constraints = inputs.rcond, form.constraints(inputs)
     normals = None if constraints is None else constraints.C
@@ -105,7 +107,9 @@ def _invert(method: str, design: Array, inputs: Inputs, form: Form) -> tuple[Pse
     return inverse, loses_accuracy(inverse, from_gram=False)
 
 
-def _solve(method: str, inverse: PseudoInverse, is_inaccurate: Array, rows: Rows, inputs: Inputs, form: Form) -> Tile:
+def _solve(
+    method: str, inverse: PseudoInverse, is_inaccurate: Array, rows: WeightedRows, inputs: LinearInputs, form: Form
+) -> Tile:
     constraints = form.constraints(inputs)
     weights = rows.weights.with_faults([(invalid_constraints(inputs.C, inputs.d), Fault.CONSTRAINTS)])
     solution = _SOLVERS[method](inverse, rows.design, rows.rhs, None if constraints is None else constraints.d)
@@ -116,7 +120,7 @@ def _solve(method: str, inverse: PseudoInverse, is_inaccurate: Array, rows: Rows
 
 
 @dataclass(frozen=True)
-class Semidefinite:
+class RankRevealing:
     """Normal equations for free directions and constraints. It hands on the problems whose rank they cannot tell."""
 
     form: Form
@@ -172,11 +176,11 @@ class ApplyShared:
     refine_if_needed: bool = False
 
     def __call__(self, tile: Tile) -> Tile:
-        inputs, as_complex = named(Inputs, tile), self.form.as_complex
+        inputs, as_complex = named(LinearInputs, tile), self.form.as_complex
         inputs = inputs if inputs.C is None else self.form.inputs(tile)  # a basis may convert the constraints too
         weights, inverse = named(Weights, tile, _SHARED), named(PseudoInverse, tile, _SHARED)
         design, is_inaccurate = named(_Inverted, tile, _SHARED)
-        rows = Rows(design, real_rhs(inputs, weights, as_complex), weights.twice() if as_complex else weights)
+        rows = WeightedRows(design, real_rhs(inputs, weights, as_complex), weights.twice() if as_complex else weights)
         outputs = _solve(self.method, inverse, is_inaccurate, rows, inputs, self.form)
         # With no answer chi2 is NaN too, and gaps in b may be what makes an infinity in A harmless.
         has_gaps = ~namespace(design).isfinite(outputs["chi2"])

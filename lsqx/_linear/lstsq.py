@@ -28,10 +28,10 @@ from .kernels import (
     Complete,
     FactoriseShared,
     Form,
-    Quick,
-    Semidefinite,
+    FullRank,
+    RankRevealing,
 )
-from .rows import Inputs, check_equations, design_epsilon, equation_operands, has_complex_unknowns
+from .rows import LinearInputs, check_equations, design_epsilon, equation_operands, has_complex_unknowns
 from .solution import LEAST_QUICK_SINE, linear_rules
 
 METHODS = ("auto", "cholesky", "qr", "svd", "refine")
@@ -65,7 +65,7 @@ def solve_equations(
     placement: Placement,
     precision: Precision,
     design_eps: float = 0.0,
-    expand: Callable[[Inputs], Inputs] | None = None,
+    expand: Callable[[LinearInputs], LinearInputs] | None = None,
 ) -> Solved:
     work = precision.work
     rows, n = (count * (1 + as_complex) for count in (operands["b"].core_shape[0], n))
@@ -92,10 +92,10 @@ def _for_correlated_noise(plan: Plan, operands: dict[str, Operand], placement: P
     """A stage that looks for gaps may factorise a matrix for each problem, so one that does not goes first."""
     most = tile_size(placement, COPIES * operands["noise_cov"].dtype.itemsize * operands["b"].core_shape[0] ** 2)
     first, *later = plan.stages
-    if isinstance(first.kernel, Quick) and first.kernel.looks_for_missing:
+    if isinstance(first.kernel, FullRank) and first.kernel.looks_for_missing:
         first, later = replace(first, kernel=replace(first.kernel, looks_for_missing=False)), list(plan.stages)
     is_shared = all(operands[key].shared for key in ("noise_cov", "where") if key in operands)
-    if not is_shared or isinstance(first.kernel, Complete | Semidefinite):
+    if not is_shared or isinstance(first.kernel, Complete | RankRevealing):
         first = replace(first, tile=min(first.tile, most))
     stages = (first, *(replace(stage, tile=min(stage.tile, most)) for stage in later))
     return replace(plan, stages=stages, fallback=Route("arrays", NOT_FUSED))
@@ -121,11 +121,13 @@ def _plan(
         if method == "auto":
             stages.append(Stage(ApplyShared(form, "refine"), tile, NEEDS_REFINEMENT, passes=30, factorisations=10))
     elif quick and not placement.traced:
-        stages.append(Stage(Quick(form, looks_for_missing=False), own_tile, factorisations=2))
+        stages.append(Stage(FullRank(form, looks_for_missing=False), own_tile, factorisations=2))
     if quick:
-        stages.append(Stage(Quick(form, looks_for_missing=True), own_tile, NEEDS_OWN_MASK, passes=2, factorisations=2))
+        stages.append(
+            Stage(FullRank(form, looks_for_missing=True), own_tile, NEEDS_OWN_MASK, passes=2, factorisations=2)
+        )
     if by_rank:
-        stages.append(Stage(Semidefinite(form), -(-own_tile // 2), NEEDS_RANK, passes=5, factorisations=15))
+        stages.append(Stage(RankRevealing(form), -(-own_tile // 2), NEEDS_RANK, passes=5, factorisations=15))
     stages.append(Stage(Complete(form, stable), tile_size(placement, 8 * design_bytes), passes=40, factorisations=60))
     return Plan(
         tuple(stages),

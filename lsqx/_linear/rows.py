@@ -20,7 +20,7 @@ from .._inputs.constraints import real_columns
 from .._inputs.observations import Weighting, Weights, check_weighting, real_rows, weigh, weighting_operands
 
 
-class Inputs(NamedTuple):
+class LinearInputs(NamedTuple):
     """A linear stage's operands. Those that do not apply are None."""
 
     A: Array
@@ -86,33 +86,33 @@ def design_epsilon(arrays: dict[str, Array]) -> float:
     return max((float(np.finfo(p).eps) for p in precisions if p is not None), default=0.0)
 
 
-class Rows(NamedTuple):
+class WeightedRows(NamedTuple):
     design: Array  # (m, n, B or 1)
     rhs: Array  # (m, B)
     weights: Weights
 
 
-def weigh_rows(inputs: Inputs, in_design: bool, in_rhs: bool) -> Weights:
+def weigh_rows(inputs: LinearInputs, in_design: bool, in_rhs: bool) -> Weights:
     """Missing and infinite values are looked for in the design, in the right-hand side, or in both."""
     design, checked = inputs.A, [a for a in (inputs.A, inputs.conjugate) if a is not None and in_design]
     like = namespace(design).real(design[:0, ...]) if is_complex(design) else design
     return weigh(inputs.weighting, inputs.b if in_rhs else None, checked, design.shape[0], like)
 
 
-def real_design(inputs: Inputs, weights: Weights, as_complex: bool) -> Array:
+def real_design(inputs: LinearInputs, weights: Weights, as_complex: bool) -> Array:
     if not as_complex:
         return weights.apply(inputs.A)
     return weights.twice().apply(real_rows(real_columns(inputs.A, inputs.conjugate)))
 
 
-def real_rhs(inputs: Inputs, weights: Weights, as_complex: bool) -> Array:
+def real_rhs(inputs: LinearInputs, weights: Weights, as_complex: bool) -> Array:
     return weights.twice().apply(real_rows(inputs.b)) if as_complex else weights.apply(inputs.b)
 
 
-def real_equations(inputs: Inputs, as_complex: bool, in_design: bool = True, in_rhs: bool = True) -> Rows:
+def real_equations(inputs: LinearInputs, as_complex: bool, in_design: bool = True, in_rhs: bool = True) -> WeightedRows:
     weights = weigh_rows(inputs, in_design, in_rhs)
     design, rhs = real_design(inputs, weights, as_complex), real_rhs(inputs, weights, as_complex)
-    return Rows(design, rhs, weights.twice() if as_complex else weights)
+    return WeightedRows(design, rhs, weights.twice() if as_complex else weights)
 
 
 @on_its_device

@@ -28,7 +28,7 @@ from .solution import (
 from .sums import DOUBLED_SUMS, gram_scale, pair, stored_fault
 
 
-class _Sums(NamedTuple):
+class _Accumulated(NamedTuple):
     """An accumulator's state, and the arguments of `solve`. Those that do not apply are None."""
 
     gram: Doubled
@@ -46,7 +46,7 @@ class _Sums(NamedTuple):
     d: Array
 
     @classmethod
-    def of(cls, tile: Tile) -> "_Sums":
+    def of(cls, tile: Tile) -> "_Accumulated":
         return named(cls, tile | {key: pair(tile, key) for key in DOUBLED_SUMS})
 
     def gradient(self, params: Array) -> Doubled:
@@ -62,7 +62,7 @@ class _Sums(NamedTuple):
 
 
 def solve_quickly(tile: Tile) -> Tile:
-    sums = _Sums.of(tile)
+    sums = _Accumulated.of(tile)
     cov, reliable = invert_normal(sums.gram.high)
     xp, (params, chi2, *_) = namespace(cov), sums.solve(cov, apply(cov, sums.moment.high), 1)
     status = first_status([(sums.invalid > 0, Status.INVALID_INPUT), (sums.n_obs == 0, Status.NO_DATA)], chi2)
@@ -83,7 +83,7 @@ class Solving:
     by_root: bool
 
     def __call__(self, tile: Tile) -> Tile:
-        sums = _Sums.of(tile)
+        sums = _Accumulated.of(tile)
         n, rcond = sums.gram.high.shape[0], sums.rcond
         constraints = real_constraints(sums.C, sums.d, [self.as_complex] * (n // (1 + self.as_complex)))
         matrix, targets = constraints or (None, None)

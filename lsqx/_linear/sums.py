@@ -12,7 +12,7 @@ from .._linalg.normal import invert_normal
 from .._linalg.qr import reduce_rows
 from .._linalg.stacks import apply, apply_transposed, as_number, diagonal, dot, power_of_two, spread
 from .._result.status import Fault
-from .rows import Inputs, Rows, real_equations
+from .rows import LinearInputs, WeightedRows, real_equations
 
 FAULT_BASE = 2.0**20  # added to a `Fault` in the state, where it is exact in float32
 DOUBLED_SUMS = {"gram": 2, "moment": 1, "squares": 0}  # with the number of axes that one problem has
@@ -45,10 +45,10 @@ class Chunk:
     looks_in_design: bool  # for missing values
     looks_in_rhs: bool
 
-    def rows(self, inputs: Inputs) -> Rows:
+    def rows(self, inputs: LinearInputs) -> WeightedRows:
         return real_equations(inputs, self.as_complex, self.looks_in_design, self.looks_in_rhs)
 
-    def columns(self, inputs: Inputs) -> Array:
+    def columns(self, inputs: LinearInputs) -> Array:
         """The real unknown that each entry of the real rows multiplies, clipped to the valid range."""
         columns, xp = inputs.columns, namespace(inputs.columns)
         if self.as_complex:
@@ -56,7 +56,7 @@ class Chunk:
             columns = xp.reshape(xp.concat([pairs, pairs]), (2 * pairs.shape[0], 2 * pairs.shape[1], pairs.shape[3]))
         return xp.where((columns >= 0) & (columns < self.n), columns, xp.zeros_like(columns))
 
-    def outputs(self, sums: dict[str, Doubled], weights: Weights, inputs: Inputs) -> Tile:
+    def outputs(self, sums: dict[str, Doubled], weights: Weights, inputs: LinearInputs) -> Tile:
         squares = sums["squares"].high
         xp = namespace(squares)
         if inputs.columns is not None:
@@ -83,7 +83,7 @@ class Provisional:
     chunk: Chunk
 
     def __call__(self, tile: Tile) -> Tile:
-        inputs = named(Inputs, tile)
+        inputs = named(LinearInputs, tile)
         design, rhs, weights = self.chunk.rows(inputs)
         backend = backend_of(rhs)
         gram, moment = backend.normal_equations(design, rhs)
@@ -107,7 +107,7 @@ class Direct:
     exact: bool
 
     def __call__(self, tile: Tile) -> Tile:
-        inputs = named(Inputs, tile)
+        inputs = named(LinearInputs, tile)
         design, rhs, weights = self.chunk.rows(inputs)
         products = _Sparse(self.chunk.columns(inputs), self.chunk.n) if inputs.columns is not None else _Dense()
         terms = {"gram": (products.gram, 0, 0), "moment": (products.moment, 0, 1), "squares": (dot, 1, 1)}
@@ -162,7 +162,7 @@ class Triangular:
     chunk: Chunk
 
     def __call__(self, tile: Tile) -> Tile:
-        inputs = named(Inputs, tile)
+        inputs = named(LinearInputs, tile)
         design, rhs, _ = self.chunk.rows(inputs)
         backend, n = backend_of(rhs), self.chunk.n
         if inputs.columns is not None:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 from .._backend import Array, backend_of, namespace
 from .._inputs.constraints import within
-from .._linalg.stacks import epsilon, first_of
+from .._linalg.stacks import dot, epsilon, first_of
 from .iteration.rounding import squared_size
+from .linearisation import Linearisation
 from .objective import Objective
 from .problem import Problem
 
@@ -14,10 +15,19 @@ FAINT_POWER = 0.75  # of the precision: a change in the model that is small, yet
 _MOST_DEPARTURE = 0.5  # of the predicted change, for a model that follows its Jacobian
 
 
-class _Sweep(NamedTuple):
+class _Probing(NamedTuple):
     active: Array
     waiting: Array
     vanished: Array
+
+
+class _Probed(NamedTuple):
+    params: Array
+    values: Array
+    root: Array | None  # of the rows' weights
+    norms: Array
+    change: Array
+    problem: Problem
 
 
 def faint_change(norms: Array, params: Array, problem: Problem) -> Array:
@@ -32,18 +42,23 @@ def is_faint(objective: Objective, norms: Array, params: Array, change: Array, p
     return faint if held is None else faint & ~held
 
 
-def vanished_columns(objective: Objective, params: Array, norms: Array, change: Array, problem: Problem) -> Array:
+def vanished_columns(
+    objective: Objective, linear: Linearisation, params: Array, norms: Array, change: Array, problem: Problem
+) -> Array:
     """The faint ones that the model does not follow, even as far as this change."""
     backend, waiting = backend_of(params), is_faint(objective, norms, params, change, problem)
-    first = _Sweep(backend.xp.any(waiting, axis=0), waiting, backend.xp.zeros_like(waiting))
-    return backend.iterate(partial(_try_one, objective), first, (params, change / norms, problem), brief=True).vanished
+    first = _Probing(backend.xp.any(waiting, axis=0), waiting, backend.xp.zeros_like(waiting))
+    given = _Probed(params, linear.values, linear.terms.root, norms, change, problem)
+    return backend.iterate(partial(_probe_one, objective), first, given, brief=True).vanished
 
 
-def _try_one(objective: Objective, sweep: _Sweep, given: tuple[Array, Array, Problem]) -> _Sweep:
-    (params, steps, problem), xp, chosen = given, namespace(sweep.waiting), first_of(sweep.waiting)
-    outward = xp.where(chosen, xp.where(params < 0, -steps, steps), 0.0)
+def _probe_one(objective: Objective, state: _Probing, given: _Probed) -> _Probing:
+    (params, values, root, norms, change, problem), xp = given, namespace(state.waiting)
+    chosen = first_of(state.waiting)
+    outward = xp.where(chosen, xp.where(params < 0, -change, change) / norms, 0.0)
     away = within(problem.bounds, params + outward)
     away = xp.where(away == params, within(problem.bounds, params - outward), away)
-    departure = objective.departure(objective.linearise(params, problem), params, away, problem)
-    waiting = sweep.waiting & ~chosen
-    return _Sweep(xp.any(waiting, axis=0), waiting, sweep.vanished | (chosen & ~(departure.share < _MOST_DEPARTURE)))
+    moves = (objective.values(away, problem) - values) * (1.0 if root is None else root)
+    share = xp.sqrt(dot(moves, moves)) / xp.sum(xp.abs(away - params) * norms, axis=0)
+    waiting, is_followed = state.waiting & ~chosen, xp.abs(share - 1) < _MOST_DEPARTURE
+    return _Probing(xp.any(waiting, axis=0), waiting, state.vanished | (chosen & ~is_followed))

@@ -4,12 +4,12 @@ from .._backend import Array, Tile, namespace
 from .._inputs.constraints import within
 from .._inputs.observations import Weights
 from .._linalg.stacks import epsilon, spread
+from .iteration.rounding import COST_ULPS
 from .objective import Objective
 from .problem import Inputs, Problem
 
 # Values of `pending`. A stage takes the problems at its level and above.
 NEEDS_QR, NEEDS_CARE, NEEDS_MORE_STEPS = 1, 2, 3
-_UNMOVED_ULPS = 10  # of the residuals' norm, by which rounding may move a parameter that a symmetry holds
 
 
 def starting_point(objective: Objective, inputs: Inputs, problem: Problem) -> Array:
@@ -28,7 +28,7 @@ def may_be_saddle(objective: Objective, norms: Array, params: Array, cost: Array
     """Whether a free unknown never left its start. Only a symmetry does that, and it may hide a way down."""
     xp, eps, held = namespace(params), epsilon(params), objective.held(problem)
     cost = objective.misfit(cost, problem)
-    unmoved = xp.abs(params - problem.p0) * norms <= _UNMOVED_ULPS * eps * xp.sqrt(cost)
+    unmoved = xp.abs(params - problem.p0) * norms <= COST_ULPS * eps * xp.sqrt(cost)
     if held is not None:
         unmoved = unmoved & ~held
     if problem.bounds is not None:

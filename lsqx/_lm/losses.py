@@ -56,19 +56,19 @@ ROBUST: dict[str, Callable[[Namespace, Array], tuple[Array, Array, Array]]] = {
 LOSSES = ("linear", *ROBUST, "poisson")
 
 
-def terms(loss: str, values: Array, problem: Problem, easing: Array | None = None) -> Terms:
-    """With `easing`, in (0, 1], the loss is made easier to step on. Without it, the weights give the covariance.
+def terms(loss: str, values: Array, problem: Problem, smoothing: Array | None = None) -> Terms:
+    """With `smoothing`, in (0, 1], the loss is made easier to step on. Without it, the weights give the covariance.
 
     A robust loss is credited with a curvature of at least that share of its slope. At 1 a step is that of reweighted
     least squares, which is safe and slow, and near 0 it is Newton's. For Poisson's, it is the softness of the wall.
     """
     root = problem.root
     if loss == "poisson":
-        return _poisson(values, problem.y, root, easing)
+        return _poisson(values, problem.y, root, smoothing)
     if loss == "linear":
         return Terms(problem.y - values if root is None else (problem.y - values) * root, root, None)
     xp, (residual, cost, slope, curvature) = namespace(values), robust_parts(loss, values, problem)
-    least = (0.0 if easing is None else easing) * slope + float(limits(values).tiny)
+    least = (0.0 if smoothing is None else smoothing) * slope + float(limits(values).tiny)
     weight = xp.sqrt(xp.maximum(curvature, least))
     return Terms(residual * slope / weight, weight if root is None else weight * root, cost)
 
@@ -137,7 +137,7 @@ def _information(mean: Array, counts: Array) -> Array:
 
 
 def chi2(loss: str, values: Array, problem: Problem, parts: Terms | None = None) -> Array:
-    """What a `Fit` reports: the sum of squares, or the deviance without its wall. Any `parts` have no easing."""
+    """What a `Fit` reports: the sum of squares, or the deviance without its wall. Any `parts` have no smoothing."""
     if loss != "poisson":
         return terms("linear", values, problem).cost()
     xp, parts = namespace(values), parts or terms(loss, values, problem)

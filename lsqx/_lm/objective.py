@@ -16,7 +16,7 @@ from .._linalg.stacks import (
     spread,
     transpose,
 )
-from .._model.curve import Accuracy, Curve, as_real_rows, without_gaps
+from .._model.curve import Accuracy, Curve, Linearised, as_real_rows, without_gaps
 from .._result.status import Fault
 from .linearisation import Linearisation, Sparsity
 from .losses import ROBUST, terms
@@ -119,37 +119,43 @@ class Objective:
         return Accuracy(max(values, epsilon(like)), max(jacobian, epsilon(like)))
 
     def values(self, params: Array, problem: Problem) -> Array:
-        return self._rows(self.curve.values(params, problem.model), problem)
+        return self.real_rows(self.curve.values(params, problem.model), problem)
 
-    def cost(self, params: Array, problem: Problem, easing: Array | None = None) -> Array:
-        return terms(self.loss, spread(self.values(params, problem), params.shape[-1]), problem, easing).cost()
+    def cost(self, params: Array, problem: Problem, smoothing: Array | None = None) -> Array:
+        return terms(self.loss, spread(self.values(params, problem), params.shape[-1]), problem, smoothing).cost()
 
-    def linearise(self, params: Array, problem: Problem, easing: Array | None = None) -> Linearisation:
-        xp, n, found = namespace(params), len(self.free), self.curve.linearise(params, problem.model, problem.bounds)
+    def linearise(self, params: Array, problem: Problem, smoothing: Array | None = None) -> Linearisation:
+        return self.weighted(self.curve.linearise(params, problem.model, problem.bounds), params, problem, smoothing)
+
+    def weighted(
+        self, found: Linearised, params: Array, problem: Problem, smoothing: Array | None = None
+    ) -> Linearisation:
+        """The linear problem, from the curve's own values and slopes at `params`."""
+        xp, n = namespace(params), len(self.free)
         # Correlated noise mixes the rows, which then have no zeros.
         values, columns, factors, places = found if problem.whitening is None else found.dense(n)
-        values = spread(self._rows(values, problem), params.shape[-1])
-        parts = terms(self.loss, values, problem, easing)
+        values = spread(self.real_rows(values, problem), params.shape[-1])
+        parts = terms(self.loss, values, problem, smoothing)
 
-        def weighted(column: Array) -> Array:
+        def as_rows(column: Array) -> Array:
             if self.guarded and not self.curve.has_users_jacobian:
                 # For a slope such as that of sqrt at 0.
                 column = self._whitened(finite_or_zero(self._real(column, problem)), problem)
             else:
-                column = self._rows(column, problem)
+                column = self.real_rows(column, problem)
             return column if parts.root is None else column * parts.root
 
         if places is not None:
             places = [xp.concat([place, place]) for place in places] if self.as_complex else places
             fixed = self.fixed(params)
             factors = None if fixed is None else as_number(~fixed, params)
-            return Linearisation(values, parts, [weighted(c) for c in columns], factors, Sparsity(places, n))
+            return Linearisation(values, parts, [as_rows(c) for c in columns], factors, Sparsity(places, n))
         if not isinstance(columns, list):
-            return Linearisation(values, parts, weighted(columns), factors)
+            return Linearisation(values, parts, as_rows(columns), factors)
         if self.guarded and factors is not None:
             factors = finite_or_zero(factors)
         blank = None if all(self.free) else xp.zeros_like(params[:1, :])
-        return Linearisation(values, parts, [weighted(c) if f else blank for c, f in zip(columns, self.free)], factors)
+        return Linearisation(values, parts, [as_rows(c) if f else blank for c, f in zip(columns, self.free)], factors)
 
     def unexplained(self, linear: Linearisation, step: Array, to: Array, problem: Problem) -> tuple[Array, Array]:
         """For each weighted row, the change on the way `to` a point that `linear` misses; and what it predicts."""
@@ -164,7 +170,8 @@ class Objective:
     def _real(self, values: Array, problem: Problem) -> Array:
         return as_real_rows(values, problem.y.shape[0] // 2) if self.as_complex else values
 
-    def _rows(self, values: Array, problem: Problem) -> Array:
+    def real_rows(self, values: Array, problem: Problem) -> Array:
+        """The curve's values as the data are held: real, whitened, and zero where they do not count."""
         values = self._real(values, problem)
         if self.guarded and problem.root is not None:
             values = namespace(values).where(problem.root > 0, values, 0.0)

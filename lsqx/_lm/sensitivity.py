@@ -51,14 +51,14 @@ def solution_rules(objective: Objective, result: np.dtype) -> tuple[Rule, ...]:
     """Three rules, so that a derivative pays only for the outputs that it uses."""
     objective = replace(objective, curve=objective.curve.reversible())
     return (
-        Rule(("params",), _Params(objective, float(np.finfo(result).eps))),
-        Rule(("chi2", "weight_sum"), _Misfit(objective), needs=("params",)),
-        Rule(("cov", "cov_units", "scatter", "multipliers"), _Errors(objective), needs=("params",)),
+        Rule(("params",), _ParamsRule(objective, float(np.finfo(result).eps))),
+        Rule(("chi2", "weight_sum"), _MisfitRule(objective), needs=("params",)),
+        Rule(("cov", "cov_units", "scatter", "multipliers"), _ErrorsRule(objective), needs=("params",)),
     )
 
 
 @dataclass(frozen=True)
-class _Params:
+class _ParamsRule:
     """One Newton step, with the full Hessian, from the solution at `anchor` toward the one at `tile`."""
 
     objective: Objective
@@ -135,7 +135,7 @@ def _solve_along(matrix: Array, force: Array, normals: Array | None, is_wanted: 
 
 
 @dataclass(frozen=True)
-class _Misfit:
+class _MisfitRule:
     objective: Objective
 
     def __call__(self, solved: Tile, anchor: Tile, tile: Tile) -> Tile:
@@ -145,7 +145,7 @@ class _Misfit:
 
 
 @dataclass(frozen=True)
-class _Errors:
+class _ErrorsRule:
     objective: Objective
 
     def __call__(self, solved: Tile, anchor: Tile, tile: Tile) -> Tile:

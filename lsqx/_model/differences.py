@@ -24,14 +24,14 @@ _FORWARD_SLACK = 300  # times that root: the most error that a forward differenc
 _FORWARD_EPS = 1e-14  # the coarsest rounding at which a forward difference has enough digits
 
 
-class _Place(NamedTuple):
+class _Around(NamedTuple):
     params: Array
     values: Array
     tile: Tile
     bounds: Bounds | None
 
 
-class _Search(NamedTuple):
+class _StepSearch(NamedTuple):
     active: Array
     tries: Array
     step: Array
@@ -58,15 +58,15 @@ class DifferencedCurve(Curve):
         return self.function(params, tile)
 
     def linearise(self, params: Array, tile: Tile, bounds: Bounds | None) -> Linearised:
-        place = _Place(params, spread(self.values(params, tile), params.shape[-1]), tile, bounds)
+        place = _Around(params, spread(self.values(params, tile), params.shape[-1]), tile, bounds)
         zeros = namespace(params).zeros_like(place.values)
         return Linearised(place.values, [self._column(i, place) if free else zeros for i, free in enumerate(self.free)])
 
-    def _column(self, i: int, place: _Place) -> Array:
+    def _column(self, i: int, place: _Around) -> Array:
         backend, size = backend_of(place.params), nonzero_or_one(namespace(place.params).abs(place.params[i, :]))
         xp, zeros = backend.xp, backend.xp.zeros_like(size)
         wanted = xp.any(xp.isfinite(place.values), axis=0)
-        search = _Search(
+        search = _StepSearch(
             wanted, zeros, _FORWARD_STEP * self.eps**0.5 * size, xp.zeros_like(place.values), zeros + xp.inf
         )
         if self.is_forward:
@@ -74,7 +74,7 @@ class DifferencedCurve(Curve):
         search = search._replace(active=wanted & (search.error == xp.inf), tries=zeros, step=self.eps ** (1 / 3) * size)
         return backend.iterate(partial(self._central, i), search, place, brief=True).slope
 
-    def _forward(self, i: int, search: _Search, place: _Place) -> _Search:
+    def _forward(self, i: int, search: _StepSearch, place: _Around) -> _StepSearch:
         """Two tries, for a change that is near the square root of the precision. The model's own size is all that
         tells how far it stays straight."""
         xp, here, ideal = namespace(place.params), place.params[i, :], self.eps**0.5
@@ -89,9 +89,9 @@ class DifferencedCurve(Curve):
         is_good = is_good & xp.all(xp.isfinite(slope) | ~xp.isfinite(place.values), axis=0)
         again = ~is_good & (search.tries == 0) & (share > ideal * _SLACK) & (share < 1 / ideal)
         slope, error = xp.where(is_good, finite_or_zero(slope), search.slope), xp.where(is_good, ideal, search.error)
-        return _Search(again, search.tries + 1, search.step / nonzero_or_one(share), slope, error)
+        return _StepSearch(again, search.tries + 1, search.step / nonzero_or_one(share), slope, error)
 
-    def _central(self, i: int, search: _Search, place: _Place) -> _Search:
+    def _central(self, i: int, search: _StepSearch, place: _Around) -> _StepSearch:
         xp, ideal, step = namespace(place.params), self.eps ** (1 / 3), search.step
         slope, bend, used, broken = self._three_points(i, place, step)
         change = _length(slope) * used
@@ -103,7 +103,7 @@ class DifferencedCurve(Curve):
         done = (error < _SLACK * ideal * ideal) | (too_short & (used < _CUT_SHORT * step) & (used > 0))
         longer = xp.minimum(blur / (ideal * ideal), xp.full_like(blur, 1 / ideal))
         shorter = xp.maximum(ideal / nonzero_or_one(curvature), xp.full_like(blur, ideal))
-        return _Search(
+        return _StepSearch(
             active=~done & (search.tries + 1 < _MOST_TRIES),
             tries=search.tries + 1,
             step=xp.where(used > 0, used, step) * xp.where(too_short & ~broken, longer, shorter),
@@ -111,7 +111,7 @@ class DifferencedCurve(Curve):
             error=xp.where(better, error, search.error),
         )
 
-    def _three_points(self, i: int, place: _Place, step: Array) -> tuple[Array, Array, Array, Array]:
+    def _three_points(self, i: int, place: _Around, step: Array) -> tuple[Array, Array, Array, Array]:
         """Slope and bend of the parabola through three points, the step taken, and whether the model broke."""
         xp, here = namespace(place.params), place.params[i, :]
         near, far = here + step, here - step
@@ -130,7 +130,7 @@ class DifferencedCurve(Curve):
         broken = xp.any(xp.isfinite(place.values) & ~xp.isfinite(bend), axis=0) & (near != here)
         return finite_or_zero(first - bend * (near - here)), bend, xp.abs(near - here), broken
 
-    def _slope_to(self, i: int, point: Array, place: _Place) -> Array:
+    def _slope_to(self, i: int, point: Array, place: _Around) -> Array:
         backend, params = backend_of(point), place.params
         moved = backend.xp.where(backend.arange(params.shape[0], params)[:, None] == i, point, params)
         return (self.values(moved, place.tile) - place.values) / (point - params[i, :])

@@ -12,12 +12,12 @@ from .._driver import Operand, Plan, Rule, Solved, Stage, Through, densify, solv
 from .._inputs.constraints import Bounds
 from .._lm.careful.stage import Careful
 from .._lm.outer.elimination import SUM, Eliminating, Elimination, OnCommon, Sums, rules_with
-from .._lm.outer.shared import JOINT, Completion, Ending, Setting, Solution, minimised, solution
+from .._lm.outer.shared import JOINT, Completion, Ending, JointOptions, JointSolution, minimised, solution
 from .._result.outputs import has_derivatives
 from .checking.answers import check_answers
 from .plan import Work
 
-_NEWTONS_EASING = 1e-6  # of a robust loss, so that the eliminated unknowns follow as they truly do
+_NEWTONS_SMOOTHING = 1e-6  # of a robust loss, so that the eliminated unknowns follow as they truly do
 _CORES = {"params": 1, "cov": 2, "cov_units": 1, "coupling": 2, "null_space": 2, "at_bound": 1, "status": 0, "rank": 0}
 
 
@@ -26,22 +26,24 @@ class Survey(NamedTuple):
 
     start: Array
     bounds: Bounds
-    setting: Setting
+    setting: JointOptions
 
 
 class Batch(Protocol):
     def survey(self) -> Survey: ...
 
-    def sums(self, common: Array, first: Array, easing: Array | None) -> Sums:
-        """Those for errors, if there is no `easing`."""
+    def sums(self, common: Array, first: Array, smoothing: Array | None) -> Sums:
+        """Those for errors, if there is no `smoothing`."""
         ...
 
 
-def shared_solution(batch: Batch) -> Solution:
+def shared_solution(batch: Batch) -> JointSolution:
     """On the host."""
     start, bounds, setting = batch.survey()
     with NUMPY.working_on(None):
-        common, ending = minimised(lambda values, easing: batch.sums(values, start, easing), start, bounds, setting)
+        common, ending = minimised(
+            lambda values, smoothing: batch.sums(values, start, smoothing), start, bounds, setting
+        )
         return solution(common, batch.sums(common, start, None), bounds, ending, setting)
 
 
@@ -56,8 +58,8 @@ class Blocks(NamedTuple):
         meeting = Bounds(np.max([b.lower for b in bounds], axis=0), np.min([b.upper for b in bounds], axis=0))
         return Survey(np.average(starts, axis=0, weights=rows), meeting, settings[0]._replace(rows=sum(rows)))
 
-    def sums(self, common: Array, first: Array, easing: Array | None) -> Sums:
-        return Sums(*map(sum, zip(*self.ask("sums", common, first, easing))))
+    def sums(self, common: Array, first: Array, smoothing: Array | None) -> Sums:
+        return Sums(*map(sum, zip(*self.ask("sums", common, first, smoothing))))
 
 
 class Block:
@@ -93,7 +95,7 @@ class Block:
         def number(key: str) -> Array:
             return small.cast(self._brought(numbers[key].array), numbers[key].dtype)[None]
 
-        setting = Setting(
+        setting = JointOptions(
             work.objective.loss,
             number("loss_scale"),
             work.setup.settings.method,
@@ -106,9 +108,9 @@ class Block:
         bounds = Bounds(tightest("lower", "max", -np.inf), tightest("upper", "min", np.inf))
         return Survey(*tree_map(small.xp.asarray, (over_problems("p0", _typical, 0.0), bounds)), setting)
 
-    def sums(self, common: Array, first: Array, easing: Array | None) -> Sums:
-        solved = self._eliminated(common, first, easing)
-        if easing is None:  # these are the answers, and the other blocks must hear of a mismatch before any is final
+    def sums(self, common: Array, first: Array, smoothing: Array | None) -> Sums:
+        solved = self._eliminated(common, first, smoothing)
+        if smoothing is None:  # these are the answers, and the other blocks must hear of a mismatch before any is final
             check_answers(self.work, solved, is_joint=True)
         outputs = solved.outputs
         sums = self._total(outputs)
@@ -124,7 +126,7 @@ class Block:
 
             def balance(common: Array) -> Array:
                 """It is zero at the solution, which gives the solution's derivatives."""
-                descent = self.sums(common, start, xp.full(1, _NEWTONS_EASING, self._real)).descent
+                descent = self.sums(common, start, xp.full(1, _NEWTONS_SMOOTHING, self._real)).descent
                 return xp.where(
                     common <= bounds.lower,
                     common - bounds.lower,
@@ -132,13 +134,13 @@ class Block:
                 )
 
             def solve(first: Array) -> tuple[Array, Ending]:
-                return minimised(lambda values, easing: self.sums(values, start, easing), first, bounds, setting)
+                return minimised(lambda values, smoothing: self.sums(values, start, smoothing), first, bounds, setting)
 
             common, ending = small.root(balance, solve, start)
             final = self._eliminated(common, start, None)
             return self._completed(final, solution(common, self._total(final.outputs), bounds, ending, setting))
 
-    def given(self, joint: Solution) -> Solved:
+    def given(self, joint: JointSolution) -> Solved:
         with self._placement.entered():
             return self._completed(self._eliminated(joint.common, joint.common, None), joint)
 
@@ -149,8 +151,8 @@ class Block:
         axes, sums = tuple(range(len(self.work.batch))), named(Sums, outputs, SUM)
         return Sums(*(self._brought(_summed(part, axes))[..., None] for part in sums))
 
-    def _eliminated(self, common: Array, first: Array, easing: Array | None) -> Solved:
-        work, elimination = self.work, Elimination(self.work.objective, self._is_shared, easing is None)
+    def _eliminated(self, common: Array, first: Array, smoothing: Array | None) -> Solved:
+        work, elimination = self.work, Elimination(self.work.objective, self._is_shared, smoothing is None)
         plan = work.plan(replace(self._own, curve=OnCommon(self._own.curve, self._is_shared)))
         stages = tuple(
             replace(stage, kernel=Eliminating(stage.kernel, elimination, isinstance(stage.kernel, Careful)))
@@ -164,11 +166,11 @@ class Block:
             for key, values in (("common", common), ("first common", first))
         }
         operands = {key: Operand(values, 1, self._real) for key, values in given.items()}
-        if easing is not None:
-            operands["easing"] = Operand(easing[0], 0, self._real)
-        return work.run(plan, operands | work.resuming(self._warm and self._warm[1]), is_quiet=easing is not None)
+        if smoothing is not None:
+            operands["smoothing"] = Operand(smoothing[0], 0, self._real)
+        return work.run(plan, operands | work.resuming(self._warm and self._warm[1]), is_quiet=smoothing is not None)
 
-    def _completed(self, final: Solved, joint: Solution) -> Solved:
+    def _completed(self, final: Solved, joint: JointSolution) -> Solved:
         work, n = self.work, len(self._is_shared)
         outputs = {key: array for key, array in final.outputs.items() if not key.startswith(SUM)}
         is_deficient = self._small is not NUMPY or joint.rank[0] < len(self._places) or self._placement.backend.compiles

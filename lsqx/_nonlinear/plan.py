@@ -50,7 +50,7 @@ _CARRY = (("start", "params"), ("iterations", "iterations"))
 _COUNT = np.dtype("int32")
 
 
-class Settings(NamedTuple):
+class Controls(NamedTuple):
     loss: str
     method: Method
     numbers: dict[str, Array]  # operands rather than constants, so that a new value compiles nothing
@@ -61,14 +61,14 @@ class Settings(NamedTuple):
 class Setup(NamedTuple):
     """All of a nonlinear problem but its model and its data."""
 
-    settings: Settings
+    settings: Controls
     unknowns: Unknowns
     placement: Placement
     precision: Precision
     operands: dict[str, Operand]  # the start, and any bounds and constraints
 
 
-def check_settings(options: SolverOptions) -> Settings:
+def check_settings(options: SolverOptions) -> Controls:
     check_choice("loss", options.loss, LOSSES)
     check_choice("method", options.method, METHODS)
     numbers, max_iter = {"loss_scale": check_number("loss_scale", options.loss_scale, positive=True)}, options.max_iter
@@ -83,7 +83,7 @@ def check_settings(options: SolverOptions) -> Settings:
     if isinstance(starts, bool) or not isinstance(starts, int | np.integer) or starts < 1:
         raise ValueError(f"starts must be a positive integer, the number of starts to try, not {starts!r}")
     check_size("starts", int(starts), MOST_STARTS)
-    return Settings(
+    return Controls(
         options.loss,
         METHODS[options.method],
         numbers,
@@ -93,7 +93,7 @@ def check_settings(options: SolverOptions) -> Settings:
 
 
 def set_up(
-    settings: Settings,
+    settings: Controls,
     unknowns: Unknowns,
     constraints: ArrayLike,
     execution: Execution,

@@ -18,7 +18,7 @@ from .tools import check_axes, on_host, real_parts
 _SMOOTH_POINTS = 400
 
 
-class _Curve(NamedTuple):
+class _Drawn(NamedTuple):
     """What is drawn of one problem, on the host."""
 
     at: np.ndarray
@@ -92,7 +92,7 @@ def _picked(values: ArrayLike, index: tuple[int, ...], core: int = 1) -> np.ndar
     return on_host(values[whole] if own else values).reshape(values.shape[len(lead) :])
 
 
-def _fitted_curve(one: Fit, x: ArrayLike, index: tuple[int, ...], count: int) -> _Curve:
+def _fitted_curve(one: Fit, x: ArrayLike, index: tuple[int, ...], count: int) -> _Drawn:
     form = one._reader.x_form
     if is_sparse(x) or isinstance(x, Whole):
         own: ArrayLike = x
@@ -102,12 +102,12 @@ def _fitted_curve(one: Fit, x: ArrayLike, index: tuple[int, ...], count: int) ->
         own = _picked(x, index, 1 + (form == "design"))
     if has_whole(own):
         fitted, band = (np.ravel(on_host(one._evaluate(method, own))) for method in ("predict", "predict_stderr"))
-        return _Curve(np.arange(count), fitted, np.arange(count), fitted, band, True)
+        return _Drawn(np.arange(count), fitted, np.arange(count), fitted, band, True)
     varying = [part for part in own if part.size > 1] if isinstance(own, tuple) else [own]
     fitted = on_host(one.predict(own))
     if len(varying) != 1 or form == "design" or np.iscomplexobj(varying[0]):
         band = on_host(one.predict_stderr(own)) if one._has("stderr") else np.nan * fitted
-        return _Curve(np.arange(count), fitted, np.arange(count), fitted, band, True)
+        return _Drawn(np.arange(count), fitted, np.arange(count), fitted, band, True)
     at, smooth = varying[0], _smooth(varying[0])
     grid = like(own, [smooth if part is at else part for part in own]) if isinstance(own, tuple) else smooth
     with contextlib.suppress(ValueError, TypeError, IndexError):
@@ -115,9 +115,9 @@ def _fitted_curve(one: Fit, x: ArrayLike, index: tuple[int, ...], count: int) ->
         # A model that convolves or sums its points is another curve on a finer grid.
         fewer = like(own, [p[1::2] if p is at else p for p in own]) if isinstance(own, tuple) else at[1::2]
         if np.allclose(on_host(one.predict(fewer)), fitted[1::2], rtol=1e-4, atol=0, equal_nan=True):
-            return _Curve(at, fitted, smooth, line, on_host(one.predict_stderr(grid)), False)
+            return _Drawn(at, fitted, smooth, line, on_host(one.predict_stderr(grid)), False)
     order = np.argsort(at)
-    return _Curve(at, fitted, at[order], fitted[order], on_host(one.predict_stderr(own))[order], False)
+    return _Drawn(at, fitted, at[order], fitted[order], on_host(one.predict_stderr(own))[order], False)
 
 
 def _mark_left_out(axes: Foreign, at: np.ndarray, values: np.ndarray, is_labelled: bool) -> None:

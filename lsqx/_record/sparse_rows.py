@@ -25,14 +25,14 @@ class Entry(NamedTuple):
     place: Symbol  # of the unknown, in each row
 
 
-class _Places(NamedTuple):
+class _Varying(NamedTuple):
     """A key of `Slopes` for unknowns that differ between the entries of an array."""
 
     shape: tuple[int, ...]
     content: bytes
 
 
-class _Dense(Exception):
+class _NotSparse(Exception):
     """The model mixes entries that belong to different unknowns."""
 
 
@@ -45,7 +45,7 @@ def sparse_rows(output: Symbol, parameters: Sequence[Symbol | None]) -> tuple[li
     graph = output.graph
     try:
         slopes, exact = differentiate(output, parameters, graph.eps, _regrouped)
-    except _Dense:
+    except _NotSparse:
         return None
     wholes = [graph.symbol(term.whole()) for term in slopes.values()]
     supports = [np.broadcast_to(support, output.shape) for support in may_be_nonzero(wholes)]
@@ -78,11 +78,11 @@ def _apart(supports: list[np.ndarray]) -> list[list[int]]:
 
 def _key_of(places: np.ndarray) -> Hashable:
     first = int(places.flat[0])
-    return first if np.all(places == first) else _Places(places.shape, places.astype(np.int64).tobytes())
+    return first if np.all(places == first) else _Varying(places.shape, places.astype(np.int64).tobytes())
 
 
 def _array_of(key: Any) -> np.ndarray:
-    return np.frombuffer(key.content, np.int64).reshape(key.shape) if isinstance(key, _Places) else np.asarray(key)
+    return np.frombuffer(key.content, np.int64).reshape(key.shape) if isinstance(key, _Varying) else np.asarray(key)
 
 
 def _regrouped(symbol: Symbol, each: list[Slopes]) -> Slopes | None:
@@ -90,11 +90,11 @@ def _regrouped(symbol: Symbol, each: list[Slopes]) -> Slopes | None:
     graph, name, source = symbol.graph, symbol.operation, symbol.operands[0]
     if name == "stack":
         return _joined([_nth_of_each(graph, each, n) for n in range(max(map(len, each)))])
-    if not any(isinstance(key, _Places) for own in each for key in own):
+    if not any(isinstance(key, _Varying) for own in each for key in own):
         return None
     index: Any = graph.known(symbol.operands[1]) if name == "lookup" else None
     if name != "reshape" and index is None:
-        raise _Dense
+        raise _NotSparse
     moved = []
     for key, term in each[0].items():
         places = np.broadcast_to(_array_of(key), source.shape)

@@ -13,7 +13,7 @@ from lsqx._backend import backend_of
 from lsqx._driver.fused.job import Job
 from lsqx._fused.llvm import module
 from lsqx._fused.llvm.kernel import CpuKernel
-from lsqx._fused.signature import Signature
+from lsqx._fused.signature import KernelSignature
 from lsqx._linalg import stacks
 from lsqx._linalg.cholesky import cholesky_upper, solve_lower, solve_upper
 from lsqx._linalg.qr import qr
@@ -42,7 +42,7 @@ def algebra(tile):
 def test_routines(m, n, k, rng):
     a, b = rng.normal(size=(5, m, n)), rng.normal(size=(5, m, k))
     inputs = tuple((name, Layout(array.shape[1:], REAL, False, True)) for name, array in (("a", a), ("b", b)))
-    found = CpuKernel(Signature(algebra, inputs, m, REAL, True))({"a": a, "b": b}, 5, ctypes.c_bool(False))
+    found = CpuKernel(KernelSignature(algebra, inputs, m, REAL, True))({"a": a, "b": b}, 5, ctypes.c_bool(False))
     gram, moment = a.mT @ a, a.mT @ b
     assert_allclose(found["gram"], gram, atol=1e-12)
     assert_allclose(found["upper"], np.linalg.cholesky(gram).mT, atol=1e-12)

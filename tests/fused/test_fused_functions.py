@@ -11,7 +11,7 @@ from scipy import special
 from lsqx._backend import backend_of, namespace
 from lsqx._fused.llvm import machine
 from lsqx._fused.llvm.kernel import CpuKernel
-from lsqx._fused.signature import Signature
+from lsqx._fused.signature import KernelSignature
 from lsqx._record.kernels.tracer import Layout
 
 MOST_ULPS = 4
@@ -39,7 +39,7 @@ def compiled(function, *arrays):
 
     is_complex = arrays[0].dtype.kind == "c"
     inputs = tuple((key, Layout((), array.dtype, False)) for key, array in tile.items())
-    found = CpuKernel(Signature(kernel, inputs, 1, np.finfo(arrays[0].dtype).dtype))
+    found = CpuKernel(KernelSignature(kernel, inputs, 1, np.finfo(arrays[0].dtype).dtype))
     outputs = found(tile, len(arrays[0]), ctypes.c_bool(False))
     return np.stack(list(outputs.values()), -1).view(arrays[0].dtype)[:, 0]
 

@@ -19,11 +19,11 @@ from lsqx._lm.iteration.damping import (
     relative_scale,
 )
 from lsqx._lm.iteration.devices import cuts, plateau
-from lsqx._lm.iteration.easing import next_easing
 from lsqx._lm.iteration.rounding import Rounding
+from lsqx._lm.iteration.smoothing import next_smoothing
 from lsqx._lm.iteration.state import Trial
 from lsqx._lm.iteration.step import bounded_step
-from lsqx._lm.iteration.stopping import Pace, Settling
+from lsqx._lm.iteration.stopping import Pace, Probes
 from lsqx._lm.iteration.systems import Normal, Orthogonal, Point, Subproblem
 
 YES, NO = np.array([True]), np.array([False])
@@ -94,9 +94,9 @@ def test_gauss_newton_shortens_its_step_after_rejections():
 def test_a_robust_loss_is_trusted_as_far_as_it_predicts():
     floor, seen = one(1), []
     for accepted, gain_ratio in [(YES, 1.2), (YES, 1.2), (YES, 0.9), (YES, 0.3), (NO, -1), (NO, -1)]:
-        floor = next_easing("huber", floor, accepted, one(gain_ratio), is_start=NO)
+        floor = next_smoothing("huber", floor, accepted, one(gain_ratio), is_start=NO)
         seen.append(floor[0])
-    assert_allclose(seen, [0.3, 0.09, 0.09, 0.27, 0.81, 1])
+    assert_allclose(seen, [1 / 3, 1 / 9, 1 / 9, 1 / 3, 1, 1])
 
 
 def test_the_scale_remembers_the_largest_norm_until_a_step_is_undamped():
@@ -132,21 +132,21 @@ def test_the_last_step(predicted, previous, curvature, is_last):
 
 
 def test_the_jacobian_settles_only_in_an_undamped_step():
-    settling, seen = Settling(NO, one(1)), []
+    probes, seen = Probes(NO, one(1)), []
     for is_similar, was_undamped in [(YES, NO), (YES, YES), (YES, NO), (NO, YES)]:
-        settling = settling.after_step(is_similar, was_undamped)
-        seen.append(settling.is_steady[0])
+        probes = probes.after_step(is_similar, was_undamped)
+        seen.append(probes.is_steady[0])
     assert seen == [False, True, True, False]
 
 
 def test_each_probe_waits_for_less_and_the_fifth_is_the_last():
-    settling = Settling(NO, one(1))
+    probes = Probes(NO, one(1))
     for level in (1, 1e-2, 1e-4, 1e-6, 1e-8):
-        assert not settling.is_exhausted
-        assert settling.needs_probe(one(0.9 * level), goal=one(1), rounding=one(0))
-        assert not settling.needs_probe(one(1.1 * level), goal=one(1), rounding=one(0))
-        settling = settling.after_probe(NO).after_probe(YES)
-    assert settling.is_exhausted
+        assert not probes.is_exhausted
+        assert probes.needs_probe(one(0.9 * level), goal=one(1), rounding=one(0))
+        assert not probes.needs_probe(one(1.1 * level), goal=one(1), rounding=one(0))
+        probes = probes.after_probe(NO).after_probe(YES)
+    assert probes.is_exhausted
 
 
 def test_damping_is_slight_or_negligible_beside_the_pivot():

@@ -19,7 +19,10 @@ MODELS = {
     "pairs": (lambda x, p: p[FIRST] * p[SECOND] * x, 2),
     "a pair with itself": (lambda x, p: p[FIRST] * p[np.where(SECOND == 7, FIRST, SECOND)] * x, 2),
     "functions of the table": (lambda x, p: np.exp(p[1:] * p[0])[FIRST] + np.log(p)[SECOND] * x, 3),
-    "a table and a rate": (lambda x, p: (p[1 + LEFT] * (1 - SHARE) + p[2 + LEFT] * SHARE) * np.exp(-p[0] * np.sin(40 * x)), 3),
+    "a table and a rate": (
+        lambda x, p: (p[1 + LEFT] * (1 - SHARE) + p[2 + LEFT] * SHARE) * np.exp(-p[0] * np.sin(40 * x)),
+        3,
+    ),
     "joined curves": (
         lambda x, p: np.concatenate([p[2 * i] * np.exp(-p[2 * i + 1] * 9 * x[:15]) for i in range(8)]),
         2,

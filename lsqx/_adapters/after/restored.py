@@ -11,7 +11,7 @@ from ..._bases.fitting import is_basis
 from ..._bases.polynomials import PolynomialBasis, PolynomialReader
 from ..._driver import Route
 from ..._inputs.calls import Model
-from ..._inputs.intake.axis import Layout
+from ..._inputs.intake.axis import ObservationAxes
 from ..._inputs.intake.given import Given
 from ..._linear.design_reader import DesignReader
 from ..._linear.sparse.solve import SparseReader
@@ -83,7 +83,7 @@ def _reader(
 def _given(facts: Foreign, batch: tuple[int, ...]) -> Given:
     if not facts:
         return Given()
-    layout = facts["layout"] and Layout(*map(tuple, facts["layout"])).for_batch(batch)
+    layout = facts["layout"] and ObservationAxes(*map(tuple, facts["layout"])).for_batch(batch)
     x_units = None if facts["x_units"] is None else tuple(facts["x_units"])
     given = Given(
         x_units, tuple(facts["y_units"]), layout, tuple(facts["columns"]), facts["column_dim"], facts["has_conjugate"]

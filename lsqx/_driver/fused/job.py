@@ -6,7 +6,7 @@ Work is counted in entries of the Jacobian, once for each pass. NumPy's array ro
 import math
 from typing import NamedTuple
 
-from ..._fused.signature import Signature
+from ..._fused.signature import KernelSignature
 from ..feed import Feed
 from ..plan import Fusion, Stage
 
@@ -61,8 +61,10 @@ class Job(NamedTuple):
         cause = f"a model of {steps:,} operations" if is_long else f"{unknowns} unknowns"
         return f"a kernel for {cause} would take too long to build"
 
-    def signature(self) -> Signature:
+    def signature(self) -> KernelSignature:
         layouts = self.feed.layouts(self.fusion.along_rows)
         layouts |= {key: layouts[key]._replace(own_rows=True) for key in self.fusion.own_rows}
         stage, fusion = self.stage, self.fusion
-        return Signature(stage.kernel, tuple(layouts.items()), fusion.rows, fusion.real, self.has_blocks, stage.pause)
+        return KernelSignature(
+            stage.kernel, tuple(layouts.items()), fusion.rows, fusion.real, self.has_blocks, stage.pause
+        )

@@ -74,7 +74,7 @@ def _adopt(field: np.ndarray | Patched, device: Device) -> Array:
     return jax.device_put(field, device, may_alias=True)
 
 
-class _Program:
+class _Compiled:
     """A compiled kernel. Threads that arrive together wait for one compilation."""
 
     def __init__(self, kernel: Kernel, on_cpu: bool, size: int) -> None:
@@ -108,9 +108,9 @@ _programs_lock = threading.Lock()
 
 
 @functools.lru_cache(maxsize=64)
-def _program(kernel: Kernel, on_cpu: bool, size: int, signature: tuple[Hashable, ...]) -> _Program:
+def _program(kernel: Kernel, on_cpu: bool, size: int, signature: tuple[Hashable, ...]) -> _Compiled:
     """One entry for each shape, so that the cache's bound holds for compiled code too."""
-    return _Program(kernel, on_cpu, size)
+    return _Compiled(kernel, on_cpu, size)
 
 
 def _run_tile(device: Device, on_cpu: bool, kernel: Kernel, tile: Tile, size: int) -> Tile:

@@ -19,7 +19,7 @@ from .in_graph import solve_flat
 MeshAxes = str | tuple[str, ...] | None  # along which one axis of an array is spread
 
 
-class _Layout(NamedTuple):
+class _Sharding(NamedTuple):
     """How the batch axes are spread. A mesh of None means not at all, or in a way that only XLA knows."""
 
     mesh: Mesh | None
@@ -65,19 +65,19 @@ def map_over_devices(function: Callable[[Tile], Tile], mesh: Mesh, specs: Nest, 
     return jax.shard_map(function, mesh=mesh, in_specs=(specs,), out_specs=out_specs, check_vma=False)(arrays)
 
 
-def _find_layout(operands: dict[str, Operand], batch: tuple[int, ...]) -> _Layout:
+def _find_layout(operands: dict[str, Operand], batch: tuple[int, ...]) -> _Sharding:
     for operand in operands.values():
         sharding = known_sharding(operand.array)
         if sharding is not None:
             own = spec_of(sharding, operand.array.ndim)[: len(operand.batch)]
             if any(own) or AxisType.Explicit in sharding.mesh.axis_types:
-                return _Layout(sharding.mesh, (None,) * (len(batch) - len(own)) + own, True)
+                return _Sharding(sharding.mesh, (None,) * (len(batch) - len(own)) + own, True)
     inside_shard_map = jax.sharding.get_abstract_mesh().are_all_axes_manual
     may_be_spread = any(
         isinstance(o.array, jax.core.Tracer) or (isinstance(o.array, jax.Array) and len(o.array.devices()) > 1)
         for o in operands.values()
     )
-    return _Layout(None, (), jax.device_count() == 1 or inside_shard_map or not may_be_spread)
+    return _Sharding(None, (), jax.device_count() == 1 or inside_shard_map or not may_be_spread)
 
 
 @functools.lru_cache(maxsize=32)
@@ -85,7 +85,7 @@ def _program(
     plan: Plan,
     batch: tuple[int, ...],
     signature: tuple[tuple[str, int, np.dtype, tuple[int, ...]], ...],
-    layout: _Layout,
+    layout: _Sharding,
 ) -> Callable[[Tile], Tile]:
     cores = {key: core for key, core, _, _ in signature}
     dtypes = {key: dtype for key, _, dtype, _ in signature}

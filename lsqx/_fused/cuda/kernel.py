@@ -7,7 +7,7 @@ import numpy as np
 from ..._backend import Array, require
 from ..._record.kernels.tracer import Layout, trace
 from ..schedule import schedule
-from ..signature import Signature, checked
+from ..signature import KernelSignature, checked
 from .operations import FUNCTIONS
 from .source import WARP, Stored, write_source
 
@@ -26,7 +26,7 @@ class Rowwise(NamedTuple):
 class GpuKernel:
     """It reads its inputs in the `given` types, and gives its reals in the type `result`."""
 
-    def __init__(self, signature: Signature, given: tuple[np.dtype, ...], result: np.dtype) -> None:
+    def __init__(self, signature: KernelSignature, given: tuple[np.dtype, ...], result: np.dtype) -> None:
         self._cupy, (kernel, inputs, rows, real, has_blocks, _) = require("cupy", "cuda13"), signature
         traced = trace(kernel, dict(inputs), rows, real, FUNCTIONS, has_blocks)
         self.inputs = {name: layout._replace(dtype=dtype) for (name, layout), dtype in zip(inputs, given)}

@@ -9,14 +9,14 @@ from ..._record.kernels.routines import Index, Place, Routine, Value
 from .operations import by_name, literal, spelt
 
 
-class Routines:
+class CudaRoutines:
     def __init__(self) -> None:
         self._names: dict[Routine, str] = {}
         self.functions: list[str] = []
 
     def call(self, routine: Routine, arrays: Sequence[str]) -> str:
         if routine not in self._names:
-            name, code = self._names.setdefault(routine, f"routine{len(self._names)}"), _Code()
+            name, code = self._names.setdefault(routine, f"routine{len(self._names)}"), _CudaCode()
             routine.write(code)
             parameters = ", ".join(f"real* array{i}" for i in range(len(arrays)))
             self.functions.append(
@@ -30,7 +30,7 @@ def _index(place: Place) -> str:
     return " + ".join([*(f"{counter} * {factor}" for counter, factor in index.terms), str(index.constant)])
 
 
-class _Code:
+class _CudaCode:
     def __init__(self) -> None:
         self.lines: list[str] = []
         self._serials = itertools.count()

@@ -20,7 +20,7 @@ from ..schedule import NEUTRAL, Mixing, Pass, Repeat, Schedule, Step
 from .mixing import loops_for
 from .operations import c_type, combined, literal, spelt
 from .parking import parked
-from .routines import Routines
+from .routines import CudaRoutines
 
 WARP = 32
 _LINE = 128  # bytes of cache
@@ -69,7 +69,7 @@ class _Common:
     """Where `prepare` leaves its values, counted in reals. Its blocks come first, laid out as one thread's are."""
 
     def __init__(self, arena: Arena) -> None:
-        self.arena, self.routines, self.size = arena, Routines(), arena.shared * WARP
+        self.arena, self.routines, self.size = arena, CudaRoutines(), arena.shared * WARP
         self.scalars: dict[Expression, int] = {}
         self.buffers: dict[Expression, int] = {}
 

@@ -10,7 +10,7 @@ from ..._record.kernels.tracer import Trace, trace
 from ..arena import Arena
 from ..functions import functions
 from ..schedule import Schedule, schedule
-from ..signature import Signature, checked
+from ..signature import KernelSignature, checked
 from . import machine
 from .module import ENTRY, write_module
 from .scratch import ALIGNMENT
@@ -20,7 +20,7 @@ _MOST_SCRATCH = 128 << 20  # bytes for one thread, beyond which long curves are 
 
 
 class CpuKernel:
-    def __init__(self, signature: Signature) -> None:
+    def __init__(self, signature: KernelSignature) -> None:
         cpu, (kernel, inputs, rows, real, has_blocks, pause) = machine.host(), signature
         traced = trace(kernel, dict(inputs), rows, real, functions(cpu.has_fma), has_blocks)
         steps = schedule(traced.values)

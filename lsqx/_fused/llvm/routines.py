@@ -19,7 +19,7 @@ class Routines:
         builder = self._lanes.builder
         if routine not in self._names:
             name = self._names[routine] = f"routine{len(self._names)}"
-            code = _Code(self._lanes.in_function(Builder(builder)))
+            code = _LlvmCode(self._lanes.in_function(Builder(builder)))
             routine.write(code)
             parameters = ", ".join(["i8* %scratch", *(f"i8* noalias %array{i}" for i in range(len(arrays)))])
             self.functions.append(code.builder.function(name, parameters, is_internal=True))
@@ -27,7 +27,7 @@ class Routines:
         builder.lines.append(f"call void @{self._names[routine]}({pointers})")
 
 
-class _Code:
+class _LlvmCode:
     def __init__(self, lanes: Lanes) -> None:
         self._lanes, self.builder = lanes, lanes.builder
         self._bases: dict[object, str] = {}  # that the loops in hand have worked out

@@ -29,7 +29,7 @@ def check_axis(axis: object, ndim: int) -> tuple[int, ...]:
 
 
 @stored_as("ObservationAxes")
-class Layout(NamedTuple):
+class ObservationAxes(NamedTuple):
     """Where the observations lie in `y`."""
 
     axes: tuple[int, ...]
@@ -39,7 +39,7 @@ class Layout(NamedTuple):
     def of_observations(self) -> Shape:
         return tuple(self.shape[axis] for axis in self.axes)
 
-    def for_batch(self, batch: Shape, index: tuple[object, ...] = ()) -> "Layout":
+    def for_batch(self, batch: Shape, index: tuple[object, ...] = ()) -> "ObservationAxes":
         """For the part of the batch that `index` picked. The observations keep their place among the other axes."""
         own, ndim, whole = self.of_observations, len(batch) + len(self.axes), len(self.shape) - len(self.axes)
         leading = list(itertools.takewhile(lambda entry: entry is not ..., index))
@@ -50,7 +50,7 @@ class Layout(NamedTuple):
 
         axes = tuple(i + remaining(axis - i) for i, axis in enumerate(self.axes))
         lengths = {True: iter(own), False: iter(batch)}
-        return Layout(axes, tuple(next(lengths[axis in axes]) for axis in range(ndim)))
+        return ObservationAxes(axes, tuple(next(lengths[axis in axes]) for axis in range(ndim)))
 
     def predictors(self, x: ArrayLike) -> ArrayLike:
         """SciPy's stack of predictors, or np.mgrid's, becomes a tuple."""

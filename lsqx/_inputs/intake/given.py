@@ -11,7 +11,7 @@ from ..containers.kinds import is_labelled
 from ..containers.quantities import Unit, expressed, stripped, unit_of
 from ..containers.tables import Table, picked
 from ..predictors import Whole, is_several, like, members_of
-from .axis import Layout, Shape
+from .axis import ObservationAxes, Shape
 from .ragged import padded
 
 
@@ -25,7 +25,7 @@ def unit_names(units: Sequence[Unit | None]) -> tuple[str | None, ...]:
 class Given(NamedTuple):
     x_units: tuple[str | None, ...] | None = None  # of each predictor, or of A; None if they are not known
     y_units: tuple[str | None, ...] = ()
-    layout: Layout | None = None
+    layout: ObservationAxes | None = None
     columns: tuple[str, ...] = ()  # that the model reads from a table
     column_dim: Hashable = None  # of a labelled A
     has_conjugate: bool = False  # a second matrix, which predictions leave out

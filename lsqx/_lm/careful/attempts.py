@@ -13,14 +13,14 @@ from ..._result.status import Status, is_minimum
 from ..iteration.controller import Controller
 from ..iteration.state import Run
 from ..problem import Problem
-from .outcome import Background, Outcome, is_perfect, no_outcome, outcome_of
+from .outcome import Outcome, Reference, is_perfect, no_outcome, outcome_of
 from .scales import in_unit, unit_of_start
 from .starts import made_feasible
 
 _MOST_STEPS = 200  # of each attempt, before the better one goes on. The hardest of NIST's restarts takes 150
 
 
-class Course(NamedTuple):
+class Origin(NamedTuple):
     """What all the attempts share."""
 
     problem: Problem
@@ -29,7 +29,7 @@ class Course(NamedTuple):
     start: Array
     restart: Array
     first_norms: Array  # of the Jacobian's columns at the caller's start
-    background: Background
+    reference: Reference
 
 
 class _Tally(NamedTuple):
@@ -43,59 +43,59 @@ class _Tally(NamedTuple):
 class Attempts:
     controller: Controller
 
-    def best(self, active: Array, iterations: Array, course: Course) -> tuple[Outcome, Array]:
+    def best(self, active: Array, iterations: Array, origin: Origin) -> tuple[Outcome, Array]:
         """The best outcome, and the iterations of all the attempts."""
         backend, blank = (
             backend_of(active),
-            no_outcome(self.controller.objective, course.start, course.problem.constraints),
+            no_outcome(self.controller.objective, origin.start, origin.problem.constraints),
         )
         zeros = backend.xp.zeros_like(blank.inverse.rank)
-        tally = backend.iterate(self._attempt, _Tally(active, zeros, zeros + iterations, blank), course, brief=True)
+        tally = backend.iterate(self._attempt, _Tally(active, zeros, zeros + iterations, blank), origin, brief=True)
         return tally.best, tally.iterations
 
-    def _attempt(self, tally: _Tally, course: Course) -> _Tally:
+    def _attempt(self, tally: _Tally, origin: Origin) -> _Tally:
         objective, xp, problem, number = (
             self.controller.objective,
             namespace(tally.number),
-            course.problem,
+            origin.problem,
             tally.number,
         )
-        start = xp.where(number == 0, course.start, xp.where(number == 1, course.restart, tally.best.params))
+        start = xp.where(number == 0, origin.start, xp.where(number == 1, origin.restart, tally.best.params))
         start, feasible = made_feasible(start, objective.held(problem), problem)
         feasible, unit = tally.active & feasible, unit_of_start(objective, objective.values(start, problem), problem)
-        state = self.controller.minimise(start, tally.iterations, feasible, _run_for(tally, course, start, unit))
+        state = self.controller.minimise(start, tally.iterations, feasible, _run_for(tally, origin, start, unit))
         # In the unit of a vast start the data may have underflowed, so a later attempt must finish.
         is_void, is_last = (state.converged | state.stalled) & (unit != 1), number == 2
         state = state._replace(converged=state.converged & ~is_void, stalled=xp.where(is_void, is_last, state.stalled))
-        found = outcome_of(self.controller, state, feasible, course.background, problem)
+        found = outcome_of(self.controller, state, feasible, origin.reference, problem)
         better = (number == 0) | _is_better(found, tally.best, problem.y_squares)
         better = better | (is_last & (found.cost <= tally.best.cost))  # it went on from that one
         best = tree_map(lambda new, old: xp.where(better, new, old), found, tally.best)
         # Where normal equations have met their limit, the restart is left to QR.
-        restarts = (number == 0) & ~_is_settled(found, course) & (found.inverse.is_sure | found.fits_noise)
+        restarts = (number == 0) & ~_is_settled(found, origin) & (found.inverse.is_sure | found.fits_noise)
         goes_on = (number < 2) & (best.status == int(Status.MAX_ITER))
-        return _Tally((restarts | goes_on) & (state.iterations < course.limit), number + 1, state.iterations, best)
+        return _Tally((restarts | goes_on) & (state.iterations < origin.limit), number + 1, state.iterations, best)
 
 
-def _is_settled(found: Outcome, course: Course) -> Array:
+def _is_settled(found: Outcome, origin: Origin) -> Array:
     """A direction that is free everywhere, such as a phase, is no sign that the run went astray."""
-    is_generic = (found.inverse.rank >= course.background.generic_rank) & ~found.may_be_saddle
-    is_final = is_minimum(found.status) & (is_generic | is_perfect(found.cost, course.problem))
+    is_generic = (found.inverse.rank >= origin.reference.generic_rank) & ~found.may_be_saddle
+    is_final = is_minimum(found.status) & (is_generic | is_perfect(found.cost, origin.problem))
     return is_final | (found.status == int(Status.ILL_CONDITIONED)) | (found.status > int(Status.STALLED))
 
 
-def _run_for(tally: _Tally, course: Course, start: Array, unit: Array) -> Run:
+def _run_for(tally: _Tally, origin: Origin, start: Array, unit: Array) -> Run:
     xp, number = namespace(tally.number), tally.number
     return Run(
-        in_unit(course.problem, unit),
-        course.tol,
-        limit=xp.where(number < 2, xp.minimum(tally.iterations + _MOST_STEPS, course.limit), course.limit),
+        in_unit(origin.problem, unit),
+        origin.tol,
+        limit=xp.where(number < 2, xp.minimum(tally.iterations + _MOST_STEPS, origin.limit), origin.limit),
         is_resumed=(number == 0) & (tally.iterations > 0),
         start=start,
         is_restart=number == 1,
-        first_scale=xp.where(number == 0, course.first_norms / unit, 0.0),
+        first_scale=xp.where(number == 0, origin.first_norms / unit, 0.0),
         to_beat=xp.where(number == 1, tally.best.cost / unit / unit, xp.inf),
-        generic_rank=course.background.generic_rank,
+        generic_rank=origin.reference.generic_rank,
     )
 
 

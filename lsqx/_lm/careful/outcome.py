@@ -25,7 +25,7 @@ _FAR = 100  # times its size at the start: an undetermined parameter that has on
 _CORRELATION_BY_CHANCE = 3.5  # standard errors, which neighbours in white noise exceed once in 4,000 curves
 
 
-class Background(NamedTuple):
+class Reference(NamedTuple):
     """What is known of a problem before any attempt, from a point near its start that has no symmetries."""
 
     generic_rank: Array
@@ -57,7 +57,7 @@ def no_outcome(objective: Objective, start: Array, constraints: Constraints | No
 
 
 def outcome_of(
-    controller: Controller, state: State, feasible: Array, background: Background, problem: Problem
+    controller: Controller, state: State, feasible: Array, reference: Reference, problem: Problem
 ) -> Outcome:
     assert state.plateau is not None
     objective, system, xp = controller.objective, controller.system, namespace(state.params)
@@ -68,7 +68,7 @@ def outcome_of(
     loose = loose_rcond(objective, cost)
     rcond = xp.where(state.stalled & state.plateau.degenerates, loose, xp.full_like(cost, rcond_for(objective, cost)))
     change = xp.maximum(faint_change(point.norms, params, problem), xp.where(state.stalled, loose * xp.sqrt(cost), 0.0))
-    vanished = vanished_columns(objective, params, point.norms, change, problem)
+    vanished = vanished_columns(objective, linear, params, point.norms, change, problem)
     inverse = inverted(objective, system, linear, point, params, vanished, rcond, problem)
 
     is_deficient, is_exact = inverse.rank < params.shape[0], is_perfect(cost, problem)
@@ -78,9 +78,9 @@ def outcome_of(
     is_there = has_ceased & (_determined_gain(objective, system, point, inverse, params, problem) <= negligible)
     is_flat = (count((point.norms > 0) & ~vanished) == 0) & is_deficient & ~is_exact
     is_flat = is_flat | losses.is_saturated(objective.loss, linear.values, problem)
-    has_lost_rank = (inverse.rank < background.generic_rank) & ~is_exact & ~has_absent_term(objective, params)
+    has_lost_rank = (inverse.rank < reference.generic_rank) & ~is_exact & ~has_absent_term(objective, params)
     # The growth may have come before the last plateau: in an earlier stage, or while data without noise still gained.
-    has_run = xp.any(inverse.null_space != 0, axis=1) & (xp.abs(params) > _FAR * background.sizes)
+    has_run = xp.any(inverse.null_space != 0, axis=1) & (xp.abs(params) > _FAR * reference.sizes)
     has_run = has_run & is_unbounded(params, problem.bounds) & has_lost_rank
     running_away = has_run | (state.plateau.running_away & (~state.converged | has_lost_rank))
     error = objective.rounding(cost).jacobian * (1.0 if state.excess is None else state.excess)
@@ -100,7 +100,7 @@ def outcome_of(
         status=status,
         cost=cost,
         chi2=losses.chi2(objective.loss, linear.values, problem, linear.terms),
-        pulls=pulls_of(objective, linear.values, problem, background.known_noise),
+        pulls=pulls_of(objective, linear.values, problem, reference.known_noise),
         inverse=inverse,
         running_away=running_away & (status <= int(Status.STALLED)),
         may_be_saddle=may_be_saddle(objective, point.norms, params, cost, problem),
@@ -120,7 +120,7 @@ def is_perfect(cost: Array, problem: Problem) -> Array:
 def _last_params(objective: Objective, state: State, problem: Problem) -> Array:
     """With the last, small step, unless that overshoots, as it may at a large residual."""
     params, most = last_point(state)[0], state.point.cost + state.trial.rounding.noise
-    return namespace(params).where(objective.cost(params, problem, state.easing) <= most, params, state.params)
+    return namespace(params).where(objective.cost(params, problem, state.smoothing) <= most, params, state.params)
 
 
 def _determined_gain(

@@ -3,29 +3,29 @@
 By normal equations it settles absent components, free directions and noise. What those cannot tell goes on to QR.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..._backend import Array, Tile, namespace
 from ..._inputs.constraints import within
 from ..._inputs.observations import Weights
-from ..._linalg.stacks import finite_or_zero, spread
+from ..._linalg.stacks import spread
 from ..._result.outputs import factored_from_root, summarise
 from ..._result.status import Fault, Status, first_status, has_no_answer, is_minimum
 from ..diagnosis import NEEDS_QR, extras, is_solvable, starting_point
 from ..iteration.controller import Controller
 from ..iteration.damping import Method
-from ..iteration.devices.learning import rank_at
-from ..iteration.easing import first_easing
+from ..iteration.devices.updates import rank_at
 from ..iteration.policy import careful_policy
-from ..iteration.systems import Normal, Orthogonal, System
+from ..iteration.smoothing import first_smoothing
+from ..iteration.systems import Normal, Orthogonal
 from ..objective import Objective
-from ..problem import Inputs, Problem
+from ..problem import Inputs
 from ..rank import rcond_for
 from ..scatter import known_noise, scatter
-from .attempts import Attempts, Course
-from .outcome import Background, Outcome, has_absent_term, is_perfect
+from .attempts import Attempts, Origin
+from .outcome import Outcome, Reference, has_absent_term, is_perfect
 from .scales import in_unit, unit_of_data
-from .starts import at_the_datas_height, nudged
+from .starts import restart_from
 
 
 @dataclass(frozen=True)
@@ -38,42 +38,28 @@ class Careful:
         objective, inputs = self.objective, Inputs.of(tile)
         xp, (problem, weights) = namespace(inputs.p0), objective.prepare(inputs)
         start, has_data = starting_point(objective, inputs, problem), is_solvable(weights, inputs)
-        origin = spread(within(problem.bounds, problem.p0), start.shape[-1])
-        unit = unit_of_data(objective, objective.values(origin, problem), problem)
+        first = spread(within(problem.bounds, problem.p0), start.shape[-1])
+        curve = objective.curve.linearise(first, problem.model, problem.bounds)
+        unit = unit_of_data(objective, spread(objective.real_rows(curve.values, problem), start.shape[-1]), problem)
         problem = objective.with_y_squares(in_unit(problem, unit))
         system = Orthogonal(rcond_for(objective, start)) if self.by_qr else Normal()
-        policy = careful_policy(objective, self.method, problem, is_last=self.by_qr)
         known = known_noise(objective, inputs.weighting.is_absolute, unit, unit)
-        course = self._course(system, inputs, problem, start, origin, known)
-        attempts = Attempts(Controller(objective, system, self.method, policy))
-        best, iterations = attempts.best(has_data, inputs.iterations, course)
-        status = first_status([(weights.invalid, Status.INVALID_INPUT), (~has_data, Status.NO_DATA)], best.cost)
-        outputs = self._report(
-            best._replace(status=xp.where(has_data, best.status, status)), unit, known, inputs, weights
-        )
-        outputs |= extras(objective, inputs, weights, outputs["params"], iterations)
-        return outputs if self.by_qr else outputs | self._handed_on(best, course, has_data, iterations, inputs)
 
-    def _course(
-        self, system: System, inputs: Inputs, problem: Problem, start: Array, origin: Array, known: Array | None
-    ) -> Course:
-        objective, xp, easing = self.objective, namespace(start), first_easing(self.objective.loss, origin[0, :])
-        scaled, first = at_the_datas_height(objective, system, origin, problem)
-        first_norms = finite_or_zero(first.norms)
-        near = system.evaluate(objective, scaled, problem, easing)
-        restart = nudged(objective, scaled, finite_or_zero(near.norms), near.cost, problem)
-        generic = system.evaluate(objective, restart, problem, easing)
-        natural = xp.where(generic.norms > 0, xp.sqrt(generic.cost) / generic.norms, 0.0)
-        sizes = xp.maximum(xp.abs(restart), finite_or_zero(natural))
-        return Course(
-            problem,
-            inputs.tol,
-            limit=inputs.max_iter if inputs.limit is None else xp.minimum(inputs.limit, inputs.max_iter),
-            start=start,
-            restart=restart,
-            first_norms=first_norms,
-            background=Background(rank_at(objective, system, generic, problem)[0], sizes, known),
-        )
+        linear = replace(objective, loss="linear").weighted(curve, first, problem)
+        restart, sizes, first_norms = restart_from(objective, system, linear, first, problem)
+        generic = system.evaluate(objective, restart, problem, first_smoothing(objective.loss, unit))
+        reference = Reference(rank_at(objective, system, generic, problem)[0], sizes, known)
+        limit = inputs.max_iter if inputs.limit is None else xp.minimum(inputs.limit, inputs.max_iter)
+        origin = Origin(problem, inputs.tol, limit, start, restart, first_norms, reference)
+        policy = careful_policy(objective, self.method, problem, is_last=self.by_qr)
+        attempts = Attempts(Controller(objective, system, self.method, policy))
+        best, iterations = attempts.best(has_data, inputs.iterations, origin)
+
+        status = first_status([(weights.invalid, Status.INVALID_INPUT), (~has_data, Status.NO_DATA)], best.cost)
+        best = best._replace(status=xp.where(has_data, best.status, status))
+        outputs = self._report(best, unit, known, inputs, weights)
+        outputs |= extras(objective, inputs, weights, outputs["params"], iterations)
+        return outputs if self.by_qr else outputs | self._handed_on(best, origin, has_data, iterations, inputs)
 
     def _report(self, best: Outcome, unit: Array, known: Array | None, inputs: Inputs, weights: Weights) -> Tile:
         """The outputs, in the caller's units."""
@@ -89,12 +75,12 @@ class Careful:
             outputs["multipliers"] = xp.where(no_answer, xp.nan, inverse.multipliers * unit * unit)
         return outputs
 
-    def _handed_on(self, best: Outcome, course: Course, has_data: Array, iterations: Array, inputs: Inputs) -> Tile:
+    def _handed_on(self, best: Outcome, origin: Origin, has_data: Array, iterations: Array, inputs: Inputs) -> Tile:
         """What normal equations leave to QR. A problem that they could not even start goes on as it came."""
         xp, inverse = namespace(iterations), best.inverse
         is_absent = has_absent_term(self.objective, best.params)
         is_explained = (
-            (inverse.rank >= course.background.generic_rank) | is_absent | is_perfect(best.cost, course.problem)
+            (inverse.rank >= origin.reference.generic_rank) | is_absent | is_perfect(best.cost, origin.problem)
         )
         is_final = inverse.is_sure & ((is_minimum(best.status) & is_explained) | (iterations >= inputs.max_iter))
         is_open = has_data & (has_no_answer(best.status) | ~(is_final | best.fits_noise))

@@ -1,6 +1,4 @@
-"""Starting points for the careful stage: one that meets the constraints, and others for a second attempt."""
-
-from dataclasses import replace
+"""Starting points for the careful stage: one that meets the constraints, and one for the restart."""
 
 from ..._backend import Array, backend_of, namespace
 from ..._inputs.constraints import within
@@ -18,12 +16,12 @@ from ..._linalg.stacks import (
     with_column,
 )
 from ..iteration.step import bounded_step, moved
-from ..iteration.systems import Orthogonal, Point, Subproblem, System
+from ..iteration.systems import Orthogonal, Subproblem, System
+from ..linearisation import Linearisation
 from ..objective import Objective
 from ..problem import Problem
 
 _NUDGE = 1e-2  # of each parameter: far beyond rounding, and too little to reach another minimum
-_UNKNOWN_SIZE = 0.1  # for a parameter at zero that has no effect there
 _APPROACHES = 4  # steps toward the constraints; each is damped a little, and removes what the last one left
 
 
@@ -47,31 +45,35 @@ def made_feasible(start: Array, held: Array | None, problem: Problem) -> tuple[A
     return point, is_feasible(C, d - apply(C, point - size), size, scale, 10 * n * eps)
 
 
-def nudged(objective: Objective, params: Array, lengths: Array, cost: Array, problem: Problem) -> Array:
-    """`params`, each moved by its own small amount, which breaks any symmetry between them."""
-    xp = namespace(params)
-    # A change that matters as much as the residuals do. A peak's position may be far larger than that.
-    natural = xp.where(lengths > 0, xp.sqrt(cost) / nonzero_or_one(lengths), xp.inf)
-    size = xp.where((params == 0) | (natural < xp.abs(params)), natural, params)
-    change = _NUDGE * uneven(params) * xp.where(xp.isfinite(size), size, _UNKNOWN_SIZE)
-    if problem.bounds is not None:
-        change = xp.where(within(problem.bounds, params + change) == params, -change, change)
-    held = objective.held(problem)
-    return within(problem.bounds, params + (change if held is None else xp.where(held, 0.0, change)))
+def restart_from(
+    objective: Objective, system: System, linear: Linearisation, params: Array, problem: Problem
+) -> tuple[Array, Array, Array]:
+    """A start near `params`, at which `linear` is the plain weighted problem; a size for each unknown; and the
+    lengths of the columns at `params`.
 
-
-def at_the_datas_height(objective: Objective, system: System, params: Array, problem: Problem) -> tuple[Array, Point]:
-    """`params` with the curve's heights scaled to the size of the data, and the linear problem before that.
-
-    By Euler's identity, the Gauss–Newton step that would double the curve doubles each height and moves nothing else.
-    So this needs no record, and finds the heights of `abs(a - b * exp(-k * t))` too.
+    The curve's heights are scaled to the data's. By Euler's identity, the Gauss–Newton step that would double the curve
+    doubles each height and moves nothing else. So that needs no record, and finds those of `abs(a - b * exp(-t))` too.
     """
-    xp, linear = namespace(params), replace(objective, loss="linear").linearise(params, problem)
+    xp = namespace(params)
     curve, data = (finite_or_zero(values) * problem.root for values in (linear.values, problem.y))
     size = nonzero_or_one(norms(curve))
     point = system.point(linear._replace(terms=linear.terms._replace(residual=curve / size)))
-    least = xp.full_like(size, system.least_damping(size))
-    step = system.solve(Subproblem(point.matrix, nonzero_or_one(point.norms), least, objective.held(problem))).step
-    is_height = xp.abs(step * size - params) < xp.abs(params) / 2
-    scaled = xp.where(is_height & (norms(data) > 0), params * (norms(data) / size), params)
-    return within(problem.bounds, xp.where(xp.isfinite(scaled), scaled, params)), point
+    lengths, least = finite_or_zero(point.norms), xp.full_like(size, system.least_damping(size))
+    step = system.solve(Subproblem(point.matrix, nonzero_or_one(lengths), least, objective.held(problem))).step
+    is_height, ratio = xp.abs(step * size - params) < xp.abs(params) / 2, norms(data) / size
+    ratio = xp.where(xp.any(is_height, axis=0) & (ratio > 0) & (ratio < xp.inf), ratio, 1.0)
+    scaled = within(problem.bounds, xp.where(is_height, params * ratio, params))
+    # A change that matters as much as the residuals do. A peak's position may be far larger than that.
+    misfit = xp.sqrt(objective.misfit(norms(data - ratio * curve) ** 2, problem))
+    natural = xp.where(lengths > 0, misfit / nonzero_or_one(xp.where(is_height, lengths, lengths * ratio)), xp.inf)
+    return _nudged(objective, scaled, natural, problem), xp.maximum(xp.abs(scaled), finite_or_zero(natural)), lengths
+
+
+def _nudged(objective: Objective, params: Array, natural: Array, problem: Problem) -> Array:
+    """`params`, each moved by its own small amount, which breaks any symmetry between them."""
+    xp, held = namespace(params), objective.held(problem)
+    size = xp.where((params == 0) | (natural < xp.abs(params)), natural, params)
+    change = _NUDGE * uneven(params) * xp.where(xp.isfinite(size), size, _NUDGE)
+    if problem.bounds is not None:
+        change = xp.where(within(problem.bounds, params + change) == params, -change, change)
+    return within(problem.bounds, params + (change if held is None else xp.where(held, 0.0, change)))

@@ -12,16 +12,16 @@ from ..objective import Objective
 from . import rounding, stopping
 from .acceptance import Judgement, judge
 from .damping import Method, next_damping, next_scale, relative_scale
-from .devices import learning
+from .devices import updates
 from .devices.cuts import Cuts, empty_bundle
 from .devices.plateau import no_plateau
 from .devices.projection import projected
-from .easing import first_easing, next_easing, with_harder_wall
 from .policy import PLAIN, Policy
 from .rounding import Rounding
+from .smoothing import first_smoothing, next_smoothing, with_harder_wall
 from .state import Run, State, Trial
 from .step import accelerate, bounded_step, constraints_on_step, moved
-from .stopping import Pace, Settling
+from .stopping import Pace, Probes
 from .systems import Point, Subproblem, System, no_point
 
 _MEASURABLE_BEND = 1e8  # times the reduction that rounding predicts: a shorter step's bend is lost in rounding
@@ -59,9 +59,9 @@ class Controller:
             params=start,
             point=point,
             damping=self.method.first(run.is_resumed, zeros),
-            easing=first_easing(self.objective.loss, zeros),
+            smoothing=first_smoothing(self.objective.loss, zeros),
             scale=point.norms if run.first_scale is None else point.norms + run.first_scale,
-            settling=Settling(no, zeros + 1),
+            probes=Probes(no, zeros + 1),
             trial=Trial(start, zeros, Rounding(zeros, zeros), zeros + 1, no, reaction),
             bundle=empty_bundle(start) if self.policy.has_cuts else None,
             excess=zeros + 1 if self.policy.measures_rounding else None,
@@ -71,25 +71,25 @@ class Controller:
 
     def step(self, before: State, run: Run) -> State:
         before = before._replace(trial=self._projected(before, run)) if self.policy.projects else before
-        point = self.system.evaluate(self.objective, before.trial.params, run.problem, before.easing)
+        point = self.system.evaluate(self.objective, before.trial.params, run.problem, before.smoothing)
         verdict = judge(self.system, before, point)
         state, cuts = self._accept_or_reject(before, point, verdict), None
         if self.policy.has_cuts:
-            state, cuts = learning.with_new_cut(self.objective, self.system, before, point, verdict, state, run)
+            state, cuts = updates.with_new_cut(self.objective, self.system, before, point, verdict, state, run)
         if self.policy.measures_rounding:
-            state = state._replace(excess=learning.next_excess(self.objective, before, verdict, run))
+            state = state._replace(excess=updates.next_excess(self.objective, before, verdict, run))
         state, proposal = self._solve(state, cuts, run)
         previous = namespace(point.cost).where(verdict.accepted & verdict.was_undamped, before.trial.predicted, 0.0)
         state, is_probe = self._test_for_the_end(state, proposal, Pace(previous, verdict.curvature), run)
         state = state._replace(trial=self._trial(state, proposal, is_probe, run))
         if self.policy.gives_up:
-            state = learning.given_up_if_futile(self.objective, self.system, self.policy.hands_on, state, run)
+            state = updates.given_up_if_futile(self.objective, self.system, self.policy.hands_on, state, run)
         return with_harder_wall(state, before.active & (state.iterations < run.limit))
 
     def _projected(self, state: State, run: Run) -> Trial:
         """A run that is allowed no step leaves its start alone."""
         trial, is_due = state.trial, (run.limit > 0) & ~run.is_restart if self.policy.accelerates else run.limit > 0
-        params = projected(self.objective, self.system, trial.params, run.problem, state.easing)
+        params = projected(self.objective, self.system, trial.params, run.problem, state.smoothing)
         return trial._replace(params=namespace(params).where(is_due, params, trial.params))
 
     def _accept_or_reject(self, state: State, point: Point, verdict: Judgement) -> State:
@@ -105,9 +105,9 @@ class Controller:
             params=xp.where(accepted, trial.params, state.params),
             point=best,
             damping=damping,
-            easing=next_easing(self.objective.loss, state.easing, accepted, verdict.gain_ratio, is_start),
+            smoothing=next_smoothing(self.objective.loss, state.smoothing, accepted, verdict.gain_ratio, is_start),
             scale=next_scale(state.scale, best.norms, damping.value <= least),
-            settling=state.settling.after_step(verdict.is_similar, verdict.was_undamped),
+            probes=state.probes.after_step(verdict.is_similar, verdict.was_undamped),
         )
 
     def _subproblem(self, state: State, run: Run) -> Subproblem:
@@ -136,7 +136,7 @@ class Controller:
         backend, params, point, problem = backend_of(state.params), state.params, state.point, run.problem
         subproblem, gap, is_cut = self._subproblem(state, run), 0.0, False
         if cuts is not None:
-            state, blend = learning.with_blend(self.system, state, subproblem, cuts, run)
+            state, blend = updates.with_blend(self.system, state, subproblem, cuts, run)
             subproblem, gap, is_cut = subproblem._replace(matrix=blend.matrix), blend.gap, blend.matters
         step, pivot, held, is_optimal, reaction = bounded_step(self.system, subproblem, params, problem.bounds)
         excess = 1.0 if state.excess is None else state.excess
@@ -155,18 +155,18 @@ class Controller:
         cost, predicted, blur = state.point.cost, proposal.predicted, proposal.rounding
         xp, misfit = namespace(cost), self.objective.misfit(cost, run.problem)
         is_undamped = state.damping.is_negligible(proposal.pivot, self.system.least_damping(cost))
-        is_trusted = is_undamped & (state.settling.is_steady | proposal.is_cut) & proposal.is_optimal
+        is_trusted = is_undamped & (state.probes.is_steady | proposal.is_cut) & proposal.is_optimal
         is_last = stopping.is_last_step(predicted, pace, run.tol, misfit)
         if proposal.is_cut is not False:
             is_last = xp.where(proposal.is_cut, predicted <= run.tol * misfit, is_last)
         is_lost = (predicted <= blur.reduction) & (blur.noise < xp.inf)
         converged = (is_trusted & (is_last | is_lost)) | (is_undamped & is_lost & blur.explains(cost))
-        is_probe = state.settling.needs_probe(predicted, run.tol * misfit, blur.reduction)
+        is_probe = state.probes.needs_probe(predicted, run.tol * misfit, blur.reduction)
         is_probe = is_probe & ~is_trusted & ~state.trial.is_probe
-        settling = state.settling.after_probe(is_probe)
-        stalled = ~converged & (settling.is_exhausted | state.damping.is_exhausted | (cost == xp.inf))
+        probes = state.probes.after_probe(is_probe)
+        stalled = ~converged & (probes.is_exhausted | state.damping.is_exhausted | (cost == xp.inf))
         active = ~converged & ~stalled & (state.iterations < run.limit)
-        return state._replace(active=active, converged=converged, stalled=stalled, settling=settling), is_probe
+        return state._replace(active=active, converged=converged, stalled=stalled, probes=probes), is_probe
 
     def _trial(self, state: State, proposal: _Proposal, is_probe: Array, run: Run) -> Trial:
         xp, predicted, problem = namespace(state.params), proposal.predicted, run.problem

@@ -14,11 +14,10 @@ from ..objective import Objective
 from ..problem import Problem
 from .systems import Point
 
-_COST_ULPS = 4  # the rounding of a sum of squares
+COST_ULPS = 4  # the rounding of a sum of squares
 _SPURIOUS_PARTS = 1e4  # the Jacobian's error may explain at most one part in this many of the cost
 _EXACT = 100  # times the reduction that rounding predicts: a cost this small is a perfect fit
 _LONGER, _LONGEST = 8, 4096  # times the failed step; the longest must span a stair of a coarsely rounded model
-_OUTGROWN = 0.5  # of the predicted change: a model that levels off departs by all of it, however long the step
 _MARGIN = 2  # on the departure that smoothness may explain, since that is only roughly convex in the step
 
 
@@ -45,15 +44,13 @@ def estimated(
     # An error in the Jacobian turns this share of the residuals into a gradient that is not there.
     spurious = jacobian * jacobian / (pivot + _SPURIOUS_PARTS * jacobian * jacobian)
     reduction = eps * (eps * size) + spurious * misfit
-    return Rounding(
-        reduction, _COST_ULPS * (eps * xp.sqrt(misfit) * xp.sqrt(size) + accuracy.values * cost) + reduction
-    )
+    return Rounding(reduction, COST_ULPS * (eps * xp.sqrt(misfit) * xp.sqrt(size) + accuracy.values * cost) + reduction)
 
 
-class _Line(NamedTuple):
+class _FailedStep(NamedTuple):
     params: Array
     step: Array
-    easing: Array | None
+    smoothing: Array | None
     problem: Problem
 
 
@@ -71,7 +68,7 @@ def measured_excess(
     point: Point,
     params: Array,
     step: Array,
-    easing: Array | None,
+    smoothing: Array | None,
     problem: Problem,
 ) -> Array:
     """The rounding of the model's values along `step`, over what was estimated; 0 where there is none to be seen.
@@ -81,16 +78,19 @@ def measured_excess(
     """
     backend, zeros = backend_of(params), namespace(params).zeros_like(point.cost)
     first = _Ladder(wanted, zeros + 1, zeros, zeros + 1, zeros + 1)
-    found = backend.iterate(partial(_climb, objective), first, _Line(params, step, easing, problem), brief=True)
+    found = backend.iterate(
+        partial(_climb, objective), first, _FailedStep(params, step, smoothing, problem), brief=True
+    )
     rounding = found.departure * (1 - _MARGIN * found.least_share / found.share)
     expected = objective.rounding(params).values * backend.xp.sqrt(squared_size(point.norms, params, problem))
-    is_seen = (rounding > 0) & (expected > 0) & (found.least_share < _OUTGROWN)
+    # A model that levels off departs by all of the predicted change, however long the step.
+    is_seen = (rounding > 0) & (expected > 0) & (_MARGIN * found.least_share < 1)
     return backend.xp.where(is_seen, _MARGIN * rounding / nonzero_or_one(expected), 0.0)
 
 
-def _climb(objective: Objective, ladder: _Ladder, line: _Line) -> _Ladder:
-    (params, step, easing, problem), xp = line, namespace(line.step)
-    linear = objective.linearise(params, problem, easing)
+def _climb(objective: Objective, ladder: _Ladder, line: _FailedStep) -> _Ladder:
+    (params, step, smoothing, problem), xp = line, namespace(line.step)
+    linear = objective.linearise(params, problem, smoothing)
     ahead, behind = (
         objective.departure(linear, params, within(problem.bounds, params + sign * ladder.length * step), problem)
         for sign in (1, -1)

@@ -8,7 +8,7 @@ from .damping import Damping
 from .devices.cuts import Bundle
 from .devices.plateau import Plateau
 from .rounding import Rounding
-from .stopping import Settling
+from .stopping import Probes
 from .systems import Point
 
 
@@ -47,9 +47,9 @@ class State(NamedTuple):
     point: Point
     # Each piece's memory.
     damping: Damping
-    easing: Array | None  # of the loss
+    smoothing: Array | None  # of the loss
     scale: Array
-    settling: Settling
+    probes: Probes
     trial: Trial
     # These are None unless the policy has the device.
     bundle: Bundle | None

@@ -25,7 +25,7 @@ class Step(NamedTuple):
     reaction: Array | None
 
 
-class _Search(NamedTuple):
+class _ActiveSet(NamedTuple):
     active: Array
     step: Array
     held: Array
@@ -53,7 +53,7 @@ def bounded_step(system: System, subproblem: Subproblem, params: Array, bounds: 
     held = held | xp.zeros_like(params, dtype=xp.bool)
     zeros = xp.zeros_like(params)
     yes = zeros[0, :] == 0
-    search = _Search(
+    search = _ActiveSet(
         yes, zeros, held, zeros[0, :], ~yes, zeros[0, :], None if subproblem.constraints is None else zeros
     )
     search = backend.iterate(partial(_search, system), search, _Box(subproblem, subproblem.held, low, high), brief=True)
@@ -68,7 +68,7 @@ def pressed(system: System, subproblem: Subproblem, params: Array, bounds: Bound
     return subproblem.held | ((params == bounds.lower) & (descent <= 0)) | ((params == bounds.upper) & (descent >= 0))
 
 
-def _search(system: System, state: _Search, box: _Box) -> _Search:
+def _search(system: System, state: _ActiveSet, box: _Box) -> _ActiveSet:
     """Go toward the minimum with these unknowns held. Hold the first to meet a bound, or free one that pulls away."""
     (subproblem, _, low, high), xp = box, namespace(state.step)
     direction = system.solve(subproblem._replace(held=state.held, shift=xp.where(state.held, state.step, 0.0)))
@@ -88,7 +88,7 @@ def _search(system: System, state: _Search, box: _Box) -> _Search:
     optimal = ~blocked & ~(strongest > noise)
     active = ~optimal & xp.isfinite(fraction) & (state.passes < 2 * step.shape[0] + 2)
     held = (state.held | met) & ~freed
-    return _Search(active, step, held, direction.pivot, optimal, state.passes + 1, direction.reaction)
+    return _ActiveSet(active, step, held, direction.pivot, optimal, state.passes + 1, direction.reaction)
 
 
 def moved(params: Array, step: Array, bounds: Bounds | None) -> Array:
@@ -115,7 +115,7 @@ def accelerate(
 ) -> tuple[Array, Array]:
     """The step bent along the valley's floor, and whether the model bends too much to try it."""
     xp, h, params, bounds = namespace(step), _BEND_FRACTION, state.params, problem.bounds
-    linear = objective.linearise(params, problem, state.easing)
+    linear = objective.linearise(params, problem, state.smoothing)
     unexplained, _ = objective.unexplained(linear, h * step, within(bounds, params + h * step), problem)
     bend = (2 / (h * h)) * linear.descent(unexplained)
     level = (

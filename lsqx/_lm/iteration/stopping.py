@@ -15,14 +15,14 @@ _LAST_OVER_GOAL, LAST_OVER_COST = 1e3, 1e-7
 _PROBE_FALL, _LAST_PROBE = 0.01, 1e-9  # each probe waits for this much less progress, and the fifth is the last
 
 
-class Settling(NamedTuple):
+class Probes(NamedTuple):
     is_steady: Array  # a nearly undamped step has left the Jacobian as it was
     probe_level: Array  # the share of the goal that a damped step must still gain
 
-    def after_step(self, is_similar: Array, was_undamped: Array) -> "Settling":
+    def after_step(self, is_similar: Array, was_undamped: Array) -> "Probes":
         return self._replace(is_steady=is_similar & (was_undamped | self.is_steady))
 
-    def after_probe(self, is_probe: Array) -> "Settling":
+    def after_probe(self, is_probe: Array) -> "Probes":
         level = namespace(is_probe).where(is_probe, _PROBE_FALL * self.probe_level, self.probe_level)
         return self._replace(probe_level=level)
 

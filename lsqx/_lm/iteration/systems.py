@@ -9,7 +9,7 @@ from ..._linalg.cholesky import cholesky_upper, invert_upper, solve_lower, solve
 from ..._linalg.normal import most_inflation
 from ..._linalg.pseudo_inverse import constraint_normals, constraint_rcond
 from ..._linalg.qr import triangular_factor
-from ..._linalg.semidefinite import cosines_of, ridge
+from ..._linalg.semidefinite import cosines_of, least_ridge
 from ..._linalg.stacks import (
     apply,
     apply_transposed,
@@ -85,10 +85,10 @@ class Normal:
 
     def least_sine(self, like: Array) -> float:
         """The least at which a column counts as independent: in digits, midway from rounding to what is inverted."""
-        return float((ridge(like) / most_inflation(epsilon(like))) ** 0.25)
+        return float((least_ridge(like) / most_inflation(epsilon(like))) ** 0.25)
 
-    def evaluate(self, objective: Objective, params: Array, problem: Problem, easing: Array | None) -> Point:
-        return self.point(objective.linearise(params, problem, easing))
+    def evaluate(self, objective: Objective, params: Array, problem: Problem, smoothing: Array | None) -> Point:
+        return self.point(objective.linearise(params, problem, smoothing))
 
     def point(self, linear: Linearisation) -> Point:
         gram = linear.gram()
@@ -101,7 +101,7 @@ class Normal:
     def sines(self, point: Point) -> Array:
         """Between each column and those before it."""
         cosines = cosines_of(point.matrix[:, :-1, :], point.norms, point.norms > 0)
-        return diagonal(cholesky_upper(cosines, namespace(cosines).full_like(point.norms, ridge(cosines))))
+        return diagonal(cholesky_upper(cosines, namespace(cosines).full_like(point.norms, least_ridge(cosines))))
 
     def right_side(self, point: Point, descent: Array) -> Array:
         """The matrix's last column for other residuals, of which only Jᵀr is known."""
@@ -150,8 +150,8 @@ class Orthogonal:
     def least_sine(self, like: Array) -> float:
         return self.rcond
 
-    def evaluate(self, objective: Objective, params: Array, problem: Problem, easing: Array | None) -> Point:
-        return self.point(objective.linearise(params, problem, easing))
+    def evaluate(self, objective: Objective, params: Array, problem: Problem, smoothing: Array | None) -> Point:
+        return self.point(objective.linearise(params, problem, smoothing))
 
     def point(self, linear: Linearisation) -> Point:
         reduced = triangular_factor(with_column(linear.fields(), linear.terms.residual))[:-1, ...]

@@ -13,7 +13,8 @@ from ..._backend import Array, Kernel, Tile, as_tile, backend_of, namespace
 from ..._driver import Rule
 from ..._inputs.constraints import Bounds
 from ..._linalg.cholesky import cholesky_upper, solve_lower, solve_upper
-from ..._linalg.stacks import as_number, diagonal, epsilon, finite_or_zero, join, nonzero_or_one, outer, spread
+from ..._linalg.semidefinite import least_ridge
+from ..._linalg.stacks import as_number, diagonal, finite_or_zero, join, nonzero_or_one, outer, spread
 from ..._model.curve import Curve, Linearised
 from ..._result.status import Fault, Status, has_no_answer, is_minimum
 from .. import losses
@@ -23,7 +24,6 @@ from ..scatter import known_noise, pulls_of
 
 SUM = "sum of "  # before the keys of the outputs that are added up over the problems
 _OPEN = {"lower": -np.inf, "upper": np.inf}
-_RIDGE_ULPS = 64  # that keep Cholesky alive where a problem's own columns depend on each other
 _WALL = 1e-6  # counts: as hard a wall for Poisson's loss as normal equations bear
 
 
@@ -85,7 +85,7 @@ class Elimination:
         xp, places = backend.xp, np.flatnonzero(self.is_shared)
         problem = objective.with_y_squares(objective.prepare(Inputs.of(tile))[0])
         params = with_common(self.is_shared, tile["common"], xp.where(counts, params, problem.p0))
-        linear = objective.linearise(params, problem, self._easing(tile))
+        linear = objective.linearise(params, problem, self._smoothing(tile))
         fields, residual = linear.fields(), linear.terms.residual
         columns = [linear.scaled(fields)[:, i, :] for i in range(n)]
         gram = xp.where(counts, backend.gram([*columns, residual])[:n, ...], 0.0)
@@ -120,7 +120,7 @@ class Elimination:
     def _coupling(self, gram: Array, rhs: Array, free: Array) -> tuple[Array, Array]:
         """K over the free unknowns, with zero for the rest, and the squares that the ridge leaves in P."""
         xp, n, squares = namespace(gram), gram.shape[0], diagonal(gram) * free
-        ridge = xp.where(squares > 0, _RIDGE_ULPS * epsilon(gram) * nonzero_or_one(squares), 1.0)
+        ridge = xp.where(squares > 0, least_ridge(gram) * nonzero_or_one(squares), 1.0)
         upper = cholesky_upper(join([gram * outer(free, free), rhs * free[:, None, :]], 1), ridge)
         coupling = solve_upper(upper[:, :n, :], upper[:, n:, :])
         if not self.for_errors:
@@ -128,12 +128,12 @@ class Elimination:
         left = solve_lower(upper[:, :n, :], ridge[:, None, :] * coupling)
         return coupling, xp.sum(left * left, axis=0)
 
-    def _easing(self, tile: Tile) -> Array | None:
+    def _smoothing(self, tile: Tile) -> Array | None:
         if self.for_errors or self.objective.loss == "linear":
             return None
-        easing = tile["easing"]
-        wall = max(_WALL, losses.hardest_wall(easing))
-        return namespace(easing).full_like(easing, wall) if self.objective.loss == "poisson" else easing
+        smoothing = tile["smoothing"]
+        wall = max(_WALL, losses.hardest_wall(smoothing))
+        return namespace(smoothing).full_like(smoothing, wall) if self.objective.loss == "poisson" else smoothing
 
 
 @dataclass(frozen=True)

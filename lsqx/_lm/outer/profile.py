@@ -16,6 +16,7 @@ from ..diagnosis import NEEDS_CARE
 from ..iteration.controller import Controller
 from ..iteration.damping import Method
 from ..iteration.policy import PLAIN, careful_policy
+from ..iteration.rounding import COST_ULPS
 from ..iteration.state import Run
 from ..iteration.systems import Normal, Orthogonal
 from ..objective import Objective
@@ -28,7 +29,6 @@ _QUICK_TRIALS, _CAREFUL_TRIALS = 25, 60  # for one limit
 LIMITS = ("lower_limit", "upper_limit")
 MOST_STEPS = _CAREFUL_STEPS * _CAREFUL_TRIALS
 _CLOSE = 1e-3  # a height this near to 1 ends the search, and a last secant step improves on it
-_ROUNDING_ULPS = 4  # of the cost: on a long curve in float32 the height is no surer than that
 _UNGAINED = 1e-4  # of the allowed rise: what a trial's fit may leave
 _GROWTH = 4  # of the distance in one trial, so that the other unknowns can follow
 _OPEN_POWER = -1 / 3  # of the precision, in first distances: further out, rounding alone might close a profile
@@ -37,26 +37,26 @@ _NARROW = 1e-4  # of the distance: a bracket that has closed without a crossing
 _NEAR = 0.5  # of the height: a first trial that overshoots by less is the next one's start. Later ones may be lost.
 
 
-class _Trial(NamedTuple):
+class _Refit(NamedTuple):
     distance: Array
     height: Array  # inf if the fit failed or was infeasible
 
 
-class _Search(NamedTuple):
+class _Bracket(NamedTuple):
     """For one limit."""
 
     active: Array
     trials: Array
     distance: Array  # to try next
-    inside: _Trial  # the farthest that is
-    outside: _Trial  # the nearest, or an infinite distance
+    inside: _Refit  # the farthest that is
+    outside: _Refit  # the nearest, or an infinite distance
     is_walled: Array  # `outside` breaks the constraints
     inner_params: Array
     start: Array
     found: Array  # the distance of the limit, or NaN
 
 
-class _Sweep(NamedTuple):
+class _Limits(NamedTuple):
     active: Array
     number: Array  # of the limit in hand: two for each unknown
     lower: Array
@@ -74,10 +74,10 @@ class _Minimum(NamedTuple):
     def blur(self) -> Array:
         """The cost's rounding, over the allowed rise."""
         size = namespace(self.cost).sqrt(self.cost * self.problem.y_squares)
-        return _ROUNDING_ULPS * epsilon(size) * size / self.rise
+        return COST_ULPS * epsilon(size) * size / self.rise
 
 
-class _Line(NamedTuple):
+class _Axis(NamedTuple):
     """From the minimum, along one unknown."""
 
     chosen: Array
@@ -120,12 +120,12 @@ class Profile:
         is_wanted = is_wanted if inputs.filled is None else is_wanted & inputs.filled
         minimum = _Minimum(problem, params, errors * quantile, cost, quantile * quantile * variance)
         lower, upper = (spread(tile[key], inputs.problems) for key in LIMITS)
-        sweep = backend.iterate(self._next_limit, _Sweep(is_wanted, xp.zeros_like(cost), lower, upper), minimum)
+        sweep = backend.iterate(self._next_limit, _Limits(is_wanted, xp.zeros_like(cost), lower, upper), minimum)
         has_failed = is_wanted & xp.any(xp.isnan(sweep.lower) | xp.isnan(sweep.upper), axis=0)
         pending = xp.astype(has_failed, xp.int8) * (0 if self.is_careful else NEEDS_CARE)
         return {"lower_limit": sweep.lower, "upper_limit": sweep.upper, "pending": pending}
 
-    def _next_limit(self, sweep: _Sweep, minimum: _Minimum) -> _Sweep:
+    def _next_limit(self, sweep: _Limits, minimum: _Minimum) -> _Limits:
         backend, n, bounds = backend_of(sweep.lower), sweep.lower.shape[0], _bounds(minimum)
         xp, place = backend.xp, backend.xp.floor(sweep.number / 2)
         chosen = backend.constant([[i] for i in range(n)], place) == place
@@ -137,29 +137,29 @@ class Profile:
         origin, width = own(minimum.params), own(minimum.widths)
         first = xp.where(width < xp.inf, width, nonzero_or_one(xp.abs(origin)))
         edge = xp.where(is_upper, own(bounds.upper), own(bounds.lower))
-        line = _Line(chosen, origin, xp.where(is_upper, zeros + 1, -1.0), edge, first)
+        line = _Axis(chosen, origin, xp.where(is_upper, zeros + 1, -1.0), edge, first)
         is_plain = (width == 0) | (edge == origin) | ((width < xp.inf) & self._is_lost_in_rounding(minimum, line))
         is_missing = xp.isnan(xp.where(is_upper, own(sweep.upper), own(sweep.lower)))
-        search = _Search(
+        search = _Bracket(
             active=sweep.active & is_missing & ~is_plain,
             trials=zeros,
             distance=first,
-            inside=_Trial(zeros, zeros),
-            outside=_Trial(zeros + xp.inf, zeros + xp.inf),
+            inside=_Refit(zeros, zeros),
+            outside=_Refit(zeros + xp.inf, zeros + xp.inf),
             is_walled=zeros > 0,
             inner_params=minimum.params,
             start=minimum.params,
             found=xp.where(is_plain, width, xp.nan),
         )
         limit = line.at(backend.iterate(self._try, search, (minimum, line)).found)
-        return _Sweep(
+        return _Limits(
             sweep.number < 2 * n - 1,
             sweep.number + 1,
             xp.where(chosen & is_missing & ~is_upper, limit, sweep.lower),
             xp.where(chosen & is_missing & is_upper, limit, sweep.upper),
         )
 
-    def _is_lost_in_rounding(self, minimum: _Minimum, line: _Line) -> Array:
+    def _is_lost_in_rounding(self, minimum: _Minimum, line: _Axis) -> Array:
         """Then the linear limit is the best there is: the data are exact, or the constraints pin this unknown."""
         xp, is_lost = namespace(line.width), ~(minimum.blur < _NEAR)  # NaN at a cost of 0
         if minimum.problem.constraints is None:
@@ -167,12 +167,12 @@ class Profile:
         moved = self.objective.cost(xp.where(line.chosen, line.at(line.width), minimum.params), minimum.problem)
         return is_lost | (xp.abs(moved - minimum.cost) <= (minimum.blur + epsilon(moved) ** 0.5) * minimum.rise)
 
-    def _try(self, search: _Search, given: tuple[_Minimum, _Line]) -> _Search:
+    def _try(self, search: _Bracket, given: tuple[_Minimum, _Axis]) -> _Bracket:
         (minimum, line), xp = given, namespace(search.start)
         room = line.sign * (line.edge - line.origin)
         distance = xp.minimum(line.short_of_zero(search.distance, search.inside.distance), room)
         params, height, is_feasible = self._refitted(line.at(distance), search, minimum, line)
-        trial, is_inside = _Trial(distance, height), height < 1
+        trial, is_inside = _Refit(distance, height), height < 1
         inside = tree_map(lambda new, old: xp.where(is_inside, new, old), trial, search.inside)
         outside = tree_map(lambda new, old: xp.where(is_inside, old, new), trial, search.outside)
         is_walled = xp.where(is_inside, search.is_walled, ~is_feasible)
@@ -191,7 +191,7 @@ class Profile:
         # Only a trial that is as steep as a parabola's gives a last step that is small.
         found = xp.where(is_close & (xp.abs(following - distance) < 10 * (_CLOSE + blur) * distance), following, found)
         inner_params = xp.where(is_inside, params, search.inner_params)
-        return _Search(
+        return _Bracket(
             active=xp.isnan(found) & (search.trials + 1 < (_CAREFUL_TRIALS if self.is_careful else _QUICK_TRIALS)),
             trials=search.trials + 1,
             distance=following,
@@ -205,7 +205,7 @@ class Profile:
             found=found,
         )
 
-    def _refitted(self, value: Array, search: _Search, minimum: _Minimum, line: _Line) -> tuple[Array, Array, Array]:
+    def _refitted(self, value: Array, search: _Bracket, minimum: _Minimum, line: _Axis) -> tuple[Array, Array, Array]:
         """The other unknowns, the height, and whether the constraints can be met."""
         objective, xp = self.objective, namespace(value)
         bounds = Bounds(*(xp.where(line.chosen, value, side) for side in _bounds(minimum)))
@@ -232,11 +232,11 @@ def _bounds(minimum: _Minimum) -> Bounds:
     return minimum.problem.bounds or Bounds(xp.full_like(column, -xp.inf), xp.full_like(column, xp.inf))
 
 
-def _next_distance(before: _Trial, trial: _Trial, inside: _Trial, outside: _Trial) -> Array:
+def _next_distance(before: _Refit, trial: _Refit, inside: _Refit, outside: _Refit) -> Array:
     """By the secant through the last trial and the one that was inside before it, or else the bracket's."""
     xp = namespace(trial.distance)
 
-    def secant(a: _Trial, b: _Trial) -> Array:
+    def secant(a: _Refit, b: _Refit) -> Array:
         return b.distance + (1 - b.height) * (b.distance - a.distance) / (b.height - a.height)
 
     farthest = xp.where(outside.distance < xp.inf, outside.distance, _GROWTH * inside.distance)

@@ -12,7 +12,7 @@ from ..careful.starts import made_feasible
 from ..diagnosis import is_solvable, starting_point
 from ..iteration.controller import Controller
 from ..iteration.damping import Method
-from ..iteration.easing import first_easing
+from ..iteration.smoothing import first_smoothing
 from ..iteration.state import Run
 from ..iteration.systems import Normal, Orthogonal
 from ..objective import Objective
@@ -56,7 +56,7 @@ def nth_start(number: Array, objective: Objective, problem: Problem) -> Array:
     return start if held is None else xp.where(held, p0, start)
 
 
-class _Search(NamedTuple):
+class _Tournament(NamedTuple):
     active: Array
     number: Array  # of the start in hand
     turns: Array  # that it has had
@@ -78,16 +78,16 @@ class Search:
         xp, problem = backend.xp, objective.with_y_squares(problem)
         fitted = starting_point(objective, inputs, problem)
         cost, zeros = self._cost(fitted, problem), xp.zeros_like(fitted[0, :])
-        first = _Search(is_solvable(weights, inputs), zeros + 1, zeros, fitted, fitted, cost * (1 - _CLEARLY))
+        first = _Tournament(is_solvable(weights, inputs), zeros + 1, zeros, fitted, fitted, cost * (1 - _CLEARLY))
         best = backend.iterate(self._turn, first, (problem, xp.astype(inputs.limit, cost.dtype))).best
         return {"params": xp.where(xp.isnan(best), inputs.p0, best)}
 
     def _cost(self, params: Array, problem: Problem) -> Array:
-        xp, easing = namespace(params), first_easing(self.objective.loss, params[0, :])
-        cost = self.objective.cost(params, problem, easing)
+        xp, smoothing = namespace(params), first_smoothing(self.objective.loss, params[0, :])
+        cost = self.objective.cost(params, problem, smoothing)
         return xp.where(cost < xp.inf, cost, xp.inf)
 
-    def _turn(self, search: _Search, given: tuple[Problem, Array]) -> _Search:
+    def _turn(self, search: _Tournament, given: tuple[Problem, Array]) -> _Tournament:
         objective, (problem, count), xp = self.objective, given, namespace(search.params)
         start = xp.where(search.turns == 0, nth_start(search.number, objective, problem), search.params)
         start, feasible = made_feasible(start, objective.held(problem), problem)
@@ -100,7 +100,7 @@ class Search:
         may_win = (cost < xp.inf) & ~(cost - _HOPE * state.trial.predicted > search.least) & feasible
         goes_on = may_win & ~state.converged & ~state.stalled & (search.turns + 1 < MOST_TURNS)
         number = xp.where(goes_on, search.number, search.number + 1)
-        return _Search(
+        return _Tournament(
             active=number < count,
             number=number,
             turns=xp.where(goes_on, search.turns + 1, 0.0),

@@ -40,18 +40,18 @@ from ..problem import Problem
 from ..scatter import Pulls, scatter
 from .elimination import Sums
 
-JOINT = "joint "  # before the keys of a `Solution` in a tile
+JOINT = "joint "  # before the keys of a `JointSolution` in a tile
 _APART = 0.8  # a factor between starts that were equal
 _MOST_BLUR = 0.01  # of a variance
 _NEGLIGIBLE = 1e-4  # of the noise's variance: the gain from moving a hundredth of a standard error
 _LEAST_SHARE_POWER = 0.7  # of the precision: a column of which less is left, in squares, has been eliminated whole
 _RCOND_POWER = 0.4  # of the precision, for a normal matrix that is a sum of many
 
-# The sums over all the problems, for values of the shared unknowns and an easing of the loss.
+# The sums over all the problems, for values of the shared unknowns and a smoothing of the loss.
 Evaluate = Callable[[Array, Array], Sums]
 
 
-class Setting(NamedTuple):
+class JointOptions(NamedTuple):
     loss: str
     loss_scale: Array
     method: Method
@@ -66,13 +66,13 @@ class Setting(NamedTuple):
 class _Eliminated(Normal):
     sums: Evaluate
 
-    def evaluate(self, objective: Objective, params: Array, problem: Problem, easing: Array | None) -> Point:
+    def evaluate(self, objective: Objective, params: Array, problem: Problem, smoothing: Array | None) -> Point:
         xp = namespace(params)
-        sums = self.sums(params, xp.ones_like(params[0, :]) if easing is None else easing)
+        sums = self.sums(params, xp.ones_like(params[0, :]) if smoothing is None else smoothing)
         return Point(sums.cost, with_column(sums.matrix, sums.descent), xp.sqrt(sums.squares))
 
 
-class _Profile(Curve):
+class _EliminatedCurve(Curve):
     """Each problem's cost is known only as well as it was solved for."""
 
     accuracy = Accuracy(1e-11, 0.0)
@@ -83,11 +83,17 @@ class Ending(NamedTuple):
     iterations: Array
 
 
-def minimised(sums: Evaluate, start: Array, bounds: Bounds, setting: Setting) -> tuple[Array, Ending]:
+def minimised(sums: Evaluate, start: Array, bounds: Bounds, setting: JointOptions) -> tuple[Array, Ending]:
     backend, k = backend_of(start), start.shape[0]
     xp, zero = backend.xp, backend.xp.zeros_like(start[0, :])
     objective = Objective(
-        _Profile(), setting.loss if setting.loss in ROBUST else "linear", (), False, (False,) * k, (True,) * k, True
+        _EliminatedCurve(),
+        setting.loss if setting.loss in ROBUST else "linear",
+        (),
+        False,
+        (False,) * k,
+        (True,) * k,
+        True,
     )
     # Of the data, the iteration needs only their number.
     problem = Problem(np.empty((setting.rows, 0)), None, setting.loss_scale, start, bounds, None, {}, y_squares=zero)
@@ -110,7 +116,7 @@ def _apart_if_better(sums: Evaluate, start: Array, bounds: Bounds) -> Array:
     return xp.where(parted < together, apart, start)
 
 
-class Solution(NamedTuple):
+class JointSolution(NamedTuple):
     """All that the problems need to know of each other."""
 
     common: Array
@@ -123,7 +129,7 @@ class Solution(NamedTuple):
     iterations: Array
 
 
-def solution(common: Array, sums: Sums, bounds: Bounds, ending: Ending, setting: Setting) -> Solution:
+def solution(common: Array, sums: Sums, bounds: Bounds, ending: Ending, setting: JointOptions) -> JointSolution:
     """`sums` are those for errors."""
     xp, k, eps = namespace(common), common.shape[0], epsilon(common)
     rcond, is_fixed = xp.full_like(sums.cost, eps**_RCOND_POWER), bounds.lower == bounds.upper
@@ -145,7 +151,7 @@ def solution(common: Array, sums: Sums, bounds: Bounds, ending: Ending, setting:
         (inverse.rank < k, Status.RANK_DEFICIENT),
     ]
     pulls = Pulls(*(sums.pulls[i, :] for i in range(len(Pulls._fields)))) if sums.pulls.shape[0] > 1 else None
-    return Solution(
+    return JointSolution(
         common,
         inverse.w,
         inverse.null_space,
@@ -164,7 +170,7 @@ class Completion:
     is_shared: tuple[bool, ...]
 
     def __call__(self, tile: Tile) -> Tile:
-        joint, coupling, own = named(Solution, tile, JOINT), tile["coupling"], tile["status"]
+        joint, coupling, own = named(JointSolution, tile, JOINT), tile["coupling"], tile["status"]
         backend, (n, k) = backend_of(coupling), coupling.shape[:2]
         xp, picks = backend.xp, backend.constant(np.eye(n)[:, list(self.is_shared), None], coupling)
         follows, blank = picks - coupling, has_no_answer(own)

@@ -131,7 +131,7 @@ def cumulative_sum(array: TracedArray, axis: int) -> TracedArray:
     return stack(list(itertools.accumulate(_slices(array, axis))), axis)
 
 
-class _Namespace:
+class _KernelNamespace:
     inf, nan = math.inf, math.nan
     bool, int8, int32, float32, float64 = map(np.dtype, ("bool", "int8", "int32", "float32", "float64"))
 
@@ -156,4 +156,4 @@ class _Namespace:
         raise (AttributeError if name.startswith("_") else NotTraceable)(f"the array function {name}")
 
 
-NAMESPACE = _Namespace()
+NAMESPACE = _KernelNamespace()

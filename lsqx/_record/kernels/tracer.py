@@ -31,7 +31,7 @@ class Layout(NamedTuple):
     own_rows: bool = False  # it is a model's array, whose first axis has its own length
 
 
-class Place(NamedTuple):
+class InputPlace(NamedTuple):
     """Where an input's value is: at `start + row * stride`, counted in reals, integers or booleans."""
 
     name: str
@@ -286,7 +286,7 @@ def _input(graph: KernelGraph, name: str, layout: Layout) -> TracedArray:
     rows = length.observations if isinstance(length, Rows) else 0
     step = stride * rows if per_row else stride
     starts = [block * step + column for block in range(len(spans_of(length))) for column in range(stride)]
-    places = [Place(name, start, stride * per_row) for start in starts]
+    places = [InputPlace(name, start, stride * per_row) for start in starts]
     entries = [graph.input(place, rows, "real" if parts == 2 else kind, scope) for place in places]
     values = [Pair(*pair) for pair in zip(entries[::2], entries[1::2])] if parts == 2 else entries
     array = TracedArray(graph, np.reshape(np.array(values, object), (-1, *inner, 1)), (length, *inner, 1), layout.dtype)

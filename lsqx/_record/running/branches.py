@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from ..symbols import ModelGraph, NotRecordable, Symbol
-from .joining import CannotJoin, Outcome, joined
+from .joining import BranchOutcome, CannotJoin, joined
 from .libraries import is_rebound
 from .shadows import has_hidden_state, reachable
 from .state import HOLDERS, Place
@@ -127,17 +127,17 @@ class Branches:
 
     def _explored(
         self, run: Callable[[], tuple[Any, dict[int, Place]]], forced: Choices, ends: list[None], before: Any = None
-    ) -> Outcome:
+    ) -> BranchOutcome:
         """All the ways that begin with these choices. `ends` counts the ways of the site."""
         way, self._runs = _Way(forced, len(ends)), self._runs + bool(forced)
         self._ways.append(way)
         try:
-            outcome = Outcome(*run(), trap=way.trap, is_branched=bool(way.choices))
+            outcome = BranchOutcome(*run(), trap=way.trap, is_branched=bool(way.choices))
             ends.append(None)
         except Exception as error:
             if not _is_raised_by_the_model(error, self._handled):
                 raise
-            outcome = Outcome(None, {}, way.trap, bool(way.choices), error)
+            outcome = BranchOutcome(None, {}, way.trap, bool(way.choices), error)
         finally:
             if way.choices and len(self._paths) < _MOST_PATHS:
                 self._paths[tuple(choice for outer in self._ways for choice in outer.choices.items())] = None

@@ -20,7 +20,7 @@ class CannotJoin(BaseException):
 
 
 @dataclass
-class Outcome:
+class BranchOutcome:
     value: Any
     places: dict[int, Place]  # all that it can reach, as the way left them, by the identity of their holders
     trap: Any = False  # a test that holds where it raises
@@ -36,15 +36,17 @@ class Outcome:
             made.share(*source.owner.memories)
 
 
-def joined(graph: ModelGraph, test: Symbol, yes: Outcome, no: Outcome, before: dict[int, Place]) -> Outcome:
+def joined(
+    graph: ModelGraph, test: Symbol, yes: BranchOutcome, no: BranchOutcome, before: dict[int, Place]
+) -> BranchOutcome:
     traps = [outcome.error is not None or outcome.trap for outcome in (yes, no)]
     parts = [side if trap is True else side & trap for side, trap in zip((test, ~test), traps) if trap is not False]
     trap = parts[0] | parts[1] if parts[1:] else parts[0] if parts else False
     if yes.error is not None or no.error is not None:
         kept = no if yes.error is not None else yes
-        return Outcome(kept.value, kept.places, trap, True, kept.error, kept.fresh)
+        return BranchOutcome(kept.value, kept.places, trap, True, kept.error, kept.fresh)
     join = _Join(graph, test, yes.places, no.places, before)
-    result = Outcome(None, yes.places | no.places, trap, True, None, [*yes.fresh, *no.fresh])
+    result = BranchOutcome(None, yes.places | no.places, trap, True, None, [*yes.fresh, *no.fresh])
     for key, (holder, first) in before.items():
         a, b = (side[key].contents if key in side else first for side in (yes.places, no.places))
         result.places[key] = Place(holder, a if is_same(a, b) else join.contents(holder, a, b))

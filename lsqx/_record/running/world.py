@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from ..._backend import backend_of
-from ..stand_ins.aliases import Memory
+from ..stand_ins.aliases import Storage
 from ..stand_ins.array import StandIn
 from ..symbols import ModelGraph
 from . import lifting
@@ -50,7 +50,7 @@ class World:
         self.places: list[Place] = []  # all that can be written to, as it was at first
         self._views: dict[int, tuple[object, Any]] = {}  # each holds its original, whose identity is then not reused
         self._globals: dict[int, Globals] = {}
-        self._memories: dict[int, Memory] = collections.defaultdict(Memory)
+        self._memories: dict[int, Storage] = collections.defaultdict(Storage)
 
     @contextlib.contextmanager
     def entered(self, is_inside: bool = True) -> Iterator[None]:

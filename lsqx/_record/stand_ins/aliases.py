@@ -9,7 +9,7 @@ _VIEWS = """reshape ravel squeeze expand_dims flip flipud fliplr broadcast_to at
     ascontiguousarray"""
 
 
-class Memory:
+class Storage:
     """It is shared by the stand-ins that may be views of each other."""
 
     writes = 0

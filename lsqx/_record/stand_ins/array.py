@@ -38,7 +38,7 @@ class StandIn(Operators):
         self.graph, self._value, self.mask, self._view = graph, value, mask, view
         self.is_integer: bool = view is not None and view[0].is_integer  # a symbol holds whole numbers as reals
         self.is_array = False  # though it has no axes
-        self.memories = {aliases.Memory(): 0}  # that it may lie in, each with the number of writes that it has seen
+        self.memories = {aliases.Storage(): 0}  # that it may lie in, each with the number of writes that it has seen
 
     @property
     def value(self) -> Value:
@@ -57,7 +57,7 @@ class StandIn(Operators):
         other.share(*self.owner.memories)
         return other
 
-    def share(self, *memories: aliases.Memory) -> None:
+    def share(self, *memories: aliases.Storage) -> None:
         self.memories |= {memory: memory.writes for memory in memories}
 
     @property

@@ -13,10 +13,9 @@ from ...._linalg.stacks import apply, apply_transposed, dot, epsilon, nonzero_or
 from ..systems import Point, Subproblem, System
 
 _NEAR = 1e-3  # of the cost, that the slope's change may amount to: over a longer way the cost need not be convex
-_SHARP = 2  # times the linear problem's curvature: it copes with any less by itself
 _DOUBT = 0.1  # of the squared distance to a point, by which its cut is lowered, so that only near ones prove a minimum
 _DECISIVE = 0.01  # of the linear problem's promise, that is left where cuts decide the step
-_KINK_ULPS = 4  # parameters this close to a kink are on it
+_KINK_ULPS = 4  # parameters this close to a kink are on it. With none, 5% of broken lines stall in float32
 
 
 class Bundle(NamedTuple):
@@ -66,7 +65,8 @@ def cuts_of(system: System, bundle: Bundle, params: Array, point: Point, misfit:
     excess = xp.where(xp.abs(turn) > noise, above, turn / 2)
     sharpness = jumps / nonzero_or_one(point.norms)[:, None, :]
     is_valid = (xp.abs(turn) + xp.abs(excess) < _NEAR * misfit) & (bundle.costs < xp.inf)
-    is_valid = is_valid & (dot(sharpness, sharpness) > _SHARP * _SHARP * changes)
+    # The linear problem copes by itself with a bend that is no sharper than its own.
+    is_valid = is_valid & (dot(sharpness, sharpness) > changes)
     resolution = _KINK_ULPS * epsilon(params) * dot(xp.abs(jumps), xp.abs(params)[:, None, :])
     gaps = xp.maximum(xp.abs(turn - excess) - resolution, _DOUBT * changes)
     return Cuts(xp.where(is_valid, jumps, 0.0), xp.where(is_valid, gaps, 0.0), is_valid)

@@ -13,7 +13,7 @@ from ...._linalg.stacks import finite_or_zero, join, nonzero_or_one
 from ...losses import ROBUST
 from ...objective import Objective
 from ...problem import Problem
-from ..easing import first_easing
+from ..smoothing import first_smoothing
 from ..step import bounded_step, moved
 from ..systems import Normal, Point, Subproblem, System
 
@@ -25,9 +25,9 @@ def can_project(objective: Objective, problem: Problem) -> bool:
     return 0 < sum(objective.linear) < sum(objective.free) and problem.constraints is None
 
 
-def projected(objective: Objective, system: System, params: Array, problem: Problem, easing: Array | None) -> Array:
+def projected(objective: Objective, system: System, params: Array, problem: Problem, smoothing: Array | None) -> Array:
     """`params` with the best linear unknowns within their bounds. Under a loss, that is one reweighted step."""
-    _, subproblem, own, bounds = _linear_part(objective, system, params, problem, easing)
+    _, subproblem, own, bounds = _linear_part(objective, system, params, problem, smoothing)
     step = bounded_step(system, subproblem, own, bounds).step
     return _put_back(objective, params, moved(own, finite_or_zero(step), bounds))
 
@@ -40,8 +40,8 @@ def with_heights_solved(objective: Objective, start: Array, problem: Problem) ->
     """
     # Far from the data, a loss that levels off would weigh only the few points that happen to be nearest.
     objective = replace(objective, loss="soft_l1") if objective.loss in ROBUST else objective
-    xp, system, easing = namespace(start), Normal(), first_easing(objective.loss, start[0, :])
-    point, subproblem, own, bounds = _linear_part(objective, system, start, problem, easing)
+    xp, system, smoothing = namespace(start), Normal(), first_smoothing(objective.loss, start[0, :])
+    point, subproblem, own, bounds = _linear_part(objective, system, start, problem, smoothing)
     step = finite_or_zero(system.solve(subproblem).step)
     solved, left = moved(own, step, None), point.cost - system.predicted_reduction(point.matrix, step)
     least = xp.sqrt(_TELLING / own.shape[0] * objective.misfit(xp.abs(left), problem)) / point.norms
@@ -53,11 +53,11 @@ def with_heights_solved(objective: Objective, start: Array, problem: Problem) ->
 
 
 def _linear_part(
-    objective: Objective, system: System, params: Array, problem: Problem, easing: Array | None
+    objective: Objective, system: System, params: Array, problem: Problem, smoothing: Array | None
 ) -> tuple[Point, Subproblem, Array, Bounds | None]:
     """The undamped problem in the linear unknowns alone, with their values and their bounds."""
     backend, places = backend_of(params), np.flatnonzero(objective.linear)
-    linear = replace(objective, free=objective.linear).linearise(params, problem, easing)
+    linear = replace(objective, free=objective.linear).linearise(params, problem, smoothing)
     point = system.point(linear.of_unknowns(places))
     own, bounds = tree_map(lambda array: backend.take(array, places, 0), (params, problem.bounds))
     least = backend.xp.full_like(point.cost, system.least_damping(params))

@@ -1,4 +1,4 @@
-"""What the devices of a careful policy add to each step: they learn from its trials, and can end the run."""
+"""What the devices of a careful policy add to each step: they note what its trials show, and can end the run."""
 
 from ...._backend import Array, namespace, tree_map
 from ...._linalg.stacks import count, nonzero_or_one
@@ -47,7 +47,7 @@ def next_excess(objective: Objective, before: State, verdict: Judgement, run: Ru
     xp, accepted, step = namespace(before.params), verdict.accepted, before.trial.params - before.params
     is_puzzling = before.active & ~accepted & verdict.was_undamped & verdict.is_similar
     found = rounding.measured_excess(
-        objective, is_puzzling, before.point, before.params, step, before.easing, run.problem
+        objective, is_puzzling, before.point, before.params, step, before.smoothing, run.problem
     )
     return xp.maximum(found, xp.where(accepted & ~verdict.is_similar, 1.0, before.excess))
 
