@@ -1,7 +1,8 @@
 """A traced kernel as one function: `solve(count, arrays, scratch, cancelled)`.
 
 `arrays` holds an address and a stride between problems for each input, and then for each output. Only a lookup's
-address depends on the data, and that is held within its table. A nonzero byte at `cancelled` ends every loop.
+address, or a sparse entry's, depends on the data, and that is held within its table.
+A nonzero byte at `cancelled` ends every loop.
 """
 
 from functools import partial
