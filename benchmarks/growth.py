@@ -1,14 +1,13 @@
 """The time to compile, and time and memory as the batch grows. Each runs in a new process."""
 
 import multiprocessing
-import tracemalloc
 
 import numpy as np
 
 import lsqx
 
 from .report import figure, header
-from .workloads import WORKLOADS, once, peaks, seconds, spots
+from .workloads import WORKLOADS, beyond_results, once, peaks, seconds, spots
 
 ROUTES = {"fused": {}, "arrays": {"compile": False}, "xla": {"backend": "jax"}}
 
@@ -23,11 +22,12 @@ def first_call(parameters: int) -> float:
 
 
 def building(parameters: int, hard: bool) -> float:
-    """What the first call takes beyond the second, with both rounds of the quick stage and maybe the careful one."""
+    """What the first call takes beyond the second, with both rounds of the quick stage and maybe the careful ones."""
     work = spots(64) if parameters == 5 else peaks(64, parameters, 100)
     work.y[0, 0] = np.nan  # for the second round
     if hard:
         work.y[1] = 0
+        work.y[2] = 1e-3 * np.arange(work.y.shape[1]) ** 2  # no noise, and no minimum, so it goes on to QR
 
     def run():
         return lsqx.fit(work.model, work.x, work.y, work.p0, compile=True)
@@ -42,17 +42,8 @@ def growth(name: str, route: str) -> tuple[float, float, float]:
     def run(count: int):
         return lsqx.fit(work.model, work.x, work.y[:count], work.p0, **ROUTES[route])
 
-    def beyond_results(count: int) -> float:
-        """NumPy's arrays, a kernel's scratch memory among them. XLA's own buffers are not seen."""
-        tracemalloc.start()
-        fit = run(count)
-        kept, peak = tracemalloc.get_traced_memory()
-        tracemalloc.stop()
-        assert kept >= fit.params.nbytes
-        return (peak - kept) / 1e6
-
     run(100_000)  # a compiler keeps memory that does not depend on the batch
-    memory = beyond_results(100_000), beyond_results(1_000_000)
+    memory = beyond_results(lambda: run(100_000)), beyond_results(lambda: run(1_000_000))
     ratio = seconds(lambda: run(1_000_000), 1) / seconds(lambda: [run(100_000) for _ in range(10)], 1)
     return ratio, *memory
 

@@ -3,6 +3,8 @@
 import contextlib
 import time
 import warnings
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -11,7 +13,7 @@ import lsqx
 
 from . import peers
 from .report import figure, header
-from .workloads import Workload, once, seconds
+from .workloads import Workload, beyond_results, once, seconds
 
 ANTENNAS = 27
 FIRST, SECOND = np.triu_indices(ANTENNAS, 1)
@@ -54,12 +56,24 @@ def matches(fit: lsqx.Fit, chi2: np.ndarray, has_many_minima: bool) -> bool:
     return bool(np.all(ours <= (1 + peers.ALLOWED["float64"]) * theirs))
 
 
-def over_loop(work: Workload, checked: int, has_many_minima: bool = False, **options) -> tuple[float, lsqx.Fit, float]:
-    """With the fit, and its seconds."""
-    fit, (rate, chi2) = lsqx.fit(*work, **options), curve_fit_loop(work, checked, **options)
-    assert matches(fit, chi2, has_many_minima)
-    taken = min(once(lambda: lsqx.fit(*work, **options)) for _ in range(2))
-    return len(work.y) / taken / rate, fit, taken
+class Timed(NamedTuple):
+    over_loop: float
+    multiply_adds: float  # a second, in the sums of products and the factorisations of all the steps
+
+
+def timed(run: Callable[[], lsqx.Fit], loops_rate: float, rows: int, entries: int, unknowns: int) -> Timed:
+    """For a Jacobian with so many `entries` in a row."""
+    fit, taken = run(), min(once(run) for _ in range(3))
+    steps = np.sum(fit.iterations + 1) if np.any(fit.iterations) else fit.status.size
+    return Timed(
+        fit.status.size / taken / loops_rate, steps * (rows * (entries + 1) ** 2 / 2 + unknowns**3 / 6) / taken
+    )
+
+
+def bands_over_loop(work: Workload, checked: int, has_many_minima: bool = False, **options) -> Timed:
+    rate, chi2 = curve_fit_loop(work, checked, **options)
+    assert matches(lsqx.fit(*work, **options), chi2, has_many_minima)
+    return timed(lambda: lsqx.fit(*work, **options), rate, len(work.x), len(work.p0), len(work.p0))
 
 
 def product_rate() -> float:
@@ -72,12 +86,21 @@ def visibilities(sky, g):
     return g[FIRST] * np.conj(g[SECOND]) * sky
 
 
-def gains_over_loop(count: int, checked: int) -> float:
+def gains(count: int) -> Workload:
     rng, shape = np.random.default_rng(0), (count, len(FIRST))
     truth = rng.uniform(0.9, 1.1, (count, ANTENNAS)) * np.exp(1j * rng.uniform(-1, 1, (count, ANTENNAS)))
     sky, noise = (rng.normal(0, size, shape) + 1j * rng.normal(0, size, shape) for size in (1, 0.05))
     y = truth[:, FIRST] * np.conj(truth[:, SECOND]) * sky + noise
     y[rng.random(shape) < 0.1] = np.nan
+    return Workload(visibilities, sky, y, [1 + 0j])
+
+
+def calibrated(work: Workload) -> lsqx.Fit:
+    return lsqx.fit(*work, shapes={"g": ANTENNAS})
+
+
+def gains_over_loop(count: int, checked: int) -> Timed:
+    _, sky, y, _ = work = gains(count)
 
     def by_scipy(own_sky, own) -> float:
         kept = ~np.isnan(own)
@@ -87,40 +110,63 @@ def gains_over_loop(count: int, checked: int) -> float:
         )
         return 2 * found.cost
 
-    def run() -> lsqx.Fit:
-        return lsqx.fit(visibilities, sky, y, {"g": 1 + 0j}, shapes={"g": ANTENNAS})
-
     start = time.perf_counter()
     chi2 = np.array(list(map(by_scipy, sky[:checked], y[:checked])))
     rate = checked / (time.perf_counter() - start)
-    assert np.all(run().chi2[:checked] <= (1 + peers.ALLOWED["float64"]) * chi2)
-    return count / once(run) / rate
+    assert np.all(calibrated(work).chi2[:checked] <= (1 + peers.ALLOWED["float64"]) * chi2)
+    return timed(lambda: calibrated(work), rate, 2 * len(FIRST), 4, 2 * ANTENNAS)
 
 
-def phases_over_loop(count: int, checked: int) -> float:
+def phases(count: int) -> tuple[np.ndarray, np.ndarray]:
     rng, design = np.random.default_rng(0), np.eye(ANTENNAS)[FIRST] - np.eye(ANTENNAS)[SECOND]
     b = rng.uniform(-1, 1, (count, ANTENNAS)) @ design.T + rng.normal(0, 0.05, (count, len(design)))
     b[rng.random(b.shape) < 0.1] = np.nan
+    return design, b
+
+
+def phases_over_loop(count: int, checked: int) -> Timed:
+    design, b = phases(count)
 
     def loop() -> list[np.ndarray]:
         return [np.linalg.lstsq(design[kept], own[kept])[0] for own, kept in zip(b[:checked], ~np.isnan(b[:checked]))]
 
     assert np.allclose(lsqx.lstsq(design, b).params[:checked], loop())
-    return count / once(lambda: lsqx.lstsq(design, b)) / (checked / seconds(loop))
+    return timed(lambda: lsqx.lstsq(design, b), checked / seconds(loop), len(design), ANTENNAS, ANTENNAS)
+
+
+def memory_growth(name: str, count: int) -> None:
+    """What a call needs beyond its results, at some size and at ten times that."""
+
+    def megabytes(size: int) -> float:
+        solve, given = {
+            "absent, open": lambda: (lambda work: lsqx.fit(*work), bands(4, size, 0.03)),
+            "gains": lambda: (calibrated, gains(size)),
+            "phases": lambda: (lambda pair: lsqx.lstsq(*pair), phases(size)),
+        }[name]()
+        solve(given)  # the kernels are built once
+        return beyond_results(lambda: solve(given))
+
+    small, large = megabytes(count), megabytes(10 * count)
+    figure(f"{name}: memory beyond the results, for {count:,}", small, "MB")
+    figure("  for ten times as many", large, "MB", at_most=round(1.5 * small))
 
 
 def main() -> None:
     header("Many unknowns, absent components and free directions, over a loop")
     peak = product_rate()
-    for k, count, target in ((10, 10_000, 150), (20, 3000, 100)):
-        ratio, fit, taken = over_loop(bands(k, count), 30)
-        figure(f"{k} bands", ratio, "x", target)
-        sums = np.sum(fit.iterations + 1) * 40 * k * (3 * k + 2) ** 2 / 2
-        figure("  its sums, as a share of the matrix-product rate", sums / taken / peak, "")
-    figure("absent, bounded", over_loop(bands(4, 10_000, 0.2), 100, True, bounds=band_bounds(4))[0], "x", 100)
-    figure("absent, open", over_loop(bands(4, 10_000, 0.03), 300, True)[0], "x", 60)
-    figure("gains", gains_over_loop(1000, 30), "x", 80)
-    figure("phases", phases_over_loop(10_000, 500), "x", 8)
+    for label, target, measure in (
+        ("10 bands", 150, lambda: bands_over_loop(bands(10, 10_000), 60)),
+        ("20 bands", 100, lambda: bands_over_loop(bands(20, 3000), 20)),
+        ("absent, bounded", 100, lambda: bands_over_loop(bands(4, 10_000, 0.2), 100, True, bounds=band_bounds(4))),
+        ("absent, open", 60, lambda: bands_over_loop(bands(4, 10_000, 0.03), 600, True)),
+        ("gains", 80, lambda: gains_over_loop(3000, 60)),
+        ("phases", 8, lambda: phases_over_loop(10_000, 500)),
+    ):
+        found = measure()
+        figure(label, found.over_loop, "x", target)
+        figure("  its multiply-adds, as a share of the matrix-product rate", found.multiply_adds / peak, "")
+    for name, count in (("absent, open", 30_000), ("gains", 2000), ("phases", 10_000)):
+        memory_growth(name, count)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The simulated problems, and the timing that every benchmark shares."""
 
 import time
+import tracemalloc
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -135,6 +136,16 @@ def seconds(run: Callable[[], Any], repeats: int = 3) -> float:
     """The best time after a warm-up. `run` must wait for its result."""
     run()
     return min(once(run) for _ in range(repeats))
+
+
+def beyond_results(run: Callable[[], Any]) -> float:
+    """Megabytes of NumPy's arrays at the peak of a fit, a kernel's scratch memory among them. XLA's are not seen."""
+    tracemalloc.start()
+    fit = run()
+    kept, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert kept >= fit.params.nbytes
+    return (peak - kept) / 1e6
 
 
 def once(run: Callable[[], Any]) -> float:
