@@ -13,7 +13,7 @@ NEEDS_QR, NEEDS_CARE, NEEDS_MORE_STEPS = 1, 2, 3
 
 
 def starting_point(objective: Objective, inputs: Inputs, problem: Problem) -> Array:
-    """Where an earlier stage left off, with one column for each problem."""
+    """The point at which an earlier stage left off, with one column for each problem."""
     held = objective.held(problem)
     start = inputs.start if held is None else namespace(held).where(held, inputs.p0, inputs.start)
     return spread(within(problem.bounds, start), inputs.problems)

@@ -48,7 +48,7 @@ class Linearisation(NamedTuple):
         return with_column(finite_or_zero(self.jacobian()), finite_or_zero(self.terms.residual))
 
     def change(self, step: Array) -> Array:
-        """J step."""
+        """The change in each row that the step is predicted to make, J step."""
         backend, step = backend_of(step), self.scaled(step)
         if self.sparsity is None:
             return apply(self.fields(), step)
@@ -56,13 +56,13 @@ class Linearisation(NamedTuple):
         return sum(entry * backend.lookup(table, place) for entry, place in zip(self.columns, self.sparsity.places))
 
     def descent(self, rows: Array) -> Array:
-        """Jᵀ rows."""
+        """The direction in which residuals `rows` would push the unknowns, Jᵀ rows."""
         if self.sparsity is None:
             return self.scaled(apply_transposed(self.fields(), rows))
         return self.scaled(self._replace(terms=self.terms._replace(residual=rows)).gram()[:-1, -1, :])
 
     def gram(self) -> Array:
-        """Of [fields | r], (n + 1, n + 1, B)."""
+        """The Gram matrix of [fields | r], of shape (n + 1, n + 1, B)."""
         backend, residual = backend_of(self.values), self.terms.residual
         if self.sparsity is not None:
             places, n, chosen = self.sparsity
@@ -76,7 +76,7 @@ class Linearisation(NamedTuple):
         return times(transpose(rows), rows)
 
     def of_unknowns(self, chosen: np.ndarray) -> "Linearisation":
-        """For a factorisation in these alone."""
+        """The linearisation in these unknowns alone, which is cheaper to factorise."""
         backend, columns = backend_of(self.values), self.columns
         factors = None if self.factors is None else backend.take(self.factors, chosen, 0)
         if self.sparsity is not None:

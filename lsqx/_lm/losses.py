@@ -122,7 +122,7 @@ def _poisson(values: Array, counts: Array, root: Array | None, softness: Array |
 
 
 def _deviance(mean: Array, variance: Array, counts: Array, softness: Array | None) -> Terms:
-    """For positive means. The `softness` in an empty bin keeps its cost above zero."""
+    """Poisson's deviance, for positive means. The `softness` in an empty bin keeps its cost above zero."""
     xp, seen = namespace(mean), counts > 0
     # Divisions take most of a kernel's time, so there are only these two.
     weight, ratio = 1 / xp.sqrt(variance), mean / xp.where(seen, counts, 1.0)

@@ -24,7 +24,7 @@ from .problem import Inputs, Problem
 
 
 class Departure(NamedTuple):
-    """Of the model from its linearisation, over some step."""
+    """How far the model departs from its linearisation over some step."""
 
     size: Array
     share: Array  # of the predicted change
@@ -178,7 +178,7 @@ class Objective:
         return self._whitened(values, problem)
 
     def _whitened(self, values: Array, problem: Problem) -> Array:
-        """Of (m, B), or of columns (n, m, B)."""
+        """Takes the noise's correlation out of rows (m, B), or of columns (n, m, B)."""
         if values.ndim == 3 and problem.whitening is not None:
             return transpose(whitened(problem.whitening, transpose(values), 1 + self.as_complex))
         return whitened(problem.whitening, values, 1 + self.as_complex)

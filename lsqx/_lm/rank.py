@@ -81,7 +81,7 @@ def _noise(objective: Objective, sine: Array) -> Array:
 def inverse_of_rows(
     objective: Objective, jacobian: Array, rcond: Array | float, problem: Problem, noise: Array | None = None
 ) -> PseudoInverse:
-    """Of the Jacobian or its triangular factor, under the problem's constraints."""
+    """The pseudo-inverse of the Jacobian, or of its triangular factor, under the problem's constraints."""
     held, rcond = objective.held(problem), namespace(jacobian).zeros_like(jacobian[0, 0, :1]) + rcond
     normals = None if problem.constraints is None else problem.constraints.C
     return pseudo_inverse(
@@ -92,7 +92,7 @@ def inverse_of_rows(
 def multipliers(
     objective: Objective, rows: Array, inverse: PseudoInverse, params: Array, problem: Problem
 ) -> Array | None:
-    """For `rows` [J | r]. Bounds that are met take their share of the gradient, so only the other unknowns tell."""
+    """Lagrange multipliers from `rows` [J | r]. Only unknowns off their bounds tell, as bounds bear the rest."""
     if problem.constraints is None:
         return None
     jacobian, lift = rows[:, :-1, :], inverse.lift

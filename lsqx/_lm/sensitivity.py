@@ -39,7 +39,7 @@ _GAIN_MARGIN = 1e3  # on what the solver's tolerance and rounding may leave of a
 
 
 class _Found(NamedTuple):
-    """Of the solver's outputs."""
+    """The solver's outputs that the derivatives need."""
 
     params: Array
     status: Array

@@ -17,7 +17,7 @@ from .outcome import Outcome, Reference, is_perfect, no_outcome, outcome_of
 from .scales import in_unit, unit_of_start
 from .starts import made_feasible
 
-_MOST_STEPS = 200  # of each attempt, before the better one goes on. The hardest of NIST's restarts takes 150
+_MOST_STEPS = 200  # of each attempt, before the better one goes on. A slow first one must leave steps for the restart
 
 
 class Origin(NamedTuple):
@@ -45,21 +45,15 @@ class Attempts:
 
     def best(self, active: Array, iterations: Array, origin: Origin) -> tuple[Outcome, Array]:
         """The best outcome, and the iterations of all the attempts."""
-        backend, blank = (
-            backend_of(active),
-            no_outcome(self.controller.objective, origin.start, origin.problem.constraints),
-        )
+        backend = backend_of(active)
+        blank = no_outcome(self.controller.objective, origin.start, origin.problem.constraints)
         zeros = backend.xp.zeros_like(blank.inverse.rank)
         tally = backend.iterate(self._attempt, _Tally(active, zeros, zeros + iterations, blank), origin, brief=True)
         return tally.best, tally.iterations
 
     def _attempt(self, tally: _Tally, origin: Origin) -> _Tally:
-        objective, xp, problem, number = (
-            self.controller.objective,
-            namespace(tally.number),
-            origin.problem,
-            tally.number,
-        )
+        objective, problem, number = self.controller.objective, origin.problem, tally.number
+        xp = namespace(number)
         start = xp.where(number == 0, origin.start, xp.where(number == 1, origin.restart, tally.best.params))
         start, feasible = made_feasible(start, objective.held(problem), problem)
         feasible, unit = tally.active & feasible, unit_of_start(objective, objective.values(start, problem), problem)

@@ -15,6 +15,7 @@ from ..iteration.state import State
 from ..iteration.step import pressed
 from ..iteration.stopping import LAST_OVER_COST
 from ..iteration.systems import Point, Subproblem, System
+from ..linearisation import Linearisation
 from ..objective import Objective
 from ..problem import Problem
 from ..rank import Inverse, inverted, loose_rcond, rcond_for
@@ -64,31 +65,20 @@ def outcome_of(
     params = _last_params(objective, state, problem)
     linear = objective.linearise(params, problem)
     point, cost = system.point(linear), linear.cost()
-    # A run that stalls has come only as near to its end as the cost can tell, so its Jacobian has fewer digits.
-    loose = loose_rcond(objective, cost)
-    rcond = xp.where(state.stalled & state.plateau.degenerates, loose, xp.full_like(cost, rcond_for(objective, cost)))
-    change = xp.maximum(faint_change(point.norms, params, problem), xp.where(state.stalled, loose * xp.sqrt(cost), 0.0))
-    vanished = vanished_columns(objective, linear, params, point.norms, change, problem)
-    inverse = inverted(objective, system, linear, point, params, vanished, rcond, problem)
+    vanished, inverse = _inverse_at_end(controller, state, linear, point, params, problem)
 
     is_deficient, is_exact = inverse.rank < params.shape[0], is_perfect(cost, problem)
-    # At a fold the Jacobian is singular, and the linear problem promises a gain along that direction for ever.
-    negligible = max(LAST_OVER_COST, epsilon(cost) ** FAINT_POWER) * objective.misfit(cost, problem)
-    has_ceased = state.stalled & ~(state.trial.predicted > negligible)
-    is_there = has_ceased & (_determined_gain(objective, system, point, inverse, params, problem) <= negligible)
+    is_stuck = state.stalled & ~_is_at_fold(controller, state, point, inverse, params, problem)
     is_flat = (count((point.norms > 0) & ~vanished) == 0) & is_deficient & ~is_exact
     is_flat = is_flat | losses.is_saturated(objective.loss, linear.values, problem)
     has_lost_rank = (inverse.rank < reference.generic_rank) & ~is_exact & ~has_absent_term(objective, params)
-    # The growth may have come before the last plateau: in an earlier stage, or while data without noise still gained.
-    has_run = xp.any(inverse.null_space != 0, axis=1) & (xp.abs(params) > _FAR * reference.sizes)
-    has_run = has_run & is_unbounded(params, problem.bounds) & has_lost_rank
-    running_away = has_run | (state.plateau.running_away & (~state.converged | has_lost_rank))
+    running_away = _running_away(state, params, inverse, has_lost_rank, reference, problem)
     error = objective.rounding(cost).jacobian * (1.0 if state.excess is None else state.excess)
     cases = [
         (~feasible, Status.INFEASIBLE),
         (state.point.cost == xp.inf, Status.INVALID_INPUT),
         (~state.converged & ~state.stalled, Status.MAX_ITER),
-        ((state.stalled & ~is_there) | xp.any(running_away, axis=0) | is_flat | ~xp.isfinite(cost), Status.STALLED),
+        (is_stuck | xp.any(running_away, axis=0) | is_flat | ~xp.isfinite(cost), Status.STALLED),
         (is_deficient, Status.RANK_DEFICIENT),
         (~(inverse.condition * error < _MOST_ERROR), Status.ILL_CONDITIONED),
     ]
@@ -118,15 +108,51 @@ def is_perfect(cost: Array, problem: Problem) -> Array:
 
 
 def _last_params(objective: Objective, state: State, problem: Problem) -> Array:
-    """With the last, small step, unless that overshoots, as it may at a large residual."""
+    """The answer takes the last, small step, unless that overshoots, as it may at a large residual."""
     params, most = last_point(state)[0], state.point.cost + state.trial.rounding.noise
     return namespace(params).where(objective.cost(params, problem, state.smoothing) <= most, params, state.params)
+
+
+def _inverse_at_end(
+    controller: Controller, state: State, linear: Linearisation, point: Point, params: Array, problem: Problem
+) -> tuple[Array, Inverse]:
+    """The columns that have vanished, and the pseudo-inverse without them."""
+    assert state.plateau is not None
+    objective, xp, cost = controller.objective, namespace(params), linear.cost()
+    # A run that stalls has come only as near to its end as the cost can tell, so its Jacobian has fewer digits.
+    loose = loose_rcond(objective, cost)
+    rcond = xp.where(state.stalled & state.plateau.degenerates, loose, xp.full_like(cost, rcond_for(objective, cost)))
+    change = xp.maximum(faint_change(point.norms, params, problem), xp.where(state.stalled, loose * xp.sqrt(cost), 0.0))
+    vanished = vanished_columns(objective, linear, params, point.norms, change, problem)
+    return vanished, inverted(objective, controller.system, linear, point, params, vanished, rcond, problem)
+
+
+def _is_at_fold(
+    controller: Controller, state: State, point: Point, inverse: Inverse, params: Array, problem: Problem
+) -> Array:
+    """At a minimum whose Jacobian is singular, the linear problem promises a gain along that direction for ever."""
+    objective, cost = controller.objective, point.cost
+    negligible = max(LAST_OVER_COST, epsilon(cost) ** FAINT_POWER) * objective.misfit(cost, problem)
+    has_ceased = ~(state.trial.predicted > negligible)
+    return has_ceased & (_determined_gain(objective, controller.system, point, inverse, params, problem) <= negligible)
+
+
+def _running_away(
+    state: State, params: Array, inverse: Inverse, has_lost_rank: Array, reference: Reference, problem: Problem
+) -> Array:
+    """The unknowns that grew while the Jacobian degenerated."""
+    assert state.plateau is not None
+    xp = namespace(params)
+    # The growth may have come before the last plateau: in an earlier stage, or while data without noise still gained.
+    has_run = xp.any(inverse.null_space != 0, axis=1) & (xp.abs(params) > _FAR * reference.sizes)
+    has_run = has_run & is_unbounded(params, problem.bounds) & has_lost_rank
+    return has_run | (state.plateau.running_away & (~state.converged | has_lost_rank))
 
 
 def _determined_gain(
     objective: Objective, system: System, point: Point, inverse: Inverse, params: Array, problem: Problem
 ) -> Array:
-    """At most what the directions that are determined have left to gain, within the bounds."""
+    """An upper limit on what the directions that are determined have left to gain, within the bounds."""
     xp, descent = namespace(params), system.descent(point.matrix)
     held = pressed(system, Subproblem(point.matrix, None, None, objective.held(problem)), params, problem.bounds)
     step = apply_transposed(inverse.root, descent if held is None else xp.where(held, 0.0, descent))

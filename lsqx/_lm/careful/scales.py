@@ -16,7 +16,7 @@ def unit_of_data(objective: Objective, values: Array, problem: Problem) -> Array
 
 
 def unit_of_start(objective: Objective, values: Array, problem: Problem) -> Array:
-    """For a problem in the unit of its data: 1, unless the cost of the model's `values` would overflow in that."""
+    """The unit to work in, relative to the data's: 1, unless the cost of the model's `values` would overflow."""
     xp, least = namespace(values), _size(values, problem, float(limits(values).max) ** -_WIDEST_MISS)
     return xp.where(least > 1, _allowed(objective, least, problem), 1.0)
 

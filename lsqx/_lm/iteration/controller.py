@@ -151,7 +151,7 @@ class Controller:
         return state, _Proposal(subproblem, step, predicted + gap, pivot, is_optimal, is_cut, blur, reaction)
 
     def _test_for_the_end(self, state: State, proposal: _Proposal, pace: Pace, run: Run) -> tuple[State, Array]:
-        """Also gives whether a probe is due."""
+        """Marks the runs that have converged or stalled, and says for which a probe must decide."""
         cost, predicted, blur = state.point.cost, proposal.predicted, proposal.rounding
         xp, misfit = namespace(cost), self.objective.misfit(cost, run.problem)
         is_undamped = state.damping.is_negligible(proposal.pivot, self.system.least_damping(cost))

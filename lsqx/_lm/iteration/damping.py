@@ -38,7 +38,7 @@ class Damping(NamedTuple):
 
 
 def next_damping(damping: Damping, accepted: Array, gain_ratio: Array, pivot: Array, fastest_fall: float) -> Damping:
-    """Nielsen's policy."""
+    """Lowers the damping after a good step and raises it after a bad one, by Nielsen's rule."""
     xp, (value, increase) = namespace(pivot), damping
     excess = 2 * gain_ratio - 1
     factor = 1 - excess * excess * excess

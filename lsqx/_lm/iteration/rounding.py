@@ -30,7 +30,7 @@ class Rounding(NamedTuple):
 
 
 def squared_size(norms: Array, params: Array, problem: Problem) -> Array:
-    """Of the data and of the model's terms, to first order."""
+    """The squared size of the data and of the model's terms, to first order."""
     return problem.y_squares + dot(params * norms, params * norms)
 
 

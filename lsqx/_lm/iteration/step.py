@@ -106,7 +106,7 @@ def moved(params: Array, step: Array, bounds: Bounds | None) -> Array:
 
 
 def constraints_on_step(params: Array, constraints: Constraints | None) -> Constraints | None:
-    """With what `params` lacks as the right-hand side, so that rounding does not build up."""
+    """The step must also make up for what `params` misses the constraints by, so rounding does not build up."""
     return None if constraints is None else constraints._replace(d=constraints.d - apply(constraints.C, params))
 
 

@@ -99,7 +99,7 @@ class Normal:
         return Point(cost, matrix, xp.sqrt(diagonal(matrix)), linear.terms.is_walled())
 
     def sines(self, point: Point) -> Array:
-        """Between each column and those before it."""
+        """The sine of the angle between each column and those before it."""
         cosines = cosines_of(point.matrix[:, :-1, :], point.norms, point.norms > 0)
         return diagonal(cholesky_upper(cosines, namespace(cosines).full_like(point.norms, least_ridge(cosines))))
 
@@ -108,11 +108,11 @@ class Normal:
         return descent
 
     def squared_change(self, matrix: Array, step: Array) -> Array:
-        """|J step|²."""
+        """The squared change in the residuals that the step is predicted to make, |J step|²."""
         return dot(step, apply(matrix[:, :-1, :], step))
 
     def descent(self, matrix: Array, step: Array | None = None) -> Array:
-        """Jᵀ(r − J step)."""
+        """The linear problem's direction of descent after the step, Jᵀ(r − J step)."""
         return matrix[:, -1, :] if step is None else matrix[:, -1, :] - apply(matrix[:, :-1, :], step)
 
     def predicted_reduction(self, matrix: Array, step: Array) -> Array:

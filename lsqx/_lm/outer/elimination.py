@@ -74,7 +74,7 @@ class Elimination:
     for_errors: bool  # and not for a step: no bound holds an unknown, and the loss is not eased
 
     def holding(self, tile: Tile) -> Tile:
-        """With the shared unknowns' start at their present values, and without their bounds."""
+        """The problem whose shared unknowns start at their present values, and have no bounds."""
         xp, p0 = namespace(tile["p0"]), with_common(self.is_shared, tile["common"], tile["p0"])
         # A NaN stays, and makes that problem invalid.
         opened = {key: xp.where(xp.isnan(tile[key]), tile[key], side) for key, side in _OPEN.items() if key in tile}

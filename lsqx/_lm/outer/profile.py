@@ -43,7 +43,7 @@ class _Refit(NamedTuple):
 
 
 class _Bracket(NamedTuple):
-    """For one limit."""
+    """The distances between which one limit of an interval is known to lie."""
 
     active: Array
     trials: Array
@@ -78,7 +78,7 @@ class _Minimum(NamedTuple):
 
 
 class _Axis(NamedTuple):
-    """From the minimum, along one unknown."""
+    """The line from the minimum along one unknown."""
 
     chosen: Array
     origin: Array
@@ -233,7 +233,7 @@ def _bounds(minimum: _Minimum) -> Bounds:
 
 
 def _next_distance(before: _Refit, trial: _Refit, inside: _Refit, outside: _Refit) -> Array:
-    """By the secant through the last trial and the one that was inside before it, or else the bracket's."""
+    """Follows the secant through the last trial and the one that was inside before it, or else the bracket's."""
     xp = namespace(trial.distance)
 
     def secant(a: _Refit, b: _Refit) -> Array:

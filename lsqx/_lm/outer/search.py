@@ -29,7 +29,7 @@ _AROUND_ZERO = np.pi  # for a start of 0, which has no size: a phase's range
 
 
 def _increments(n: int) -> np.ndarray:
-    """Of Roberts's additive sequence, which fills a cube evenly at any length: the powers of 1/φ, for φⁿ⁺¹ = φ + 1."""
+    """The steps of Roberts's sequence, which fills a cube evenly at any length: powers of 1/φ, for φⁿ⁺¹ = φ + 1."""
     ratio = 2.0
     for _ in range(60):
         ratio = (1 + ratio) ** (1 / (n + 1))

@@ -14,7 +14,7 @@ from ..systems import Point
 
 _NOTICEABLE = 0.01  # a fall in cost, in variances: that of moving a parameter by a tenth of its error
 MOST_IDLE_STEPS = 8  # enough for a run of rejections to end
-_MOST_IDLE_BEHIND = 40  # twice the longest plateau that a restart on NIST's problems must cross
+_MOST_IDLE_BEHIND = 40  # a restart on NIST's hardest problems crosses long plateaus before it overtakes
 _GROWTH = 2  # of a parameter, and of a relative error, on one plateau
 
 
@@ -39,7 +39,7 @@ def no_plateau(start: Array) -> Plateau:
 def extended(
     plateau: Plateau, sines: Array, has_lost_rank: Array, params: Array, point: Point, scale: Array, problem: Problem
 ) -> Plateau:
-    """With one more step. `scale` is the largest length that each column has had."""
+    """The plateau after one more step. `scale` is the largest length that each column has had."""
     xp, pivots = namespace(params), sines * point.norms
     variance = point.cost / int(problem.y.shape[0])
     fell = plateau.cost - point.cost > _NOTICEABLE * variance

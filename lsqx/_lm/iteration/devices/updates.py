@@ -11,6 +11,8 @@ from ..step import pressed
 from ..systems import Point, Subproblem, System
 from . import cuts, plateau
 
+_CRAWLING = 3  # least dampings: the smallest pivot of a damped system, up to which the damping is a third of it
+
 
 def with_new_cut(
     objective: Objective, system: System, before: State, tried: Point, verdict: Judgement, after: State, run: Run
@@ -67,7 +69,7 @@ def given_up_if_futile(objective: Objective, system: System, hands_on: bool, sta
     # A column of zeros, as an amplitude on its bound leaves them, hinders no factorisation.
     zeros, is_undamped = count(point.norms == 0), state.damping.value <= least
     # Pivots can hide a weak direction. The least damping is then most of what holds the step back, and it crawls.
-    crawls = is_undamped & (state.trial.pivot <= 3 * least) & (zeros == 0)
+    crawls = is_undamped & (state.trial.pivot <= _CRAWLING * least) & (zeros == 0)
     has_lost_rank = (rank + zeros < run.generic_rank) | (crawls & (run.generic_rank == sines.shape[0]))
     flat = plateau.extended(state.plateau, sines, has_lost_rank, state.params, point, state.scale, run.problem)
     flat = flat._replace(crawled=namespace(sines).where(crawls, flat.crawled + 1, 0.0))
