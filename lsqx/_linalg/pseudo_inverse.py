@@ -164,7 +164,9 @@ def _null_space(matrix: Array, basic: Basic, noise: Array, scale: Array) -> Arra
     negligible = xp.abs(coupling) <= noise[:, None, :]
     coupling = coupling - backend.stop_gradient(xp.where(negligible, coupling, 0.0))
     vectors = (diagonal_matrix(dependent) - coupling) / scale[:, None, :]
-    return orthonormalised(times(vectors / power_of_two(norms(vectors)), to_front(dependent)))[0]
+    basis = orthonormalised(times(vectors / power_of_two(norms(vectors)), to_front(dependent)))[0]
+    # Units that are hundreds of decades apart can leave a vector far too long, and a product with it would overflow.
+    return basis / xp.maximum(backend.stop_gradient(norms(basis)), xp.ones_like(scale[:1, :]))
 
 
 def to_front(chosen: Array) -> Array:

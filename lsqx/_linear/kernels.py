@@ -87,7 +87,13 @@ class FullRank:
         outputs |= factored(cov) | {"scatter": scatter_of(chi2, outputs["dof"], inputs.weighting.is_absolute)}
         is_sound = reliable & (in_safe_range(dot(params, moment) + chi2) | xp.all(moment == 0, axis=0))
         unmasked = ~xp.all(xp.isfinite(moment), axis=0)
-        cases = [(status != 0, 0), (unmasked, NEEDS_OWN_MASK), (~is_sound, NEEDS_RANK)]
+        may_be_excused = weights.invalid & (not looks)  # a wrong sigma does not count where the data are missing
+        cases = [
+            (may_be_excused, NEEDS_OWN_MASK),
+            (status != 0, 0),
+            (unmasked, NEEDS_OWN_MASK),
+            (~is_sound, NEEDS_RANK),
+        ]
         return self.form.finish(outputs | {"pending": first_status(cases, chi2)}, inputs, weights)
 
 

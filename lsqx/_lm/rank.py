@@ -22,6 +22,7 @@ class Inverse(NamedTuple):
     constraint_rank: Array
     condition: Array  # one over the least sine between a column and the others, dependent ones aside
     multipliers: Array | None
+    sine: Array  # by which the dependent columns stand out from the others; infinite if that is not known
     is_sure: Array  # of the rank; normal equations are not, of a sine that is small but more than rounding
 
 
@@ -52,10 +53,10 @@ def inverted(
     matrix = finite_or_zero(point.matrix)
     rows = with_column(xp.where(vanished, 0.0, matrix[:, :-1, :]), matrix[:, -1, :])
     sines = system.sines(point)
-    noise = _noise(objective, xp.max(xp.where((sines < rcond) & ~vanished, sines, 0.0), axis=0))
-    found = inverse_of_rows(objective, rows[:, :-1, :], rcond, problem, noise)
+    sine = xp.max(xp.where((sines < rcond) & ~vanished, sines, 0.0), axis=0)
+    found = inverse_of_rows(objective, rows[:, :-1, :], rcond, problem, _noise(objective, sine))
     forces, known = multipliers(objective, rows, found, params, problem), spread(found.constraint_rank, rcond.shape[0])
-    return Inverse(found.w, found.null_space, found.rank, known, found.condition, forces, rcond > 0)
+    return Inverse(found.w, found.null_space, found.rank, known, found.condition, forces, sine, rcond > 0)
 
 
 def _by_cholesky(
@@ -70,7 +71,7 @@ def _by_cholesky(
     sine = factor.sine_of(dependent & ~vanished, linear.change)
     root, null_space = least_norm(factor, dependent, _noise(objective, xp.where(sine < xp.inf, sine, 0.0)))
     condition, is_sure = xp.sqrt(xp.max(factor.inflations, axis=0)), sine <= rcond_for(objective, sine)
-    return Inverse(root, null_space, n - count(dependent), count(held), condition, None, is_sure)
+    return Inverse(root, null_space, n - count(dependent), count(held), condition, None, sine, is_sure)
 
 
 def _noise(objective: Objective, sine: Array) -> Array:

@@ -28,10 +28,16 @@ def complex_from(real: Array, imaginary: Array) -> Array:
     return backend.cast(real, dtype) + joined
 
 
-def leaves_the_row_space(along: Array, magnitude: Array) -> Array:
-    """Whether products with null vectors (last axis) exceed the rounding of their terms, `magnitude`."""
-    xp = namespace(along)
-    return xp.any(xp.abs(along) > math.sqrt(epsilon(along)) * magnitude, axis=-1)
+def leaves_the_row_space(gradients: Array, vectors: Array) -> Array:
+    """Whether the gradients' products with the null vectors exceed the rounding of their terms."""
+    backend = backend_of(gradients)
+    xp, along = backend.xp, backend.matmul(gradients, vectors)
+    magnitude = backend.matmul(xp.abs(gradients), xp.abs(vectors))
+    # A fit that worked in float32 may store its results in float64, but they have no more digits for that.
+    single = backend.cast(vectors, np.dtype(np.float32))
+    is_single = xp.all(xp.astype(single, vectors.dtype) == vectors, axis=-2, keepdims=True)
+    rounding = xp.where(is_single, math.sqrt(epsilon(single)) * magnitude, math.sqrt(epsilon(along)) * magnitude)
+    return xp.any(xp.abs(along) > rounding, axis=-1)
 
 
 @dataclass(frozen=True)
@@ -117,12 +123,8 @@ class Reader:
 
     def propagate(self, data: Stored, gradients: Array) -> Array:
         """The standard errors of quantities with these gradients (..., m, real unknowns, as stored)."""
-        backend = backend_of(gradients)
-        xp, errors, vectors = backend.xp, propagated_errors(data, gradients), null_vectors(data)
-        if vectors is None:
-            return errors
-        along = backend.matmul(gradients, vectors)
-        return xp.where(leaves_the_row_space(along, backend.matmul(xp.abs(gradients), xp.abs(vectors))), xp.inf, errors)
+        xp, errors, vectors = namespace(gradients), propagated_errors(data, gradients), null_vectors(data)
+        return errors if vectors is None else xp.where(leaves_the_row_space(gradients, vectors), xp.inf, errors)
 
 
 class Readable(Protocol):

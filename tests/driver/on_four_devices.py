@@ -50,7 +50,7 @@ mapped = jax.shard_map(lambda y: lsqx.fit(decay, T, y, START).params, mesh=mesh,
 np.testing.assert_allclose(jax.jit(mapped)(y), expected, atol=1e-9)
 
 # Host data go to the user's default device, in worker threads too.
-used, call = set(), host_loop._Program.__call__
+used, call = set(), host_loop._Compiled.__call__
 
 
 def watched(program, tile):
@@ -59,7 +59,7 @@ def watched(program, tile):
     return outputs
 
 
-host_loop._Program.__call__ = watched
+host_loop._Compiled.__call__ = watched
 with jax.default_device(jax.devices()[2]):
     lsqx.fit(decay, T, np.tile(y, (2000, 1)), START, backend="jax", workers=2)
 assert used == {jax.devices()[2]}, used

@@ -73,7 +73,8 @@ def other_kinds():
     joint = {} if IS_FIRST_RELEASE else {"lazy and shared": (lsqx.fit(DECAY, T, lazy, START, shared=["rate"]), T)}
     return joint | {
         "labelled": (lsqx.fit(DECAY, "t", cube, START, dim="t"), T),
-        "lazy": (lsqx.fit(DECAY, T, lazy, START, weights=T + 1, bounds={"rate": (0, lazy[:, 0])}), T),
+        # It is solved again when it is read. With `tol=0` the answer does not depend on the path of the iteration.
+        "lazy": (lsqx.fit(DECAY, T, lazy, START, weights=T + 1, bounds={"rate": (0, lazy[:, 0])}, tol=0), T),
         "lazy and labelled": (lsqx.fit(DECAY, "t", cube.chunk(pixel=3), dim="t"), T),
         "lazy basis": (lsqx.fit(Polynomial(2), T, lazy), T),
         "lazy linear": (lsqx.lstsq(DESIGN, lazy), DESIGN),

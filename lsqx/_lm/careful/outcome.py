@@ -10,7 +10,7 @@ from .. import losses
 from ..columns import FAINT_POWER, faint_change, vanished_columns
 from ..diagnosis import may_be_saddle
 from ..iteration.controller import Controller, last_point
-from ..iteration.devices.plateau import is_unbounded
+from ..iteration.devices.plateau import is_unbounded, noticeable
 from ..iteration.state import State
 from ..iteration.step import pressed
 from ..iteration.stopping import LAST_OVER_COST
@@ -52,7 +52,7 @@ def no_outcome(objective: Objective, start: Array, constraints: Constraints | No
     status = backend.full((batch,), int(Status.INVALID_INPUT), start, xp.int8)
     cost, none = backend.full((batch,), xp.inf, start), backend.full((batch,), 0, start, xp.int32)
     forces = None if constraints is None else backend.full((constraints.C.shape[0], batch), 0.0, start)
-    inverse = Inverse(square, square, none, none, cost, forces, none > 0)
+    inverse = Inverse(square, square, none, none, cost, forces, cost, none > 0)
     pulls = Pulls(*[cost] * len(Pulls._fields)) if objective.has_hubers_errors else None
     return Outcome(start, status, cost, cost, pulls, inverse, square[0, ...] > 0, none > 0, none > 0)
 
@@ -85,6 +85,7 @@ def outcome_of(
     status = first_status(cases, cost)
     has_faded = state.plateau.degenerates | (xp.any(vanished | (point.norms == 0), axis=0) & inverse.is_sure)
     has_faded = (has_faded & is_deficient) | xp.any(state.plateau.running_away & running_away, axis=0)
+    has_faded = has_faded & (inverse.is_sure | _is_lost_in_noise(inverse, point, params, problem))
     return Outcome(
         params=params,
         status=status,
@@ -157,6 +158,14 @@ def _determined_gain(
     held = pressed(system, Subproblem(point.matrix, None, None, objective.held(problem)), params, problem.bounds)
     step = apply_transposed(inverse.root, descent if held is None else xp.where(held, 0.0, descent))
     return dot(step, step)
+
+
+def _is_lost_in_noise(inverse: Inverse, point: Point, params: Array, problem: Problem) -> Array:
+    """Whether the directions that were dropped are as good as free: a move along them, as large as the unknowns
+    themselves, would not be noticed. Otherwise they are only too weak for this factorisation."""
+    xp = namespace(params)
+    terms = xp.where(xp.any(inverse.null_space != 0, axis=1), point.norms * xp.abs(params), 0.0)
+    return (inverse.sine * xp.max(terms, axis=0)) ** 2 <= noticeable(point.cost, problem)
 
 
 def _is_white(residual: Array) -> Array:

@@ -14,6 +14,7 @@ from ..._result.status import Fault, Status, first_status, has_no_answer, is_min
 from ..diagnosis import NEEDS_QR, extras, is_solvable, starting_point
 from ..iteration.controller import Controller
 from ..iteration.damping import Method
+from ..iteration.devices.projection import can_project, with_heights_solved
 from ..iteration.devices.updates import rank_at
 from ..iteration.policy import careful_policy
 from ..iteration.smoothing import first_smoothing
@@ -47,11 +48,14 @@ class Careful:
 
         linear = replace(objective, loss="linear").weighted(curve, first, problem)
         restart, sizes, first_norms = restart_from(objective, system, linear, first, problem)
+        policy = careful_policy(objective, self.method, problem, is_last=self.by_qr)
+        if can_project(objective, problem) and not policy.projects:  # a zero that has no effect cannot be scaled
+            is_blind = xp.any(objective.linear_mask(first) & (first == 0) & (first_norms == 0), axis=0)
+            restart = xp.where(is_blind, with_heights_solved(objective, restart, problem), restart)
         generic = system.evaluate(objective, restart, problem, first_smoothing(objective.loss, unit))
         reference = Reference(rank_at(objective, system, generic, problem)[0], sizes, known)
         limit = inputs.max_iter if inputs.limit is None else xp.minimum(inputs.limit, inputs.max_iter)
         origin = Origin(problem, inputs.tol, limit, start, restart, first_norms, reference)
-        policy = careful_policy(objective, self.method, problem, is_last=self.by_qr)
         attempts = Attempts(Controller(objective, system, self.method, policy))
         best, iterations = attempts.best(has_data, inputs.iterations, origin)
 

@@ -66,13 +66,16 @@ def restart_from(
     # A change that matters as much as the residuals do. A peak's position may be far larger than that.
     misfit = xp.sqrt(objective.misfit(norms(data - ratio * curve) ** 2, problem))
     natural = xp.where(lengths > 0, misfit / nonzero_or_one(xp.where(is_height, lengths, lengths * ratio)), xp.inf)
-    return _nudged(objective, scaled, natural, problem), xp.maximum(xp.abs(scaled), finite_or_zero(natural)), lengths
+    restart = _nudged(objective, scaled, natural, problem)
+    return restart, xp.maximum(xp.abs(restart), finite_or_zero(natural)), lengths
 
 
 def _nudged(objective: Objective, params: Array, natural: Array, problem: Problem) -> Array:
     """`params`, each moved by its own small amount, which breaks any symmetry between them."""
     xp, held = namespace(params), objective.held(problem)
     size = xp.where((params == 0) | (natural < xp.abs(params)), natural, params)
+    if problem.bounds is not None:  # of a zero that has no effect, only its range can tell the size
+        size = xp.where(xp.isfinite(size), size, problem.bounds.upper - problem.bounds.lower)
     change = _NUDGE * uneven(params) * xp.where(xp.isfinite(size), size, _NUDGE)
     if problem.bounds is not None:
         change = xp.where(within(problem.bounds, params + change) == params, -change, change)

@@ -25,7 +25,7 @@ PLAIN = Policy(fastest_fall=0.1)
 def careful_policy(objective: Objective, method: Method, problem: Problem, is_last: bool) -> Policy:
     """All that this model can need. What few problems need is left to the stage that `is_last`."""
     # Under a loss, one reweighted step for the linear unknowns can do harm, however short the others' step is.
-    projects = method.is_damped and objective.loss == "linear" and can_project(objective, problem)
+    projects = objective.loss == "linear" and can_project(objective, problem)
     return Policy(
         fastest_fall=1 / 3,  # Nielsen's. With the plain policy's, NIST's MGH10 and Eckerle4 go astray
         projects=projects,

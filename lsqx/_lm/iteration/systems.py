@@ -83,9 +83,10 @@ class Normal:
     def least_damping(self, like: Array) -> float:
         return max(_LEAST_RIDGE, _RIDGE_ULPS * epsilon(like))
 
-    def least_sine(self, like: Array) -> float:
-        """The least at which a column counts as independent: in digits, midway from rounding to what is inverted."""
-        return float((least_ridge(like) / most_inflation(epsilon(like))) ** 0.25)
+    def least_sine(self, norms: Array) -> float:
+        """The least at which a column counts as independent: in digits, midway from rounding to what is inverted. The
+        pivot of a dependent column gathers the ridges of all those that it depends on."""
+        return float((int(norms.shape[0]) * least_ridge(norms) / most_inflation(epsilon(norms))) ** 0.25)
 
     def evaluate(self, objective: Objective, params: Array, problem: Problem, smoothing: Array | None) -> Point:
         return self.point(objective.linearise(params, problem, smoothing))
@@ -147,7 +148,7 @@ class Orthogonal:
         """rcond times the Jacobian's error: far below the squared pivot of any column that counts as independent."""
         return self.rcond ** (1 + 1 / RCOND_POWER)
 
-    def least_sine(self, like: Array) -> float:
+    def least_sine(self, norms: Array) -> float:
         return self.rcond
 
     def evaluate(self, objective: Objective, params: Array, problem: Problem, smoothing: Array | None) -> Point:

@@ -36,13 +36,18 @@ def no_plateau(start: Array) -> Plateau:
     return Plateau(start, zeros, zeros[0, :] + xp.inf, zeros[0, :], zeros[0, :] > 0, zeros > 0, zeros[0, :])
 
 
+def noticeable(cost: Array, problem: Problem) -> Array:
+    """The least change in the cost that would matter to anyone."""
+    return _NOTICEABLE * cost / int(problem.y.shape[0])
+
+
 def extended(
     plateau: Plateau, sines: Array, has_lost_rank: Array, params: Array, point: Point, scale: Array, problem: Problem
 ) -> Plateau:
     """The plateau after one more step. `scale` is the largest length that each column has had."""
     xp, pivots = namespace(params), sines * point.norms
     variance = point.cost / int(problem.y.shape[0])
-    fell = plateau.cost - point.cost > _NOTICEABLE * variance
+    fell = plateau.cost - point.cost > noticeable(point.cost, problem)
     first, first_pivots, cost = (xp.where(fell, *pair) for pair in zip((params, pivots, point.cost), plateau))
     size, first_size = xp.abs(params), xp.abs(first)
     degenerates = xp.any(_GROWTH * pivots * xp.maximum(size, first_size) < first_pivots * first_size, axis=0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...._backend import Array, backend_of, namespace, tree_map
 from ...._inputs.constraints import Bounds, within
-from ...._linalg.stacks import finite_or_zero, join, nonzero_or_one
+from ...._linalg.stacks import finite_or_zero, join, limits, nonzero_or_one
 from ...losses import ROBUST
 from ...objective import Objective
 from ...problem import Problem
@@ -61,7 +61,9 @@ def _linear_part(
     point = system.point(linear.of_unknowns(places))
     own, bounds = tree_map(lambda array: backend.take(array, places, 0), (params, problem.bounds))
     least = backend.xp.full_like(point.cost, system.least_damping(params))
-    held = None if bounds is None else bounds.lower == bounds.upper
+    # A term that has all but left the data could be brought back only by an amplitude near the end of the range.
+    held = point.norms < float(limits(params).tiny) ** 0.5
+    held = held if bounds is None else held | (bounds.lower == bounds.upper)
     return point, Subproblem(point.matrix, nonzero_or_one(point.norms), least, held), own, bounds
 
 

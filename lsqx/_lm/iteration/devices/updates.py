@@ -56,7 +56,7 @@ def next_excess(objective: Objective, before: State, verdict: Judgement, run: Ru
 
 def rank_at(objective: Objective, system: System, point: Point, problem: Problem) -> tuple[Array, Array]:
     """The rank as far as the system tells it without pivoting; and each column's sine, or the least that it tells."""
-    xp, sines, least = namespace(point.cost), system.sines(point), system.least_sine(point.cost)
+    xp, sines, least = namespace(point.cost), system.sines(point), system.least_sine(point.norms)
     is_dependent, held = ~(sines > least), objective.held(problem)
     rank = sines.shape[0] - count(is_dependent if held is None else is_dependent & ~held)
     return rank, xp.where(is_dependent, least, sines)
