@@ -140,3 +140,12 @@ def test_a_gap_that_all_but_one_curve_have_is_not_everyones(rng):
     y[3, 2] = 1
     fit = lsqx.fit(lambda x, a: a + 0 * x, np.arange(5), y, [1], noise_cov=np.eye(5) + 0.1)
     np.testing.assert_array_equal(fit.n_obs, 4 + (np.arange(500) == 3))
+
+
+@pytest.mark.parametrize("kind", ["noise_cov", "sigma"])
+def test_each_problems_own_noise_may_be_zero_at_its_gap(kind):
+    kept = np.arange(5) != 2
+    noise = {"noise_cov": correlated(5) * np.outer(kept, kept), "sigma": 0.1 * kept}[kind]
+    fit = lsqx.lstsq(DESIGN, np.tile(np.where(kept, Y, np.nan), (3, 1)), **{kind: np.stack([noise] * 3)})
+    whitening = np.linalg.inv(np.linalg.cholesky(noise[kept][:, kept])) if kind == "noise_cov" else np.eye(4)
+    assert_allclose(fit.params, [np.linalg.lstsq(whitening @ DESIGN[kept], whitening @ Y[kept])[0]] * 3)

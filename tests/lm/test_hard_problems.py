@@ -49,8 +49,9 @@ def test_a_narrow_window_far_from_zero(on, rng):
 
 def test_such_a_window_is_no_runaway_without_a_record_either(rng):
     y = 500 * (WINDOW / 1814) ** -2 + rng.normal(0, 22, (40, 8))
-    fit = lsqx.fit(opaque(lambda x, a, k: a * x**k), WINDOW, y, [9e5, -1], compile=False)
-    assert fit.success.mean() > 0.95 and not np.any(fit.status == Status.STALLED)  # a few need more steps
+    fit = lsqx.fit(opaque(lambda x, a, k: a * x**k), WINDOW, y, [9e5, -1], max_iter=5000)
+    assert_array_equal(fit.status, Status.SUCCESS)
+    assert np.median(fit.iterations) < 1000  # about one in twenty needs more than that default
 
 
 @double
@@ -150,3 +151,67 @@ def test_a_smooth_model_gets_no_cuts(monkeypatch):
     assert lsqx.fit(decay, T, T, START).status == Status.STALLED
     with pytest.raises(TypeError):
         lsqx.fit(lambda t, a, k, c: np.abs(decay(t, a, k, c)), T, T, START)
+
+
+@pytest.mark.backends("numpy", "fused")
+@pytest.mark.parametrize(
+    ("dtype", "lifetime", "noise"), [("float32", 50, 3e-3), ("float32", 100, 1e-3), ("float64", 1e3, 1e-6)]
+)
+def test_a_direction_too_weak_for_normal_equations_is_not_free(on, rng, dtype, lifetime, noise):
+    x, truth = np.linspace(1, 10, 25), [100, lifetime, 1]
+
+    def model(x, a, t, c):
+        return a * np.exp(-x / t) + c
+
+    y = model(x, *truth) + rng.normal(0, noise * np.ptp(model(x, *truth)), (10, 25))
+    fit = on.run(lsqx.fit, model, x, y, [1, 5, 0], dtype=dtype)
+    on.equal(fit.status, Status.SUCCESS)
+    expected = [optimize.curve_fit(model, x, curve, truth, xtol=1e-14, ftol=1e-14)[0] for curve in y]
+    assert (np.abs(on.host(fit.params) - expected) < 0.1 * on.host(fit.stderr)).all()
+
+
+def test_a_flagged_antenna_does_not_run_away(rng):
+    model, x, y, p0 = gains(rng, 20, 4)
+    y[:, np.any(np.equal(np.triu_indices(20, 1), 2), axis=0)] = np.nan
+    fit = lsqx.fit(model, x, y, p0, shapes={"g": 20}, dtype="float32")
+    assert_array_equal(fit.status, Status.RANK_DEFICIENT)
+    assert_array_equal(fit.rank, 37)
+    assert_array_equal(np.isfinite(fit.predict_stderr(x)), np.isfinite(y))
+
+
+def test_a_spare_peak_that_ends_as_a_vast_spike_leaves_the_other_errors():
+    """The spike's height and its place are then some 250 decades apart in their effect."""
+    x = np.linspace(0, 20, 60)
+
+    def peaks(x, a, m, w, b, n, v):
+        return a * np.exp(-0.5 * ((x - m) / w) ** 2) + b * np.exp(-0.5 * ((x - n) / v) ** 2)
+
+    truth = [2, 5, 1.2, 1e250, x[45] + 1e-3 * np.sqrt(2 * np.log(1e251)), 1e-3]
+    y = peaks(x, *truth) + 0.05 * (-1) ** np.arange(60) * (np.arange(60) != 45)
+    alone = optimize.curve_fit(lambda x, *p: peaks(x, *p, 0, 0, 1), np.delete(x, 45), np.delete(y, 45), truth[:3])
+    assert_allclose(lsqx.fit(peaks, x, y, truth).stderr[:3], np.sqrt(np.diag(alone[1])), rtol=0.03)
+
+
+def test_a_width_that_leaps_past_zero_is_brought_back(rng):
+    def voigt(x, area, centre, sigma, gamma):
+        sigma = np.maximum(sigma, 1e-15)
+        return area * special.wofz((x - centre + 1j * gamma) / sigma / 2**0.5).real / sigma / (2 * np.pi) ** 0.5
+
+    x, truth = np.linspace(0.1, 10, 40), [3, 5, 0.7, 0.3]
+    noise = rng.normal(0, 0.06, (100, 40))
+    fit = lsqx.fit(voigt, x, voigt(x, *truth) + noise, truth * rng.lognormal(0, 0.15, (100, 4)))
+    assert (fit.chi2 <= np.sum(noise**2, axis=1)).all()
+
+
+@pytest.mark.parametrize("options", [{"bounds": (0, 1e3)}, {"loss": "poisson"}, {"loss": "huber", "loss_scale": 10}])
+def test_a_product_of_amplitudes_that_start_at_zero(rng, options):
+    y = rng.poisson(decay(T, 300, 1, 50), (8, len(T)))
+    fit = lsqx.fit(lambda t, a, b, k, c: decay(t, a * b, k, c), T, y, [0, 0, 0.5, 1], **options)
+    assert_array_equal(fit.status, Status.RANK_DEFICIENT)
+    assert_allclose(fit.chi2, lsqx.fit(decay, T, y, [300, 1, 50], **options).chi2, rtol=1e-6)
+
+
+def test_gauss_newton_follows_a_curved_valley():
+    x, truth = np.linspace(101, 110, 25), [1e-3, 2.5, 10]
+    fit = lsqx.fit(lambda x, a, b, c: a * x**b + c, x, 1e-3 * x**2.5 + 10, [1, 1, 0], method="gauss-newton")
+    assert_allclose(fit.params, truth, rtol=1e-6)

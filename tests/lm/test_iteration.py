@@ -65,7 +65,7 @@ def test_acceptance_goes_by_the_slopes_where_rounding_hides_the_reduction():
 
 
 def test_damping_is_nielsens():
-    damping, seen = LevenbergMarquardt().first(NO, one(0)), []
+    damping, seen = LevenbergMarquardt().first(NO, None, one(0)), []
     history = [(YES, 1), (YES, 0.5), (YES, 0.75), (YES, 0), (NO, -1), (NO, -1), (NO, -1), (YES, 1), (NO, -1)]
     for accepted, gain_ratio in history:
         damping = next_damping(damping, accepted, one(gain_ratio), pivot=one(0), fastest_fall=0.25)
@@ -74,7 +74,7 @@ def test_damping_is_nielsens():
 
 
 def test_damping_rises_from_where_it_matters_and_ends_at_the_thirteenth_rejection():
-    damping = next_damping(LevenbergMarquardt().first(YES, one(0)), NO, one(-1), one(0.4), 0.1)
+    damping = next_damping(LevenbergMarquardt().first(YES, None, one(0)), NO, one(-1), one(0.4), 0.1)
     assert_allclose(damping.value, 0.25 * 0.4 * 2)
     for _ in range(12):
         assert not damping.is_exhausted
@@ -84,7 +84,7 @@ def test_damping_rises_from_where_it_matters_and_ends_at_the_thirteenth_rejectio
 
 def test_gauss_newton_shortens_its_step_after_rejections():
     method, lengths = GaussNewton(), []
-    damping, pivot = method.first(NO, one(0)), method.pivot(one(1e-9), one(1e-9))
+    damping, pivot = method.first(NO, None, one(0)), method.pivot(one(1e-9), one(1e-9))
     for accepted in (NO, NO, YES, YES):
         lengths.append(method.shortened(one(1), damping.value)[0])
         damping = next_damping(damping, accepted, one(1), pivot, method.fastest_fall(1 / 3))

@@ -58,7 +58,7 @@ class Controller:
             iterations=iterations - backend.xp.astype(active | no, backend.xp.int32),
             params=start,
             point=point,
-            damping=self.method.first(run.is_resumed, zeros),
+            damping=self.method.first(run.is_resumed, run.is_restart, zeros),
             smoothing=first_smoothing(self.objective.loss, zeros),
             scale=point.norms if run.first_scale is None else point.norms + run.first_scale,
             probes=Probes(no, zeros + 1),

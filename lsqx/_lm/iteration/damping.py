@@ -13,8 +13,9 @@ from ..._linalg.stacks import nonzero_or_one
 
 _FIRST = 1e-3  # Marquardt's
 _RESUMED = 1e-6  # an earlier stage has brought the start close
+_CAUTIOUS = 0.3  # of a restart: bold first steps would leap where the first attempt did, as past a width of zero
 _FIRST_INCREASE = 2.0  # Nielsen's, after a rejected step; it doubles at each further rejection
-_RESTART = 0.25  # of the pivot: after a rejection, a rise from any lower level would only repeat the same step
+_AFTER_REJECTION = 0.25  # of the pivot: after a rejection, a rise from any lower level would only repeat the same step
 _MOST_INCREASE = 2.0**13  # passed at the thirteenth rejection in a row
 _SLIGHT, _NEGLIGIBLE = 0.1, 1e-3  # of the pivot: damping that shortens a step by about this share
 _TOLERABLE = 0.3  # the same, for a bound that sums over all directions
@@ -43,7 +44,7 @@ def next_damping(damping: Damping, accepted: Array, gain_ratio: Array, pivot: Ar
     excess = 2 * gain_ratio - 1
     factor = 1 - excess * excess * excess
     adjusted = value * xp.where(factor > fastest_fall, factor, fastest_fall)
-    raised = xp.where(_RESTART * pivot > value, _RESTART * pivot, value) * increase
+    raised = xp.where(_AFTER_REJECTION * pivot > value, _AFTER_REJECTION * pivot, value) * increase
     return Damping(xp.where(accepted, adjusted, raised), xp.where(accepted, _FIRST_INCREASE, 2 * increase))
 
 
@@ -67,8 +68,10 @@ class LevenbergMarquardt:
 
     is_damped = True
 
-    def first(self, is_resumed: Array, zeros: Array) -> Damping:
-        return Damping(namespace(zeros).where(is_resumed, _RESUMED, zeros + _FIRST), zeros + _FIRST_INCREASE)
+    def first(self, is_resumed: Array, is_restart: Array | None, zeros: Array) -> Damping:
+        xp = namespace(zeros)
+        value = xp.where(is_resumed, _RESUMED, zeros + _FIRST)
+        return Damping(value if is_restart is None else xp.where(is_restart, _CAUTIOUS, value), zeros + _FIRST_INCREASE)
 
     def fastest_fall(self, of_policy: float) -> float:
         return of_policy
@@ -94,7 +97,7 @@ class GaussNewton:
 
     is_damped = False
 
-    def first(self, is_resumed: Array, zeros: Array) -> Damping:
+    def first(self, is_resumed: Array, is_restart: Array | None, zeros: Array) -> Damping:
         return Damping(zeros, zeros + _FIRST_INCREASE)
 
     def fastest_fall(self, of_policy: float) -> float:
@@ -108,7 +111,7 @@ class GaussNewton:
 
     def pivot(self, of_matrix: Array, along_step: Array) -> Array:
         """That at which the first rejection halves the step."""
-        return namespace(of_matrix).full_like(of_matrix, 1 / (_RESTART * _FIRST_INCREASE))
+        return namespace(of_matrix).full_like(of_matrix, 1 / (_AFTER_REJECTION * _FIRST_INCREASE))
 
     def was_harmless(self, damping: Array, inverse_trace: Array) -> Array | bool:
         return True
