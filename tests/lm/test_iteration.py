@@ -214,7 +214,7 @@ def futile_steps(growth=1.3, sine_fall=0.6, gain=0.001, upper=np.inf):
     for step in range(10):
         params, where = one(1, growth**step), Point(one(45 - gain * step), None, one(1, 1))
         flat = plateau.extended(flat, one(1, sine_fall**step), NO, params, where, one(1, 1), problem)
-        seen.append(plateau.is_futile(flat, NO, one(np.inf))[0])
+        seen.append(plateau.is_futile(flat, NO, NO)[0])
     return list(np.flatnonzero(seen))
 
 

@@ -66,10 +66,10 @@ def extended(
     )
 
 
-def is_futile(plateau: Plateau, has_lost_rank: Array, to_beat: Array) -> Array:
+def is_futile(plateau: Plateau, has_lost_rank: Array, is_behind: Array) -> Array:
     """A run that is behind an earlier one need not even find its minimum, once it is clearly going no lower."""
     is_endless = has_lost_rank | namespace(plateau.idle).any(plateau.running_away, axis=0)
-    is_beaten = (plateau.idle >= _MOST_IDLE_BEHIND) & (plateau.cost > to_beat)
+    is_beaten = (plateau.idle >= _MOST_IDLE_BEHIND) & is_behind
     return ((plateau.idle >= MOST_IDLE_STEPS) & is_endless) | is_beaten
 
 

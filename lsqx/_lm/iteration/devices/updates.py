@@ -73,7 +73,7 @@ def given_up_if_futile(objective: Objective, system: System, hands_on: bool, sta
     has_lost_rank = (rank + zeros < run.generic_rank) | (crawls & (run.generic_rank == sines.shape[0]))
     flat = plateau.extended(state.plateau, sines, has_lost_rank, state.params, point, state.scale, run.problem)
     flat = flat._replace(crawled=namespace(sines).where(crawls, flat.crawled + 1, 0.0))
-    futile = plateau.is_futile(flat, has_lost_rank, run.to_beat)
+    futile = plateau.is_futile(flat, has_lost_rank, point.cost > run.to_beat)
     if hands_on:  # a direction that is free everywhere looks the same, but only for the last few steps
         futile = futile | (has_lost_rank & is_undamped) | (flat.crawled >= plateau.MOST_IDLE_STEPS)
     futile = futile & ~state.converged
