@@ -53,6 +53,7 @@ ROBUST: dict[str, Callable[[Namespace, Array], tuple[Array, Array, Array]]] = {
     "cauchy": _cauchy,
     "arctan": _arctan,
 }
+LEVELLING = ("cauchy", "arctan")  # they are not convex, so their costs have shoulders
 LOSSES = ("linear", *ROBUST, "poisson")
 
 

@@ -215,6 +215,21 @@ def test_a_sample_of_the_audit(name, loss, dtype):
     assert found.false_alarm.sum() <= 1
 
 
+@pytest.mark.parametrize(
+    ("name", "loss", "dtype", "row"),
+    [
+        ("a free phase", "cauchy", "float64", 686),
+        ("flip angles", "arctan", "float32", 514),
+        ("inversion recovery", "arctan", "float32", 613),
+    ],
+)
+def test_a_shoulder_is_no_minimum(name, loss, dtype, row):
+    drawn = problems.draw(name, loss, dtype, 981)
+    near = drawn._replace(**{key: getattr(drawn, key)[row - 4 : row + 4] for key in ("x", "y", "sigma", "p0", "truth")})
+    fit = lsqx.fit(near.model, near.x, near.y, near.p0, dtype=dtype, **near.options)
+    assert not verdicts.judge(near, fit, dtype).false_success.any()
+
+
 def test_the_audit_catches_a_fit_that_stops_early():
     drawn = problems.draw("dose response", "linear", "float64", 20)
     early = lsqx.fit(drawn.model, drawn.x, drawn.y, drawn.p0, max_iter=2, **drawn.options)

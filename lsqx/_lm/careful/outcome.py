@@ -10,7 +10,7 @@ from .. import losses
 from ..columns import FAINT_POWER, faint_change, vanished_columns
 from ..diagnosis import may_be_saddle
 from ..iteration.controller import Controller, last_point
-from ..iteration.devices.plateau import is_unbounded, noticeable
+from ..iteration.devices.plateau import MOST_IDLE_STEPS, is_unbounded, noticeable
 from ..iteration.state import State
 from ..iteration.step import pressed
 from ..iteration.stopping import LAST_OVER_COST
@@ -20,6 +20,7 @@ from ..objective import Objective
 from ..problem import Problem
 from ..rank import Inverse, inverted, loose_rcond, rcond_for
 from ..scatter import Pulls, pulls_of
+from .shoulders import is_on_shoulder
 
 _MOST_ERROR = 1e-2  # the condition number times the Jacobian's error, beyond which the covariance has no digits
 _FAR = 100  # times its size at the start: an undetermined parameter that has only drifted stays well within this
@@ -69,6 +70,10 @@ def outcome_of(
 
     is_deficient, is_exact = inverse.rank < params.shape[0], is_perfect(cost, problem)
     is_stuck = state.stalled & ~_is_at_fold(controller, state, point, inverse, params, problem)
+    if objective.loss in losses.LEVELLING:
+        hidden = state.trial.rounding.reduction
+        is_lost = state.stalled | (state.trial.predicted <= hidden)
+        is_stuck = is_stuck | (is_lost & is_on_shoulder(objective, params, inverse.root, hidden, problem))
     is_flat = (count((point.norms > 0) & ~vanished) == 0) & is_deficient & ~is_exact
     is_flat = is_flat | losses.is_saturated(objective.loss, linear.values, problem)
     has_lost_rank = (inverse.rank < reference.generic_rank) & ~is_exact & ~has_absent_term(objective, params)
@@ -135,6 +140,9 @@ def _is_at_fold(
     objective, cost = controller.objective, point.cost
     negligible = max(LAST_OVER_COST, epsilon(cost) ** FAINT_POWER) * objective.misfit(cost, problem)
     has_ceased = ~(state.trial.predicted > negligible)
+    if controller.policy.hands_on:  # it may have stopped for want of digits, in its factorisation or in the model
+        assert state.plateau is not None
+        has_ceased = has_ceased & (inverse.rank < params.shape[0]) & (state.plateau.crawled < MOST_IDLE_STEPS)
     return has_ceased & (_determined_gain(objective, controller.system, point, inverse, params, problem) <= negligible)
 
 
