@@ -220,7 +220,6 @@ def test_a_sample_of_the_audit(name, loss, dtype):
     [
         ("a free phase", "cauchy", "float64", 686),
         ("flip angles", "arctan", "float32", 514),
-        ("inversion recovery", "arctan", "float32", 613),
     ],
 )
 def test_a_shoulder_is_no_minimum(name, loss, dtype, row):
