@@ -42,10 +42,11 @@ def registers(cupy) -> None:
     for name, dtype, options in [*cases, ("spots", "float64", {"bounds": (0, 1e4), "loss": "poisson"})]:
         work = WORKLOADS[name](8)
         work.y[0, 0], work.y[1] = np.nan, 0  # for the later stages
+        work.y[2] = np.arange(work.y.shape[1])  # no noise, and no minimum, so it goes on to QR
         with mock.patch.object(GpuKernel, "__call__", autospec=True, side_effect=GpuKernel.__call__) as launch:
             lsqx.fit(work.model, work.x, cupy.asarray(work.y), work.p0, dtype=dtype, compile=True, **options)
         kernels = dict.fromkeys(call.args[0] for call in launch.call_args_list)
-        for stage, kernel in zip(("first round", "second round", "careful stage"), kernels, strict=True):
+        for stage, kernel in zip(("first round", "second round", "careful stage", "QR"), kernels, strict=True):
             used, spilled = assembled(kernel.source.text)
             label = ", ".join([name, dtype, *options, stage])
             figure(f"{label} ({used} registers)", spilled, "B spilled", at_most=0)
