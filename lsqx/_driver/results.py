@@ -109,11 +109,21 @@ class Results:
         start = -block.ctypes.data % 64
         return block[start : start + size].view(dtype).reshape(shape)
 
+    def _joined(self, parts: list[tuple[np.ndarray, Array]]) -> tuple[np.ndarray, Array]:
+        """On the host the whole grows as each part is taken from the list, so they are never held twice."""
+        index = np.concatenate([places for places, _ in parts])
+        if self._store is not NUMPY:
+            return index, self._store.xp.concat([values for _, values in parts])
+        whole = np.array(parts.pop(0)[1], order="C")
+        while parts:
+            filled, values = len(whole), parts.pop(0)[1]
+            whole.resize((filled + len(values), *whole.shape[1:]), refcheck=False)
+            whole[filled:] = values
+        return index, whole
+
     def collect(self, batch: tuple[int, ...]) -> Tile:
-        xp = self._store.xp
         fields = {key: self.in_batch(key, batch) for key in self.dense}
         fields |= self._bases
         for key, parts in self._patches.items():
-            index, values = zip(*parts)
-            fields[key] = Patched(self._bases[key], np.concatenate(index), xp.concat(values))
+            fields[key] = Patched(self._bases[key], *self._joined(parts))
         return fields
