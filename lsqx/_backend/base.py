@@ -78,6 +78,10 @@ class Backend:
     def rows_of_each(self, arrays: Sequence[Array], rows: np.ndarray) -> list[Array]:
         return [self.take(array, rows, 0) for array in arrays]
 
+    def are_on_one_cpu(self, arrays: Sequence[Array]) -> bool:
+        """Whether the host will be able to read them in place, once they have values."""
+        return False
+
     def as_host_view(self, array: Array) -> np.ndarray | None:
         """The array's own memory, if the host can read it."""
         return None

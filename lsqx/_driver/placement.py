@@ -22,7 +22,7 @@ class Compile(NamedTuple):
     problems: int | None = None  # in the whole batch, if the call is one block of it
 
 
-_NEVER = Compile(False)
+_NEVER, _ALWAYS = Compile(False), Compile(True)
 _MOST_THREADS = 1024  # each holds a tile's working memory, and no machine gains from more
 
 
@@ -35,6 +35,14 @@ class Placement:
     workers: int = 1
     progress: Progress | None = None
     compile: Compile = _NEVER
+    is_on_one_cpu: bool = False  # of a backend that compiles: as far as can be told, the host can read all the arrays
+
+    @property
+    def host(self) -> "Placement | None":
+        """Where fused kernels would work on the arrays of a backend that compiles, if they may."""
+        if not self.is_on_one_cpu or self.compile.requested is False:
+            return None
+        return Placement(NUMPY, NUMPY, None, self.traced, self.workers, None if self.traced else self.progress, _ALWAYS)
 
     def without_fusion(self) -> "Placement":
         return replace(self, compile=_NEVER)
@@ -102,4 +110,5 @@ def find_placement(
     device = storage.device_of(on_device[0]) if on_device else None
     traced = any(storage.is_traced(array) for array in on_device)
     threads = available_cores() if workers in (None, -1) else min(int(workers or 1), _MOST_THREADS)
-    return Placement(engine, storage, device, traced, threads, progress, check_compile(compile))
+    is_on_one_cpu = storage.compiles and storage.are_on_one_cpu(on_device)
+    return Placement(engine, storage, device, traced, threads, progress, check_compile(compile), is_on_one_cpu)

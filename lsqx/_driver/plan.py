@@ -8,6 +8,7 @@ import numpy as np
 
 from .._backend import Array, Kernel, Tile
 from .._stored import stored_as
+from .placement import Placement
 
 
 class Operand(NamedTuple):
@@ -67,6 +68,13 @@ class Route(NamedTuple):
 
 
 _ARRAYS = Route("arrays")
+# Where the route is chosen after tracing, this output holds its place among these names.
+ROUTE, ROUTES = "route", ("xla", "fused", "arrays", "loop")
+
+
+class Solved(NamedTuple):
+    outputs: Tile  # with the batch as leading axes; shared ones lack them, and some are `Patched`
+    route: Route
 
 
 class Fusion(NamedTuple):
@@ -114,11 +122,31 @@ class Plan:
     usable: Callable[[Tile], Array] | None = None  # which problems have derivatives
     fusion: Fusion | None = None
     fallback: Route = _ARRAYS  # with a reason, the plan cannot be fused
+    on_host: "HostPlan | None" = None
 
     def output_dtype(self, dtype: np.dtype) -> np.dtype:
         if dtype.kind == "c":
             return np.result_type(self.result_dtype, np.complex64)
         return self.result_dtype if dtype.kind == "f" else dtype
+
+
+class HostPlan(NamedTuple):
+    """The work of a plan for JAX's arrays, as fused kernels would do it on the host."""
+
+    # From the keys of the operands that differ between problems, which `vmap` may add to. None leaves it to XLA.
+    for_own: Callable[[frozenset[str]], Plan | None]
+    keys: frozenset[str]  # of the operands that it reads
+    placement: Placement
+
+
+@dataclass(frozen=True)
+class Always:
+    """The `for_own` of a plan that does not depend on what its problems share."""
+
+    plan: Plan
+
+    def __call__(self, own: frozenset[str]) -> Plan:
+        return self.plan
 
 
 @stored_as("Patched")

@@ -22,10 +22,17 @@ def densify(field: Array | Patched, batch: tuple[int, ...]) -> Array:
     return xp.reshape(patched, batch + core)
 
 
+def _cleared(array: np.ndarray) -> np.ndarray:
+    array.fill(0)
+    return array
+
+
 class Results:
     """The outputs for a whole batch. Threads write tiles of it that do not overlap."""
 
-    def __init__(self, plan: Plan, count: int, store: Backend, device: Device) -> None:
+    def __init__(self, plan: Plan, count: int, store: Backend, device: Device, into: Tile | None = None) -> None:
+        """`into` holds the memory for every output, if that has been set aside."""
+        self._into = into or {}
         self._plan, self._count, self._store, self._device = plan, count, store, device
         self.real = plan.result_dtype
         self.pending = np.zeros(count, np.int8)  # on the host, which chooses what runs next
@@ -55,7 +62,9 @@ class Results:
         """The array for all problems. None for an output that is shared, and patched."""
         is_own = self._count == 1 or self._is_for_most or (self._is_first and key not in self._plan.shared)
         with self._lock:
-            if is_own and key not in self.dense:
+            if self._into and key not in self.dense:
+                self.dense[key] = self._into[key] if self._is_first else _cleared(self._into[key])
+            elif is_own and key not in self.dense:
                 self.dense[key] = (
                     self._allocate((self._count, *core), dtype) if self._is_first else self._so_far(key, core, dtype)
                 )
@@ -122,6 +131,7 @@ class Results:
         return index, whole
 
     def collect(self, batch: tuple[int, ...]) -> Tile:
+        self.dense |= {key: _cleared(array) for key, array in self._into.items() if key not in self.dense}
         fields = {key: self.in_batch(key, batch) for key in self.dense}
         fields |= self._bases
         for key, parts in self._patches.items():

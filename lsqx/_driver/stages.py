@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Backend, Kernel, Tile
+from .._backend import Kernel, Tile
 from .feed import Feed
 from .fused.choice import Fuser
 from .placement import Placement
@@ -27,12 +27,11 @@ def run_stages(
     batch: tuple[int, ...],
     placement: Placement,
     run: Runner,
-    store: Backend,
+    results: Results,
     threads: int,
     fuser: Fuser | None = None,
 ) -> Tile:
     total = math.prod(batch)
-    results = Results(plan, total, store, placement.device)
     common = _placed(
         {k: read(o, batch, slice(0, 1)) for k, o in operands.items() if o.shared and not o.expand}, placement
     )

@@ -1,12 +1,11 @@
 """`lstsq` in memory: its checks, and the plan of stages for each method."""
 
-import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._driver import Fusion, Operand, Placement, Plan, Route, Solved, Stage, solve_batch, tile_size
+from .._driver import Fusion, HostPlan, Operand, Placement, Plan, Route, Solved, Stage, solve_batch, tile_size
 from .._inputs.arrays import Precision, broadcast_batch, check_choice, check_number, choose_precision
 from .._inputs.calls import LstsqCall
 from .._inputs.constraints import check_constraints, constraint_operands
@@ -35,6 +34,7 @@ from .rows import LinearInputs, check_equations, design_epsilon, equation_operan
 from .solution import LEAST_QUICK_SINE, linear_rules
 
 METHODS = ("auto", "cholesky", "qr", "svd", "refine")
+_MOST_FOR_KERNELS = 64  # unknowns, for JAX's arrays. With more, XLA's calls of LAPACK are as quick
 _ALONG_ROWS = SHARED_ALONG_ROWS | {"A", "b", "conjugate", "x", *Weighting._fields}
 
 
@@ -73,19 +73,45 @@ def solve_equations(
     batch = broadcast_batch({key: operand.batch for key, operand in operands.items()})
     usual = default_rcond(rows, n, design_eps, float(np.finfo(work).eps))
     quick = method in ("auto", "cholesky") and "rcond" not in operands and rows >= n and usual < LEAST_QUICK_SINE
-    # One problem can afford QR, and on XLA one more stage takes longer to compile than it saves.
-    by_rank = quick and math.prod(batch) > 1 and not placement.backend.compiles
-    quick = quick and "C" not in operands
     operands = {"rcond": Operand(np.asarray(usual), 0, work)} | operands
-    shared = math.prod(batch) > 1 and all(o.shared for key, o in operands.items() if key not in ("b", "d"))
-    plan = _plan(
-        Form(as_complex, shared, expand), method, quick, by_rank, placement, (rows, n, work.itemsize), precision.result
-    )
+    planner = _Planner(Form(as_complex, False, expand), method, quick, "C" in operands, rows, n, precision, placement)
+    plan = planner.plan(frozenset(key for key, operand in operands.items() if not operand.shared))
     if "noise_cov" in operands:
         plan = _for_correlated_noise(plan, operands, placement)
-    fusion = Fusion(operands["b"].core_shape[0], _ALONG_ROWS, n, work)
-    plan = folded(plan, placement) if expand is None else plan  # a series is saved with its scatter apart
-    return solve_batch(replace(plan, fusion=fusion), operands, batch, placement)
+    elif (host := placement.host) is not None and n <= _MOST_FOR_KERNELS:
+        plan = replace(plan, on_host=HostPlan(replace(planner, placement=host), frozenset(operands), host))
+    return solve_batch(_folded(plan, expand, placement), operands, batch, placement)
+
+
+def _folded(plan: Plan, expand: object, placement: Placement) -> Plan:
+    """A series is saved with its scatter apart."""
+    return folded(plan, placement) if expand is None else plan
+
+
+@dataclass(frozen=True)
+class _Planner:
+    """The plan depends on which operands differ between the problems."""
+
+    form: Form
+    method: str
+    quick: bool  # normal equations may be tried
+    has_constraints: bool
+    rows: int  # real ones, as the unknowns are
+    n: int
+    precision: Precision
+    placement: Placement
+
+    def plan(self, own: frozenset[str]) -> Plan:
+        form, (work, result) = replace(self.form, shared_design=bool(own) and own <= {"b", "d"}), self.precision
+        # One problem can afford QR, and on XLA one more stage takes longer to compile than it saves.
+        by_rank = self.quick and bool(own) and not self.placement.backend.compiles
+        quick, size = self.quick and not self.has_constraints, (self.rows, self.n, work.itemsize)
+        plan = _plan(form, self.method, quick, by_rank, self.placement, size, result)
+        return replace(plan, fusion=Fusion(self.rows // (1 + form.as_complex), _ALONG_ROWS, self.n, work))
+
+    def __call__(self, own: frozenset[str]) -> Plan | None:
+        """For fused kernels, which gain nothing on one problem."""
+        return _folded(self.plan(own), self.form.expand, self.placement) if own else None
 
 
 def _for_correlated_noise(plan: Plan, operands: dict[str, Operand], placement: Placement) -> Plan:
@@ -120,7 +146,7 @@ def _plan(
         stages.append(Stage(ApplyShared(form, "qr" if method == "auto" else method, method == "auto"), tile))
         if method == "auto":
             stages.append(Stage(ApplyShared(form, "refine"), tile, NEEDS_REFINEMENT, passes=30, factorisations=10))
-    elif quick and not placement.traced:
+    elif quick and not (placement.traced and placement.backend.compiles):
         stages.append(Stage(FullRank(form, looks_for_missing=False), own_tile, factorisations=2))
     if quick:
         stages.append(

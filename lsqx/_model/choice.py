@@ -13,6 +13,7 @@ from .._inputs.arrays import is_complex, like_kind
 from .._inputs.containers.tensors import explained
 from .._inputs.warn import warn_once
 from .._linalg.stacks import join
+from .._record.lowering import lowered, needs_lowering
 from .._record.program import Program
 from .._record.record import Record
 from .._record.structure import mixes
@@ -51,7 +52,7 @@ class Opaque(Exception):
         self.obstacle = obstacle
 
 
-class _Evaluator(NamedTuple):
+class Evaluator(NamedTuple):
     function: Evaluate
     recorded: Record | None
     constants: dict[str, Operand]
@@ -67,21 +68,42 @@ class _Evaluator(NamedTuple):
 
 def prepare_function(model: PlainCall, jac: PlainCall | None, what: str, context: Context) -> PreparedModel:
     """As a record, or else by calls. Where the backend cannot call a function, it raises `Opaque` instead."""
-    eps = float(np.finfo(context.work).eps)
     tile = probe_tile(context)
     routes = {what: _evaluator(model, what, (context.rows,), context, tile)}
-    route = routes[what]
-    curve: Curve | None = None
     if jac is not None:
         routes["jac"] = _evaluator(jac, "jac", (context.rows, len(context.complex_params)), context, tile)
-        curve = WithJacobian(route.function, routes["jac"].function, context.complex_params, Accuracy(route.rounding))
-        if (known := route.recorded) is not None:
-            curve = replace(curve, is_linear=known.is_linear(context.free), has_kinks=known.has_kinks(context.free))
+    route = routes[what]
     is_batch = math.prod(context.batch) > 1
     if route.obstacle[:2] == _NARROW and not context.quiet:
         warn_once("slow", f"{what} may be fitted poorly: {'. '.join(_NARROW)}.")
     elif is_batch and not context.quiet and not context.distrust:
         _warn_if_slow(routes, context.placement)
+    prepared = prepared_from(routes, context)
+    if not context.may_fuse_on_host:
+        return prepared
+    flat = {name: _for_kernel(chosen, name, context) for name, chosen in routes.items()}
+    is_same = all(flat[name] is chosen for name, chosen in routes.items())
+    return prepared._replace(for_kernels=prepared if is_same else prepared_from(flat, context))
+
+
+def _for_kernel(chosen: Evaluator, what: str, context: Context) -> Evaluator:
+    """XLA does better with the record as it was written."""
+    assert chosen.recorded is not None
+    outputs = chosen.recorded.outputs
+    if not any(needs_lowering(output, for_kernel=True) for output in outputs):
+        return chosen
+    flat = from_record(chosen.recorded._replace(outputs=[*map(lowered, chosen.recorded.written)]), what, context)
+    return flat._replace(rounding=chosen.rounding, plain=chosen.plain)
+
+
+def prepared_from(routes: dict[str, Evaluator], context: Context) -> PreparedModel:
+    """From a function's evaluator, and then that of its Jacobian if there is one."""
+    eps, route, is_batch = float(np.finfo(context.work).eps), next(iter(routes.values())), math.prod(context.batch) > 1
+    curve: Curve | None = None
+    if "jac" in routes:
+        curve = WithJacobian(route.function, routes["jac"].function, context.complex_params, Accuracy(route.rounding))
+        if (known := route.recorded) is not None:
+            curve = replace(curve, is_linear=known.is_linear(context.free), has_kinks=known.has_kinks(context.free))
     constants = {key: operand for chosen in routes.values() for key, operand in chosen.constants.items()}
     if curve is None and route.recorded is not None:
         curve = RecordedCurve.of(route.recorded, context.free, eps)
@@ -98,7 +120,7 @@ def prepare_function(model: PlainCall, jac: PlainCall | None, what: str, context
     return PreparedModel(curve, constants, route.is_complex, route.is_scalar, unfused, fills_gaps, shortcuts, context)
 
 
-def _shortcut(chosen: _Evaluator, curve: Curve, context: Context) -> Shortcut | None:
+def _shortcut(chosen: Evaluator, curve: Curve, context: Context) -> Shortcut | None:
     plain, eps = chosen.plain, max(float(np.finfo(context.work).eps), chosen.rounding)
     if plain is None or chosen.slow:
         return None
@@ -123,7 +145,7 @@ def _from_host(placement: Placement, function: Evaluate, params: np.ndarray, til
     return batch_last(placement.backend.to_host(batch_first(values)))  # as it lies, which needs no copy on the device
 
 
-def _warn_if_slow(evaluators: dict[str, _Evaluator], placement: Placement) -> None:
+def _warn_if_slow(evaluators: dict[str, Evaluator], placement: Placement) -> None:
     evaluators = {what: chosen for what, chosen in evaluators.items() if not chosen.is_scalar}  # likely a mistake
     messages = [_SLOW.format(what=what, obstacle=chosen.obstacle) for what, chosen in evaluators.items() if chosen.slow]
     messages += [
@@ -135,7 +157,7 @@ def _warn_if_slow(evaluators: dict[str, _Evaluator], placement: Placement) -> No
         warn_once("slow", messages[0])
 
 
-def _unfused_route(evaluators: dict[str, _Evaluator]) -> Route:
+def _unfused_route(evaluators: dict[str, Evaluator]) -> Route:
     for what, evaluator in sorted(evaluators.items(), key=lambda item: not item[1].slow):
         if evaluator.recorded is None:
             reason = f"{what} cannot be recorded ({evaluator.obstacle.what}). {evaluator.obstacle.advice}"
@@ -143,9 +165,7 @@ def _unfused_route(evaluators: dict[str, _Evaluator]) -> Route:
     return Route("arrays")
 
 
-def _recorded(
-    call: PlainCall, what: str, shape: tuple[int, ...], context: Context, tile: Tile
-) -> _Evaluator | Obstacle:
+def _recorded(call: PlainCall, what: str, shape: tuple[int, ...], context: Context, tile: Tile) -> Evaluator | Obstacle:
     if not context.symbolic or "record" in context.distrust:
         return Obstacle("it has too many parameters")
     obstacles: list[Obstacle] = []
@@ -153,7 +173,7 @@ def _recorded(
     for may_merge in (True, False):
         graph = graph_for(what, context)
         try:
-            found = _from_record(record(call, graph, shape, context, tile, may_merge), what, context)
+            found = from_record(record(call, graph, shape, context, tile, may_merge), what, context)
             return Obstacle(*_IMPURE, may_broadcast=False) if graph.needs_values else found
         except Exception as error:
             obstacles.append(described(error)._replace(may_broadcast=not (graph.needs_values or graph.has_branches)))
@@ -164,20 +184,20 @@ def _recorded(
 
 def _translated(
     call: PlainCall, what: str, shape: tuple[int, ...], context: Context, tile: Tile, obstacle: Obstacle
-) -> tuple[PlainCall, _Evaluator | Obstacle]:
+) -> tuple[PlainCall, Evaluator | Obstacle]:
     """For JAX code on another backend's data. The `obstacle` kept it from running on stand-ins."""
     from .jax_tracing.translation.model import translated
 
     call, found = translated(call, graph_for(what, context), shape, context, tile)
     if not isinstance(found, Obstacle):
         try:
-            return call, _from_record(found, what, context)
+            return call, from_record(found, what, context)
         except Exception as error:
             found = described(error)
     return call, found._replace(may_broadcast=obstacle.may_broadcast)
 
 
-def _evaluator(call: PlainCall, what: str, shape: tuple[int, ...], context: Context, tile: Tile) -> _Evaluator:
+def _evaluator(call: PlainCall, what: str, shape: tuple[int, ...], context: Context, tile: Tile) -> Evaluator:
     """The fastest way that agrees with plain calls for one problem at a time."""
     eps, is_for_xla = float(np.finfo(context.work).eps), context.placement.backend.compiles
     # A plain call comes first, to fill any cache that the model has; but one of JAX code would compile each step.
@@ -198,7 +218,7 @@ def _evaluator(call: PlainCall, what: str, shape: tuple[int, ...], context: Cont
     expected = None if plain is None else plain.stacked(results, sample["p0"])
     rounding = rounding_of(results) if results else 0.0
     is_scalar = bool(results) and all(result.ndim == 0 for result in results) and shape != (1,)
-    if isinstance(found, _Evaluator):
+    if isinstance(found, Evaluator):
         own = max(found.rounding, rounding if rounding > eps else 0.0)
         if (obstacle := _fault_of(found, what, sample, expected, max(eps, own))) is None:
             return found._replace(rounding=own, is_scalar=is_scalar and _reads_x(found, context), plain=plain)
@@ -210,7 +230,7 @@ def _evaluator(call: PlainCall, what: str, shape: tuple[int, ...], context: Cont
         raise errors[0]
     if plain.on_host:
         rounding = max(rounding, rounding_of_parameters(plain, _first(tile), expected[..., :1]))
-    route = _Evaluator(plain, None, {}, rounding, is_complex(expected), True, is_scalar, obstacle, plain)
+    route = Evaluator(plain, None, {}, rounding, is_complex(expected), True, is_scalar, obstacle, plain)
     if obstacle.may_broadcast and "broadcast" not in context.distrust and tile["p0"].shape[1] > 1:
         placed = context.placement.place_all(tile)
         expected = expected if plain.on_host else plain(placed["p0"], placed)
@@ -226,7 +246,7 @@ def _evaluator(call: PlainCall, what: str, shape: tuple[int, ...], context: Cont
     return route
 
 
-def _fault_of(found: _Evaluator, what: str, tile: Tile, expected: Array | None, eps: float) -> Obstacle | None:
+def _fault_of(found: Evaluator, what: str, tile: Tile, expected: Array | None, eps: float) -> Obstacle | None:
     """What is wrong with a record at the start, if anything is."""
     try:
         values = found.function(tile["p0"], tile | _on_host(found.constants))
@@ -239,7 +259,7 @@ def _fault_of(found: _Evaluator, what: str, tile: Tile, expected: Array | None, 
     return None if is_right else Obstacle(*(_NARROW if is_narrow else _IMPURE))
 
 
-def _reads_x(route: _Evaluator, context: Context) -> bool:
+def _reads_x(route: Evaluator, context: Context) -> bool:
     return route.program is not None and any(key in route.program.keys for key in context.predictors)
 
 
@@ -277,7 +297,7 @@ def _constants(recorded: Record, program: Program, context: Context) -> dict[str
     return {key: Operand(array, array.ndim, like_kind(context.work, array)) for key, array in used.items()}
 
 
-def _from_record(recorded: Record, what: str, context: Context) -> _Evaluator:
+def from_record(recorded: Record, what: str, context: Context) -> Evaluator:
     program = Program(recorded.outputs)
     for ufunc in program.ufuncs:
         if not context.placement.backend.has_ufunc(ufunc):
@@ -285,4 +305,4 @@ def _from_record(recorded: Record, what: str, context: Context) -> _Evaluator:
     constants = _constants(recorded, program, context)
     function = program if what == "jac" else RecordedValues(program)
     has_complex = any(output.is_complex for output in recorded.outputs)
-    return _Evaluator(function, recorded, constants, recorded.graph.rounding, has_complex, slow=False, program=program)
+    return Evaluator(function, recorded, constants, recorded.graph.rounding, has_complex, slow=False, program=program)

@@ -20,6 +20,7 @@ class PreparedModel(NamedTuple):
     fills_gaps: bool = True
     shortcuts: tuple[Shortcut, ...] = ()  # whatever the curve uses in place of plain calls
     context: "Context | None" = None  # if there are any
+    for_kernels: "PreparedModel | None" = None  # on a backend that compiles: the same, for fused kernels on the host
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,10 @@ class Context:
     fills_gaps: bool = True  # in x, since the model cannot tell; see gaps.py
     first_with_gap: int | None = None
     distrust: Distrust = field(default_factory=dict)
+
+    @property
+    def may_fuse_on_host(self) -> bool:
+        return self.placement.host is not None and not self.distrust
 
     @property
     def work(self) -> np.dtype:

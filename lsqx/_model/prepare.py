@@ -37,6 +37,7 @@ def _prepare(model: Model, jac: Model | None, form: Form, context: Context) -> P
         return prepare_function(values, slopes, "the model", context)
     from .jax_tracing.checked import with_check_of_xla
     from .jax_tracing.functions import prepare_traced_model
+    from .jax_tracing.translation.for_kernels import with_kernels
 
     try:
         prepared = prepare_function(values, slopes, "the model", context)
@@ -47,7 +48,7 @@ def _prepare(model: Model, jac: Model | None, form: Form, context: Context) -> P
         raise obstacle.error
     try:
         if "trace" not in context.distrust:
-            traced = prepare_traced_model(model, jac, form, context, obstacle.is_jax)
+            traced = with_kernels(*prepare_traced_model(model, jac, form, context, obstacle.is_jax), context)
             return traced if obstacle.is_jax else with_check_of_xla(traced, "trace", values, context)
     except Exception as error:
         if not context.distrust:
@@ -61,8 +62,13 @@ def _prepare(model: Model, jac: Model | None, form: Form, context: Context) -> P
 
 
 def _with_shared_on_host(context: Context) -> Context:
-    """They are read several times, and each read waits for a GPU."""
-    shared = {key: o for key, o in context.operands.items() if o.shared and backend_of(o.array).is_gpu}
+    """They are read several times. Each read waits for a GPU, or would give a tracer while JAX traces."""
+
+    def is_wanted(array: Array) -> bool:
+        backend = backend_of(array)
+        return backend.is_gpu or (backend.compiles and backend.as_host_view(array) is not None)
+
+    shared = {key: o for key, o in context.operands.items() if o.shared and is_wanted(o.array)}
     arrays = on_host([operand.array for operand in shared.values()])
     brought = {key: operand._replace(array=array) for (key, operand), array in zip(shared.items(), arrays)}
     return replace(context, operands=context.operands | brought) if brought else context

@@ -123,7 +123,7 @@ def _work(call: FitCall, distrust: Distrust) -> tuple[Work, ModelReader]:
         )
 
     keys = tuple(predictors.arrays)
-    is_worth_a_pass = placement.backend.compiles or "noise_cov" in data
+    is_worth_a_pass = (placement.backend.compiles and prepared.for_kernels is None) or "noise_cov" in data
     all_finite = is_worth_a_pass and not placement.traced and _all_finite([y, *predictors.arrays.values()])
     ready = work_for(setup, prepared, data | predictors.operands(work), keys, all_finite)
     held, backend = ModelReference(model), call.execution.backend

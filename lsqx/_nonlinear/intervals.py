@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._backend import namespace
-from .._driver import Operand, Solved
+from .._driver import Operand, Plan, Solved
 from .._lm.outer.profile import LIMITS, MOST_STEPS, Profile
 from .._result.fields import real_errors
 from .._result.levels import quantile
@@ -28,10 +28,15 @@ def with_intervals(work: Work, solved: Solved, reader: Reader, level: float) -> 
             "dof": Operand(data["dof"], 0, np.dtype("int32")),
         }
     operands |= dict.fromkeys(LIMITS, Operand(np.full(n, np.nan), 1, real, expand=True))
+    limits = work.run(_profile_plan, operands, is_quiet=True).outputs
+    return solved._replace(outputs=data | {key: limits[key] for key in LIMITS})
+
+
+def _profile_plan(work: Work) -> Plan:
+    objective, method, n = work.objective, work.setup.settings.method, len(work.objective.free)
     plan = work.plan(objective)
     sizes = {"carry": (), "counts": (), "passes": 2 * n * _STEPS_PER_LIMIT, "most_passes": 2 * n * MOST_STEPS}
-    quick = replace(plan.stages[0], kernel=Profile(objective, setup.settings.method, False), **sizes)  # type: ignore[arg-type]
-    careful = replace(plan.stages[-1], kernel=Profile(objective, setup.settings.method, True), **sizes)  # type: ignore[arg-type]
+    quick = replace(plan.stages[0], kernel=Profile(objective, method, False), **sizes)  # type: ignore[arg-type]
+    careful = replace(plan.stages[-1], kernel=Profile(objective, method, True), **sizes)  # type: ignore[arg-type]
     stages = (careful,) if "C" in work.operands else (quick, replace(careful, carry=tuple(zip(LIMITS, LIMITS))))
-    limits = work.run(replace(plan, stages=stages, rules=()), operands, is_quiet=True).outputs
-    return solved._replace(outputs=data | {key: limits[key] for key in LIMITS})
+    return replace(plan, stages=stages, rules=())

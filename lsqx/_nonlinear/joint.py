@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -69,8 +70,6 @@ class Block:
         self.work, self._is_shared, self._places = work, is_shared, np.flatnonzero(is_shared)
         self._placement, self._real = work.setup.placement, work.setup.precision.work
         self._small = self._placement.storage if self._placement.traced else NUMPY
-        free = tuple(is_free and not shared for is_free, shared in zip(work.objective.free, is_shared))
-        self._own = replace(work.objective, free=free)
         self._warm: tuple[float, Array] | None = None  # the least cost so far, and the unknowns that had it
 
     def survey(self) -> Survey:
@@ -152,14 +151,7 @@ class Block:
         return Sums(*(self._brought(_summed(part, axes))[..., None] for part in sums))
 
     def _eliminated(self, common: Array, first: Array, smoothing: Array | None) -> Solved:
-        work, elimination = self.work, Elimination(self.work.objective, self._is_shared, smoothing is None)
-        plan = work.plan(replace(self._own, curve=OnCommon(self._own.curve, self._is_shared)))
-        stages = tuple(
-            replace(stage, kernel=Eliminating(stage.kernel, elimination, isinstance(stage.kernel, Careful)))
-            for stage in plan.stages
-        )
-        rules = rules_with(elimination, work.plan(self._own).rules)
-        plan = replace(plan, stages=stages, result_dtype=self._real, rules=rules)
+        work, plan = self.work, partial(self._eliminating, smoothing is None)
         index = np.maximum(np.cumsum(self._is_shared) - 1, 0)
         given = {
             key: self._small.take(values[:, 0], index, 0)
@@ -169,6 +161,19 @@ class Block:
         if smoothing is not None:
             operands["smoothing"] = Operand(smoothing[0], 0, self._real)
         return work.run(plan, operands | work.resuming(self._warm and self._warm[1]), is_quiet=smoothing is not None)
+
+    def _eliminating(self, is_for_errors: bool, work: Work) -> Plan:
+        elimination = Elimination(work.objective, self._is_shared, is_for_errors)
+        free = tuple(is_free and not shared for is_free, shared in zip(work.objective.free, self._is_shared))
+        own = replace(work.objective, free=free)
+        plan = work.plan(replace(own, curve=OnCommon(own.curve, self._is_shared)))
+        stages = tuple(
+            replace(stage, kernel=Eliminating(stage.kernel, elimination, isinstance(stage.kernel, Careful)))
+            for stage in plan.stages
+        )
+        return replace(
+            plan, stages=stages, result_dtype=self._real, rules=rules_with(elimination, work.plan(own).rules)
+        )
 
     def _completed(self, final: Solved, joint: JointSolution) -> Solved:
         work, n = self.work, len(self._is_shared)

@@ -1,6 +1,6 @@
 """`least_squares`, for a general residual."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -73,7 +73,9 @@ def least_squares(
     on_jax = jax_arrays_in((p0, args, bounds, constraints), (residual, jac))
     problem = _OnJax(p0, on_jax) if on_jax or isinstance(p0, dict) else _Eager(p0, args)
     data = [problem.start, *problem.data]
-    setup = set_up(settings, problem.unknowns(bounds, fixed), constraints, Execution(dtype), data, problem.placed)
+    # One problem does not repay a kernel, unless JAX would have to compile it instead.
+    execution = Execution(dtype, compile=None if isinstance(problem, _OnJax) else False)
+    setup = set_up(settings, problem.unknowns(bounds, fixed), constraints, execution, data, problem.placed)
     if batch_of(setup.operands):
         raise ValueError("least_squares solves one problem, but bounds or constraints have batch axes")
 
@@ -113,7 +115,7 @@ class _Eager:
     def prepare(
         self, residual: Model, jac: Model | None, args: tuple[Array, ...], setup: Setup, distrust: Distrust
     ) -> tuple[PreparedModel, int]:
-        _, unknowns, placement, (work, _), operands = setup
+        _, _, placement, (work, _), operands = setup
         backend = placement.backend
 
         def vector(parts: list[Array]) -> Array:
@@ -140,11 +142,7 @@ class _Eager:
             raise explained(error, "residual")  # noqa: B904 (it has its cause already)
         if first is None:
             raise TypeError("residual returned None, but an array was expected")
-        own = {key: operands[key] for key in unknowns.arrays}
-        symbolic = len(start) <= _MOST_RECORDED
-        context = Context(
-            placement, own, (), (), first.shape[0], unknowns.complex_params, unknowns.free, symbolic, distrust=distrust
-        )
+        context = replace(_context(setup, first.shape[0], distrust), symbolic=len(start) <= _MOST_RECORDED)
         slopes = None if jac is None else lambda _, parts: inside(jac)(vector(parts), *inside(args))
         return prepare_function(flat_residual, slopes, "residual", context), first.shape[0]
 
@@ -180,5 +178,15 @@ class _OnJax:
         self, residual: Model, jac: Model | None, args: tuple[Array, ...], setup: Setup, distrust: Distrust
     ) -> tuple[PreparedModel, int]:
         from .._model.jax_tracing.functions import prepare_traced_residual
+        from .._model.jax_tracing.translation.for_kernels import with_kernels
 
-        return prepare_traced_residual(residual, jac, args, self.layout, setup.unknowns.free, setup.precision.work)
+        free, work = setup.unknowns.free, setup.precision.work
+        prepared, traces = prepare_traced_residual(residual, jac, args, self.layout, free, work)
+        (rows,) = traces[0].shape
+        return with_kernels(prepared, traces, _context(setup, rows, distrust)), rows
+
+
+def _context(setup: Setup, rows: int, distrust: Distrust) -> Context:
+    unknowns = setup.unknowns
+    own = {key: setup.operands[key] for key in unknowns.arrays}
+    return Context(setup.placement, own, (), (), rows, unknowns.complex_params, unknowns.free, distrust=distrust)

@@ -1,14 +1,14 @@
 """The set-up that `fit` and `least_squares` share: from checked arguments to a plan of stages, and its outputs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._backend import Array, namespace
-from .._driver import Fusion, Operand, Placement, Plan, Solved, Stage, solve_batch, tile_size
+from .._driver import Always, Fusion, HostPlan, Operand, Placement, Plan, Solved, Stage, solve_batch, tile_size
 from .._inputs.arrays import (
     ArrayLike,
     Precision,
@@ -119,6 +119,7 @@ class Work(NamedTuple):
     model: PreparedModel
     operands: dict[str, Operand]
     batch: tuple[int, ...]
+    on_host: "Work | None" = None  # the same for fused kernels, where the arrays are JAX's
 
     def plan(self, objective: Objective) -> Plan:
         setup, operands, route = self.setup, self.operands, self.model.route
@@ -149,10 +150,17 @@ class Work(NamedTuple):
             fallback=route,
         )
 
-    def run(self, plan: Plan, changes: dict[str, Operand], is_quiet: bool = False) -> Solved:
+    def run(self, planner: Callable[["Work"], Plan], changes: dict[str, Operand], is_quiet: bool = False) -> Solved:
         """With some operands changed or added. Only one run of a call reports its progress."""
-        placement = replace(self.setup.placement, progress=None) if is_quiet else self.setup.placement
-        return solve_batch(plan, self.operands | changes, self.batch, placement)
+
+        def placement_of(work: Work) -> Placement:
+            return replace(work.setup.placement, progress=None) if is_quiet else work.setup.placement
+
+        plan, operands = planner(self), self.operands | changes
+        if (host := self.on_host) is not None:
+            keys, operands = frozenset(host.operands | changes), operands | host.model.constants
+            plan = replace(plan, on_host=HostPlan(Always(planner(host)), keys, placement_of(host)))
+        return solve_batch(plan, operands, self.batch, placement_of(self))
 
     def resuming(self, params: Array | None) -> dict[str, Operand]:
         """The operands that start the solver from there, or else from `p0` in a form that needs no other kernel."""
@@ -185,28 +193,37 @@ def work_for(
         fills_gaps=model.fills_gaps,
         has_scipys_errors=settings.has_scipys_errors,
     )
-    return Work(setup, objective, model, operands, batch_of(data | setup.operands))
+    on_host = None
+    if model.for_kernels is not None and (host := setup.placement.host) is not None and "noise_cov" not in data:
+        on_host = work_for(setup._replace(placement=host), model.for_kernels, data, predictors, False)
+    return Work(setup, objective, model, operands, batch_of(data | setup.operands), on_host)
 
 
 def solve_nonlinear(work: Work) -> Solved:
     """With several starts, the fit from `p0` is one candidate, and the best of them all is then fitted again."""
-    plan = folded(work.plan(work.objective), work.setup.placement)
-    settings, real = work.setup.settings, work.setup.precision.work
-    if settings.starts == 1 or not any(work.objective.free):
-        return work.run(plan, {})
-    from_p0 = work.run(replace(plan, result_dtype=real, rules=()), {}, is_quiet=True).outputs["params"]
+    if work.setup.settings.starts == 1 or not any(work.objective.free):
+        return work.run(_whole_plan, {})
+    from_p0 = work.run(_inner_plan, {}, is_quiet=True).outputs["params"]
+    best = work.run(_search_plan, work.resuming(from_p0)).outputs["params"]
+    return work.run(_whole_plan, work.resuming(best), is_quiet=True)
+
+
+def _whole_plan(work: Work) -> Plan:
+    return folded(work.plan(work.objective), work.setup.placement)
+
+
+def _inner_plan(work: Work) -> Plan:
+    """Its parameters are only a start for another."""
+    return replace(_whole_plan(work), result_dtype=work.setup.precision.work, rules=())
+
+
+def _search_plan(work: Work) -> Plan:
+    plan, settings = _inner_plan(work), work.setup.settings
+    quick = [stage for stage in work.plan(work.objective).stages if isinstance(stage.kernel, Quick)]
     passes = settings.starts * (STEPS + 1)
-    stage = replace(
-        plan.stages[-1] if "C" in work.operands else plan.stages[1 - work.setup.placement.traced],
-        kernel=Search(work.objective, settings.method),
-        carry=(),
-        level=1,
-    )
+    stage = replace((quick or plan.stages)[-1], kernel=Search(work.objective, settings.method), carry=(), level=1)
     stage = replace(stage, counts=(("limit", settings.starts),), passes=passes, most_passes=MOST_TURNS * passes)
-    best = work.run(replace(plan, stages=(stage,), result_dtype=real, rules=()), work.resuming(from_p0)).outputs[
-        "params"
-    ]
-    return work.run(plan, work.resuming(best), is_quiet=True)
+    return replace(plan, stages=(stage,))
 
 
 def batch_of(operands: dict[str, Operand]) -> tuple[int, ...]:
@@ -229,7 +246,7 @@ def _stages(objective: Objective, method: Method, setup: Setup, rows: int, is_re
     tile = tile_size(placement, jacobian_bytes)
     plain = objective if "tol" in setup.settings.numbers else replace(objective, curve=objective.curve.cheaper())
     quick = Stage(Quick(plain, method), tile, counts=(("limit", _SECOND_ROUND),), passes=5, factorisations=6)
-    if placement.traced:
+    if placement.traced and placement.backend.compiles:
         return quick, last
     first = replace(quick, counts=(("limit", _FIRST_ROUND),))
     second = replace(quick, level=NEEDS_MORE_STEPS, carry=_CARRY, passes=15, pause=_QUICK_PAUSE)

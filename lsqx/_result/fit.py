@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from .._backend import NUMPY, Array, Foreign, backend_of, namespace, register_pytree
-from .._driver import Route
+from .._driver import ROUTE, ROUTES, Route
 from .._inputs.arrays import ArrayLike
 from .._inputs.calls import Model
 from .._inputs.intake.given import Given
@@ -269,7 +269,13 @@ class Fit:
     def route(self) -> str:
         """How it was solved: `"fused"` (a compiled kernel), `"arrays"` (one array operation at a time), `"loop"` (the
         model was called for each problem) or `"xla"` (compiled by JAX). A printed batch tells why, if a faster route
-        was closed."""
+        was closed. While JAX is tracing, it is the route that is expected."""
+        codes = self._data.get(ROUTE)
+        if codes is not None and hasattr(codes, "dtype") and backend_of(codes).has_values(codes) and codes.size:
+            # Of a sharded batch, one part will do.
+            codes = codes.addressable_data(0) if backend_of(codes).compiles else codes
+            if (code := np.asarray(codes).flat[0]) in range(len(ROUTES)):
+                return ROUTES[int(code)]
         if self._route is not None:
             return self._route.name
         return "xla" if backend_of(self._data["status"]).compiles else "arrays"
@@ -344,6 +350,10 @@ class Fit:
         if hasattr(data["params"], "ndim") and "cov" in data and not self._derived.get("is_flat"):
             data |= {key: stored(data, key) for key in ("cov", "cov_units", *BOUNDS) if key in data}
             data["null_space"] = self._null_leaf()
+        if hasattr(data["params"], "ndim") and ROUTE not in data and not self._derived.get("is_flat"):
+            # It is a leaf, since fits by different routes must have one structure.
+            status = data["status"]
+            data[ROUTE] = backend_of(status).full(status.shape, ROUTES.index(self.route), status)
         keys = tuple(sorted(data))
         return tuple(data[key] for key in keys), (self._reader.outside_traces(), keys)
 

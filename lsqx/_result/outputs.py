@@ -80,7 +80,7 @@ class Folded:
 
 def folded(plan: Plan, placement: Placement) -> Plan:
     """A matrix that problems share must stay apart from their scatters, and JAX differentiates the factors."""
-    if "cov" in plan.shared or placement.backend.compiles:
+    if "cov" in plan.shared or placement.backend.compiles or placement.traced:
         return plan
     stages = (replace(stage, kernel=Folded(stage.kernel, plan.result_dtype)) for stage in plan.stages)
     return replace(plan, stages=tuple(stages))

@@ -46,6 +46,10 @@ class JaxBackend(Backend):
         """A tile that fits a CPU's cache takes less time than a call does."""
         return bool(self.default_device().platform == "cpu")
 
+    @property
+    def has_x64(self) -> bool:
+        return bool(jax.config.jax_enable_x64)
+
     def default_device(self) -> Device:
         """The user's choice in this thread, if there is one."""
         chosen = jax.config.jax_default_device
@@ -73,8 +77,7 @@ class JaxBackend(Backend):
             yield
 
     def thread_settings(self) -> Callable[[], contextlib.AbstractContextManager[object]]:
-        x64 = bool(jax.config.jax_enable_x64)
-        return lambda: jax.enable_x64(x64)
+        return partial(jax.enable_x64, self.has_x64)
 
     @contextlib.contextmanager
     def working_on(self, device: Device) -> Iterator[None]:
@@ -90,6 +93,14 @@ class JaxBackend(Backend):
 
     def to_host(self, array: Array) -> np.ndarray:
         return np.asarray(jax.device_get(array))
+
+    def are_on_one_cpu(self, arrays: Sequence[Array]) -> bool:
+        """A tracer tells only its mesh, so it is taken to be where the other arrays are, or on the default device."""
+        meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(array).sharding.mesh for array in arrays)]
+        if not all(mesh.empty or (mesh.size == 1 and mesh.are_all_axes_auto) for mesh in meshes):
+            return False
+        devices = {device for array in arrays if self.has_values(array) for device in array.devices()}
+        return len(devices) <= 1 and next(iter(devices), self.default_device()).platform == "cpu"
 
     def as_host_view(self, array: Array) -> np.ndarray | None:
         devices = () if isinstance(array, jax.core.Tracer) else array.devices()

@@ -12,12 +12,21 @@ from ..placement import Placement
 from ..plan import Plan, Route, Stage
 from ..results import Results
 from ..tiles import Rows
-from .cpu import OnCpu
+from .cpu import OnCpu, obstacle_to_compiling
 from .job import Job
 
 _SMALLEST_BUILD = 10e6  # a third of what the array route does while a small kernel is built: few people fit only once
 _BUILD_PER_OPERATION = 3e3
 _MOST_OPERATIONS = 150_000  # in one kernel, which then takes some tens of seconds to build
+
+
+class NoKernel(ValueError):
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return f"compile=True, but there can be no fused kernel: {self.reason}"
 
 
 class FusedStage(Protocol):
@@ -76,6 +85,14 @@ class Fuser:
         return target.obstacle(job, self._placement)
 
 
+def obstacle_to_any(plan: Plan) -> str | None:
+    """What keeps some stage from being fused on the CPU, as far as can be told without tracing it."""
+    assert plan.fusion is not None
+    jobs = (Job(stage, plan.fusion, Feed({}, {}, frozenset(), ()), 0) for stage in plan.stages)
+    too_long = next((job.too_long for job in jobs if job.operations > _MOST_OPERATIONS), None)
+    return plan.fallback.reason or too_long or obstacle_to_compiling()
+
+
 def _target(placement: Placement) -> type[FusedStage] | None:
     if placement.backend.name == "cupy":
         from .gpu import OnGpu
@@ -89,5 +106,5 @@ def unfused(placement: Placement, reason: str) -> Route:
     if placement.backend.compiles:
         return Route("xla")
     if placement.compile.requested:
-        raise ValueError(f"compile=True, but there can be no fused kernel: {reason}")
+        raise NoKernel(reason)
     return Route("arrays", None if placement.compile.requested is False else reason)

@@ -16,6 +16,14 @@ _TILE_WORK = 40e6  # some milliseconds: long beside Python's share, and short be
 _REFILLS = 64  # of each lane in a tile, so that little time goes to waiting for its last problem
 
 
+def obstacle_to_compiling() -> str | None:
+    try:
+        machine.host()
+    except (ImportError, OSError) as error:
+        return f"compiling makes it several times as fast, but {error}"
+    return None
+
+
 class OnCpu:
     is_threaded = True  # machine code cannot hear Ctrl-C, so it leaves the calling thread free to listen
 
@@ -29,13 +37,9 @@ class OnCpu:
 
     @staticmethod
     def obstacle(job: Job, placement: Placement) -> str | None:
-        try:
+        if placement.compile.requested:
             machine.host()
-        except (ImportError, OSError) as error:
-            if placement.compile.requested:
-                raise
-            return f"compiling makes it several times as fast, but {error}"
-        return None
+        return obstacle_to_compiling()
 
     def __call__(self, rows: Rows) -> Tile:
         """The outputs that are not in the results already."""

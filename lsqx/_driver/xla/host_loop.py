@@ -1,7 +1,8 @@
-"""Plans on JAX. Calls on concrete arrays: on a CPU the host drives compiled tiles, so that all cores are used,
-Ctrl-C is heard, and a later stage is compiled only if some problem needs it."""
+"""Plans on JAX. For concrete arrays on a CPU the host drives fused kernels, or else XLA's compiled tiles, so that all
+cores are used, Ctrl-C is heard, and a later stage is compiled only if some problem needs it."""
 
 import functools
+import math
 import threading
 from collections.abc import Hashable
 
@@ -10,9 +11,13 @@ import numpy as np
 
 from ..._backend import NUMPY, Array, Device, Kernel, Tile, batch_first, batch_last
 from ..._backend.jax_backend.operations import JAX
+from ..eager import solve_eagerly
+from ..fused.choice import NoKernel
 from ..placement import Placement
-from ..plan import Operand, Patched, Plan
+from ..plan import Operand, Patched, Plan, Route, Solved
+from ..results import Results
 from ..stages import run_stages
+from .host_kernels import plan_for
 from .sharding import solve_in_one_program
 
 _CPU_OPTIONS = {
@@ -42,25 +47,37 @@ def _cpu_options() -> dict[str, object]:
         return known
 
 
-def solve_compiled(plan: Plan, operands: dict[str, Operand], batch: tuple[int, ...], placement: Placement) -> Tile:
+def solve_compiled(plan: Plan, operands: dict[str, Operand], batch: tuple[int, ...], placement: Placement) -> Solved:
     arrays = [o.array for o in operands.values() if isinstance(o.array, jax.Array)]
+    fused = plan.fallback._replace(name="xla") if plan.on_host is None else plan_for(plan.on_host, operands)
+    route = fused if isinstance(fused, Route) else Route("fused")
     if placement.traced or not (placement.is_streamed or all(_on_one_cpu(array) for array in arrays)):
-        return solve_in_one_program(plan, operands, batch, placement)
+        return Solved(solve_in_one_program(plan, operands, batch, placement), route)
+    # A view, not a copy: the arrays are in host memory.
+    views = {key: o._replace(array=_viewed(o.array)) for key, o in operands.items()}
+    if isinstance(fused, Plan) and (host := plan.on_host) is not None:
+        try:
+            outputs, route = solve_eagerly(
+                fused, {k: o for k, o in views.items() if k in host.keys}, batch, host.placement
+            )
+            return Solved({key: _adopt(field, placement.device) for key, field in outputs.items()}, route)
+        except NoKernel as error:
+            route = Route("xla", error.reason)
     # Worker threads do not inherit a default device, so it is named.
     device = placement.device or (
         next(iter(arrays[0].devices())) if arrays and not placement.is_streamed else JAX.default_device()
     )
     on_cpu = device.platform == "cpu"
     run = functools.partial(_run_tile, device, on_cpu)
-    # A view, not a copy: the arrays are in host memory.
-    on_host = {
-        key: o._replace(array=JAX.to_host(o.array)) if isinstance(o.array, jax.Array) else o
-        for key, o in operands.items()
-    }
-    outputs = run_stages(plan, on_host, batch, placement, run, NUMPY, placement.workers if on_cpu else 1)
-    return (
-        outputs if placement.is_streamed else {key: _adopt(field, placement.device) for key, field in outputs.items()}
-    )
+    results = Results(plan, math.prod(batch), NUMPY, placement.device)
+    outputs = run_stages(plan, views, batch, placement, run, results, placement.workers if on_cpu else 1)
+    if not placement.is_streamed:
+        outputs = {key: _adopt(field, placement.device) for key, field in outputs.items()}
+    return Solved(outputs, route)
+
+
+def _viewed(array: Array) -> Array:
+    return JAX.to_host(array) if isinstance(array, jax.Array) else array
 
 
 def _on_one_cpu(array: jax.Array) -> bool:

@@ -9,16 +9,14 @@ from jax import lax
 
 from ..._backend import Kernel, Tile, batch_first, batch_last
 from ..._backend.jax_backend.loops import varying_like
-from ..._backend.jax_backend.operations import JAX
 from ..plan import Plan, Stage
-from .derivatives import with_derivatives
 
 Convert = Callable[[Tile], Tile]  # casts a tile's operands to the dtypes that the kernels expect
 
 
-def solve_flat(plan: Plan, operands: Tile, count: int, convert: Convert, tiled: bool) -> Tile:
+def solve_flat(plan: Plan, count: int, convert: Convert, tiled: bool, frozen: Tile) -> Tile:
     """Untiled, the program never moves a problem, so that XLA can keep any sharding of the batch."""
-    frozen = lax.stop_gradient(operands)
+    frozen = dict(frozen)
     if plan.prepare is not None:
         frozen |= _run(plan.prepare, convert({key: a for key, a in frozen.items() if len(a) == 1}))
     outputs: Tile = {}
@@ -36,8 +34,17 @@ def solve_flat(plan: Plan, operands: Tile, count: int, convert: Convert, tiled: 
         else:
             outputs = _solve_all(run, inputs, count, size)
     outputs.pop("pending", None)
-    outputs = with_derivatives(plan, outputs, operands, convert, min(plan.stages[0].tile, count) if tiled else count)
-    return {key: JAX.cast(array, plan.output_dtype(np.dtype(array.dtype))) for key, array in outputs.items()}
+    return outputs
+
+
+def over_leading_axes(function: Callable[[Tile], Tile], arrays: Tile, count: int) -> Tile:
+    """`function`, mapped over so many axes, along which the arrays broadcast."""
+    if count == 0:
+        return function(arrays)
+    (size,) = np.broadcast_shapes(*(array.shape[:1] for array in arrays.values()))
+    axes = {key: 0 if len(array) == size else None for key, array in arrays.items()}
+    mapped = {key: array[0] if axes[key] is None else array for key, array in arrays.items()}
+    return jax.vmap(lambda inner: over_leading_axes(function, inner, count - 1), (axes,))(mapped)
 
 
 def _run(kernel: Kernel, tile: Tile) -> Tile:

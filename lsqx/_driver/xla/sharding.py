@@ -14,7 +14,9 @@ from ..._backend import NUMPY, Array, Nest, Tile
 from ..._backend.jax_backend.operations import JAX
 from ..placement import Placement
 from ..plan import Operand, Plan
-from .in_graph import solve_flat
+from .derivatives import with_derivatives
+from .in_graph import over_leading_axes, solve_flat
+from .primitive import solve_by_either
 
 MeshAxes = str | tuple[str, ...] | None  # along which one axis of an array is spread
 
@@ -34,7 +36,7 @@ def solve_in_one_program(
     for key, operand in operands.items():
         array = operand.array if isinstance(operand.array, jax.Array) else NUMPY.cast(operand.array, operand.dtype)
         arrays[key] = array
-    signature = tuple((key, o.core, o.dtype, o.array.shape) for key, o in operands.items())
+    signature = tuple((key, o._replace(array=o.array.shape)) for key, o in operands.items())
     program = _program(plan, batch, signature, _find_layout(operands, batch))
     with jax.transfer_guard_host_to_device("allow"):
         outputs = program(arrays)
@@ -84,30 +86,34 @@ def _find_layout(operands: dict[str, Operand], batch: tuple[int, ...]) -> _Shard
 def _program(
     plan: Plan,
     batch: tuple[int, ...],
-    signature: tuple[tuple[str, int, np.dtype, tuple[int, ...]], ...],
+    signature: tuple[tuple[str, Operand], ...],
     layout: _Sharding,
 ) -> Callable[[Tile], Tile]:
-    cores = {key: core for key, core, _, _ in signature}
-    dtypes = {key: dtype for key, _, dtype, _ in signature}
+    """The operands hold only their shapes."""
+    forms = dict(signature)
 
     def convert(tile: Tile) -> Tile:
-        return {key: JAX.cast(array, dtypes[key]) if key in dtypes else array for key, array in tile.items()}
+        return {key: JAX.cast(array, forms[key].dtype) if key in forms else array for key, array in tile.items()}
 
-    def solve_here(arrays: Tile, rank: int = len(batch)) -> Tile:
+    def solve_rows(rank: int, arrays: Tile) -> Tile:
         """Each array has `rank` batch axes."""
-        if not layout.tiled and rank > 1:
-            # Flattening axes that may be sharded would move data, so all but the last are mapped.
-            size = max(len(array) for array in arrays.values())
-            axes = {key: 0 if len(array) == size else None for key, array in arrays.items()}
-            mapped = {key: array[0] if axes[key] is None else array for key, array in arrays.items()}
-            return jax.vmap(lambda inner: solve_here(inner, rank - 1), (axes,))(mapped)
         shape = np.broadcast_shapes(*(array.shape[:rank] for array in arrays.values()))
-        flat = {key: _flatten(array, shape) for key, array in arrays.items()}
-        outputs = solve_flat(plan, flat, math.prod(shape), convert, layout.tiled)
+        flat, count = {key: _flatten(array, shape) for key, array in arrays.items()}, math.prod(shape)
+        solve = functools.partial(solve_flat, plan, count, convert, layout.tiled)
+        if plan.on_host is not None:
+            solve = functools.partial(solve_by_either, plan.on_host, solve, forms)
+        size = min(plan.stages[0].tile, count) if layout.tiled else count
+        outputs = with_derivatives(plan, solve(jax.lax.stop_gradient(flat)), flat, convert, size)
+        outputs = {key: JAX.cast(array, plan.output_dtype(np.dtype(array.dtype))) for key, array in outputs.items()}
         return {key: array.reshape(shape + array.shape[1:]) for key, array in outputs.items()}
 
+    def solve_here(arrays: Tile) -> Tile:
+        # Flattening axes that may be sharded would move data, so all but the last are mapped.
+        mapped = 0 if layout.tiled else max(len(batch) - 1, 0)
+        return over_leading_axes(functools.partial(solve_rows, len(batch) - mapped), arrays, mapped)
+
     def solve(arrays: Tile) -> Tile:
-        aligned = {k: jnp.expand_dims(a, range(len(batch) + cores[k] - a.ndim)) for k, a in arrays.items()}
+        aligned = {k: jnp.expand_dims(a, range(len(batch) + forms[k].core - a.ndim)) for k, a in arrays.items()}
         if layout.mesh is None:
             return solve_here(aligned)
         specs = {

@@ -129,10 +129,11 @@ def joined(unknowns: Sequence[Array], complex_params: Sequence[bool]) -> list[Ar
 
 def prepare_traced_model(
     model: Model, jac: Model | None, form: Form, context: Context, uses_jax: bool
-) -> PreparedModel:
+) -> tuple[PreparedModel, list[TracedModel]]:
+    """With the trace of the model, and then that of its Jacobian if there is one."""
     traces = [_trace_model(function, prefix, form, context, uses_jax) for function, prefix in _given(model, jac)]
     prepared = _prepared(traces, "the model", context.rows, context.complex_params, context.free)
-    return prepared._replace(fills_gaps=may_fill_gaps(context, lambda: traces[0].mixes_x))
+    return prepared._replace(fills_gaps=may_fill_gaps(context, lambda: traces[0].mixes_x)), traces
 
 
 def prepare_traced_residual(
@@ -142,11 +143,10 @@ def prepare_traced_residual(
     layout: TreeLayout,
     free: tuple[bool, ...],
     work: np.dtype,
-) -> tuple[PreparedModel, int]:
-    """With the number of residuals."""
+) -> tuple[PreparedModel, list[TracedModel]]:
     traces = [_trace_residual(function, prefix, args, layout, work) for function, prefix in _given(residual, jac)]
     (rows,) = traces[0].shape
-    return _prepared(traces, "residual", rows, layout.complex_params, free), rows
+    return _prepared(traces, "residual", rows, layout.complex_params, free), traces
 
 
 def _given(function: Model, jac: Model | None) -> list[tuple[Model, str]]:

@@ -115,7 +115,7 @@ def trace(
             errors.append(error)
             continue
         constants = tuple(c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts)
-        return Traced(TracedProgram(_opened(closed.jaxpr)), constants, tuple(closed.out_avals))
+        return Traced(TracedProgram(opened(closed.jaxpr)), constants, tuple(closed.out_avals))
     raise _explain(errors)
 
 
@@ -126,7 +126,7 @@ def _with_constants_known(call: Model, *arguments: Array) -> Array:
         return call(*arguments)
 
 
-def _opened(jaxpr: core.Jaxpr) -> core.Jaxpr:
+def opened(jaxpr: core.Jaxpr) -> core.Jaxpr:
     """With its constants as its first inputs. A newer JAX attaches their values, which no cache may keep."""
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     return core.Jaxpr((), inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, NO_NAMES)

@@ -35,6 +35,12 @@ _SHARE_OF_SCATTER = 0.01  # a difference below it, in each of thousands of point
 def check_answers(work: Work, solved: Solved, is_joint: bool = False) -> None:
     """Raises `Mismatch`."""
     outputs, objective = solved.outputs, work.objective
+    if (host := work.on_host) is not None and 0 not in work.batch:
+        if not has_values_at_hand(outputs["status"]):
+            check_widely(host.model)
+        elif solved.route.name == "fused":
+            views = {key: np.asarray(a) for key, a in outputs.items() if key in _ANSWERS | _MISFITS | _ERRORS}
+            return check_answers(host, solved._replace(outputs=views), is_joint)
     # A record is compared with the function on the host, so wherever else it ran is compared with the host.
     is_on_gpu = work.setup.placement.backend.is_gpu and not work.model.route.reason and "noise_cov" not in work.operands
     ran_elsewhere = solved.route.name == "fused" or is_on_gpu

@@ -17,7 +17,8 @@ from ...context import Context
 from ...recording import Obstacle, columns_of, described, finished, lowered_if_it_pays, predictors_of
 from ..closures import holds_wide_arrays
 from ..functions import joined
-from ..jaxprs import CUSTOM, Traced, trace
+from ..jaxprs import CUSTOM, Traced, TracedProgram, trace
+from .arrays import whole
 from .walk import Untranslatable, translate
 
 _ADVICE = 'Pass backend="jax", and XLA compiles it'
@@ -48,11 +49,16 @@ def translated(
                 continue
             own = call if is_wide == is_set else partial(_in_float64, call)
             try:
-                return own, _record(traced, xs, unknowns, shape, context)._replace(is_narrow=not is_wide)
+                given = [*traced.constants, *(x for x in xs if isinstance(x, Symbol))]
+                recorded = record_of(traced.program, given, xs, unknowns, shape, context)
+                return own, recorded._replace(is_narrow=not is_wide)
             except Exception as error:
-                what = str(error) if isinstance(error, Untranslatable) else described(error).what
-                return own, Obstacle(what, _ADVICE)
+                return own, Obstacle(what_stopped(error), _ADVICE)
     return call, obstacle
+
+
+def what_stopped(error: Exception) -> str:
+    return str(error) if isinstance(error, Untranslatable) else described(error).what
 
 
 def _in_float64(call: PlainCall, xs: list[Array], params: list[Array]) -> Array:
@@ -77,18 +83,27 @@ def _traced(
     )
 
 
-def _record(
-    traced: Traced, xs: list[Value], unknowns: list[Symbol], shape: tuple[int, ...], context: Context
+def record_of(
+    program: TracedProgram,
+    given: list[Value],
+    xs: list[Value],
+    unknowns: list[Symbol],
+    shape: tuple[int, ...],
+    context: Context,
 ) -> Record:
-    graph, varying = unknowns[0].graph, [x for x in xs if isinstance(x, Symbol)]
-    results = translate(graph, traced.program.jaxpr, [*traced.constants, *varying, *unknowns])
-    written = columns_of(graph, list(map(graph.number, results)) if shape[1:] else graph.number(results[0]), shape)
+    """The program takes what is `given`, and then each unknown. A Jacobian is its one result, or each is a column."""
+    graph, (first, *_) = unknowns[0].graph, program.jaxpr.outvars
+    results = [*map(graph.number, translate(graph, program.jaxpr, [*given, *unknowns]))]
+    is_matrix = bool(shape[1:]) and first.aval.ndim == 2
+    result = whole(graph, results[0], first) if is_matrix else results if shape[1:] else results[0]
+    written = columns_of(graph, result, shape)
     if shape[1:] or not any(context.free):
         return finished(unknowns, xs, written, context)
-    tangent = _tangent(graph, traced, varying, unknowns)
+    tangent = _tangent(graph, program, given, unknowns)
     recorded = finished(unknowns, xs, written, context)
     recorded = recorded._replace(tangent=tangent._replace(change=lowered_if_it_pays(tangent.change, context)))
-    columns = [graph.symbol(part) for term in recorded.slopes(context.free)[0] for part in term]
+    terms = recorded.slopes(context.free)[0] if tangent.is_custom else []
+    columns = [graph.symbol(part) for term in terms for part in term]
     if not set(tangent.direction).isdisjoint(in_order(columns)):
         raise NotRecordable("a custom derivative that is not linear in its tangent")
     return recorded
@@ -98,18 +113,19 @@ def _shapes(symbols: Sequence[Symbol]) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(s.shape, JAX.own_dtype(np.dtype(complex if s.is_complex else float))) for s in symbols]
 
 
-def _tangent(graph: ModelGraph, traced: Traced, xs: list[Symbol], unknowns: list[Symbol]) -> Tangent:
+def _tangent(graph: ModelGraph, program: TracedProgram, given: list[Value], unknowns: list[Symbol]) -> Tangent:
     """JAX differentiates once, along a direction that stays symbolic. The record then takes the columns apart."""
-    direction, program = [graph.given(f"direction {i}", ()) for i in range(len(unknowns))], traced.program
+    direction = [graph.given(f"direction {i}", ()) for i in range(len(unknowns))]
+    avals = [variable.aval for variable in program.jaxpr.invars]
 
     def change(own: list[Array], point: list[Array], along: list[Array]) -> Array:
         def function(*params: Array) -> Array:
-            return jax.core.eval_jaxpr(program.jaxpr, (), *traced.constants, *own, *params)[0]
+            return jax.core.eval_jaxpr(program.jaxpr, (), *own, *params)[0]
 
         return (_by_reverse_mode if program.uses("custom_vjp_call") else jax.jvp)(function, point, along)[1]
 
-    closed = jax.make_jaxpr(change)(*map(_shapes, (xs, unknowns, direction)))
-    inputs: list[Value] = [*closed.consts, *xs, *unknowns, *direction]
+    closed = jax.make_jaxpr(change)(avals[: len(given)], avals[len(given) :], avals[len(given) :])
+    inputs: list[Value] = [*closed.consts, *given, *unknowns, *direction]
     (result,) = translate(graph, closed.jaxpr, inputs)
     return Tangent(graph.number(result), direction, program.uses(*CUSTOM, "stop_gradient"))
 

@@ -39,7 +39,7 @@ def translate(graph: ModelGraph, jaxpr: core.Jaxpr, inputs: Sequence[Value]) -> 
     def read(atom: core.Var | core.Literal) -> Value:
         return np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, core.Literal) else values[atom]
 
-    for equation in _needed(jaxpr):
+    for equation in needed(jaxpr):
         try:
             results = _results(graph, equation, [read(atom) for atom in equation.invars])
         except (NotRecordable, NotElementwise) as error:
@@ -58,7 +58,7 @@ def _known(value: Value) -> Value:
     return value if is_key or isinstance(value, Symbol) else np.asarray(value)
 
 
-def _needed(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
+def needed(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
     wanted, needed = {atom for atom in jaxpr.outvars if isinstance(atom, core.Var)}, []
     for equation in reversed(jaxpr.eqns):
         if not wanted.isdisjoint(equation.outvars):
