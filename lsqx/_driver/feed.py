@@ -1,10 +1,13 @@
 """What one stage reads."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-from .._backend import Tile
+import numpy as np
+
+from .._backend import Array, Tile, namespace
 from .._record.kernels.tracer import Layout
-from .plan import Operand
+from .plan import Operand, Stage
 from .tiles import Rows, read
 
 
@@ -23,3 +26,25 @@ class Feed(NamedTuple):
             is_shared = operand.shared and key not in self.carried
             layouts[key] = Layout(operand.core_shape, operand.dtype, is_shared, key in along_rows)
         return layouts
+
+
+def shared_tile(operands: dict[str, Operand], batch: tuple[int, ...]) -> Tile:
+    return {key: read(o, batch, slice(0, 1)) for key, o in operands.items() if o.shared and not o.expand}
+
+
+def feed_for(
+    stage: Stage,
+    common: Tile,
+    operands: dict[str, Operand],
+    batch: tuple[int, ...],
+    output: Callable[[str], Array],
+    placed: Callable[[Tile], Tile],
+) -> Feed:
+    """`output` gives an earlier stage's, with a row for each problem."""
+    own = {key: operand for key, operand in operands.items() if key not in common}
+    counts = placed({key: np.full(1, value, np.int32) for key, value in stage.counts})
+    earlier = {key: output(name) for key, name in stage.carry}
+    carried = {
+        k: own[k]._replace(array=namespace(a).reshape(a, batch + tuple(a.shape[1:]))) for k, a in earlier.items()
+    }
+    return Feed(common | counts, own | carried, frozenset(carried), batch)

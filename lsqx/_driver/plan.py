@@ -56,6 +56,7 @@ class Stage:
     passes: int = 1  # over a problem's Jacobian or design
     factorisations: int = 1  # the length of the kernel's algebra, in cubes of the number of unknowns
     most_passes: int = field(default=0, compare=False)  # of the worst problem, where that is far more
+    is_bounded: bool = False  # no problem takes very much longer than a typical one, whatever `max_iter` allows
     pause: int = 0  # steps that all its other work amounts to, where the problems' steps differ enough to refill lanes
 
 

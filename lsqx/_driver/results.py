@@ -46,9 +46,6 @@ class Results:
         """Patches save memory only while they are few. A stage that takes most problems gets whole arrays to write."""
         self._is_first, self._is_for_most = False, 2 * problems > self._count
 
-    def in_batch(self, key: str, batch: tuple[int, ...]) -> Array:
-        return self._store.xp.reshape(self.dense[key], batch + tuple(self.dense[key].shape[1:]))
-
     def targets(self, outputs: dict[str, Layout]) -> Tile:
         """The arrays for all problems, of those outputs that a kernel can write where they belong."""
         wholes = {
@@ -132,7 +129,7 @@ class Results:
 
     def collect(self, batch: tuple[int, ...]) -> Tile:
         self.dense |= {key: _cleared(array) for key, array in self._into.items() if key not in self.dense}
-        fields = {key: self.in_batch(key, batch) for key in self.dense}
+        fields = {key: self._store.xp.reshape(a, batch + tuple(a.shape[1:])) for key, a in self.dense.items()}
         fields |= self._bases
         for key, parts in self._patches.items():
             fields[key] = Patched(self._bases[key], *self._joined(parts))

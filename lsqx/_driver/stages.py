@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from .._backend import Kernel, Tile
-from .feed import Feed
+from .feed import Feed, feed_for, shared_tile
 from .fused.choice import Fuser
 from .placement import Placement
 from .plan import Operand, Plan, Stage
 from .results import Results
 from .threads import in_threads
-from .tiles import Rows, padded, read, row_count
+from .tiles import Rows, padded, row_count
 
 # Runs a kernel on tiles of the given size, with the batch first on both sides.
 Runner = Callable[[Kernel, Tile, int], Tile]
@@ -32,17 +32,10 @@ def run_stages(
     fuser: Fuser | None = None,
 ) -> Tile:
     total = math.prod(batch)
-    common = _placed(
-        {k: read(o, batch, slice(0, 1)) for k, o in operands.items() if o.shared and not o.expand}, placement
-    )
+    placed = partial(_placed, placement)
+    common = placed(shared_tile(operands, batch))
     if plan.prepare is not None:
-        common |= _placed(run(plan.prepare, common, 1), placement)
-    own = {key: operand for key, operand in operands.items() if key not in common}
-
-    def feed_for(stage: Stage) -> Feed:
-        counts = _placed({key: np.full(1, value, np.int32) for key, value in stage.counts}, placement)
-        carried = {key: own[key]._replace(array=results.in_batch(output, batch)) for key, output in stage.carry}
-        return Feed(common | counts, own | carried, frozenset(carried), batch)
+        common |= placed(run(plan.prepare, common, 1))
 
     def by_arrays(stage: Stage, feed: Feed, rows: Rows) -> Tile:
         if not placement.backend.compiles:
@@ -64,7 +57,7 @@ def run_stages(
         if stage is not plan.stages[0]:
             results.begin_later_stage(row_count(waiting))
             waiting = slice(0, total) if row_count(waiting) == total else waiting  # which needs no gathering
-        feed = feed_for(stage)
+        feed = feed_for(stage, common, operands, batch, results.dense.__getitem__, placed)
         fused = fuser and fuser.fuse(stage, row_count(waiting), feed, results)
         size = fused.tile if fused else _call_size(stage, total, placement)
         task = partial(solve, stage, fused or partial(by_arrays, stage, feed))
@@ -80,7 +73,7 @@ def run_stages(
     return results.collect(batch)
 
 
-def _placed(tile: Tile, placement: Placement) -> Tile:
+def _placed(placement: Placement, tile: Tile) -> Tile:
     """On the device once, and not again for each tile. XLA's programs take their arguments from the host."""
     return tile if placement.backend.compiles else placement.place_all(tile)
 

@@ -156,7 +156,7 @@ def _plan(
         stages.append(Stage(RankRevealing(form), -(-own_tile // 2), NEEDS_RANK, passes=5, factorisations=15))
     stages.append(Stage(Complete(form, stable), tile_size(placement, 8 * design_bytes), passes=40, factorisations=60))
     return Plan(
-        tuple(stages),
+        tuple(replace(stage, is_bounded=True) for stage in stages),
         result,
         prepare=FactoriseShared(form, stable) if form.shared_design else None,
         shared=tuple(SHAREABLE) if form.shared_design else (),

@@ -36,6 +36,7 @@ def _profile_plan(work: Work) -> Plan:
     objective, method, n = work.objective, work.setup.settings.method, len(work.objective.free)
     plan = work.plan(objective)
     sizes = {"carry": (), "counts": (), "passes": 2 * n * _STEPS_PER_LIMIT, "most_passes": 2 * n * MOST_STEPS}
+    sizes |= {"is_bounded": False}
     quick = replace(plan.stages[0], kernel=Profile(objective, method, False), **sizes)  # type: ignore[arg-type]
     careful = replace(plan.stages[-1], kernel=Profile(objective, method, True), **sizes)  # type: ignore[arg-type]
     stages = (careful,) if "C" in work.operands else (quick, replace(careful, carry=tuple(zip(LIMITS, LIMITS))))

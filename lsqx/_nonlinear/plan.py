@@ -223,6 +223,7 @@ def _search_plan(work: Work) -> Plan:
     passes = settings.starts * (STEPS + 1)
     stage = replace((quick or plan.stages)[-1], kernel=Search(work.objective, settings.method), carry=(), level=1)
     stage = replace(stage, counts=(("limit", settings.starts),), passes=passes, most_passes=MOST_TURNS * passes)
+    stage = replace(stage, is_bounded=False)
     return replace(plan, stages=(stage,))
 
 
@@ -245,7 +246,9 @@ def _stages(objective: Objective, method: Method, setup: Setup, rows: int, is_re
         last = replace(last, tile=1, group=tile)
     tile = tile_size(placement, jacobian_bytes)
     plain = objective if "tol" in setup.settings.numbers else replace(objective, curve=objective.curve.cheaper())
-    quick = Stage(Quick(plain, method), tile, counts=(("limit", _SECOND_ROUND),), passes=5, factorisations=6)
+    quick = Stage(
+        Quick(plain, method), tile, counts=(("limit", _SECOND_ROUND),), passes=5, factorisations=6, is_bounded=True
+    )
     if placement.traced and placement.backend.compiles:
         return quick, last
     first = replace(quick, counts=(("limit", _FIRST_ROUND),))

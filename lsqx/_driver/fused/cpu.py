@@ -1,5 +1,6 @@
 """Running a stage as a fused kernel on the CPU."""
 
+import ctypes
 import math
 
 from ..._backend import Tile
@@ -13,7 +14,9 @@ from ..tiles import Rows, row_count
 from .job import Job
 
 _TILE_WORK = 40e6  # some milliseconds: long beside Python's share, and short beside a call
+_BRIEF_WORK = 1e6  # about as long as it takes to start a thread
 _REFILLS = 64  # of each lane in a tile, so that little time goes to waiting for its last problem
+_NOT_CANCELLED = ctypes.c_bool(False)
 
 
 def obstacle_to_compiling() -> str | None:
@@ -24,15 +27,18 @@ def obstacle_to_compiling() -> str | None:
     return None
 
 
-class OnCpu:
-    is_threaded = True  # machine code cannot hear Ctrl-C, so it leaves the calling thread free to listen
+def is_brief(job: Job) -> bool:
+    return job.stage.is_bounded and job.problems * job.work <= _BRIEF_WORK
 
+
+class OnCpu:
     def __init__(self, job: Job, placement: Placement, results: Results) -> None:
         self._feed, self._results, self._kernel = job.feed, results, compiled(CpuKernel, job.signature())
         size = _TILE_WORK / job.work
         if job.stage.pause:
             size = max(size, min(_REFILLS * self._kernel.lanes, placement.backend.tile_bytes / job.moved_bytes))
-        size = min(size, job.problems / placement.workers)
+        self.is_threaded = not is_brief(job)  # machine code cannot hear Ctrl-C, so the calling thread is left to listen
+        size = min(size, job.problems / placement.workers) if self.is_threaded else job.problems
         self.tile = self._kernel.lanes * math.ceil(size / self._kernel.lanes)
 
     @staticmethod
@@ -48,7 +54,7 @@ class OnCpu:
         tile = {
             key: array.copy() if key in self._feed.carried else array for key, array in self._feed.tile(rows).items()
         }
-        outputs = self._kernel(tile, row_count(rows), cancelled.get(), targets)
+        outputs = self._kernel(tile, row_count(rows), cancelled.get(_NOT_CANCELLED), targets)
         stop_if_cancelled()
         return outputs
 

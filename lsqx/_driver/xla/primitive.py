@@ -20,6 +20,7 @@ from jax.interpreters import batching, mlir
 from ..._backend import Array, Tile
 from ..._backend.jax_backend.operations import JAX
 from ..eager import solve_eagerly
+from ..fused.repeated import Repeated
 from ..plan import ROUTE, ROUTES, HostPlan, Operand, Plan
 from .host_kernels import built, in_working_precision, output_types, plan_for
 from .in_graph import over_leading_axes
@@ -90,25 +91,32 @@ def _lowered_for_cpu(context: Any, *values: Any, call: _Call) -> Any:
     if not isinstance(plan, Plan) or not built(plan := in_working_precision(plan), call.host, operands):
         return _lowered_by_xla(context, *values, call=call)
     shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in context.avals_out[:-1]]
-    call_back = buffer_callback(_callback(call, plan, batch), shapes)
+    read = {key: operand for key, operand in operands.items() if key in call.host.keys}
+    call_back = buffer_callback(_callback(call, plan, read, batch), shapes)
 
     def solve(*arrays: Array) -> list[Array]:
-        own = {key: array for key, array in zip(call.forms, arrays) if key in call.host.keys}
-        return [*call_back(own), jnp.full(batch, ROUTES.index("fused"), jnp.int8)]
+        return [
+            *call_back(*(array for key, array in zip(operands, arrays) if key in read)),
+            jnp.full(batch, ROUTES.index("fused"), jnp.int8),
+        ]
 
     with jax.enable_x64(call.has_x64):
         return mlir.lower_fun(solve, multiple_results=True)(context, *values)
 
 
-def _callback(call: _Call, plan: Plan, batch: tuple[int, ...]) -> Callable[..., None]:
+def _callback(call: _Call, plan: Plan, operands: dict[str, Operand], batch: tuple[int, ...]) -> Callable[..., None]:
     """It reads and writes XLA's own buffers, and calls nothing of JAX's, which could wait for this very thread."""
     placement, usual, count = call.host.placement, arithmetic_here(), math.prod(batch)
+    keys, shapes = list(call.types), [(count, *one.shape) for one in call.types.values()]
+    repeated = Repeated(plan, operands, batch, placement)
 
-    def write(_: object, outputs: list[Array], arrays: Tile) -> None:
-        operands = {key: call.forms[key]._replace(array=np.asarray(array)) for key, array in arrays.items()}
-        into = {key: np.asarray(a).reshape(count, *one.shape) for (key, one), a in zip(call.types.items(), outputs)}
-        with with_arithmetic(usual), placement.entered():
-            solve_eagerly(plan, operands, batch, placement, into)
+    def write(_: object, outputs: list[Array], *buffers: Array) -> None:
+        arrays = dict(zip(operands, map(np.asarray, buffers)))
+        into = {key: np.asarray(buffer).reshape(shape) for key, shape, buffer in zip(keys, shapes, outputs)}
+        with with_arithmetic(usual), np.errstate(all="ignore"):
+            if not repeated.settles(arrays, into):
+                own = {key: operands[key]._replace(array=array) for key, array in arrays.items()}
+                solve_eagerly(plan, own, batch, placement, into)
 
     return write
 

@@ -2,6 +2,7 @@
 
 import ctypes
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -29,12 +30,12 @@ class CpuKernel:
         text, self._scratch_bytes = write_module(traced, steps, arena, self.lanes, cpu.registers, pause)
         self._code = machine.MachineCode(text, ENTRY, cpu)
         self._function = _SIGNATURE(self._code.address)
-        self._inputs, self.outputs = traced.inputs, traced.outputs
+        self.inputs, self.outputs = traced.inputs, traced.outputs
         self._kernel = kernel  # it keeps alive the ufuncs whose loops the code calls
 
     def __call__(self, tile: Tile, count: int, cancelled: ctypes.c_bool, targets: Tile | None = None) -> Tile:
         """The outputs that have no target. Arrays have the batch first, and mean nothing if `cancelled` was set."""
-        inputs = [_by_rows(checked(name, tile[name], layout, count)) for name, layout in self._inputs.items()]
+        inputs = [_by_rows(checked(name, tile[name], layout, count)) for name, layout in self.inputs.items()]
         targets = targets or {}
         outputs = {
             name: np.empty((1 if layout.shared else count, *layout.shape), layout.dtype)
@@ -42,11 +43,36 @@ class CpuKernel:
             if name not in targets
         }
         places = [checked(name, (targets | outputs)[name], layout, count) for name, layout in self.outputs.items()]
-        arrays = np.array([(a.ctypes.data, a.strides[0]) for a in (*inputs, *places)], np.int64)
+        self.bound_to([*inputs, *places], cancelled)(count)
+        return outputs
+
+    def bound_to(self, arrays: list[np.ndarray], cancelled: ctypes.c_bool) -> Callable[[int], None]:
+        """A function that runs so many problems of these inputs and outputs, which the caller must keep alive."""
+        table = np.array([(array.ctypes.data, array.strides[0]) for array in arrays], np.int64)
         scratch = np.empty(self._scratch_bytes + ALIGNMENT, np.uint8)
         start = scratch.ctypes.data
-        self._function(count, arrays.ctypes.data, start + -start % ALIGNMENT, ctypes.addressof(cancelled))
-        return outputs
+        addresses = table.ctypes.data, start + -start % ALIGNMENT, ctypes.addressof(cancelled)
+
+        def run(count: int, _kept: object = (table, scratch, cancelled)) -> None:
+            self._function(count, *addresses)
+
+        return run
+
+
+class Launch:
+    """A kernel with memory of its own, for up to `most` problems. It cannot be cancelled."""
+
+    def __init__(self, kernel: CpuKernel, most: int) -> None:
+        self.inputs, self.outputs = (
+            {name: np.zeros((1 if own.shared else most, *own.shape), own.dtype) for name, own in layouts.items()}
+            for layouts in (kernel.inputs, kernel.outputs)
+        )
+        self._most = most
+        self._run = kernel.bound_to([*self.inputs.values(), *self.outputs.values()], ctypes.c_bool(False))
+
+    def __call__(self, count: int) -> None:
+        assert 0 < count <= self._most
+        self._run(count)
 
 
 def _lanes(traced: Trace, steps: Schedule, arena: Arena, most: int) -> int:
