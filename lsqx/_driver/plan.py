@@ -101,6 +101,7 @@ class Rule:
     keys: tuple[str, ...]
     local: Callable[[Tile, Tile, Tile], Tile]
     needs: tuple[str, ...] = ()
+    first: "Plan | None" = None  # it runs on the operands and `keys`, and its outputs are added to `solved`
 
 
 @dataclass(frozen=True)
@@ -123,6 +124,7 @@ class Plan:
     usable: Callable[[Tile], Array] | None = None  # which problems have derivatives
     fusion: Fusion | None = None
     fallback: Route = _ARRAYS  # with a reason, the plan cannot be fused
+    has_subroutine: bool = False  # of which XLA is to compile one copy for each stage
     on_host: "HostPlan | None" = None
 
     def output_dtype(self, dtype: np.dtype) -> np.dtype:

@@ -74,6 +74,17 @@ def terms(loss: str, values: Array, problem: Problem, smoothing: Array | None = 
     return Terms(residual * slope / weight, weight if root is None else weight * root, cost)
 
 
+def curvature(loss: str, values: Array, problem: Problem) -> Array:
+    """The second derivative of half of each observation's cost by its value. `terms` keeps that above zero."""
+    xp = namespace(values)
+    if loss == "poisson":
+        floor = _floor(values, problem.y)
+        own = xp.where(values < floor, 1 / floor, problem.y / xp.maximum(values, floor) ** 2)
+    else:
+        own = robust_parts(loss, values, problem)[3] if loss in ROBUST else xp.ones_like(problem.y)
+    return own if problem.root is None else own * problem.root * problem.root
+
+
 def robust_parts(loss: str, values: Array, problem: Problem) -> tuple[Array, Array, Array, Array]:
     """For each observation: the weighted residual, its cost, ρ′, and the curvature."""
     xp, scale, bounds = namespace(values), problem.loss_scale, limits(values)
@@ -101,13 +112,13 @@ def _poisson(values: Array, counts: Array, root: Array | None, softness: Array |
     In an empty bin that parabola is a wall, on which the minimum often rests.
     """
     backend, seen, hardest = backend_of(values), counts > 0, hardest_wall(values)
-    xp, tiny = backend.xp, float(limits(values).tiny)
+    xp = backend.xp
     # Half the passes over the data serve values near zero. On a GPU, asking whether there are any costs more.
     if not backend.is_gpu and backend.surely_all(values > (hardest if softness is None else hardest + softness)):
         parts = _deviance(values, values, counts, softness)._replace(walled=xp.zeros_like(values[:1, :], dtype=xp.bool))
         mean = values
     else:
-        floor = xp.where(seen, xp.full_like(counts, tiny**0.25), hardest)
+        floor = _floor(values, counts)
         mean = xp.maximum(values, floor)
         variance = mean if softness is None else xp.maximum(mean, xp.where(seen, 0.0, softness))
         at_floor, weight, costs, _ = _deviance(mean, variance, counts, softness)
@@ -120,6 +131,12 @@ def _poisson(values: Array, counts: Array, root: Array | None, softness: Array |
     if root is None:
         return parts
     return Terms(parts.residual * root, parts.root * root, parts.costs * (root * root), parts.walled & (root > 0))
+
+
+def _floor(values: Array, counts: Array) -> Array:
+    """The mean below which the deviance goes on as a parabola."""
+    xp = namespace(values)
+    return xp.where(counts > 0, xp.full_like(counts, float(limits(values).tiny) ** 0.25), hardest_wall(values))
 
 
 def _deviance(mean: Array, variance: Array, counts: Array, softness: Array | None) -> Terms:

@@ -1,15 +1,13 @@
 """How a solution varies with the inputs, by the implicit function theorem, for backends that differentiate."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, Tile, backend_of, named, namespace
+from .._backend import Array, Tile, backend_of, batch_first, batch_last, named, namespace
 from .._driver import Rule
 from .._inputs.constraints import within
-from .._linalg.cholesky import cholesky_upper, solve_lower, solve_upper
 from .._linalg.pseudo_inverse import constraint_normals, constraint_rcond
 from .._linalg.stacks import (
     apply,
@@ -29,6 +27,7 @@ from .._linalg.stacks import (
 from .._result.outputs import factored_from_root
 from .._result.status import Status
 from . import losses
+from .hessian import half_cost
 from .iteration.rounding import squared_size
 from .objective import Objective
 from .problem import Inputs, Problem
@@ -45,6 +44,7 @@ class _Found(NamedTuple):
     status: Array
     dof: Array
     null_space: Array | None
+    hessian: Array | None  # if a kernel has found it
 
 
 def solution_rules(objective: Objective, result: np.dtype) -> tuple[Rule, ...]:
@@ -65,23 +65,20 @@ class _ParamsRule:
     result_eps: float  # to which the solution has been rounded
 
     def __call__(self, solved: Tile, anchor: Tile, tile: Tile) -> Tile:
-        objective, (params, status, _, null_space) = self.objective, named(_Found, solved)
+        objective, (params, status, _, null_space, hessian) = self.objective, named(_Found, solved)
         backend = backend_of(params)
         xp, (before, after) = backend.xp, (objective.prepare(Inputs.of(inputs))[0] for inputs in (anchor, tile))
 
-        def half_cost(problem: Problem) -> Callable[[Array], Array]:
-            return lambda point: objective.cost(point, problem) / 2
-
         held, shift = self._held(params, before, after)
-        hessian = backend.hessian(half_cost(before), params)
+        hessian = backend.hessian(half_cost(objective, before), params) if hessian is None else hessian
         scale = xp.sqrt(nonzero_or_one(xp.abs(backend.stop_gradient(diagonal(hessian)))))
-        force = -backend.gradient(half_cost(after), params)
+        force = -backend.gradient(half_cost(objective, after), params)
         normals = None
         if before.constraints is not None and after.constraints is not None:
             rcond, (C, d) = xp.full_like(scale[0], constraint_rcond(scale)), after.constraints
             normals, lift, _ = constraint_normals(xp.where(held, 0.0, before.constraints.C) / scale, rcond)
             lift = lift / scale[:, None, :]
-            balanced = xp.where(held, 0.0, -backend.gradient(half_cost(before), params))
+            balanced = xp.where(held, 0.0, -backend.gradient(half_cost(objective, before), params))
             force = force - apply_transposed(C, apply_transposed(lift, balanced))
             shift = shift + apply(lift, d - apply(C, params + shift))
         if normals is not None or objective.held(before) is not None:
@@ -128,10 +125,13 @@ def _solve_along(matrix: Array, force: Array, normals: Array | None, is_wanted: 
         across = times(normals, transpose(normals))
         along = identity(n, matrix) - across
         matrix, force = times(along, times(matrix, along)) + across, apply(along, force)
-    definite = xp.all(diagonal(cholesky_upper(backend_of(matrix).stop_gradient(matrix))) > 0, axis=0)
-    upper = cholesky_upper(xp.where(definite, matrix, identity(n, matrix)))
-    force = xp.where(definite | is_wanted, force, 0.0)
-    return solve_upper(upper, solve_lower(upper, force[:, None, :]))[:, 0, :], definite
+    # The library's routines are as quick here as ones that are written out, and leave nothing to compile.
+    backend = backend_of(matrix)
+    lower = backend.native_cholesky(batch_first(backend.stop_gradient(matrix)))
+    definite = xp.all(diagonal(batch_last(lower)) > 0, axis=0)
+    lower = backend.native_cholesky(batch_first(xp.where(definite, matrix, identity(n, matrix))))
+    root = batch_last(backend.native_solve_triangular(lower, xp.zeros_like(lower) + identity(n, matrix)[..., 0], True))
+    return apply_transposed(root, apply(root, xp.where(definite | is_wanted, force, 0.0))), definite
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ from .curve import Accuracy, Curve, Evaluate, WithJacobian
 from .differences import DifferencedCurve
 from .gaps import may_fill_gaps
 from .probe import probe_tile, rounding_of_parameters
-from .recorded import RecordedCurve, RecordedValues
+from .recorded import RecordedBends, RecordedCurve, RecordedValues
 from .recording import Obstacle, described, graph_for, record
 
 _SLOW = (
@@ -42,6 +42,8 @@ _NARROW = (
     'Turn float64 on, by jax.config.update("jax_enable_x64", True)',
 )
 _IMPURE = ("its record gives other values than it does", "Make it a pure function of its arguments")
+# Unknowns, and those times the Jacobian's steps, up to which a kernel for the Hessian is built sooner than XLA's.
+_MOST_BENT, _MOST_BENT_STEPS = 16, 6000
 
 
 class Opaque(Exception):
@@ -82,8 +84,8 @@ def prepare_function(model: PlainCall, jac: PlainCall | None, what: str, context
     if not context.may_fuse_on_host:
         return prepared
     flat = {name: _for_kernel(chosen, name, context) for name, chosen in routes.items()}
-    is_same = all(flat[name] is chosen for name, chosen in routes.items())
-    return prepared._replace(for_kernels=prepared if is_same else prepared_from(flat, context))
+    is_same = all(flat[name] is chosen for name, chosen in routes.items()) and not context.placement.traced
+    return prepared._replace(for_kernels=prepared if is_same else prepared_from(flat, context, for_kernels=True))
 
 
 def _for_kernel(chosen: Evaluator, what: str, context: Context) -> Evaluator:
@@ -96,10 +98,11 @@ def _for_kernel(chosen: Evaluator, what: str, context: Context) -> Evaluator:
     return flat._replace(rounding=chosen.rounding, plain=chosen.plain)
 
 
-def prepared_from(routes: dict[str, Evaluator], context: Context) -> PreparedModel:
+def prepared_from(routes: dict[str, Evaluator], context: Context, for_kernels: bool = False) -> PreparedModel:
     """From a function's evaluator, and then that of its Jacobian if there is one."""
     eps, route, is_batch = float(np.finfo(context.work).eps), next(iter(routes.values())), math.prod(context.batch) > 1
     curve: Curve | None = None
+    bends = None
     if "jac" in routes:
         curve = WithJacobian(route.function, routes["jac"].function, context.complex_params, Accuracy(route.rounding))
         if (known := route.recorded) is not None:
@@ -108,6 +111,10 @@ def prepared_from(routes: dict[str, Evaluator], context: Context) -> PreparedMod
     if curve is None and route.recorded is not None:
         curve = RecordedCurve.of(route.recorded, context.free, eps)
         constants = _constants(route.recorded, curve.program, context)
+        is_small = len(context.free) <= _MOST_BENT and len(context.free) * curve.steps <= _MOST_BENT_STEPS
+        if for_kernels and context.placement.traced and is_small:
+            bends = RecordedBends.of(route.recorded)
+            constants |= {} if bends is None else _constants(route.recorded, bends.program, context)
     elif curve is None:
         curve = DifferencedCurve(route.function, context.free, max(eps, route.rounding), route.slow and is_batch)
     found = (_shortcut(chosen, curve, context) for chosen in routes.values())
@@ -117,7 +124,9 @@ def prepared_from(routes: dict[str, Evaluator], context: Context) -> PreparedMod
     )
     own = route.recorded
     fills_gaps = may_fill_gaps(context, lambda: own is None or mixes(own.written[0], own.predictors))
-    return PreparedModel(curve, constants, route.is_complex, route.is_scalar, unfused, fills_gaps, shortcuts, context)
+    return PreparedModel(
+        curve, constants, route.is_complex, route.is_scalar, unfused, fills_gaps, shortcuts, context, bends
+    )
 
 
 def _shortcut(chosen: Evaluator, curve: Curve, context: Context) -> Shortcut | None:

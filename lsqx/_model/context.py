@@ -8,7 +8,7 @@ import numpy as np
 from .._driver import Operand, Placement, Route
 from .checking.comparison import Shortcut
 from .checking.mismatch import Distrust
-from .curve import Curve
+from .curve import Bends, Curve
 
 
 class PreparedModel(NamedTuple):
@@ -20,6 +20,7 @@ class PreparedModel(NamedTuple):
     fills_gaps: bool = True
     shortcuts: tuple[Shortcut, ...] = ()  # whatever the curve uses in place of plain calls
     context: "Context | None" = None  # if there are any
+    bends: Bends | None = None  # where a kernel may be asked for second derivatives
     for_kernels: "PreparedModel | None" = None  # on a backend that compiles: the same, for fused kernels on the host
 
 

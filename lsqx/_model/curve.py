@@ -39,6 +39,7 @@ class Curve:
 
     accuracy: Accuracy
     has_users_jacobian = False  # then a NaN in it is a fault to report
+    is_subroutine = False  # it takes XLA so long to compile that a stage is to hold only one copy
     largest = 0  # the entries of its largest array for one problem, if that is known
     operations = 0  # in one linearisation of one problem, likewise
     steps = 0  # of the program that does those
@@ -71,6 +72,8 @@ class Curve:
 
 
 Evaluate = Callable[[Array, Tile], Array]
+# It gives the values, the slope by each unknown, and those second derivatives by unknowns i <= j that are not zero.
+Bends = Callable[[Array, Tile], tuple[Array, list[Array], dict[tuple[int, int], Array]]]
 
 
 @dataclass(frozen=True)

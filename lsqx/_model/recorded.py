@@ -85,3 +85,18 @@ class RecordedCurve(Curve):
         if self.is_sparse:
             return Linearised(values, parts[:n], places=parts[n:])
         return Linearised(values, parts[:n], join(parts[n:]))
+
+
+@dataclass(frozen=True)
+class RecordedBends:
+    program: Program  # gives the values, each column, and then a second derivative for each pair
+    pairs: tuple[tuple[int, int], ...]
+
+    @classmethod
+    def of(cls, recorded: Record) -> "RecordedBends | None":
+        found = recorded.second_slopes()
+        return found and cls(Program([*recorded.outputs, *found[0], *found[1].values()]), tuple(found[1]))
+
+    def __call__(self, params: Array, tile: Tile) -> tuple[Array, list[Array], dict[tuple[int, int], Array]]:
+        (values, *parts), n = self.program(params, tile), params.shape[0]
+        return values, parts[:n], dict(zip(self.pairs, parts[n:]))

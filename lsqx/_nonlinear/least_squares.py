@@ -1,31 +1,48 @@
 """`least_squares`, for a general residual."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from .._backend import NUMPY, Array, DType, backend_named, backend_of, on_its_device
+from .._backend import NUMPY, Array, DType, Nest, backend_named, backend_of, on_its_device
 from .._driver import Operand, Solved
-from .._inputs.arrays import ArrayLike, as_array, beside, dtype_of, is_complex, like_kind
+from .._inputs.arrays import ArrayLike, as_array, beside, dtype_of, is_complex, like_kind, shape_of
 from .._inputs.calls import Execution, Fixed, Model, SolverOptions
 from .._inputs.constraints import bounds_as_pair
 from .._inputs.containers.tensors import explained
 from .._inputs.limits import check_unknown_count
+from .._inputs.warn import warn
 from .._model.checking.mismatch import Distrust, by_plainer_routes
 from .._model.choice import prepare_function
 from .._model.context import Context, PreparedModel
 from .._model.jax_tracing.closures import jax_arrays_in
-from .._model.layouts import ArrayLayout, TreeLayout
+from .._model.layouts import (
+    ArrayLayout,
+    TreeLayout,
+    flags_on_host,
+    has_settings,
+    integer_fields,
+    is_object_tree,
+    is_tree_of_flags,
+)
 from .._record.running.world import inside
 from .._record.stand_ins.array import StandIn
 from .._result.fit import Fit
 from .._result.reader import Reader
+from .._result.storage import Stored
 from .._stored import stored_as
 from .checking.answers import check_answers
-from .plan import Setup, batch_of, check_settings, set_up, solve_nonlinear, work_for
+from .plan import Controls, Setup, batch_of, check_settings, set_up, solve_nonlinear, work_for
 from .unknowns import Unknowns, check_unknowns, is_mask
 
 _MOST_RECORDED = 30  # parameters; each has its own derivative of every operation
+_KEPT = "kept "  # before the number of each array in `p0` that is no parameter
+_INTEGERS = (
+    "p0's integer fields ({}) are fitted as parameters. Write a start as a float, and make a setting static, as "
+    "eqx.field(static=True) does"
+)
 
 
 @stored_as("ResidualReader")
@@ -33,8 +50,8 @@ _MOST_RECORDED = 30  # parameters; each has its own derivative of every operatio
 class _ResidualReader(Reader):
     layout: ArrayLayout | TreeLayout
 
-    def structured(self, values: Array) -> Array:
-        return self.layout.unflatten(values)
+    def structured(self, values: Array, data: Stored) -> Array:
+        return self.layout.unflatten(values, [data[key] for key in sorted(data) if key.startswith(_KEPT)])
 
 
 @on_its_device
@@ -54,13 +71,19 @@ def least_squares(
     tol: ArrayLike = None,
     max_iter: ArrayLike = None,
     dtype: DType = None,
+    has_aux: bool = False,
 ) -> Fit:
     """Minimise `sum(residual(p, *args)**2)` for one problem.
 
-    On JAX, `p0`, `args` and the residual may be pytrees; `params` and `stderr` then have the structure of `p0`, and
-    `jax.vmap` makes a batch. Elsewhere `p0` and the residual are arrays. `cov`, `constraints`, positions in `fixed`
-    and the columns of `jac(p, *args)`, which is `(m, n)`, follow the flattened parameters. Each side of `bounds` is
-    a number or is laid out as `p0`. The other arguments are those of `fit`, except that there is no Poisson loss.
+    On JAX, `p0`, `args` and the residual may be pytrees, such as Equinox's modules; `params` and `stderr` then have the
+    structure of `p0`, and `jax.vmap` makes a batch. Elsewhere `p0` and the residual are arrays. `cov`, `constraints`,
+    positions in `fixed` and the columns of `jac(p, *args)`, which is `(m, n)`, follow the flattened parameters.
+
+    - `bounds`: each side is a number or is laid out as `p0`. For a pytree it may also be `{name: (lower, upper)}`.
+    - `fixed`: for a pytree, also a tree of booleans.
+    - `has_aux`: the residual returns a pair, whose second member, at the solution, is the result's `aux`.
+
+    The other arguments are those of `fit`, except that there is no Poisson loss.
     """
     options = SolverOptions(bounds, fixed, constraints, loss, loss_scale, jac, method, tol, max_iter, starts)
     settings = check_settings(options)
@@ -69,19 +92,64 @@ def least_squares(
     for name, function in (("residual", residual), ("jac", residual if jac is None else jac)):
         if not callable(function):
             raise TypeError(f"{name} must be a function of (p, *args), not {function!r}")
+    if not isinstance(has_aux, bool | np.bool_):
+        raise TypeError(f"has_aux must be True or False, not {has_aux!r}")
     args = tuple(args) if isinstance(args, tuple | list) else (args,)
     on_jax = jax_arrays_in((p0, args, bounds, constraints), (residual, jac))
-    problem = _OnJax(p0, on_jax) if on_jax or isinstance(p0, dict) else _Eager(p0, args)
-    data = [problem.start, *problem.data]
-    # One problem does not repay a kernel, unless JAX would have to compile it instead.
+    solve = partial(_solved, _WithoutAux(residual) if has_aux else residual, args, options, settings, dtype)
+    if on_jax or isinstance(p0, dict) or is_object_tree(p0):
+        problem, fit = _with_integers_as_they_can_be(solve, p0, on_jax)
+    else:
+        problem, fit = solve(_Eager(p0, args))
+    return Fit(fit._reader, fit._data, fit._route, residual(problem.point_of(fit), *args)[1]) if has_aux else fit
+
+
+@dataclass(frozen=True)
+class _WithoutAux:
+    __wrapped__: Model
+
+    def __call__(self, *arguments: Nest) -> Nest:
+        pair = inside(self.__wrapped__)(*arguments)
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise TypeError("with has_aux=True, residual must return a pair: the residuals, and anything else")
+        return pair[0]
+
+
+_Outcome = tuple["_Eager | _OnJax", Fit]
+
+
+def _with_integers_as_they_can_be(solve: Callable[["_OnJax"], _Outcome], p0: Nest, arrays: list[Array]) -> _Outcome:
+    """An object's integers are settings if it has others, such as a function, or if the residual needs their values."""
+    names = integer_fields(p0)
+    if not names or has_settings(p0):
+        return solve(_OnJax(p0, arrays, names))
+    try:
+        outcome = solve(_OnJax(p0, arrays, []))
+    except (TypeError, IndexError):
+        return solve(_OnJax(p0, arrays, names))
+    if not isinstance(p0, tuple):  # a named tuple has no settings
+        warn(_INTEGERS.format(", ".join(names)))
+    return outcome
+
+
+def _solved(
+    residual: Model,
+    args: tuple[ArrayLike, ...],
+    options: SolverOptions,
+    settings: Controls,
+    dtype: DType,
+    problem: "_Eager | _OnJax",
+) -> _Outcome:
+    # One problem does not repay a kernel, unless XLA would have to compile it instead.
     execution = Execution(dtype, compile=None if isinstance(problem, _OnJax) else False)
-    setup = set_up(settings, problem.unknowns(bounds, fixed), constraints, execution, data, problem.placed)
+    unknowns, data = problem.unknowns(options.bounds, options.fixed), [problem.start, *problem.data]
+    setup = set_up(settings, unknowns, options.constraints, execution, data, problem.placed)
     if batch_of(setup.operands):
         raise ValueError("least_squares solves one problem, but bounds or constraints have batch axes")
 
     def solve_and_check(distrust: Distrust) -> Solved:
         with setup.placement.entered():
-            prepared, rows = problem.prepare(residual, jac, args, setup, distrust)
+            prepared, rows = problem.prepare(residual, options.jac, args, setup, distrust)
         if rows == 0:
             raise ValueError("residual returned no values")
         work = work_for(setup, prepared, {"y": Operand(np.zeros(rows), 1, setup.precision.work)}, (), all_finite=True)
@@ -89,8 +157,16 @@ def least_squares(
         check_answers(work, solved)
         return solved
 
-    reader = _ResidualReader(setup.unknowns.names, setup.unknowns.complex_params, problem.layout)
-    return Fit(reader, *by_plainer_routes(solve_and_check))
+    outputs, route = by_plainer_routes(solve_and_check)
+    kept = {f"{_KEPT}{i:06}": array for i, array in enumerate(problem.kept)}
+    return problem, Fit(_ResidualReader(unknowns.names, unknowns.complex_params, problem.layout), outputs | kept, route)
+
+
+def _answer_or_start(fit: Fit, start: Array) -> Array:
+    """The flat parameters. The residual is not to be called at NaN."""
+    params = fit._field("params")
+    xp = backend_of(params).xp
+    return xp.where(xp.isnan(params), xp.astype(xp.reshape(beside(start, params), params.shape), params.dtype), params)
 
 
 class _Eager:
@@ -100,7 +176,11 @@ class _Eager:
             arg for arg in args if hasattr(arg, "dtype") and hasattr(arg, "device") and dtype_of(arg).kind in "fc"
         ]
         self.placed: list[Array] = []
+        self.kept: list[Array] = []
         self.layout = ArrayLayout(tuple(self.start.shape) or (1,))
+
+    def point_of(self, fit: Fit) -> Array:
+        return self.layout.unflatten(_answer_or_start(fit, self.start))
 
     def unknowns(self, bounds: ArrayLike, fixed: Fixed) -> Unknowns:
         flat = backend_of(self.start).xp.reshape(self.start, (-1,))
@@ -148,9 +228,11 @@ class _Eager:
 
 
 class _OnJax:
-    def __init__(self, p0: ArrayLike, arrays: list[Array]) -> None:
+    def __init__(self, p0: ArrayLike, arrays: list[Array], settings: list[str]) -> None:
         backend = backend_named("jax")
-        self.layout = TreeLayout.of(p0)
+        arrays = [array for array in arrays if isinstance(array.dtype, np.dtype)]  # which that of a random key is not
+        self.layout = TreeLayout.of(p0, settings)
+        self.kept = self.layout.kept_arrays(p0)
         if not self.layout.names:
             raise ValueError("p0 is empty, but there must be at least one parameter")
         self.placed = arrays or [backend.xp.zeros(())]
@@ -160,12 +242,17 @@ class _OnJax:
         self.data = [array for array in arrays if dtype_of(array).kind in "fc"]
         self.start = beside(self.start, self.placed[0]) if backend_of(self.start) is NUMPY else self.start
 
+    def point_of(self, fit: Fit) -> Nest:
+        return self.layout.unflatten(_answer_or_start(fit, self.start), self.kept)
+
     def unknowns(self, bounds: ArrayLike, fixed: Fixed) -> Unknowns:
         layout, xp = self.layout, backend_of(self.start).xp
         if bounds is not None:
             sides = zip(bounds_as_pair(bounds), (-np.inf, np.inf))
-            bounds = [layout.flatten(side, absent) for side, absent in sides]
-        if fixed is not None and not isinstance(fixed, dict) and not is_mask(fixed):
+            bounds = [layout.flatten(side, absent, "bounds") for side, absent in sides]
+        if is_tree_of_flags(fixed) and not (is_mask(fixed) and shape_of(fixed, "fixed") == (len(layout.names),)):
+            fixed = layout.flatten(flags_on_host(fixed), False, "fixed")
+        elif fixed is not None and not isinstance(fixed, dict) and not is_mask(fixed):
             fixed = [
                 name for item in ([fixed] if isinstance(fixed, str | int) else fixed) for name in layout.under(item)
             ]
@@ -181,7 +268,7 @@ class _OnJax:
         from .._model.jax_tracing.translation.for_kernels import with_kernels
 
         free, work = setup.unknowns.free, setup.precision.work
-        prepared, traces = prepare_traced_residual(residual, jac, args, self.layout, free, work)
+        prepared, traces = prepare_traced_residual(residual, jac, args, self.layout, self.kept, free, work)
         (rows,) = traces[0].shape
         return with_kernels(prepared, traces, _context(setup, rows, distrust)), rows
 

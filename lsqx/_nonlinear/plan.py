@@ -8,7 +8,20 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, namespace
-from .._driver import Always, Fusion, HostPlan, Operand, Placement, Plan, Solved, Stage, solve_batch, tile_size
+from .._driver import (
+    Always,
+    Fusion,
+    HostPlan,
+    Operand,
+    Placement,
+    Plan,
+    Rule,
+    Solved,
+    Stage,
+    Through,
+    solve_batch,
+    tile_size,
+)
 from .._inputs.arrays import (
     ArrayLike,
     Precision,
@@ -26,6 +39,7 @@ from .._inputs.correlation import COPIES, NOT_FUSED
 from .._inputs.limits import MOST_STARTS, check_size
 from .._lm.careful.stage import Careful
 from .._lm.diagnosis import NEEDS_CARE, NEEDS_MORE_STEPS, NEEDS_QR
+from .._lm.hessian import Hessian, is_finite
 from .._lm.iteration.damping import METHODS, Method
 from .._lm.losses import LOSSES, ROBUST
 from .._lm.objective import Objective
@@ -44,6 +58,7 @@ _MOST_ITER = 2**30  # counts are 32-bit
 _FIRST_ROUND, _SECOND_ROUND, _THIRD_ROUND = 6, 40, 240
 _QUICK_PAUSE, _CAREFUL_PAUSE = 3, 6  # steps that take as long as all else in the stage
 _CAREFUL_PASSES = 4  # in one step
+_HESSIAN_PASSES = 2  # its one pass has about twice the work of a step's
 _CAREFUL_COPIES = 8  # of the Jacobian, that its factorisations hold at once
 _CAREFUL_XLA_TILE = 32  # problems in one call on a CPU
 _CARRY = (("start", "params"), ("iterations", "iterations"))
@@ -148,6 +163,7 @@ class Work(NamedTuple):
             usable=has_derivatives,
             fusion=fusion,
             fallback=route,
+            has_subroutine=self.model.curve.is_subroutine,
         )
 
     def run(self, planner: Callable[["Work"], Plan], changes: dict[str, Operand], is_quiet: bool = False) -> Solved:
@@ -209,7 +225,19 @@ def solve_nonlinear(work: Work) -> Solved:
 
 
 def _whole_plan(work: Work) -> Plan:
-    return folded(work.plan(work.objective), work.setup.placement)
+    plan = folded(work.plan(work.objective), work.setup.placement)
+    if (host := work.on_host) is None or host.model.bends is None:
+        return plan
+    keys, own = frozenset(host.operands) | {"params"}, _hessian_plan(host, Hessian(host.objective, host.model.bends))
+    by_xla = _hessian_plan(work, Hessian(replace(work.objective, curve=work.objective.curve.reversible())))
+    first = replace(by_xla, on_host=HostPlan(Always(own), keys, host.setup.placement))
+    return replace(plan, rules=(replace(plan.rules[0], first=first), *plan.rules[1:]))
+
+
+def _hessian_plan(work: Work, kernel: Hessian) -> Plan:
+    plan = work.plan(work.objective)
+    stage = Stage(kernel, plan.stages[0].tile, passes=_HESSIAN_PASSES, is_bounded=True)
+    return replace(plan, stages=(stage,), rules=(Rule(("hessian",), Through(kernel)),), usable=is_finite)
 
 
 def _inner_plan(work: Work) -> Plan:

@@ -104,6 +104,7 @@ _SLOPES: dict[str, Callable[..., list[Callable[[], list[Any]] | None]]] = {
     # These stand for their first operand, and bring better derivatives than its own.
     "voigt": voigt_slopes,
     "faddeeva": faddeeva_slopes,
+    GUARD: lambda f, y, a: [list],
     "narrow": lambda f, y, a, dtype: [list],
 }
 _UNARY: dict[str, Callable[..., list[Any]]] = {

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from .derivatives import Term, differentiate
 from .sparse_rows import Entry, sparse_rows
@@ -33,6 +33,18 @@ class Record(NamedTuple):
         """The Jacobian's columns, and whether they are exact."""
         found, exact = differentiate(*self._by_direction(free), self.graph.eps)
         return [found.get(i, Term(1.0, 0.0)).with_real_factor() for i in range(len(free))], exact
+
+    def second_slopes(self) -> tuple[list[Symbol], dict[tuple[int, int], Symbol]] | None:
+        """The Jacobian's columns, and their slopes by the unknowns from their own on. None unless all are exact."""
+        terms, exact = self.slopes([True] * len(self.unknowns))  # a fixed start moves the others
+        columns = [self.graph.number(term.whole()) for term in terms]
+        second: dict[tuple[int, int], Symbol] = {}
+        for i, column in enumerate(columns):
+            later = [symbol if j >= i else None for j, symbol in enumerate(self.unknowns)]
+            found, is_exact = differentiate(column, later, self.graph.eps)
+            second |= {(i, cast(int, j)): self.graph.number(term.whole()) for j, term in found.items()}
+            exact &= is_exact
+        return (columns, second) if exact and not (self.tangent and self.tangent.is_custom) else None
 
     def sparse_slopes(self, free: Sequence[bool]) -> tuple[list[Entry], bool] | None:
         """The same as a few entries for each row, if that leaves out enough zeros to pay."""

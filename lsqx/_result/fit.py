@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from .._backend import NUMPY, Array, Foreign, backend_of, namespace, register_pytree
+from .._backend import NUMPY, Array, Foreign, Nest, backend_of, namespace, register_pytree
 from .._driver import ROUTE, ROUTES, Route
 from .._inputs.arrays import ArrayLike
 from .._inputs.calls import Model
@@ -18,7 +18,7 @@ from .._stored import public
 from . import report, tables
 from .fields import FIELDS, SERIES, has_intervals
 from .reader import Reader
-from .selection import Index, entries, selected
+from .selection import Index, entries, selected, selected_aux
 from .storage import BOUNDS, Stored, stored
 
 _SMALL = 1 << 16  # elements
@@ -62,10 +62,11 @@ class Fit:
     _data: Stored
     _route: Route | None
     _derived: dict[str, Array]
+    _aux: Nest = None
 
-    def __init__(self, _reader: Reader, _data: Stored, _route: Route | None = None) -> None:
+    def __init__(self, _reader: Reader, _data: Stored, _route: Route | None = None, _aux: Nest = None) -> None:
         register_pytree(Fit)
-        vars(self).update(_reader=_reader, _data=_data, _route=_route, _derived={})
+        vars(self).update(_reader=_reader, _data=_data, _route=_route, _aux=_aux, _derived={})
 
     def _field(self, name: str) -> Array:
         """Every public array comes through here, so that a lazy or labelled fit need replace nothing else."""
@@ -94,7 +95,7 @@ class Fit:
         return given.laid_out(self._evaluate(method, x), points)
 
     def _with_given(self, given: Given) -> "Fit":
-        return Fit(replace(self._reader, given=given), self._data, self._route)
+        return Fit(replace(self._reader, given=given), self._data, self._route, self._aux)
 
     def _parameter(self, field: str, name: str) -> Array:
         if (found := array_named(name, self.names)) is None:
@@ -109,7 +110,8 @@ class Fit:
     def _part(self, index: Index) -> "Fit":
         data = selected(self._data, index)
         given = self._reader.given.for_batch(data["status"].shape, entries(index))
-        return Fit(self._reader, data, self._route)._with_given(given)
+        aux = selected_aux(self._aux, self._data["status"], index)
+        return Fit(self._reader, data, self._route, aux)._with_given(given)
 
     def _value_and_error(self, function: Callable[..., Array]) -> Array:
         return self._solvers.derived(self, function)
@@ -154,13 +156,13 @@ class Fit:
     @property
     def params(self) -> Array:
         """The solution, `(..., n)`. NaN for `NO_DATA` and `INVALID_INPUT`; otherwise the best point reached."""
-        return self._reader.structured(self._field("params"))
+        return self._reader.structured(self._field("params"), self._data)
 
     @property
     def stderr(self) -> Array:
         """Standard errors, laid out as `params`: `inf` where the data do not determine a parameter, 0 where it
         is fixed, and `σ_re + 1j·σ_im` where it is complex."""
-        return self._reader.structured(self._field("stderr"))
+        return self._reader.structured(self._field("stderr"), self._data)
 
     @property
     def errors(self) -> Mapping[str, Array]:
@@ -243,7 +245,7 @@ class Fit:
     @property
     def at_bound(self) -> Array:
         """Which parameters rest on a bound, laid out as `params`."""
-        return self._reader.structured(self._field("at_bound"))
+        return self._reader.structured(self._field("at_bound"), self._data)
 
     @property
     def iterations(self) -> Array:
@@ -264,6 +266,11 @@ class Fit:
     def message(self) -> Array:
         """What the status means and what to do about it: a string, or a NumPy array of them for a batch."""
         return self._field("message")
+
+    @property
+    def aux(self) -> Nest:
+        """After `least_squares` with `has_aux`: the residual's second result, at the solution. Otherwise None."""
+        return self._aux
 
     @property
     def route(self) -> str:
@@ -342,7 +349,7 @@ class Fit:
         return self._report().as_html()
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Fit, (self._reader, self._data, self._route)
+        return Fit, (self._reader, self._data, self._route, self._aux)
 
     def _flatten(self) -> tuple[tuple[Array, ...], tuple[Reader, tuple[str, ...]]]:
         """Leaves that all lead with the batch axes, under keys that do not depend on the values."""
@@ -355,7 +362,7 @@ class Fit:
             status = data["status"]
             data[ROUTE] = backend_of(status).full(status.shape, ROUTES.index(self.route), status)
         keys = tuple(sorted(data))
-        return tuple(data[key] for key in keys), (self._reader.outside_traces(), keys)
+        return (*(data[key] for key in keys), self._aux), (self._reader.outside_traces(), keys)
 
     def _null_leaf(self) -> Array:
         params = self._data["params"]
@@ -367,6 +374,6 @@ class Fit:
 
     @staticmethod
     def _unflatten(static: tuple[Reader, tuple[str, ...]], leaves: tuple[Array, ...]) -> "Fit":
-        fit = Fit(static[0], dict(zip(static[1], leaves)))
+        fit = Fit(static[0], dict(zip(static[1], leaves)), None, leaves[-1])
         fit._derived["is_flat"] = True  # the leaves need not be arrays, and go back as they came
         return fit

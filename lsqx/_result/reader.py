@@ -82,7 +82,7 @@ class Reader:
         real, imaginary = (backend.take(values, index, values.ndim - 1) for index in (first, first + flags))
         return complex_from(real, backend.xp.where(backend.constant(flags, values, backend.xp.bool), imaginary, 0.0))
 
-    def structured(self, values: Array) -> Array:
+    def structured(self, values: Array, data: Stored) -> Array:
         """(..., parameters) in the form that the caller gave them."""
         return values
 

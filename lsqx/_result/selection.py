@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Array, backend_of
+from .._backend import Array, Nest, backend_of, require
 from .._driver import Patched, densify
 from .._inputs.containers.kinds import is_dask, is_labelled
 from .storage import SHAREABLE, Stored, stored
@@ -47,6 +47,15 @@ def selected(data: Stored, index: Index) -> Stored:
     index += (...,) * all(entry is not ... for entry in index)
     arrays = {key: stored(data, key) for key in data}
     return {key: a[index + (slice(None),) * (a.ndim - data["status"].ndim)] for key, a in arrays.items()}
+
+
+def selected_aux(aux: Nest, status: Array, index: Index) -> Nest:
+    """Only `jax.vmap` gives a batch one, and then all its arrays lead with the batch axes."""
+    if aux is None or not status.ndim:
+        return aux
+    tree = require("jax", "jax").tree
+    index = entries(index) + (...,) * all(entry is not ... for entry in entries(index))
+    return tree.map(lambda a: a[index + (slice(None),) * (a.ndim - status.ndim)] if hasattr(a, "ndim") else a, aux)
 
 
 def taken(data: Stored, chosen: np.ndarray) -> Stored:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..types import Nest
+from .equations import is_key
 
 
 def iterate(step: Callable[[Nest, Nest], Nest], state: Nest, data: Nest) -> Nest:
@@ -27,10 +28,6 @@ def varying_like(state: Nest, sources: Nest) -> Nest:
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return state
     # It is false, but of a type that differs wherever a source does.
-    numbers = filter(_is_number, jax.tree.leaves(sources))
+    numbers = (array for array in jax.tree.leaves(sources) if not is_key(array))
     never = functools.reduce(jnp.logical_or, (jnp.any(jnp.ravel(a)[:0] != 0) for a in numbers), jnp.asarray(False))
-    return jax.tree.map(lambda a: jnp.where(never, jnp.zeros_like(a), a) if _is_number(a) else a, state)
-
-
-def _is_number(array: jax.Array) -> bool:
-    return not jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended)
+    return jax.tree.map(lambda a: a if is_key(a) else jnp.where(never, jnp.zeros_like(a), a), state)

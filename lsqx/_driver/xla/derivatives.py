@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +11,28 @@ from jax.custom_derivatives import SymbolicZero
 
 from ..._backend import Tile, batch_first, batch_last
 from ..plan import Plan, Rule
+from .tangents import tangents_by_tiles
 
 _SMALL_OPERAND = 1 << 12  # elements
 
 
-def with_derivatives(plan: Plan, outputs: Tile, operands: Tile, convert: Callable[[Tile], Tile], size: int) -> Tile:
+class Setting(NamedTuple):
+    convert: Callable[[Tile], Tile]  # casts operands to the dtypes that the kernels expect
+    solve: Callable[[Plan, Tile], Tile]  # runs another plan on the same batch, with derivatives
+    size: int | None  # of a tile, if there may be tiles
+
+
+def with_derivatives(plan: Plan, outputs: Tile, operands: Tile, setting: Setting) -> Tile:
     for general in plan.rules:
         rule = dataclasses.replace(general, keys=tuple(key for key in general.keys if key in outputs))
         inputs = operands | {key: outputs[key] for key in rule.needs}
-        outputs = outputs | _with_rule(rule, plan, outputs, inputs, convert, size)
+        outputs = outputs | _with_rule(rule, plan, outputs, inputs, setting)
     return outputs
 
 
-def _with_rule(rule: Rule, plan: Plan, outputs: Tile, inputs: Tile, convert: Callable[[Tile], Tile], size: int) -> Tile:
+def _with_rule(rule: Rule, plan: Plan, outputs: Tile, inputs: Tile, setting: Setting) -> Tile:
+    convert, solve, size = setting
+
     @jax.custom_jvp
     def identity(outputs: Tile, inputs: Tile) -> Tile:
         return {key: outputs[key] for key in rule.keys}
@@ -35,7 +45,8 @@ def _with_rule(rule: Rule, plan: Plan, outputs: Tile, inputs: Tile, convert: Cal
             for key, tangent in tangents[1].items()
             if not isinstance(tangent, SymbolicZero) and jnp.issubdtype(tangent.dtype, jnp.inexact)
         }
-        return values, _over_tiles(tile_tangents, (primals[0] | values, primals[1], moving), size)
+        solved = primals[0] | values | ({} if rule.first is None else solve(rule.first, primals[1] | values))
+        return values, tangents_by_tiles(tile_tangents, values, size, solved, primals[1], moving)
 
     def tile_tangents(solved: Tile, anchor: Tile, moving: Tile) -> Tile:
         solved, anchor, moving = jax.tree.map(batch_last, (solved, anchor, moving))
@@ -64,26 +75,3 @@ def _guard(array: jax.Array, usable: jax.Array, always: bool) -> jax.Array:
     if not jnp.issubdtype(array.dtype, jnp.inexact) or (large_and_shared and not always):
         return array
     return jnp.where(usable, array, lax.stop_gradient(array))
-
-
-def _over_tiles(function: Callable[..., Tile], arguments: tuple[Tile, ...], size: int) -> Tile:
-    count = max(len(array) for array in jax.tree.leaves(arguments))
-    # Reverse mode then keeps nothing but the inputs, and works through the batch in cache-sized tiles.
-    function = jax.checkpoint(function, prevent_cse=False)
-    if size >= count:
-        return function(*arguments)
-    shared = [{key: a for key, a in group.items() if len(a) == 1} for group in arguments]
-    whole = count - count % size
-
-    def part(select: Callable[[jax.Array], jax.Array]) -> list[Tile]:
-        return [{key: select(a) for key, a in group.items() if len(a) > 1} for group in arguments]
-
-    def on_tile(own: list[Tile]) -> Tile:
-        return function(*(common | group for common, group in zip(shared, own)))
-
-    tiles = lax.map(on_tile, part(lambda a: a[:whole].reshape(-1, size, *a.shape[1:])))
-    results = {key: array.reshape(whole, *array.shape[2:]) for key, array in tiles.items()}
-    if whole == count:
-        return results
-    rest = on_tile(part(lambda a: a[whole:]))
-    return {key: jnp.concatenate([results[key], rest[key]]) for key in results}

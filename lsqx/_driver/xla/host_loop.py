@@ -5,12 +5,14 @@ import functools
 import math
 import threading
 from collections.abc import Hashable
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
 
 from ..._backend import NUMPY, Array, Device, Kernel, Tile, batch_first, batch_last
 from ..._backend.jax_backend.operations import JAX
+from ..._backend.jax_backend.subroutines import with_one_copy
 from ..eager import solve_eagerly
 from ..fused.choice import NoKernel
 from ..placement import Placement
@@ -48,6 +50,8 @@ def _cpu_options() -> dict[str, object]:
 
 
 def solve_compiled(plan: Plan, operands: dict[str, Operand], batch: tuple[int, ...], placement: Placement) -> Solved:
+    if plan.has_subroutine:
+        plan = replace(plan, stages=tuple(replace(stage, kernel=_OneCopy(stage.kernel)) for stage in plan.stages))
     arrays = [o.array for o in operands.values() if isinstance(o.array, jax.Array)]
     fused = plan.fallback._replace(name="xla") if plan.on_host is None else plan_for(plan.on_host, operands)
     route = fused if isinstance(fused, Route) else Route("fused")
@@ -74,6 +78,14 @@ def solve_compiled(plan: Plan, operands: dict[str, Operand], batch: tuple[int, .
     if not placement.is_streamed:
         outputs = {key: _adopt(field, placement.device) for key, field in outputs.items()}
     return Solved(outputs, route)
+
+
+@dataclass(frozen=True)
+class _OneCopy:
+    kernel: Kernel
+
+    def __call__(self, tile: Tile) -> Tile:
+        return with_one_copy(self.kernel, tile)
 
 
 def _viewed(array: Array) -> Array:

@@ -14,7 +14,7 @@ from ..._backend import NUMPY, Array, Nest, Tile
 from ..._backend.jax_backend.operations import JAX
 from ..placement import Placement
 from ..plan import Operand, Plan
-from .derivatives import with_derivatives
+from .derivatives import Setting, with_derivatives
 from .in_graph import over_leading_axes, solve_flat
 from .primitive import solve_by_either
 
@@ -95,15 +95,19 @@ def _program(
     def convert(tile: Tile) -> Tile:
         return {key: JAX.cast(array, forms[key].dtype) if key in forms else array for key, array in tile.items()}
 
+    def solve_in_graph(count: int, plan: Plan, flat: Tile) -> Tile:
+        solve = functools.partial(solve_flat, plan, count, convert, layout.tiled)
+        if plan.on_host is not None:
+            own = {key: forms.get(key) or Operand(None, a.ndim - 1, np.dtype(a.dtype)) for key, a in flat.items()}
+            solve = functools.partial(solve_by_either, plan.on_host, solve, own)
+        size = plan.stages[0].tile if layout.tiled else None
+        setting = Setting(convert, functools.partial(solve_in_graph, count), size)
+        return with_derivatives(plan, solve(jax.lax.stop_gradient(flat)), flat, setting)
+
     def solve_rows(rank: int, arrays: Tile) -> Tile:
         """Each array has `rank` batch axes."""
         shape = np.broadcast_shapes(*(array.shape[:rank] for array in arrays.values()))
-        flat, count = {key: _flatten(array, shape) for key, array in arrays.items()}, math.prod(shape)
-        solve = functools.partial(solve_flat, plan, count, convert, layout.tiled)
-        if plan.on_host is not None:
-            solve = functools.partial(solve_by_either, plan.on_host, solve, forms)
-        size = min(plan.stages[0].tile, count) if layout.tiled else count
-        outputs = with_derivatives(plan, solve(jax.lax.stop_gradient(flat)), flat, convert, size)
+        outputs = solve_in_graph(math.prod(shape), plan, {key: _flatten(a, shape) for key, a in arrays.items()})
         outputs = {key: JAX.cast(array, plan.output_dtype(np.dtype(array.dtype))) for key, array in outputs.items()}
         return {key: array.reshape(shape + array.shape[1:]) for key, array in outputs.items()}
 

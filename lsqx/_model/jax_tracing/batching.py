@@ -12,8 +12,12 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from ..._backend import Array
+from ..._backend.jax_backend.equations import alone, evaluated, is_key, uses
 from ..._backend.jax_backend.loops import varying_like
 from .primitives import is_elementwise, with_finite_slopes
+
+# Solvers such as diffrax's need to know which values `vmap` has left alone, so a call that holds these is mapped whole.
+_KEPT_WHOLE = ("while", "pure_callback", "unvmap_any")
 
 
 def evaluate(jaxpr: core.Jaxpr, arrays: Sequence[Array], smooth: bool, reversible: bool) -> list[Array]:
@@ -36,17 +40,13 @@ def evaluate(jaxpr: core.Jaxpr, arrays: Sequence[Array], smooth: bool, reversibl
 
 
 def _shared(value: Array, aval: jax.core.ShapedArray) -> Array:
-    return jnp.asarray(value, aval.dtype)[..., None] if not _is_key(aval) else value[..., None]
-
-
-def _is_key(aval: jax.core.ShapedArray) -> bool:
-    return bool(jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended))
+    return jnp.asarray(value, aval.dtype)[..., None] if not is_key(aval) else value[..., None]
 
 
 def _apply(equation: core.JaxprEqn, smooth: bool, reversible: bool, operands: list[Array]) -> list[Array]:
     name, size = equation.primitive.name, max((operand.shape[-1] for operand in operands), default=1)
     operands = varying_like(operands, operands)
-    if name in ("jit", "pjit") and "jaxpr" in equation.params:
+    if name in ("jit", "pjit") and "jaxpr" in equation.params and not uses(alone(equation), *_KEPT_WHOLE):
         inner = equation.params["jaxpr"]
         return evaluate(
             inner.jaxpr,
@@ -74,21 +74,8 @@ def _apply(equation: core.JaxprEqn, smooth: bool, reversible: bool, operands: li
     )
 
 
-def alone(equation: core.JaxprEqn) -> core.Jaxpr:
-    inputs = dict.fromkeys(atom for atom in equation.invars if isinstance(atom, core.Var))
-    return core.Jaxpr((), list(inputs), equation.outvars, [equation], equation.effects, NO_NAMES)
-
-
-def evaluated(equation: core.JaxprEqn, operands: Sequence[Array]) -> list[Array]:
-    inputs = {atom: value for atom, value in zip(equation.invars, operands) if isinstance(atom, core.Var)}
-    return jax.core.eval_jaxpr(alone(equation), (), *inputs.values())
-
-
 def _complex_power(base: Array, exponent: Array) -> Array:
     """Written out, the value and its derivatives share one logarithm and one exponential, where `pow` takes five."""
     is_zero = base == 0
     power = jnp.exp(exponent * jnp.log(jnp.where(is_zero, 1, base)))
     return jnp.where(is_zero & (exponent != 0), jnp.where(exponent.real > 0, 0.0, jnp.nan).astype(power.dtype), power)
-
-
-NO_NAMES = core.DebugInfo("lsqx", "a model", None, None)

@@ -1,5 +1,6 @@
 """A user's model or residual, traced for one problem, and evaluated with its Jacobian across a tile."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,7 +12,9 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from ..._backend import Array, Tile
+from ..._backend import Array, Nest, Tile
+from ..._backend.jax_backend.equations import is_key
+from ..._backend.jax_backend.subroutines import subroutine
 from ..._driver import Operand, Route
 from ..._inputs.calls import Model
 from ..._inputs.constraints import Bounds
@@ -21,6 +24,7 @@ from ..context import Context, PreparedModel
 from ..curve import Accuracy, Columns, Curve, Linearised, WithJacobian
 from ..gaps import may_fill_gaps
 from ..layouts import TreeLayout
+from .jacobians import forward, in_both_modes, reverse, twice_reversed, with_jacobians
 from .jaxprs import Traced, TracedProgram, trace
 
 _MOST_SEPARATE = 64  # parameters that each get a derivative of their own, without products by zero
@@ -33,6 +37,11 @@ class TracedFunction:
     predictors: tuple[str, ...]
     takes_vector: bool  # rather than one argument a parameter
     is_reversible: bool = False
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        """Of all that it reads in a tile."""
+        return (*(key for key, _ in self.constants), *self.predictors)
 
     def reversible(self) -> "TracedFunction":
         return replace(self, is_reversible=True)
@@ -48,7 +57,7 @@ class TracedFunction:
 
     def linearise(self, params: Array, tile: Tile, free: Sequence[bool]) -> tuple[Array, Columns]:
         """The values, and their derivative by each parameter: a list of columns, or an array (n, m, B)."""
-        if self.takes_vector or len(params) > _MOST_SEPARATE or self.program.uses("custom_vjp_call"):
+        if self.takes_vector or len(params) > _MOST_SEPARATE:
             return self._linearise_together(params, tile)
         arguments = list(params)
 
@@ -62,18 +71,10 @@ class TracedFunction:
         return values, [column(i) if is_free else jnp.zeros_like(values) for i, is_free in enumerate(free)]
 
     def _linearise_together(self, params: Array, tile: Tile) -> tuple[Array, Array]:
-        def function(point: Array) -> Array:
-            return self(point, tile)
-
-        def basis(like: Array) -> Array:
-            return jnp.zeros_like(like) + jnp.eye(len(like), dtype=like.dtype)[:, :, None]
-
-        values = function(params)
-        few_rows = len(values) < len(params) and not jnp.iscomplexobj(values)
-        if (few_rows and not self.program.uses("while")) or self.program.uses("custom_vjp_call"):
-            values, pull_back = jax.vjp(lambda point: self.reversible()(point, tile), params)
-            return values, jax.vmap(lambda row: pull_back(row)[0], out_axes=1)(basis(values))
-        return values, jax.vmap(lambda direction: jax.jvp(function, (params,), (direction,))[1])(basis(params))
+        values = jax.eval_shape(self, params, tile)
+        if len(values) < len(params) and not jnp.iscomplexobj(values):
+            return reverse(partial(self.reversible(), tile=tile), params)
+        return forward(partial(self, tile=tile), params)
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,55 @@ class Differentiated(Curve):
 
     def linearise(self, params: Array, tile: Tile, bounds: Bounds | None) -> Linearised:
         return Linearised(*self.function.linearise(params, tile, self.free))
+
+
+@dataclass(frozen=True)
+class Looping(Curve):
+    """For a function that has loops, or rules for reverse mode alone. It is one subroutine, which gives the Jacobian
+    too, and JAX differentiates it only as `jacobians.py` says."""
+
+    function: TracedFunction
+    is_complex: bool
+    accuracy: Accuracy
+    is_differentiated: bool = False
+    is_subroutine = True
+
+    def reversible(self) -> Curve:
+        return replace(self, function=self.function.reversible(), is_differentiated=True)
+
+    def values(self, params: Array, tile: Tile) -> Array:
+        values = self._called(params, tile, with_slopes=False)
+        return self._joined(values if self.is_differentiated else values[0])
+
+    def linearise(self, params: Array, tile: Tile, bounds: Bounds | None) -> Linearised:
+        return Linearised(*map(self._joined, self._called(params, tile, with_slopes=True)))
+
+    def _called(self, params: Array, tile: Tile, with_slopes: bool) -> Nest:
+        arrays = [tile[key] for key in self.function.keys]
+        params = jnp.broadcast_to(params, (len(params), max(array.shape[-1] for array in (params, *arrays))))
+        return _callable(self.function, self.is_differentiated, with_slopes or not self.is_differentiated)(
+            params, *arrays
+        )
+
+    def _joined(self, rows: Array) -> Array:
+        return lax.complex(*jnp.split(rows, 2, axis=-2)) if self.is_complex else rows
+
+
+@functools.lru_cache(maxsize=32)
+def _callable(function: TracedFunction, is_differentiated: bool, with_slopes: bool) -> Callable[..., Nest]:
+    """Of the parameters and then the function's other arrays. It gives real rows."""
+
+    def values(params: Array, *arrays: Array) -> Array:
+        found = function(params, dict(zip(function.keys, arrays)))
+        found = jnp.broadcast_to(found, (len(found), params.shape[-1]))
+        return jnp.concatenate([found.real, found.imag]) if jnp.iscomplexobj(found) else found
+
+    has_no_forward_mode, has_no_end = function.program.uses("custom_vjp_call"), function.program.uses("while")
+    mode = forward if not has_no_forward_mode else reverse if has_no_end else twice_reversed
+    if not is_differentiated:
+        return subroutine(partial(with_jacobians, values, mode, (0,)))
+    both = in_both_modes(values, mode, is_reversible=not has_no_end)
+    return partial(with_jacobians, both, forward, (0,)) if with_slopes else both
 
 
 class TracedModel(NamedTuple):
@@ -141,10 +191,11 @@ def prepare_traced_residual(
     jac: Model | None,
     args: tuple[Array, ...],
     layout: TreeLayout,
+    kept: Sequence[Array],
     free: tuple[bool, ...],
     work: np.dtype,
 ) -> tuple[PreparedModel, list[TracedModel]]:
-    traces = [_trace_residual(function, prefix, args, layout, work) for function, prefix in _given(residual, jac)]
+    traces = [_trace_residual(function, prefix, args, layout, kept, work) for function, prefix in _given(residual, jac)]
     (rows,) = traces[0].shape
     return _prepared(traces, "residual", rows, layout.complex_params, free), traces
 
@@ -163,6 +214,8 @@ def _prepared(
         raise WrongShape(what, values.shape, (rows,))
     accuracy = Accuracy(values.rounding, values.rounding)
     curve: Curve = Differentiated(values.function, free, accuracy)
+    if any(free) and values.function.program.uses("while", "scan", "custom_vjp_call"):
+        curve = Looping(values.function, values.is_complex, accuracy)
     for jacobian in traces[1:]:
         if jacobian.shape not in ((n,), (1, n), (rows, n)):
             raise WrongShape("jac", jacobian.shape, (rows, n))
@@ -201,17 +254,18 @@ def _trace_model(function: Model, prefix: str, form: Form, context: Context, use
 
 
 def _trace_residual(
-    function: Model, prefix: str, args: tuple[Array, ...], layout: TreeLayout, work: np.dtype
+    function: Model, prefix: str, args: tuple[Array, ...], layout: TreeLayout, kept: Sequence[Array], work: np.dtype
 ) -> TracedModel:
     leaves, structure = jax.tree.flatten(args)
     places = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array | np.ndarray | np.floating | float)]
+    places = [i for i in places if not is_key(leaves[i])]  # the function closes over those
     arrays = [jnp.asarray(leaves[i]) for i in places]
     static = [None if i in places else leaf for i, leaf in enumerate(leaves)]
 
     def run(call: Model, *inputs: Array) -> Array:
         given = dict(zip(places, inputs[:-1]))
         arguments = jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(static)])
-        result = call(layout.from_real(inputs[-1]), *arguments)
+        result = call(layout.from_real(inputs[-1], kept), *arguments)
         if prefix == "j":
             return _inexact(layout.as_jacobian(result), work)
         return _inexact(ravel_pytree(result)[0], work)

@@ -3,7 +3,7 @@
 It is traced anew in each call, so it is never stale. Compiled code is reused whenever a trace has the same structure.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -13,9 +13,10 @@ import numpy as np
 from jax.extend import core
 
 from ..._backend import Array
+from ..._backend.jax_backend.equations import NO_NAMES, all_equations, alone, is_key, uses
 from ..._inputs.calls import Model
 from ..._record.symbols import NotRecordable
-from .batching import NO_NAMES, alone, evaluate
+from .batching import evaluate
 from .closures import writes_of
 from .numpy_calls import on_stand_ins
 from .primitives import is_elementwise
@@ -58,7 +59,7 @@ class TracedProgram:
         return self is other or (isinstance(other, TracedProgram) and self._structure == other._structure)
 
     def uses(self, *primitives: str) -> bool:
-        return any(eqn.primitive.name in primitives for eqn in _all_equations(self.jaxpr))
+        return uses(self.jaxpr, *primitives)
 
     def affected_by(self, inputs: Sequence[core.Var]) -> set[core.Var]:
         affected = set(inputs)
@@ -71,19 +72,13 @@ class TracedProgram:
         """Whether one entry of these may reach another's place in the result."""
         affected = self.affected_by(inputs)
         reached = [eqn for eqn in self.jaxpr.eqns if any(isinstance(v, core.Var) and v in affected for v in eqn.invars)]
-        inner = [eqn for outer in reached for sub in core.jaxprs_in_params(outer.params) for eqn in _all_equations(sub)]
+        inner = [eqn for outer in reached for sub in core.jaxprs_in_params(outer.params) for eqn in all_equations(sub)]
         return not all(eqn.primitive.name in _IN_PLACE or is_elementwise(eqn) for eqn in (*reached, *inner))
 
     def across_batch(self, arrays: Sequence[Array], reversible: bool) -> Array:
         """The result (m or 1, ..., B), from the constants and then the arguments, each with the batch last."""
         result = evaluate(self.jaxpr, arrays, not self.uses(*_STEPS), reversible)[0]
         return result if result.ndim > 1 else result[None, :]
-
-
-def _all_equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    yield from jaxpr.eqns
-    for inner in core.subjaxprs(jaxpr):
-        yield from _all_equations(inner)
 
 
 class Traced(NamedTuple):
@@ -115,8 +110,23 @@ def trace(
             errors.append(error)
             continue
         constants = tuple(c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts)
-        return Traced(TracedProgram(opened(closed.jaxpr)), constants, tuple(closed.out_avals))
+        traced = Traced(TracedProgram(opened(closed.jaxpr)), constants, tuple(closed.out_avals))
+        return _with_keys_as_words(traced, shapes) if any(map(is_key, constants)) else traced
     raise _explain(errors)
+
+
+def _with_keys_as_words(traced: Traced, shapes: Sequence[jax.ShapeDtypeStruct]) -> Traced:
+    """Operands must be numbers."""
+    words = [jax.random.key_data(c) if is_key(c) else c for c in traced.constants]
+
+    def run(given: list[Array], *arrays: Array) -> Array:
+        pairs = zip(given, traced.constants)
+        own = [jax.random.wrap_key_data(a, impl=jax.random.key_impl(c)) if is_key(c) else a for a, c in pairs]
+        return jax.core.eval_jaxpr(traced.program.jaxpr, (), *own, *arrays)
+
+    avals = [jax.typeof(a) if is_key(v.aval) else v.aval for a, v in zip(words, traced.program.jaxpr.invars)]
+    closed = jax.make_jaxpr(run)(avals, *shapes)
+    return Traced(TracedProgram(opened(closed.jaxpr)), (*closed.consts, *words), traced.outputs)
 
 
 def _with_constants_known(call: Model, *arguments: Array) -> Array:
@@ -167,7 +177,7 @@ def _structure(jaxpr: core.Jaxpr) -> Hashable:
 def _custom_rules(jaxpr: core.Jaxpr, orders: int = 2) -> Hashable:
     """What each custom derivative does, as far as one through a fit reaches. JAX shows that only by applying it."""
     found: list[Hashable] = []
-    for equation in _all_equations(jaxpr) if orders else ():
+    for equation in all_equations(jaxpr) if orders else ():
         if equation.primitive.name not in CUSTOM:
             continue
         lone = alone(equation)
@@ -204,6 +214,9 @@ def _describe(value: Any) -> Hashable:
         return tuple(map(_describe, value))
     if isinstance(value, jax.core.Tracer):
         return object()
+    if isinstance(value, jax.Array) and is_key(value):
+        with jax.core.eval_context():
+            return _describe(jax.random.key_data(value))
     if hasattr(value, "__array__") and not isinstance(value, type):
         array = np.asarray(value)
         return array.shape, array.dtype, array.tobytes()

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...._backend import Array, Tile
+from ...._backend.jax_backend.equations import is_key
 from ...._backend.jax_backend.operations import JAX
 from ...._driver import Operand, Route
 from ...._inputs.arrays import like_kind
@@ -48,7 +49,7 @@ def with_kernels(prepared: PreparedModel, traces: Sequence[TracedModel], context
     try:
         tile = probe_tile(context)
         found = {what: _translated(traced, what, host, tile) for what, traced in zip(("the model", "jac"), traces)}
-        own = prepared_from({what: each.evaluator for what, each in found.items()}, host)
+        own = prepared_from({what: each.evaluator for what, each in found.items()}, host, for_kernels=True)
     except Exception as error:
         return prepared._replace(route=Route("xla", f"the model cannot be recorded ({what_stopped(error)})"))
     first, *others = (each.check for each in found.values())
@@ -132,7 +133,7 @@ def _with_inputs(
 
 def _symbol(graph: ModelGraph, key: str, value: Array) -> Value:
     """A kernel's inputs are vectors of reals, or of complex numbers."""
-    if not value.size or jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended):
+    if not value.size or is_key(value):
         raise NotRecordable("a random key or an empty array that JAX is tracing")
     symbol = graph.reshape(
         graph.given(key, (value.size,), "complex" if value.dtype.kind == "c" else "real"), value.shape

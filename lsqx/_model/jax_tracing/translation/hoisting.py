@@ -8,7 +8,7 @@ import numpy as np
 from jax.extend import core
 
 from ...._backend import Array
-from ..batching import NO_NAMES, evaluated
+from ...._backend.jax_backend.equations import NO_NAMES, evaluated
 from .walk import needed
 
 

@@ -9,13 +9,12 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jax.extend import core, source_info_util
 
+from ...._backend.jax_backend.equations import evaluated, is_key
 from ...._record.stand_ins.shaping import holds_symbols, indexed, stacked
 from ...._record.symbols import ModelGraph, NotElementwise, NotRecordable, Symbol, Value
-from ..batching import evaluated
 from ..jaxprs import CUSTOM
 from .arrays import ON_ARRAYS, whole
 from .entrywise import ENTRYWISE
@@ -54,8 +53,7 @@ def translate(graph: ModelGraph, jaxpr: core.Jaxpr, inputs: Sequence[Value]) -> 
 
 def _known(value: Value) -> Value:
     """On the host, unless it is a random key."""
-    is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended)
-    return value if is_key or isinstance(value, Symbol) else np.asarray(value)
+    return value if isinstance(value, Symbol) or is_key(value) else np.asarray(value)
 
 
 def needed(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
