@@ -9,5 +9,5 @@ else
     use_environment .venv-jax-newest "[test]" --upgrade jax
 fi
 python -c "import jax; print('JAX', jax.__version__)"
-LSQX_TEST_THOROUGH=1 LSQX_TEST_BACKENDS=jax,jax-jit,jax-32,jax-32-jit \
+LSQX_TEST_THOROUGH=1 LSQX_TEST_BACKENDS=$(echo jax{,-kernels}{,-32}{,-jit} | tr ' ' ,) \
     pytest -q -n auto --dist worksteal -k "jax or derivatives or pytree" "$@"

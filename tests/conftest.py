@@ -14,6 +14,7 @@ import pytest
 import lsqx
 from benchmarks import reference_data
 from ci import emulated_gpu
+from lsqx._driver import Placement
 from lsqx._driver.fused import choice
 from lsqx._fused import cache
 
@@ -29,8 +30,11 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 # Likewise they share all their kernels, where a program keeps only its latest.
 BOUNDED_CACHE, cache._built = cache._built, functools.cache(cache._built.__wrapped__)
 NO_DEVICE = emulated_gpu.find_device()
-ALL = ("numpy", "fused", "strict", "jax", "jax-jit", "jax-32", "jax-32-jit", "cupy", "cupy-fused")
-FUSED = {"numpy": "fused", "cupy": "cupy-fused"}
+# These are held to XLA, as on a GPU. Each has a twin, which takes the fused kernels where it can, as a CPU does.
+XLA = ("jax", "jax-jit", "jax-32", "jax-32-jit")
+KERNELS = {name: name.replace("jax", "jax-kernels") for name in XLA}
+ALL = ("numpy", "fused", "strict", *XLA, *KERNELS.values(), "cupy", "cupy-fused")
+FUSED = {"numpy": "fused", "cupy": "cupy-fused"} | KERNELS
 CHOSEN = os.environ.get("LSQX_TEST_BACKENDS", ",".join(ALL)).split(",")
 
 
@@ -121,7 +125,8 @@ def _entered(name):
     if name.startswith("cupy") and NO_DEVICE:
         pytest.skip(NO_DEVICE)
     if name.startswith("jax"):
-        with pytest.importorskip("jax").enable_x64("32" not in name):
+        route = mock.patch.object(Placement, "host", None) if name in XLA else contextlib.nullcontext()
+        with pytest.importorskip("jax").enable_x64("32" not in name), route:
             yield On(name)
     else:
         yield On(name)
@@ -150,9 +155,11 @@ def pytest_generate_tests(metafunc):
             metafunc.definition.get_closest_marker, ("always_jitted", "stands_for_jax", "long_on", "slow_on")
         )
         if not THOROUGH:
-            left_out = ("jax-32",) if always_jitted else ("jax-jit", "jax-32-jit")
+            left_out = ("jax-32",) if always_jitted else ("jax-jit", "jax-32-jit", "jax-kernels-jit")
+            left_out += ("jax-kernels", "jax-kernels-32", "jax-kernels-32-jit")
             names = [name for name in names if name not in left_out + (long_on.args if long_on else ())]
-        slow = {name for name in names if name.startswith("jax")} - ({"jax-jit"} if stands_for_jax else set())
+        slow = {name for name in names if name.startswith("jax")}
+        slow -= {"jax-jit", "jax-kernels-jit"} if stands_for_jax else set()
         slow |= set(slow_on.args if slow_on else ())
         params = [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in names]
         metafunc.parametrize("on", params, indirect=True)
@@ -167,8 +174,22 @@ def on(request):
 @pytest.fixture
 def jax():
     """JAX with x64, for this test only."""
-    with _entered("jax"):
+    with _entered("jax-kernels"):
         yield pytest.importorskip("jax")
+
+
+@pytest.fixture(params=["fused", pytest.param("xla", marks=pytest.mark.slow)])
+def route(request, jax):
+    """Runs a test of JAX's arrays as on a CPU, and as on a GPU."""
+    with _entered("jax" if request.param == "xla" else "jax-kernels"):
+        yield request.param
+
+
+@pytest.fixture
+def xla(jax):
+    """JAX with x64, as on a GPU."""
+    with _entered("jax"):
+        yield jax
 
 
 @pytest.fixture

@@ -37,11 +37,13 @@ def _prepare(model: Model, jac: Model | None, form: Form, context: Context) -> P
         return prepare_function(values, slopes, "the model", context)
     from .jax_tracing.checked import with_check_of_xla
     from .jax_tracing.functions import prepare_traced_model
+    from .jax_tracing.subroutine import once_if_long
     from .jax_tracing.translation.for_kernels import with_kernels
 
     try:
         prepared = prepare_function(values, slopes, "the model", context)
-        return with_check_of_xla(prepared._replace(route=Route("xla")), "record", values, context)
+        curve = once_if_long(prepared.curve) if any(context.free) else prepared.curve
+        return with_check_of_xla(prepared._replace(route=Route("xla")), "record", values, context)._replace(curve=curve)
     except Exception as error:  # a plain call may fail merely because what JAX is tracing had to be made up
         failure, obstacle = error, error.obstacle if isinstance(error, Opaque) else Obstacle("")
     if isinstance(obstacle.error, IndexError) and not obstacle.is_jax:  # JAX would take the nearest entry instead

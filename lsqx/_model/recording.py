@@ -88,7 +88,7 @@ def record(
 
 def finished(unknowns: list[Symbol], xs: list[Value], written: list[Symbol], context: Context) -> Record:
     graph = unknowns[0].graph
-    graph.most_operations = math.inf
+    graph.most_operations = graph.most_with_slopes
     outputs = [lowered_if_it_pays(output, context) for output in written]
     return Record(graph, unknowns, [x for x in xs if isinstance(x, Symbol)], written, outputs)
 

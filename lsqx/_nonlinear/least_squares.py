@@ -14,6 +14,7 @@ from .._inputs.constraints import bounds_as_pair
 from .._inputs.containers.tensors import explained
 from .._inputs.limits import check_unknown_count
 from .._inputs.warn import warn
+from .._lm.iteration.damping import LevenbergMarquardt
 from .._model.checking.mismatch import Distrust, by_plainer_routes
 from .._model.choice import prepare_function
 from .._model.context import Context, PreparedModel
@@ -38,6 +39,7 @@ from .plan import Controls, Setup, batch_of, check_settings, set_up, solve_nonli
 from .unknowns import Unknowns, check_unknowns, is_mask
 
 _MOST_RECORDED = 30  # parameters; each has its own derivative of every operation
+_LEAST_POOLED = 20  # unknowns. So many are seldom each in a unit of its own, and may well be a network's weights
 _KEPT = "kept "  # before the number of each array in `p0` that is no parameter
 _INTEGERS = (
     "p0's integer fields ({}) are fitted as parameters. Write a start as a float, and make a setting static, as "
@@ -143,6 +145,8 @@ def _solved(
     # One problem does not repay a kernel, unless XLA would have to compile it instead.
     execution = Execution(dtype, compile=None if isinstance(problem, _OnJax) else False)
     unknowns, data = problem.unknowns(options.bounds, options.fixed), [problem.start, *problem.data]
+    if settings.method.is_damped and sum(unknowns.free) >= _LEAST_POOLED:
+        settings = settings._replace(method=LevenbergMarquardt(pools=True))
     setup = set_up(settings, unknowns, options.constraints, execution, data, problem.placed)
     if batch_of(setup.operands):
         raise ValueError("least_squares solves one problem, but bounds or constraints have batch axes")

@@ -38,6 +38,11 @@ class NotRecordable(Exception):
         self.home = home  # the module of the function that it could not follow
 
 
+class TooLong(NotRecordable):
+    def __init__(self) -> None:
+        super().__init__("so many single operations that it is quicker without a record")
+
+
 class Symbol(Expression):
     """`per_row` says that it has several entries."""
 
@@ -95,7 +100,7 @@ class ModelGraph(Graph):
         self.rounding = 0.0  # the epsilon of the narrowest type that the model casts to
         self.needs_values = False  # stays set even if the model catches the exception
         self.has_branches = False
-        self.most_operations = math.inf
+        self.most_operations = self.most_with_slopes = math.inf  # the second holds once the function has been run
         self.decide: Callable[[Symbol], bool] = lambda test: self.refuse("a branch on a parameter")
         # How some symbols were made, which lets the next operation be simpler.
         self.linear_forms: dict[Symbol, LinearForm] = {}
@@ -114,7 +119,7 @@ class ModelGraph(Graph):
         made.shape, made.per_row = shape, shape not in ((), (1,))
         made.height = 1 + max([source.height for source in made.sources], default=0)
         if made.serial > self.most_operations:
-            raise NotRecordable("so many single operations that plain calls are quicker")
+            raise TooLong
         return made
 
     def given(self, key: str | int, shape: Shape, kind: Kind = "real") -> Symbol:

@@ -83,6 +83,10 @@ class Fit:
             self._derived[name] = value
         return value
 
+    def _structured(self, name: str) -> Array:
+        """A lazy or labelled fit has no data of its own, and no structure that needs them."""
+        return self._reader.structured(self._field(name), vars(self).get("_data", {}))
+
     def _evaluate(self, method: str, x: ArrayLike) -> Array:
         backend = backend_of(self._data["status"])
         with backend.working_on(backend.device_of(self._data["status"])):
@@ -156,13 +160,13 @@ class Fit:
     @property
     def params(self) -> Array:
         """The solution, `(..., n)`. NaN for `NO_DATA` and `INVALID_INPUT`; otherwise the best point reached."""
-        return self._reader.structured(self._field("params"), self._data)
+        return self._structured("params")
 
     @property
     def stderr(self) -> Array:
         """Standard errors, laid out as `params`: `inf` where the data do not determine a parameter, 0 where it
         is fixed, and `σ_re + 1j·σ_im` where it is complex."""
-        return self._reader.structured(self._field("stderr"), self._data)
+        return self._structured("stderr")
 
     @property
     def errors(self) -> Mapping[str, Array]:
@@ -245,7 +249,7 @@ class Fit:
     @property
     def at_bound(self) -> Array:
         """Which parameters rest on a bound, laid out as `params`."""
-        return self._reader.structured(self._field("at_bound"), self._data)
+        return self._structured("at_bound")
 
     @property
     def iterations(self) -> Array:

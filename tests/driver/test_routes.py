@@ -83,11 +83,6 @@ def test_the_report_names_the_route_and_what_forced_a_loop(rng):
     assert "gaussian_filter1d" in str(looped)
 
 
-def test_jax_compiles_whatever_is_asked(rng, jax):
-    y = jax.numpy.asarray(decays(rng, 3))
-    assert {lsqx.fit(decay, T, y, START, compile=wish).route for wish in (None, True, False)} == {"xla"}
-
-
 def test_without_llvmlite_a_large_batch_says_what_to_install():
     script = f"""if True:
         import sys
@@ -190,7 +185,7 @@ def ctrl_c():
 
 
 def test_ctrl_c_stops_a_kernel_in_the_middle_of_a_problem(rng, ctrl_c, monkeypatch):
-    y, call, finished = decays(rng, 8), compiled.CpuKernel.__call__, []
+    y, call, finished = decays(rng, 4000), compiled.CpuKernel.__call__, []
 
     def interrupted(kernel, tile, count, cancelled, targets):
         time.sleep(0.2)  # until the caller is waiting

@@ -293,4 +293,6 @@ def test_a_function_that_jax_gets_wrong_is_refused_by_every_way(jax, monkeypatch
 
     monkeypatch.setattr(jax.scipy.special, "i0e", lambda x, i0e=jax.scipy.special.i0e: i0e(x) * (x < 4))
     with pytest.raises(ValueError, match="JAX has no plainer route"):
-        lsqx.fit(lambda x, k: special.i0e(k * x), X, jax.numpy.asarray(special.i0e(X)), [1.0], max_iter=0)
+        lsqx.fit(
+            lambda x, k: special.i0e(k * x), X, jax.numpy.asarray(special.i0e(X)), [1.0], max_iter=0, compile=False
+        )

@@ -11,7 +11,7 @@ from ..._linalg.stacks import dot, nonzero_or_one
 from ..objective import Objective
 from . import rounding, stopping
 from .acceptance import Judgement, judge
-from .damping import Method, next_damping, next_scale, relative_scale
+from .damping import Method, next_damping, next_scale, pooled_scale, relative_scale
 from .devices import updates
 from .devices.cuts import Cuts, empty_bundle
 from .devices.plateau import no_plateau
@@ -73,7 +73,7 @@ class Controller:
         before = before._replace(trial=self._projected(before, run)) if self.policy.projects else before
         point = self.system.evaluate(self.objective, before.trial.params, run.problem, before.smoothing)
         verdict = judge(self.system, before, point)
-        state, cuts = self._accept_or_reject(before, point, verdict), None
+        state, cuts = self._accept_or_reject(before, point, verdict, run), None
         if self.policy.has_cuts:
             state, cuts = updates.with_new_cut(self.objective, self.system, before, point, verdict, state, run)
         if self.policy.measures_rounding:
@@ -92,7 +92,7 @@ class Controller:
         params = projected(self.objective, self.system, trial.params, run.problem, state.smoothing)
         return trial._replace(params=namespace(params).where(is_due, params, trial.params))
 
-    def _accept_or_reject(self, state: State, point: Point, verdict: Judgement) -> State:
+    def _accept_or_reject(self, state: State, point: Point, verdict: Judgement, run: Run) -> State:
         xp, trial, accepted = namespace(point.cost), state.trial, verdict.accepted
         is_start, least = state.point.cost == xp.inf, self.system.least_damping(point.cost)
         best = tree_map(lambda new, kept: xp.where(accepted, new, kept), point, state.point)
@@ -100,13 +100,14 @@ class Controller:
         damping = next_damping(state.damping, accepted, verdict.gain_ratio, trial.pivot, fall)
         value = xp.where(trial.is_probe | (damping.value < least), least, damping.value)
         damping = damping._replace(value=xp.where(is_start, state.damping.value, value))
+        scale = xp.maximum(state.scale, pooled_scale(best.norms, run.problem.p0)) if self.method.pools else state.scale
         return state._replace(
             iterations=state.iterations + 1,
             params=xp.where(accepted, trial.params, state.params),
             point=best,
             damping=damping,
             smoothing=next_smoothing(self.objective.loss, state.smoothing, accepted, verdict.gain_ratio, is_start),
-            scale=next_scale(state.scale, best.norms, damping.value <= least),
+            scale=next_scale(scale, best.norms, damping.value <= least),
             probes=state.probes.after_step(verdict.is_similar, verdict.was_undamped),
         )
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..._backend import Array, namespace
-from ..._linalg.stacks import nonzero_or_one
+from ..._linalg.stacks import as_number, nonzero_or_one
 
 _FIRST = 1e-3  # Marquardt's
 _RESUMED = 1e-6  # an earlier stage has brought the start close
@@ -21,6 +21,9 @@ _SLIGHT, _NEGLIGIBLE = 0.1, 1e-3  # of the pivot: damping that shortens a step b
 _TOLERABLE = 0.3  # the same, for a bound that sums over all directions
 _MOST_MEMORY = 8  # times a column's present norm: in an undamped step, a scale far above it would still damp
 _LEAST_SIZE = 1e-2  # of a parameter's start, so that one which passes through zero can leave it again
+# Times the mean start, and the mean column: nearly all of a network's lie below these. At a third of the first, or a
+# quarter of the second, one small network in ten is still above a cost of 3e-4 after 100 steps.
+_LIKE_SIZE, _POOLED = 6, 8
 
 
 class Damping(NamedTuple):
@@ -55,6 +58,22 @@ def next_scale(scale: Array, present: Array, is_undamped: Array) -> Array:
     return xp.where(is_undamped, xp.minimum(largest, _MOST_MEMORY * present), largest)
 
 
+def pooled_scale(norms: Array, p0: Array) -> Array:
+    """Moré's scale hardly damps a weight whose unit is still weak, so the first steps saturate that unit, and a network
+    is left on a plateau with too few. This gives unknowns whose starts are of like size one scale, as Levenberg did."""
+    xp = namespace(norms)
+    sizes = xp.maximum(xp.abs(p0), _LIKE_SIZE * _geometric_mean(xp.abs(p0)))
+    return xp.maximum(norms, _POOLED * _geometric_mean(norms * sizes) / sizes)
+
+
+def _geometric_mean(values: Array) -> Array:
+    """Of those that are not zero; or 1."""
+    xp = namespace(values)
+    return xp.exp(
+        xp.sum(xp.log(nonzero_or_one(values)), axis=0) / nonzero_or_one(xp.sum(as_number(values > 0, values), axis=0))
+    )
+
+
 def relative_scale(norms: Array, params: Array, p0: Array) -> Array:
     """Moré's scale lets a parameter with little effect run off to where it has none. This damps relative changes."""
     xp = namespace(params)
@@ -66,6 +85,7 @@ def relative_scale(norms: Array, params: Array, p0: Array) -> Array:
 class LevenbergMarquardt:
     """λ turns the step toward the gradient."""
 
+    pools: bool = False  # its scale, among unknowns of like size
     is_damped = True
 
     def first(self, is_resumed: Array, is_restart: Array | None, zeros: Array) -> Damping:
@@ -95,7 +115,7 @@ class LevenbergMarquardt:
 class GaussNewton:
     """The step keeps its direction, and after a rejection is divided by 1 + λ."""
 
-    is_damped = False
+    pools = is_damped = False
 
     def first(self, is_resumed: Array, is_restart: Array | None, zeros: Array) -> Damping:
         return Damping(zeros, zeros + _FIRST_INCREASE)

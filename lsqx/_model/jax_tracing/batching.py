@@ -17,7 +17,7 @@ from ..._backend.jax_backend.loops import varying_like
 from .primitives import is_elementwise, with_finite_slopes
 
 # Solvers such as diffrax's need to know which values `vmap` has left alone, so a call that holds these is mapped whole.
-_KEPT_WHOLE = ("while", "pure_callback", "unvmap_any")
+KEPT_WHOLE = ("while", "pure_callback", "unvmap_any")
 
 
 def evaluate(jaxpr: core.Jaxpr, arrays: Sequence[Array], smooth: bool, reversible: bool) -> list[Array]:
@@ -46,7 +46,7 @@ def _shared(value: Array, aval: jax.core.ShapedArray) -> Array:
 def _apply(equation: core.JaxprEqn, smooth: bool, reversible: bool, operands: list[Array]) -> list[Array]:
     name, size = equation.primitive.name, max((operand.shape[-1] for operand in operands), default=1)
     operands = varying_like(operands, operands)
-    if name in ("jit", "pjit") and "jaxpr" in equation.params and not uses(alone(equation), *_KEPT_WHOLE):
+    if name in ("jit", "pjit") and "jaxpr" in equation.params and not uses(alone(equation), *KEPT_WHOLE):
         inner = equation.params["jaxpr"]
         return evaluate(
             inner.jaxpr,

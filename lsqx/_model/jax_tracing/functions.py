@@ -1,6 +1,5 @@
 """A user's model or residual, traced for one problem, and evaluated with its Jacobian across a tile."""
 
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,9 +11,8 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from ..._backend import Array, Nest, Tile
-from ..._backend.jax_backend.equations import is_key
-from ..._backend.jax_backend.subroutines import subroutine
+from ..._backend import Array, Tile
+from ..._backend.jax_backend.equations import all_equations, is_key
 from ..._driver import Operand, Route
 from ..._inputs.calls import Model
 from ..._inputs.constraints import Bounds
@@ -24,10 +22,12 @@ from ..context import Context, PreparedModel
 from ..curve import Accuracy, Columns, Curve, Linearised, WithJacobian
 from ..gaps import may_fill_gaps
 from ..layouts import TreeLayout
-from .jacobians import forward, in_both_modes, reverse, twice_reversed, with_jacobians
+from .jacobians import Mode, forward, in_both_modes, reverse, twice_reversed, with_jacobians
 from .jaxprs import Traced, TracedProgram, trace
+from .subroutine import once_if_long
 
 _MOST_SEPARATE = 64  # parameters that each get a derivative of their own, without products by zero
+_STEPS_PER_EQUATION, _LOOP_STEPS = 4, 400  # operations that take as long to compile as these do, with their derivatives
 
 
 @dataclass(frozen=True)
@@ -82,6 +82,7 @@ class Differentiated(Curve):
     function: TracedFunction
     free: tuple[bool, ...]
     accuracy: Accuracy
+    steps: int
 
     def reversible(self) -> Curve:
         return replace(self, function=self.function.reversible())
@@ -94,52 +95,48 @@ class Differentiated(Curve):
 
 
 @dataclass(frozen=True)
-class Looping(Curve):
-    """For a function that has loops, or rules for reverse mode alone. It is one subroutine, which gives the Jacobian
-    too, and JAX differentiates it only as `jacobians.py` says."""
+class OneWay(Curve):
+    """For a function with loops, or with rules for reverse mode alone. JAX differentiates it as `jacobians.py` says."""
 
     function: TracedFunction
     is_complex: bool
     accuracy: Accuracy
+    steps: int
     is_differentiated: bool = False
-    is_subroutine = True
 
     def reversible(self) -> Curve:
         return replace(self, function=self.function.reversible(), is_differentiated=True)
 
     def values(self, params: Array, tile: Tile) -> Array:
-        values = self._called(params, tile, with_slopes=False)
-        return self._joined(values if self.is_differentiated else values[0])
+        return self._joined(self._real_rows()(*self._arguments(params, tile)))
 
     def linearise(self, params: Array, tile: Tile, bounds: Bounds | None) -> Linearised:
-        return Linearised(*map(self._joined, self._called(params, tile, with_slopes=True)))
-
-    def _called(self, params: Array, tile: Tile, with_slopes: bool) -> Nest:
-        arrays = [tile[key] for key in self.function.keys]
-        params = jnp.broadcast_to(params, (len(params), max(array.shape[-1] for array in (params, *arrays))))
-        return _callable(self.function, self.is_differentiated, with_slopes or not self.is_differentiated)(
-            params, *arrays
+        mode = forward if self.is_differentiated else self._mode
+        return Linearised(
+            *map(self._joined, with_jacobians(self._real_rows(), mode, (0,), *self._arguments(params, tile)))
         )
+
+    @property
+    def _mode(self) -> Mode:
+        if not self.function.program.uses("custom_vjp_call"):
+            return forward
+        return reverse if self.function.program.uses("while") else twice_reversed
+
+    def _arguments(self, params: Array, tile: Tile) -> list[Array]:
+        arrays = [tile[key] for key in self.function.keys]
+        return [jnp.broadcast_to(params, (len(params), max(array.shape[-1] for array in (params, *arrays)))), *arrays]
+
+    def _real_rows(self) -> Callable[..., Array]:
+        def rows(params: Array, *arrays: Array) -> Array:
+            found = self.function(params, dict(zip(self.function.keys, arrays)))
+            found = jnp.broadcast_to(found, (len(found), params.shape[-1]))
+            return jnp.concatenate([found.real, found.imag]) if self.is_complex else found
+
+        is_reversible = not self.function.program.uses("while")
+        return in_both_modes(rows, self._mode, is_reversible) if self.is_differentiated else rows
 
     def _joined(self, rows: Array) -> Array:
         return lax.complex(*jnp.split(rows, 2, axis=-2)) if self.is_complex else rows
-
-
-@functools.lru_cache(maxsize=32)
-def _callable(function: TracedFunction, is_differentiated: bool, with_slopes: bool) -> Callable[..., Nest]:
-    """Of the parameters and then the function's other arrays. It gives real rows."""
-
-    def values(params: Array, *arrays: Array) -> Array:
-        found = function(params, dict(zip(function.keys, arrays)))
-        found = jnp.broadcast_to(found, (len(found), params.shape[-1]))
-        return jnp.concatenate([found.real, found.imag]) if jnp.iscomplexobj(found) else found
-
-    has_no_forward_mode, has_no_end = function.program.uses("custom_vjp_call"), function.program.uses("while")
-    mode = forward if not has_no_forward_mode else reverse if has_no_end else twice_reversed
-    if not is_differentiated:
-        return subroutine(partial(with_jacobians, values, mode, (0,)))
-    both = in_both_modes(values, mode, is_reversible=not has_no_end)
-    return partial(with_jacobians, both, forward, (0,)) if with_slopes else both
 
 
 class TracedModel(NamedTuple):
@@ -213,16 +210,20 @@ def _prepared(
     if values.shape not in ((), (1,), (rows,)):
         raise WrongShape(what, values.shape, (rows,))
     accuracy = Accuracy(values.rounding, values.rounding)
-    curve: Curve = Differentiated(values.function, free, accuracy)
-    if any(free) and values.function.program.uses("while", "scan", "custom_vjp_call"):
-        curve = Looping(values.function, values.is_complex, accuracy)
+    program = values.function.program
+    steps = _STEPS_PER_EQUATION * sum(1 for _ in all_equations(program.jaxpr)) + _LOOP_STEPS * program.uses("while")
+    curve: Curve = Differentiated(values.function, free, accuracy, steps)
+    if any(free) and program.uses("while", "custom_vjp_call"):
+        curve = OneWay(values.function, values.is_complex, accuracy, steps)
     for jacobian in traces[1:]:
         if jacobian.shape not in ((n,), (1, n), (rows, n)):
             raise WrongShape("jac", jacobian.shape, (rows, n))
         curve = WithJacobian(values.function, jacobian.function, complex_params, accuracy)
     constants = {k: Operand(a, a.ndim, np.dtype(a.dtype)) for traced in traces for k, a in traced.constants.items()}
     is_scalar = values.shape == () and values.uses_x and rows > 1
-    return PreparedModel(curve, constants, values.is_complex, is_scalar, Route("xla"))
+    return PreparedModel(
+        once_if_long(curve) if any(free) else curve, constants, values.is_complex, is_scalar, Route("xla")
+    )
 
 
 def _trace_model(function: Model, prefix: str, form: Form, context: Context, uses_jax: bool) -> TracedModel:

@@ -3,6 +3,8 @@
 It is traced anew in each call, so it is never stale. Compiled code is reused whenever a trace has the same structure.
 """
 
+import contextlib
+import itertools
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -16,7 +18,7 @@ from ..._backend import Array
 from ..._backend.jax_backend.equations import NO_NAMES, all_equations, alone, is_key, uses
 from ..._inputs.calls import Model
 from ..._record.symbols import NotRecordable
-from .batching import evaluate
+from .batching import KEPT_WHOLE, evaluate
 from .closures import writes_of
 from .numpy_calls import on_stand_ins
 from .primitives import is_elementwise
@@ -46,7 +48,9 @@ class TracedProgram:
 
     @cached_property
     def _structure(self) -> Hashable:
-        return _structure(self.jaxpr), _custom_rules(self.jaxpr)
+        # A solver's own rules cannot be applied one at a time, and are known by what they give together.
+        is_solver = self.uses(*KEPT_WHOLE) and self.uses(*CUSTOM)
+        return _structure(self.jaxpr), _whole_derivative(self.jaxpr) if is_solver else _custom_rules(self.jaxpr)
 
     @cached_property
     def _hash(self) -> int:
@@ -183,23 +187,43 @@ def _custom_rules(jaxpr: core.Jaxpr, orders: int = 2) -> Hashable:
         lone = alone(equation)
         differentiate = _pushed_forward if equation.primitive.name == "custom_jvp_call" else _pulled_back
         try:
-            slopes = jax.make_jaxpr(partial(differentiate, lone))(*(atom.aval for atom in lone.invars))
+            slopes = jax.make_jaxpr(partial(differentiate, partial(jax.core.eval_jaxpr, lone, ())))(
+                *(atom.aval for atom in lone.invars)
+            )
         except Exception:  # it has no rule for some operand, so it cannot be told from another
             return object()
         found += [_describe(slopes), _custom_rules(slopes.jaxpr, orders - 1)]
     return tuple(found)
 
 
+def _whole_derivative(jaxpr: core.Jaxpr) -> Hashable:
+    """By all its arguments or, if it refuses that, by the single numbers and the last, which hold the parameters."""
+    avals = [variable.aval for variable in jaxpr.invars]
+    differentiate = _pulled_back if uses(jaxpr, "custom_vjp_call") else _pushed_forward
+
+    def slopes(is_moved: list[bool], *arrays: Array) -> Array:
+        def function(*moved: Array) -> Array:
+            given = iter(moved)
+            return jax.core.eval_jaxpr(jaxpr, (), *(next(given) if flag else a for a, flag in zip(arrays, is_moved)))
+
+        return differentiate(function, *itertools.compress(arrays, is_moved))
+
+    for is_moved in ([True] * len(avals), [*(not aval.shape for aval in avals[:-1]), True]):
+        with contextlib.suppress(Exception):
+            return _describe(jax.make_jaxpr(partial(slopes, is_moved))(*avals))
+    return object()
+
+
 def _tangents(arrays: Sequence[Array]) -> list[Array]:
     return [a if jnp.issubdtype(a.dtype, jnp.inexact) else np.zeros(a.shape, jax.dtypes.float0) for a in arrays]
 
 
-def _pushed_forward(jaxpr: core.Jaxpr, *arrays: Array) -> Array:
-    return jax.jvp(partial(jax.core.eval_jaxpr, jaxpr, ()), list(arrays), _tangents(arrays))
+def _pushed_forward(function: Callable[..., Array], *arrays: Array) -> Array:
+    return jax.jvp(function, list(arrays), _tangents(arrays))
 
 
-def _pulled_back(jaxpr: core.Jaxpr, *arrays: Array) -> Array:
-    results, pull_back = jax.vjp(partial(jax.core.eval_jaxpr, jaxpr, ()), *arrays)
+def _pulled_back(function: Callable[..., Array], *arrays: Array) -> Array:
+    results, pull_back = jax.vjp(function, *arrays)
     return [array for array in pull_back(_tangents(results)) if array.dtype != jax.dtypes.float0]
 
 

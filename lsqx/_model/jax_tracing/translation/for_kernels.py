@@ -3,6 +3,7 @@
 What the function closes over becomes an input of the kernel if JAX is tracing it, or if it may well be new data.
 """
 
+import collections
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,7 +18,7 @@ from ...._backend.jax_backend.equations import is_key
 from ...._backend.jax_backend.operations import JAX
 from ...._driver import Operand, Route
 from ...._inputs.arrays import like_kind
-from ...._record.symbols import ModelGraph, NotRecordable, Symbol, Value
+from ...._record.symbols import ModelGraph, NotRecordable, Symbol, TooLong, Value
 from ...checking.comparison import Shortcut
 from ...choice import Evaluator, from_record, prepared_from
 from ...context import Context, PreparedModel
@@ -30,9 +31,9 @@ from ..jaxprs import TracedProgram, opened
 from .hoisting import hoisted
 from .model import record_of, what_stopped
 
-# Of a function and its tangent. A longer one makes too long a kernel, and this is found out in a fraction of a second.
-_MOST_OPERATIONS = 12_000
-_MOST_BY_UNKNOWNS = 150_000  # the same, times the unknowns that it is to be differentiated by
+# Of a record with all its slopes. A longer one makes too long a kernel, and this many take half a second to record.
+_MOST_OPERATIONS = 16_000
+_too_long: collections.deque[object] = collections.deque(maxlen=16)  # functions that have been found so
 
 
 class _Translated(NamedTuple):
@@ -46,11 +47,16 @@ def with_kernels(prepared: PreparedModel, traces: Sequence[TracedModel], context
     if not context.may_fuse_on_host or not context.rows:
         return prepared
     host = replace(context, placement=context.placement.host)  # type: ignore[arg-type]
+    identity = [traced.function for traced in traces], context.free
     try:
+        if identity in _too_long:
+            raise TooLong
         tile = probe_tile(context)
         found = {what: _translated(traced, what, host, tile) for what, traced in zip(("the model", "jac"), traces)}
         own = prepared_from({what: each.evaluator for what, each in found.items()}, host, for_kernels=True)
     except Exception as error:
+        if isinstance(error, TooLong) and identity not in _too_long:
+            _too_long.append(identity)
         return prepared._replace(route=Route("xla", f"the model cannot be recorded ({what_stopped(error)})"))
     first, *others = (each.check for each in found.values())
     tangent = found["the model"].evaluator.recorded.tangent  # type: ignore[union-attr]
@@ -76,8 +82,8 @@ def _translated(traced: TracedModel, what: str, context: Context, tile: Tile) ->
     choices = [[_may_be_new(value) for value in values], [isinstance(value, jax.core.Tracer) for value in values]]
     try:
         return _with_inputs(program, [*extra, *values], [False] * len(extra) + choices[0], keys, what, context, tile)
-    except Exception:
-        if choices[0] == choices[1]:
+    except Exception as error:
+        if choices[0] == choices[1] or isinstance(error, TooLong):
             raise
     # Some operations need to know their operands.
     return _with_inputs(program, [*extra, *values], [False] * len(extra) + choices[1], keys, what, context, tile)
@@ -117,7 +123,7 @@ def _with_inputs(
 ) -> _Translated:
     """The program takes the `values`, the `predictors` that are not known, and the unknowns."""
     graph, n = graph_for(what, context), len(context.free)
-    graph.most_operations = min(_MOST_OPERATIONS, _MOST_BY_UNKNOWNS // n)
+    graph.most_operations = graph.most_with_slopes = _MOST_OPERATIONS
     unknowns, xs = [graph.given(i, ()) for i in range(n)], predictors_of(graph, context, tile)
     keys = [f"{what}'s input {i}" for i in range(len(values))]
     given = [_symbol(graph, *own) if flag else own[1] for *own, flag in zip(keys, values, is_input)]

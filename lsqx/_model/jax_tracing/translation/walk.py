@@ -14,7 +14,7 @@ from jax.extend import core, source_info_util
 
 from ...._backend.jax_backend.equations import evaluated, is_key
 from ...._record.stand_ins.shaping import holds_symbols, indexed, stacked
-from ...._record.symbols import ModelGraph, NotElementwise, NotRecordable, Symbol, Value
+from ...._record.symbols import ModelGraph, NotElementwise, NotRecordable, Symbol, TooLong, Value
 from ..jaxprs import CUSTOM
 from .arrays import ON_ARRAYS, whole
 from .entrywise import ENTRYWISE
@@ -41,6 +41,8 @@ def translate(graph: ModelGraph, jaxpr: core.Jaxpr, inputs: Sequence[Value]) -> 
     for equation in needed(jaxpr):
         try:
             results = _results(graph, equation, [read(atom) for atom in equation.invars])
+        except TooLong:
+            raise
         except (NotRecordable, NotElementwise) as error:
             raise Untranslatable(str(error), _line_of(equation)) from None
         except Untranslatable as error:
