@@ -19,6 +19,7 @@ NAMES = (
     "accuracy",
     "audit",
     "transforms",
+    "networks",
     "ready_models",
     "out_of_core",
     "kernels",

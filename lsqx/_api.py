@@ -92,7 +92,8 @@ def fit(
     - `dtype`: the working precision, float64 by default wherever the backend has it.
     - `backend`: `"numpy"`, `"jax"` or `"cupy"`, to send host data through that library in chunks.
     - `compile`: whether to compile the solver for this model, which needs the `fast` extra. `None` does so where the
-      batch is large enough to repay it. `True` does so, or raises with the reason. `False` does not.
+      batch is large enough to repay it. `True` does so, or raises with the reason. `False` does not. JAX's arrays
+      on a CPU get a kernel at any size unless it is `False`, and XLA's program where they cannot.
     - `workers`: the threads to use on a CPU; all cores by default, and one inside Dask.
     - `progress`: `True` for a bar, or a function that gets `(done, total)`.
     - `dim`: for xarray, the name or names of the dimensions along which the observations lie.

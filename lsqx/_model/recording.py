@@ -25,7 +25,7 @@ _FEW_PROBLEMS, _MOST_FOR_FEW, _MOST_OPERATIONS = 8, 3000, 100_000
 _USUAL_ADVICE = "Write that part with NumPy's functions"
 # By a library that the model has called.
 _ADVICE = {
-    "scipy.integrate": "Use a closed form if there is one (expm, for linear rates), or a sum on a fixed grid",
+    "scipy.integrate": "Use a closed form if there is one (expm, for linear rates), a sum on a fixed grid, or diffrax",
     "scipy.optimize": "Take a fixed number of Newton steps in the model itself",
     "lsqx._model.gaps": "Let the model cope with NaN in x, as np.nanmean does",
     "numba": "Leave Numba's decorator out, since lsqx compiles the model itself",

@@ -27,7 +27,7 @@ from .jaxprs import Traced, TracedProgram, trace
 from .subroutine import once_if_long
 
 _MOST_SEPARATE = 64  # parameters that each get a derivative of their own, without products by zero
-_STEPS_PER_EQUATION, _LOOP_STEPS = 4, 400  # operations that take as long to compile as these do, with their derivatives
+_STEPS_PER_EQUATION, _LOOP_STEPS = 4, 600  # operations that take as long to compile as these do, with their derivatives
 
 
 @dataclass(frozen=True)
