@@ -12,8 +12,8 @@ from .workloads import WORKLOADS, Workload, seconds
 
 COUNT = 400_000
 OVER_SCIPY = {"spots": 800, "decay": 600}
-ROUTES = {"fused": {}, "arrays": {"compile": False}, "xla": {}}
-LABELS = {"fused": "lsqx, compiled", "arrays": "lsqx, NumPy alone", "xla": "lsqx on JAX"}
+ROUTES = {"fused": {}, "arrays": {"compile": False}, "xla": {"compile": False}}
+LABELS = {"fused": "lsqx, compiled", "arrays": "lsqx, NumPy alone", "xla": "lsqx on JAX, by XLA"}
 SCIPY, C = "SciPy curve_fit loop", "C for this one model"
 
 
@@ -50,7 +50,7 @@ def measure(name: str) -> dict[str, float]:
             f"compiled, as a share of: {label}", rates[LABELS["fused"]] / rates[label], "", 0.7 if label == C else None
         )
     figure("NumPy alone, over the curve_fit loop", rates[LABELS["arrays"]] / rates[SCIPY], "x", 45)
-    figure("JAX over Optimistix", rates[LABELS["xla"]] / rates["Optimistix"], "x", 15)
+    figure("XLA alone, over Optimistix", rates[LABELS["xla"]] / rates["Optimistix"], "x")
     for route, label in LABELS.items():
         single = rate(work, route, "float32")
         figure(f"{label}, float32", single, "fits/s")

@@ -266,6 +266,10 @@ class Backend:
         """Whether they serve better than ours, for matrices of size `n`, as many as the last axis of `like` has."""
         return False
 
+    def native_norms(self, matrix: Array) -> Array | None:
+        """Lengths along the first axis, without overflow, and NaN for what is not finite."""
+        return None
+
     def native_cholesky(self, matrices: Array) -> Array:
         """Lower factors, NaN for a member that is not positive definite."""
         raise NotImplementedError

@@ -114,6 +114,8 @@ def norms(matrix: Array) -> Array:
     matrix = backend_of(matrix).stop_gradient(matrix)
     if matrix.shape[0] == 0:
         return xp.sum(matrix, axis=0)
+    if (native := backend_of(matrix).native_norms(matrix)) is not None:
+        return native
     top = nonzero_or_one(xp.max(xp.abs(matrix), axis=0))
     ratios = matrix / top
     return top * xp.sqrt(xp.sum(ratios * ratios, axis=0))

@@ -34,7 +34,8 @@ from .rows import LinearInputs, check_equations, design_epsilon, equation_operan
 from .solution import LEAST_QUICK_SINE, linear_rules
 
 METHODS = ("auto", "cholesky", "qr", "svd", "refine")
-_MOST_FOR_KERNELS = 64  # unknowns, for JAX's arrays. With more, XLA's calls of LAPACK are as quick
+# Of a design in a kernel, for JAX's arrays. A larger one is left to XLA, whose products and factorisations are blocked.
+_MOST_UNKNOWNS, _MOST_ENTRIES = 64, 1 << 20
 _ALONG_ROWS = SHARED_ALONG_ROWS | {"A", "b", "conjugate", "x", *Weighting._fields}
 
 
@@ -78,7 +79,7 @@ def solve_equations(
     plan = planner.plan(frozenset(key for key, operand in operands.items() if not operand.shared))
     if "noise_cov" in operands:
         plan = _for_correlated_noise(plan, operands, placement)
-    elif (host := placement.host) is not None and n <= _MOST_FOR_KERNELS:
+    elif (host := placement.host) is not None and n <= _MOST_UNKNOWNS and rows * n <= _MOST_ENTRIES:
         plan = replace(plan, on_host=HostPlan(replace(planner, placement=host), frozenset(operands), host))
     return solve_batch(_folded(plan, expand, placement), operands, batch, placement)
 

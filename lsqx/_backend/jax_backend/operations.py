@@ -23,6 +23,7 @@ from .loops import varying_like
 from .special import counterpart
 
 _UNROLLED_SIZE = 12  # beyond it, sums that are written out take too long to compile
+_MOST_IN_TURN = 1024  # entries that are combined one after another, each with a division and a root
 
 with jax.core.eval_context():
     _NO_TRACE = jax.extend.core.get_opaque_trace_state()
@@ -244,6 +245,18 @@ class JaxBackend(Backend):
     def prefers_native(self, n: int, like: Array) -> bool:
         # Written out, a factorisation runs faster but takes longer to compile, which a few problems do not repay.
         return n > _UNROLLED_SIZE or like.shape[-1] <= 32
+
+    def native_norms(self, matrix: Array) -> Array | None:
+        """For a lone problem, one reduction is a quarter as much to compile. Across a tile it would run slowly."""
+
+        def hypotenuse(a: Array, b: Array) -> Array:
+            small, large = lax.min(abs(a), abs(b)), lax.max(abs(a), abs(b))
+            return large * lax.sqrt(1 + lax.square(small / lax.select(large > 0, large, jnp.ones_like(large))))
+
+        if matrix.shape[-1] > 1 or len(matrix) > _MOST_IN_TURN:
+            return None
+        lengths = jnp.abs(lax.reduce(matrix, np.zeros((), matrix.dtype), hypotenuse, (0,)))
+        return jnp.where(lengths < jnp.inf, lengths, jnp.nan)
 
     def native_cholesky(self, matrices: Array) -> Array:
         return jnp.linalg.cholesky(matrices)
