@@ -10,7 +10,6 @@ from .report import figure, header
 from .workloads import seconds
 
 PLACES = {"numpy": np.asarray, "jax": jax.numpy.asarray}
-MOST_ASKED = {"numpy": np.inf, "jax": 20}  # only NumPy's arrays have a fused route
 
 
 def compare(label: str, peer, ours, inputs, at_least=None, at_most=None, share=1.0) -> None:
@@ -22,7 +21,7 @@ def compare(label: str, peer, ours, inputs, at_least=None, at_most=None, share=1
         np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-8)
         taken = seconds(lambda given=given: jax.block_until_ready(ours(*given)))
         ratio, unit = (peer_time / taken, "x as fast") if at_least else (taken / peer_time, "x the time")
-        figure(f"{label}, {backend}", ratio, unit, at_least and min(at_least, MOST_ASKED[backend]), at_most)
+        figure(f"{label}, {backend}", ratio, unit, at_least, at_most)
 
 
 def with_cov(design, rhs):

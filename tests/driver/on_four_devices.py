@@ -49,6 +49,13 @@ mesh, spec = jax.make_mesh((4,), ("d",), (AxisType.Auto,)), PartitionSpec("d")
 mapped = jax.shard_map(lambda y: lsqx.fit(decay, T, y, START).params, mesh=mesh, in_specs=spec, out_specs=spec)
 np.testing.assert_allclose(jax.jit(mapped)(y), expected, atol=1e-9)
 
+# Only at lowering does this program show that it is spread. On one device of the four it may call the kernel.
+solve = jax.value_and_grad(lambda y: lsqx.fit(decay, T, y, START).params.sum())
+assert "callback" not in jax.jit(solve, in_shardings=NamedSharding(mesh, spec)).lower(y).as_text()
+fit = jax.jit(lambda y: lsqx.fit(decay, T, y, START))(jax.device_put(y, jax.devices()[1]))
+assert fit.route == "fused" and fit.params.devices() == {jax.devices()[1]}
+np.testing.assert_allclose(fit.params, expected, atol=1e-9)
+
 # Host data go to the user's default device, in worker threads too.
 used, call = set(), host_loop._Compiled.__call__
 

@@ -57,7 +57,7 @@ def test_fit_lowers_for_cuda_without_callbacks_host_loops_or_short_products(jax)
 
 
 @pytest.fixture
-def as_on_a_gpu(jax, monkeypatch):
+def as_on_a_gpu(jax, xla, monkeypatch):
     """The CPU takes the branches that a GPU would."""
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *operands, cpu, default: default(*operands))
     jax.clear_caches()
@@ -106,7 +106,7 @@ def test_several_devices():
 
 
 @pytest.mark.slow
-def test_a_custom_rule_is_told_from_another_by_what_it_does(jax, caplog):
+def test_a_custom_rule_is_told_from_another_by_what_it_does(jax, xla, caplog):
     def residual_with(factor):
         slope = jax.custom_vjp(lambda u: u)
         slope.defvjp(lambda u: (u, None), lambda _, g: (factor * g,))

@@ -37,7 +37,7 @@ def mixture(fit):
     return (fit.params**2).sum() + fit.chi2.sum() + 10 * fit.cov.sum() + fit.multipliers.sum()
 
 
-def test_data_weights_x_and_closed_over_values(jax, rng):
+def test_data_weights_x_and_closed_over_values(jax, route, rng):
     def solve(v):
         def model(t, a, k, c):
             return decay(t, a, k, c) + v["slope"] * t
@@ -73,12 +73,32 @@ def test_second_order_at_an_active_bound_with_a_robust_loss(jax, rng):
 
 
 @pytest.mark.slow
-def test_constraints_and_a_fixed_parameter(jax, rng):
+def test_constraints_and_a_fixed_parameter(jax, route, rng):
     def solve(v):
         options = {"constraints": (v["C"], v["d"]), "fixed": ["offset"], "sigma": 0.2, "tol": 0}
         return mixture(lsqx.fit(decay, T, v["y"], [2, 1, v["offset"]], **options))
 
     check(jax, solve, {"y": decays(rng), "C": [[1, 0.5, 1]], "d": [4], "offset": 0.3})
+
+
+@pytest.mark.parametrize("loss", ["cauchy", "poisson"])
+@pytest.mark.slow
+def test_a_kernels_hessian_is_the_one_that_jax_finds(jax, loss, rng, monkeypatch):
+    """With gaps, empty bins, outliers, a table and a complex part, in a batch that does not fill its last tile."""
+
+    def model(t, a, k, c):
+        return np.abs(a * np.exp(-k * t) + 1j * c) + np.interp(k * t, [0, 3, 99], [0, 0.3, 0.5])
+
+    def gradient():
+        total = jax.grad(lambda y: lsqx.fit(model, T, y, [9, 1, 1], loss=loss, weights=1 + T).params[-300:].sum())
+        return jax.jit(total)(y)
+
+    y = 1.0 * rng.poisson(model(T, 20, 1, 1), (1030, 24))
+    y[:, 5] = np.nan
+    found = gradient()
+    monkeypatch.setattr("lsqx._model.choice._MOST_BENT", 0)
+    assert np.isfinite(found).all(axis=1).mean() > 0.9 and np.any(found[-1])
+    np.testing.assert_allclose(found, gradient(), rtol=1e-6, atol=1e-9)
 
 
 @pytest.mark.slow
