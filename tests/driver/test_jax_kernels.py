@@ -1,5 +1,6 @@
 """Fused kernels for JAX's arrays: when they run, what they give, and when XLA runs in their place."""
 
+import collections
 import signal
 import subprocess
 import sys
@@ -97,6 +98,21 @@ def test_new_data_build_no_new_kernel(jax, rng, monkeypatch):
     np.testing.assert_allclose(fit.params, np.polyfit(T, y, 1))
 
 
+def test_a_record_that_is_kept_is_never_stale(jax):
+    jnp, state = jax.numpy, {"matrix": np.eye(24), "picks": np.arange(24), "x": T, "scale": 1.0}
+    y = jnp.asarray(3 * T + 1)
+    for change in ({}, {"matrix": np.tri(24)}, {"picks": np.arange(24) // 2}, {"x": T**2}, {"scale": 2.0}):
+        state |= change
+        matrix, picks, scale = (jnp.asarray(state[key]) for key in ("matrix", "picks", "scale"))
+
+        def model(x, a, matrix=matrix, picks=picks, scale=scale):
+            return (matrix @ (a * scale * x))[picks]
+
+        column, fit = np.array(model(state["x"], 1.0)), lsqx.fit(model, state["x"], y, [1.0])
+        assert fit.route == "fused"
+        np.testing.assert_allclose(fit["a"], column @ y / (column @ column))
+
+
 @pytest.mark.slow
 def test_xla_runs_where_a_kernel_cannot(jax, rng, monkeypatch):
     y, expected = jax.numpy.asarray(y := decays(rng, 3)), next(scipy_fits(decay, T, y, START))
@@ -123,6 +139,7 @@ def test_xla_runs_where_a_kernel_cannot(jax, rng, monkeypatch):
 def test_a_wrong_translation_is_caught(jax, rng, monkeypatch):
     from lsqx._model.jax_tracing.translation.entrywise import ENTRYWISE
 
+    monkeypatch.setattr("lsqx._model.jax_tracing.translation.for_kernels._kept", collections.OrderedDict())
     monkeypatch.setitem(ENTRYWISE, "exp", ENTRYWISE["exp2"])
     y = jax.numpy.asarray(decays(rng, 3))
     with pytest.warns(UserWarning, match="plainer route"):

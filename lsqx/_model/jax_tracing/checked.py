@@ -14,7 +14,8 @@ from ..checking.mismatch import Way
 from ..context import Context, PreparedModel
 from ..curve import Curve, Evaluate
 
-_POINTS = 64  # in a call, however many are asked for, so that one program serves all
+# In a call, however many are asked for, so that one program serves all; but long curves are taken fewer at a time.
+_MOST_POINTS, _MOST_ENTRIES = 64, 1 << 16
 
 
 @dataclass(frozen=True)
@@ -37,11 +38,12 @@ def by_xla(function: Evaluate, constants: dict[str, Operand], context: Context) 
     """For host arrays."""
     # With its results on the host, it takes no part in a trace that may be under way.
     placement = Placement(JAX, NUMPY)
-    plan = Plan((Stage(_Values(function), _POINTS),), context.work)
+    size = min(_MOST_POINTS, 1 << (_MOST_ENTRIES // max(context.rows, 1)).bit_length())
+    plan = Plan((Stage(_Values(function), size),), context.work)
 
     def values(params: np.ndarray, tile: Tile) -> Array:
         count = params.shape[-1]
-        rows = np.arange(-(-count // _POINTS) * _POINTS) % count
+        rows = np.arange(-(-count // size) * size) % count
         own = {
             key: batch_first(a if a.shape[-1] == 1 and key != "p0" else a[..., rows])
             for key, a in (tile | {"p0": params}).items()
