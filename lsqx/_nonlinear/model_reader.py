@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from .._backend import NUMPY, Array, Tile, backend_of, namespace
+from .._backend import NUMPY, Array, Tile, backend_named, backend_of, namespace
 from .._driver import ByName, Operand, Plan, Rule, Stage, Through, find_placement, solve_batch, tile_size
 from .._inputs.arrays import ArrayLike, as_array, beside, broadcast_batch, dtype_of, is_complex
 from .._inputs.calls import Model
@@ -37,6 +37,10 @@ class ModelReference:
     def __init__(self, model: Model, weakly: bool = False) -> None:
         self._weakly, self._identity = weakly, id(getattr(model, "__func__", model))
         self._model = weakref.ref(model) if weakly else model
+
+    @property
+    def is_weak(self) -> bool:
+        return self._weakly
 
     @property
     def model(self) -> Model | None:
@@ -138,7 +142,7 @@ class ModelReader(Reader):
 
     def _evaluate(self, data: Stored, x: ArrayLike, slopes: bool) -> tuple[Array, tuple[int, ...]]:
         model, params, given = self.held.model, data["params"], self._read_x(x)
-        if model is None:
+        if model is None or (self.held.is_weak and not backend_named("jax").is_traced(None)):
             raise TypeError("the model closed over a value that JAX was tracing; call predict inside that function")
         is_scalar = all(array.ndim == 0 for array in given.arrays.values())
         given = given.mapped(lambda _, array: array[None] if array.ndim == 0 else array)

@@ -98,6 +98,24 @@ def test_new_data_build_no_new_kernel(jax, rng, monkeypatch):
     np.testing.assert_allclose(fit.params, np.polyfit(T, y, 1))
 
 
+def test_a_product_with_a_matrix_in_a_direct_call(jax, rng):
+    design, y = rng.normal(size=(24, 3)), decays(rng)
+    fit = lsqx.least_squares(lambda p, design: design @ p - y, jax.numpy.zeros(3), (design,))
+    assert fit.route == "fused"
+    np.testing.assert_allclose(fit.params, np.linalg.lstsq(design, y)[0])
+
+
+def test_a_model_that_closed_over_a_tracer_cannot_predict_afterwards(jax, rng):
+    models = []
+
+    def solve(y, scale):
+        models.append(lambda t, a, k, c: scale * decay(t, a, k, c))
+        return lsqx.fit(models[0], T, y, START)
+
+    with pytest.raises(TypeError, match="call predict inside"):
+        jax.jit(solve)(decays(rng), 1.0).predict(T)
+
+
 def test_a_record_that_is_kept_is_never_stale(jax):
     jnp, state = jax.numpy, {"matrix": np.eye(24), "picks": np.arange(24), "x": T, "scale": 1.0}
     y = jnp.asarray(3 * T + 1)

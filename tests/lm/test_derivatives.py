@@ -203,6 +203,13 @@ def test_a_derivative_that_cannot_be_found_is_nan_and_not_zero(jax):
     assert np.isnan(gradient[1:]).all()
 
 
+def test_a_function_that_jax_lacks_has_no_false_derivative(jax):
+    def rate(y, scale):
+        return lsqx.fit(lambda t, a, k: a * special.j0(k * t) + k * t, scale * T, y, [2, 1])["k"]
+
+    assert all(np.isnan(slopes).all() for slopes in jax.grad(rate, (0, 1))(2 * special.j0(1.1 * T) + 1.1 * T, 1.0))
+
+
 def test_a_corrected_custom_rule_is_heeded(jax):
     wave, y = jax.custom_jvp(lambda u: jax.numpy.sin(u)), jax.numpy.sin(0.5 * T)
 

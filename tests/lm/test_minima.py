@@ -269,3 +269,17 @@ def test_start_that_is_vastly_too_large():
 def test_rate_of_a_flat_curve_is_never_determined(dtype, rng):
     starts = rng.uniform([0.1, 0.2, -3], [9, 4, 3], (300, 3))
     assert not lsqx.fit(decay, T, np.full((300, 24), 1.3), starts, dtype=dtype).success.any()
+
+
+@pytest.mark.backends("numpy", "strict")
+def test_a_small_coefficient_in_a_constraint_does_not_throw_the_start_away(on):
+    y, small = decay(T, 3, 1.2, 0.5) + 0.01 * np.sin(40 * T), [0, -0.1, -1e-3, -1e-9, -1e-14, 1e-17]
+    C = np.array([[[1, e, 1]] for e in small])
+    fit = on.run(lsqx.fit, decay, T, y, [2, 1, 0], constraints=(C, np.array([3.5])))
+    on.equal(fit.status, 0)
+    for e, found in zip(small, on.host(fit.params)):
+        expected = optimize.curve_fit(lambda t, a, k, e=e: decay(t, a, k, 3.5 - a - e * k), T, y, [3, 1])[0]
+        np.testing.assert_allclose(found[:2], expected, rtol=1e-5)
+    # Here nothing else can meet it.
+    fit = on.run(lsqx.fit, decay, T, y, [3, 1, 0.5], constraints=([1, 1e-9, 1], 3.5 + 1.2e-9), fixed=[0, 2])
+    on.close(fit.params, [3, 1.2, 0.5], rtol=1e-4)

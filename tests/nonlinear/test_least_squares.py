@@ -83,3 +83,14 @@ def test_large_residual_at_the_minimum():
     )
     assert fit.success
     np.testing.assert_allclose(fit.chi2, 85822.2016, rtol=1e-9)
+
+
+@pytest.mark.parametrize("first", [0.0, 0.3])
+def test_many_unknowns_in_units_of_their_own_take_no_more_steps(first, rng):
+    design, truth, units = 0.4 * rng.normal(size=(200, 24)), rng.normal(size=24), 10 ** rng.uniform(-8, 8, 24)
+    start, y = first * rng.normal(size=24), np.exp(design @ truth) + rng.normal(0, 0.01, 200)
+    fit = lsqx.least_squares(lambda p: np.exp(design @ (p / units)) - y, start * units)
+    expected = optimize.least_squares(lambda p: np.exp(design @ p) - y, start, method="lm", x_scale="jac")
+    np.testing.assert_allclose(fit.params / units, expected.x, atol=1e-6)
+    milder = lsqx.least_squares(lambda p: np.exp(design @ (p / units**0.5)) - y, start * units**0.5)
+    assert fit.success and abs(fit.iterations - milder.iterations) <= 1

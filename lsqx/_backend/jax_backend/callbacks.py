@@ -12,7 +12,13 @@ from ..types import Array, Ufunc
 
 
 def call_on_host(ufunc: Ufunc, arrays: Sequence[Array], dtype: np.dtype) -> Array:
-    """The arrays have one shape."""
+    """The arrays have one shape. Its derivative is NaN: the words have none, which JAX would take for zero."""
+    function = jax.custom_jvp(partial(_called, ufunc, dtype))
+    function.defjvp(lambda given, tangents: (function(*given), jnp.asarray(jnp.nan * sum(tangents), dtype)))
+    return function(*arrays)
+
+
+def _called(ufunc: Ufunc, dtype: np.dtype, *arrays: Array) -> Array:
     shape, real = arrays[0].shape, np.finfo(dtype).dtype
     call = partial(_on_host, ufunc, [array.dtype for array in arrays], dtype)
     expected = jax.ShapeDtypeStruct((*shape, dtype.itemsize // 4), np.uint32)

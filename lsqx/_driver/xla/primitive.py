@@ -74,7 +74,8 @@ def _batched(arrays: Sequence[Array], axes: Sequence[int | None], *, call: _Call
 
 def _lowered_by_xla(context: Any, *values: Any, call: _Call) -> Any:
     def solve(*arrays: Array) -> list[Array]:
-        batch = call.batch(arrays)
+        if 0 in (batch := call.batch(arrays)):
+            return [jnp.zeros(aval.shape, aval.dtype) for aval in context.avals_out]
         outputs = over_leading_axes(call.by_xla, dict(zip(call.forms, arrays)), len(batch) - 1)
         own = [outputs[key].astype(one.dtype) for key, one in call.types.items()]
         return [*own, jnp.full(batch, ROUTES.index("xla"), jnp.int8)]

@@ -55,7 +55,7 @@ class Attempts:
         objective, problem, number = self.controller.objective, origin.problem, tally.number
         xp = namespace(number)
         start = xp.where(number == 0, origin.start, xp.where(number == 1, origin.restart, tally.best.params))
-        start, feasible = made_feasible(start, objective.held(problem), problem)
+        start, feasible = made_feasible(objective, start, problem)
         feasible, unit = tally.active & feasible, unit_of_start(objective, objective.values(start, problem), problem)
         state = self.controller.minimise(start, tally.iterations, feasible, _run_for(tally, origin, start, unit))
         # In the unit of a vast start the data may have underflowed, so a later attempt must finish.

@@ -1,8 +1,10 @@
 """Starting points for the careful stage: one that meets the constraints, and one for the restart."""
 
+from dataclasses import replace
+
 from ..._backend import Array, backend_of, namespace
 from ..._inputs.constraints import within
-from ..._linalg.pseudo_inverse import is_feasible
+from ..._linalg.pseudo_inverse import column_scales, is_feasible
 from ..._linalg.qr import triangular_factor
 from ..._linalg.stacks import (
     apply,
@@ -25,24 +27,38 @@ _NUDGE = 1e-2  # of each parameter: far beyond rounding, and too little to reach
 _APPROACHES = 4  # steps toward the constraints; each is damped a little, and removes what the last one left
 
 
-def made_feasible(start: Array, held: Array | None, problem: Problem) -> tuple[Array, Array | bool]:
-    """The nearest point that meets the bounds and the constraints, and whether there is one."""
+def made_feasible(objective: Objective, start: Array, problem: Problem) -> tuple[Array, Array | bool]:
+    """A near point that meets the bounds and the constraints, and whether there is one.
+
+    It is the one that changes the curve least, by the lengths of the Jacobian's columns. Where that search fails, as
+    it may if only a very small coefficient can meet a constraint, the constraints' own columns are the measure.
+    """
     if problem.constraints is None:
         return start, True
     backend, n, eps, (C, d) = backend_of(start), start.shape[0], epsilon(start), problem.constraints
-    xp, scale = backend.xp, spread(nonzero_or_one(norms(C)), start.shape[-1])
-    lengths = nonzero_or_one(norms(transpose(C / scale)))
-    matrix, targets = C / lengths[:, None, :], d / lengths
+    xp, own, held = backend.xp, spread(nonzero_or_one(norms(C)), start.shape[-1]), objective.held(problem)
 
-    def approach(point: Array, _: None) -> tuple[Array, None]:
-        rows = triangular_factor(with_column(matrix, finite_or_zero(targets - apply(matrix, point))))[:n, ...]
-        subproblem = Subproblem(rows, nonzero_or_one(norms(rows[:, :n, :])), xp.full_like(point[0, :], eps**0.75), held)
+    def is_met(point: Array) -> Array:
+        # Rounding is that of the start, which may be far larger than the point.
+        size = xp.abs(point) + xp.abs(start)
+        return is_feasible(C, d - apply(C, point - size), size, own, 10 * n * eps)
+
+    def approach(point: Array, scale: Array) -> tuple[Array, None]:
+        lengths = nonzero_or_one(norms(transpose(C / scale)))
+        matrix, lacking = C / lengths[:, None, :], finite_or_zero((d - apply(C, point)) / lengths)
+        rows = triangular_factor(with_column(matrix, lacking))[:n, ...]
+        subproblem = Subproblem(rows, scale, xp.full_like(point[0, :], eps**0.75), held)
         return moved(point, bounded_step(Orthogonal(eps), subproblem, point, problem.bounds).step, problem.bounds), None
 
-    point = backend.scan(approach, start, None, _APPROACHES)[0]
-    # Rounding is that of the start, which may be far larger than the point.
-    size = xp.abs(point) + xp.abs(start)
-    return point, is_feasible(C, d - apply(C, point - size), size, scale, 10 * n * eps)
+    def search(state: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], None]:
+        best, scale, is_found = state
+        point = backend.scan(lambda point, _: approach(point, scale), start, None, _APPROACHES)[0]
+        return (xp.where(is_found, best, point), own, is_found | is_met(point)), None
+
+    columns = norms(replace(objective, loss="linear").linearise(start, problem).jacobian())
+    by_curve = spread(column_scales(finite_or_zero(columns), C), start.shape[-1])
+    point, _, is_found = backend.scan(search, (start, by_curve, own[0, :] < 0), None, 2)[0]
+    return point, is_found
 
 
 def restart_from(

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..._backend import Array, namespace
-from ..._linalg.stacks import as_number, nonzero_or_one
+from ..._linalg.stacks import as_number, count, nonzero_or_one
 
 _FIRST = 1e-3  # Marquardt's
 _RESUMED = 1e-6  # an earlier stage has brought the start close
@@ -24,6 +24,8 @@ _LEAST_SIZE = 1e-2  # of a parameter's start, so that one which passes through z
 # Times the mean start, and the mean column: nearly all of a network's lie below these. At a third of the first, or a
 # quarter of the second, one small network in ten is still above a cost of 3e-4 after 100 steps.
 _LIKE_SIZE, _POOLED = 6, 8
+_OF_EACH_SIGN = 6  # one start in so many. Up to a third of a network's are biases, which often start at zero
+_MOST_POOLED = 1e3  # times a column's own norm, so that one in another unit costs only a few more steps
 
 
 class Damping(NamedTuple):
@@ -59,19 +61,24 @@ def next_scale(scale: Array, present: Array, is_undamped: Array) -> Array:
 
 
 def pooled_scale(norms: Array, p0: Array) -> Array:
-    """Moré's scale hardly damps a weight whose unit is still weak, so the first steps saturate that unit, and a network
-    is left on a plateau with too few. This gives unknowns whose starts are of like size one scale, as Levenberg did."""
-    xp = namespace(norms)
-    sizes = xp.maximum(xp.abs(p0), _LIKE_SIZE * _geometric_mean(xp.abs(p0)))
-    return xp.maximum(norms, _POOLED * _geometric_mean(norms * sizes) / sizes)
+    """One scale for all, as Levenberg had it, if the start looks drawn at random, as a network's weights are.
+
+    Moré's hardly damps the weights of a unit that is still weak. The first steps then saturate that unit, and the
+    network is left on a plateau with too few.
+    """
+    xp, n = namespace(norms), norms.shape[0]
+    typical = _geometric_mean(xp.abs(p0))
+    scatter = _geometric_mean(xp.maximum(xp.abs(p0) / typical, typical / xp.where(p0 == 0, xp.inf, xp.abs(p0))))
+    is_drawn = (xp.minimum(count(p0 > 0), count(p0 < 0)) >= n // _OF_EACH_SIGN) & (scatter < _LIKE_SIZE)
+    sizes = xp.maximum(xp.abs(p0), _LIKE_SIZE * typical)
+    pooled = xp.minimum(_POOLED * _geometric_mean(norms * sizes) / sizes, _MOST_POOLED * norms)
+    return xp.where(is_drawn, xp.maximum(norms, pooled), norms)
 
 
 def _geometric_mean(values: Array) -> Array:
     """Of those that are not zero; or 1."""
-    xp = namespace(values)
-    return xp.exp(
-        xp.sum(xp.log(nonzero_or_one(values)), axis=0) / nonzero_or_one(xp.sum(as_number(values > 0, values), axis=0))
-    )
+    xp, number = namespace(values), as_number(count(values > 0), values)
+    return xp.exp(xp.sum(xp.log(nonzero_or_one(values)), axis=0) / nonzero_or_one(number))
 
 
 def relative_scale(norms: Array, params: Array, p0: Array) -> Array:

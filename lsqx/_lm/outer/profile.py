@@ -210,7 +210,7 @@ class Profile:
         objective, xp = self.objective, namespace(value)
         bounds = Bounds(*(xp.where(line.chosen, value, side) for side in _bounds(minimum)))
         problem = minimum.problem._replace(bounds=bounds)
-        start, is_feasible = made_feasible(xp.where(line.chosen, value, search.start), objective.held(problem), problem)
+        start, is_feasible = made_feasible(objective, xp.where(line.chosen, value, search.start), problem)
         is_feasible, none = xp.ones_like(search.active) & is_feasible, xp.zeros_like(search.active, dtype=xp.int32)
         system = Orthogonal(rcond_for(objective, start)) if self.is_careful else Normal()
         tol = _UNGAINED * minimum.rise / (minimum.cost + minimum.rise)

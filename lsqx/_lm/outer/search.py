@@ -90,7 +90,7 @@ class Search:
     def _turn(self, search: _Tournament, given: tuple[Problem, Array]) -> _Tournament:
         objective, (problem, count), xp = self.objective, given, namespace(search.params)
         start = xp.where(search.turns == 0, nth_start(search.number, objective, problem), search.params)
-        start, feasible = made_feasible(start, objective.held(problem), problem)
+        start, feasible = made_feasible(objective, start, problem)
         system = Normal() if problem.constraints is None else Orthogonal(rcond_for(objective, start))
         none = xp.zeros_like(search.active, dtype=xp.int32)
         run = Run(problem, xp.full_like(count, _TOLERANCE), none + STEPS, is_resumed=search.turns > 0)
