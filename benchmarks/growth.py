@@ -18,7 +18,7 @@ def first_call(parameters: int) -> float:
     jax.config.update("jax_enable_x64", True)
     work = spots(10_000) if parameters == 5 else peaks(100, parameters, 400)
     y = jax.numpy.asarray(work.y) + 0
-    return once(lambda: lsqx.fit(work.model, work.x, y, work.p0).cov.block_until_ready())
+    return once(lambda: lsqx.fit(work.model, work.x, y, work.p0, compile=False).cov.block_until_ready())
 
 
 def building(parameters: int, hard: bool) -> float:

@@ -156,7 +156,9 @@ def pytest_generate_tests(metafunc):
         )
         if not THOROUGH:
             left_out = ("jax-32",) if always_jitted else ("jax-jit", "jax-32-jit", "jax-kernels-jit")
-            left_out += ("jax-kernels", "jax-kernels-32", "jax-kernels-32-jit")
+            # A test that runs in both precisions takes one route in each. A GPU's usual precision is the lower.
+            is_split = "jax-32" in names and not always_jitted
+            left_out += ("jax" if is_split else "jax-kernels", "jax-kernels-32", "jax-kernels-32-jit")
             names = [name for name in names if name not in left_out + (long_on.args if long_on else ())]
         slow = {name for name in names if name.startswith("jax")}
         slow -= {"jax-jit", "jax-kernels-jit"} if stands_for_jax else set()

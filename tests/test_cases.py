@@ -180,7 +180,7 @@ def test_gradient_at_equal_singular_values(jax):
 
 
 @pytest.mark.parametrize("written", ["with JAX", pytest.param("with NumPy", marks=pytest.mark.slow)])
-def test_new_data_starts_and_bounds_compile_nothing(written, jax, rng, caplog):
+def test_new_data_starts_and_bounds_compile_nothing(xla, written, jax, rng, caplog):
     exp = jax.numpy.exp if written == "with JAX" else np.exp
     x, counts = np.arange(10.0), []
     for i in range(6):

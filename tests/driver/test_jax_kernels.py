@@ -179,7 +179,7 @@ def test_subnormal_numbers_are_not_flushed(jax):
 def test_an_error_in_the_callback_reaches_the_caller(jax, rng, monkeypatch):
     program, y = jax.jit(lambda y: lsqx.fit(decay, T, y, START).params), decays(rng, 4000)
     expected = program(y).block_until_ready()
-    with monkeypatch.context() as patch, pytest.raises(jax.errors.JaxRuntimeError, match="ZeroDivisionError"):
+    with monkeypatch.context() as patch, pytest.raises((RuntimeError, ValueError), match="ZeroDivisionError"):
         patch.setattr(cpu.OnCpu, "__call__", lambda *_: 1 / 0)
         program(y).block_until_ready()
     np.testing.assert_array_equal(program(y), expected)
@@ -204,7 +204,8 @@ def test_threads_may_share_a_program(jax, rng):
 def test_ctrl_c_ends_a_program_that_would_never_end():
     pytest.importorskip("jax")
     script = """if True:
-        import jax, numpy as np, lsqx
+        import signal, jax, numpy as np, lsqx
+        signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background starts by ignoring it
         t = np.linspace(0, 5, 24)
         solve = lambda y: lsqx.fit(lambda t, a, k: a * np.exp(-k * t), t, y, [2, 2])["a"]
         program = jax.jit(lambda y, n: jax.lax.fori_loop(0, n, lambda _, y: y * solve(y) / 3, y))

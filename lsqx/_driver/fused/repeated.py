@@ -47,7 +47,8 @@ class Repeated:
                 return False
             count, sources = len(pending[rows]), arrays | {key: into[output] for key, output in stage.carry}
             for key in sources.keys() & launch.inputs.keys():
-                given = sources[key].reshape(-1, *launch.inputs[key].shape[1:])
+                core = launch.inputs[key].shape[1:]
+                given = sources[key].reshape(math.prod(sources[key].shape[: sources[key].ndim - len(core)]), *core)
                 launch.inputs[key][:count] = given if len(given) == 1 else given[rows]
             launch(count)
             for key, target in (into | {"pending": pending}).items():

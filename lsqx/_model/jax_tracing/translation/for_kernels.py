@@ -131,6 +131,7 @@ def _function(traced: TracedModel, what: str, context: Context, tile: Tile) -> _
         others = [variable.aval for variable in rest.invars[: -1 if function.takes_vector else -n]]
         closed = jax.make_jaxpr(of_single_numbers)(others, [jax.ShapeDtypeStruct((), context.work)] * n)
         rest, values = opened(closed.jaxpr), [*closed.consts, *values]
+    values = [v if isinstance(v, jax.Array) else np.asarray(v, own.aval.dtype) for v, own in zip(values, rest.invars)]
     predictors = tuple(key for key, x in zip(context.predictors, xs) if x is None)
     return _Function(what, TracedProgram(rest), {f"{what}'s input {i}": v for i, v in enumerate(values)}, predictors)
 
