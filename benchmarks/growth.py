@@ -64,7 +64,7 @@ def main() -> None:
                 "s",
                 at_most=most if parameters <= 6 or hard else None,
             )
-    header("First call on JAX")
+    header("First call on the XLA route")
     for parameters, most in ((5, 5), (40, 20)):
         figure(f"{parameters} parameters", in_new_process(first_call, parameters), "s", at_most=most)
     header("From 100,000 to 1,000,000 fits")
