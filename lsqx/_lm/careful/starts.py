@@ -1,6 +1,7 @@
 """Starting points for the careful stage: one that meets the constraints, and one for the restart."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 from ..._backend import Array, backend_of, namespace
 from ..._inputs.constraints import within
@@ -27,6 +28,14 @@ _NUDGE = 1e-2  # of each parameter: far beyond rounding, and too little to reach
 _APPROACHES = 4  # steps toward the constraints; each is damped a little, and removes what the last one left
 
 
+class _Search(NamedTuple):
+    active: Array
+    point: Array
+    scale: Array  # in which the next search measures a move
+    is_feasible: Array
+    is_last: Array
+
+
 def made_feasible(objective: Objective, start: Array, problem: Problem) -> tuple[Array, Array | bool]:
     """A near point that meets the bounds and the constraints, and whether there is one.
 
@@ -35,30 +44,33 @@ def made_feasible(objective: Objective, start: Array, problem: Problem) -> tuple
     """
     if problem.constraints is None:
         return start, True
+    backend, normals = backend_of(start), problem.constraints.C
+    columns = norms(replace(objective, loss="linear").linearise(start, problem).jacobian())
+    by_curve = spread(column_scales(finite_or_zero(columns), normals), start.shape[-1])
+    no = backend.xp.zeros_like(start[0, :]) > 0
+    first = _Search(~no, start, by_curve, no, no)
+    found = backend.iterate(_searched, first, (start, objective.held(problem), problem), brief=True)
+    return found.point, found.is_feasible
+
+
+def _searched(search: _Search, given: tuple[Array, Array | None, Problem]) -> _Search:
+    (start, held, problem), scale = given, search.scale
+    assert problem.constraints is not None
     backend, n, eps, (C, d) = backend_of(start), start.shape[0], epsilon(start), problem.constraints
-    xp, own, held = backend.xp, spread(nonzero_or_one(norms(C)), start.shape[-1]), objective.held(problem)
+    xp, own = backend.xp, spread(nonzero_or_one(norms(C)), start.shape[-1])
+    lengths = nonzero_or_one(norms(transpose(C / scale)))
+    matrix, targets = C / lengths[:, None, :], d / lengths
 
-    def is_met(point: Array) -> Array:
-        # Rounding is that of the start, which may be far larger than the point.
-        size = xp.abs(point) + xp.abs(start)
-        return is_feasible(C, d - apply(C, point - size), size, own, 10 * n * eps)
-
-    def approach(point: Array, scale: Array) -> tuple[Array, None]:
-        lengths = nonzero_or_one(norms(transpose(C / scale)))
-        matrix, lacking = C / lengths[:, None, :], finite_or_zero((d - apply(C, point)) / lengths)
-        rows = triangular_factor(with_column(matrix, lacking))[:n, ...]
+    def approach(point: Array, _: None) -> tuple[Array, None]:
+        rows = triangular_factor(with_column(matrix, finite_or_zero(targets - apply(matrix, point))))[:n, ...]
         subproblem = Subproblem(rows, scale, xp.full_like(point[0, :], eps**0.75), held)
         return moved(point, bounded_step(Orthogonal(eps), subproblem, point, problem.bounds).step, problem.bounds), None
 
-    def search(state: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], None]:
-        best, scale, is_found = state
-        point = backend.scan(lambda point, _: approach(point, scale), start, None, _APPROACHES)[0]
-        return (xp.where(is_found, best, point), own, is_found | is_met(point)), None
-
-    columns = norms(replace(objective, loss="linear").linearise(start, problem).jacobian())
-    by_curve = spread(column_scales(finite_or_zero(columns), C), start.shape[-1])
-    point, _, is_found = backend.scan(search, (start, by_curve, own[0, :] < 0), None, 2)[0]
-    return point, is_found
+    point = backend.scan(approach, start, None, _APPROACHES)[0]
+    # Rounding is that of the start, which may be far larger than the point.
+    size = xp.abs(point) + xp.abs(start)
+    is_met = is_feasible(C, d - apply(C, point - size), size, own, 10 * n * eps)
+    return _Search(~is_met & ~search.is_last, point, own, is_met, xp.ones_like(is_met))
 
 
 def restart_from(
