@@ -42,7 +42,7 @@ _NARROW = (
     'Turn float64 on, by jax.config.update("jax_enable_x64", True)',
 )
 _IMPURE = ("its record gives other values than it does", "Make it a pure function of its arguments")
-# Unknowns, and those times the Jacobian's steps, up to which a kernel for the Hessian is built sooner than XLA's.
+# Unknowns, and those times the Jacobian's steps, for a kernel of the Hessian, whose code grows with the first squared.
 _MOST_BENT, _MOST_BENT_STEPS = 16, 6000
 
 

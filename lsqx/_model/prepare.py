@@ -42,7 +42,7 @@ def _prepare(model: Model, jac: Model | None, form: Form, context: Context) -> P
 
     try:
         prepared = prepare_function(values, slopes, "the model", context)
-        curve = once_if_long(prepared.curve) if any(context.free) else prepared.curve
+        curve = once_if_long(prepared.curve, context.free)
         return with_check_of_xla(prepared._replace(route=Route("xla")), "record", values, context)._replace(curve=curve)
     except Exception as error:  # a plain call may fail merely because what JAX is tracing had to be made up
         failure, obstacle = error, error.obstacle if isinstance(error, Opaque) else Obstacle("")

@@ -34,7 +34,7 @@ def built(plan: Plan, host: HostPlan, operands: Operands) -> bool:
 
 
 def output_types(host: HostPlan, operands: Operands) -> Tile:
-    """An array of each output's shape and type, for one problem. Tracing a stage would take a hundred times longer."""
+    """An array of each output's shape and type, for one problem. Tracing a stage would take far longer."""
     plan, placement = host.for_own(host.keys), host.placement.without_fusion()
     assert plan is not None
     last = replace(plan, stages=(replace(plan.stages[-1], carry=()),))

@@ -55,7 +55,7 @@ def solve_compiled(plan: Plan, operands: dict[str, Operand], batch: tuple[int, .
     arrays = [o.array for o in operands.values() if isinstance(o.array, jax.Array)]
     fused = plan.fallback._replace(name="xla") if plan.on_host is None else plan_for(plan.on_host, operands)
     route = fused if isinstance(fused, Route) else Route("fused")
-    if placement.traced or not (placement.is_streamed or all(_on_one_cpu(array) for array in arrays)):
+    if placement.traced or not (placement.is_streamed or all(JAX.as_host_view(a) is not None for a in arrays)):
         return Solved(solve_in_one_program(plan, operands, batch, placement), route)
     # A view, not a copy: the arrays are in host memory.
     views = {key: o._replace(array=_viewed(o.array)) for key, o in operands.items()}
@@ -90,11 +90,6 @@ class _OneCopy:
 
 def _viewed(array: Array) -> Array:
     return JAX.to_host(array) if isinstance(array, jax.Array) else array
-
-
-def _on_one_cpu(array: jax.Array) -> bool:
-    devices = array.devices()
-    return len(devices) == 1 and next(iter(devices)).platform == "cpu"
 
 
 def _adopt(field: np.ndarray | Patched, device: Device) -> Array:

@@ -221,9 +221,7 @@ def _prepared(
         curve = WithJacobian(values.function, jacobian.function, complex_params, accuracy)
     constants = {k: Operand(a, a.ndim, np.dtype(a.dtype)) for traced in traces for k, a in traced.constants.items()}
     is_scalar = values.shape == () and values.uses_x and rows > 1
-    return PreparedModel(
-        once_if_long(curve) if any(free) else curve, constants, values.is_complex, is_scalar, Route("xla")
-    )
+    return PreparedModel(once_if_long(curve, free), constants, values.is_complex, is_scalar, Route("xla"))
 
 
 def _trace_model(function: Model, prefix: str, form: Form, context: Context, uses_jax: bool) -> TracedModel:

@@ -1,7 +1,7 @@
 """A curve that XLA is to compile once for each stage, and not once for each place where the solver evaluates it."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -41,5 +41,6 @@ def _linearising(curve: Curve) -> Callable[[Array, Tile], Linearised]:
     return subroutine(lambda params, tile: curve.linearise(params, tile, None))
 
 
-def once_if_long(curve: Curve) -> Curve:
-    return Subroutine(curve) if curve.steps > _LONG else curve
+def once_if_long(curve: Curve, free: Sequence[bool]) -> Curve:
+    """With nothing free, as in a prediction, only its values are wanted."""
+    return Subroutine(curve) if any(free) and curve.steps > _LONG else curve
