@@ -1,6 +1,6 @@
 """What a kernel is built for, and the check that a call keeps to it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,22 @@ class KernelSignature(NamedTuple):
     real: np.dtype
     has_blocks: bool = False  # its algebra is loops over scratch memory, and is not spelt out
     pause: int = 0  # steps that it costs to refill a lane; with none, all lanes take new problems together
+
+
+def stored_layouts(inputs: dict[str, Layout], outputs: dict[str, Layout]) -> dict[str, Any]:
+    """In a form that JSON can hold."""
+    return {
+        side: {name: [list(map(int, own.shape)), own.dtype.str, *map(bool, own[2:])] for name, own in layouts.items()}
+        for side, layouts in (("inputs", inputs), ("outputs", outputs))
+    }
+
+
+def layouts_in(facts: dict[str, Any]) -> tuple[dict[str, Layout], dict[str, Layout]]:
+    inputs, outputs = (
+        {name: Layout(tuple(shape), np.dtype(dtype), *flags) for name, (shape, dtype, *flags) in facts[side].items()}
+        for side in ("inputs", "outputs")
+    )
+    return inputs, outputs
 
 
 def checked(name: str, array: Array, layout: Layout, count: int) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from .._backend import require
 from .._driver import Progress
+from .._fused.cache import announcing
 
 
 @contextlib.contextmanager
@@ -21,4 +22,16 @@ def reporting(progress: Progress | bool | None) -> Iterator[Progress | None]:
             bar.total = total
             bar.update(done - bar.n)
 
-        yield advance
+        @contextlib.contextmanager
+        def building() -> Iterator[None]:
+            bar.set_description_str("building a kernel")
+            try:
+                yield
+            finally:
+                bar.set_description_str("")
+
+        token = announcing.set(building)
+        try:
+            yield advance
+        finally:
+            announcing.reset(token)

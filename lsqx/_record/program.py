@@ -40,6 +40,7 @@ class Program:
                 self._steps.append((slot, expression.operation, tuple(read), spent))
         self._functions: dict[Backend, list[Callable[..., Array] | None]] = {}
         self._is_reversible = False
+        self._description: tuple[Any, ...] | None = None
 
     def __len__(self) -> int:
         return len(self._steps)
@@ -62,13 +63,13 @@ class Program:
         """For a solver that takes a slope that is not finite as a reason to try again."""
         other = copy.copy(self)
         other._steps = [(slot, "same" if name == GUARD else name, *rest) for slot, name, *rest in self._steps]
-        other._functions = {}
+        other._functions, other._description = {}, None
         return other
 
     def reversible(self) -> "Program":
         """For a backend that differentiates it, where an overflow in a branch that is not taken would give NaN."""
         other = copy.copy(self)
-        other._is_reversible, other._functions = True, {}
+        other._is_reversible, other._functions, other._description = True, {}, None
         return other
 
     def blurred(self, eps: float, seed: int) -> "Program":
@@ -88,17 +89,20 @@ class Program:
         self._memory.append(literal)
         return len(self._memory) - 1
 
-    def _key(self) -> tuple[Hashable, ...]:
-        # `repr` tells 0.0 from −0.0, and makes NaN equal to itself.
-        return repr((self._outputs, self._memory, self._inputs, self._numbers, self._is_reversible)), *(
-            step[:3] for step in self._steps
-        )
+    @property
+    def description(self) -> tuple[Any, ...]:
+        """All that it does: a text, which tells 0.0 from −0.0 and makes NaN equal to itself, and its ufuncs."""
+        if self._description is None:
+            steps = [(slot, name if isinstance(name, str) else None, read) for slot, name, read, _ in self._steps]
+            parts = self._outputs, self._memory, self._inputs, self._numbers, self._is_reversible, steps
+            self._description = repr(parts), *self.ufuncs
+        return self._description
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._key() == other._key()
+        return isinstance(other, Program) and self.description == other.description
 
     def __hash__(self) -> int:
-        return hash(self._key())
+        return hash(self.description)
 
     def __call__(self, params: Array, tile: Tile) -> list[Array]:
         backend, memory = backend_of(params), list(self._memory)

@@ -6,10 +6,11 @@ import numpy as np
 
 from ..._backend import Array, require
 from ..._record.kernels.tracer import Layout, trace
+from ..disk import Entry
 from ..schedule import schedule
-from ..signature import KernelSignature, checked
+from ..signature import KernelSignature, checked, layouts_in, stored_layouts
 from .operations import FUNCTIONS
-from .source import WARP, Stored, write_source
+from .source import WARP, Source, Stored, write_source
 
 # The graph says where a product is fused. Doubled precision would not survive any other.
 OPTIONS = ("--fmad=false", "--std=c++17")
@@ -24,16 +25,27 @@ class Rowwise(NamedTuple):
 
 
 class GpuKernel:
-    """It reads its inputs in the `given` types, and gives its reals in the type `result`."""
+    @staticmethod
+    def target() -> object:
+        """Its code is text, which suits any GPU."""
+        return None
 
-    def __init__(self, signature: KernelSignature, given: tuple[np.dtype, ...], result: np.dtype) -> None:
-        self._cupy, (kernel, inputs, rows, real, has_blocks, _) = require("cupy", "cuda13"), signature
-        traced = trace(kernel, dict(inputs), rows, real, FUNCTIONS, has_blocks)
-        self.inputs = {name: layout._replace(dtype=dtype) for (name, layout), dtype in zip(inputs, given)}
-        self.outputs = {k: o._replace(dtype=result) if o.dtype.kind == "f" else o for k, o in traced.outputs.items()}
-        stored = Stored(*({name: o.dtype for name, o in side.items()} for side in (self.inputs, self.outputs)))
-        steps = schedule(traced.values)
-        self.source = write_source(traced, steps, stored)
+    @staticmethod
+    def build(
+        ufuncs: list[np.ufunc], signature: KernelSignature, given: tuple[np.dtype, ...], result: np.dtype
+    ) -> Entry:
+        """It reads its inputs in the `given` types, and gives its reals in the type `result`."""
+        kernel, taken, rows, real, has_blocks, _ = signature
+        traced = trace(kernel, dict(taken), rows, real, FUNCTIONS, has_blocks)
+        inputs = {name: layout._replace(dtype=dtype) for (name, layout), dtype in zip(taken, given)}
+        outputs = {k: o._replace(dtype=result) if o.dtype.kind == "f" else o for k, o in traced.outputs.items()}
+        stored = Stored(*({name: o.dtype for name, o in side.items()} for side in (inputs, outputs)))
+        text, *sizes = write_source(traced, schedule(traced.values), stored)
+        return Entry({"sizes": sizes} | stored_layouts(inputs, outputs), text.encode())
+
+    def __init__(self, entry: Entry, ufuncs: list[np.ufunc]) -> None:
+        self._cupy, (self.inputs, self.outputs) = require("cupy", "cuda13"), layouts_in(entry.facts)
+        self.source = Source(entry.code.decode(), *entry.facts["sizes"])
         # CuPy compiles it for each device at its first launch there, and keeps the result on disk.
         self._module = self._cupy.RawModule(code=self.source.text, options=OPTIONS)
 

@@ -1,5 +1,7 @@
 """Calling a ufunc's own loop on the lanes of some vectors."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..._record.kernels.kernel_graph import NotTraceable
@@ -15,13 +17,24 @@ def _argument_bytes(lanes: int) -> int:
     return lanes * np.dtype(complex).itemsize + _SPACING
 
 
-def exchange_bytes(lanes: int) -> int:
-    return _HEADER + _MOST_ARGUMENTS * _argument_bytes(lanes)
+class Exchange:
+    """Scratch memory through which a ufunc's loop gets its operands, and in which the code finds each loop. So the
+    code holds no address, and another process can run it."""
+
+    def __init__(self, reserve: Callable[[int], Address], lanes: int) -> None:
+        self._reserve, self.operands = reserve, reserve(_HEADER + _MOST_ARGUMENTS * _argument_bytes(lanes))
+        self.loops: dict[tuple[np.ufunc, str, str], Address] = {}
+
+    def place_of(self, ufunc: np.ufunc, takes: str, gives: str) -> Address:
+        """Of an `InnerLoop`."""
+        if (key := (ufunc, takes, gives)) not in self.loops:
+            self.loops[key] = self._reserve(8 * len(inner_loop(*key)))
+        return self.loops[key]
 
 
 def call_ufunc(
     builder: Builder,
-    exchange: Address,
+    memory: Exchange,
     lanes: int,
     element: str,
     ufunc: np.ufunc,
@@ -32,7 +45,7 @@ def call_ufunc(
     """`takes` and `gives` have an "f" for each real and a "c" for each complex number, which is two of the parts."""
     if len(takes) >= _MOST_ARGUMENTS:
         raise NotTraceable(f"{ufunc.__name__}, which takes {len(takes)} arguments")
-    loop, write = inner_loop(ufunc, takes, gives), builder.value
+    exchange, loop, write = memory.operands, memory.place_of(ufunc, takes, gives), builder.value
     own, single, paired = f"<{lanes} x {element}>", f"<{lanes} x double>", f"<{2 * lanes} x double>"
     places = [exchange.plus(_HEADER + i * _argument_bytes(lanes)) for i in range(len(takes) + 1)]
     strides, length = exchange.plus(8 * _MOST_ARGUMENTS), exchange.plus(16 * _MOST_ARGUMENTS)
@@ -47,8 +60,8 @@ def call_ufunc(
             value = write(f"shufflevector {single} {value}, {single} {next(doubles)}, <{2 * lanes} x i32> {order}")
         builder.store(paired if kind == "c" else single, value, place)
     builder.store("i64", str(lanes), length)
-    pointers = [*map(builder.pointer, (exchange, length, strides)), write(f"inttoptr i64 {loop.data} to i8*")]
-    function = write(f"inttoptr i64 {loop.function} to void (i8*, i8*, i8*, i8*)*")
+    pointers = [*map(builder.pointer, (exchange, length, strides)), builder.load("i8*", loop.plus(8))]
+    function = builder.load("void (i8*, i8*, i8*, i8*)*", loop)
     builder.lines.append(f"call void {function}({', '.join(f'i8* {pointer}' for pointer in pointers)})")
     results = [builder.load(paired if gives == "c" else single, places[-1])]
     if gives == "c":

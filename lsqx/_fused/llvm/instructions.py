@@ -8,7 +8,7 @@ import numpy as np
 from ..._record.graph import COMPARISONS, Expression, Kind
 from ..._record.kernels.kernel_graph import NotTraceable
 from .builder import Address, Builder, vector
-from .calls import call_ufunc
+from .calls import Exchange, call_ufunc
 
 _ON_REALS = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
 _ON_INTEGERS = {"add": "add", "subtract": "sub", "multiply": "mul", "shift_left": "shl", "shift_right": "lshr"}
@@ -26,9 +26,7 @@ _INTRINSICS |= {name: name for name in ("sqrt", "floor", "ceil", "trunc", "copys
 
 
 class Lanes:
-    """`exchange` is memory through which a ufunc's loop gets its operands."""
-
-    def __init__(self, builder: Builder, count: int, real: np.dtype, exchange: Address) -> None:
+    def __init__(self, builder: Builder, count: int, real: np.dtype, exchange: Exchange) -> None:
         self.builder, self.count, self.real, self._exchange = builder, count, real, exchange
         self.width = count * real.itemsize  # bytes of one vector
         bits = 8 * real.itemsize

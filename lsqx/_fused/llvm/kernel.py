@@ -3,15 +3,18 @@
 import ctypes
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ..._backend import Tile
 from ..._record.kernels.tracer import Trace, trace
 from ..arena import Arena
+from ..disk import Entry
 from ..functions import functions
 from ..schedule import Schedule, schedule
-from ..signature import KernelSignature, checked
+from ..signature import KernelSignature, checked, layouts_in, stored_layouts
+from ..ufunc_loops import inner_loop
 from . import machine
 from .module import ENTRY, write_module
 from .scratch import ALIGNMENT
@@ -21,17 +24,32 @@ _MOST_SCRATCH = 128 << 20  # bytes for one thread, beyond which long curves are 
 
 
 class CpuKernel:
-    def __init__(self, signature: KernelSignature) -> None:
+    @staticmethod
+    def target() -> object:
+        return machine.host(), machine.toolchain()
+
+    @staticmethod
+    def build(ufuncs: list[np.ufunc], signature: KernelSignature) -> Entry:
         cpu, (kernel, inputs, rows, real, has_blocks, pause) = machine.host(), signature
         traced = trace(kernel, dict(inputs), rows, real, functions(cpu.has_fma), has_blocks)
         steps = schedule(traced.values)
         arena = Arena(steps, traced.values)
-        self.lanes = _lanes(traced, steps, arena, cpu.vector_bytes // real.itemsize)
-        text, self._scratch_bytes = write_module(traced, steps, arena, self.lanes, cpu.registers, pause)
-        self._code = machine.MachineCode(text, ENTRY, cpu)
+        lanes = _lanes(traced, steps, arena, cpu.vector_bytes // real.itemsize)
+        text, scratch_bytes, loops = write_module(traced, steps, arena, lanes, cpu.registers, pause)
+        called = [(place.offset, _known_as(ufunc, ufuncs), *kinds) for (ufunc, *kinds), place in loops.items()]
+        facts = {"lanes": lanes, "scratch_bytes": scratch_bytes, "loops": called}
+        return Entry(facts | stored_layouts(traced.inputs, traced.outputs), machine.object_code(text, cpu))
+
+    def __init__(self, entry: Entry, ufuncs: list[np.ufunc]) -> None:
+        self.lanes: int = entry.facts["lanes"]
+        self._scratch_bytes, (self.inputs, self.outputs) = entry.facts["scratch_bytes"], layouts_in(entry.facts)
+        self._ufuncs = ufuncs  # whose loops last only as long as they do
+        self._loops = {
+            offset: inner_loop(ufuncs[name] if isinstance(name, int) else getattr(np, name), takes, gives)
+            for offset, name, takes, gives in entry.facts["loops"]
+        }
+        self._code = machine.MachineCode(entry.code, ENTRY, machine.host())
         self._function = _SIGNATURE(self._code.address)
-        self.inputs, self.outputs = traced.inputs, traced.outputs
-        self._kernel = kernel  # it keeps alive the ufuncs whose loops the code calls
 
     def __call__(self, tile: Tile, count: int, cancelled: ctypes.c_bool, targets: Tile | None = None) -> Tile:
         """The outputs that have no target. Arrays have the batch first, and mean nothing if `cancelled` was set."""
@@ -50,8 +68,10 @@ class CpuKernel:
         """A function that runs so many problems of these inputs and outputs, which the caller must keep alive."""
         table = np.array([(array.ctypes.data, array.strides[0]) for array in arrays], np.int64)
         scratch = np.empty(self._scratch_bytes + ALIGNMENT, np.uint8)
-        start = scratch.ctypes.data
-        addresses = table.ctypes.data, start + -start % ALIGNMENT, ctypes.addressof(cancelled)
+        scratch = scratch[-scratch.ctypes.data % ALIGNMENT :]
+        for offset, loop in self._loops.items():
+            scratch[offset : offset + 8 * len(loop)].view(np.uint64)[:] = loop
+        addresses = table.ctypes.data, scratch.ctypes.data, ctypes.addressof(cancelled)
 
         def run(count: int, _kept: object = (table, scratch, cancelled)) -> None:
             self._function(count, *addresses)
@@ -73,6 +93,14 @@ class Launch:
     def __call__(self, count: int) -> None:
         assert 0 < count <= self._most
         self._run(count)
+
+
+def _known_as(ufunc: Any, ufuncs: list[np.ufunc]) -> str | int:
+    """Its name in NumPy, or its place in the list."""
+    if getattr(np, ufunc.__name__, None) is ufunc:
+        return ufunc.__name__
+    ufuncs += [ufunc] * (ufunc not in ufuncs)
+    return ufuncs.index(ufunc)
 
 
 def _lanes(traced: Trace, steps: Schedule, arena: Arena, most: int) -> int:

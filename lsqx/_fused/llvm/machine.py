@@ -1,11 +1,25 @@
 """This CPU, and llvmlite. None of LLVM's global options is touched, since Numba shares them."""
 
 import functools
+import os
+import subprocess
+import sys
+import threading
 import weakref
+from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple
 
 from ..._backend import Foreign, require
+from . import generator
+
+# Lines of a module, which take up to half a second. While llvmlite works it is deaf to Ctrl-C, and no other thread can
+# load a kernel, so a longer one goes to a process of its own.
+_MOST_LINES_HERE = 10_000
+_in_llvm = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    # A child has no other thread, so work that was under way would hold llvmlite's own lock for ever.
+    os.register_at_fork(before=_in_llvm.acquire, after_in_parent=_in_llvm.release, after_in_child=_in_llvm.release)
 
 
 class Cpu(NamedTuple):
@@ -23,7 +37,11 @@ def binding() -> ModuleType:
 @functools.cache
 def host() -> Cpu:
     """Raises `OSError` where the system lets no generated code run."""
-    llvm = binding()
+    with _in_llvm:
+        return _host(binding())
+
+
+def _host(llvm: ModuleType) -> Cpu:
     llvm.check_jit_execution()
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
@@ -39,22 +57,59 @@ def host() -> Cpu:
     )
 
 
-class MachineCode:
-    """A compiled function. Its address holds for as long as this object lives."""
+def toolchain() -> tuple[object, ...]:
+    llvm = binding()
+    return sys.modules["llvmlite"].__version__, llvm.llvm_version_info, _triple()
 
-    def __init__(self, text: str, entry: str, cpu: Cpu) -> None:
-        llvm = binding()
-        target = llvm.Target.from_triple(llvm.get_process_triple())
-        # The text is optimised already, so only the code generator runs.
-        machine = target.create_target_machine(cpu=cpu.name, features=cpu.features, opt=2, jit=True)
-        context = llvm.create_context()  # one for each function, since a context never frees its constants
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text, context), machine)
-        weakref.finalize(self, _free, engine, context).atexit = False  # another thread may still be running it
-        engine.finalize_object()
-        self.address: int = engine.get_function_address(entry)
+
+@functools.cache
+def _triple() -> str:
+    with _in_llvm:
+        return binding().get_process_triple()
+
+
+def object_code(text: str, cpu: Cpu) -> bytes:
+    if text.count("\n") > _MOST_LINES_HERE and (code := _from_another_process(text.encode(), cpu)):
+        return code
+    with _in_llvm:
+        return generator.object_code(binding(), text, cpu.name, cpu.features)
+
+
+def _from_another_process(text: bytes, cpu: Cpu) -> bytes | None:
+    """None where no Python can be started. An application that embeds it may have itself as `sys.executable`."""
+    if getattr(sys, "frozen", False) or not Path(sys.executable or "").name.lower().startswith("python"):
+        return None
+    package, flags = sys.modules["llvmlite"], ["-I", "-S", *["-B"] * sys.dont_write_bytecode]
+    arguments = [os.path.dirname(package.__path__[0]), package.__version__, cpu.name, cpu.features, str(len(text))]
+    try:
+        return subprocess.run(
+            [sys.executable, *flags, generator.__file__, *arguments],
+            input=text,
+            capture_output=True,
+            check=True,
+            creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+        ).stdout
+    except (OSError, subprocess.CalledProcessError):
+        return None
+
+
+class MachineCode:
+    """A function that has been loaded. Its address holds for as long as this object lives."""
+
+    def __init__(self, code: bytes, entry: str, cpu: Cpu) -> None:
+        with _in_llvm:
+            llvm = binding()
+            context, machine = llvm.create_context(), generator.target_machine(llvm, cpu.name, cpu.features)
+            engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", context), machine)
+            weakref.finalize(self, _free, engine, context).atexit = False  # another thread may still be running it
+            engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+            engine.finalize_object()
+            self.address: int = engine.get_function_address(entry)
+        self._code = code  # the engine may go on reading it
 
 
 def _free(engine: Foreign, context: Foreign) -> None:
     """In this order, which the garbage collector would not keep."""
-    engine.close()
-    context.close()
+    with _in_llvm:
+        engine.close()
+        context.close()

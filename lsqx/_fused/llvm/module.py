@@ -8,6 +8,8 @@ A nonzero byte at `cancelled` ends every loop.
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from ..._record.graph import Expression
 from ..._record.kernels.routines import Copy
 from ..._record.kernels.tracer import Layout, Trace
@@ -15,7 +17,7 @@ from ..arena import Arena
 from ..schedule import Pass, Repeat, Schedule, Step
 from . import transposing
 from .builder import Address, Builder
-from .calls import exchange_bytes
+from .calls import Exchange
 from .instructions import Lanes
 from .loops.passes import Passes
 from .loops.refilling import pauses_for
@@ -30,6 +32,7 @@ ENTRY = "solve"
 class Module(NamedTuple):
     text: str
     scratch_bytes: int
+    loops: dict[tuple[np.ufunc, str, str], Address]  # where the caller is to put the loops that it calls
 
 
 def write_module(trace: Trace, schedule: Schedule, arena: Arena, lanes: int, registers: int, pause: int = 0) -> Module:
@@ -39,13 +42,14 @@ def write_module(trace: Trace, schedule: Schedule, arena: Arena, lanes: int, reg
     pauses = pauses_for(schedule.for_each_problem, pause, writer.lanes, writer.scratch)
     writer.repeats.over_problems(pauses, partial(writer.work_on, schedule.for_each_problem))
     text = writer.builder.function(ENTRY, "i64 %count, i8* noalias %arrays, i8* %scratch, i8* %cancelled")
-    return Module(writer.builder.module([text, *writer.routines.functions]), writer.scratch.size)
+    return Module(writer.builder.module([text, *writer.routines.functions]), writer.scratch.size, writer.exchange.loops)
 
 
 class _Writer:
     def __init__(self, trace: Trace, arena: Arena, lanes: int, registers: int) -> None:
         self.builder, self.scratch, self._trace = Builder(), Scratch("%scratch"), trace
-        self.lanes = Lanes(self.builder, lanes, trace.graph.real, self.scratch.reserve(exchange_bytes(lanes)))
+        self.exchange = Exchange(self.scratch.reserve, lanes)
+        self.lanes = Lanes(self.builder, lanes, trace.graph.real, self.exchange)
         self._inputs = {name: self.scratch.stage(layout, lanes) for name, layout in trace.inputs.items()}
         self._outputs = {name: self.scratch.stage(layout, lanes) for name, layout in trace.outputs.items()}
         self._memory = Memory(self.lanes, self._inputs, arena, self.scratch.reserve(arena.size * self.lanes.width))
