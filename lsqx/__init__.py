@@ -2,7 +2,7 @@
 
 from . import _old_pickles, bases, bvp, linalg, models, plot
 from ._adapters.curve_fit import curve_fit
-from ._api import fit, lstsq
+from ._api import Fitter, fit, lstsq
 from ._linear.normal_equations import NormalEquations
 from ._linear.rows import separable
 from ._nonlinear.least_squares import least_squares
@@ -14,6 +14,7 @@ _old_pickles.install()
 __version__ = "0.1.0"
 __all__ = [
     "Fit",
+    "Fitter",
     "NormalEquations",
     "Status",
     "bases",

@@ -1,13 +1,25 @@
-"""`fit` and `lstsq`: from labelled or lazy arguments down to the solver that suits the model."""
+"""`fit`, `Fitter` and `lstsq`: from labelled or lazy arguments down to the solver that suits the model."""
 
+import inspect
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 from ._adapters.after.derived import derived
 from ._adapters.after.restored import restored
 from ._adapters.blocks import is_lazy
+from ._adapters.fitter.forms import Forms
+from ._adapters.fitter.held import Held, as_it_is, check_held, with_functions_of
 from ._adapters.in_memory import fit_in_memory, lstsq_in_memory
-from ._adapters.intake import with_plain_arrays, with_plain_names, with_settled_stack, with_table
+from ._adapters.intake import (
+    has_bare_vectors,
+    is_bare,
+    with_bare_names,
+    with_plain_arrays,
+    with_plain_names,
+    with_settled_stack,
+    with_table,
+)
 from ._adapters.joint_blocks import is_joint, joint_in_slabs
 from ._adapters.labelled.call import fit_labelled
 from ._adapters.lazy import fit_lazily, lstsq_lazily
@@ -18,10 +30,12 @@ from ._inputs.arrays import ArrayLike
 from ._inputs.calls import Equations, Execution, FitCall, Fixed, LinearOptions, LstsqCall, Model, SolverOptions
 from ._inputs.containers.kinds import is_labelled, is_sparse
 from ._inputs.intake.equations import plain_equations
+from ._inputs.intake.given import BARE
 from ._inputs.intake.slabs import has_unread
 from ._inputs.observations import Weighting
 from ._result.fit import Fit, Solvers
 from ._result.levels import check_level
+from ._stored import public
 
 Fit._solvers = Solvers(derived, restored)
 
@@ -111,8 +125,14 @@ def fit(
         SolverOptions(bounds, fixed, constraints, loss, loss_scale, jac, method, tol, max_iter, starts, shared, level),
         Execution(dtype, backend, compile, workers, progress),
     )
+    return _fit(call, shapes, dim, axis)
+
+
+def _fit(call: FitCall, shapes: object, dim: Hashable | Sequence[Hashable], axis: object) -> Fit:
+    if shapes is None and dim is None and axis is None and is_bare(call) and has_bare_vectors(call):
+        return fit_in_memory(with_bare_names(call))._with_given(BARE)
     call = with_table(with_plain_names(call, shapes))
-    if dim is not None or is_labelled(y):
+    if dim is not None or is_labelled(call.y):
         return fit_labelled(lambda plain, image: _fit_unlabelled(plain, -1, image), call, dim, axis)
     return _fit_unlabelled(call, axis)
 
@@ -125,6 +145,64 @@ def _fit_unlabelled(call: FitCall, axis: object, image: tuple[int, ...] = ()) ->
         return fit_in_memory(call)._with_given(given)
     solve = joint_in_slabs if is_joint(call) else partial(in_slabs, fit_in_memory)
     return solve(with_settled_stack(call))._with_given(given)
+
+
+@public
+class Fitter:
+    """`fit` with one model and one `x`, for many calls: `fitter(y, p0=None, *, sigma=None, weights=None, where=None)`.
+
+    The `options` are those of `fit`. A call gives what `fit` would, for any batch, and what it brings takes the place
+    of the fitter's own `p0`, `sigma`, `weights` or `where`. The first call with each form of data checks, records and
+    compiles, at any size of batch unless `compile=False`. Later ones take little more than the kernel's own time.
+
+    The model and the other arguments stay as they were when the fitter was made. It can be called from several
+    threads, and pickled if its model can.
+    """
+
+    def __init__(self, model: Model, x: ArrayLike, p0: ArrayLike = None, **options: Any) -> None:
+        for name in options.keys() - _OPTIONS.keys():
+            raise TypeError(f"Fitter() got an unexpected keyword argument {name!r}")
+        given = _OPTIONS | options
+        given["intervals"] = None if given["intervals"] is None else check_level(given["intervals"])
+        parts: list[Any] = [
+            kind(**{name: given[name] for name in inspect.signature(kind).parameters if name in given})
+            for kind in (Weighting, SolverOptions, Execution)
+        ]
+        held = Held(FitCall(model, x, None, p0, *parts), *map(given.get, Held._fields[1:]))
+        check_held(held)
+        self.__setstate__(held._asdict())
+
+    @on_its_device
+    def __call__(
+        self,
+        y: ArrayLike,
+        p0: ArrayLike = None,
+        *,
+        sigma: ArrayLike = None,
+        weights: ArrayLike = None,
+        where: ArrayLike = None,
+    ) -> Fit:
+        given = {"y": y}
+        for name, value in (("p0", p0), ("sigma", sigma), ("weights", weights), ("where", where)):
+            if value is not None:
+                given[name] = value
+        return self._forms.fit(given)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        given = Held(*map(state.__getitem__, Held._fields))
+        held, data = as_it_is(given, state.get("data"))
+        self._forms = Forms(held, _fit)
+        self._state: dict[str, Any] = with_functions_of(given, held)._asdict() | {"data": data}
+
+    def __repr__(self) -> str:
+        model = self._state["call"].model
+        return f"Fitter({getattr(model, '__name__', None) or type(model).__name__})"
+
+
+_OPTIONS = {name: p.default for name, p in inspect.signature(fit).parameters.items() if p.kind == p.KEYWORD_ONLY}
 
 
 @on_its_device

@@ -17,6 +17,7 @@ from ci import emulated_gpu
 from lsqx._driver import Placement
 from lsqx._driver.fused import choice
 from lsqx._fused import cache
+from lsqx._nonlinear.repeating import habit
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 THOROUGH = bool(os.environ.get("LSQX_TEST_THOROUGH"))
@@ -27,7 +28,8 @@ if not THOROUGH and importlib.util.find_spec("jax"):
 # Tests share what XLA has compiled, with each other, with their subprocesses and with later runs.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "xla"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
-# Likewise they share all their kernels, where a program keeps only its latest.
+# Likewise they share all their kernels, in a folder of their own, and in memory too, where a program keeps its latest.
+os.environ["LSQX_CACHE"] = str(Path(__file__).parents[1] / ".pytest_cache" / "kernels")
 BOUNDED_CACHE, cache._built = cache._built, functools.cache(cache._built.__wrapped__)
 NO_DEVICE = emulated_gpu.find_device()
 # These are held to XLA, as on a GPU. Each has a twin, which takes the fused kernels where it can, as a CPU does.
@@ -211,10 +213,19 @@ def emulator(cupy):
 
 
 @pytest.fixture
-def fresh_kernels(monkeypatch):
+def fresh_kernels(monkeypatch, tmp_path):
     """An empty cache, as a program has it. What the test builds, or spoils, reaches no other."""
     BOUNDED_CACHE.cache_clear()
     monkeypatch.setattr(cache, "_built", BOUNDED_CACHE)
+    monkeypatch.setenv("LSQX_CACHE", str(tmp_path / "kernels"))
+    return tmp_path / "kernels"
+
+
+@pytest.fixture(autouse=True)
+def no_earlier_calls():
+    """A test's routes do not depend on how often others have made the same call."""
+    choice._wanted.notes.clear()
+    habit._habits.notes.clear()
 
 
 @pytest.fixture

@@ -1,16 +1,16 @@
 """`curve_fit`: SciPy's interface over `fit`."""
 
-from dataclasses import replace
+import math
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._backend import Array, backend_of, namespace, on_its_device
+from .._backend import Array, backend_of, namespace, on_its_device, replace
 from .._inputs.arrays import ArrayLike, as_array, as_real, as_unread, check_choice, is_complex, like_kind, shape_of
 from .._inputs.calls import Execution, FitCall, Model, SolverOptions
 from .._inputs.constraints import bounds_as_pair
-from .._inputs.containers.kinds import derives_from, is_file, is_labelled
+from .._inputs.containers.kinds import derives_from, is_bare_array, is_file, is_labelled, is_list_of_reals
 from .._inputs.containers.quantities import stripped
 from .._inputs.intake.ragged import with_equal_lengths
 from .._inputs.intake.slabs import has_unread
@@ -21,7 +21,15 @@ from .._nonlinear.fit import fit_model
 from .._nonlinear.plan import DEFAULT_TOL
 from .._record.running.world import inside
 from .._result.fit import Fit
-from .intake import with_plain_arrays, with_plain_names, with_settled_stack, with_table
+from .intake import (
+    has_bare_vectors,
+    is_bare,
+    with_bare_names,
+    with_plain_arrays,
+    with_plain_names,
+    with_settled_stack,
+    with_table,
+)
 from .scipy_results import details, results
 from .slabs import in_slabs
 from .starts import trial_arguments
@@ -89,7 +97,7 @@ def curve_fit(
     def solve(part: FitCall) -> Fit:
         return fit_model(replace(part if single else check(part), weighting=_weighting(part.weighting, absolute_sigma)))
 
-    fit = in_slabs(solve, with_settled_stack(call)) if has_unread(call) else solve(call)
+    fit = in_slabs(solve, with_settled_stack(call)) if not single and has_unread(call) else solve(call)
     found = results(fit, single, method)
     return (*found, *details(fit, call, single and method == "lm")) if full_output else found
 
@@ -109,7 +117,12 @@ def _execution(kwargs: dict[str, Any]) -> Execution:
 def _plain_call(call: FitCall) -> FitCall:
     """SciPy starts from ones, whatever the model's defaults."""
     start = _default_start(call.model, *bounds_as_pair(call.options.bounds)) if call.p0 is None else call.p0
-    call = with_plain_names(replace(call, p0=start))
+    call, sigma = replace(call, p0=start), call.weighting.sigma
+    if is_bare(call) and (sigma is None or np.shape(sigma) in ((), call.y.shape)):
+        is_stack = call.y.ndim == 1 and is_bare_array(call.x) and call.x.shape[1:] == call.y.shape
+        if is_stack or has_bare_vectors(call):
+            return with_bare_names(call)
+    call = with_plain_names(call)
     call = call.map_arrays(lambda name, value, axes: value.data if is_labelled(value) and name != "x" else value)
     shape = shape_of(with_equal_lengths(call).y, "ydata")
     if shape == ():  # SciPy fits the model to this one number everywhere
@@ -148,11 +161,15 @@ def _check_options(method: object, nan_policy: object, kwargs: dict[str, Any]) -
 
 
 def _widened(array: Array) -> Array:
+    if type(array) is np.ndarray and array.dtype == np.float64:
+        return array
     backend = backend_of(array)
     return backend.cast(array, like_kind(backend.widest_float(backend.device_of(array)), array))
 
 
 def _has_finite(side: ArrayLike) -> bool:
+    if isinstance(side, float):
+        return not math.isinf(side)
     if isinstance(side, list | tuple | dict):
         return any(map(_has_finite, side.values() if isinstance(side, dict) else side))
     array = as_array(np.inf if side is None else side, "bounds")
@@ -161,8 +178,10 @@ def _has_finite(side: ArrayLike) -> bool:
 
 def _is_array(xdata: ArrayLike) -> bool:
     """For one curve, SciPy makes floats of lists, tuples and arrays, and passes anything else on as it is."""
+    if isinstance(xdata, list | tuple | range | np.ndarray):
+        return True
     is_container = is_file(xdata) or derives_from(xdata, "NDDataBase") or derives_from(xdata, "Quantity")
-    return is_container or isinstance(xdata, list | tuple | range | np.ndarray) or backend_of(xdata).is_gpu
+    return is_container or backend_of(xdata).is_gpu
 
 
 def _check_xdata(xdata: ArrayLike) -> Array:
@@ -191,8 +210,8 @@ def _checked(call: FitCall, check_finite: bool, policy: str | None) -> FitCall:
 
 def _one_curve(call: FitCall, nan_policy: str | None, method: str) -> FitCall:
     """In float64, and without the points that the model must not see."""
-    p0 = call.p0 if isinstance(call.p0, dict) else as_array(call.p0, "p0")
-    p0 = np.ravel(p0) if isinstance(p0, np.ndarray) else p0
+    p0 = call.p0 if isinstance(call.p0, dict) or is_list_of_reals(call.p0) else as_array(call.p0, "p0")
+    p0 = p0.ravel() if isinstance(p0, np.ndarray) else p0
     x, y, weighting = _check_xdata(call.x), _widened(call.y), call.weighting
     if (nan_policy == "omit" or np.ma.is_masked(call.x)) and isinstance(x, np.ndarray) and isinstance(y, np.ndarray):
         kept = ~np.isnan(y) & ~np.isnan(x).reshape(-1, x.shape[-1]).any(axis=0)
@@ -221,10 +240,10 @@ def _weighting(given: Weighting, absolute: bool) -> Weighting:
     if given.noise_cov is not None:
         return given if absolute else given._replace(weights=1.0)
     sigma = None if given.sigma is None else abs(_widened(as_real(given.sigma, "sigma")))
-    if absolute:
-        return Weighting(sigma=1.0 if sigma is None else sigma)
+    if sigma is None:
+        return Weighting(sigma=1.0 if absolute else None)
     with np.errstate(all="ignore"):
-        return Weighting(weights=None if sigma is None else 1 / (sigma * sigma))
+        return Weighting(sigma=sigma) if absolute else Weighting(weights=1 / (sigma * sigma))
 
 
 def _most_iterations(kwargs: dict[str, Any], differences: int) -> int | None:

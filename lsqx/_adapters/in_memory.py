@@ -1,7 +1,6 @@
 """From a call whose arrays are neither labelled nor lazy to the solver that suits it."""
 
-from dataclasses import replace
-
+from .._backend import replace
 from .._bases.fitting import as_combination, fit_basis, is_basis, is_iterated
 from .._inputs.arrays import as_array
 from .._inputs.calls import FitCall, LstsqCall, padded_if_empty
@@ -15,13 +14,16 @@ from .._stored import stored_as
 
 @stored_as("fit_in_memory")
 def fit_in_memory(call: FitCall) -> Fit:
+    if call.execution.progress is None:
+        return _solved(call)
     with reporting(call.execution.progress) as progress:
-        call = replace(call, execution=replace(call.execution, progress=progress))
-        return (
-            fit_basis(_observed(call))
-            if is_basis(call.model) and not is_iterated(call)
-            else fit_model(as_model_call(call))
-        )
+        return _solved(replace(call, execution=replace(call.execution, progress=progress)))
+
+
+def _solved(call: FitCall) -> Fit:
+    if not is_basis(call.model):
+        return fit_model(_observed(call))
+    return fit_model(as_model_call(call)) if is_iterated(call) else fit_basis(_observed(call))
 
 
 def _observed(call: FitCall) -> FitCall:

@@ -2,14 +2,14 @@
 
 import contextlib
 from collections.abc import Collection
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from .._backend import Foreign
+from .._backend import Foreign, replace
 from .._inputs.arrays import as_array, shape_of
 from .._inputs.calls import FitCall
-from .._inputs.containers.kinds import derives_from, is_dask
+from .._inputs.containers.kinds import derives_from, is_bare_argument, is_bare_array, is_dask
 from .._inputs.containers.quantities import conversion, expressed, unit_of
 from .._inputs.containers.tables import Columns, Table, column_names, picked
 from .._inputs.intake.axis import ObservationAxes, Shape, check_axis
@@ -24,6 +24,38 @@ from .model_units import check_model_units
 from .shapes import with_flat_parameters
 from .starts import first_entry, parameter_count, trial_arguments, with_plain_bounds, with_plain_start
 from .whole import with_whole_predictors
+
+
+def is_bare(call: FitCall) -> bool:
+    """Whether its arguments are NumPy's own arrays and plain numbers, apart from `x`. Then there are no containers to
+    take apart, which in a small call would take longer than the fit."""
+    y, options = call.y, call.options
+    if not (is_bare_array(y) and y.size and y.ndim and options.constraints is None):
+        return False
+    return all(map(is_bare_argument, call.weighting)) and has_bare_starts(call)
+
+
+def has_bare_starts(call: FitCall) -> bool:
+    """And bounds."""
+    return all(map(is_bare_argument, [item for own in (call.p0, *_items(call.options.bounds)) for item in _items(own)]))
+
+
+def _items(value: Any) -> Collection[Any]:
+    return value.values() if type(value) is dict else value if type(value) in (list, tuple) else [value]
+
+
+def has_bare_vectors(call: FitCall) -> bool:
+    """Whether `x` is one or more vectors along the observations, which can be read in only one way."""
+    members, shape = call.x if type(call.x) is tuple and call.x else [call.x], call.y.shape[-1:]
+    return all(is_bare_array(member) and member.shape == shape for member in members)
+
+
+def with_bare_names(call: FitCall) -> FitCall:
+    """All that the functions below would do to a call that `is_bare`, and has no shapes and no axis."""
+    call.weighting.check_choice()
+    call = with_plain_start(call)
+    warn_of_readings_of_fit(call, parameter_count(call), axis_is_known=True)
+    return call
 
 
 def with_plain_names(call: FitCall, shapes: object = None) -> FitCall:

@@ -13,7 +13,8 @@ from .._inputs.calls import FitCall
 from .._inputs.intake.slabs import along_batch, unread
 from .._lm.outer.shared import JointSolution
 from .._model.checking.mismatch import Distrust, by_plainer_routes
-from .._nonlinear.fit import fit_of, joint_block, must_compile
+from .._nonlinear.call import fit_of
+from .._nonlinear.fit import joint_block, must_compile
 from .._nonlinear.joint import Blocks, shared_solution
 from .._result.fit import Fit
 from .._stored import stored_as

@@ -9,7 +9,7 @@ from typing import Self, TypeVar
 import numpy as np
 
 from .._backend import Array, Foreign
-from .._driver import Compile, check_compile, unfused
+from .._driver import check_compile, unfused
 from .._inputs.arrays import ArrayLike
 from .._inputs.calls import Convert, Execution, FitCall, LstsqCall, map_predictors
 from .._inputs.intake.given import Given
@@ -57,7 +57,7 @@ def _by_blocks(
 ) -> "LazyFit":
     problems, given = math.prod(map(sum, split.chunks)), split.template.execution
     # The scheduler's threads are the parallelism. One kernel serves all the blocks, so the whole batch must repay it.
-    compile = Compile(check_compile(given.compile).requested, problems)
+    compile = check_compile(given.compile)._replace(problems=problems)
     split = _executed(split, replace(given, workers=given.workers or 1, compile=compile))
     sample = empty_call(solve, split)
     return LazyFit(sample, blocks(split) if blocks else map_call(solve, split), split.chunks)

@@ -11,11 +11,14 @@ from .._inputs.calls import FitCall
 from .._inputs.containers.masks import masked_as_nan
 from .._inputs.observations import Weighting
 from .._inputs.warn import warn
+from .._result.covariance import is_folded
 from .._result.fit import Fit
 from .._result.status import Status
 
 
 def results(fit: Fit, single: bool, method: str) -> tuple[Array, Array]:
+    if single and is_folded(fit._data) and not any(fit._reader.complex_params):
+        return fit._data["params"].copy(), fit._data["cov"].copy()
     backend = backend_of(fit.params)
     xp, status = backend.xp, fit.status
     failed = status > int(Status.RANK_DEFICIENT)
@@ -30,7 +33,9 @@ def results(fit: Fit, single: bool, method: str) -> tuple[Array, Array]:
         if bool(failed):
             limit = "the number of calls has reached maxfev. " * (int(status) == Status.MAX_ITER)
             raise RuntimeError(f"Optimal parameters not found: {limit}{fit.message}")
-        notes = ["Covariance of the parameters could not be estimated"] * bool(unknown) + [fit.message] * is_doubtful
+        notes = ["Covariance of the parameters could not be estimated"] * bool(unknown) + (
+            [fit.message] if is_doubtful else []
+        )
         if notes:
             warn(". ".join(notes), _optimize_warning())
     failed, unknown = xp.asarray(failed)[..., None], xp.asarray(unknown)[..., None, None]

@@ -7,7 +7,7 @@ from functools import partial
 from typing import TypeVar
 
 from .._backend import Foreign
-from .._driver import Compile, Progress, check_compile
+from .._driver import Progress, check_compile
 from .._inputs.calls import FitCall, LstsqCall
 from .._inputs.containers.deferred import Deferred
 from .._inputs.intake.slabs import along_batch, batch_of, is_tall, unread
@@ -27,7 +27,7 @@ def in_slabs(solve: Callable[[_Call], Fit], call: _Call) -> Fit:
     batch, given = batch_of(call), call.execution
     joined, done, total = Joined(batch), 0, math.prod(batch)
     # One kernel serves all the slabs, so the whole batch must repay it.
-    execution = replace(given, compile=Compile(check_compile(given.compile).requested, total))
+    execution = replace(given, compile=check_compile(given.compile)._replace(problems=total))
     with reporting(given.progress) as progress, as_one_call({}):
         for index, slab in along_batch(call):
             within = None if progress is None else partial(_advance, progress, done, total)

@@ -70,10 +70,11 @@ def with_plain_bounds(call: FitCall) -> FitCall:
 
 
 def parameter_count(call: FitCall) -> int | None:
-    p0, signature = call.p0, Signature.of(call.model)
+    if isinstance(p0 := call.p0, list | tuple):
+        return len(p0)
     if p0 is None or isinstance(p0, Mapping):
-        return len(signature.required | set(p0 or ())) or None
-    return len(p0) if isinstance(p0, list | tuple) else (np.shape(p0) or (1,))[-1]
+        return len(Signature.of(call.model).required | set(p0 or ())) or None
+    return (np.shape(p0) or (1,))[-1]
 
 
 def first_entry(value: ArrayLike, core: int, name: str) -> np.ndarray:

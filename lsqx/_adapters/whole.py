@@ -22,7 +22,7 @@ from .._inputs.warn import warn
 from .._model.arguments.predictors import plain_result
 from .starts import first_entry, trial_arguments
 
-_FEW_ROWS = 16  # of a matrix, which may equal a batch's length by chance
+FEW_ROWS = 16  # of a matrix, which may equal a batch's length by chance
 _LARGEST_DOUBTED = 1 << 22  # entries; a larger array that broadcasts is not worth a trial
 _AGREEMENT = 1e-4  # of a curve's height: more than float32's rounding, and less than any other function
 
@@ -43,13 +43,13 @@ class _Observations(NamedTuple):
         """Whether such an array may yet be meant whole: it has no batch axes, or those could well be its own."""
         axes = (len(self.y) - 1,) if self.layout is None else self.layout.axes
         if len(axes) > 1 and shape and (len(shape) <= len(axes) or (not is_member and shape[1:] == self.image)):
-            return len(shape) < len(self.y) or len(shape) <= len(axes) or shape[0] <= _FEW_ROWS
+            return len(shape) < len(self.y) or len(shape) <= len(axes) or shape[0] <= FEW_ROWS
         if len(shape) < 2 or (self.layout is None and not is_member) or math.prod(shape) > _LARGEST_DOUBTED:
             return False
         lengths = zip(range(len(self.y) - 1, -len(shape), -1), shape[::-1])
         own = [(length, self.y[axis] if axis >= 0 else 1) for axis, length in lengths if axis not in axes]
         rows = math.prod(length for length, _ in own)
-        return 1 < rows < math.prod(shape) and (rows <= _FEW_ROWS or any(a not in (1, b) for a, b in own))
+        return 1 < rows < math.prod(shape) and (rows <= FEW_ROWS or any(a not in (1, b) for a, b in own))
 
     def are_given_by(self, result: Array | Exception) -> bool:
         return not isinstance(result, Exception) and np.shape(result) in (self.image, (math.prod(self.image),))

@@ -5,6 +5,7 @@ from .base import Backend
 from .devices import on_its_device
 from .numpy_backend import NUMPY
 from .pytrees import register_pytree
+from .records import replace
 from .registry import (
     backend_named,
     backend_of,
@@ -43,6 +44,7 @@ __all__ = [
     "on_its_device",
     "register_backend",
     "register_pytree",
+    "replace",
     "require",
     "tree_map",
 ]

@@ -75,6 +75,9 @@ class NumPyBackend(Backend):
             np.setbufsize(256)
             yield
 
+    def surely_all(self, mask: Array) -> bool:
+        return bool(np.count_nonzero(mask) == mask.size) if type(mask) is np.ndarray else super().surely_all(mask)
+
     def from_host(self, values: np.ndarray, device: Device) -> Array:
         return values
 

@@ -33,4 +33,4 @@ def named(record: type[Record], tile: Tile, prefix: str = "") -> Record:
 
 def as_tile(record: tuple[Array, ...], prefix: str = "") -> Tile:
     """The way back."""
-    return {prefix + field: array for field, array in record._asdict().items() if array is not None}  # type: ignore[attr-defined]
+    return {prefix + field: array for field, array in zip(record._fields, record) if array is not None}  # type: ignore[attr-defined]

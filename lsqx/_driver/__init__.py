@@ -1,7 +1,8 @@
 """Running a plan: tiles, threads, pooled stragglers, XLA programs and fused kernels."""
 
 from .batch import solve_batch
-from .fused.choice import unfused
+from .fused.choice import OFTEN, unfused
+from .fused.repeated import Repeated
 from .placement import Compile, Placement, Progress, check_compile, find_placement
 from .plan import (
     ROUTE,
@@ -19,11 +20,13 @@ from .plan import (
     Stage,
     Through,
 )
+from .recent import Recent
 from .results import densify
 from .sampling import on_host, sample, telling_rows
 from .tiles import read, tile_size
 
 __all__ = [
+    "OFTEN",
     "ROUTE",
     "ROUTES",
     "Always",
@@ -36,6 +39,8 @@ __all__ = [
     "Placement",
     "Plan",
     "Progress",
+    "Recent",
+    "Repeated",
     "Route",
     "Rule",
     "Solved",

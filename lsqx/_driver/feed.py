@@ -28,6 +28,9 @@ class Feed(NamedTuple):
         return layouts
 
 
+NO_FEED = Feed({}, {}, frozenset(), ())  # for questions of size alone
+
+
 def shared_tile(operands: dict[str, Operand], batch: tuple[int, ...]) -> Tile:
     return {key: read(o, batch, slice(0, 1)) for key, o in operands.items() if o.shared and not o.expand}
 

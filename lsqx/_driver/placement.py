@@ -20,6 +20,12 @@ class Compile(NamedTuple):
 
     requested: bool | None  # None: if it pays
     problems: int | None = None  # in the whole batch, if the call is one block of it
+    is_eager: bool = False  # many such calls are to come, so any kernel will pay
+    is_likely: bool = False  # many have come, so a model is recorded in the form that a kernel needs
+
+    @property
+    def wants_kernel(self) -> bool:
+        return bool(self.requested) or self.is_eager or self.is_likely
 
 
 _NEVER, _ALWAYS = Compile(False), Compile(True)

@@ -8,7 +8,7 @@ import numpy as np
 from .._backend import NUMPY, Array, DType, Foreign, backend_of
 from .._driver import Placement
 from .containers.deferred import Deferred
-from .containers.kinds import as_nest, is_bare, is_dask, is_file
+from .containers.kinds import as_nest, is_bare, is_bare_array, is_dask, is_file
 from .containers.masks import unwrapped
 from .containers.quantities import stripped
 from .containers.tensors import from_tensor, is_tensor
@@ -28,8 +28,10 @@ _REMEDIES = {
 
 def as_array(value: ArrayLike, name: str) -> Array:
     """A numeric array of some backend. Large arrays are not copied here: tiles of them are converted later."""
-    if backend_of(value) is not NUMPY:
+    if is_bare_array(value) or backend_of(value) is not NUMPY:
         return value
+    if type(value) is float:
+        return np.array(value)
     if isinstance(value, list | tuple):
         on_device = first_device_array(value)
         if on_device is not None:
@@ -56,6 +58,8 @@ def as_unread(value: ArrayLike, name: str) -> Array:
 
 
 def shape_of(value: ArrayLike, name: str) -> tuple[int, ...]:
+    if is_bare_array(value):
+        return value.shape
     return tuple(value.shape if hasattr(value, "shape") and as_nest(value) is None else as_array(value, name).shape)
 
 
@@ -174,6 +178,8 @@ def as_real(value: ArrayLike, name: str) -> Array:
 def own_precision(array: Array) -> np.dtype | None:
     """The real floating type that an array came in, or None for integers."""
     dtype = dtype_of(array)
+    if dtype.char in "fd" and dtype.isnative:
+        return dtype
     if dtype.name == "bfloat16":
         return np.dtype("float16")
     return np.dtype(f"f{min(np.finfo(dtype).dtype.itemsize, 8)}") if dtype.kind in "fc" else None
@@ -235,6 +241,8 @@ def _span(values: np.ndarray) -> float:
 
 def broadcast_batch(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
     """The batch that these batch shapes, each under its argument's name, broadcast to."""
+    if len(own := set(shapes.values()) - {()}) <= 1:
+        return own.pop() if own else ()
     try:
         return np.broadcast_shapes(*shapes.values())
     except ValueError:
@@ -252,6 +260,8 @@ def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
 
 def check_number(name: str, value: object, positive: bool = False) -> Array:
     """A real scalar that is at least zero. One that is being traced is taken on trust."""
+    if type(value) is float and 0 < value < np.inf:
+        return np.array(value)
     array = as_real(value, name)
     if array.ndim != 0:
         raise ValueError(f"{name} must be one number, but it has shape {tuple(array.shape)}")

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
-from .._backend import Array, DType, backend_of
+from .._backend import Array, DType, backend_of, replace
 from .._driver import Compile, Placement, Progress, find_placement
 from .._stored import stored_as
 from .arrays import ArrayLike, as_array, dtype_of

@@ -8,14 +8,18 @@ from .._driver import Progress
 from .._fused.cache import announcing
 
 
+def check_progress(progress: object) -> None:
+    if not (progress is None or isinstance(progress, bool) or callable(progress)):
+        raise TypeError(f"progress must be True, False or a callable of (done, total), not {progress!r}")
+
+
 @contextlib.contextmanager
 def reporting(progress: Progress | bool | None) -> Iterator[Progress | None]:
     """A callable that takes (done, total), or None. A bar lasts as long as the context."""
-    if progress is None or progress is False or callable(progress):
+    check_progress(progress)
+    if progress is not True:
         yield progress or None
         return
-    if progress is not True:
-        raise TypeError(f"progress must be True, False or a callable of (done, total), not {progress!r}")
     with require("tqdm.auto", "progress").tqdm(unit="fit", unit_scale=True) as bar:
 
         def advance(done: int, total: int) -> None:

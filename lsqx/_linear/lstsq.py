@@ -1,10 +1,11 @@
 """`lstsq` in memory: its checks, and the plan of stages for each method."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from .._backend import replace
 from .._driver import Fusion, HostPlan, Operand, Placement, Plan, Route, Solved, Stage, solve_batch, tile_size
 from .._inputs.arrays import Precision, broadcast_batch, check_choice, check_number, choose_precision
 from .._inputs.calls import LstsqCall

@@ -1,13 +1,12 @@
 """Choosing how to evaluate a user's function, and checking that the choice gives what the function does."""
 
 import math
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import NUMPY, Array, Tile, backend_of, batch_first, batch_last
+from .._backend import NUMPY, Array, Tile, backend_of, batch_first, batch_last, replace
 from .._driver import Operand, Placement, Route
 from .._inputs.arrays import is_complex, like_kind
 from .._inputs.containers.tensors import explained
@@ -124,9 +123,10 @@ def prepared_from(routes: dict[str, Evaluator], context: Context, for_kernels: b
     )
     own = route.recorded
     fills_gaps = may_fill_gaps(context, lambda: own is None or mixes(own.written[0], own.predictors))
+    records = tuple(chosen.recorded for chosen in routes.values() if chosen.recorded is not None)
     return PreparedModel(
         curve, constants, route.is_complex, route.is_scalar, unfused, fills_gaps, shortcuts, context, bends
-    )
+    )._replace(records=records if len(records) == len(routes) else ())
 
 
 def _shortcut(chosen: Evaluator, curve: Curve, context: Context) -> Shortcut | None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._driver import Operand, Placement, Route
+from .._record.record import Record
 from .checking.comparison import Shortcut
 from .checking.mismatch import Distrust
 from .curve import Bends, Curve
@@ -22,6 +23,7 @@ class PreparedModel(NamedTuple):
     context: "Context | None" = None  # if there are any
     bends: Bends | None = None  # where a kernel may be asked for second derivatives
     for_kernels: "PreparedModel | None" = None  # on a backend that compiles: the same, for fused kernels on the host
+    records: tuple[Record, ...] = ()  # of the model and of any Jacobian, if they all have one
 
 
 @dataclass(frozen=True)

@@ -19,17 +19,32 @@ from .recording import Obstacle
 
 def prepare_model(model: Model, jac: Model | None, predictors: Predictors, context: Context) -> PreparedModel:
     def attempt(integers: Collection[str]) -> PreparedModel:
-        if not (integers or predictors.whole):
-            return _prepare(model, jac, predictors.form, context)
-        slopes = None if jac is None else WithPredictors(jac, predictors, integers)
-        return _prepare(WithPredictors(model, predictors, integers), slopes, "tuple", context)
+        return _prepare(*_with_predictors(model, jac, predictors, integers), context)
 
     return with_integers_if_needed(attempt, partial(integers_in, predictors))
 
 
+def plain_calls(model: Model, jac: Model | None, predictors: Predictors) -> list[PlainCall]:
+    """As `prepare_model` first tries them."""
+    return _calls(*_with_predictors(model, jac, predictors, ()))
+
+
+def _with_predictors(
+    model: Model, jac: Model | None, predictors: Predictors, integers: Collection[str]
+) -> tuple[Model, Model | None, Form]:
+    """With the form of their `x`."""
+    if not (integers or predictors.whole):
+        return model, jac, predictors.form
+    slopes = None if jac is None else WithPredictors(jac, predictors, integers)
+    return WithPredictors(model, predictors, integers), slopes, "tuple"
+
+
+def _calls(model: Model, jac: Model | None, form: Form) -> list[PlainCall]:
+    return [partial(_call, function, form) for function in (model, jac) if function is not None]
+
+
 def _prepare(model: Model, jac: Model | None, form: Form, context: Context) -> PreparedModel:
-    """`form` is that of the model's `x`."""
-    calls: list[PlainCall] = [partial(_call, function, form) for function in (model, jac) if function is not None]
+    calls = _calls(model, jac, form)
     omits_gaps, context = with_gap_policy(calls[0], _with_shared_on_host(context))
     values, slopes = (*(WithoutGaps(call) if omits_gaps else call for call in calls), None)[:2]
     assert values is not None

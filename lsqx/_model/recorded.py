@@ -1,10 +1,10 @@
 """The fast way: a model that is recorded once and differentiated exactly."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-from .._backend import Array, Tile
+from .._backend import Array, Tile, replace
 from .._inputs.constraints import Bounds
 from .._linalg.stacks import join
 from .._record.graph import in_order

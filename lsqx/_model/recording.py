@@ -56,7 +56,7 @@ def graph_for(what: str, context: Context) -> ModelGraph:
     placement = context.placement
     graph = ModelGraph(what, float(np.finfo(context.work).eps), placement.backend.has_ufunc)
     is_few = 0 < (placement.compile.problems or math.prod(context.batch)) < _FEW_PROBLEMS
-    is_few = is_few and not (placement.compile.requested or placement.backend.compiles)
+    is_few = is_few and not (placement.compile.wants_kernel or placement.backend.compiles)
     graph.most_operations = _MOST_FOR_FEW if is_few else _MOST_OPERATIONS
     return graph
 
@@ -95,7 +95,7 @@ def finished(unknowns: list[Symbol], xs: list[Value], written: list[Symbol], con
 
 def lowered_if_it_pays(output: Symbol, context: Context) -> Symbol:
     placement = context.placement
-    for_kernel = not placement.backend.compiles and (math.prod(context.batch) != 1 or bool(placement.compile.requested))
+    for_kernel = not placement.backend.compiles and (math.prod(context.batch) != 1 or placement.compile.wants_kernel)
     return lowered(output) if needs_lowering(output, for_kernel) else output
 
 

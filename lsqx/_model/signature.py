@@ -3,6 +3,7 @@
 import functools
 import inspect
 import numbers
+import types
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from .._inputs.calls import Model
 from .._inputs.limits import check_unknown_count
 
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+_RESTATING = {"__wrapped__", "__signature__", "__text_signature__", "_partialmethod", "__partialmethod__"}
 
 
 class Signature(NamedTuple):
@@ -29,6 +31,16 @@ class Signature(NamedTuple):
             raise TypeError(f"model must be a function model(x, a, b, ...) or a basis, not {type(model).__name__}")
         if isinstance(flat := getattr(model, "flat_signature", None), Signature):
             return flat
+        function = model
+        while _only_wraps(function):
+            function = function.__wrapped__  # type: ignore[attr-defined]
+        is_bare = type(function) is types.FunctionType and not (function.__defaults__ or function.__kwdefaults__)
+        if is_bare and not vars(function).keys() & _RESTATING:
+            return _of_code(function.__code__)
+        return Signature._inspected(model)
+
+    @staticmethod
+    def _inspected(model: Model) -> "Signature":
         try:
             declared = list(inspect.signature(model).parameters.values())
         except (TypeError, ValueError):
@@ -81,10 +93,22 @@ class Signature(NamedTuple):
 
     def bind(self, function: Model, names: tuple[str, ...]) -> Model:
         """`function`, taking these parameters by position."""
+        if names == self.positional:
+            return function
         leading = next((i for i, (a, b) in enumerate(zip(names, self.positional)) if a != b), len(self.positional))
         if self.takes_more and leading >= len(self.positional):
             leading = sum(name not in self.by_keyword for name in names)
         return function if leading >= len(names) else functools.partial(_call, function, names[leading:])
+
+
+def _only_wraps(model: Model) -> bool:
+    return type(model).__module__.startswith("lsqx") and "__wrapped__" in getattr(model, "__dict__", ())
+
+
+@functools.lru_cache(maxsize=256)
+def _of_code(code: types.CodeType) -> Signature:
+    """A call asks several times, and `inspect` takes as long as a small kernel."""
+    return Signature._inspected(types.FunctionType(code, {}, closure=tuple(types.CellType() for _ in code.co_freevars)))
 
 
 def _is_number(value: object) -> bool:

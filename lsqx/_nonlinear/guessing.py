@@ -12,16 +12,23 @@ from .._model.signature import Signature
 from .unknowns import check_start
 
 
-def completed_start(call: FitCall, predictors: Predictors, y: Array, weighting: dict[str, Array]) -> ArrayLike:
-    p0, signature, execution = call.p0, Signature.of(call.model), call.execution
+def is_guessed(call: FitCall) -> bool:
+    p0 = call.p0
+    is_partial = isinstance(p0, Mapping) and not Signature.of(call.model).required <= set(p0)
+    return hasattr(call.model, "guess") and (p0 is None or is_partial)
+
+
+def completed_start(
+    call: FitCall, signature: Signature, predictors: Predictors, y: Array, weighting: dict[str, Array]
+) -> ArrayLike:
+    p0, execution = call.p0, call.execution
     guess = getattr(call.model, "guess", None)
     if p0 is None and guess is None:
         raise TypeError(
             "p0 is needed: only a basis, a model with a guess(x, y) method, or one with a default for every parameter "
             "can do without a start"
         )
-    is_partial = isinstance(p0, Mapping) and not signature.required <= set(p0)
-    if guess is None or not (p0 is None or is_partial):
+    if guess is None or not is_guessed(call):
         return p0
     parts = [masked_as_nan(m.array if isinstance(m, Whole) else m) for m in predictors.members.values()]
     x, y = pack("tuple" if predictors.form == "stacked" else predictors.form, parts), _with_gaps_as_nan(y, weighting)

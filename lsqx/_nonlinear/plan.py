@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, namespace
+from .._backend import Array, namespace, replace
 from .._driver import (
     Always,
     Fusion,
@@ -145,7 +144,7 @@ class Work(NamedTuple):
             stages = _for_correlated_noise(stages, operands, setup.placement)
             route = route._replace(reason=route.reason or NOT_FUSED)
         if setup.placement.backend.is_gpu:
-            stages = _for_warps(stages, int(to_numpy(operands["max_iter"].array)))
+            stages = with_most_passes(stages, int(to_numpy(operands["max_iter"].array)))
         own = frozenset(self.model.constants)
         fusion = Fusion(
             rows,
@@ -218,13 +217,13 @@ def work_for(
 def solve_nonlinear(work: Work) -> Solved:
     """With several starts, the fit from `p0` is one candidate, and the best of them all is then fitted again."""
     if work.setup.settings.starts == 1 or not any(work.objective.free):
-        return work.run(_whole_plan, {})
+        return work.run(whole_plan, {})
     from_p0 = work.run(_inner_plan, {}, is_quiet=True).outputs["params"]
     best = work.run(_search_plan, work.resuming(from_p0)).outputs["params"]
-    return work.run(_whole_plan, work.resuming(best), is_quiet=True)
+    return work.run(whole_plan, work.resuming(best), is_quiet=True)
 
 
-def _whole_plan(work: Work) -> Plan:
+def whole_plan(work: Work) -> Plan:
     plan = folded(work.plan(work.objective), work.setup.placement)
     if (host := work.on_host) is None or host.model.bends is None:
         return plan
@@ -242,7 +241,7 @@ def _hessian_plan(work: Work, kernel: Hessian) -> Plan:
 
 def _inner_plan(work: Work) -> Plan:
     """Its parameters are only a start for another."""
-    return replace(_whole_plan(work), result_dtype=work.setup.precision.work, rules=())
+    return replace(whole_plan(work), result_dtype=work.setup.precision.work, rules=())
 
 
 def _search_plan(work: Work) -> Plan:
@@ -308,8 +307,8 @@ def _for_correlated_noise(
     return tuple(map(sized, (first, *stages[1:])))
 
 
-def _for_warps(stages: tuple[Stage, ...], max_iter: int) -> tuple[Stage, ...]:
-    """With the passes of each stage's slowest fit, for which the 32 threads of a warp, and so a launch, must wait."""
+def with_most_passes(stages: tuple[Stage, ...], max_iter: int) -> tuple[Stage, ...]:
+    """With the passes of each stage's slowest fit, for which a launch must wait."""
 
     def most_passes(stage: Stage) -> int:
         steps = min(dict(stage.counts).get("limit", max_iter), max_iter)

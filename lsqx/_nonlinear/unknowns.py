@@ -20,6 +20,7 @@ from .._inputs.arrays import (
 )
 from .._inputs.calls import Fixed
 from .._inputs.constraints import PAIRS_HINT, bounds_as_pair
+from .._inputs.containers.kinds import is_list_of_reals
 from .._inputs.containers.masks import masked_as_nan
 from .._inputs.limits import check_unknown_count
 from .._model.signature import Signature
@@ -50,6 +51,8 @@ def is_list_of_starts(p0: Sequence[ArrayLike], signature: Signature) -> bool:
 
 def check_start(p0: ArrayLike, signature: Signature) -> tuple[tuple[str, ...], Array | list[Array]]:
     """The names, and the start as an array (..., n) or with an entry for each parameter."""
+    if is_list_of_reals(p0) and signature.accepts(len(p0)):
+        return signature.names_for_count(len(p0)), np.array(p0, float)
     named = as_mapping(p0)
     if named is not None:
         names = signature.names_for_keys(list(named))
@@ -67,11 +70,10 @@ def check_start(p0: ArrayLike, signature: Signature) -> tuple[tuple[str, ...], A
 
 
 def check_unknowns(names: tuple[str, ...], start: Array | list[Array], bounds: ArrayLike, fixed: Fixed) -> Unknowns:
-    entries = start if isinstance(start, list) else [start] * len(names)
-    flags = tuple(is_complex(entry) for entry in entries)
+    flags = tuple(map(is_complex, start)) if isinstance(start, list) else (is_complex(start),) * len(names)
     check_unknown_count(len(flags) + sum(flags))
     held = fixed_positions(fixed, names)
-    free = tuple(i not in held for i, flag in enumerate(flags) for _ in range(1 + flag))
+    free = tuple([i not in held for i, flag in enumerate(flags) for _ in range(1 + flag)])
     arrays = {"p0": _real_form(start, flags, "p0")} | _check_bounds(bounds, names, flags)
     return Unknowns(names, flags, free, arrays)
 
@@ -112,13 +114,13 @@ def _check_bounds(bounds: ArrayLike, names: tuple[str, ...], flags: tuple[bool, 
     broadcast_batch({"the lower bounds": tuple(lower.shape[:-1]), "the upper bounds": tuple(upper.shape[:-1])})
     if not any(backend_of(side).is_traced(side) for side in (lower, upper)):
         low, high = (backend_of(side).to_host(side) for side in (lower, upper))
-        if np.any(low > high):
+        if np.count_nonzero(low > high):
             place = tuple(np.argwhere(low > high)[0])
             name = [name for name, flag in zip(names, flags) for _ in range(1 + flag)][place[-1]]
             low, high = np.broadcast_arrays(low, high)
             crossed = f"bounds are crossed: {name!r} has lower {low[place]:g} above upper {high[place]:g}"
             raise ValueError(crossed + PAIRS_HINT * (len(names) == 2))
-        if low.ndim == high.ndim == 1 and np.all(low == -np.inf) and np.all(high == np.inf):
+        if low.ndim == high.ndim == 1 and not np.count_nonzero((low != -np.inf) | (high != np.inf)):
             return {}
     return {"lower": lower, "upper": upper}
 
@@ -130,6 +132,8 @@ def _one_side(side: ArrayLike, names: tuple[str, ...], absent: float) -> Array |
             if name not in names:
                 raise ValueError(f"bounds names {name!r}, but the parameters are {', '.join(names)}")
         side = [named.get(name) for name in names]
+    if is_list_of_reals(side) and len(side) == len(names):
+        return np.array(side, float)
     if isinstance(side, list | tuple) and len(side) == len(names):
         return [as_array(absent if entry is None else entry, "bounds") for entry in side]
     array = as_array(absent if side is None else side, "bounds")
@@ -138,7 +142,8 @@ def _one_side(side: ArrayLike, names: tuple[str, ...], absent: float) -> Array |
             f"bounds has a side of shape {tuple(array.shape)}, but the last axis must hold the {len(names)} "
             f"parameters ({', '.join(names)})"
         )
-    return backend_of(array).xp.broadcast_to(masked_as_nan(array), (*array.shape[:-1], len(names)))
+    array, shape = masked_as_nan(array), (*array.shape[:-1], len(names))
+    return array if tuple(array.shape) == shape else backend_of(array).xp.broadcast_to(array, shape)
 
 
 def _real_form(values: Array | list[Array], flags: Sequence[bool], what: str) -> Array:

@@ -79,6 +79,11 @@ class Graph:
         self.serials = itertools.count()
         self._known: dict[tuple[Hashable, ...], Expression] = {}
 
+    @property
+    def steps(self) -> list[Hashable]:
+        """What has been recorded, in order. Two graphs with the same steps differ at most in their leaves."""
+        return list(self._known)
+
     def apply(self, name: str, *values: Any) -> Any:
         """The operation on expressions and numbers, in whatever form suits this graph."""
         raise NotImplementedError

@@ -6,6 +6,8 @@ the variances are in range, a kernel may leave the whole covariance as `cov`, wi
 with a factor in `cov_scale` or `noise`.
 """
 
+import numpy as np
+
 from .._backend import Array, backend_of, namespace
 from .._linalg.stacks import nonzero_or_one
 from .outputs import root_of_variance
@@ -52,7 +54,19 @@ def scaled_covariance(data: Stored, matrix: Array, units: Array) -> Array:
     return _nan_if_unknown(data, backend_of(matrix).scaled_on_both_sides(matrix, errors), 2)
 
 
+def is_folded(data: Stored) -> bool:
+    """Whether every problem is a success whose whole covariance is in `cov`, as a kernel leaves an ordinary one. That
+    is quick to tell only on the host."""
+    matrix, units, level = data["cov"], data.get("cov_units"), data.get("scatter")
+    if type(matrix) is not np.ndarray or type(units) is not np.ndarray or type(level) is not np.ndarray:
+        return False
+    is_own = matrix.shape[:-2] == units.shape[:-1] == level.shape
+    return is_own and not any(map(np.count_nonzero, (data["status"], level != 1, units != 1)))
+
+
 def covariance(data: Stored) -> Array:
+    if is_folded(data):
+        return data["cov"]
     matrix, units = stored(data, "cov"), _units(data)
     if all(backend_of(matrix).surely_all(factor == 1) for factor in (scatter(data), units)):
         return _nan_if_unknown(data, matrix, 2)

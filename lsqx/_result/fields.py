@@ -8,7 +8,7 @@ import numpy as np
 
 from .._backend import Array, DType, backend_of, namespace
 from .._linalg.stacks import nonzero_or_one
-from .covariance import scatter, without_scatter
+from .covariance import is_folded, scatter, without_scatter
 from .outputs import root_of_variance
 from .reader import Reader
 from .status import FAULTS, MESSAGES, PROFILE_FAILED, PROFILE_OPEN, Status, has_no_answer, is_minimum, runaway_message
@@ -30,6 +30,8 @@ def _zeros(data: Stored, core: tuple[int, ...], dtype: DType) -> Array:
 
 
 def real_errors(reader: Reader, data: Stored) -> Array:
+    if type(reader).stderr is Reader.stderr and is_folded(data):
+        return np.sqrt(data["cov"].diagonal(0, -2, -1), order="C")
     xp = namespace(data["status"])
     errors = reader.stderr(data)
     undetermined = reader.undetermined(data)

@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from .._backend import NUMPY, Array, Foreign, Nest, backend_of, namespace, register_pytree
+from .._backend import NUMPY, Array, Foreign, Nest, backend_of, namespace, register_pytree, replace
 from .._driver import ROUTE, ROUTES, Route
 from .._inputs.arrays import ArrayLike
 from .._inputs.calls import Model
@@ -22,6 +21,12 @@ from .selection import Index, entries, selected, selected_aux
 from .storage import BOUNDS, Stored, stored
 
 _SMALL = 1 << 16  # elements
+
+
+@np.errstate(all="ignore")
+def _quietly(derive: Callable[[Reader, Stored], Array], reader: Reader, data: Stored) -> Array:
+    """NumPy's whole `working_on` would take longer than the fields of a small fit do."""
+    return derive(reader, data)
 
 
 class Solvers(NamedTuple):
@@ -73,12 +78,15 @@ class Fit:
         if name in self._derived:
             return self._derived[name]
         backend = backend_of(self._data["status"])
-        with backend.working_on(backend.device_of(self._data["status"])):
-            value = FIELDS[name].derive(self._reader, self._data)
+        if backend is NUMPY and getattr(self._data["status"], "size", 0) <= _SMALL:
+            value = _quietly(FIELDS[name].derive, self._reader, self._data)
+        else:
+            with backend.working_on(backend.device_of(self._data["status"])):
+                value = FIELDS[name].derive(self._reader, self._data)
         if isinstance(value, np.ndarray):
             value = value[()] if value.ndim == 0 else value.view()
             if isinstance(value, np.ndarray):
-                value.flags.writeable = False
+                value.setflags(write=False)
         if not backend.is_traced(value):
             self._derived[name] = value
         return value
@@ -99,6 +107,8 @@ class Fit:
         return given.laid_out(self._evaluate(method, x), points)
 
     def _with_given(self, given: Given) -> "Fit":
+        if given is self._reader.given:
+            return self
         return Fit(replace(self._reader, given=given), self._data, self._route, self._aux)
 
     def _parameter(self, field: str, name: str) -> Array:

@@ -1,10 +1,10 @@
 """The outputs that every kernel gives, under the conventions that `Fit` reads."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from .._backend import Array, Kernel, Tile, namespace
+from .._backend import Array, Kernel, Tile, namespace, replace
 from .._driver import Placement, Plan
 from .._linalg.stacks import diagonal, limits, nonzero_or_one, norms, outer, power_of_two, spread, times, transpose
 from .status import has_no_answer, is_minimum

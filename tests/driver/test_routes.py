@@ -28,8 +28,8 @@ RATE = 1.0
 @pytest.fixture
 def builds(monkeypatch, fresh_kernels):
     """The kernels that a test builds, starting from an empty cache."""
-    built, build = [], compiled.CpuKernel.__init__
-    monkeypatch.setattr(compiled.CpuKernel, "__init__", lambda *args: built.append(args[1]) or build(*args))
+    built, build = [], compiled.CpuKernel.build
+    monkeypatch.setattr(compiled.CpuKernel, "build", lambda *args: built.append(args[1]) or build(*args))
     return built
 
 
@@ -147,7 +147,8 @@ def test_a_changed_value_never_meets_a_stale_kernel(monkeypatch):
     np.testing.assert_allclose(found(), [1, 0.5])
 
 
-def test_the_cache_is_bounded_and_what_it_drops_is_rebuilt(builds):
+def test_the_cache_is_bounded_and_what_it_drops_is_rebuilt(builds, monkeypatch):
+    monkeypatch.setenv("LSQX_CACHE", "")
     designs = np.ones((2, cache.MOST_KERNELS + 2, 1))
     for rows in [*range(1, cache.MOST_KERNELS + 2), 1]:
         fit = lsqx.lstsq(designs[:, :rows], 5 * designs[:, :rows, 0], method="cholesky", compile=True)

@@ -43,6 +43,7 @@ print(fit())""")
 
 def test_a_thread_that_flushes_subnormal_numbers_builds_a_kernel():
     run("""
+os.environ["LSQX_CACHE"] = ""
 libm, state = ctypes.CDLL("libm.so.6"), (ctypes.c_uint32 * 8)()
 libm.fegetenv(state)
 state[7] |= 0x8040  # flush to zero, and take subnormal operands as zero
@@ -56,10 +57,11 @@ for dtype in ("float64", "float32"):
 def test_a_child_that_is_forked_during_a_build_can_fit():
     run("""
 import signal
-from lsqx._fused import cache
+from lsqx._fused.llvm.kernel import CpuKernel
+os.environ["LSQX_CACHE"], has_begun, build = "", threading.Event(), CpuKernel.build
+CpuKernel.build = lambda *arguments: has_begun.set() or build(*arguments)
 threading.Thread(target=fit).start()
-while not cache._building.locked():
-    time.sleep(0.001)
+has_begun.wait()
 if os.fork() == 0:
     signal.alarm(30)
     fit()

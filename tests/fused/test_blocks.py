@@ -11,6 +11,7 @@ import lsqx
 from benchmarks.sizes import bands
 from lsqx._backend import backend_of
 from lsqx._driver.fused.job import Job
+from lsqx._fused.cache import compiled
 from lsqx._fused.llvm import module
 from lsqx._fused.llvm.kernel import CpuKernel
 from lsqx._fused.signature import KernelSignature
@@ -42,7 +43,9 @@ def algebra(tile):
 def test_routines(m, n, k, rng):
     a, b = rng.normal(size=(5, m, n)), rng.normal(size=(5, m, k))
     inputs = tuple((name, Layout(array.shape[1:], REAL, False, True)) for name, array in (("a", a), ("b", b)))
-    found = CpuKernel(KernelSignature(algebra, inputs, m, REAL, True))({"a": a, "b": b}, 5, ctypes.c_bool(False))
+    found = compiled(CpuKernel, KernelSignature(algebra, inputs, m, REAL, True))(
+        {"a": a, "b": b}, 5, ctypes.c_bool(False)
+    )
     gram, moment = a.mT @ a, a.mT @ b
     assert_allclose(found["gram"], gram, atol=1e-12)
     assert_allclose(found["upper"], np.linalg.cholesky(gram).mT, atol=1e-12)

@@ -1,15 +1,18 @@
 """Which stages of a call run as fused kernels.
 
-The choice rests on sizes alone, and not on timings or on what was built before, so a call always gives the same bits.
+The choice rests on sizes and on counts of calls, and never on timings or on what has been built. So a program gives the
+same bits in every run.
 """
 
+import itertools
 from typing import Protocol
 
 from ..._backend import NUMPY, Tile
 from ..._record.kernels.kernel_graph import NotTraceable
-from ..feed import Feed
+from ..feed import NO_FEED, Feed
 from ..placement import Placement
 from ..plan import Plan, Route, Stage
+from ..recent import Recent
 from ..results import Results
 from ..tiles import Rows
 from .cpu import OnCpu, obstacle_to_compiling
@@ -17,7 +20,9 @@ from .job import Job
 
 _SMALLEST_BUILD = 10e6  # a third of what the array route does while a small kernel is built: few people fit only once
 _BUILD_PER_OPERATION = 3e3
-_MOST_OPERATIONS = 150_000  # in one kernel, which then takes some tens of seconds to build
+# Building a small kernel takes as long as this many calls on arrays, so no loop takes twice as long as it need have.
+OFTEN = 50
+_wanted = Recent["itertools.count[int]"]()
 
 
 class NoKernel(ValueError):
@@ -61,7 +66,8 @@ class Fuser:
         # On arrays a few stragglers' many steps cost as much Python as building does, whatever the unknowns.
         is_cheap = self.route.name == "fused"
         repays = count * self._copies * job.work >= _SMALLEST_BUILD + _BUILD_PER_OPERATION * job.operations
-        if not (requested or is_cheap or repays):
+        is_first = stage is self._plan.stages[0]
+        if not (requested or is_cheap or repays or (is_first and self._is_repeated(job))):
             return None
         obstacle = self._obstacle(job, target)
         if target is not None and obstacle is None:
@@ -71,16 +77,26 @@ class Fuser:
             except NotTraceable as error:
                 obstacle = f"the compiler cannot take {error}"
         # Only the first stage speaks for the call. A later one takes the few hard problems as it can.
-        if stage is self._plan.stages[0]:
+        if is_first:
             self.route = unfused(self._placement, str(obstacle))._replace(name=self.route.name)
         return None
+
+    def _is_repeated(self, job: Job) -> bool:
+        """It is the kernel that is counted, so a model whose numbers change in each call builds none."""
+        compile = self._placement.compile
+        if self._plan.fallback.reason or _target(self._placement) is None:
+            return False
+        if compile.is_eager or compile.problems is not None:  # the order of a larger call's blocks is not fixed
+            return compile.is_eager
+        calls = _wanted.get(hash(job.signature()), itertools.count)
+        return next(calls) >= OFTEN
 
     def _obstacle(self, job: Job, target: type[FusedStage] | None) -> str | None:
         if self._plan.fallback.reason:
             return self._plan.fallback.reason
         if target is None:
             return f"fused kernels take the arrays of NumPy and CuPy, not those of {self._placement.backend.name}"
-        if job.operations > _MOST_OPERATIONS:
+        if job.is_too_long:
             return f"{job.too_long}; try backend='jax'"
         return target.obstacle(job, self._placement)
 
@@ -88,8 +104,8 @@ class Fuser:
 def obstacle_to_any(plan: Plan) -> str | None:
     """What keeps some stage from being fused on the CPU, as far as can be told without tracing it."""
     assert plan.fusion is not None
-    jobs = (Job(stage, plan.fusion, Feed({}, {}, frozenset(), ()), 0) for stage in plan.stages)
-    too_long = next((job.too_long for job in jobs if job.operations > _MOST_OPERATIONS), None)
+    jobs = (Job(stage, plan.fusion, NO_FEED, 0) for stage in plan.stages)
+    too_long = next((job.too_long for job in jobs if job.is_too_long), None)
     return plan.fallback.reason or too_long or obstacle_to_compiling()
 
 

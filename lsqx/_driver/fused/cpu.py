@@ -14,7 +14,8 @@ from ..tiles import Rows, row_count
 from .job import Job
 
 _TILE_WORK = 40e6  # some milliseconds: long beside Python's share, and short beside a call
-_BRIEF_WORK = 1e6  # about as long as it takes to start a thread
+_BRIEF_WORK = 4e6  # a few milliseconds, of which a second thread would save no more than it costs to start
+_UNHEARD_WORK = 4e8  # some tenths of a second, for which Ctrl-C may have to wait
 _REFILLS = 64  # of each lane in a tile, so that little time goes to waiting for its last problem
 _NOT_CANCELLED = ctypes.c_bool(False)
 
@@ -28,7 +29,8 @@ def obstacle_to_compiling() -> str | None:
 
 
 def is_brief(job: Job) -> bool:
-    return job.stage.is_bounded and job.problems * job.work <= _BRIEF_WORK
+    ends_soon = job.stage.is_bounded or 0 < job.problems * job.stage.most_passes * job.pass_work <= _UNHEARD_WORK
+    return ends_soon and job.problems * job.work <= _BRIEF_WORK
 
 
 class OnCpu:

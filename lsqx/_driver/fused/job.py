@@ -15,6 +15,7 @@ _OPERATIONS_PER_ENTRY = 10  # of an ordinary model, which that allows for
 _STEPS_PER_COPY = 3  # a stage holds the model once for about this many factorisations
 # Operations of algebra that are spelt out. They run up to twice as fast as loops, but this many take 1.5 s to build.
 _MOST_SPELT = 21_000
+_MOST_OPERATIONS = 150_000  # in one kernel, which then takes some tens of seconds to build
 _SQUARES = 4  # a covariance and a null space, and a copy of each on its way to the results
 _LOOPS, _LOOPS_PER_UNKNOWN = 250, 6  # operations that take as long to build as a factorisation's share of the loops
 
@@ -53,6 +54,10 @@ class Job(NamedTuple):
         n = self.fusion.unknowns
         algebra = _LOOPS + _LOOPS_PER_UNKNOWN * n if self.has_blocks else (n + 1) ** 3
         return self.stage.factorisations * (algebra + self.fusion.model_steps // _STEPS_PER_COPY)
+
+    @property
+    def is_too_long(self) -> bool:
+        return self.operations > _MOST_OPERATIONS
 
     @property
     def too_long(self) -> str:

@@ -115,9 +115,12 @@ def _callback(call: _Call, plan: Plan, operands: dict[str, Operand], batch: tupl
         arrays = dict(zip(operands, map(np.asarray, buffers)))
         into = {key: np.asarray(buffer).reshape(shape) for key, shape, buffer in zip(keys, shapes, outputs)}
         with with_arithmetic(usual), np.errstate(all="ignore"):
-            if not repeated.settles(arrays, into):
+            if (found := repeated.outputs(arrays, batch)) is None:
                 own = {key: operands[key]._replace(array=array) for key, array in arrays.items()}
                 solve_eagerly(plan, own, batch, placement, into)
+                return
+            for key, target in into.items():
+                target[...] = found[key].reshape(target.shape) if key in found else 0
 
     return write
 

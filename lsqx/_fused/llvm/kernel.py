@@ -97,8 +97,8 @@ class Launch:
 
 def _known_as(ufunc: Any, ufuncs: list[np.ufunc]) -> str | int:
     """Its name in NumPy, or its place in the list."""
-    if getattr(np, ufunc.__name__, None) is ufunc:
-        return ufunc.__name__
+    if getattr(np, name := ufunc.__name__, None) is ufunc:
+        return name
     ufuncs += [ufunc] * (ufunc not in ufuncs)
     return ufuncs.index(ufunc)
 

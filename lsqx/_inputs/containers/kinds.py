@@ -9,6 +9,7 @@ from ..._backend import Foreign
 
 _FILE_LIBRARIES = ("h5py", "h5netcdf", "netCDF4", "zarr")
 _BARE = {float, int, bool, complex, np.ndarray, np.float64, type(None)}
+_REALS = {float, int, np.float64}
 
 
 def library_of(value: object) -> str:
@@ -60,3 +61,17 @@ def is_bare(nest: list[Foreign] | tuple[Foreign, ...]) -> bool:
         else type(item) in _BARE or isinstance(item, numbers.Number | np.generic | str)
         for item in nest
     )
+
+
+def is_list_of_reals(value: Foreign) -> bool:
+    return type(value) in (list, tuple) and bool(value) and _REALS.issuperset(map(type, value))
+
+
+def is_bare_array(value: Foreign) -> bool:
+    """NumPy's own array of numbers, which carries nothing else."""
+    return type(value) is np.ndarray and value.dtype.kind in "biufc"
+
+
+def is_bare_argument(value: Foreign) -> bool:
+    """Nothing, a number or a bare array."""
+    return value is None or type(value) in _REALS or is_bare_array(value)

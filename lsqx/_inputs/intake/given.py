@@ -90,3 +90,6 @@ class Given(NamedTuple):
         if own is None and str(unit) not in ("", "dimensionless"):
             raise ValueError(f"x has the unit {unit}, but the fit was made with plain numbers; pass those here too")
         return expressed(x, own or "", "x")
+
+
+BARE = Given(())  # plain numbers, with the observations last

@@ -63,9 +63,10 @@ def _image(x: ArrayLike, y: Shape) -> str | None:
 
 
 def _every_pair(p0: ArrayLike, y: Shape) -> str | None:
+    if math.prod(kept := (*y[:-1], 1)) < 2:
+        return None
     entries = p0.values() if isinstance(p0, Mapping) else p0 if isinstance(p0, list | tuple) else []
-    kept = (*y[:-1], 1)
-    if math.prod(kept) < 2 or not any(tuple(getattr(entry, "shape", ())) == kept for entry in entries):
+    if not any(tuple(getattr(entry, "shape", ())) == kept for entry in entries):
         return None
     return (
         f"a start in p0 has shape {kept}, which pairs every start with every curve of the batch {y[:-1]}. For one "
@@ -75,7 +76,8 @@ def _every_pair(p0: ArrayLike, y: Shape) -> str | None:
 
 def _pairs(bounds: ArrayLike, p0: ArrayLike, n: int | None) -> str | None:
     """The start tells which is meant, and if it does not, a list of tuples is how SciPy's `minimize` takes pairs."""
-    sides = bounds if isinstance(bounds, list | tuple) and n == len(bounds) == 2 else [None]
+    if not (n == 2 and isinstance(sides := bounds, list | tuple) and len(sides) == 2):
+        return None
     if not all(isinstance(side, list | tuple) and len(side) == 2 and all(map(_is_number, side)) for side in sides):
         return None
     (a, b), (c, d) = table = np.array(sides, float)

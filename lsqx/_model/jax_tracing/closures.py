@@ -14,7 +14,7 @@ import numpy as np
 from ..._backend import Array, backend_named
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, np.generic, np.dtype, enum.Enum)
-_LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+LIBRARY_FOLDERS = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 _MOST_VALUES = 5000
 _CACHES = (type(functools.cache(int)), functools.cached_property)
 _STORES = ("STORE_ATTR", "STORE_GLOBAL", "STORE_SUBSCR")
@@ -48,7 +48,7 @@ def _is_library(value: object) -> bool:
     if module is None or module.__name__.partition(".")[0] == "lsqx":
         return module is not None
     file = getattr(module, "__file__", None)
-    return file.startswith(_LIBRARY_FOLDERS) if file else module.__name__ in sys.builtin_module_names
+    return file.startswith(LIBRARY_FOLDERS) if file else module.__name__ in sys.builtin_module_names
 
 
 @functools.lru_cache(maxsize=256)

@@ -3,11 +3,9 @@
 That straightens the curved valleys of power laws and Arrhenius plots, and makes a starting amplitude's size irrelevant.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
-from ...._backend import Array, backend_of, namespace, tree_map
+from ...._backend import Array, backend_of, namespace, replace, tree_map
 from ...._inputs.constraints import Bounds, within
 from ...._linalg.stacks import finite_or_zero, join, limits, nonzero_or_one
 from ...losses import ROBUST

@@ -1,0 +1,1 @@
+"""Whether a model is still what it was, and keeping it so."""

@@ -1,0 +1,159 @@
+"""From a call of `fit` to work that is ready to run, and from its outputs to a `Fit`."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend import Array, backend_of
+from .._driver import Operand, Placement, Solved
+from .._inputs.arrays import check_digits, is_complex, like_kind
+from .._inputs.calls import FitCall, Model
+from .._inputs.intake.given import BARE
+from .._inputs.observations import check_observations, check_weighting, weighting_operands
+from .._inputs.predictors import TUPLE_HINT, Predictors, check_predictors
+from .._model.called import WrongShape
+from .._model.checking.mismatch import Distrust
+from .._model.context import Context, PreparedModel
+from .._model.jax_tracing.closures import tracers_in
+from .._model.prepare import prepare_model
+from .._model.signature import Signature
+from .._result.fit import Fit
+from .._result.storage import BOUNDS
+from .guessing import completed_start
+from .model_reader import ModelReader, ModelReference
+from .plan import Controls, Setup, Work, batch_of, check_settings, set_up, work_for
+from .unknowns import Unknowns, check_start, check_unknowns
+
+
+class Checked(NamedTuple):
+    """A call, with all the checks made that need no run of its model."""
+
+    call: FitCall
+    signature: Signature
+    settings: Controls
+    y: Array
+    predictors: Predictors
+    weighting: dict[str, Array]
+    unknowns: Unknowns
+
+    @property
+    def functions(self) -> tuple[Model, Model | None]:
+        """The model and any Jacobian, taking the parameters by position."""
+        bind, names, jac = self.signature.bind, self.unknowns.names, self.call.options.jac
+        return bind(self.call.model, names), None if jac is None else bind(jac, names)
+
+
+def check_call(call: FitCall) -> Checked:
+    options = call.options
+    signature, settings = Signature.of(call.model), check_settings(options)
+    check_jac(options.jac)
+    y = check_observations(call.y)
+    predictors = check_predictors(call.x, tuple(y.shape))
+    weighting = check_weighting(
+        call.weighting, "y", y, [x for x in predictors.arrays.values() if x.shape == y.shape[-1:]]
+    )
+    p0 = completed_start(call, signature, predictors, y, weighting)
+    unknowns = check_unknowns(*check_start(p0, signature), options.bounds, options.fixed)
+    return Checked(call, signature, settings, y, predictors, weighting, unknowns)
+
+
+def check_jac(jac: object) -> None:
+    if jac is not None and not callable(jac):
+        raise TypeError(f"jac must be a function jac(x, a, b, ...), not {jac!r}")
+
+
+def work_of(checked: Checked, distrust: Distrust) -> tuple[Work, ModelReader]:
+    call, _, settings, y, predictors, weighting, unknowns = checked
+    options = call.options
+    others = [*weighting.values(), *predictors.whole, *tracers_in((call.model, options.jac))]
+    setup = set_up(settings, unknowns, options.constraints, call.execution, [y, *predictors.arrays.values()], others)
+
+    placement, work = setup.placement, setup.precision.work
+    for name, array in predictors.arrays.items():
+        check_digits(array, name, work)
+    data = {"y": Operand(y, 1, like_kind(work, y))} | weighting_operands(weighting, work)
+    try:
+        prepared = _prepare(*checked.functions, predictors, data, setup, distrust)
+    except WrongShape as error:
+        if predictors.form != "stacked" or error.shape != (len(predictors.arrays), y.shape[-1]):
+            raise
+        # The model took the rows of x for problems, which share one y if they can.
+        predictors = check_predictors(call.x, tuple(y.shape), may_be_stacked=False)
+        prepared = _prepare(*checked.functions, predictors, data, setup, distrust)
+    if options.loss == "poisson" and (is_complex(y) or prepared.is_complex or call.weighting.is_absolute):
+        raise ValueError(
+            "loss='poisson' takes real counts, whose variance is the model's value: leave sigma and noise_cov out"
+        )
+
+    keys = tuple(predictors.arrays)
+    is_worth_a_pass = (placement.backend.compiles and prepared.for_kernels is None) or "noise_cov" in data
+    all_finite = is_worth_a_pass and not placement.traced and _all_finite([y, *predictors.arrays.values()])
+    ready = work_for(setup, prepared, data | predictors.operands(work), keys, all_finite)
+    return ready, reader_of(call, predictors, unknowns)
+
+
+def reader_of(call: FitCall, predictors: Predictors, unknowns: Unknowns) -> ModelReader:
+    return ModelReader(
+        unknowns.names,
+        unknowns.complex_params,
+        ModelReference(call.model),
+        predictors.form,
+        len(predictors.members),
+        call.execution.backend,
+        given=BARE,
+        is_poisson=call.options.loss == "poisson",
+    )
+
+
+def fit_of(work: Work, reader: ModelReader, solved: Solved) -> Fit:
+    return Fit(reader, solved.outputs | _kept_bounds(work.operands, work.setup.placement), solved.route)
+
+
+def _kept_bounds(operands: dict[str, Operand], placement: Placement) -> dict[str, Array]:
+    """A fit keeps its bounds, so that its model is never called beyond them afterwards. XLA calls no model."""
+    if "lower" not in operands or placement.backend.compiles:
+        return {}
+    with placement.entered():
+        return {key: _own_copy(operands[key], placement) for key in BOUNDS}
+
+
+def _own_copy(operand: Operand, placement: Placement) -> Array:
+    storage, owner = placement.storage, backend_of(operand.array)
+    array = owner.cast(operand.array, operand.dtype)
+    array = array if owner is storage else storage.from_host(array, placement.device)
+    return storage.xp.asarray(storage.xp.reshape(array, operand.core_shape) if operand.shared else array, copy=True)
+
+
+def _prepare(
+    model: Model, jac: Model | None, predictors: Predictors, data: dict[str, Operand], setup: Setup, distrust: Distrust
+) -> PreparedModel:
+    unknowns, xs = setup.unknowns, predictors.operands(setup.precision.work)
+    batch, (rows,) = batch_of(data | setup.operands | xs), data["y"].core_shape
+    own = xs | {key: setup.operands[key] for key in unknowns.arrays}
+    context = Context(
+        setup.placement, own, tuple(xs), batch, rows, unknowns.complex_params, unknowns.free, distrust=distrust
+    )
+    with setup.placement.entered():
+        if not predictors.ambiguous:
+            return prepare_model(model, jac, predictors, context)
+        reading = f"x has shape {tuple(predictors.arrays['x'].shape)}, and was read as one row for each problem"
+        try:
+            prepared = prepare_model(model, jac, predictors, context)
+        except (ValueError, TypeError, IndexError) as error:
+            raise ValueError(f"{reading}, but the model then failed: {error}. {TUPLE_HINT}") from error
+    if prepared.is_scalar:
+        raise ValueError(f"{reading}, but the model then returned one number. {TUPLE_HINT}")
+    return prepared
+
+
+def _all_finite(arrays: list[Array]) -> bool:
+    """One cheap pass, which spares a compiled fit the masks. A sum is finite only if all its terms are."""
+    for array in arrays:
+        backend = backend_of(array)
+        values = backend.as_host_view(array)
+        if values is None or np.ma.is_masked(values) or isinstance(values, np.memmap):
+            return False
+        with np.errstate(all="ignore"):
+            if values.dtype.kind in "fc" and not np.isfinite(values.sum()):
+                return False
+    return True
