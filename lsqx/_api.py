@@ -29,10 +29,11 @@ from ._driver import Progress
 from ._inputs.arrays import ArrayLike
 from ._inputs.calls import Equations, Execution, FitCall, Fixed, LinearOptions, LstsqCall, Model, SolverOptions
 from ._inputs.containers.kinds import is_labelled, is_sparse
-from ._inputs.intake.equations import plain_equations
+from ._inputs.intake.equations import are_bare, plain_equations
 from ._inputs.intake.given import BARE
 from ._inputs.intake.slabs import has_unread
 from ._inputs.observations import Weighting
+from ._linear.lstsq import solve_lstsq
 from ._result.fit import Fit, Solvers
 from ._result.levels import check_level
 from ._stored import public
@@ -239,6 +240,8 @@ def lstsq(
     """
     equations, given = plain_equations(Equations(A, b, Weighting(sigma, weights, where, noise_cov), conjugate))
     call = LstsqCall(equations, LinearOptions(method, constraints, rcond), Execution(dtype, backend, compile, workers))
+    if constraints is None and are_bare(equations):
+        return solve_lstsq(call)._with_given(given)
     call = call.map_arrays(lambda name, value, axes: value.data if is_labelled(value) else value)
     if is_sparse(A):
         return lstsq_sparse(call)._with_given(given)

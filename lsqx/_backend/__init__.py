@@ -3,9 +3,8 @@
 from .band import Band
 from .base import Backend
 from .devices import on_its_device
-from .numpy_backend import NUMPY
+from .numpy_backend.operations import NUMPY
 from .pytrees import register_pytree
-from .records import replace
 from .registry import (
     backend_named,
     backend_of,
@@ -16,7 +15,7 @@ from .registry import (
     register_backend,
     require,
 )
-from .trees import as_tile, named, tree_map
+from .trees import as_tile, named, replace, tree_map
 from .types import Array, Device, DType, Foreign, Kernel, Namespace, Nest, Scalar, Tile, Ufunc
 
 __all__ = [

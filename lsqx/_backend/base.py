@@ -270,6 +270,13 @@ class Backend:
         """Lengths along the first axis, without overflow, and NaN for what is not finite."""
         return None
 
+    def native_solve_symmetric(self, matrix: Array, ridge: Array) -> tuple[Array, Array] | None:
+        """As `_linalg` has it, with the batch last. None means that that serves better."""
+        return None
+
+    def native_invert_symmetric(self, matrix: Array) -> Array | None:
+        return None
+
     def native_cholesky(self, matrices: Array) -> Array:
         """Lower factors, NaN for a member that is not positive definite."""
         raise NotImplementedError
@@ -325,6 +332,10 @@ class Backend:
         step leaves alone in a problem that is not active.
         """
         return eager_loop.iterate(self, step, state, data, 1 if brief else self.steps_between_reads)
+
+    def iterate_on_numbers(self, step: Callable[[State, Data], State], state: State, data: Data, like: Array) -> State:
+        """The same, for a step that takes a number in place of any array (1,). `like` has the batch and the type."""
+        return self.iterate(step, state, data)
 
     def scan(
         self, step: Callable[[State, Array], tuple[State, Array]], state: State, items: Array, length: int

@@ -8,7 +8,7 @@ import array_api_compat
 import numpy as np
 
 from .base import Backend
-from .numpy_backend import NUMPY
+from .numpy_backend.operations import NUMPY
 from .types import Array, Namespace
 
 _by_type: dict[type, Backend] = {np.ndarray: NUMPY}
@@ -56,7 +56,7 @@ def register_backend(array_type: type, backend: Backend) -> None:
 
 
 def namespace(array: Array) -> Namespace:
-    return backend_of(array).xp
+    return (_by_type.get(type(array)) or backend_of(array)).xp
 
 
 def functions_for(value: Array) -> Namespace:
@@ -79,8 +79,12 @@ def _identify(array: Array) -> Backend:
 
 
 def batch_last(array: Array) -> Array:
+    if array.ndim < 3 and type(array) is np.ndarray:
+        return array.T
     return backend_of(array).xp.permute_dims(array, (*range(1, array.ndim), 0))
 
 
 def batch_first(array: Array) -> Array:
+    if array.ndim < 3 and type(array) is np.ndarray:
+        return array.T
     return backend_of(array).xp.permute_dims(array, (array.ndim - 1, *range(array.ndim - 1)))

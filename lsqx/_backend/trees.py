@@ -1,12 +1,22 @@
 """Nests of arrays (named tuples, tuples, dicts), which loops carry as their state."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from .types import Array, Nest, Tile
 
 Tree = TypeVar("Tree")
 Record = TypeVar("Record")
+
+if TYPE_CHECKING:
+    from dataclasses import replace as replace
+else:
+
+    def replace(record: Any, /, **changes: Any) -> Any:
+        """A quicker `dataclasses.replace`, of which a small call makes dozens. The class has no `__post_init__`."""
+        other = object.__new__(type(record))
+        vars(other).update(vars(record), **changes)
+        return other
 
 
 def tree_map(function: Callable[..., Array], tree: Tree, *others: Tree) -> Tree:

@@ -53,11 +53,14 @@ class Placement:
     def without_fusion(self) -> "Placement":
         return replace(self, compile=_NEVER)
 
+    def entered(self) -> contextlib.AbstractContextManager[object]:
+        is_widened = self.is_streamed and self.backend.compiles
+        return self._in_double_precision() if is_widened else self.backend.working_on(self.device)
+
     @contextlib.contextmanager
-    def entered(self) -> Iterator[None]:
+    def _in_double_precision(self) -> Iterator[None]:
         engine: Any = self.backend
-        precision = engine.double_precision() if self.is_streamed and engine.compiles else contextlib.nullcontext()
-        with self.backend.working_on(self.device), precision:
+        with engine.working_on(self.device), engine.double_precision():
             yield
 
     @property
@@ -71,11 +74,15 @@ class Placement:
 
     @property
     def tile_bytes(self) -> int:
+        if self.backend is NUMPY:
+            return self.backend.tile_bytes
         with self.backend.working_on(self.device):
             return self.backend.tile_bytes
 
     def place(self, array: Array, dtype: np.dtype | None = None) -> Array:
         """`array`, in `dtype` if one is given, where the arithmetic is done."""
+        if type(array) is np.ndarray and self.backend is NUMPY:
+            return np.asarray(array, dtype)
         owner = backend_of(array)
         array = array if dtype is None else owner.cast(array, dtype)
         return array if owner is self.backend else self.backend.from_host(array, self.device)
@@ -104,7 +111,7 @@ def find_placement(
     """The placement for a call with these inputs, the data first."""
     if workers is not None and (not isinstance(workers, int | np.integer) or (workers < 1 and workers != -1)):
         raise ValueError(f"workers must be a positive integer, or None or -1 for all cores, not {workers!r}")
-    on_device = [array for array in arrays if backend_of(array) is not NUMPY]
+    on_device = [array for array in arrays if type(array) is not np.ndarray and backend_of(array) is not NUMPY]
     owners = list(dict.fromkeys(backend_of(array) for array in on_device))
     if len(owners) > 1:
         names = " and ".join(owner.name for owner in owners)

@@ -1,5 +1,6 @@
 """What the solvers hand to the driver: operands, and the kernels to run on tiles of them."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -21,7 +22,7 @@ class Operand(NamedTuple):
 
     @property
     def batch(self) -> tuple[int, ...]:
-        return tuple(self.array.shape[: self.array.ndim - self.core])
+        return tuple(self.array.shape[: -self.core or None])
 
     @property
     def core_shape(self) -> tuple[int, ...]:
@@ -29,7 +30,7 @@ class Operand(NamedTuple):
 
     @property
     def shared(self) -> bool:
-        return all(length == 1 for length in self.batch)
+        return math.prod(self.array.shape[: -self.core or None]) == 1
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,8 @@ from .._record.kernels.tracer import Layout
 from .plan import Patched, Plan
 from .tiles import Rows, positions, row_count
 
+_FEW = 64  # problems, whose outputs take less time to copy than aligned memory takes to find
+
 
 def densify(field: Array | Patched, batch: tuple[int, ...]) -> Array:
     """An ordinary array for a field that may be patched."""
@@ -81,7 +83,11 @@ class Results:
         store, outputs = self._store, dict(outputs)
         if "pending" in outputs:
             self.pending[rows] = store.to_host(outputs.pop("pending"))
+        is_all = self._is_first and row_count(rows) == self._count <= _FEW and store is NUMPY and not self._into
         for key, values in outputs.items():
+            if is_all and len(values) == self._count and key not in self._plan.shared:
+                self.dense[key] = values.astype(self._plan.output_dtype(values.dtype), "C")
+                continue
             dtype = self._plan.output_dtype(store.numpy_dtype(values.dtype))
             values = store.cast(values, dtype)
             whole = self._whole(key, tuple(values.shape[1:]), dtype)

@@ -40,13 +40,13 @@ def read(operand: Operand, batch: tuple[int, ...], rows: Rows) -> Array:
     """The problems at `rows`, batch first, in the operand's dtype. A shared operand has one row."""
     array, owner = operand.array, backend_of(operand.array)
     xp, core = owner.xp, operand.core_shape
-    own = (1,) * (len(batch) - len(operand.batch)) + operand.batch
     if operand.shared:
         part = owner.cast(xp.reshape(array, (1, *core)), operand.dtype)
         return xp.broadcast_to(part, (row_count(rows), *core)) if operand.expand else part
     flat = flattened(operand, batch)
     if isinstance(rows, slice) and flat is not None:
         return owner.cast(flat[rows, ...], operand.dtype)
+    own = (1,) * (len(batch) - len(operand.batch)) + operand.batch
     index = tuple(i % length for i, length in zip(np.unravel_index(positions(rows), batch), own))
     if hasattr(array, "flags"):
         index = tuple(owner.from_host(part, owner.device_of(array)) for part in index)

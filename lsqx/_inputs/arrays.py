@@ -30,7 +30,7 @@ def as_array(value: ArrayLike, name: str) -> Array:
     """A numeric array of some backend. Large arrays are not copied here: tiles of them are converted later."""
     if is_bare_array(value) or backend_of(value) is not NUMPY:
         return value
-    if type(value) is float:
+    if type(value) is float or type(value) is np.float64:
         return np.array(value)
     if isinstance(value, list | tuple):
         on_device = first_device_array(value)

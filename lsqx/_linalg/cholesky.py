@@ -39,6 +39,8 @@ def _factor_rows(matrix: Array, ridge: Array | None) -> list[tuple[Array, Array]
 def solve_symmetric(matrix: Array, ridge: Array) -> tuple[Array, Array]:
     """For [H | g], (n, n + 1, B): the solution of (H + diag(ridge)) x = g, and one over the pivots."""
     backend, n = backend_of(matrix), matrix.shape[0]
+    if (native := backend.native_solve_symmetric(matrix, ridge)) is not None:
+        return native
     if backend.prefers_native(n, matrix):
         upper = cholesky_upper(matrix, ridge)
         return solve_upper(upper[:, :n, :], upper[:, n:, :])[:, 0, :], 1 / diagonal(upper)
@@ -52,6 +54,8 @@ def solve_symmetric(matrix: Array, ridge: Array) -> tuple[Array, Array]:
 def invert_symmetric(matrix: Array) -> Array:
     """R⁻¹R⁻ᵀ."""
     backend, n = backend_of(matrix), matrix.shape[0]
+    if (native := backend.native_invert_symmetric(matrix)) is not None:
+        return native
     if backend.prefers_native(n, matrix):
         root = invert_upper(cholesky_upper(matrix))
         return backend.product(root, transpose(root))

@@ -1,16 +1,22 @@
 """Small algebra on stacks of vectors (n, B) and matrices (k, n, B). A batch axis of length 1 broadcasts."""
 
+import functools
+
 import numpy as np
 
 from .._backend import Array, backend_of, namespace
 
 
 def limits(array: Array) -> np.finfo:
-    return np.finfo(backend_of(array).numpy_dtype(array.dtype))
+    return _limits(backend_of(array).numpy_dtype(array.dtype))
 
 
 def epsilon(array: Array) -> float:
-    return float(limits(array).eps)
+    return _epsilon(backend_of(array).numpy_dtype(array.dtype))
+
+
+_limits = functools.cache(np.finfo)
+_epsilon = functools.cache(lambda dtype: float(np.finfo(dtype).eps))
 
 
 def as_number(mask: Array, like: Array) -> Array:
@@ -38,9 +44,15 @@ def spread(array: Array, batch: int) -> Array:
     return array if array.shape[-1] == batch else namespace(array).broadcast_to(array, (*array.shape[:-1], batch))
 
 
+def held_like(values: Array, like: Array) -> Array:
+    """Values (B,), as a number if `like` is one. See `iterate_on_numbers`."""
+    return values[0] if type(like) is np.float64 and type(values) is np.ndarray and values.ndim else values
+
+
 def join(arrays: list[Array], axis: int = 0) -> Array:
-    batch = max(array.shape[-1] for array in arrays)
-    return namespace(arrays[0]).concat([spread(array, batch) for array in arrays], axis=axis)
+    if len(batches := {array.shape[-1] for array in arrays}) > 1:
+        arrays = [spread(array, max(batches)) for array in arrays]
+    return namespace(arrays[0]).concat(arrays, axis=axis)
 
 
 def with_column(matrix: Array, column: Array) -> Array:
@@ -56,7 +68,7 @@ def times(a: Array, b: Array) -> Array:
 
 
 def apply(matrix: Array, vector: Array) -> Array:
-    return times(matrix, vector[:, None, :])[:, 0, :]
+    return backend_of(matrix).product(matrix, vector[:, None, :])[:, 0, :]
 
 
 def apply_transposed(matrix: Array, vector: Array) -> Array:

@@ -1,11 +1,12 @@
 """`lstsq` in memory: its checks, and the plan of stages for each method."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._backend import replace
+from .._backend import NUMPY, replace
 from .._driver import Fusion, HostPlan, Operand, Placement, Plan, Route, Solved, Stage, solve_batch, tile_size
 from .._inputs.arrays import Precision, broadcast_batch, check_choice, check_number, choose_precision
 from .._inputs.calls import LstsqCall
@@ -77,7 +78,10 @@ def solve_equations(
     quick = method in ("auto", "cholesky") and "rcond" not in operands and rows >= n and usual < LEAST_QUICK_SINE
     operands = {"rcond": Operand(np.asarray(usual), 0, work)} | operands
     planner = _Planner(Form(as_complex, False, expand), method, quick, "C" in operands, rows, n, precision, placement)
-    plan = planner.plan(frozenset(key for key, operand in operands.items() if not operand.shared))
+    own = frozenset(key for key, operand in operands.items() if not operand.shared)
+    if placement.backend is NUMPY and placement.progress is None and expand is None and "noise_cov" not in operands:
+        return solve_batch(_plan_on_host(planner, own), operands, batch, placement)
+    plan = planner.plan(own)
     if "noise_cov" in operands:
         plan = _for_correlated_noise(plan, operands, placement)
     elif (host := placement.host) is not None and n <= _MOST_UNKNOWNS and rows * n <= _MOST_ENTRIES:
@@ -114,6 +118,12 @@ class _Planner:
     def __call__(self, own: frozenset[str]) -> Plan | None:
         """For fused kernels, which gain nothing on one problem."""
         return _folded(self.plan(own), self.form.expand, self.placement) if own else None
+
+
+@functools.lru_cache(maxsize=64)
+def _plan_on_host(planner: _Planner, own: frozenset[str]) -> Plan:
+    """It depends on nothing else there, and takes longer to make than a small problem does to solve."""
+    return folded(planner.plan(own), planner.placement)
 
 
 def _for_correlated_noise(plan: Plan, operands: dict[str, Operand], placement: Placement) -> Plan:

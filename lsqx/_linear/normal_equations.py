@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from .._backend import Array, DType, backend_of, namespace, on_its_device, register_pytree
+from .._backend import Array, DType, backend_of, namespace, on_its_device, register_pytree, replace
 from .._driver import Operand, Placement, find_placement
 from .._inputs.arrays import (
     ArrayLike,
@@ -19,7 +19,7 @@ from .._inputs.arrays import (
 )
 from .._inputs.calls import Axes, Equations, LinearOptions, padded_if_empty
 from .._inputs.constraints import check_constraints, check_real_constraints
-from .._inputs.intake.equations import plain_equations
+from .._inputs.intake.equations import are_bare, plain_equations
 from .._inputs.intake.given import Given
 from .._inputs.intake.slabs import along_rows, has_unread, unread
 from .._inputs.limits import check_unknown_count
@@ -91,9 +91,9 @@ class NormalEquations:
         return self._in_units(_merge_units(self._units, units))._with_rows(equations)
 
     def _with_rows(self, equations: Equations) -> "NormalEquations":
-        return reduce(
-            NormalEquations._with_chunk, along_rows(unread(equations)) if has_unread(equations) else [equations], self
-        )
+        if are_bare(equations) or not has_unread(equations):
+            return self._with_chunk(equations)
+        return reduce(NormalEquations._with_chunk, along_rows(unread(equations)), self)
 
     def _with_chunk(self, equations: Equations) -> "NormalEquations":
         arrays, is_absolute = _check_rows(self._n, equations), equations.weighting.sigma is not None
@@ -291,7 +291,7 @@ def _merge_units(first: tuple[str, ...], second: tuple[str, ...]) -> tuple[str, 
 def _merge_notes(first: dict[str, Array], second: dict[str, Array]) -> dict[str, Array]:
     notes = {key: first[key] + second[key] for key in ("with_sigma", "without_sigma", "result")}
     mixed = notes["with_sigma"] * notes["without_sigma"]
-    if not backend_of(mixed).is_traced(mixed) and np.any(mixed):
+    if not backend_of(mixed).is_traced(mixed) and np.count_nonzero(mixed):
         raise ValueError(
             "some rows came with sigma (known errors) and some without, so the covariance can be neither absolute "
             "nor scaled; give sigma for all rows, or weights=1/sigma**2 instead"
@@ -301,12 +301,13 @@ def _merge_notes(first: dict[str, Array], second: dict[str, Array]) -> dict[str,
 
 
 def _check_rows(n: int, equations: Equations) -> dict[str, Array]:
-    equations = equations.map_arrays(lambda name, value, axes: as_array(value, name))
-    if equations.A.ndim == 1:
-        equations = equations.map_arrays(_as_one_row)
-    check_equations(equations)  # as they came, so that a message shows their own shapes
-    equations = padded_if_empty(equations, equations.b)
-    arrays, shape = check_equations(equations), tuple(equations.A.shape)
+    equations = replace(equations, A=as_array(equations.A, "A"))
+    is_one_row = equations.A.ndim == 1
+    equations = equations.map_arrays(_as_one_row if is_one_row else lambda name, value, _: as_array(value, name))
+    arrays = check_equations(equations)  # as they came, so that a message shows their own shapes
+    if (padded := padded_if_empty(equations, equations.b)) is not equations:
+        equations, arrays = padded, check_equations(padded)
+    shape = tuple(equations.A.shape)
     if equations.columns is not None:
         return arrays | {"columns": _check_columns(equations.columns, shape, n)}
     if shape[-1] != n:
@@ -314,8 +315,9 @@ def _check_rows(n: int, equations: Equations) -> dict[str, Array]:
     return arrays
 
 
-def _as_one_row(name: str, array: Array, axes: Axes) -> Array:
+def _as_one_row(name: str, value: ArrayLike, axes: Axes) -> Array:
     """With an axis for the observations."""
+    array = as_array(value, name)
     if name == "columns":  # it is broadcast to A
         return array
     if len(axes) == 2:

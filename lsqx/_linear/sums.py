@@ -5,12 +5,14 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from .._backend import Array, Tile, backend_of, named, namespace
 from .._inputs.observations import Weights
 from .._linalg.doubled import Doubled, column_products, doubled, exact_apply, exact_dot, sliced_product, slices
 from .._linalg.normal import invert_normal
 from .._linalg.qr import reduce_rows
-from .._linalg.stacks import apply, apply_transposed, as_number, diagonal, dot, power_of_two, spread
+from .._linalg.stacks import apply, apply_transposed, as_number, diagonal, dot, power_of_two, spread, with_column
 from .._result.status import Fault
 from .rows import LinearInputs, WeightedRows, real_equations
 
@@ -111,7 +113,12 @@ class Direct:
         design, rhs, weights = self.chunk.rows(inputs)
         products = _Sparse(self.chunk.columns(inputs), self.chunk.n) if inputs.columns is not None else _Dense()
         terms = {"gram": (products.gram, 0, 0), "moment": (products.moment, 0, 1), "squares": (dot, 1, 1)}
-        if self.exact:
+        if self.exact and inputs.columns is None and design.shape[-1] == rhs.shape[-1]:
+            cut_rows = slices(with_column(design, rhs))  # one product in place of three
+            both = sliced_product(column_products, cut_rows, cut_rows)
+            places = {"gram": np.s_[:-1, :-1, :], "moment": np.s_[:-1, -1, :], "squares": np.s_[-1, -1, :]}
+            sums = {key: Doubled(both.high[place], both.low[place]) for key, place in places.items()}
+        elif self.exact:
             cut = (products.slices(design), slices(rhs))
             sums = {key: sliced_product(multiply, cut[i], cut[j]) for key, (multiply, i, j) in terms.items()}
         else:

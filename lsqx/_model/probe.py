@@ -20,7 +20,7 @@ def probe_tile(context: Context) -> Tile:
     """A small tile of unlike problems, within their bounds, whose size no other axis shares. It is on the host."""
     count, n = math.prod(context.batch), len(context.free)
     size = 1 if count <= 1 else next(size for size in (3, 4, 5) if size not in (context.rows, n))
-    rows = np.linspace(0, max(count - 1, 0), size).astype(int)
+    rows = np.arange(size) * max(count - 1, 0) // max(size - 1, 1)
     rows[0] = context.first_with_gap or 0
 
     def sample(key: str, operand: Operand) -> np.ndarray:

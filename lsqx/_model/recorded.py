@@ -44,7 +44,7 @@ class RecordedCurve(Curve):
         return len(self.program)
 
     @classmethod
-    def of(cls, recorded: Record, free: Sequence[bool], eps: float) -> "RecordedCurve":
+    def of(cls, recorded: Record, values: Program, free: Sequence[bool], eps: float) -> "RecordedCurve":
         graph, (output,) = recorded.graph, recorded.outputs
         if (sparse := recorded.sparse_slopes(free)) is not None:
             entries, exact = sparse
@@ -57,7 +57,7 @@ class RecordedCurve(Curve):
         largest = max((symbol.size for symbol in varying), default=0)
         operations = sum(map(cost_of, in_order([output, *parts])))
         return cls(
-            RecordedValues(Program([output])),
+            RecordedValues(values),
             Program([output, *parts]),
             accuracy,
             largest,

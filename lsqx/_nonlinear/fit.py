@@ -11,6 +11,7 @@ from .._model.checking.mismatch import Distrust, by_plainer_routes
 from .._result.fit import Fit
 from .call import Checked, check_call, fit_of, work_of
 from .checking.answers import check_answers
+from .checking.glance import passes_at_a_glance
 from .intervals import with_intervals
 from .joint import Block
 from .model_reader import ModelReader
@@ -36,8 +37,8 @@ def fit_model(call: FitCall) -> Fit:
         return fit
     fit, work, is_trusted = fit_anew(habit.counted(checked))
     habit.is_trusted &= is_trusted
-    if work is not None and fit.route == "fused":
-        habit.learn(checked, work)
+    if work is not None and fit._route is not None:
+        habit.learn(checked, work, fit._route)
     return fit
 
 
@@ -56,7 +57,8 @@ def _fit_and_check(checked: Checked, distrust: Distrust) -> Done:
     is_joint = any(is_shared) and math.prod(work.batch) > 0
     solved, level = Block(work, is_shared).solved() if is_joint else solve_nonlinear(work), call.options.intervals
     solved = solved if level is None else with_intervals(work, solved, reader, level)
-    check_answers(work, solved, is_joint)
+    if is_joint or level is not None or not passes_at_a_glance(work, solved):
+        check_answers(work, solved, is_joint)
     # A route gives its reason only where a kernel would have paid.
     is_slow = solved.route.name == "arrays" and solved.route.reason and solved.route == work.model.route
     if is_slow and not distrust:

@@ -108,8 +108,10 @@ def _identity(operand: Hashable) -> Hashable:
 def _kind_of(operation: Any, operands: tuple[Any, ...]) -> Kind:
     if operation in TESTS:
         return "bool"
-    has_complex = any(o.is_complex if isinstance(o, Expression) else isinstance(o, complex) for o in operands)
-    return "complex" if has_complex and operation not in ("abs", "real", "imag") else "real"
+    for operand in operands:
+        if operand.kind == "complex" if isinstance(operand, Expression) else isinstance(operand, complex):
+            return "real" if operation in ("abs", "real", "imag") else "complex"
+    return "real"
 
 
 def in_order(outputs: Iterable[Expression]) -> list[Expression]:
@@ -123,5 +125,7 @@ def in_order(outputs: Iterable[Expression]) -> list[Expression]:
         elif expression.serial not in seen:
             seen.add(expression.serial)
             todo.append((expression, True))
-            todo.extend((source, False) for source in reversed(expression.sources))
+            for source in reversed(expression.sources):
+                if source.serial not in seen:
+                    todo.append((source, False))
     return order

@@ -40,6 +40,8 @@ def _require(is_met: object, shape: Shape) -> Shape:
 
 def _broadcast(*operands: Any) -> Shape:
     shapes = {operand.shape for operand in operands if isinstance(operand, Expression)}  # type: ignore[attr-defined]
+    if len(shapes) > 1:
+        shapes.discard(())
     return shapes.pop() if len(shapes) == 1 else _require(shapes, np.broadcast_shapes(*shapes))
 
 

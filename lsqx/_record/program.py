@@ -1,6 +1,7 @@
 """A model's record, made ready to run on the tiles of any backend."""
 
 import copy
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -124,6 +125,15 @@ class Program:
 
 
 def _function(operation: str | Ufunc, backend: Backend) -> Callable[..., Array] | None:
+    if not isinstance(operation, str):
+        return lambda *operands: backend.call_ufunc(operation, *operands)
+    special = _special(backend)
+    return special[operation] if operation in special else getattr(backend.xp, operation)
+
+
+@functools.cache
+def _special(backend: Backend) -> dict[str, Callable[..., Array] | None]:
+    """The operations that are not simply the standard's function of their name."""
     xp = backend.xp
 
     def narrow(array: Array, dtype: np.dtype) -> Array:
@@ -143,9 +153,7 @@ def _function(operation: str | Ufunc, backend: Backend) -> Callable[..., Array] 
         result = getattr(xp, name)(array, axis=axis)
         return result if result.ndim > 1 else result[None, :]
 
-    if not isinstance(operation, str):
-        return lambda *operands: backend.call_ufunc(operation, *operands)
-    special: dict[str, Callable[..., Array] | None] = {
+    return {
         "narrow": narrow,
         GUARD: lambda array: xp.where(xp.isfinite(array), array, xp.zeros_like(array)),
         "same": lambda array: array,
@@ -162,7 +170,6 @@ def _function(operation: str | Ufunc, backend: Backend) -> Callable[..., Array] 
         "band_product": lambda values, matrix, band: backend.band_product(matrix, band, values),
         "convolve": backend.convolve,
     }
-    return special[operation] if operation in special else getattr(xp, operation)
 
 
 def _with_finite_slopes(operation: str | Ufunc, backend: Backend) -> Callable[..., Array] | None:

@@ -9,7 +9,7 @@ import pytest
 from scipy import special
 
 from lsqx._backend import backend_of, namespace
-from lsqx._fused.cache import compiled
+from lsqx._fused import cache
 from lsqx._fused.llvm import machine
 from lsqx._fused.llvm.kernel import CpuKernel
 from lsqx._fused.signature import KernelSignature
@@ -40,7 +40,7 @@ def compiled(function, *arrays):
 
     is_complex = arrays[0].dtype.kind == "c"
     inputs = tuple((key, Layout((), array.dtype, False)) for key, array in tile.items())
-    found = compiled(CpuKernel, KernelSignature(kernel, inputs, 1, np.finfo(arrays[0].dtype).dtype))
+    found = cache.compiled(CpuKernel, KernelSignature(kernel, inputs, 1, np.finfo(arrays[0].dtype).dtype))
     outputs = found(tile, len(arrays[0]), ctypes.c_bool(False))
     return np.stack(list(outputs.values()), -1).view(arrays[0].dtype)[:, 0]
 

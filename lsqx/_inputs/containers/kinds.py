@@ -30,7 +30,7 @@ def derives_from(value: object, name: str) -> bool:
 
 def is_file(value: object) -> bool:
     """An array that is read as it is indexed."""
-    return library_of(value) in _FILE_LIBRARIES and hasattr(value, "shape")
+    return type(value) not in _BARE and library_of(value) in _FILE_LIBRARIES and hasattr(value, "shape")
 
 
 def is_sparse(value: object) -> bool:
@@ -38,7 +38,7 @@ def is_sparse(value: object) -> bool:
 
 
 def is_dask(value: object) -> bool:
-    return library_of(value) == "dask"
+    return type(value) not in _BARE and library_of(value) == "dask"
 
 
 def is_labelled(value: object) -> bool:

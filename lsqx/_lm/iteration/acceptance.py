@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ..._backend import Array, backend_of, namespace
-from ..._linalg.stacks import dot
+from ..._linalg.stacks import dot, held_like
 from .state import State
 from .systems import Point, System, unbalanced
 
@@ -23,17 +23,20 @@ def judge(system: System, state: State, new: Point) -> Judgement:
     xp, old, trial = namespace(new.cost), state.point, state.trial
     step = trial.params - state.params
     # Half the rate at which the cost falls along the step, at its two ends.
-    before, after = (dot(unbalanced(system.descent(point.matrix), trial.reaction), step) for point in (old, new))
+    before, after = (
+        held_like(dot(unbalanced(system.descent(point.matrix), trial.reaction), step), new.cost) for point in (old, new)
+    )
     predicted = xp.minimum(trial.predicted, old.cost)  # a loss's parabola may dip below zero, but the cost cannot
     actual = old.cost - new.cost
     # The slopes still show a reduction that the cost's rounding hides, by the trapezoid rule.
     actual = xp.where(xp.maximum(xp.abs(actual), predicted) > trial.rounding.noise, actual, before + after)
-    is_finite = xp.isfinite(new.cost + xp.sum(new.norms, axis=0))
+    is_finite = xp.isfinite(new.cost + held_like(xp.sum(new.norms, axis=0), new.cost))
     accepted = is_finite & (actual >= _LEAST_GAIN_RATIO * predicted)
+    is_similar = xp.all(xp.abs(new.norms - old.norms) <= _SIMILAR * old.norms, axis=0)
     return Judgement(
         accepted=backend_of(accepted).materialised(accepted & state.active),
         gain_ratio=xp.where(predicted > 0, actual / predicted, 1.0),
-        curvature=(before - after) / system.squared_change(old.matrix, step),
+        curvature=(before - after) / held_like(system.squared_change(old.matrix, step), new.cost),
         was_undamped=state.damping.is_slight(trial.pivot, system.least_damping(step)),
-        is_similar=xp.all(xp.abs(new.norms - old.norms) <= _SIMILAR * old.norms, axis=0) & (old.cost < xp.inf),
+        is_similar=held_like(is_similar, new.cost) & (old.cost < xp.inf),
     )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..._backend import Array, backend_of, namespace, tree_map
-from ..._linalg.stacks import dot, nonzero_or_one
+from ..._linalg.stacks import dot, held_like, nonzero_or_one
 from ..objective import Objective
 from . import rounding, stopping
 from .acceptance import Judgement, judge
@@ -22,7 +22,7 @@ from .smoothing import first_smoothing, next_smoothing, with_harder_wall
 from .state import Run, State, Trial
 from .step import accelerate, bounded_step, constraints_on_step, moved
 from .stopping import Pace, Probes
-from .systems import Point, Subproblem, System, no_point
+from .systems import Normal, Point, Subproblem, System, no_point
 
 _MEASURABLE_BEND = 1e8  # times the reduction that rounding predicts: a shorter step's bend is lost in rounding
 
@@ -67,11 +67,14 @@ class Controller:
             excess=zeros + 1 if self.policy.measures_rounding else None,
             plateau=no_plateau(start) if self.policy.gives_up else None,
         )
+        if self.policy is PLAIN and isinstance(self.system, Normal):
+            return backend.iterate_on_numbers(self.step, state, run, start)
         return backend.iterate(self.step, state, run)
 
     def step(self, before: State, run: Run) -> State:
         before = before._replace(trial=self._projected(before, run)) if self.policy.projects else before
         point = self.system.evaluate(self.objective, before.trial.params, run.problem, before.smoothing)
+        point = Point(held_like(point.cost, before.point.cost), *point[1:])
         verdict = judge(self.system, before, point)
         state, cuts = self._accept_or_reject(before, point, verdict, run), None
         if self.policy.has_cuts:
@@ -140,14 +143,15 @@ class Controller:
             state, blend = updates.with_blend(self.system, state, subproblem, cuts, run)
             subproblem, gap, is_cut = subproblem._replace(matrix=blend.matrix), blend.gap, blend.matters
         step, pivot, held, is_optimal, reaction = bounded_step(self.system, subproblem, params, problem.bounds)
+        pivot = held_like(pivot, point.cost)
         excess = 1.0 if state.excess is None else state.excess
         blur = rounding.estimated(self.objective, point, params, pivot, excess, problem)
         step = self.method.shortened(step, state.damping.value)
         gap = gap if cuts is None else self.method.shortened(gap, state.damping.value)
         predicted = self.system.predicted_reduction(subproblem.matrix, step)
         predicted = predicted if reaction is None else predicted - 2 * dot(reaction, step)
-        predicted = backend.materialised(backend.xp.abs(predicted))
-        pivot = self.method.pivot(pivot, predicted / dot(subproblem.scale * step, subproblem.scale * step))
+        predicted, scaled = backend.materialised(backend.xp.abs(held_like(predicted, pivot))), subproblem.scale * step
+        pivot = self.method.pivot(pivot, predicted / held_like(dot(scaled, scaled), pivot))
         subproblem = subproblem._replace(held=held)
         return state, _Proposal(subproblem, step, predicted + gap, pivot, is_optimal, is_cut, blur, reaction)
 

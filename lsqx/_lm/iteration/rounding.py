@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ..._backend import Array, backend_of, namespace
 from ..._inputs.constraints import within
-from ..._linalg.stacks import dot, nonzero_or_one
+from ..._linalg.stacks import dot, held_like, nonzero_or_one
 from ..objective import Objective
 from ..problem import Problem
 from .systems import Point
@@ -31,7 +31,8 @@ class Rounding(NamedTuple):
 
 def squared_size(norms: Array, params: Array, problem: Problem) -> Array:
     """The squared size of the data and of the model's terms, to first order."""
-    return problem.y_squares + dot(params * norms, params * norms)
+    terms = params * norms
+    return problem.y_squares + dot(terms, terms)
 
 
 def estimated(
@@ -40,7 +41,7 @@ def estimated(
     """`excess` is how many times worse than its stated accuracy the model has been measured to be."""
     xp, accuracy, cost = namespace(params), objective.rounding(params), point.cost
     eps, jacobian = accuracy.values * excess, accuracy.jacobian * excess
-    misfit, size = objective.misfit(cost, problem), squared_size(point.norms, params, problem)
+    misfit, size = objective.misfit(cost, problem), held_like(squared_size(point.norms, params, problem), cost)
     # An error in the Jacobian turns this share of the residuals into a gradient that is not there.
     spurious = jacobian * jacobian / (pivot + _SPURIOUS_PARTS * jacobian * jacobian)
     reduction = eps * (eps * size) + spurious * misfit

@@ -21,7 +21,7 @@ from ..._lm.scatter import known_noise, pulls_of, scatter
 from ..._model.checking.comparison import BLUR_ULPS, BLURRED_RUNS, at_parameters, generic_direction
 from ..._result.status import Status
 
-ERROR_SHARE = 0.01  # by which a standard error may be off
+_ERROR_SHARE = 0.01  # by which a standard error may be off
 _MARGIN = 10  # on the spread of a few disturbed runs, and on the last step, whose gain is only predicted
 
 
@@ -65,7 +65,7 @@ def reported_difference(
     plain, claimed = measure(objective, params), root(reported.chi2)
     rounding = BLUR_ULPS * eps * np.sqrt(objective.with_y_squares(problem).y_squares)
     share = np.maximum(_MARGIN * last_step, max(epsilon(params) ** 0.5, len(problem.y) * epsilon(params), eps))
-    allowed = [share * claimed + rounding, ERROR_SHARE + _MARGIN * plain.blur]
+    allowed = [share * claimed + rounding, _ERROR_SHARE + _MARGIN * plain.blur]
     is_lost = contradicts(plain.misfit)
     excess = [np.abs(plain.misfit - claimed) - allowed[0], np.abs(plain.stretch - 1) - allowed[1]]
     if not (is_lost | (excess[0] > 0) | (excess[1] > 0)).any():

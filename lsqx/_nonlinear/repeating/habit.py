@@ -16,8 +16,8 @@ from ..._result.fit import Fit
 from ..._result.storage import BOUNDS
 from ..call import Checked, reader_of
 from ..checking.answers import check_answers
+from ..checking.glance import looks_right
 from ..plan import Work
-from .glance import looks_right
 from .routine import Routine, is_check_due
 
 _MOST_MODELS = 8  # whose calls look alike
@@ -39,22 +39,29 @@ class Habit:
         execution = replace(call.execution, compile=compile._replace(is_likely=True))
         return checked._replace(call=replace(call, execution=execution))
 
-    def learn(self, checked: Checked, work: Work) -> None:
-        """From a call that has run as a kernel."""
+    def learn(self, checked: Checked, work: Work, route: Route) -> None:
+        if self._calls < 2:  # most calls come only once
+            return
         is_as_checked = work.objective.predictors == tuple(checked.predictors.arrays)
         arrays = _arrays(checked, work) if is_as_checked else None
         if arrays is not None and (recalled := Recalled.of(work.model)) is not None:
-            routine = Routine(work._replace(model=recalled.model), Route("fused"), [*arrays, *work.model.constants])
+            routine = Routine(work._replace(model=recalled.model), route, [*arrays, *work.model.constants])
             self._known = [(recalled, routine), *self._known[: _MOST_MODELS - 1]]
 
     def repeat(self, checked: Checked) -> Fit | None:
         """None if the call must take the whole way, which also raises and warns as it should."""
         self._calls += 1
+        if self._calls == OFTEN + 1 and not all(routine.route.name == "fused" for _, routine in self._known):
+            self._forget()  # it is now to be recorded for a kernel
         try:
             return self._repeat(checked) if self._known else None
         except Mismatch:
-            self._known, self._latest, self.is_trusted = [], None, False
+            self.is_trusted = False
+            self._forget()
             return None
+
+    def _forget(self) -> None:
+        self._known, self._latest = [], None
 
     @np.errstate(all="ignore")
     def _repeat(self, checked: Checked) -> Fit | None:
@@ -70,6 +77,8 @@ class Habit:
         work = routine.work
         arrays |= {key: operand.array for key, operand in model.constants.items()}
         solved = routine.solve(arrays, work.batch)
+        if solved.route != routine.route:  # a kernel has been built, for which the next call makes a leaner routine
+            self._forget()
         is_excused = self.is_trusted and not is_check_due(self._calls)
         if not (is_excused and (work.setup.placement.compile.is_eager or looks_right(calls[0], work, arrays, solved))):
             check_answers(routine.on(arrays, work.batch)._replace(model=calling(model, calls)), solved)
@@ -128,7 +137,7 @@ def habit_for(checked: Checked) -> Habit | None:
     call, _, settings, y, predictors, weighting, unknowns = checked
     options, execution, compile = call.options, call.execution, check_compile(call.execution.compile)
     others = options.shared, options.intervals, options.constraints, execution.progress, compile.problems
-    if compile.requested is False or execution.backend not in (None, "numpy") or [o for o in others if o is not None]:
+    if execution.backend not in (None, "numpy") or [o for o in others if o is not None]:
         return None
     arrays = {"y": y, **predictors.arrays, **weighting, **unknowns.arrays}
     on_host = [isinstance(a, np.ndarray) for a in (*arrays.values(), *predictors.whole, *settings.numbers.values())]

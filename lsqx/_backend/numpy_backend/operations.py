@@ -2,13 +2,14 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from types import SimpleNamespace
 
 import numpy as np
 
-from .base import Backend
-from .types import Array, Device, DType, Ufunc
+from ..base import Backend, Data, State
+from ..types import Array, Device, DType, Scalar, Ufunc
+from . import lone
 
 
 def _stack(arrays: Sequence[Array], axis: int = 0) -> Array:
@@ -16,7 +17,18 @@ def _stack(arrays: Sequence[Array], axis: int = 0) -> Array:
 
 
 def _reduction(ufunc: np.ufunc) -> Callable[..., Array]:
-    return lambda array, axis=None, **options: ufunc.reduce(array, axis, **options)
+    reduce: Callable[..., Array] = ufunc.reduce
+    return lambda array, axis=None, dtype=None, keepdims=False: reduce(array, axis, dtype, None, keepdims)
+
+
+def _full_like(array: Array, value: Scalar, dtype: DType = None) -> Array:
+    full = np.empty_like(array, dtype)
+    full.fill(value)
+    return full
+
+
+def _broadcast_to(array: Array, shape: tuple[int, ...]) -> Array:
+    return array if type(array) is np.ndarray and array.shape == shape else np.broadcast_to(array, shape)
 
 
 def _lean_namespace() -> SimpleNamespace:
@@ -28,6 +40,15 @@ def _lean_namespace() -> SimpleNamespace:
         "max": _reduction(np.maximum),
         "min": _reduction(np.minimum),
         "stack": _stack,
+        "where": lone.where,
+        "maximum": lone.maximum,
+        "minimum": lone.minimum,
+        "abs": abs,
+        "full_like": _full_like,
+        "zeros_like": lambda array, dtype=None: _full_like(array, 0, dtype),
+        "ones_like": lambda array, dtype=None: _full_like(array, 1, dtype),
+        "broadcast_to": _broadcast_to,
+        "round": lambda array: array.round(),
         "permute_dims": lambda array, axes: array.transpose(axes),
         "reshape": lambda array, shape: array.reshape(shape),
         "astype": lambda array, dtype, copy=False: array.astype(dtype, copy=copy),
@@ -47,6 +68,18 @@ def _each_member(function: Callable[..., Array], failed: Array, *stacks: Array) 
         return np.concatenate([_each_member(function, *(a[None] for a in member)) for member in members])
 
 
+class _Working:
+    def __enter__(self) -> None:
+        self._quiet = np.errstate(all="ignore")
+        self._quiet.__enter__()
+        # With a buffer longer than a row, NumPy copies broadcast operands. Leaving `errstate` restores the size.
+        np.setbufsize(256)
+
+    def __exit__(self, *_: object) -> None:
+        self._quiet.__exit__(None, None, None)
+
+
+_FEW_ENTRIES = 512  # on which one slow function is quicker than several fast ones
 _CACHED_ENTRIES = 1 << 15  # of a block that stays in the second-level cache
 
 
@@ -68,12 +101,8 @@ class NumPyBackend(Backend):
     def widest_float(self, device: Device) -> np.dtype:
         return np.dtype("float64")
 
-    @contextlib.contextmanager
-    def working_on(self, device: Device) -> Iterator[None]:
-        with np.errstate(all="ignore"):
-            # With a buffer longer than a row, NumPy copies broadcast operands. Leaving `errstate` restores the size.
-            np.setbufsize(256)
-            yield
+    def working_on(self, device: Device) -> contextlib.AbstractContextManager[object]:
+        return _Working()
 
     def surely_all(self, mask: Array) -> bool:
         return bool(np.count_nonzero(mask) == mask.size) if type(mask) is np.ndarray else super().surely_all(mask)
@@ -88,14 +117,21 @@ class NumPyBackend(Backend):
         return array
 
     def cast(self, array: Array, dtype: np.dtype) -> Array:
-        if isinstance(array, np.ma.MaskedArray):
+        if type(array) is not np.ndarray and isinstance(array, np.ma.MaskedArray):
             return np.asarray(np.ma.filled(array.astype(dtype), np.nan if dtype.kind in "fc" else 0))
         return np.asarray(array, dtype=dtype)
+
+    def full(self, shape: tuple[int, ...], value: Scalar, like: Array, dtype: DType = None) -> Array:
+        full = np.empty(shape, like.dtype if dtype is None else dtype)
+        full.fill(value)
+        return full
 
     def contiguous(self, array: Array) -> Array:
         return np.ascontiguousarray(array)
 
     def product(self, a: Array, b: Array) -> Array:
+        if a.shape[-1] == b.shape[-1] == 1:
+            return (a[..., 0] @ b[..., 0])[..., None]
         result = super().product(a, b)
         # Small matrices go on to arithmetic across the batch; long ones, to further products.
         return np.ascontiguousarray(result) if max(result.shape[:2]) <= 20 else result
@@ -121,7 +157,7 @@ class NumPyBackend(Backend):
         return np.einsum("ikb,kjb->ijb", a, b)
 
     def gram(self, columns: Sequence[Array]) -> Array:
-        rows, count = (max(column.shape[axis] for column in columns) for axis in (0, 1))
+        rows, count = map(max, zip(*[column.shape for column in columns]))
         k = len(columns)
         dtype = columns[-1].dtype
         if count >= 64 and k <= 8:
@@ -133,6 +169,8 @@ class NumPyBackend(Backend):
         stack = np.empty((k, count, rows), dtype)
         for i, column in enumerate(columns):
             stack[i] = column.T
+        if count == 1:
+            return (stack[:, 0] @ stack[:, 0].T)[..., None]
         return np.matmul(stack.transpose(1, 0, 2), stack.transpose(1, 2, 0)).transpose(1, 2, 0)
 
     def expanded(self, entries: Sequence[Array], places: Sequence[Array], n: int) -> Array:
@@ -145,6 +183,18 @@ class NumPyBackend(Backend):
     def prefers_native(self, n: int, like: Array) -> bool:
         return n > 20 or (n > 5 and like.shape[-1] <= 24)
 
+    def native_norms(self, matrix: Array) -> Array | None:
+        if matrix.shape[-1] > 1 or matrix.size > _FEW_ENTRIES or matrix.dtype.kind != "f":
+            return None
+        lengths = np.hypot.reduce(matrix, 0, initial=0)
+        return lengths + (lengths - lengths)
+
+    def native_solve_symmetric(self, matrix: Array, ridge: Array) -> tuple[Array, Array] | None:
+        return lone.solve_symmetric(matrix, ridge) if lone.suits(matrix, ridge) else None
+
+    def native_invert_symmetric(self, matrix: Array) -> Array | None:
+        return lone.invert_symmetric(matrix) if lone.suits(matrix) else None
+
     def native_cholesky(self, matrices: Array) -> Array:
         return _each_member(np.linalg.cholesky, matrices, matrices)
 
@@ -156,6 +206,10 @@ class NumPyBackend(Backend):
 
     def native_qr(self, matrices: Array, with_q: bool) -> tuple[Array | None, Array] | None:
         return np.linalg.qr(matrices) if with_q else (None, np.linalg.qr(matrices, "r"))
+
+    def iterate_on_numbers(self, step: Callable[[State, Data], State], state: State, data: Data, like: Array) -> State:
+        is_lone = like.shape[-1] == 1 and like.dtype == np.float64
+        return lone.iterate(step, state, data) if is_lone else self.iterate(step, state, data)
 
     def call_ufunc(self, ufunc: Ufunc, *operands: Array) -> Array:
         return ufunc(*operands)

@@ -1,28 +1,40 @@
 """A quick check at the answer for one curve, by plain calls of the model alone. It holds the kernel to the function
-directly, as `checking/kernel.py` holds it to the record. It raises no alarm: what it doubts gets the whole check."""
+directly, as `kernel.py` holds it to the record. It raises no alarm: what it doubts gets the whole check."""
 
 import functools
 import math
 
 import numpy as np
 
-from ..._backend import Tile, named
+from ..._backend import NUMPY, Tile, named
 from ..._driver import Solved
 from ..._inputs.observations import Weighting, weigh
 from ..._lm import losses
 from ..._lm.problem import Problem
-from ..._model.called import PlainCall, as_parameters
+from ..._model.called import Called, PlainCall, as_parameters
 from ..._model.checking.comparison import VALUE_POWER, generic_direction
 from ..._result.status import Status
-from ..checking.kernel import ERROR_SHARE
 from ..plan import Work
 
 _STEP = 1e-6  # of the data's size: far above rounding, and too short to show a bend
+_ERROR_SHARE = 1e-3  # the covariance is that of the point before the last step, which is some tenth of this
 _EPS = {np.dtype(kind): float(np.finfo(kind).eps) for kind in (np.float32, np.float64)}
 _direction = functools.cache(generic_direction)
 
 
-def looks_right(model: PlainCall, work: Work, arrays: Tile, solved: Solved) -> bool:
+def passes_at_a_glance(work: Work, solved: Solved) -> bool:
+    """For a record that has never been checked, so it takes a look at the errors too."""
+    shortcuts, arrays = work.model.shortcuts, {key: operand.array for key, operand in work.operands.items()}
+    is_plain = all(type(array) is np.ndarray for array in arrays.values()) and "noise_cov" not in arrays
+    if not (is_plain and work.batch == () and len(shortcuts) == 1 and work.setup.placement.backend is NUMPY):
+        return False
+    plain = shortcuts[0].references[-1]
+    xs = {key: arrays[key].astype(work.operands[key].dtype) for key in work.objective.predictors}
+    with np.errstate(all="ignore"):
+        return isinstance(plain, Called) and looks_right(plain.call, work, arrays | xs, solved, needs_errors=True)
+
+
+def looks_right(model: PlainCall, work: Work, arrays: Tile, solved: Solved, needs_errors: bool = False) -> bool:
     """`arrays` are the operands that describe the data, on the host."""
     objective, outputs = work.objective, solved.outputs
     if outputs["status"].size != 1 or outputs["status"].item() != Status.SUCCESS:
@@ -53,9 +65,11 @@ def looks_right(model: PlainCall, work: Work, arrays: Tile, solved: Solved) -> b
         if not abs(misfit - math.sqrt(chi2)) <= _STEP * misfit + eps**VALUE_POWER * size:
             return False
         if objective.loss != "linear" or (step := _step(outputs, is_absolute, _STEP * size)) is None:
-            return True
+            return not needs_errors
         moved = next((point for point in (params + step, params - step) if _is_within(point, arrays)), None)
-        return moved is None or abs(length(curve(moved) - values) / (_STEP * size) - 1) <= ERROR_SHARE
+        if moved is None:
+            return not needs_errors
+        return abs(length(curve(moved) - values) / (_STEP * size) - 1) <= _ERROR_SHARE
     except Exception:
         return False
 
