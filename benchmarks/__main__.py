@@ -8,6 +8,7 @@ NAMES = (
     "background",
     "checking",
     "growth",
+    "waiting",
     "variety",
     "mixing",
     "libraries",

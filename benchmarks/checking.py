@@ -42,7 +42,6 @@ def main() -> None:
     lazy = da.from_array(y, (COUNT // 4, -1), name=False)
     in_blocks = share(lambda: lsqx.fit(model, x, lazy, p0).compute(scheduler="synchronous"))
     figure("decay, in Dask's blocks of 128 MB", in_blocks, "%", at_most=3)
-    figure("decay, one fit", share(lambda: lsqx.fit(model, x, y[0], p0)), "%")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Beyond the two workloads: other sizes, options, hopeless problems and single fits."""
+"""Beyond the two workloads: other sizes, options, hopeless problems and one long fit."""
 
 import jax
 import numpy as np
@@ -57,25 +57,17 @@ def hopeless() -> None:
         figure(route, rate(work, route) / rate(work._replace(y=spoilt), route, checked=False), "x", at_most=1.25)
 
 
-def single_fits() -> None:
+def one_long_fit() -> None:
     header("Time of one fit on NumPy, over curve_fit's")
-    for points, most in ((64, 10), (1_000_000, 1)):
-        t = np.linspace(0, 5, points)
-        call = (
-            exponential,
-            t,
-            exponential(t, 3, 1.5, 0.3) + np.random.default_rng(0).normal(0, 0.05, points),
-            [2, 1, 0.5],
-        )
-        times = [
-            seconds(lambda f=f, call=call: f(*call), 50 if most > 1 else 3) for f in (lsqx.fit, optimize.curve_fit)
-        ]
-        figure(f"{points:,} points ({1e3 * times[0]:.1f} ms)", times[0] / times[1], "x", at_most=most)
+    t = np.linspace(0, 5, 1_000_000)
+    y = exponential(t, 3, 1.5, 0.3) + np.random.default_rng(0).normal(0, 0.05, len(t))
+    ours, theirs = (seconds(lambda f=f: f(exponential, t, y, [2, 1, 0.5])) for f in (lsqx.fit, optimize.curve_fit))
+    figure(f"{len(t):,} points ({1e3 * ours:.1f} ms)", ours / theirs, "x", at_most=1)
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    for part in (other_models, other_sizes, options, hopeless, single_fits):
+    for part in (other_models, other_sizes, options, hopeless, one_long_fit):
         part()
 
 

@@ -135,7 +135,7 @@ class Results:
 
     def collect(self, batch: tuple[int, ...]) -> Tile:
         self.dense |= {key: _cleared(array) for key, array in self._into.items() if key not in self.dense}
-        fields = {key: self._store.xp.reshape(a, batch + tuple(a.shape[1:])) for key, a in self.dense.items()}
+        fields = {key: self._store.xp.reshape(a, batch + a.shape[1:]) for key, a in self.dense.items()}
         fields |= self._bases
         for key, parts in self._patches.items():
             fields[key] = Patched(self._bases[key], *self._joined(parts))

@@ -70,6 +70,8 @@ def run_stages(
                 done += finished
                 if placement.progress is not None:
                     placement.progress(done, total)
+        if done == total:
+            break
     return results.collect(batch)
 
 

@@ -1,6 +1,9 @@
 """The fast inverse: Cholesky on a normal matrix, for problems that turn out to be well conditioned."""
 
+import functools
 from typing import NamedTuple
+
+import numpy as np
 
 from .._backend import Array, namespace
 from .cholesky import invert_symmetric
@@ -27,8 +30,14 @@ def refinable_inflation(like: Array) -> float:
 
 def in_safe_range(squares: Array) -> Array:
     """Whether a sum of squares is far enough from underflow and overflow for its rounding to be usual."""
-    bounds = limits(squares)
-    return (squares > float(bounds.tiny) / float(bounds.eps) ** 2) & (squares < float(bounds.max * bounds.eps))
+    least, most = _safe_range(limits(squares).dtype)
+    return (squares > least) & (squares < most)
+
+
+@functools.cache
+def _safe_range(dtype: np.dtype) -> tuple[float, float]:
+    bounds = np.finfo(dtype)
+    return float(bounds.tiny) / float(bounds.eps) ** 2, float(bounds.max * bounds.eps)
 
 
 def invert_normal(gram: Array, largest_inflation: float | None = None) -> NormalInverse:

@@ -1,5 +1,6 @@
 """Predictions from a linear fit, whose `x` is a design matrix."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,5 +57,6 @@ class DesignReader(Reader):
         return backend_of(params).cast(design, like_kind(dtype_of(params), design))
 
 
+@functools.lru_cache(maxsize=16)
 def numbered_reader(n: int, as_complex: bool) -> DesignReader:
     return DesignReader(tuple(f"x{i}" for i in range(n)), (as_complex,) * n)

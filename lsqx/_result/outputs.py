@@ -1,5 +1,6 @@
 """The outputs that every kernel gives, under the conventions that `Fit` reads."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,7 +32,8 @@ def summarise(
 def root_of_variance(variance: Array) -> Array:
     """The square root, with a derivative of 0 at 0."""
     xp = namespace(variance)
-    return xp.where(variance <= 0, 0.0, xp.sqrt(xp.where(variance <= 0, 1.0, variance)))
+    is_zero = variance <= 0
+    return xp.where(is_zero, 0.0, xp.sqrt(xp.where(is_zero, 1.0, variance)))
 
 
 def scatter_of(chi2: Array, dof: Array, absolute: Array | bool, unit: Array | float = 1.0) -> Array:
@@ -67,8 +69,8 @@ class Folded:
         outputs = self.kernel(tile)
         matrix, units, scatter = outputs["cov"], outputs["cov_units"], outputs["scatter"]
         xp, errors = namespace(matrix), units * scatter
-        bounds = min(limits(matrix), np.finfo(self.result), key=lambda info: info.bits)
-        in_range = (errors > float(bounds.tiny) ** 0.5 / float(bounds.eps)) & (errors < float(bounds.max) ** 0.5 / 2)
+        least, most = _range_of_errors(limits(matrix).dtype, self.result)
+        in_range = (errors > least) & (errors < most)
         fits = xp.all(in_range | (units == 0), axis=0) & (scatter > 0) & (scatter < xp.inf)
         errors = xp.where(fits, errors, 1.0)
         return outputs | {
@@ -76,6 +78,13 @@ class Folded:
             "cov_units": xp.where(fits, 1.0, units),
             "scatter": xp.where(fits, 1.0, scatter),
         }
+
+
+@functools.cache
+def _range_of_errors(*dtypes: np.dtype) -> tuple[float, float]:
+    """Within which their products keep their digits in all these types."""
+    bounds = min(map(np.finfo, dtypes), key=lambda info: info.bits)
+    return float(bounds.tiny) ** 0.5 / float(bounds.eps), float(bounds.max) ** 0.5 / 2
 
 
 def folded(plan: Plan, placement: Placement) -> Plan:

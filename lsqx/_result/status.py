@@ -3,6 +3,8 @@
 import enum
 from collections.abc import Sequence
 
+import numpy as np
+
 from .._backend import Array, namespace
 from .._stored import public
 
@@ -93,7 +95,8 @@ def first_status(cases: Sequence[tuple[Array | bool, int]], like: Array) -> Arra
     xp = namespace(like)
     status = xp.zeros_like(like, dtype=xp.int8)
     for condition, code in reversed(cases):
-        if condition is not False:
+        is_idle = type(condition) is np.ndarray and condition.shape == status.shape and not np.count_nonzero(condition)
+        if condition is not False and not is_idle:
             status = xp.where(condition, xp.full_like(status, int(code)), status)
     return status
 

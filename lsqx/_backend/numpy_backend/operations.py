@@ -190,10 +190,12 @@ class NumPyBackend(Backend):
         return lengths + (lengths - lengths)
 
     def native_solve_symmetric(self, matrix: Array, ridge: Array) -> tuple[Array, Array] | None:
-        return lone.solve_symmetric(matrix, ridge) if lone.suits(matrix, ridge) else None
+        if (root := lone.inverse_factor(matrix, ridge)) is None:
+            return None
+        return root @ (root.T @ matrix[:, -1]), root.diagonal()[:, None]
 
     def native_invert_symmetric(self, matrix: Array) -> Array | None:
-        return lone.invert_symmetric(matrix) if lone.suits(matrix) else None
+        return None if (root := lone.inverse_factor(matrix)) is None else (root @ root.T)[..., None]
 
     def native_cholesky(self, matrices: Array) -> Array:
         return _each_member(np.linalg.cholesky, matrices, matrices)
