@@ -5,6 +5,8 @@ import functools
 import importlib.metadata
 import importlib.util
 import os
+import signal
+import threading
 from pathlib import Path
 from unittest import mock
 
@@ -226,6 +228,16 @@ def no_earlier_calls():
     """A test's routes do not depend on how often others have made the same call."""
     choice._wanted.notes.clear()
     habit._habits.notes.clear()
+
+
+@pytest.fixture
+def ctrl_c():
+    """A process that was started in the background ignores it."""
+    if threading.current_thread() is not threading.main_thread():
+        pytest.skip("only the main thread hears Ctrl-C")
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture

@@ -175,16 +175,6 @@ def test_progress_reaches_the_total(rng):
     assert seen[-1] == (len(y), len(y))
 
 
-@pytest.fixture
-def ctrl_c():
-    """A process that was started in the background ignores it."""
-    if threading.current_thread() is not threading.main_thread():
-        pytest.skip("only the main thread hears Ctrl-C")
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
 def test_ctrl_c_stops_a_kernel_in_the_middle_of_a_problem(rng, ctrl_c, monkeypatch):
     y, call, finished = decays(rng, 4000), compiled.CpuKernel.__call__, []
 

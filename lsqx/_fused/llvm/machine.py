@@ -16,6 +16,7 @@ from . import generator
 # Lines of a module, which take up to half a second. While llvmlite works it is deaf to Ctrl-C, and no other thread can
 # load a kernel, so a longer one goes to a process of its own.
 _MOST_LINES_HERE = 10_000
+_NO_WINDOW = getattr(subprocess, "CREATE_NO_WINDOW", 0)
 _in_llvm = threading.RLock()
 if hasattr(os, "register_at_fork"):
     # A child has no other thread, so work that was under way would hold llvmlite's own lock for ever.
@@ -81,16 +82,18 @@ def _from_another_process(text: bytes, cpu: Cpu) -> bytes | None:
         return None
     package, flags = sys.modules["llvmlite"], ["-I", "-S", *["-B"] * sys.dont_write_bytecode]
     arguments = [os.path.dirname(package.__path__[0]), package.__version__, cpu.name, cpu.features, str(len(text))]
+    command, pipe = [sys.executable, *flags, generator.__file__, *arguments], subprocess.PIPE
     try:
-        return subprocess.run(
-            [sys.executable, *flags, generator.__file__, *arguments],
-            input=text,
-            capture_output=True,
-            check=True,
-            creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
-        ).stdout
-    except (OSError, subprocess.CalledProcessError):
+        child = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, creationflags=_NO_WINDOW)
+    except OSError:
         return None
+    with child:
+        try:
+            code = child.communicate(text)[0]
+        finally:
+            child.kill()
+            child.wait()
+    return None if child.returncode else code
 
 
 class MachineCode:

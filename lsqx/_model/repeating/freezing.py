@@ -220,7 +220,8 @@ class _Copier:
         made = self._noted(kind, type(kind)(kind.__name__, bases, fixed))
         for name, member in list(vars(kind).items()):
             if name not in _OF_THE_TYPE and not isinstance(member, types.MemberDescriptorType):
-                is_special = name.startswith("__") and isinstance(member, types.FunctionType | staticmethod)
+                is_code = isinstance(member, types.FunctionType | staticmethod)
+                is_special = name.startswith("__") and name != "__repr__" and is_code
                 setattr(made, name, self._copy(member, (*path, name)) if is_special or self._is_read(name) else member)
         return made
 
