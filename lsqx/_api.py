@@ -156,8 +156,9 @@ class Fitter:
     of the fitter's own `p0`, `sigma`, `weights` or `where`. The first call with each form of data checks, records and
     compiles, at any size of batch unless `compile=False`. Later ones take little more than the kernel's own time.
 
-    The model and the other arguments stay as they were when the fitter was made. It can be called from several
-    threads, and pickled if its model can.
+    It keeps copies of the arguments and of what the model reads, so later changes do not reach it. If the model changes
+    through what cannot be copied, such as a file, it warns. It can be called from several threads, and pickled if its
+    model can.
     """
 
     def __init__(self, model: Model, x: ArrayLike, p0: ArrayLike = None, **options: Any) -> None:
@@ -190,12 +191,17 @@ class Fitter:
         return self._forms.fit(given)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self._state
+        return self._state | {"witness": self._forms.witness}
+
+    def __copy__(self, memo: object = None) -> "Fitter":
+        return self
+
+    __deepcopy__ = __copy__
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         given = Held(*map(state.__getitem__, Held._fields))
         held, data = as_it_is(given, state.get("data"))
-        self._forms = Forms(held, _fit)
+        self._forms = Forms(held, _fit, state.get("witness"))
         self._state: dict[str, Any] = with_functions_of(given, held)._asdict() | {"data": data}
 
     def __repr__(self) -> str:

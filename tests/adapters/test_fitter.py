@@ -14,13 +14,13 @@ import pytest
 import xarray as xr
 from common import START, T, decay, decays, plain_decay, scipy_fits
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import integrate, ndimage
+from scipy import integrate, interpolate, ndimage
 
 import lsqx
 from lsqx._model import choice
 
 FIELDS = ("params", "stderr", "cov", "chi2", "status", "n_obs", "rank", "null_space", "at_bound", "iterations")
-GAIN, TABLE = 2.0, np.full(len(T), 2.0)
+GAIN, TABLES = 2.0, {"flat": [np.full(len(T), 2.0)]}
 CURVE = 6 * np.exp(-T)
 
 
@@ -194,7 +194,7 @@ def test_it_keeps_no_data_alive(rng):
 
 
 def by_globals(t, a, k):
-    return GAIN * TABLE / 2 * plain_decay(t, a, k)
+    return GAIN * TABLES["flat"][0] / 2 * plain_decay(t, a, k)
 
 
 def change_globals(patch):
@@ -258,6 +258,24 @@ def with_module_and_wrappers():
     return functools.partial(model, scale=defaults), change
 
 
+def with_a_librarys_wrappers_and_tables():
+    gain, spline, series = 2.0, interpolate.CubicSpline([0, 2, 5], [1.0, 1, 1]), np.poly1d([1.0])
+
+    @functools.singledispatch
+    def scale(t):
+        return gain * spline(t) * series(t)
+
+    @np.errstate(over="ignore")
+    def model(t, a, k):
+        return scale(t) * plain_decay(t, a, k)
+
+    def change(patch):
+        nonlocal gain
+        gain, spline.c[-1], series.c[0] = 3.0, 4.0, 5.0
+
+    return model, change
+
+
 def with_a_buffer_and_its_view():
     buffer, gain = np.zeros(2 * len(T)), [2.0]
     half = buffer[len(T) :]
@@ -276,6 +294,7 @@ def with_a_buffer_and_its_view():
         with_closure,
         with_objects,
         with_module_and_wrappers,
+        with_a_librarys_wrappers_and_tables,
         with_a_buffer_and_its_view,
     ],
 )
@@ -302,12 +321,33 @@ def test_a_model_whose_state_a_library_holds_is_not_split_from_it():
     assert_allclose(lsqx.Fitter(model, T[:4], [1, 0.5])(np.exp(-2 * (T[:4] + 1))).params, [1, 2], 1e-6)
 
 
+@pytest.mark.parametrize("earlier_calls", [0, 4])
+@pytest.mark.parametrize("is_started", [False, True])
+def test_a_change_of_which_it_has_no_copy_is_told(earlier_calls, is_started, tmp_path):
+    np.save(path := tmp_path / "gain.npy", 2.0)
+    fitter = lsqx.Fitter(lambda t, a, k: np.load(path) * plain_decay(t, a, k), T, [1, 0.5] if is_started else None)
+    for _ in range(earlier_calls or not is_started):
+        assert_allclose(fitter(CURVE, [1, 0.5]).params, [3, 1])
+    np.save(path, 3.0)
+    with pytest.warns(UserWarning, match="has changed since") as caught:
+        fits = [fitter(CURVE, [1, 0.5]) for _ in range(6)]
+    assert len(caught) == 1
+    assert_allclose(fits[-1].params, [2, 1])
+
+
+def test_a_warning_that_rests_on_values_is_not_lost():
+    fitter = lsqx.Fitter(decay, T, START, compile=False)
+    fitter(CURVE, where=np.ones(len(T), int))
+    with pytest.warns(UserWarning, match="where holds integers"):
+        fitter(CURVE, where=np.arange(len(T)))
+
+
 def test_a_pickle_holds_the_model_as_it_was(monkeypatch):
-    monkeypatch.setattr(sys.modules[__name__], "TABLE", TABLE.copy())
+    monkeypatch.setattr(sys.modules[__name__], "TABLES", dict(TABLES))
     fitter = lsqx.Fitter(by_globals, T, [1, 0.5], bounds={"a": (0, 9)}, compile=False)
     fit = fitter(CURVE)
     monkeypatch.setattr(sys.modules[__name__], "GAIN", 5.0)
-    TABLE[:] = 7
+    TABLES.clear()
     fitter, fit = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps((fitter, fit)))))
     assert_same(fitter(CURVE), fit)
     assert_allclose(fit.predict(T), CURVE)

@@ -19,6 +19,7 @@ from ..._inputs.containers.kinds import is_list_of_reals
 from ..._inputs.intake.axis import ObservationAxes
 from ..._inputs.intake.slabs import has_unread
 from ..._inputs.observations import Weighting
+from ..._inputs.warn import warn
 from ..._model.checking.mismatch import Mismatch
 from ..._nonlinear.call import check_call
 from ..._nonlinear.checking.answers import check_answers
@@ -33,10 +34,15 @@ from ..._result.storage import BOUNDS
 from ..blocks import is_lazy
 from ..intake import with_plain_arrays, with_plain_names, with_table
 from ..whole import FEW_ROWS
-from .held import Held
+from .held import Held, copied
+from .witness import Witness, holds, witness_of
 
 Form = tuple[tuple[Hashable, ...], ...]  # for each array: its name, type, dtype and device, and last its shape
 _MOST_FORMS = 4096
+_CHANGED = (
+    "the model has changed since this Fitter was made, through something of which it has no copy, such as a library's "
+    "object, a file, or a module that is imported inside the model. From this call on, the changed model is fitted"
+)
 
 
 class _Way(NamedTuple):
@@ -60,8 +66,8 @@ class _Place(NamedTuple):
 class Forms:
     """`solve` is all of `fit`, for whatever has no way here. Threads that come together may each prepare one."""
 
-    def __init__(self, held: Held, solve: Callable[[FitCall, Any, Any, Any], Fit]) -> None:
-        self.held, self._solve = held, solve
+    def __init__(self, held: Held, solve: Callable[[FitCall, Any, Any, Any], Fit], witness: Witness | None) -> None:
+        self.held, self._solve, self.witness = held, solve, witness or witness_of(held.call)
         self._ways: dict[Form, _Way | None] = {}
         self._places: dict[Form, _Place] = {}
         call = held.call
@@ -84,15 +90,28 @@ class Forms:
                 return self._as_fit_does(given)
             _keep(self._places, form, place)
         try:
-            fit = _again(place, arrays)
+            is_due = is_check_due(next(place.way.calls))
+            fit = None if is_due and self._has_changed() else _again(place, arrays, is_due)
         except Mismatch:
             fit = None
             self._distrust()
         return self._as_fit_does(given) if fit is None else fit
 
+    def _has_changed(self) -> bool:
+        """Its fits and their predictions must be of one model, so it then goes on with the new one."""
+        if self.witness is None or holds(self.witness, self.held.call):
+            return False
+        self.witness, self._ways, self._places = witness_of(replace(self.held.call, p0=self.witness[0])), {}, {}
+        warn(_CHANGED)
+        return True
+
     def _call(self, given: dict[str, ArrayLike]) -> FitCall:
+        """For a way that looks at the model anew."""
+        self._has_changed()
         call, weighting = self.held.call, {key: given[key] for key in Weighting._fields if key in given}
         call = replace(call, y=given["y"], p0=given.get("p0", call.p0), weighting=call.weighting._replace(**weighting))
+        if self.witness is None and self.held.call.p0 is None and not self._ways and "p0" in given:
+            self.witness = witness_of(replace(call, p0=copied(call.p0)))
         return _on_one_device(call) if backend_of(call.y).is_gpu else call
 
     def _as_fit_does(self, given: dict[str, ArrayLike]) -> Fit:
@@ -163,8 +182,10 @@ def _operands(arrays: Tile, layout: ObservationAxes | None) -> Tile:
 
 
 def _way(work: Work, fit: Fit, arrays: Tile) -> _Way | None:
-    """None unless the arrays have reached the solver as they were."""
-    if any(array.dtype.kind not in "biufc" for array in arrays.values()):
+    """None unless the arrays have reached the solver as they were, and nothing has looked at their values."""
+    if any(array.dtype.kind not in ("b" if key == "where" else "biufc") for key, array in arrays.items()):
+        return None
+    if arrays["y"].ndim == 1 and "sigma" in arrays and arrays["sigma"].ndim > 1:  # its values may earn a warning
         return None
     arrays = _operands(arrays, fit._reader.given.layout)
     if any(key not in work.operands or work.operands[key].array.shape != a.shape for key, a in arrays.items()):
@@ -186,13 +207,13 @@ def _placed(way: _Way, arrays: Tile) -> _Place | None:
     return _Place(way, batch_of(way.routine.on(_operands(arrays, layout), ()).operands), reader)
 
 
-def _again(place: _Place, arrays: Tile) -> Fit | None:
+def _again(place: _Place, arrays: Tile, is_checked: bool) -> Fit | None:
     """None if the model may raise at this start, as `fit` would then let it."""
-    (routine, _, bounds, may_raise, calls), batch, reader = place
+    (routine, _, bounds, may_raise, _), batch, reader = place
     arrays = _operands(arrays, reader.given.layout)
     solved = routine.solve(arrays, batch)
     if may_raise and (solved.outputs["status"] == int(Status.INVALID_INPUT)).any():
         return None
-    if is_check_due(next(calls)):
+    if is_checked:
         check_answers(routine.on(arrays, batch), solved)
     return Fit(reader, solved.outputs | bounds, solved.route)

@@ -58,9 +58,9 @@ def as_it_is(held: Held, earlier: Data | None = None) -> tuple[Held, Data]:
         for place, (original, made) in enumerate(zip((call.model, options.jac), copies))
     )
     arguments = call.x, call.p0, call.weighting, options.bounds, options.fixed, options.shared, options.constraints
-    x, p0, weighting, bounds, fixed, shared, constraints, shapes, dim, axis = map(_copied, (*arguments, *held[1:]))
+    x, p0, weighting, bounds, fixed, shared, constraints, shapes, dim, axis = map(copied, (*arguments, *held[1:]))
     options = replace(options, bounds=bounds, fixed=fixed, shared=shared, constraints=constraints, jac=jac)
-    options = replace(options, **{name: _copied(getattr(options, name)) for name in ("loss_scale", "tol", "max_iter")})
+    options = replace(options, **{name: copied(getattr(options, name)) for name in ("loss_scale", "tol", "max_iter")})
     compile = check_compile(call.execution.compile)
     execution = replace(call.execution, compile=compile._replace(is_eager=compile.requested is not False))
     return Held(FitCall(model, x, None, p0, weighting, options, execution), shapes, dim, axis), data
@@ -76,14 +76,14 @@ def _own(data: Data, place: int) -> Data:
     return {(0, *path[1:]): value for path, value in data.items() if path[0] == place}
 
 
-def _copied(argument: Any) -> Any:
+def copied(argument: Any) -> Any:
     """A file, a lazy array and one of JAX's stay as they are."""
     if type(argument) in (list, tuple):
-        return type(argument)(map(_copied, argument))
+        return type(argument)(map(copied, argument))
     if isinstance(argument, Weighting):
-        return Weighting(*map(_copied, argument))
+        return Weighting(*map(copied, argument))
     if type(argument) is dict:
-        return {key: _copied(item) for key, item in argument.items()}
+        return {key: copied(item) for key, item in argument.items()}
     if isinstance(argument, np.memmap) or is_dask(argument) or is_file(argument) or backend_of(argument).compiles:
         return argument
     if type(argument) is np.ndarray and 0 in argument.strides:

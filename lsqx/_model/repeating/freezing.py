@@ -1,21 +1,22 @@
 """A copy of a model that later changes to its globals, its closure and its objects do not reach.
 
-The user's own functions, modules, classes and objects are copied as far as the code names them, and so are arrays and
-containers. Installed libraries and their objects are shared with the original.
+The user's own functions, modules, classes and objects are copied as far as the code names them. So are arrays,
+containers, a library's splines, and its wrappers around the user's functions. All else is shared with the original.
 """
 
 import abc
+import array
 import contextlib
 import copy
-import dis
 import enum
 import functools
 import gc
 import sys
 import types
 import typing
+import weakref
 from collections import OrderedDict, defaultdict, deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -23,15 +24,27 @@ import numpy as np
 from ..._backend import backend_of
 from ..._record.running.libraries import home_of, is_library, module_of
 from ..jax_tracing.closures import LIBRARY_FOLDERS
+from .parts import (
+    NUMBERS,
+    base_of,
+    inside_of,
+    is_an_array,
+    is_data,
+    is_number,
+    is_plain_tuple,
+    is_same,
+    is_table,
+    names_in,
+    slots_of,
+)
 
 Path = tuple[object, ...]  # the names and keys that lead to a value
 Data = dict[Path, object]
-_NUMBERS = (type(None), bool, int, float, complex, str, bytes, np.generic)
 _BY_COMPUTED_NAME = {"getattr", "hasattr", "vars", "globals", "eval", "exec", "__dict__", "attrgetter", "methodcaller"}
 _PLAIN_BASES = (object, tuple, abc.ABC, typing.Generic)
 _OF_THE_TYPE = ("__dict__", "__weakref__", "__slots__", "__abstractmethods__", "_abc_impl")
+_HOLDERS = (types.SimpleNamespace, functools.cached_property, weakref.WeakKeyDictionary)
 _CACHED = type(functools.cache(int))
-_MOST_SEARCHED, _DEEPEST = 2000, 5  # inside a library's object
 _LARGEST_BASE = 64 << 20  # bytes. Views of a smaller array stay views of its one copy
 _ABSENT = object()
 
@@ -73,23 +86,28 @@ class _Copier:
         if id(value) in self._shared:
             return value
         earlier = self._earlier.get(path, value)
-        made = self._made(earlier if earlier is not value and not _is_same(earlier, value) else value, path)
-        if _is_data(made):
+        made = self._made(earlier if earlier is not value and not is_same(earlier, value) else value, path)
+        if not self._is_trial and (is_data(made) or (made is not value and is_table(made))):
             self.data[path] = made
-        return made if isinstance(value, _NUMBERS) or value is _ABSENT else self._noted(value, made)
+        return made if isinstance(value, NUMBERS) or value is _ABSENT else self._noted(value, made)
 
     def _noted(self, value: Any, made: Any) -> Any:
         return self._copies.setdefault(id(value), (value, made))[1]
 
     def _made(self, value: Any, path: Path) -> Any:
         kind = type(value)
-        if isinstance(value, (*_NUMBERS, enum.Enum, np.memmap, np.ufunc)) or value is _ABSENT:
+        if isinstance(value, (*NUMBERS, enum.Enum, np.memmap, np.ufunc)) or value is _ABSENT:
             return value
         if kind is np.ndarray and value.dtype != object:
-            return value if self._is_trial else self._array(value, path)
+            return value if self._is_trial else self._array(value)
+        if kind is np.ndarray:
+            made = self._noted(value, value.copy())
+            for place in np.ndindex(value.shape):
+                made[place] = self._copy(value[place], (*path, place))
+            return made
         if isinstance(value, tuple):
             items = [self._copy(item, (*path, i)) for i, item in enumerate(value)]
-            return tuple.__new__(self._copy(kind, (*path, "__class__")), items) if _is_plain_tuple(value) else value
+            return tuple.__new__(self._copy(kind, (*path, "__class__")), items) if is_plain_tuple(value) else value
         if kind in (list, dict, set, deque, OrderedDict, defaultdict):
             return self._container(value, path)
         if isinstance(value, types.MethodType):
@@ -105,14 +123,26 @@ class _Copier:
             return kind(self._copy(value.__func__, (*path, 0)))
         if kind is _CACHED:
             return functools.lru_cache(**value.cache_parameters())(self._copy(value.__wrapped__, (*path, 0)))
-        if kind in (types.SimpleNamespace, np.vectorize, functools.cached_property) or home_of(value) == "argparse":
+        if kind is types.MappingProxyType:
+            return kind(self._copy(dict(value), (*path, 0)))
+        if kind in _HOLDERS or is_table(value) or (kind.__module__, kind.__name__) == ("argparse", "Namespace"):
             return self._with_attributes(value, copy.copy(value), path, takes_all=True)
         if self._is_own(value):
             return self._own(value, path)
-        if _is_an_array(value) and not backend_of(value).compiles:
-            return value if self._is_trial else value.copy()
+        if kind is array.array or (is_an_array(value) and not backend_of(value).compiles):
+            return value if self._is_trial else value[:] if kind is array.array else value.copy()
+        if home_of(value) in ("jax", "jaxlib", "numba"):  # they keep their own copy of a function and of what it reads
+            return value
+        if callable(value) and any(isinstance(part, types.FunctionType) for part in inside_of(value, self._is_own)):
+            return self._wrapper(value, path)
         self._share(value)
         return value
+
+    def _wrapper(self, value: Any, path: Path) -> Any:
+        """A library's, around a function of the user's."""
+        if isinstance(value, types.FunctionType):
+            return self._function(value, path, is_own=False)
+        return self._with_attributes(value, copy.copy(value), path, takes_all=True)
 
     def _is_own(self, value: object) -> bool:
         """Whether it is the user's, or of the package that the model itself comes from."""
@@ -135,23 +165,23 @@ class _Copier:
             return value
         return self._with_attributes(value, object.__new__(kind), path)
 
-    def _array(self, array: np.ndarray, path: Path) -> np.ndarray:
-        base = _base_of(array)
+    def _array(self, given: np.ndarray) -> np.ndarray:
+        base = base_of(given)
         if id(base) in self._shared:
-            return array
-        if base is array or type(base) is not np.ndarray or base.nbytes > _LARGEST_BASE or not base.flags.c_contiguous:
-            return array.copy(order="K")
+            return given
+        if base is given or type(base) is not np.ndarray or base.nbytes > _LARGEST_BASE or not base.flags.c_contiguous:
+            return given.copy(order="K")
         memory = self._copies[id(base)][1] if id(base) in self._copies else self._noted(base, base.copy())
-        return np.ndarray(array.shape, array.dtype, memory, array.ctypes.data - base.ctypes.data, array.strides)
+        return np.ndarray(given.shape, given.dtype, memory, given.ctypes.data - base.ctypes.data, given.strides)
 
     def _container(self, value: Any, path: Path) -> Any:
         made = self._noted(value, copy.copy(value))
-        if not _is_data(value):
+        if not all(map(is_number, (*value, *value.values()) if isinstance(value, dict) else value)):
             made.clear()
             if isinstance(value, dict):
                 for i, (key, item) in enumerate(list(value.items())):
-                    step = key if _is_data(key) else i
-                    made[key if _is_data(key) else self._copy(key, (*path, step, 0))] = self._copy(item, (*path, step))
+                    step = key if is_number(key) else i
+                    made[key if is_number(key) else self._copy(key, (*path, step, 0))] = self._copy(item, (*path, step))
             else:
                 add = made.update if isinstance(value, set) else made.extend
                 add([self._copy(item, (*path, i)) for i, item in enumerate(value)])
@@ -169,7 +199,7 @@ class _Copier:
 
         for name, item in list(getattr(value, "__dict__", {}).items()):
             vars(made)[name] = copied(name, item)
-        for name in _slots_of(type(value)) if self._is_own(type(value)) else ():
+        for name in slots_of(type(value)) if self._is_own(type(value)) or is_table(value) else ():
             with contextlib.suppress(AttributeError):  # it has no value yet
                 object.__setattr__(made, name, copied(name, object.__getattribute__(value, name)))
         return made
@@ -189,15 +219,17 @@ class _Copier:
                 if (made := self._copy(real.get(name, _ABSENT), (*path, name))) is not _ABSENT:
                     vars(module)[name] = made
 
-    def _function(self, function: types.FunctionType, path: Path) -> types.FunctionType:
+    def _function(self, function: types.FunctionType, path: Path, is_own: bool = True) -> types.FunctionType:
         code, real, originals = function.__code__, function.__globals__, function.__closure__ or ()
         fresh = [(name, cell) for name, cell in zip(code.co_freevars, originals) if id(cell) not in self._copies]
         cells = tuple(self._noted(cell, types.CellType()) for cell in originals)
-        made = self._noted(function, types.FunctionType(code, vars(self._module(real)), function.__name__, None, cells))
+        names = vars(self._module(real)) if is_own else real
+        made = self._noted(function, types.FunctionType(code, names, function.__name__, None, cells))
         made.__qualname__, made.__module__, made.__doc__ = function.__qualname__, function.__module__, function.__doc__
-        read, attributes = _names_in(code)
-        self._names |= {*attributes, *(_BY_COMPUTED_NAME.intersection(read))}
-        self._fill(real, list(real) if {"globals", "eval", "exec"}.intersection(read) else read, path)
+        if is_own:
+            read, attributes = names_in(code)
+            self._names |= {*attributes, *(_BY_COMPUTED_NAME.intersection(read))}
+            self._fill(real, list(real) if {"globals", "eval", "exec"}.intersection(read) else read, path)
         for name, cell in fresh:
             for contents in gc.get_referents(cell):  # there are none if it is empty
                 self._copies[id(cell)][1].cell_contents = self._copy(contents, (*path, name))
@@ -226,79 +258,9 @@ class _Copier:
         return made
 
     def _share(self, value: Any) -> None:
-        """What it holds is then shared too. JAX and Numba keep their own copy of a function and of what it reads."""
-        if not self._is_trial or home_of(value) in ("jax", "jaxlib", "numba"):
-            return
-        for part in _inside(value, self._is_own):
+        """What it holds is then shared too."""
+        for part in inside_of(value, self._is_own) if self._is_trial else ():
             if isinstance(part, types.FunctionType):
                 raise _Unreachable
             if isinstance(part, list | dict | set | np.ndarray) or self._is_own(part):
-                self._shared |= {id(part), id(_base_of(part))}
-
-
-def _inside(value: Any, is_own: Callable[[object], bool]) -> Iterator[Any]:
-    """What an object holds, other than libraries' code."""
-    seen, todo = {id(value)}, deque([(value, 0)])
-    while todo and len(seen) < _MOST_SEARCHED:
-        holder, depth = todo.popleft()
-        is_code = isinstance(holder, type | types.ModuleType | types.FunctionType | types.BuiltinFunctionType)
-        if holder is not value and (not is_code or (isinstance(holder, types.FunctionType) and is_own(holder))):
-            yield holder
-        parts = getattr(holder, "__closure__", None) or () if is_code else gc.get_referents(holder)
-        parts = holder.ravel().tolist() if type(holder) is np.ndarray and holder.dtype == object else parts
-        for part in parts if depth < _DEEPEST else ():
-            if id(part) not in seen and not isinstance(part, _NUMBERS):
-                seen.add(id(part))
-                todo.append((part, depth + 1))
-
-
-@functools.lru_cache(maxsize=256)
-def _names_in(code: types.CodeType) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The globals that it reads, and the attributes, in order."""
-    read, attributes = [], []
-    for instruction in dis.get_instructions(code):
-        if instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
-            read.append(instruction.argval)
-        elif instruction.opname in ("LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR"):
-            attributes.append(instruction.argval)
-        elif isinstance(instruction.argval, types.CodeType):
-            inner = _names_in(instruction.argval)
-            read, attributes = [*read, *inner[0]], [*attributes, *inner[1]]
-    return tuple(dict.fromkeys(read)), tuple(dict.fromkeys(attributes))
-
-
-def _slots_of(kind: type) -> list[str]:
-    members = (item for base in kind.__mro__ for item in vars(base).items())
-    return [name for name, member in members if isinstance(member, types.MemberDescriptorType)]
-
-
-def _base_of(value: Any) -> Any:
-    while isinstance(value, np.ndarray) and isinstance(value.base, np.ndarray):
-        value = value.base
-    return value
-
-
-def _is_plain_tuple(value: Any) -> bool:
-    return type(value) is tuple or (hasattr(value, "_fields") and not hasattr(value, "__dict__"))
-
-
-def _is_an_array(value: object) -> bool:
-    """Or a table."""
-    kind = type(value)
-    return hasattr(kind, "copy") and (hasattr(kind, "__array__") or hasattr(kind, "__cuda_array_interface__"))
-
-
-def _is_data(value: Any) -> bool:
-    """Numbers and text, in any arrays and containers."""
-    if type(value) in (list, tuple, set, dict):
-        items = (*value, *value.values()) if type(value) is dict else value
-        return all(isinstance(item, _NUMBERS) for item in items) and not any(isinstance(i, enum.Enum) for i in items)
-    return (isinstance(value, _NUMBERS) and not isinstance(value, enum.Enum)) or (
-        type(value) is np.ndarray and value.dtype != object
-    )
-
-
-def _is_same(a: Any, b: Any) -> bool:
-    """Then the original is kept, since it may share its memory with another array."""
-    is_alike = type(a) is type(b) is np.ndarray and (a.shape, a.dtype) == (b.shape, b.dtype)
-    return is_alike and a.tobytes() == b.tobytes()
+                self._shared |= {id(part), id(base_of(part))}
