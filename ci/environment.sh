@@ -51,6 +51,7 @@ skip() {
 
 # What a few minutes can show of another system: that all the routes give the same, right answers there.
 ROUTE_TESTS=(
+    tests/fused/test_cache.py::test_an_entry_is_loaded
     tests/fused/test_fused_functions.py
     tests/fused/test_fused_properties.py
     tests/record/test_random_programs.py

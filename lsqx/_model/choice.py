@@ -109,7 +109,7 @@ def prepared_from(routes: dict[str, Evaluator], context: Context, for_kernels: b
     constants = {key: operand for chosen in routes.values() for key, operand in chosen.constants.items()}
     if curve is None and route.recorded is not None:
         assert route.program is not None
-        curve = RecordedCurve.of(route.recorded, route.program, context.free, eps)
+        curve = RecordedCurve.of(route.recorded, context.free, eps, values=route.program)
         constants = _constants(route.recorded, curve.program, context)
         is_small = len(context.free) <= _MOST_BENT and len(context.free) * curve.steps <= _MOST_BENT_STEPS
         if for_kernels and context.placement.traced and is_small:

@@ -44,7 +44,7 @@ class RecordedCurve(Curve):
         return len(self.program)
 
     @classmethod
-    def of(cls, recorded: Record, values: Program, free: Sequence[bool], eps: float) -> "RecordedCurve":
+    def of(cls, recorded: Record, free: Sequence[bool], eps: float, *, values: Program) -> "RecordedCurve":
         graph, (output,) = recorded.graph, recorded.outputs
         if (sparse := recorded.sparse_slopes(free)) is not None:
             entries, exact = sparse

@@ -354,7 +354,7 @@ def test_a_pickle_holds_the_model_as_it_was(monkeypatch):
     assert_allclose(fit.params, [3, 1])
 
 
-def test_on_a_gpu_a_later_call_asks_little(cupy, emulator, rng):
+def test_on_cupy_a_later_call_asks_little(cupy, emulator, rng):
     fitter, y = lsqx.Fitter(decay, T, START), decays(rng, 40, noise=0.01)
     for _ in range(2):
         expected = fitter(cupy.asarray(y))

@@ -266,7 +266,7 @@ def test_the_bar_says_when_it_is_building(fresh_kernels, capsys):
         assert ("building a kernel" in capsys.readouterr().err) == is_built
 
 
-def test_a_gpus_kernel_is_not_traced_again(cupy, fresh_kernels, monkeypatch):
+def test_a_cupy_kernel_is_not_traced_again(cupy, fresh_kernels, monkeypatch):
     for _ in range(2):
         cache._built.cache_clear()
         fit = lsqx.lstsq(cupy.asarray(X[:, None]), cupy.asarray(3 * X), method="cholesky", compile=True)

@@ -67,7 +67,8 @@ class Controller:
             excess=zeros + 1 if self.policy.measures_rounding else None,
             plateau=no_plateau(start) if self.policy.gives_up else None,
         )
-        if self.policy is PLAIN and isinstance(self.system, Normal):
+        # The devices and the other systems take a problem's numbers apart as arrays.
+        if self.policy is PLAIN and type(self.system) is Normal:
             return backend.iterate_on_numbers(self.step, state, run, start)
         return backend.iterate(self.step, state, run)
 
