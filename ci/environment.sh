@@ -1,6 +1,7 @@
 # Sourced by the other scripts: `use_environment FOLDER EXTRAS [PACKAGE...]` makes a virtual environment with lsqx
 # in it, and enters it. PYTHON picks the interpreter.
 set -euo pipefail
+unset PYTHONDONTWRITEBYTECODE # hundreds of processes import the same modules
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
 # uv takes a tenth of pip's time. It does not read pip's settings, so pip is there for a machine that needs them.

@@ -11,6 +11,9 @@ from .checking.comparison import Shortcut
 from .checking.mismatch import Distrust
 from .curve import Bends, Curve
 
+# The numbers in a model that have changed from call to call: each by its function, and its place among the literals.
+Varying = frozenset[tuple[str, int]]
+
 
 class PreparedModel(NamedTuple):
     curve: Curve
@@ -42,6 +45,7 @@ class Context:
     fills_gaps: bool = True  # in x, since the model cannot tell; see gaps.py
     first_with_gap: int | None = None
     distrust: Distrust = field(default_factory=dict)
+    varying: Varying = frozenset()
 
     @property
     def may_fuse_on_host(self) -> bool:

@@ -55,6 +55,7 @@ def predictors_of(graph: ModelGraph, context: Context, tile: Tile) -> list[Value
 def graph_for(what: str, context: Context) -> ModelGraph:
     placement = context.placement
     graph = ModelGraph(what, float(np.finfo(context.work).eps), placement.backend.has_ufunc)
+    graph.varying = {place for function, place in context.varying if function == what}
     is_few = 0 < (placement.compile.problems or math.prod(context.batch)) < _FEW_PROBLEMS
     is_few = is_few and not (placement.compile.wants_kernel or placement.backend.compiles)
     graph.most_operations = _MOST_FOR_FEW if is_few else _MOST_OPERATIONS

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, backend_of
+from .._backend import Array, backend_of, replace
 from .._driver import Operand, Placement, Solved
 from .._inputs.arrays import check_digits, is_complex, like_kind
 from .._inputs.calls import FitCall, Model
@@ -13,7 +13,7 @@ from .._inputs.observations import check_observations, check_weighting, weightin
 from .._inputs.predictors import TUPLE_HINT, Predictors, check_predictors
 from .._model.called import WrongShape
 from .._model.checking.mismatch import Distrust
-from .._model.context import Context, PreparedModel
+from .._model.context import Context, PreparedModel, Varying
 from .._model.jax_tracing.closures import tracers_in
 from .._model.prepare import prepare_model
 from .._model.signature import Signature
@@ -35,6 +35,7 @@ class Checked(NamedTuple):
     predictors: Predictors
     weighting: dict[str, Array]
     unknowns: Unknowns
+    varying: Varying = frozenset()
 
     @property
     def functions(self) -> tuple[Model, Model | None]:
@@ -63,7 +64,7 @@ def check_jac(jac: object) -> None:
 
 
 def work_of(checked: Checked, distrust: Distrust) -> tuple[Work, ModelReader]:
-    call, _, settings, y, predictors, weighting, unknowns = checked
+    call, _, settings, y, predictors, weighting, unknowns, varying = checked
     options = call.options
     others = [*weighting.values(), *predictors.whole, *tracers_in((call.model, options.jac))]
     setup = set_up(settings, unknowns, options.constraints, call.execution, [y, *predictors.arrays.values()], others)
@@ -73,13 +74,13 @@ def work_of(checked: Checked, distrust: Distrust) -> tuple[Work, ModelReader]:
         check_digits(array, name, work)
     data = {"y": Operand(y, 1, like_kind(work, y))} | weighting_operands(weighting, work)
     try:
-        prepared = _prepare(*checked.functions, predictors, data, setup, distrust)
+        prepared = _prepare(*checked.functions, predictors, data, setup, distrust, varying)
     except WrongShape as error:
         if predictors.form != "stacked" or error.shape != (len(predictors.arrays), y.shape[-1]):
             raise
         # The model took the rows of x for problems, which share one y if they can.
         predictors = check_predictors(call.x, tuple(y.shape), may_be_stacked=False)
-        prepared = _prepare(*checked.functions, predictors, data, setup, distrust)
+        prepared = _prepare(*checked.functions, predictors, data, setup, distrust, varying)
     if options.loss == "poisson" and (is_complex(y) or prepared.is_complex or call.weighting.is_absolute):
         raise ValueError(
             "loss='poisson' takes real counts, whose variance is the model's value: leave sigma and noise_cov out"
@@ -125,14 +126,19 @@ def _own_copy(operand: Operand, placement: Placement) -> Array:
 
 
 def _prepare(
-    model: Model, jac: Model | None, predictors: Predictors, data: dict[str, Operand], setup: Setup, distrust: Distrust
+    model: Model,
+    jac: Model | None,
+    predictors: Predictors,
+    data: dict[str, Operand],
+    setup: Setup,
+    distrust: Distrust,
+    varying: Varying,
 ) -> PreparedModel:
     unknowns, xs = setup.unknowns, predictors.operands(setup.precision.work)
     batch, (rows,) = batch_of(data | setup.operands | xs), data["y"].core_shape
     own = xs | {key: setup.operands[key] for key in unknowns.arrays}
-    context = Context(
-        setup.placement, own, tuple(xs), batch, rows, unknowns.complex_params, unknowns.free, distrust=distrust
-    )
+    context = Context(setup.placement, own, tuple(xs), batch, rows, unknowns.complex_params, unknowns.free)
+    context = replace(context, distrust=distrust, varying=varying)
     with setup.placement.entered():
         if not predictors.ambiguous:
             return prepare_model(model, jac, predictors, context)

@@ -35,7 +35,7 @@ def fit_model(call: FitCall) -> Fit:
         return fit_anew(checked).fit
     if (fit := habit.repeat(checked)) is not None:
         return fit
-    fit, work, is_trusted = fit_anew(habit.counted(checked))
+    fit, work, is_trusted = fit_anew(habit.informed(checked))
     habit.is_trusted &= is_trusted
     if work is not None and fit._route is not None:
         habit.learn(checked, work, fit._route)

@@ -80,7 +80,7 @@ class Graph:
         self._known: dict[tuple[Hashable, ...], Expression] = {}
 
     @property
-    def steps(self) -> list[Hashable]:
+    def steps(self) -> list[tuple[Hashable, ...]]:
         """What has been recorded, in order. Two graphs with the same steps differ at most in their leaves."""
         return list(self._known)
 

@@ -1,7 +1,7 @@
 """The graph of a model: arrays of any shape for one problem, made by the operations of `operations.py`."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -97,6 +97,8 @@ class ModelGraph(Graph):
         super().__init__()
         self.name, self.eps, self.has_ufunc = name, eps, has_ufunc  # the last is the backend's
         self.constants: dict[str, Array] = {}
+        self.literals: list[complex] = []  # each single number that it has met, in order
+        self.varying: Collection[int] = ()  # the places among those of the ones that are to be constants
         self.rounding = 0.0  # the epsilon of the narrowest type that the model casts to
         self.needs_values = False  # stays set even if the model catches the exception
         self.has_branches = False
@@ -140,18 +142,24 @@ class ModelGraph(Graph):
         if kind not in "biufc" or 0 in array.shape:
             raise NotRecordable("an operand that is not an array of numbers")
         if array.ndim == 0:
-            return (complex if kind == "c" else float)(array)
+            self.literals.append(number := (complex if kind == "c" else float)(array))
+            return self._constant(np.array([number]), ()) if len(self.literals) - 1 in self.varying else number
         content = (array.shape, array.dtype, array.tobytes())
         if content not in self._by_content:
-            key = f"{self.name} {len(self.constants)}"
-            self.constants[key] = array.astype(complex if kind == "c" else float)
-            self._by_content[content] = self.given(key, array.shape, "complex" if kind == "c" else "real")
+            self._by_content[content] = self._constant(array.astype(complex if kind == "c" else float), array.shape)
         return self._by_content[content]
+
+    def _constant(self, array: np.ndarray, shape: Shape) -> Symbol:
+        """One number is stored with an axis, as a kernel reads it."""
+        self.constants[key := f"{self.name} {len(self.constants)}"] = array
+        return self.given(key, shape, "complex" if array.dtype.kind == "c" else "real")
 
     def known(self, symbol: Symbol) -> Any:
         """The value of a constant or a literal. For any other symbol, None."""
         key = symbol.operands[0]
-        return key if symbol.operation == "number" else self.constants.get(key) if symbol.operation == "input" else None
+        if symbol.operation == "input" and key in self.constants:
+            return self.constants[key] if symbol.shape else self.constants[key][0]
+        return key if symbol.operation == "number" else None
 
     def symbol(self, value: Value) -> Symbol:
         value = self.operand(value)

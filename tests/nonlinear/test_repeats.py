@@ -17,6 +17,7 @@ from scipy import interpolate, special
 import lsqx
 from lsqx._driver import OFTEN
 from lsqx._driver.fused import choice
+from lsqx._driver.fused.job import Job
 from lsqx._model.repeating import again
 from lsqx._model.repeating.imprint import imprint_of
 from lsqx._nonlinear import fit as fitting
@@ -63,8 +64,35 @@ def test_what_else_compiles_at_the_count(monkeypatch, rng):
     fits = [lsqx.fit(summed, T, summed(T, 2, 1), [1, 0.8]) for _ in range(9)]
     assert fits[-1].route == "fused" and fits[-1].params == pytest.approx([2, 1])
     assert {lsqx.fit(plain_decay, T, CURVE, [1, 2], compile=False).route for _ in range(6)} == {"arrays"}
-    changing = (lambda t, a, k, gain=1 + i / 7, /: gain * plain_decay(t, a, k) for i in range(1, 9))
-    assert {lsqx.fit(model, T, CURVE, [1, 2]).route for model in changing} == {"arrays"}
+
+
+@pytest.mark.parametrize("is_summed", [False, True])
+def test_numbers_that_change_in_each_call_share_one_kernel(is_summed, monkeypatch, rng):
+    for module in (choice, habit):
+        monkeypatch.setattr(module, "OFTEN", 3)
+    wanted, lines = set(), np.linspace(1, 2, 3)[:, None]
+    monkeypatch.setattr(Job, "signature", lambda job, own=Job.signature: wanted.add(own(job)) or own(job))
+    for turn, (gain, power, edge) in enumerate([*rng.uniform(1.1, 1.9, (14, 3)), (1.0, 2.0, 0.0), (-1.0, 1.0, np.inf)]):
+
+        def model(t, a, k, gain=gain, power=power, edge=edge, /):
+            rates = k * lines if is_summed else k
+            curve = a * gain * np.exp(-rates * t) + np.where(a * t > edge, 1, 1) * (k + t) ** power / 100
+            return curve.sum(axis=0) if is_summed else curve
+
+        y = model(T, 2, 1) + rng.normal(0, 0.01, len(T))
+        fit, (params, cov) = lsqx.fit(model, T, y, [1.8, 0.9]), scipy_fits(model, T, [y], [1.8, 0.9])
+        assert_allclose(fit.params, params[0], 1e-6)
+        assert_allclose(fit.cov, cov[0], 1e-3)
+        assert turn not in (12, 13) or fit.route == "fused"
+        if turn == 10:
+            wanted.clear()
+        assert turn != 13 or len(wanted) <= 2
+
+
+def test_hard_problems_in_one_call_do_not_choose_the_route_of_the_next(rng):
+    noise, clean = rng.normal(0.5, 0.05, (4000, len(T))), decays(rng, 4000)
+    routes = [lsqx.fit(decay, T, y, START).route for y in (clean, noise, clean)]
+    assert routes == ["arrays", "fused", "arrays"]
 
 
 @pytest.mark.parametrize("compile", [False, True])

@@ -9,7 +9,7 @@ from ..._backend import NUMPY, Tile, replace
 from ..._record.program import Program
 from ..._record.record import Record
 from ..called import Called, PlainCall
-from ..context import Context, PreparedModel
+from ..context import Context, PreparedModel, Varying
 from ..recorded import RecordedCurve
 from ..recording import graph_for, record
 
@@ -17,19 +17,34 @@ from ..recording import graph_for, record
 class Trail(NamedTuple):
     """All that a record says, without what keeps the model alive."""
 
-    steps: list[Hashable]
+    steps: list[tuple[Hashable, ...]]
     outputs: list[int]
     constants: Tile
+    name: str
+    literals: list[complex]
 
     @classmethod
     def of(cls, recorded: Record) -> Self:
         graph = recorded.graph
-        return cls(graph.steps, [symbol.serial for symbol in recorded.outputs], dict(graph.constants))
+        return cls(
+            graph.steps,
+            [symbol.serial for symbol in recorded.outputs],
+            dict(graph.constants),
+            graph.name,
+            list(graph.literals),
+        )
 
     def begins_with(self, other: "Trail") -> bool:
         """Derivatives add to a graph, and change nothing that was in it."""
         is_same = other.outputs == self.outputs and other.steps == self.steps[: len(other.steps)]
         return is_same and all(array.shape == self.constants[key].shape for key, array in other.constants.items())
+
+    def changed_numbers(self, other: "Trail") -> Varying:
+        """Where the other does the same operations on other numbers."""
+        if other.outputs != self.outputs or any(a[0] != b[0] for a, b in zip(self.steps, other.steps)):
+            return frozenset()
+        pairs = enumerate(zip(self.literals, other.literals))
+        return frozenset((self.name, place) for place, (a, b) in pairs if repr(a) != repr(b))
 
 
 def trails_of(calls: Sequence[PlainCall], context: Context, x: Tile) -> list[Trail] | None:

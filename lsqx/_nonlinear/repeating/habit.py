@@ -8,7 +8,7 @@ from ..._driver import OFTEN, Recent, Route, check_compile
 from ..._inputs.arrays import check_digits
 from ..._model.called import PlainCall, as_parameters, is_arithmetic
 from ..._model.checking.mismatch import Mismatch
-from ..._model.context import PreparedModel
+from ..._model.context import PreparedModel, Varying
 from ..._model.prepare import plain_calls
 from ..._model.repeating.again import Recalled, calling, trails_of
 from ..._model.repeating.imprint import imprint_of
@@ -30,14 +30,14 @@ class Habit:
     def __init__(self) -> None:
         self._calls, self._known = 0, list[tuple[Recalled, Routine]]()
         self.is_trusted = True  # until a check fails; from then on each call gets the whole of it
+        self._varying: Varying = frozenset()
         self._latest: tuple[object, PreparedModel, Routine] | None = None  # with the imprint that led to them
 
-    def counted(self, checked: Checked) -> Checked:
-        if self._calls <= OFTEN:
-            return checked
+    def informed(self, checked: Checked) -> Checked:
+        """For a call that takes the whole way, so that what it prepares will serve the next."""
         call, compile = checked.call, check_compile(checked.call.execution.compile)
-        execution = replace(call.execution, compile=compile._replace(is_likely=True))
-        return checked._replace(call=replace(call, execution=execution))
+        execution = replace(call.execution, compile=compile._replace(is_likely=self._calls > OFTEN))
+        return checked._replace(call=replace(call, execution=execution), varying=self._varying)
 
     def learn(self, checked: Checked, work: Work, route: Route) -> None:
         if self._calls < 2:  # most calls come only once
@@ -51,7 +51,7 @@ class Habit:
     def repeat(self, checked: Checked) -> Fit | None:
         """None if the call must take the whole way, which also raises and warns as it should."""
         self._calls += 1
-        if self._calls == OFTEN + 1 and not all(routine.route.name == "fused" for _, routine in self._known):
+        if self._calls == OFTEN + 1 and not all(routine.is_compiled for _, routine in self._known):
             self._forget()  # it is now to be recorded for a kernel
         try:
             return self._repeat(checked) if self._known else None
@@ -77,8 +77,8 @@ class Habit:
         work = routine.work
         arrays |= {key: operand.array for key, operand in model.constants.items()}
         solved = routine.solve(arrays, work.batch)
-        if solved.route != routine.route:  # a kernel has been built, for which the next call makes a leaner routine
-            self._forget()
+        if solved.route.name == "fused" and self._calls > OFTEN and not routine.is_compiled:
+            self._forget()  # for the next call to make a leaner routine
         is_excused = self.is_trusted and not is_check_due(self._calls)
         if not (is_excused and (work.setup.placement.compile.is_eager or looks_right(calls[0], work, arrays, solved))):
             check_answers(routine.on(arrays, work.batch)._replace(model=calling(model, calls)), solved)
@@ -98,6 +98,11 @@ class Habit:
             if (model := recalled.updated(trails or [])) is not None:
                 self._latest = imprint, model, routine
                 return model, routine
+        # A number that has changed is recorded as a constant from now on, so that one kernel serves all its values.
+        for earlier, trail in zip(self._known[0][0].trails, trails or ()):
+            self._varying |= earlier.changed_numbers(trail)
+        if self._varying != context.varying:
+            self._forget()
         return None
 
 
@@ -134,7 +139,7 @@ _habits = Recent[Habit]()
 
 def habit_for(checked: Checked) -> Habit | None:
     """None for a call whose repeats are not worth remembering, or cannot be."""
-    call, _, settings, y, predictors, weighting, unknowns = checked
+    call, _, settings, y, predictors, weighting, unknowns, _ = checked
     options, execution, compile = call.options, call.execution, check_compile(call.execution.compile)
     others = options.shared, options.intervals, options.constraints, execution.progress, compile.problems
     if execution.backend not in (None, "numpy") or [o for o in others if o is not None]:

@@ -33,17 +33,20 @@ class Routine:
         blanks = {key: np.broadcast_to(0.0, work.operands[key].array.shape) for key in changing}
         setup = work.setup._replace(unknowns=work.setup.unknowns._replace(arrays={}))
         self.work = work._replace(setup=setup._replace(operands={}))
-        self.work, self.route, plan = self.on(blanks, work.batch), route, whole_plan(work)
-        most, is_fused = int(to_numpy(work.operands["max_iter"].array)), route.name == "fused"
+        self.work, self._route, plan = self.on(blanks, work.batch), route, whole_plan(work)
+        most, compile = int(to_numpy(work.operands["max_iter"].array)), setup.placement.compile
+        # Any other call is fused only for its size or its hard problems, so the next must choose for itself.
+        self.is_compiled = route.name == "fused" and compile.wants_kernel
         self._plan = replace(plan, stages=with_most_passes(plan.stages, most))
-        compile = setup.placement.compile
-        self._placement = replace(setup.placement, compile=compile._replace(is_eager=compile.is_eager or is_fused))
-        is_lean = is_fused and setup.placement.backend is NUMPY
+        self._placement = replace(
+            setup.placement, compile=compile._replace(is_eager=compile.is_eager or self.is_compiled)
+        )
+        is_lean = self.is_compiled and setup.placement.backend is NUMPY
         self._lean = Repeated(self._plan, self.work.operands, work.batch, self._placement) if is_lean else None
 
     def solve(self, arrays: Tile, batch: tuple[int, ...]) -> Solved:
         if self._lean is not None and (outputs := self._lean.outputs(arrays, batch)) is not None:
-            return Solved(outputs, self.route)
+            return Solved(outputs, self._route)
         return solve_batch(self._plan, self.on(arrays, batch).operands, batch, self._placement)
 
     def on(self, arrays: Tile, batch: tuple[int, ...]) -> Work:
