@@ -189,6 +189,8 @@ def _recorded(call: PlainCall, what: str, shape: tuple[int, ...], context: Conte
             obstacles.append(described(error)._replace(may_broadcast=not (graph.needs_values or graph.has_branches)))
             if not graph.has_branches:
                 break
+    if context.varying:  # it may do with them as plain numbers
+        return _recorded(call, what, shape, replace(context, varying=frozenset()), tile)
     return obstacles[0]
 
 

@@ -91,6 +91,7 @@ def finished(unknowns: list[Symbol], xs: list[Value], written: list[Symbol], con
     graph = unknowns[0].graph
     graph.most_operations = graph.most_with_slopes
     outputs = [lowered_if_it_pays(output, context) for output in written]
+    graph.varying = ()  # the numbers that derivatives bring never change, whatever they happen to equal
     return Record(graph, unknowns, [x for x in xs if isinstance(x, Symbol)], written, outputs)
 
 

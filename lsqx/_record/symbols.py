@@ -143,7 +143,10 @@ class ModelGraph(Graph):
             raise NotRecordable("an operand that is not an array of numbers")
         if array.ndim == 0:
             self.literals.append(number := (complex if kind == "c" else float)(array))
-            return self._constant(np.array([number]), ()) if len(self.literals) - 1 in self.varying else number
+            # A branch is run twice, and must meet the same symbols each time.
+            if len(self.literals) - 1 in self.varying and repr(number) not in self._by_content:
+                self._by_content[repr(number)] = self._constant(np.array([number]), ())
+            return self._by_content.get(repr(number), number) if self.varying else number
         content = (array.shape, array.dtype, array.tobytes())
         if content not in self._by_content:
             self._by_content[content] = self._constant(array.astype(complex if kind == "c" else float), array.shape)

@@ -76,7 +76,7 @@ def test_numbers_that_change_in_each_call_share_one_kernel(is_summed, monkeypatc
 
         def model(t, a, k, gain=gain, power=power, edge=edge, /):
             rates = k * lines if is_summed else k
-            curve = a * gain * np.exp(-rates * t) + np.where(a * t > edge, 1, 1) * (k + t) ** power / 100
+            curve = a * gain * np.exp(-rates * t) + ((k + t) ** power / 100 if a > edge - 1 else 0)
             return curve.sum(axis=0) if is_summed else curve
 
         y = model(T, 2, 1) + rng.normal(0, 0.01, len(T))
@@ -87,6 +87,17 @@ def test_numbers_that_change_in_each_call_share_one_kernel(is_summed, monkeypatc
         if turn == 10:
             wanted.clear()
         assert turn != 13 or len(wanted) <= 2
+
+
+def test_the_derivatives_own_numbers_are_not_taken_for_one_that_changes(rng):
+    """The slope of an arctangent brings the number 1."""
+    for gain in (3.0, 2.0, 1.0, 1.0, 1.00001):
+
+        def model(t, a, k, gain=gain, /):
+            return a * np.arctan(k * t * gain)
+
+        y = model(T, 2, 1) + rng.normal(0, 0.01, len(T))
+        assert_allclose(lsqx.fit(model, T, y, [1.8, 0.9]).cov, anew(lsqx.fit, model, T, y, [1.8, 0.9]).cov, 1e-10)
 
 
 def test_hard_problems_in_one_call_do_not_choose_the_route_of_the_next(rng):
