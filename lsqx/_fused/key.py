@@ -8,7 +8,7 @@ import sys
 import time
 import types
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from .._record.program import Program
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
 _IMPORTED = time.time()
-_PLAIN = (type(None), bool, int, float, complex, str, np.generic, np.dtype)  # `repr` tells all about these
+_PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, np.dtype)  # `repr` tells all about these
 
 
 class Key(NamedTuple):
@@ -56,11 +56,19 @@ def _spelt(value: object, ufuncs: list[np.ufunc]) -> str:
         is_numpys = getattr(np, loops.__name__, None) is value
         return repr((ufuncs.index(loops), loops.__name__, loops.types, is_numpys, special_name(loops)))
     is_named = isinstance(value, type) or (isinstance(value, types.FunctionType) and "<" not in value.__qualname__)
-    named = value if is_named else kind
-    if named.__module__.partition(".")[0] != "lsqx" or not (is_named or dataclasses.is_dataclass(value)):
+    named: Any = value if is_named else kind
+    if named.__module__.partition(".")[0] != "lsqx":
         raise _NoName
-    fields = [] if is_named else [getattr(value, field.name) for field in dataclasses.fields(value)]  # type: ignore[arg-type]
-    return f"{named.__module__}.{named.__qualname__}{_spelt(fields, ufuncs)}"  # type: ignore[attr-defined]
+    return f"{named.__module__}.{named.__qualname__}{_spelt([] if is_named else _parts(value), ufuncs)}"
+
+
+def _parts(value: Any) -> object:
+    """Those by which one of lsqx's objects is compared."""
+    if dataclasses.is_dataclass(value):
+        return [getattr(value, field.name) for field in dataclasses.fields(value)]
+    if not hasattr(value, "_key"):
+        raise _NoName
+    return value._key
 
 
 @functools.cache

@@ -335,6 +335,12 @@ def test_a_change_of_which_it_has_no_copy_is_told(earlier_calls, is_started, tmp
     assert_allclose(fits[-1].params, [2, 1])
 
 
+@pytest.mark.slow
+def test_under_jit(jax):
+    fitter = lsqx.Fitter(lambda t, a, k: a * jax.numpy.exp(-k * t), T, [1, 0.5])
+    assert_allclose(jax.jit(lambda y: fitter(y).params)(CURVE), [6, 1])
+
+
 def test_a_warning_that_rests_on_values_is_not_lost():
     fitter = lsqx.Fitter(decay, T, START, compile=False)
     fitter(CURVE, where=np.ones(len(T), int))

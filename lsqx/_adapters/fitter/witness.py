@@ -24,10 +24,10 @@ def witness_of(call: FitCall) -> Witness | None:
 
 def holds(witness: Witness, call: FitCall) -> bool:
     values, earlier = _values(call, witness[0]), witness[1]
-    if values is None or values.shape != earlier.shape:
-        return False
+    if values is None:  # JAX is tracing it, or else it will raise in the fit too
+        return True
     with np.errstate(all="ignore"):
-        return agree(values, earlier, rounding_of([earlier]))
+        return values.shape == earlier.shape and agree(values, earlier, rounding_of([earlier, values]))
 
 
 def _values(call: FitCall, start: ArrayLike) -> np.ndarray | None:

@@ -112,7 +112,7 @@ class Repeated:
         except NotTraceable:
             return None
         moved = []
-        for key, target in launch.inputs.items():
+        for key, target in ((key, target) for key, target in launch.inputs.items() if target.size):
             if key in arrays or key in feed.carried or (key in operands and not operands[key].shared):
                 moved.append((key, target))
             else:

@@ -113,6 +113,5 @@ class MachineCode:
 
 def _free(engine: Foreign, context: Foreign) -> None:
     """In this order, which the garbage collector would not keep."""
-    with _in_llvm:
-        engine.close()
-        context.close()
+    engine.close()
+    context.close()
