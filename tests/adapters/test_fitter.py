@@ -10,6 +10,7 @@ import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from common import START, T, decay, decays, plain_decay, scipy_fits
@@ -346,6 +347,39 @@ def test_a_warning_that_rests_on_values_is_not_lost():
     fitter(CURVE, where=np.ones(len(T), int))
     with pytest.warns(UserWarning, match="where holds integers"):
         fitter(CURVE, where=np.arange(len(T)))
+
+
+def through_a_series():
+    table = np.ones(len(T))
+    series = pd.Series(table, copy=False)
+    return table.__setitem__, series.to_numpy
+
+
+def through_a_ufunc():
+    state = {}
+    read = np.frompyfunc(lambda i: state["curve"][i], 1, 1)
+    return lambda _, curve: state.update(curve=curve), lambda: read(np.arange(len(T))).astype(float)
+
+
+@pytest.mark.filterwarnings("ignore:.*plainer route")  # as `fit` warns
+@pytest.mark.parametrize("p0", [None, [5, 1.1]])
+@pytest.mark.parametrize("make", [through_a_series, through_a_ufunc])
+def test_what_a_model_writes_is_what_it_reads(make, p0):
+    write, read = make()
+
+    def model(t, a, k):
+        write(..., np.exp(-k * t))
+        return a * read() + k / 10
+
+    model(T, 5, 1.1)
+    assert_allclose(lsqx.Fitter(model, T, p0)(CURVE + 0.1, [5, 1.1]).params, [6, 1])
+
+
+def test_an_object_of_a_librarys_does_not_keep_the_rest_from_being_copied():
+    gain, flat = 2.0, pd.Series(np.ones(len(T)))
+    fitter = lsqx.Fitter(lambda t, a, k: gain * flat.to_numpy() * plain_decay(t, a, k), T, compile=False)
+    gain, flat[:] = 3.0, 4.0
+    assert_allclose(fitter(CURVE, [1, 0.5]).params, [3, 1])
 
 
 def test_a_pickle_holds_the_model_as_it_was(monkeypatch):

@@ -21,6 +21,7 @@ from ..._nonlinear.call import check_jac
 from ..._nonlinear.plan import check_settings
 from ..._nonlinear.unknowns import check_start, check_unknowns
 from ..intake import has_bare_starts
+from .witness import are_alike
 
 
 class Held(NamedTuple):
@@ -52,10 +53,14 @@ def as_it_is(held: Held, earlier: Data | None = None) -> tuple[Held, Data]:
     """With the data of its model, which another process passes as `earlier`."""
     call, options = held.call, held.call.options
     # They are copied together, since a Jacobian may use what its model has left.
-    copies, data = frozen([call.model, options.jac], earlier)
+    originals = [call.model, options.jac]
+    copies, data, may_be_split = frozen(originals, earlier)
+    is_copied = any(made is not original for made, original in zip(copies, originals))
+    if is_copied and may_be_split and not earlier and not are_alike(copies, originals, call):
+        copies, data = originals, {}
     model, jac = (
         original if made is original else Frozen(original, _own(data, place), made)
-        for place, (original, made) in enumerate(zip((call.model, options.jac), copies))
+        for place, (original, made) in enumerate(zip(originals, copies))
     )
     arguments = call.x, call.p0, call.weighting, options.bounds, options.fixed, options.shared, options.constraints
     x, p0, weighting, bounds, fixed, shared, constraints, shapes, dim, axis = map(copied, (*arguments, *held[1:]))

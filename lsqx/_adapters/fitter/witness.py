@@ -1,4 +1,5 @@
-"""A model's values at one start. They tell whether it has changed through something of which a `Fitter` has no copy."""
+"""A model's values near its start. They tell whether a `Fitter`'s copy of it is a true one, and whether it has changed
+through something of which there is no copy."""
 
 from typing import Any
 
@@ -9,9 +10,11 @@ from ..._inputs.arrays import ArrayLike
 from ..._inputs.calls import FitCall
 from ..._inputs.predictors import is_several, like, members_of
 from ..._model.called import agree, rounding_of
+from ..._model.signature import Signature
 from ..starts import first_entry, trial_arguments
 
 Witness = tuple[ArrayLike, np.ndarray]  # a start, and the values there. It is pickled with its fitter
+_STEP = 1e-3  # of the start: enough to show in float32
 _LARGEST_X = 1 << 16  # entries. A larger array has a row for each problem
 
 
@@ -23,11 +26,34 @@ def witness_of(call: FitCall) -> Witness | None:
 
 
 def holds(witness: Witness, call: FitCall) -> bool:
-    values, earlier = _values(call, witness[0]), witness[1]
-    if values is None:  # JAX is tracing it, or else it will raise in the fit too
-        return True
+    values = _values(call, witness[0])
+    return values is None or _agree(values, witness[1])  # without any, JAX is tracing it or it will raise in the fit
+
+
+def are_alike(copies: list[Any], originals: list[Any], call: FitCall) -> bool:
+    """Of a model and any Jacobian. A copy that writes to one place and reads another lags as its parameters move, so
+    all the copies' calls come first. False if there is no telling."""
+
+    def moved(step: float) -> ArrayLike:
+        start = dict.fromkeys(Signature.of(call.model).required, 1.0) if call.p0 is None else call.p0
+        only = replace(call, x=None, p0=start)
+        return only.map_arrays(lambda name, a, _: a + step * (a + (a == 0)) if name == "p0" else a).p0
+
+    try:
+        starts = [moved(_STEP), moved(-_STEP)]
+    except Exception:
+        return False
+    found, expected = (
+        [_values(replace(call, model=function), start) for start in starts for function in side if function is not None]
+        for side in (copies, originals)
+    )
+    pairs = zip(found, expected)
+    return all(a is not None and b is not None and np.isfinite(b).any() and _agree(a, b) for a, b in pairs)
+
+
+def _agree(values: np.ndarray, expected: np.ndarray) -> bool:
     with np.errstate(all="ignore"):
-        return values.shape == earlier.shape and agree(values, earlier, rounding_of([earlier, values]))
+        return values.shape == expected.shape and agree(values, expected, rounding_of([expected, values]))
 
 
 def _values(call: FitCall, start: ArrayLike) -> np.ndarray | None:

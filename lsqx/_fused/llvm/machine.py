@@ -82,9 +82,10 @@ def _from_another_process(text: bytes, cpu: Cpu) -> bytes | None:
         return None
     package, flags = sys.modules["llvmlite"], ["-I", "-S", *["-B"] * sys.dont_write_bytecode]
     arguments = [os.path.dirname(package.__path__[0]), package.__version__, cpu.name, cpu.features, str(len(text))]
-    command, pipe = [sys.executable, *flags, generator.__file__, *arguments], subprocess.PIPE
+    command, pipe, quiet = [sys.executable, *flags, generator.__file__, *arguments], subprocess.PIPE, subprocess.DEVNULL
     try:
-        child = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, creationflags=_NO_WINDOW)
+        with _in_llvm:  # a fork must not get the child's ends of the pipes, which would then never close
+            child = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=quiet, creationflags=_NO_WINDOW)
     except OSError:
         return None
     with child:

@@ -17,7 +17,7 @@ import typing
 import weakref
 from collections import OrderedDict, defaultdict, deque
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,7 @@ from .parts import (
     inside_of,
     is_an_array,
     is_data,
+    is_library_code,
     is_number,
     is_plain_tuple,
     is_same,
@@ -53,9 +54,13 @@ class _Unreachable(Exception):
     """Some of the user's code cannot be copied. It would read the original while the rest wrote to the copy."""
 
 
-def frozen(roots: Sequence[Any], earlier: Data | None = None) -> tuple[list[Any], Data]:
-    """The copies, and the plain data in them. Given those as `earlier`, another process makes the same copies of what
-    it has imported. Where the code cannot be copied, it gives the originals."""
+class Copies(NamedTuple):
+    functions: list[Any]  # the originals, where the code cannot be copied
+    data: Data  # in them. Given those as `earlier`, another process makes the same copies of what it has imported
+    may_be_split: bool  # they use objects whose insides are unknown, and may read there what the original wrote
+
+
+def frozen(roots: Sequence[Any], earlier: Data | None = None) -> Copies:
     names, shared = {"guess"}, set[int]()
     try:
         # Each walk may find more names that are read, and more values that a library's object holds too.
@@ -64,9 +69,9 @@ def frozen(roots: Sequence[Any], earlier: Data | None = None) -> tuple[list[Any]
             _Copier(roots, names, shared, {}, is_trial=True).all()
             if (len(names), len(shared)) == known:
                 copier = _Copier(roots, names, shared, earlier or {}, is_trial=False)
-                return copier.all(), copier.data
+                return Copies(copier.all(), copier.data, copier.has_unknowns)
     except Exception:  # such as `_Unreachable`, or whatever an odd object raises when it is copied
-        return list(roots), {}
+        return Copies(list(roots), {}, False)
 
 
 class _Copier:
@@ -76,6 +81,7 @@ class _Copier:
         self._copies: dict[int, tuple[Any, Any]] = {}  # each with its original, whose identity is then not reused
         self._filled: set[tuple[int, str]] = set()
         self.data: Data = {}
+        self.has_unknowns = False
 
     def all(self) -> list[Any]:
         return [self._copy(root, (i,)) for i, root in enumerate(self._roots)]
@@ -96,7 +102,7 @@ class _Copier:
 
     def _made(self, value: Any, path: Path) -> Any:
         kind = type(value)
-        if isinstance(value, (*NUMBERS, enum.Enum, np.memmap, np.ufunc)) or value is _ABSENT:
+        if isinstance(value, (*NUMBERS, enum.Enum, np.memmap)) or value is _ABSENT:
             return value
         if kind is np.ndarray and value.dtype != object:
             return value if self._is_trial else self._array(value)
@@ -129,6 +135,7 @@ class _Copier:
             return self._with_attributes(value, copy.copy(value), path, takes_all=True)
         if self._is_own(value):
             return self._own(value, path)
+        self.has_unknowns |= not is_library_code(value) and not is_data(value)
         if kind is array.array or (is_an_array(value) and not backend_of(value).compiles):
             return value if self._is_trial else value[:] if kind is array.array else value.copy()
         if home_of(value) in ("jax", "jaxlib", "numba"):  # they keep their own copy of a function and of what it reads
@@ -161,6 +168,7 @@ class _Copier:
             return value if issubclass(value, BaseException | enum.Enum) else self._class(value, path)
         kind = self._copy(type(value), (*path, "__class__"))
         if kind is type(value):
+            self.has_unknowns = True
             self._share(value)
             return value
         return self._with_attributes(value, object.__new__(kind), path)
@@ -228,6 +236,7 @@ class _Copier:
         made.__qualname__, made.__module__, made.__doc__ = function.__qualname__, function.__module__, function.__doc__
         if is_own:
             read, attributes = names_in(code)
+            self.has_unknowns |= "__import__" in read
             self._names |= {*attributes, *(_BY_COMPUTED_NAME.intersection(read))}
             self._fill(real, list(real) if {"globals", "eval", "exec"}.intersection(read) else read, path)
         for name, cell in fresh:

@@ -16,7 +16,7 @@ class Frozen:
 
     def __init__(self, original: Any, data: Data | None = None, copy: Any = None) -> None:
         if copy is None:
-            (copy,), data = frozen([original], data)
+            (copy,), data, _ = frozen([original], data)
         self.__wrapped__, self._original, self._data = copy, original, data
 
     def __call__(self, *arguments: Array, **named: Array) -> Array:

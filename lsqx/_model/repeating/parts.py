@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..._backend import backend_of
+from ..._backend.special import special_name
 from ..._record.running.libraries import module_of
 
 NUMBERS = (type(None), bool, int, float, complex, str, bytes, np.generic)
@@ -45,6 +46,8 @@ def names_in(code: types.CodeType) -> tuple[tuple[str, ...], tuple[str, ...]]:
             read.append(instruction.argval)
         elif instruction.opname in ("LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR"):
             attributes.append(instruction.argval)
+        elif instruction.opname == "IMPORT_NAME":
+            read.append("__import__")
         elif isinstance(instruction.argval, types.CodeType):
             inner = names_in(instruction.argval)
             read, attributes = [*read, *inner[0]], [*attributes, *inner[1]]
@@ -70,6 +73,15 @@ def is_an_array(value: object) -> bool:
     """Or a table."""
     kind = type(value)
     return hasattr(kind, "copy") and (hasattr(kind, "__array__") or hasattr(kind, "__cuda_array_interface__"))
+
+
+def is_library_code(value: Any) -> bool:
+    """Of a value that is not the user's: whether it is a module, a class or a function that holds no state."""
+    if isinstance(value, np.ufunc):
+        return getattr(np, value.__name__, None) is value or special_name(value) is not None
+    if isinstance(value, types.BuiltinFunctionType):
+        return isinstance(value.__self__, types.ModuleType | type | None)
+    return isinstance(value, (type, types.ModuleType, types.FunctionType, type(np.sum)))
 
 
 def is_table(value: object) -> bool:
