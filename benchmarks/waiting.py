@@ -121,6 +121,8 @@ def small_fits() -> None:
     figure("  the same again and again", ratio(lambda i: read(lsqx.fit(model, x, y[i], p0)), scipys, 100), "x")
     moved = ratio(lambda i: read(lsqx.fit(model, x * (1 + 1e-9 * i), y[i], p0)), scipys, 100)
     figure("  the same, with a new x each time", moved, "x")
+    gained = ratio(lambda i: read(lsqx.fit(lambda t, a, k, c: model(t, a, k, c) + 1e-9 * i, x, y[i], p0)), scipys, 100)
+    figure("  the same, with a new number in the model", gained, "x")
     with tempfile.TemporaryDirectory() as folder:
         loop = in_new_process(over_scipys_loop, folder)
         figure(f"{LOOP:,} calls of curve_fit with the building, over SciPy's", loop, "x", at_most=2)
