@@ -12,7 +12,6 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 from common import START, T, decay, decays, plain_decay, scipy_fits
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, interpolate, ndimage
@@ -93,6 +92,7 @@ def test_any_array(convert, rng):
 
 
 def test_axes_labels_guesses_and_bases(rng):
+    xr = pytest.importorskip("xarray")
     by_axis, by_name = lsqx.Fitter(decay, T, START, axis=0), lsqx.Fitter(decay, T, START, dim="t")
     guessing, basis = lsqx.Fitter(lsqx.models.exponential_offset, T), lsqx.Fitter(lsqx.bases.Polynomial(1), T)
     for count in (18, 18, 19):
