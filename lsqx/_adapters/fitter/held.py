@@ -11,7 +11,7 @@ from ..._bases.fitting import is_basis
 from ..._driver import check_compile
 from ..._inputs.arrays import working_dtype
 from ..._inputs.calls import FitCall
-from ..._inputs.containers.kinds import is_dask, is_file
+from ..._inputs.containers.kinds import is_dask, is_file, is_list_of_reals
 from ..._inputs.observations import Weighting
 from ..._inputs.progress import check_progress
 from ..._model.repeating.freezing import Data, frozen
@@ -84,7 +84,7 @@ def _own(data: Data, place: int) -> Data:
 def copied(argument: Any) -> Any:
     """A file, a lazy array and one of JAX's stay as they are."""
     if type(argument) in (list, tuple):
-        return type(argument)(map(copied, argument))
+        return type(argument)(argument if is_list_of_reals(argument) else map(copied, argument))
     if isinstance(argument, Weighting):
         return Weighting(*map(copied, argument))
     if type(argument) is dict:
