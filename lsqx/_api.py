@@ -13,7 +13,7 @@ from ._adapters.fitter.held import Held, as_it_is, check_held, with_functions_of
 from ._adapters.in_memory import fit_in_memory, lstsq_in_memory
 from ._adapters.intake import (
     has_bare_vectors,
-    is_bare,
+    is_bare_call,
     with_bare_names,
     with_plain_arrays,
     with_plain_names,
@@ -130,7 +130,7 @@ def fit(
 
 
 def _fit(call: FitCall, shapes: object, dim: Hashable | Sequence[Hashable], axis: object) -> Fit:
-    if shapes is None and dim is None and axis is None and is_bare(call) and has_bare_vectors(call):
+    if shapes is None and dim is None and axis is None and is_bare_call(call) and has_bare_vectors(call):
         return fit_in_memory(with_bare_names(call))._with_given(BARE)
     call = with_table(with_plain_names(call, shapes))
     if dim is not None or is_labelled(call.y):

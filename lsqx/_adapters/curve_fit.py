@@ -23,7 +23,7 @@ from .._record.running.world import inside
 from .._result.fit import Fit
 from .intake import (
     has_bare_vectors,
-    is_bare,
+    is_bare_call,
     with_bare_names,
     with_plain_arrays,
     with_plain_names,
@@ -118,7 +118,7 @@ def _plain_call(call: FitCall) -> FitCall:
     """SciPy starts from ones, whatever the model's defaults."""
     start = _default_start(call.model, *bounds_as_pair(call.options.bounds)) if call.p0 is None else call.p0
     call, sigma = replace(call, p0=start), call.weighting.sigma
-    if is_bare(call) and (sigma is None or np.shape(sigma) in ((), call.y.shape)):
+    if is_bare_call(call) and (sigma is None or np.shape(sigma) in ((), call.y.shape)):
         is_stack = call.y.ndim == 1 and is_bare_array(call.x) and call.x.shape[1:] == call.y.shape
         if is_stack or has_bare_vectors(call):
             return with_bare_names(call)

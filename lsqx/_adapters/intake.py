@@ -26,7 +26,7 @@ from .starts import first_entry, parameter_count, trial_arguments, with_plain_bo
 from .whole import with_whole_predictors
 
 
-def is_bare(call: FitCall) -> bool:
+def is_bare_call(call: FitCall) -> bool:
     """Whether its arguments are NumPy's own arrays and plain numbers, apart from `x`. Then there are no containers to
     take apart, which in a small call would take longer than the fit."""
     y, options = call.y, call.options
@@ -51,7 +51,7 @@ def has_bare_vectors(call: FitCall) -> bool:
 
 
 def with_bare_names(call: FitCall) -> FitCall:
-    """All that the functions below would do to a call that `is_bare`, and has no shapes and no axis."""
+    """All that the functions below would do to a call that `is_bare_call`, and has no shapes and no axis."""
     call.weighting.check_choice()
     call = with_plain_start(call)
     warn_of_readings_of_fit(call, parameter_count(call), axis_is_known=True)

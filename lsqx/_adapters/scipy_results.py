@@ -33,9 +33,8 @@ def results(fit: Fit, single: bool, method: str) -> tuple[Array, Array]:
         if bool(failed):
             limit = "the number of calls has reached maxfev. " * (int(status) == Status.MAX_ITER)
             raise RuntimeError(f"Optimal parameters not found: {limit}{fit.message}")
-        notes = ["Covariance of the parameters could not be estimated"] * bool(unknown) + (
-            [fit.message] if is_doubtful else []
-        )
+        notes = ["Covariance of the parameters could not be estimated"] * bool(unknown)
+        notes += [fit.message] if is_doubtful else []
         if notes:
             warn(". ".join(notes), _optimize_warning())
     failed, unknown = xp.asarray(failed)[..., None], xp.asarray(unknown)[..., None, None]

@@ -40,3 +40,8 @@ def special_name(ufunc: Ufunc) -> str | None:
     """Its name in `scipy.special`, if it is from there or from CuPy's copy."""
     is_scipys = getattr(sys.modules.get("scipy.special"), ufunc.__name__, None) is ufunc
     return ufunc.__name__ if is_scipys or isinstance(ufunc, SpecialKernel) else None
+
+
+def library_name(ufunc: Ufunc) -> str | None:
+    """Its name in NumPy or among the special functions. A user's own has none, since its name says nothing of it."""
+    return ufunc.__name__ if getattr(np, ufunc.__name__, None) is ufunc else special_name(ufunc)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend.special import sibling, special_name
+from .._backend.special import library_name, sibling
 from .graph import Expression, in_order
 from .operations import GUARD, MIXING, STANDARD, STEPS, described
 from .special_slopes import SLOPES, faddeeva_slopes, voigt_slopes
@@ -160,8 +160,7 @@ def _name_of(symbol: Expression) -> str:
     """Empty for a user's ufunc, whose name says nothing of what it does."""
     if isinstance(symbol.operation, str):
         return symbol.operation
-    name = symbol.operation.__name__
-    return name if getattr(np, name, None) is symbol.operation else special_name(symbol.operation) or ""
+    return library_name(symbol.operation) or ""
 
 
 def _is_exact(symbol: Expression, terms: list[Any]) -> bool:

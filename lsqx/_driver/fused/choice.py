@@ -82,7 +82,7 @@ class Fuser:
         return None
 
     def _is_repeated(self, job: Job) -> bool:
-        """It is the kernel that is counted, so a model whose numbers change in each call builds none."""
+        """It is the kernel that is counted, so none is built for calls that would each need their own."""
         compile = self._placement.compile
         if self._plan.fallback.reason or _target(self._placement) is None:
             return False

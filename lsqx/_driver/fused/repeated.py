@@ -53,10 +53,8 @@ class Repeated:
         return found
 
     def _outputs(self, stages: dict[int, _Ready], arrays: Tile, batch: Batch) -> Tile | None:
-        count, ready = math.prod(batch), stages.get(0)
-        if (ready is None or count > ready.most) and (
-            ready := self._ready(stages, 0, count, arrays, batch, {})
-        ) is None:
+        count = math.prod(batch)
+        if (ready := self._ready(stages, 0, count, arrays, batch, {})) is None:
             return None
         for key, target in ready.moved:
             given = arrays[key] if key in arrays else self._operands[key].array
@@ -77,9 +75,7 @@ class Repeated:
             (rows,) = (pending >= stage.level).nonzero()
             if not (count := len(rows)):
                 continue
-            ready = stages.get(number)
-            ready = ready if ready and count <= ready.most else self._ready(stages, number, count, arrays, batch, flat)
-            if ready is None:
+            if (ready := self._ready(stages, number, count, arrays, batch, flat)) is None:
                 return False
             sources = arrays | {key: flat[output] for key, output in stage.carry}
             for key, target in ready.moved:
@@ -97,6 +93,8 @@ class Repeated:
     def _ready(
         self, stages: dict[int, _Ready], number: int, count: int, arrays: Tile, batch: Batch, earlier: Tile
     ) -> _Ready | None:
+        if number in stages and count <= stages[number].most:
+            return stages[number]
         stage, fusion = self._plan.stages[number], self._plan.fusion
         assert fusion is not None
         if not is_brief(Job(stage, fusion, NO_FEED, count)):

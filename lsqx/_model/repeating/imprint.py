@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._backend.special import special_name
+from ..._backend.special import library_name
 from ..._record.running.libraries import is_library
 
 _MOST_BYTES, _MOST_PARTS = 1 << 20, 1000  # of an array, and of an imprint: more take as long as recording does
@@ -84,7 +84,7 @@ def _is_public(function: Any) -> bool:
     """Whether a library of mathematics has it by its name, so that it was not made from the user's code or data."""
     name, module = function.__name__, str(getattr(function, "__module__", None))
     if isinstance(function, np.ufunc):
-        return getattr(np, name, None) is function or special_name(function) is not None
+        return library_name(function) is not None
     is_known = module.partition(".")[0] in _LIBRARIES and getattr(sys.modules.get(module), name, None) is function
     return function in _PURE or (is_known and not _READS_THE_WORLD.search(f"{module}.{name}"))
 

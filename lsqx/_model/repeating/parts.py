@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from ..._backend import backend_of
-from ..._backend.special import special_name
+from ..._backend.special import library_name
 from ..._record.running.libraries import module_of
 
 NUMBERS = (type(None), bool, int, float, complex, str, bytes, np.generic)
+_CODE = (type, types.ModuleType, types.FunctionType, types.BuiltinFunctionType)
 _MOST_SEARCHED, _DEEPEST = 2000, 5  # inside a library's object
 # The objects of these hold only numbers, and nothing knows them by their identity.
 _OF_TABLES = ("scipy.interpolate.", "scipy.sparse.", "numpy.polynomial.")
@@ -26,7 +27,7 @@ def inside_of(value: Any, is_own: Callable[[object], bool]) -> Iterator[Any]:
     seen, todo = {id(value)}, deque([(value, 0)])
     while todo and len(seen) < _MOST_SEARCHED:
         holder, depth = todo.popleft()
-        is_code = isinstance(holder, type | types.ModuleType | types.FunctionType | types.BuiltinFunctionType)
+        is_code = isinstance(holder, _CODE)
         if holder is not value and (not is_code or (isinstance(holder, types.FunctionType) and is_own(holder))):
             yield holder
         parts = getattr(holder, "__closure__", None) or () if is_code else gc.get_referents(holder)
@@ -78,15 +79,14 @@ def is_an_array(value: object) -> bool:
 def is_library_code(value: Any) -> bool:
     """Of a value that is not the user's: whether it is a module, a class or a function that holds no state."""
     if isinstance(value, np.ufunc):
-        return getattr(np, value.__name__, None) is value or special_name(value) is not None
+        return library_name(value) is not None
     if isinstance(value, types.BuiltinFunctionType):
         return isinstance(value.__self__, types.ModuleType | type | None)
     return isinstance(value, (type, types.ModuleType, types.FunctionType, type(np.sum)))
 
 
 def is_table(value: object) -> bool:
-    is_code = isinstance(value, type | types.ModuleType | types.FunctionType | types.BuiltinFunctionType)
-    return not is_code and (type(value) is np.poly1d or module_of(value).startswith(_OF_TABLES))
+    return not isinstance(value, _CODE) and (type(value) is np.poly1d or module_of(value).startswith(_OF_TABLES))
 
 
 def is_number(value: object) -> bool:
