@@ -1,6 +1,6 @@
 """Least squares for one problem or ten million, on NumPy, CuPy and JAX."""
 
-from . import _old_pickles, bases, bvp, linalg, models, plot
+from . import _old_pickles, bases, bvp, linalg, losses, models, plot
 from ._adapters.curve_fit import curve_fit
 from ._api import Fitter, fit, lstsq
 from ._linear.normal_equations import NormalEquations
@@ -23,6 +23,7 @@ __all__ = [
     "fit",
     "least_squares",
     "linalg",
+    "losses",
     "lstsq",
     "models",
     "plot",

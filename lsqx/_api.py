@@ -27,11 +27,23 @@ from ._adapters.slabs import in_slabs, lstsq_in_slabs, lstsq_sparse
 from ._backend import DType, on_its_device
 from ._driver import Progress
 from ._inputs.arrays import ArrayLike
-from ._inputs.calls import Equations, Execution, FitCall, Fixed, LinearOptions, LstsqCall, Model, SolverOptions
+from ._inputs.calls import (
+    Equations,
+    Execution,
+    FitCall,
+    Fixed,
+    Function,
+    LinearOptions,
+    LstsqCall,
+    Model,
+    Prior,
+    SolverOptions,
+)
 from ._inputs.containers.kinds import is_labelled, is_sparse
 from ._inputs.intake.equations import are_bare, plain_equations
 from ._inputs.intake.given import BARE
 from ._inputs.intake.slabs import has_unread
+from ._inputs.likelihoods import Noise
 from ._inputs.observations import Weighting
 from ._linear.lstsq import solve_lstsq
 from ._result.fit import Fit, Solvers
@@ -55,9 +67,11 @@ def fit(
     shapes: Mapping[str, int | Sequence[int]] | None = None,
     bounds: ArrayLike = None,
     fixed: Fixed = None,
+    tied: Mapping[str, Function] | None = None,
     shared: Fixed = None,
     constraints: ArrayLike = None,
-    loss: str = "linear",
+    prior: Prior = None,
+    loss: str | Noise = "linear",
     loss_scale: ArrayLike = 1.0,
     jac: Model | None = None,
     starts: int | None = None,
@@ -123,7 +137,22 @@ def fit(
         y,
         p0,
         Weighting(sigma, weights, where, noise_cov),
-        SolverOptions(bounds, fixed, constraints, loss, loss_scale, jac, method, tol, max_iter, starts, shared, level),
+        SolverOptions(
+            bounds,
+            fixed,
+            constraints,
+            loss,
+            loss_scale,
+            jac,
+            method,
+            tol,
+            max_iter,
+            starts,
+            shared,
+            level,
+            tied=tied,
+            prior=prior,
+        ),
         Execution(dtype, backend, compile, workers, progress),
     )
     return _fit(call, shapes, dim, axis)

@@ -24,7 +24,7 @@ LAYERS = [
     {"_model"},
     {"_lm", "_linear"},
     {"_nonlinear", "linalg"},
-    {"_bases", "_guesses", "bases", "models", "bvp"},
+    {"_bases", "_guesses", "bases", "losses", "models", "bvp"},
     {"_adapters", "_plots", "plot"},
     {"_api"},
     {"_old_pickles"},

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._backend import Foreign, replace
 from .._inputs.arrays import as_array, shape_of
-from .._inputs.calls import FitCall
+from .._inputs.calls import FitCall, Masks, is_for_each_problem
 from .._inputs.containers.kinds import derives_from, is_bare_argument, is_bare_array, is_dask
 from .._inputs.containers.quantities import conversion, expressed, unit_of
 from .._inputs.containers.tables import Columns, Table, column_names, picked
@@ -21,8 +21,9 @@ from .._inputs.intake.units import units_named, warn_of_stated_units, without_un
 from .._inputs.predictors import Whole, has_whole, is_several, is_stack, members_of
 from .._model.arguments.predictors import with_integers_if_needed
 from .model_units import check_model_units
-from .shapes import with_flat_parameters
+from .shapes import as_given, with_flat_parameters
 from .starts import first_entry, parameter_count, trial_arguments, with_plain_bounds, with_plain_start
+from .ties import with_every_name, with_ties
 from .whole import with_whole_predictors
 
 
@@ -30,7 +31,7 @@ def is_bare_call(call: FitCall) -> bool:
     """Whether its arguments are NumPy's own arrays and plain numbers, apart from `x`. Then there are no containers to
     take apart, which in a small call would take longer than the fit."""
     y, options = call.y, call.options
-    if not (is_bare_array(y) and y.size and y.ndim and options.constraints is None):
+    if not (is_bare_array(y) and y.size and y.ndim and options.is_ordinary):
         return False
     return all(map(is_bare_argument, call.weighting)) and has_bare_starts(call)
 
@@ -61,10 +62,20 @@ def with_bare_names(call: FitCall) -> FitCall:
 def with_plain_names(call: FitCall, shapes: object = None) -> FitCall:
     """With its starts and bounds in plain forms. This comes before xarray's labels are taken off."""
     call.weighting.check_choice()
-    call = with_plain_bounds(with_plain_start(call if shapes is None else with_flat_parameters(call, shapes)))
+    call = _with_masks(call)
+    call = call if call.options.tied is None else with_every_name(call)
+    call = call if shapes is None else with_flat_parameters(call, shapes)
+    call = with_plain_bounds(with_plain_start(call if call.options.tied is None else with_ties(call)))
     warn_of_stated_units(call)
     warn_of_other_order(call)
     return call
+
+
+def _with_masks(call: FitCall) -> FitCall:
+    if isinstance(fixed := call.options.fixed, Masks) or not is_for_each_problem(fixed):
+        return call
+    flags = as_array(fixed, "fixed") if isinstance(fixed, list | tuple) else as_given(fixed)
+    return replace(call, options=replace(call.options, fixed=Masks(flags)))
 
 
 def with_table(call: FitCall) -> FitCall:

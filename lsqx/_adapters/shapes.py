@@ -8,7 +8,7 @@ import numpy as np
 
 from .._bases.fitting import is_basis
 from .._inputs.arrays import ArrayLike, as_array, as_unread
-from .._inputs.calls import FitCall, Fixed
+from .._inputs.calls import FitCall, Fixed, Masks, Prior, check_table
 from .._inputs.constraints import bounds_as_pair
 from .._inputs.containers.kinds import is_labelled
 from .._inputs.containers.quantities import quantity, stripped, unit_of
@@ -35,7 +35,7 @@ def with_flat_parameters(call: FitCall, given: object) -> FitCall:
         return call
     if is_basis(call.model):
         raise ValueError("shapes does not apply to a basis, whose coefficients have no names of their own")
-    call = replace(call, p0=_as_given(call.p0))
+    call = replace(call, p0=as_given(call.p0))
     call = with_plain_start(call) if call.p0 is None or isinstance(call.p0, Mapping) else call
     shapes = {name: own.get(name, ()) for name in _names(call.p0, own, signature)}
     for name in own.keys() - shapes.keys():
@@ -45,7 +45,10 @@ def with_flat_parameters(call: FitCall, given: object) -> FitCall:
     options = replace(
         options,
         bounds=tuple(_by_entry(side, shapes, "bounds", dims) for side in sides) or None,
-        fixed=_with_entries(options.fixed, shapes),
+        fixed=_masks(options.fixed, shapes, dims)
+        if isinstance(options.fixed, Masks)
+        else _with_entries(options.fixed, shapes),
+        prior=_prior(options.prior, shapes, dims),
         shared=_with_entries(options.shared, shapes),
         jac=Shaped(options.jac, shapes) if callable(options.jac) else options.jac,
     )
@@ -64,7 +67,7 @@ def _checked(given: object) -> dict[str, tuple[int, ...]]:
     return {name: tuple(map(int, shape)) for name, shape in shapes.items()}
 
 
-def _as_given(value: ArrayLike) -> ArrayLike:
+def as_given(value: ArrayLike) -> ArrayLike:
     """A dict, if it goes by names."""
     value = by_name(value) if type(value).__module__.startswith("xarray") else value
     return value if is_labelled(value) else as_mapping(value) or value
@@ -90,19 +93,19 @@ def _names(p0: ArrayLike, own: Shapes, signature: Signature) -> tuple[str, ...]:
 
 def _by_entry(value: ArrayLike, shapes: Shapes, what: str, batch_dims: Sequence[object] = ()) -> ArrayLike:
     """A start, or one side of the bounds. An entry's own name overrules its array's."""
-    value = _as_given(value)
+    value = as_given(value)
     if isinstance(value, list | tuple) and len(value) == len(shapes):
         value = dict(zip(shapes, value))
     if not isinstance(value, Mapping):
         return value
     found: dict[str, ArrayLike] = {}
     for name in (name for name in value if shapes.get(name)):
-        entries = _entries(value[name], shapes[name], f"{what}[{name!r}]", batch_dims)
+        entries = entries_of(value[name], shapes[name], f"{what}[{name!r}]", batch_dims)
         found |= dict(zip(entry_names(name, shapes[name]), entries))
     return found | {name: entry for name, entry in value.items() if not shapes.get(name)}
 
 
-def _entries(value: ArrayLike, shape: tuple[int, ...], what: str, batch_dims: Sequence[object]) -> list[ArrayLike]:
+def entries_of(value: ArrayLike, shape: tuple[int, ...], what: str, batch_dims: Sequence[object]) -> list[ArrayLike]:
     if value is None:
         return [None] * math.prod(shape)
     unit, places = unit_of(value), list(np.ndindex(shape))
@@ -120,6 +123,22 @@ def _entries(value: ArrayLike, shape: tuple[int, ...], what: str, batch_dims: Se
         return [value.isel(dict(zip(dims, key)), drop=True) for key in keys]
     value = value if hasattr(value, "dask") else as_array(value, what)
     return [quantity(value[(..., *key)], unit) for key in keys]
+
+
+def _masks(given: Masks, shapes: Shapes, dims: Sequence[object]) -> Masks:
+    flags = given.flags
+    if not isinstance(flags, Mapping) and flags.shape[-1] == len(shapes):
+        whole = dict(zip(shapes, entries_of(flags, (len(shapes),), "fixed", dims)))
+        return Masks({entry: whole[name] for name in shapes for entry in entry_names(name, shapes[name])})
+    return Masks(_by_entry(flags, shapes, "fixed", dims))
+
+
+def _prior(prior: Prior, shapes: Shapes, dims: Sequence[object]) -> Prior:
+    if not isinstance(prior, Mapping):
+        return prior
+    pairs = check_table(prior).items()
+    means, sds = (_by_entry({name: pair[i] for name, pair in pairs}, shapes, "prior", dims) for i in (0, 1))
+    return {name: (means[name], sds[name]) for name in means}
 
 
 def _with_entries(chosen: Fixed, shapes: Shapes) -> Fixed:

@@ -188,6 +188,10 @@ class Backend:
         stack = xp.stack(xp.broadcast_arrays(*columns))
         return self.product(stack, xp.permute_dims(stack, (1, 0, 2)))
 
+    def spelt_out(self, values: Array, rows: int) -> Array:
+        """A few values, which broadcast to (rows, B), as a small vector that may be taken apart."""
+        return self.xp.broadcast_to(values, (rows, values.shape[-1]))
+
     def expanded(self, entries: Sequence[Array], places: Sequence[Array], n: int) -> Array:
         """Sparse rows as n columns, (n, m, B). Each entry is (m, B), and has whole numbers (m, 1) for its column."""
         xp = self.xp

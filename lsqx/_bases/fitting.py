@@ -31,9 +31,10 @@ from .._inputs.arrays import (
     like_kind,
 )
 from .._inputs.calls import Equations, FitCall, LinearOptions, LstsqCall, Model
-from .._inputs.constraints import check_constraints, constraint_operands
+from .._inputs.constraints import constraint_operands
 from .._inputs.containers.masks import masked_as_nan
 from .._inputs.observations import along_observations, check_observations, check_weighting, weighting_operands
+from .._inputs.relations import Relations, check_constraints, relations_of
 from .._linear.lstsq import METHODS, solve_equations, solve_lstsq
 from .._linear.normal_equations import NormalEquations
 from .._model.signature import Signature
@@ -63,9 +64,11 @@ def is_basis(model: Model) -> bool:
 
 def is_iterated(call: FitCall) -> bool:
     options = call.options
-    return options.loss != "linear" or any(
-        given is not None for given in (options.bounds, options.fixed, options.shared)
+    others = options.bounds, options.fixed, options.shared, options.prior
+    is_curved = any(
+        callable(relation.of) or relation.upper is not None for relation in relations_of(options.constraints)
     )
+    return options.loss != "linear" or is_curved or any(given is not None for given in others)
 
 
 def fit_basis(call: FitCall) -> Fit:
@@ -89,7 +92,10 @@ def as_combination(call: FitCall) -> FitCall:
     if p0 is None and call.options.fixed is not None:
         raise ValueError("fixed holds parameters at p0, so p0 is needed")
     compile = None if call.execution.compile is True else call.execution.compile
-    linear = _fit_directly(replace(call, execution=replace(call.execution, progress=None, compile=compile)), "auto")
+    execution, options = replace(call.execution, progress=None, compile=compile), call.options
+    equalities = [r for r in relations_of(options.constraints) if r.upper is None and not callable(r.of)]
+    options = replace(options, constraints=Relations(tuple(equalities)))
+    linear = _fit_directly(replace(call, execution=execution, options=options), "auto")
     if p0 is None:
         xp = namespace(linear.params)
         p0 = xp.where(xp.isnan(linear.params), xp.zeros_like(linear.params), linear.params)
@@ -131,7 +137,7 @@ def _fit_directly(call: FitCall, method: str) -> Fit:
         else points
     )
     weighting = check_weighting(call.weighting, "y", observed)
-    limits = check_constraints(constraints, n)
+    limits = check_constraints(constraints, n, is_complex(observed))
     placement = call.execution.placement([observed, points, *weighting.values(), *limits.values()])
     precision = choose_precision(placement, call.execution.dtype, observed, [points])
     work = precision.work

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol, Self, TypeVar
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -12,13 +12,18 @@ from .._driver import Compile, Placement, Progress, find_placement
 from .._stored import stored_as
 from .arrays import ArrayLike, as_array, dtype_of
 from .constraints import bounds_as_pair
+from .containers.kinds import is_labelled
+from .likelihoods import Noise
 from .observations import Weighting
 from .predictors import Whole, is_several, like
+from .relations import Relation, Relations, as_relations
 
 Axes = tuple[str, ...]  # the roles of an array's last axes: "row", "param" and so on. The others are the batch
 Convert = Callable[[str, ArrayLike, Axes], ArrayLike]  # gets each array of a call, with its argument's name
 Model = Callable[..., Array]
-Fixed = str | int | Sequence[str | int | bool] | None
+Fixed = ArrayLike  # names, positions or booleans
+Function = Callable[..., Array]
+Prior = Mapping[str, tuple[ArrayLike, ArrayLike]] | Function | None
 _ROWS, _DESIGN, _COVARIANCE = ("row",), ("row", "param"), ("row", "other row")
 
 
@@ -47,6 +52,13 @@ class Execution:
         return find_placement(arrays, self.backend, self.workers, progress, self.compile)
 
 
+@stored_as("Masks")
+class Masks(NamedTuple):
+    """The argument `fixed`, where it may differ between problems: booleans (..., n), or (...) for some names."""
+
+    flags: ArrayLike
+
+
 @stored_as("SolverOptions")
 @dataclass(frozen=True)
 class SolverOptions:
@@ -55,7 +67,7 @@ class SolverOptions:
     bounds: ArrayLike
     fixed: Fixed
     constraints: ArrayLike
-    loss: str
+    loss: str | Noise
     loss_scale: ArrayLike
     jac: Model | None
     method: str
@@ -65,12 +77,64 @@ class SolverOptions:
     shared: Fixed = None
     intervals: float | None = None
     has_scipys_errors: bool = False  # under a robust loss
+    tied: Mapping[str, Function] | None = None  # until they have become a part of the model
+    prior: Prior = None
+
+    @property
+    def is_ordinary(self) -> bool:
+        """Whether it brings no arrays and no functions, besides the bounds and a Jacobian."""
+        is_plain = self.constraints is None and self.tied is None and self.prior is None and type(self.loss) is str
+        return is_plain and not (isinstance(self.fixed, Masks) or is_for_each_problem(self.fixed))
 
     def map_arrays(self, convert: Convert) -> Self:
-        bounds = self.bounds
+        bounds, fixed, loss, prior = self.bounds, self.fixed, self.loss, self.prior
         if bounds is not None:
             bounds = tuple(_per_parameter(convert, "bounds", side) for side in bounds_as_pair(bounds))
-        return replace(self, bounds=bounds, constraints=_constraints(convert, self.constraints))
+        if isinstance(fixed, Masks):
+            fixed = Masks(_per_parameter(convert, "fixed", fixed.flags))
+        if isinstance(loss, Noise):
+            loss = loss._with(arrays=tuple(convert("loss", array, _ROWS) for array in loss._arrays))
+        if isinstance(prior, Mapping):
+            prior = {name: tuple(convert("prior", v, ()) for v in pair) for name, pair in check_table(prior).items()}
+        constraints = _constraints(convert, self.constraints)
+        return replace(self, bounds=bounds, fixed=fixed, constraints=constraints, loss=loss, prior=prior)
+
+    def map_functions(self, convert: Callable[[Function], Function]) -> Self:
+        """The same for its functions, other than the Jacobian. Whatever is a mistake stays, to be explained later."""
+        tied, prior, loss, constraints = self.tied, self.prior, self.loss, self.constraints
+
+        def converted(value: ArrayLike) -> ArrayLike:
+            return convert(value) if callable(value) else value
+
+        if isinstance(tied, Mapping):
+            tied = {name: converted(function) for name, function in tied.items()}
+        if isinstance(loss, Noise):
+            loss = loss._with(function=converted(loss._function))
+        if (found := as_relations(constraints)) is not None:
+            constraints = Relations(tuple(part._replace(of=converted(part.of)) for part in found.parts))
+        return replace(self, tied=tied, prior=converted(prior), loss=loss, constraints=constraints)
+
+    @property
+    def functions(self) -> list[Function]:
+        found: list[Function] = []
+        self.map_functions(lambda function: found.append(function) or function)  # type: ignore[func-returns-value]
+        return found
+
+
+def is_for_each_problem(fixed: Fixed) -> bool:
+    """Whether it is more than names, positions or a row of known booleans."""
+    if isinstance(fixed, list | tuple):
+        return any(isinstance(item, list | tuple) or is_for_each_problem(item) or np.ndim(item) for item in fixed)
+    if not hasattr(fixed, "ndim"):
+        return isinstance(fixed, Mapping)
+    return fixed.ndim > 1 or (fixed.dtype == bool and (is_labelled(fixed) or not backend_of(fixed).has_values(fixed)))
+
+
+def check_table(prior: Mapping[str, ArrayLike]) -> Mapping[str, ArrayLike]:
+    for name, pair in prior.items():
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise ValueError(f"prior[{name!r}] must be a pair (mean, sd), not {pair!r}")
+    return prior
 
 
 @stored_as("FitCall")
@@ -180,10 +244,13 @@ def _weighting(convert: Convert, given: Weighting) -> Weighting:
     return Weighting(*(_if_given(convert, name, a, axes.get(name, _ROWS)) for name, a in zip(given._fields, given)))
 
 
-def _constraints(convert: Convert, pair: ArrayLike) -> ArrayLike:
-    if not isinstance(pair, tuple | list) or len(pair) != 2:
-        return pair  # none, or a mistake that `check_constraints` explains
-    return convert("constraints", pair[0], ("constraint", "param")), convert("constraints", pair[1], ("constraint",))
+def _constraints(convert: Convert, constraints: ArrayLike) -> ArrayLike:
+    def converted(relation: Relation) -> Relation:
+        of = relation.of if callable(relation.of) else convert("constraints", relation.of, ("constraint", "param"))
+        return Relation(of, *(_if_given(convert, "constraints", side, ("constraint",)) for side in relation[1:]))
+
+    found = as_relations(constraints)
+    return constraints if found is None else Relations(tuple(map(converted, found.parts)))
 
 
 def _per_parameter(convert: Convert, name: str, value: ArrayLike) -> ArrayLike:

@@ -1,4 +1,4 @@
-"""Bounds, and the argument `constraints=(C, d)` with its real form."""
+"""Bounds and constraints as a kernel has them, and their real form."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -8,9 +8,7 @@ import numpy as np
 from .._backend import Array, backend_of, namespace
 from .._driver import Operand
 from .._linalg.stacks import finite_or_zero
-from .arrays import ArrayLike, as_array, is_complex, like_kind
-from .containers.masks import masked_as_nan
-from .limits import check_dense
+from .arrays import ArrayLike, is_complex, like_kind
 
 PAIRS_HINT = ". If it holds a pair for each parameter, pass bounds=tuple(zip(*pairs))"
 
@@ -26,41 +24,43 @@ class Bounds(NamedTuple):
 
 
 class Constraints(NamedTuple):
-    """In a kernel: C params = d, with C (k, n, B or 1) and d (k, B or 1)."""
+    """In a kernel: d ≤ C params ≤ upper, with C (k, n, B or 1) and the others (k, B or 1)."""
 
     C: Array
     d: Array
+    upper: Array | None = None  # None if all are equalities
+    slack: Array = None  # by which rounding may miss each, where that has been worked out
+
+    @property
+    def top(self) -> Array:
+        return self.d if self.upper is None else self.upper
+
+    def shortfall(self) -> Array:
+        """For those on a step, as the next two are: the change in each row that would just meet it."""
+        xp = namespace(self.d)
+        return xp.where(self.d <= 0, xp.where(self.top >= 0, 0.0, self.top), self.d)
+
+    def are_met(self) -> Array:
+        xp = namespace(self.d)
+        is_inside = (self.d <= self.slack) & (self.top >= -self.slack) & (self.d <= self.top)
+        return xp.all(is_inside & (self.slack < xp.inf), axis=0)
+
+    def resting(self) -> tuple[Array, Array]:
+        """Which rows are at a limit or beyond it, and the change that brings each exactly to its nearer one."""
+        xp = namespace(self.d)
+        nearer = finite_or_zero(xp.where(self.d > -self.top, self.d, self.top))
+        return (self.d >= -self.slack) | (self.top <= self.slack), nearer
+
+    def equalities(self, chosen: Array, targets: Array) -> "Constraints":
+        """These rows at these values. The others become rows of zeros."""
+        xp = namespace(self.C)
+        return Constraints(xp.where(chosen[:, None, :], self.C, 0.0), xp.where(chosen, targets, 0.0))
 
 
 def within(bounds: Bounds | None, params: Array) -> Array:
     """The nearest point that meets the bounds."""
     xp = namespace(params)
     return params if bounds is None else xp.minimum(xp.maximum(params, bounds.lower), bounds.upper)
-
-
-def check_constraints(constraints: ArrayLike, n: int) -> dict[str, Array]:
-    """C as (..., k, n) and d as (..., k), or nothing."""
-    if constraints is None:
-        return {}
-    if not isinstance(constraints, tuple | list) or len(constraints) != 2:
-        raise TypeError(
-            f"constraints must be a pair (C, d) that means C @ params = d, not {type(constraints).__name__}"
-        )
-    matrix, targets = as_array(constraints[0], "constraints' C"), as_array(constraints[1], "constraints' d")
-    if matrix.ndim == 0 or matrix.shape[-1] != n:
-        raise ValueError(f"constraints' C has shape {tuple(matrix.shape)}, but (..., k, {n}) was expected")
-    if matrix.ndim == 1:
-        matrix = matrix[None, :]
-        targets = targets if targets.ndim and targets.shape[-1] == 1 else targets[..., None]
-    k = matrix.shape[-2]
-    check_dense("the number of constraints", k)
-    if targets.ndim == 0:
-        targets = namespace(targets).broadcast_to(masked_as_nan(targets), (k,))
-    if targets.shape[-1] != k:
-        raise ValueError(
-            f"constraints' d has shape {tuple(targets.shape)}, but C has {k} rows: (..., {k}) was expected"
-        )
-    return {"C": matrix, "d": targets} if k else {}
 
 
 def constraint_operands(constraints: dict[str, Array], work: np.dtype) -> dict[str, Operand]:
@@ -85,28 +85,28 @@ def real_columns(matrix: Array, conjugate: Array | None = None) -> Array:
     return xp.reshape(xp.stack([plus, 1j * minus], axis=2), (plus.shape[0], 2 * plus.shape[1], plus.shape[2]))
 
 
-def real_constraints(C: Array | None, d: Array | None, complex_unknowns: Sequence[bool]) -> Constraints | None:
-    """For the real unknowns, with two rows for each complex equation. Non-finite entries become 0."""
+def real_constraints(
+    C: Array | None, d: Array | None, complex_unknowns: Sequence[bool], upper: Array | None = None
+) -> Constraints | None:
+    """For the real unknowns, with two rows for each complex equation. Invalid entries become 0."""
     if C is None:
         return None
-    matrix, targets = finite_or_zero(C), None if d is None else finite_or_zero(d)
-    if not any(complex_unknowns):
+    xp, matrix, targets = namespace(C), finite_or_zero(C), None if d is None else finite_or_zero(d)
+    if d is not None and upper is not None:
+        return Constraints(matrix, xp.where(d < xp.inf, d, 0.0), xp.where(upper > -xp.inf, upper, 0.0))
+    if not any(complex_unknowns) or C.shape[1] != len(complex_unknowns):  # it has a column for each real part
         return Constraints(matrix, targets)
     kept = np.flatnonzero([[True, imaginary] for imaginary in complex_unknowns])
     columns = backend_of(matrix).take(real_columns(matrix), kept, 1)
     return Constraints(real_pairs(columns), None if targets is None else real_pairs(targets))
 
 
-def invalid_constraints(C: Array | None, d: Array | None) -> Array | bool:
+def invalid_constraints(C: Array | None, d: Array | None, upper: Array | None = None) -> Array | bool:
     if C is None:
         return False
     xp = namespace(C)
-    return ~(xp.all(xp.isfinite(C), axis=(0, 1)) & xp.all(xp.isfinite(d), axis=0))
-
-
-def check_real_constraints(constraints: dict[str, Array]) -> None:
-    if any(is_complex(array) for array in constraints.values()):
-        raise TypeError("constraints are complex, but all the parameters are real")
+    is_valid = xp.isfinite(d) if upper is None else (d < xp.inf) & (upper > -xp.inf)
+    return ~(xp.all(xp.isfinite(C), axis=(0, 1)) & xp.all(is_valid, axis=0))
 
 
 def bounds_as_pair(bounds: ArrayLike) -> tuple[ArrayLike, ArrayLike]:

@@ -4,7 +4,7 @@ It costs three Cholesky inverses, and then n² for each dependent column. A norm
 zero, so the caller asks the rows themselves, by `sine_of`, before it trusts the rank.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -48,17 +48,20 @@ class Semidefinite(NamedTuple):
         """The combination of independent columns that is nearest to this one of the others."""
         return apply(self.root, apply_transposed(self.root, apply(self.cosines, weights)))
 
-    def sine_of(self, dependent: Array, times_rows: Callable[[Array], Array]) -> Array:
-        """How far these columns stand out from the independent ones, by the rows themselves. It is that of one uneven
-        combination of them, and infinite if any square has left the range in which it is sound."""
+    def sine_of(self, dependent: Array, blocks: Sequence[Callable[[Array], Array]]) -> Array:
+        """How far these columns stand out from the independent ones, by the rows themselves, of which each block
+        multiplies a vector. It is that of one uneven combination of them, and infinite if any square has left the range
+        in which it is sound."""
         xp, squares, shares = namespace(self.root), self.lengths * self.lengths, uneven(self.lengths)
         weights = as_number(dependent & ~self.is_zero, shares) * shares
         vector = weights - self.coupling(weights)
-        image = times_rows(vector / nonzero_or_one(norms(vector)) / self.lengths)
+        images = [rows(vector / nonzero_or_one(norms(vector)) / self.lengths) for rows in blocks]
         # A sum of squares that is zero may only have underflowed.
-        is_sound = xp.all(times_rows(as_number(dependent & self.is_zero, shares) * shares) == 0, axis=0)
-        is_sound = is_sound & xp.all(in_safe_range(squares) | ~(self.independent | dependent), axis=0)
-        return xp.where(is_sound & xp.all(self.inflations < xp.inf, axis=0), xp.sqrt(dot(image, image)), xp.inf)
+        is_sound = xp.all(in_safe_range(squares) | ~(self.independent | dependent), axis=0)
+        for rows in blocks:
+            is_sound = is_sound & xp.all(rows(as_number(dependent & self.is_zero, shares) * shares) == 0, axis=0)
+        sine = xp.sqrt(sum(dot(image, image) for image in images))
+        return xp.where(is_sound & xp.all(self.inflations < xp.inf, axis=0), sine, xp.inf)
 
 
 class _Dropping(NamedTuple):

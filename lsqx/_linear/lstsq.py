@@ -10,10 +10,11 @@ from .._backend import NUMPY, replace
 from .._driver import Fusion, HostPlan, Operand, Placement, Plan, Route, Solved, Stage, solve_batch, tile_size
 from .._inputs.arrays import Precision, broadcast_batch, check_choice, check_number, choose_precision
 from .._inputs.calls import LstsqCall
-from .._inputs.constraints import check_constraints, constraint_operands
+from .._inputs.constraints import constraint_operands
 from .._inputs.correlation import COPIES, NOT_FUSED
 from .._inputs.limits import check_unknown_count
 from .._inputs.observations import Weighting
+from .._inputs.relations import check_constraints
 from .._linalg.pseudo_inverse import default_rcond
 from .._result.fit import Fit
 from .._result.outputs import folded, has_derivatives
@@ -47,7 +48,7 @@ def solve_lstsq(call: LstsqCall) -> Fit:
     check_choice("method", method, METHODS)
     arrays = check_equations(call.equations)
     n = arrays["A"].shape[-1]
-    limits = check_constraints(call.options.constraints, n)
+    limits = check_constraints(call.options.constraints, n, has_complex_unknowns(arrays))
     given = [] if rcond is None else [check_number("rcond", rcond)]
     placement = call.execution.placement([*arrays.values(), *limits.values(), *given])
     designs = (arrays[key] for key in ("A", "conjugate") if key in arrays)

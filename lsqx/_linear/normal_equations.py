@@ -18,12 +18,12 @@ from .._inputs.arrays import (
     working_dtype,
 )
 from .._inputs.calls import Axes, Equations, LinearOptions, padded_if_empty
-from .._inputs.constraints import check_constraints, check_real_constraints
 from .._inputs.intake.equations import are_bare, plain_equations
 from .._inputs.intake.given import Given
 from .._inputs.intake.slabs import along_rows, has_unread, unread
 from .._inputs.limits import check_unknown_count
 from .._inputs.observations import Weighting
+from .._inputs.relations import check_constraints, check_real_constraints
 from .._linalg.pseudo_inverse import default_rcond
 from .._result.fit import Fit
 from .._result.status import Fault
@@ -140,7 +140,7 @@ class NormalEquations:
     def solve(self, *, constraints: ArrayLike = None, rcond: ArrayLike = None) -> Fit:
         """The fit to all the rows so far. The arguments are those of `lstsq`."""
         state, notes = self._filled(), self._notes
-        limits = check_constraints(constraints, self._n)
+        limits = check_constraints(constraints, self._n, self._is_complex)
         if not self._is_complex:
             check_real_constraints(limits)
         given = [] if rcond is None else [check_number("rcond", rcond)]

@@ -76,7 +76,7 @@ def inverse_by_cholesky(
         normals, lift, known = constraint_normals(constraints / scale, rcond)
         gram = along(transpose(along(gram))) + times(normals, transpose(normals))
     factor = semidefinite(gram, refinable_inflation(gram))
-    is_sure = factor.sine_of(~factor.independent, times_rows) <= rcond
+    is_sure = factor.sine_of(~factor.independent, [times_rows]) <= rcond
     is_sure = is_sure & xp.all(in_safe_range(scale * scale), axis=0)
     w, null_space = least_norm(factor._replace(lengths=factor.lengths * scale), ~factor.independent, rcond)
     if lift is not None:
@@ -188,7 +188,8 @@ def report(
     xp, n = namespace(solution.params), solution.params.shape[0]
     infeasible: Array = False
     if constraints is not None:
-        infeasible = ~is_feasible(*constraints, lifted(inverse, constraints.d, constraints.C), inverse.scale, rcond)
+        C, d = constraints.C, constraints.d
+        infeasible = ~is_feasible(C, d, lifted(inverse, d, C), inverse.scale, rcond)
     cases = [
         (facts.fault != 0, Status.INVALID_INPUT),
         (facts.n_obs == 0, Status.NO_DATA),

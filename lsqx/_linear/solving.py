@@ -86,7 +86,7 @@ class Solving:
         sums = _Accumulated.of(tile)
         n, rcond = sums.gram.high.shape[0], sums.rcond
         constraints = real_constraints(sums.C, sums.d, [self.as_complex] * (n // (1 + self.as_complex)))
-        matrix, targets = constraints or (None, None)
+        matrix, targets = (None, None) if constraints is None else constraints[:2]
         if self.by_root:
             inverse = pseudo_inverse(sums.root, rcond, matrix)
             solution = solve_orthogonally(inverse, sums.root, sums.root_rhs, targets)

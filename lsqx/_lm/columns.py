@@ -23,8 +23,7 @@ class _Probing(NamedTuple):
 
 class _Probed(NamedTuple):
     params: Array
-    values: Array
-    root: Array | None  # of the rows' weights
+    rows: tuple[tuple[Array, Array | None], ...]  # the values and the roots of the weights, of the data and any prior
     norms: Array
     change: Array
     problem: Problem
@@ -48,17 +47,18 @@ def vanished_columns(
     """The faint ones that the model does not follow, even as far as this change."""
     backend, waiting = backend_of(params), is_faint(objective, norms, params, change, problem)
     first = _Probing(backend.xp.any(waiting, axis=0), waiting, backend.xp.zeros_like(waiting))
-    given = _Probed(params, linear.values, linear.terms.root, norms, change, problem)
+    given = _Probed(params, tuple((part.values, part.terms.root) for part in linear.parts), norms, change, problem)
     return backend.iterate(partial(_probe_one, objective), first, given, brief=True).vanished
 
 
 def _probe_one(objective: Objective, state: _Probing, given: _Probed) -> _Probing:
-    (params, values, root, norms, change, problem), xp = given, namespace(state.waiting)
+    (params, rows, norms, change, problem), xp = given, namespace(state.waiting)
     chosen = first_of(state.waiting)
     outward = xp.where(chosen, xp.where(params < 0, -change, change) / norms, 0.0)
     away = within(problem.bounds, params + outward)
     away = xp.where(away == params, within(problem.bounds, params - outward), away)
-    moves = (objective.values(away, problem) - values) * (1.0 if root is None else root)
-    share = xp.sqrt(dot(moves, moves)) / xp.sum(xp.abs(away - params) * norms, axis=0)
+    there = (own.values(away, data) for own, data in filter(None, [(objective, problem), objective.of_prior(problem)]))
+    moves = [(new - old) * (1.0 if root is None else root) for new, (old, root) in zip(there, rows)]
+    share = xp.sqrt(sum(dot(part, part) for part in moves)) / xp.sum(xp.abs(away - params) * norms, axis=0)
     waiting, is_followed = state.waiting & ~chosen, xp.abs(share - 1) < _MOST_DEPARTURE
     return _Probing(xp.any(waiting, axis=0), waiting, state.vanished | (chosen & ~is_followed))

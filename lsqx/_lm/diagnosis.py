@@ -9,7 +9,7 @@ from .objective import Objective
 from .problem import Inputs, Problem
 
 # Values of `pending`. A stage takes the problems at its level and above.
-NEEDS_QR, NEEDS_CARE, NEEDS_MORE_STEPS = 1, 2, 3
+NEEDS_CONSTRAINTS, NEEDS_QR, NEEDS_CARE, NEEDS_MORE_STEPS = 1, 2, 3, 4
 
 
 def starting_point(objective: Objective, inputs: Inputs, problem: Problem) -> Array:
@@ -40,6 +40,7 @@ def extras(objective: Objective, inputs: Inputs, weights: Weights, params: Array
     outputs = {"iterations": iterations}
     if inputs.bounds is not None:
         fixed, resting = objective.fixed(params), inputs.bounds.touches(params)
+        resting = resting if inputs.fixed is None else resting & ~inputs.fixed
         outputs["at_bound"] = resting if fixed is None else resting & ~fixed
     if inputs.weighting.is_weighted:
         outputs["weight_sum"] = spread(weights.total(params), params.shape[-1])

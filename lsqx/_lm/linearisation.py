@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import Array, backend_of
-from .._linalg.stacks import apply, apply_transposed, finite_or_zero, times, transpose, with_column
+from .._linalg.stacks import apply, apply_transposed, finite_or_zero, join, times, transpose, with_column
 from .._model.curve import Columns, stacked_columns
 from .losses import Terms
 
@@ -17,16 +17,26 @@ class Sparsity(NamedTuple):
 
 
 class Linearisation(NamedTuple):
-    """`columns · factors · step ≈ residual`. With a `sparsity`, the columns are only each row's few entries."""
+    """`columns · factors · step ≈ residual`. With a `sparsity`, the columns are only each row's few entries.
+
+    A prior's rows are kept apart, since they have a length, factors and zeros of their own. A method leaves them out
+    unless it says otherwise.
+    """
 
     values: Array
     terms: Terms
     columns: Columns
     factors: Array | None
     sparsity: Sparsity | None = None
+    prior: "Linearisation | None" = None
+
+    @property
+    def parts(self) -> list["Linearisation"]:
+        return [self] if self.prior is None else [self._replace(prior=None), self.prior]
 
     def cost(self) -> Array:
-        return self.terms.cost()
+        """With the prior's."""
+        return self.terms.cost() if self.prior is None else self.terms.cost() + self.prior.cost()
 
     def fields(self) -> Array:
         """The columns without their factors, (m, n, B)."""
@@ -44,8 +54,9 @@ class Linearisation(NamedTuple):
         return self.scaled(self.fields())
 
     def rows(self) -> Array:
-        """[J | r], (m, n + 1, B), with zero for whatever is not finite."""
-        return with_column(finite_or_zero(self.jacobian()), finite_or_zero(self.terms.residual))
+        """[J | r], (m, n + 1, B), with zero for whatever is not finite. The prior's follow the data's."""
+        own = with_column(finite_or_zero(self.jacobian()), finite_or_zero(self.terms.residual))
+        return own if self.prior is None else join([own, self.prior.rows()])
 
     def change(self, step: Array) -> Array:
         """The change in each row that the step is predicted to make, J step."""
@@ -79,7 +90,8 @@ class Linearisation(NamedTuple):
         """The linearisation in these unknowns alone, which is cheaper to factorise."""
         backend, columns = backend_of(self.values), self.columns
         factors = None if self.factors is None else backend.take(self.factors, chosen, 0)
+        own = self._replace(factors=factors, prior=self.prior and self.prior.of_unknowns(chosen))
         if self.sparsity is not None:
-            return self._replace(factors=factors, sparsity=self.sparsity._replace(chosen=chosen))
+            return own._replace(sparsity=self.sparsity._replace(chosen=chosen))
         columns = [columns[i] for i in chosen] if isinstance(columns, list) else backend.take(columns, chosen, 0)
-        return self._replace(columns=columns, factors=factors)
+        return own._replace(columns=columns)

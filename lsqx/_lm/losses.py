@@ -4,11 +4,15 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .._backend import Array, Namespace, backend_of, namespace
-from .._linalg.stacks import dot, epsilon, limits
+from .._linalg.stacks import dot, epsilon, limits, nonzero_or_one
+from .known.densities import Density, Slopes
 from .problem import Problem
 
 _FEW_COUNTS = 3  # expected in a bin, below which its information is more and more the observed one
 _WALL_POWER = 2 / 3  # of the precision: the counts within which an empty bin's cost turns upward
+
+
+Loss = str | Density
 
 
 class Terms(NamedTuple):
@@ -57,13 +61,20 @@ LEVELLING = ("cauchy", "arctan")  # they are not convex, so their costs have sho
 LOSSES = ("linear", *ROBUST, "poisson")
 
 
-def terms(loss: str, values: Array, problem: Problem, smoothing: Array | None = None) -> Terms:
+def is_likelihood(loss: Loss) -> bool:
+    """Then it tells the noise, and its cost has no unit."""
+    return loss == "poisson" or isinstance(loss, Density)
+
+
+def terms(loss: Loss, values: Array, problem: Problem, smoothing: Array | None = None) -> Terms:
     """With `smoothing`, in (0, 1], the loss is made easier to step on. Without it, the weights give the covariance.
 
     A robust loss is credited with a curvature of at least that share of its slope. At 1 a step is that of reweighted
     least squares, which is safe and slow, and near 0 it is Newton's. For Poisson's, it is the softness of the wall.
     """
     root = problem.root
+    if isinstance(loss, Density):
+        return _of_density(loss, values, problem, smoothing)
     if loss == "poisson":
         return _poisson(values, problem.y, root, smoothing)
     if loss == "linear":
@@ -74,10 +85,12 @@ def terms(loss: str, values: Array, problem: Problem, smoothing: Array | None = 
     return Terms(residual * slope / weight, weight if root is None else weight * root, cost)
 
 
-def curvature(loss: str, values: Array, problem: Problem) -> Array:
+def curvature(loss: Loss, values: Array, problem: Problem) -> Array:
     """The second derivative of half of each observation's cost by its value. `terms` keeps that above zero."""
     xp = namespace(values)
-    if loss == "poisson":
+    if isinstance(loss, Density):
+        own = _slopes(loss, values, problem)[0].curvature
+    elif loss == "poisson":
         floor = _floor(values, problem.y)
         own = xp.where(values < floor, 1 / floor, problem.y / xp.maximum(values, floor) ** 2)
     else:
@@ -85,8 +98,9 @@ def curvature(loss: str, values: Array, problem: Problem) -> Array:
     return own if problem.root is None else own * problem.root * problem.root
 
 
-def robust_parts(loss: str, values: Array, problem: Problem) -> tuple[Array, Array, Array, Array]:
+def robust_parts(loss: Loss, values: Array, problem: Problem) -> tuple[Array, Array, Array, Array]:
     """For each observation: the weighted residual, its cost, ρ′, and the curvature."""
+    assert isinstance(loss, str)
     xp, scale, bounds = namespace(values), problem.loss_scale, limits(values)
     most = scale * float(bounds.max * bounds.eps) ** 0.5  # a fill value's square must not overflow
     residual = xp.minimum(xp.maximum(terms("linear", values, problem).residual, -most), most)
@@ -94,12 +108,43 @@ def robust_parts(loss: str, values: Array, problem: Problem) -> tuple[Array, Arr
     return residual, cost * (scale * scale), slope, curvature
 
 
-def is_saturated(loss: str, values: Array, problem: Problem) -> Array | bool:
+def is_saturated(loss: Loss, values: Array, problem: Problem) -> Array | bool:
     """Whether every observation lies where a robust loss has no curvature left, so that none holds the curve."""
     if loss not in ROBUST:
         return False
     curves = robust_parts(loss, values, problem)[3] > 0
     return ~namespace(values).any(curves if problem.root is None else curves & (problem.root > 0), axis=0)
+
+
+def _slopes(loss: Density, values: Array, problem: Problem) -> tuple[Slopes, list[Array]]:
+    """With zero for what is missing; and the model's values and the loss's arrays, as they were used."""
+    xp, given = namespace(values), [problem.y, values, *(problem.model[key] for key in loss.keys)]
+    if problem.root is None:
+        return loss.slopes(problem.model, *given), given[1:]
+    if loss.is_reversible:  # a NaN that is masked would still flow back
+        given = [xp.where(problem.root > 0, array, 1.0) for array in given]
+    return Slopes(*(xp.where(problem.root > 0, part, 0.0) for part in loss.slopes(problem.model, *given))), given[1:]
+
+
+def _of_density(loss: Density, values: Array, problem: Problem, smoothing: Array | None) -> Terms:
+    """An observation's weight is its information. If that is not known, the curvature and the squared score both
+    have it as their average, and the second is never negative."""
+    xp, root, ((cost, score, curvature), given) = namespace(values), problem.root, _slopes(loss, values, problem)
+    information, squares = loss.information(smoothing is None, *given), score * score
+    if information is None and smoothing is not None:
+        # Where the cost bends down, the parabola that has its slope here and its minimum at y is a safe one.
+        miss = problem.y - values
+        safe = xp.where(score * miss > 0, score / xp.where(miss == 0, 1.0, miss), squares)
+        information = xp.where(curvature > 0, curvature, smoothing * safe)
+    elif information is None:
+        # The least share of the squared scores that leaves no weight negative; or all, if nothing curves.
+        needed = xp.max(xp.where(curvature < 0, -curvature / nonzero_or_one(squares - curvature), 0.0), axis=0)
+        information = curvature + xp.where(xp.any(curvature > 0, axis=0), needed, 1.0) * (squares - curvature)
+    least = epsilon(values) * squares + float(limits(values).tiny)
+    weight = xp.sqrt(xp.where(information > least, information, least))
+    if root is None:
+        return Terms(score / weight, weight, cost + xp.zeros_like(problem.y))
+    return Terms(score / weight * root, xp.where(root > 0, weight * root, 0.0), cost * (root * root))
 
 
 def hardest_wall(like: Array) -> float:
@@ -154,9 +199,9 @@ def _information(mean: Array, counts: Array) -> Array:
     return (share + (1 - share) * counts * fisher) * fisher
 
 
-def chi2(loss: str, values: Array, problem: Problem, parts: Terms | None = None) -> Array:
-    """What a `Fit` reports: the sum of squares, or the deviance without its wall. Any `parts` have no smoothing."""
-    if loss != "poisson":
+def chi2(loss: Loss, values: Array, problem: Problem, parts: Terms | None = None) -> Array:
+    """What a `Fit` reports: the sum of squares, or a likelihood's cost with no wall. Any `parts` have no smoothing."""
+    if not is_likelihood(loss):
         return terms("linear", values, problem).cost()
     xp, parts = namespace(values), parts or terms(loss, values, problem)
-    return xp.sum(xp.where(parts.walled, 0.0, parts.costs), axis=0)
+    return xp.sum(parts.costs if parts.walled is None else xp.where(parts.walled, 0.0, parts.costs), axis=0)

@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
-from .._backend import Array, Tile, named
+from .._backend import Array, Tile, named, namespace
 from .._inputs.constraints import Bounds, Constraints
 from .._inputs.observations import Weighting
+from .._linalg.stacks import epsilon
 
 
 class Inputs(NamedTuple):
@@ -21,6 +22,10 @@ class Inputs(NamedTuple):
     upper: Array
     C: Array
     d: Array
+    d_upper: Array
+    fixed: Array  # where that differs between problems
+    prior_mean: Array
+    prior_sd: Array
     loss_scale: Array
     tol: Array
     max_iter: Array
@@ -49,7 +54,16 @@ class Inputs(NamedTuple):
 
 
 # The inputs whose first axis is not the observations'. All others that have an axis lie along them.
-PER_UNKNOWN = frozenset({"p0", "start", "lower", "upper", "C", "d"})
+CONSTRAINTS = ("C", "d", "d_upper")
+PER_UNKNOWN = frozenset({"p0", "start", "lower", "upper", "fixed", *CONSTRAINTS})
+PRIOR_KEYS = ("prior_mean", "prior_sd")  # they lie along rows of their own
+
+
+class Prior(NamedTuple):
+    """More observations, of the prior's function."""
+
+    mean: Array
+    root: Array  # of the weights, zero where there is none
 
 
 class Problem(NamedTuple):
@@ -64,3 +78,11 @@ class Problem(NamedTuple):
     model: Tile
     whitening: Array | None = None  # for correlated noise: `y` has been multiplied by it, and the model is to be
     y_squares: Array = None  # the squared norm of the weighted data, against which rounding is judged
+    prior: Prior | None = None
+    usual_cost: Array = None  # under a likelihood whose cost has no natural zero: the number of observations
+
+    def size_of(self, cost: Array) -> Array:
+        """What changes in the cost are compared with."""
+        if self.usual_cost is None:
+            return cost
+        return self.usual_cost + epsilon(cost) ** 0.5 * namespace(cost).abs(cost)

@@ -7,7 +7,6 @@ from .._linalg.normal import in_safe_range, invert_normal, most_inflation
 from .._linalg.stacks import as_number, count, diagonal, diagonal_matrix, dot, outer
 from .._result.outputs import factored, summarise
 from .._result.status import Status, first_status, has_no_answer
-from . import losses
 from .columns import faint_change, is_faint
 from .diagnosis import (
     NEEDS_CARE,
@@ -25,7 +24,7 @@ from .iteration.state import Run, State
 from .iteration.systems import Normal
 from .objective import Objective
 from .problem import Inputs, Problem
-from .scatter import known_noise, pulls_of, scatter
+from .scatter import for_errors, known_noise, scatter
 
 
 @dataclass(frozen=True)
@@ -51,10 +50,8 @@ class Quick:
         gram, chi2, held = state.point.matrix[:, :-1, :], cost, objective.held(problem)
         known, pulls = known_noise(objective, inputs.weighting.is_absolute, cost), None
         if objective.loss != "linear":
-            linear = objective.linearise(params, problem)
-            gram = Normal().point(linear).matrix[:, :-1, :]
-            chi2 = losses.chi2(objective.loss, linear.values, problem, linear.terms)
-            pulls = pulls_of(objective, linear.values, problem, known)
+            linear, pulls = for_errors(objective, params, problem, known)
+            gram, chi2 = Normal().point(linear).matrix[:, :-1, :], objective.chi2(params, problem, linear)
         cov, reliable = _invert(gram, held, objective.rounding(cost).jacobian)
         cases = [
             (postponed, Status.MAX_ITER),
@@ -78,7 +75,7 @@ class Quick:
         faint = is_faint(self.objective, point.norms, params, faint_change(point.norms, params, problem), problem)
         faint = faint if problem.bounds is None else faint & ~(problem.bounds.touches(params) & (params == 0))
         suspect = xp.any(faint, axis=0) | may_be_saddle(self.objective, point.norms, params, point.cost, problem)
-        in_range = in_safe_range(squared_size(point.norms, params, problem) + point.cost)
+        in_range = in_safe_range(squared_size(point.norms, params, problem) + problem.size_of(point.cost))
         return in_range & (~state.converged | (undamped & ~suspect))
 
     def _pending(self, state: State, no_answer: Array, is_sound: Array, max_iter: Array) -> Array:

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 from .._backend import Array, namespace
 from .._linalg.normal import most_inflation
-from .._linalg.pseudo_inverse import PseudoInverse, constraint_rcond, pseudo_inverse
+from .._linalg.pseudo_inverse import PseudoInverse, column_scales, constraint_normals, constraint_rcond, pseudo_inverse
 from .._linalg.semidefinite import least_norm, semidefinite
-from .._linalg.stacks import apply_transposed, count, finite_or_zero, spread, with_column
+from .._linalg.stacks import apply_transposed, count, finite_or_zero, norms, spread, with_column
 from .iteration.systems import RCOND_POWER, Normal, Point, System
+from .known.constraints import normals_for_errors, on_step
 from .linearisation import Linearisation
 from .objective import Objective
 from .problem import Problem
@@ -54,7 +55,7 @@ def inverted(
     rows = with_column(xp.where(vanished, 0.0, matrix[:, :-1, :]), matrix[:, -1, :])
     sines = system.sines(point)
     sine = xp.max(xp.where((sines < rcond) & ~vanished, sines, 0.0), axis=0)
-    found = inverse_of_rows(objective, rows[:, :-1, :], rcond, problem, _noise(objective, sine))
+    found = inverse_of_rows(objective, rows[:, :-1, :], params, rcond, problem, _noise(objective, sine))
     forces, known = multipliers(objective, rows, found, params, problem), spread(found.constraint_rank, rcond.shape[0])
     return Inverse(found.w, found.null_space, found.rank, known, found.condition, forces, sine, rcond > 0)
 
@@ -68,7 +69,7 @@ def _by_cholesky(
         point.matrix[:, :-1, :], most_inflation(objective.rounding(point.cost).jacobian), held | vanished
     )
     dependent = ~factor.independent & ~held
-    sine = factor.sine_of(dependent & ~vanished, linear.change)
+    sine = factor.sine_of(dependent & ~vanished, [part.change for part in linear.parts])
     root, null_space = least_norm(factor, dependent, _noise(objective, xp.where(sine < xp.inf, sine, 0.0)))
     condition, is_sure = xp.sqrt(xp.max(factor.inflations, axis=0)), sine <= rcond_for(objective, sine)
     return Inverse(root, null_space, n - count(dependent), count(held), condition, None, sine, is_sure)
@@ -80,25 +81,40 @@ def _noise(objective: Objective, sine: Array) -> Array:
 
 
 def inverse_of_rows(
-    objective: Objective, jacobian: Array, rcond: Array | float, problem: Problem, noise: Array | None = None
+    objective: Objective,
+    jacobian: Array,
+    params: Array,
+    rcond: Array | float,
+    problem: Problem,
+    noise: Array | None = None,
 ) -> PseudoInverse:
     """The pseudo-inverse of the Jacobian, or of its triangular factor, under the problem's constraints."""
     held, rcond = objective.held(problem), namespace(jacobian).zeros_like(jacobian[0, 0, :1]) + rcond
-    normals = None if problem.constraints is None else problem.constraints.C
+    normals = normals_for_errors(objective, params, problem)
     return pseudo_inverse(
         jacobian, rcond, normals, None if held is None else spread(held, jacobian.shape[-1]), noise=noise
     )
 
 
 def multipliers(
-    objective: Objective, rows: Array, inverse: PseudoInverse, params: Array, problem: Problem
+    objective: Objective,
+    rows: Array,
+    inverse: PseudoInverse,
+    params: Array,
+    problem: Problem,
+    is_active: Array | None = None,
 ) -> Array | None:
-    """Lagrange multipliers from `rows` [J | r]. Only unknowns off their bounds tell, as bounds bear the rest."""
-    if problem.constraints is None:
+    """Lagrange multipliers from `rows` [J | r]. Only unknowns off their bounds tell, as bounds bear the rest. An
+    inequality has one only if it `is_active`; by default, if it is at a limit."""
+    if (limits := on_step(objective, params, problem)) is None:
         return None
-    jacobian, lift = rows[:, :-1, :], inverse.lift
-    if problem.bounds is not None:
-        held = objective.held(problem) | problem.bounds.touches(params)
-        rcond = namespace(params).full_like(params[0, :1], constraint_rcond(params))
-        lift = pseudo_inverse(jacobian, rcond, problem.constraints.C, held).lift
+    xp, jacobian, lift, held = namespace(params), rows[:, :-1, :], inverse.lift, objective.held(problem)
+    if limits.upper is not None:
+        is_active = limits.resting()[0] if is_active is None else is_active | (limits.d == limits.upper)
+        limits = limits.equalities(is_active, limits.slack)
+    if problem.bounds is not None or is_active is not None:
+        held = held if problem.bounds is None else held | problem.bounds.touches(params)
+        slopes = limits.C if held is None else xp.where(held, 0.0, limits.C)
+        scale, rcond = column_scales(norms(jacobian), slopes), xp.full_like(params[0, :1], constraint_rcond(params))
+        lift = constraint_normals(slopes / scale, rcond)[1] / scale[:, None, :]
     return apply_transposed(lift, apply_transposed(jacobian, rows[:, -1, :]))

@@ -11,7 +11,8 @@ import numpy as np
 from .._backend import Array, backend_of, namespace
 from .._linalg.stacks import as_number, nonzero_or_one
 from .._result.outputs import root_of_variance, scatter_of
-from .losses import ROBUST, robust_parts
+from .linearisation import Linearisation
+from .losses import ROBUST, Terms, is_likelihood, robust_parts
 from .objective import Objective
 from .problem import Problem
 
@@ -32,6 +33,20 @@ class Pulls(NamedTuple):
     squared_slopes: Array
 
 
+def for_errors(
+    objective: Objective, params: Array, problem: Problem, known: Array | None
+) -> tuple[Linearisation, Pulls | None]:
+    """The linear problem whose inverse, times the scatter, is the covariance."""
+    linear = objective.linearise(params, problem)
+    pulls = pulls_of(objective, linear.values, problem, known)
+    if pulls is None or linear.prior is None or known is None or (prior := objective.of_prior(problem)) is None:
+        return linear, pulls
+    # A prior is under no robust loss, so its rows are weighted to cancel what that does to the scatter.
+    factor, residual = nonzero_or_one(scatter(pulls, known, known, known) / known), linear.prior.terms.residual
+    rows = prior[0].linearise(params, prior[1]._replace(root=prior[1].root * factor))
+    return linear._replace(prior=rows._replace(terms=Terms(residual / factor, rows.terms.root, residual**2))), pulls
+
+
 def pulls_of(objective: Objective, values: Array, problem: Problem, known: Array | None) -> Pulls | None:
     """None unless the errors are Huber's. `known` is the noise's standard deviation in the problem's unit, if any.
 
@@ -39,6 +54,7 @@ def pulls_of(objective: Objective, values: Array, problem: Problem, known: Array
     """
     if not objective.has_hubers_errors:
         return None
+    assert isinstance(objective.loss, str)
     xp, root = namespace(values), problem.root
     residual, _, weight, slope = robust_parts(objective.loss, values, problem)
     present = xp.ones_like(residual) if root is None else as_number(root > 0, residual) + 0 * residual
@@ -77,4 +93,4 @@ def scatter(pulls: Pulls | None, cost: Array, dof: Array, known: Array | None) -
 
 def known_noise(objective: Objective, is_absolute: bool, like: Array, unit: Array | float = 1.0) -> Array | None:
     """One standard deviation of the weighted data in this unit, if the weights or the loss tell it."""
-    return namespace(like).ones_like(like) / unit if is_absolute or objective.loss == "poisson" else None
+    return namespace(like).ones_like(like) / unit if is_absolute or is_likelihood(objective.loss) else None

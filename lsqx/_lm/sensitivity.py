@@ -1,6 +1,7 @@
 """How a solution varies with the inputs, by the implicit function theorem, for backends that differentiate."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -26,13 +27,13 @@ from .._linalg.stacks import (
 )
 from .._result.outputs import factored_from_root
 from .._result.status import Status
-from . import losses
 from .hessian import half_cost
 from .iteration.rounding import squared_size
+from .known.constraints import constraint_values, on_step
 from .objective import Objective
 from .problem import Inputs, Problem
 from .rank import inverse_of_rows, multipliers, rcond_for
-from .scatter import known_noise, pulls_of, scatter
+from .scatter import for_errors, known_noise, scatter
 
 _GAIN_MARGIN = 1e3  # on what the solver's tolerance and rounding may leave of a smooth minimum's cost
 
@@ -45,11 +46,12 @@ class _Found(NamedTuple):
     dof: Array
     null_space: Array | None
     hessian: Array | None  # if a kernel has found it
+    multipliers: Array | None
 
 
 def solution_rules(objective: Objective, result: np.dtype) -> tuple[Rule, ...]:
     """Three rules, so that a derivative pays only for the outputs that it uses."""
-    objective = replace(objective, curve=objective.curve.reversible())
+    objective = objective.reversible()
     return (
         Rule(("params",), _ParamsRule(objective, float(np.finfo(result).eps))),
         Rule(("chi2", "weight_sum"), _MisfitRule(objective), needs=("params",)),
@@ -65,7 +67,7 @@ class _ParamsRule:
     result_eps: float  # to which the solution has been rounded
 
     def __call__(self, solved: Tile, anchor: Tile, tile: Tile) -> Tile:
-        objective, (params, status, _, null_space, hessian) = self.objective, named(_Found, solved)
+        objective, (params, status, _, null_space, hessian, found) = self.objective, named(_Found, solved)
         backend = backend_of(params)
         xp, (before, after) = backend.xp, (objective.prepare(Inputs.of(inputs))[0] for inputs in (anchor, tile))
 
@@ -74,13 +76,21 @@ class _ParamsRule:
         scale = xp.sqrt(nonzero_or_one(xp.abs(backend.stop_gradient(diagonal(hessian)))))
         force = -backend.gradient(half_cost(objective, after), params)
         normals = None
-        if before.constraints is not None and after.constraints is not None:
-            rcond, (C, d) = xp.full_like(scale[0], constraint_rcond(scale)), after.constraints
-            normals, lift, _ = constraint_normals(xp.where(held, 0.0, before.constraints.C) / scale, rcond)
-            lift = lift / scale[:, None, :]
-            balanced = xp.where(held, 0.0, -backend.gradient(half_cost(objective, before), params))
-            force = force - apply_transposed(C, apply_transposed(lift, balanced))
-            shift = shift + apply(lift, d - apply(C, params + shift))
+        if (rows := on_step(objective, params, before)) is not None and after.constraints is not None:
+            is_active = (found != 0) | (rows.d == rows.top)
+            slopes = xp.where(held | ~is_active[:, None, :], 0.0, rows.C)
+            normals, lift, _ = constraint_normals(slopes / scale, xp.full_like(scale[0], constraint_rcond(scale)))
+            lift, balanced = lift / scale[:, None, :], -backend.gradient(half_cost(objective, before), params)
+            forces = apply_transposed(lift, xp.where(held, 0.0, balanced))
+
+            def work(problem: Problem) -> Callable[[Array], Array]:
+                return lambda point: dot(forces, constraint_values(objective, point, problem))
+
+            force = force - backend.gradient(work(after), params)
+            hessian = hessian if objective.relations is None else hessian + backend.hessian(work(before), params)
+            limit = xp.where(rows.d > -rows.top, after.constraints.d, after.constraints.top)
+            miss = xp.where(is_active, limit, 0.0) - constraint_values(objective, params + shift, after)
+            shift = shift + apply(lift, xp.where(is_active, miss, 0.0))
         if normals is not None or objective.held(before) is not None:
             force = force - apply(xp.where(held[:, None, :], 0.0, hessian), shift)
         free = ~held[:, None, :] & ~held[None, ...]
@@ -102,7 +112,7 @@ class _ParamsRule:
         xp, eps = namespace(params), max(self.objective.rounding(params).values, self.result_eps)
         size = squared_size(scale, params, self.objective.with_y_squares(problem))
         share = xp.maximum(_GAIN_MARGIN * tol, xp.full_like(tol, self.objective.rounding(params).jacobian ** 0.5))
-        return share * self.objective.cost(params, problem) + _GAIN_MARGIN * eps * (eps * size)
+        return share * problem.size_of(self.objective.cost(params, problem)) + _GAIN_MARGIN * eps * (eps * size)
 
     def _held(self, params: Array, before: Problem, after: Problem) -> tuple[Array, Array]:
         """The unknowns that are fixed or on a bound, and how far they move with what holds them."""
@@ -140,7 +150,7 @@ class _MisfitRule:
 
     def __call__(self, solved: Tile, anchor: Tile, tile: Tile) -> Tile:
         problem, weights = self.objective.prepare(Inputs.of(tile))
-        chi2 = losses.chi2(self.objective.loss, self.objective.values(named(_Found, tile).params, problem), problem)
+        chi2 = self.objective.chi2(named(_Found, tile).params, problem)
         return {"chi2": chi2, "weight_sum": weights.total(chi2)}
 
 
@@ -149,14 +159,16 @@ class _ErrorsRule:
     objective: Objective
 
     def __call__(self, solved: Tile, anchor: Tile, tile: Tile) -> Tile:
-        objective, inputs, dof = self.objective, Inputs.of(tile), named(_Found, solved).dof
+        objective, inputs, (*_, dof, _, _, forces) = self.objective, Inputs.of(tile), named(_Found, solved)
         params, problem = spread(named(_Found, tile).params, dof.shape[0]), objective.prepare(inputs)[0]
-        linear = objective.linearise(params, problem)
+        known = known_noise(objective, inputs.weighting.is_absolute, params[0, :])
+        linear, pulls = for_errors(objective, params, problem, known)
         # From the rows themselves, since a triangular factor has no derivative where the rank is deficient.
         rows = linear.rows()
-        inverse = inverse_of_rows(objective, rows[:, :-1, :], rcond_for(objective, params), problem)
-        known = known_noise(objective, inputs.weighting.is_absolute, params[0, :])
+        inverse = inverse_of_rows(objective, rows[:, :-1, :], params, rcond_for(objective, params), problem)
         return factored_from_root(inverse.w) | {
-            "scatter": scatter(pulls_of(objective, linear.values, problem, known), linear.cost(), dof, known),
-            "multipliers": multipliers(objective, rows, inverse, params, problem),
+            "scatter": scatter(pulls, linear.cost(), dof, known),
+            "multipliers": multipliers(
+                objective, rows, inverse, params, problem, None if forces is None else forces != 0
+            ),
         }

@@ -1,6 +1,8 @@
 """What is known of a model's surroundings, and what comes of preparing it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +11,7 @@ from .._driver import Operand, Placement, Route
 from .._record.record import Record
 from .checking.comparison import Shortcut
 from .checking.mismatch import Distrust
-from .curve import Bends, Curve
+from .curve import Bends, Curve, Derivatives
 
 # The numbers in a model that have changed from call to call: each by its function, and its place among the literals.
 Varying = frozenset[tuple[str, int]]
@@ -27,6 +29,8 @@ class PreparedModel(NamedTuple):
     bends: Bends | None = None  # where a kernel may be asked for second derivatives
     for_kernels: "PreparedModel | None" = None  # on a backend that compiles: the same, for fused kernels on the host
     records: tuple[Record, ...] = ()  # of the model and of any Jacobian, if they all have one
+    sides: Mapping[str, "PreparedModel"] = MappingProxyType({})  # the call's other functions; see sides.py
+    derivatives: Derivatives | None = None  # of a function that is applied to each observation; see elementwise.py
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,7 @@ class Context:
     first_with_gap: int | None = None
     distrust: Distrust = field(default_factory=dict)
     varying: Varying = frozenset()
+    what: str = "the model"  # as messages call the function. The keys of its constants begin so too
 
     @property
     def may_fuse_on_host(self) -> bool:

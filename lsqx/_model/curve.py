@@ -7,7 +7,7 @@ from typing import NamedTuple
 from .._backend import Array, Tile, backend_of, namespace
 from .._inputs.arrays import is_complex
 from .._inputs.constraints import Bounds
-from .._linalg.stacks import transpose
+from .._linalg.stacks import spread, transpose
 
 Columns = list[Array] | Array  # each broadcasts to (m, B); for many unknowns, one array (n, m, B)
 
@@ -74,6 +74,8 @@ class Curve:
 Evaluate = Callable[[Array, Tile], Array]
 # It gives the values, the slope by each unknown, and those second derivatives by unknowns i <= j that are not zero.
 Bends = Callable[[Array, Tile], tuple[Array, list[Array], dict[tuple[int, int], Array]]]
+# From a tile and a likelihood's arguments: log L for each observation, and its first two derivatives by the second.
+Derivatives = Callable[[Tile, Sequence[Array]], Sequence[Array]]
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,16 @@ class WithJacobian(Curve):
             given = given[None, ...] if given.ndim == 2 else given
             given = [given[:, i, :] for i in range(given.shape[1])]
         return Linearised(self.function(params, tile), _by_real_unknown(given, self.complex_params))
+
+
+def with_slopes(curve: Curve, rows: int, params: Array, tile: Tile, bounds: Bounds | None) -> tuple[Array, Array]:
+    """For a curve of a few real values, as small algebra takes them: (rows, B) and (rows, n, B)."""
+    backend, n = backend_of(params), params.shape[0]
+    values, columns, factors, _ = curve.linearise(params, tile, bounds).dense(n)
+    each = columns if isinstance(columns, list) else [columns[i, ...] for i in range(n)]
+    values = spread(backend.spelt_out(values, rows), params.shape[-1])
+    slopes = stacked_columns([backend.spelt_out(column, rows) for column in each], values)
+    return values, slopes if factors is None else slopes * factors
 
 
 def stacked_columns(columns: Columns, like: Array) -> Array:

@@ -49,14 +49,14 @@ def _prepare(model: Model, jac: Model | None, form: Form, context: Context) -> P
     values, slopes = (*(WithoutGaps(call) if omits_gaps else call for call in calls), None)[:2]
     assert values is not None
     if not context.placement.backend.compiles:
-        return prepare_function(values, slopes, "the model", context)
+        return prepare_function(values, slopes, context.what, context)
     from .jax_tracing.checked import with_check_of_xla
     from .jax_tracing.functions import prepare_traced_model
     from .jax_tracing.subroutine import once_if_long
     from .jax_tracing.translation.for_kernels import with_kernels
 
     try:
-        prepared = prepare_function(values, slopes, "the model", context)
+        prepared = prepare_function(values, slopes, context.what, context)
         curve = once_if_long(prepared.curve, context.free)
         return with_check_of_xla(prepared._replace(route=Route("xla")), "record", values, context)._replace(curve=curve)
     except Exception as error:  # a plain call may fail merely because what JAX is tracing had to be made up
@@ -70,7 +70,7 @@ def _prepare(model: Model, jac: Model | None, form: Form, context: Context) -> P
     except Exception as error:
         if not context.distrust:
             if obstacle.what:
-                error.add_note(f"Nor can lsqx record the model: {obstacle.what}.")
+                error.add_note(f"Nor can lsqx record {context.what}: {obstacle.what}.")
             raise error if isinstance(failure, Opaque) else failure from error.__cause__
     raise ValueError(
         f"{next(iter(context.distrust.values()))}. JAX has no plainer route: fit NumPy arrays, with no backend=, or "

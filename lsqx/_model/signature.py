@@ -40,6 +40,10 @@ class Signature(NamedTuple):
         return Signature._inspected(model)
 
     @staticmethod
+    def of_names(names: tuple[str, ...]) -> "Signature":
+        return Signature(names, (), frozenset(names), False, False)
+
+    @staticmethod
     def _inspected(model: Model) -> "Signature":
         try:
             declared = list(inspect.signature(model).parameters.values())

@@ -9,7 +9,7 @@ from .._inputs.calls import FitCall
 from .._inputs.warn import as_one_call, warn_once
 from .._model.checking.mismatch import Distrust, by_plainer_routes
 from .._result.fit import Fit
-from .call import Checked, check_call, fit_of, work_of
+from .call import Checked, check_call, fit_of, shared_flags, work_of
 from .checking.answers import check_answers
 from .checking.glance import passes_at_a_glance
 from .intervals import with_intervals
@@ -18,7 +18,6 @@ from .model_reader import ModelReader
 from .plan import Work, solve_nonlinear
 from .repeating.habit import habit_for
 from .repeating.routine import can_be_routine
-from .unknowns import fixed_positions
 
 _NOT_COMPILED = "this batch is not compiled, and is many times slower for it: {}. compile=False silences this warning"
 
@@ -74,11 +73,10 @@ def joint_block(call: FitCall, distrust: Distrust) -> tuple[Block, ModelReader]:
 
 
 def _shared_unknowns(call: FitCall, work: Work) -> tuple[bool, ...]:
-    unknowns, options = work.setup.unknowns, call.options
-    places = fixed_positions(options.shared, unknowns.names, "shared")
-    flags = [i in places for i, is_complex in enumerate(unknowns.complex_params) for _ in range(1 + is_complex)]
-    is_shared = tuple(flag and is_free for flag, is_free in zip(flags, unknowns.free))
-    others = {"constraints": "C" in work.operands, "starts": work.setup.settings.starts > 1}
+    options, constraints = call.options, work.setup.known.constraints
+    is_shared = tuple(flag for flags in shared_flags(options, work.setup.unknowns) for flag in flags)
+    others = {"a bound on a tied parameter": bool(constraints.of_ties), "constraints": bool(constraints.arrays)}
+    others["starts"] = work.setup.settings.starts > 1
     for name, is_given in (others | {"intervals": options.intervals is not None}).items():
         if any(is_shared) and is_given:
             raise ValueError(f"shared cannot be combined with {name}")

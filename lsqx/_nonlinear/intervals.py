@@ -6,6 +6,7 @@ import numpy as np
 
 from .._backend import namespace
 from .._driver import Operand, Plan, Solved
+from .._lm.losses import is_likelihood
 from .._lm.outer.profile import LIMITS, MOST_STEPS, Profile
 from .._result.fields import real_errors
 from .._result.levels import quantile
@@ -19,7 +20,7 @@ _STEPS_PER_LIMIT = 8  # of a well-behaved problem, over all its trials
 def with_intervals(work: Work, solved: Solved, reader: Reader, level: float) -> Solved:
     data, objective, setup = solved.outputs, work.objective, work.setup
     xp, real, n = namespace(data["status"]), setup.precision.work, len(objective.free)
-    is_known = "sigma" in work.operands or "noise_cov" in work.operands or objective.loss == "poisson"
+    is_known = "sigma" in work.operands or "noise_cov" in work.operands or is_likelihood(objective.loss)
     with setup.placement.entered():
         errors = xp.where(is_minimum(data["status"])[..., None], real_errors(reader, data), xp.nan)
         operands = work.resuming(data["params"]) | {

@@ -12,8 +12,10 @@ from .._backend import NUMPY, Array, Tile, as_tile, backend_of, named, namespace
 from .._driver import Operand, Plan, Rule, Solved, Stage, Through, densify, solve_batch, tile_size
 from .._inputs.constraints import Bounds
 from .._lm.careful.stage import Careful
+from .._lm.losses import is_likelihood
 from .._lm.outer.elimination import SUM, Eliminating, Elimination, OnCommon, Sums, rules_with
-from .._lm.outer.shared import JOINT, Completion, Ending, JointOptions, JointSolution, minimised, solution
+from .._lm.outer.shared import JOINT, Completion, Ending, JointOptions, JointSolution, minimised, solution, with_prior
+from .._lm.problem import Prior
 from .._result.outputs import has_derivatives
 from .checking.answers import check_answers
 from .plan import Work
@@ -95,17 +97,25 @@ class Block:
             return small.cast(self._brought(numbers[key].array), numbers[key].dtype)[None]
 
         setting = JointOptions(
-            work.objective.loss,
+            work.setup.settings.loss,
             number("loss_scale"),
             work.setup.settings.method,
             number("tol"),
             number("max_iter"),
             math.prod(work.batch) * numbers["y"].core_shape[0] * (1 + work.objective.as_complex),
-            "sigma" in numbers or "noise_cov" in numbers or work.objective.loss == "poisson",
+            "sigma" in numbers or "noise_cov" in numbers or is_likelihood(work.objective.loss),
             _has_twins(numbers["p0"].array, self._places),
+            self._prior(),
         )
         bounds = Bounds(tightest("lower", "max", -np.inf), tightest("upper", "min", np.inf))
         return Survey(*tree_map(small.xp.asarray, (over_problems("p0", _typical, 0.0), bounds)), setting)
+
+    def _prior(self) -> Prior | None:
+        if (given := self.work.setup.known.prior.on_shared) is None:
+            return None
+        xp, (mean, sd) = self._small.xp, (self._small.cast(self._brought(a), self._real)[:, None] for a in given)
+        is_given = ~xp.isnan(mean) & (sd < np.inf)
+        return Prior(xp.where(is_given, mean, 0.0), 1 / xp.where(is_given, sd, np.inf))
 
     def sums(self, common: Array, first: Array, smoothing: Array | None) -> Sums:
         solved = self._eliminated(common, first, smoothing)
@@ -125,7 +135,8 @@ class Block:
 
             def balance(common: Array) -> Array:
                 """It is zero at the solution, which gives the solution's derivatives."""
-                descent = self.sums(common, start, xp.full(1, _NEWTONS_SMOOTHING, self._real)).descent
+                sums = self.sums(common, start, xp.full(1, _NEWTONS_SMOOTHING, self._real))
+                descent = with_prior(sums, common, setting.prior).descent
                 return xp.where(
                     common <= bounds.lower,
                     common - bounds.lower,

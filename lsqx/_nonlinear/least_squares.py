@@ -6,18 +6,20 @@ from functools import partial
 
 import numpy as np
 
-from .._backend import NUMPY, Array, DType, Nest, backend_named, backend_of, on_its_device
+from .._backend import NUMPY, Array, DType, Nest, backend_named, backend_of, functions_for, on_its_device
 from .._driver import Operand, Solved
 from .._inputs.arrays import ArrayLike, as_array, beside, dtype_of, is_complex, like_kind, shape_of
 from .._inputs.calls import Execution, Fixed, Model, SolverOptions
 from .._inputs.constraints import bounds_as_pair
 from .._inputs.containers.tensors import explained
 from .._inputs.limits import check_unknown_count
+from .._inputs.relations import as_relations
 from .._inputs.warn import warn
 from .._lm.iteration.damping import LevenbergMarquardt
+from .._lm.losses import is_likelihood
 from .._model.checking.mismatch import Distrust, by_plainer_routes
 from .._model.choice import prepare_function
-from .._model.context import Context, PreparedModel
+from .._model.context import PreparedModel
 from .._model.jax_tracing.closures import jax_arrays_in
 from .._model.layouts import (
     ArrayLayout,
@@ -35,7 +37,9 @@ from .._result.reader import Reader
 from .._result.storage import Stored
 from .._stored import stored_as
 from .checking.answers import check_answers
-from .plan import Controls, Setup, batch_of, check_settings, set_up, solve_nonlinear, work_for
+from .known.gathering import check_known
+from .known.parameters import Parameters
+from .plan import Controls, Setup, batch_of, check_settings, context_for, set_up, solve_nonlinear, work_for
 from .unknowns import Unknowns, check_unknowns, is_mask
 
 _MOST_RECORDED = 30  # parameters; each has its own derivative of every operation
@@ -89,15 +93,15 @@ def least_squares(
     """
     options = SolverOptions(bounds, fixed, constraints, loss, loss_scale, jac, method, tol, max_iter, starts)
     settings = check_settings(options)
-    if loss == "poisson":
-        raise ValueError("loss='poisson' needs the counts and the model apart: use fit")
+    if is_likelihood(settings.loss):
+        raise ValueError(f"loss={loss!r} needs the data and the model apart: use fit")
     for name, function in (("residual", residual), ("jac", residual if jac is None else jac)):
         if not callable(function):
             raise TypeError(f"{name} must be a function of (p, *args), not {function!r}")
     if not isinstance(has_aux, bool | np.bool_):
         raise TypeError(f"has_aux must be True or False, not {has_aux!r}")
     args = tuple(args) if isinstance(args, tuple | list) else (args,)
-    on_jax = jax_arrays_in((p0, args, bounds, constraints), (residual, jac))
+    on_jax = jax_arrays_in((p0, args, bounds, as_relations(constraints)), (residual, jac, *options.functions))
     solve = partial(_solved, _WithoutAux(residual) if has_aux else residual, args, options, settings, dtype)
     if on_jax or isinstance(p0, dict) or is_object_tree(p0):
         problem, fit = _with_integers_as_they_can_be(solve, p0, on_jax)
@@ -147,7 +151,8 @@ def _solved(
     unknowns, data = problem.unknowns(options.bounds, options.fixed), [problem.start, *problem.data]
     if settings.method.is_damped and sum(unknowns.free) >= _LEAST_POOLED:
         settings = settings._replace(method=LevenbergMarquardt(pools=True))
-    setup = set_up(settings, unknowns, options.constraints, execution, data, problem.placed)
+    known = check_known(options, Parameters.of(None, unknowns), arrange=problem.arranged)
+    setup = set_up(settings, known, execution, data, problem.placed)
     if batch_of(setup.operands):
         raise ValueError("least_squares solves one problem, but bounds or constraints have batch axes")
 
@@ -156,6 +161,8 @@ def _solved(
             prepared, rows = problem.prepare(residual, options.jac, args, setup, distrust)
         if rows == 0:
             raise ValueError("residual returned no values")
+        with setup.placement.entered():
+            prepared = known.beside(prepared, context_for(setup, {}, (), rows, distrust), {})
         work = work_for(setup, prepared, {"y": Operand(np.zeros(rows), 1, setup.precision.work)}, (), all_finite=True)
         solved = solve_nonlinear(work)
         check_answers(work, solved)
@@ -163,7 +170,9 @@ def _solved(
 
     outputs, route = by_plainer_routes(solve_and_check)
     kept = {f"{_KEPT}{i:06}": array for i, array in enumerate(problem.kept)}
-    return problem, Fit(_ResidualReader(unknowns.names, unknowns.complex_params, problem.layout), outputs | kept, route)
+    are_real = known.constraints.are_real and any(unknowns.complex_params)
+    reader = _ResidualReader(unknowns.names, unknowns.complex_params, problem.layout, has_real_multipliers=are_real)
+    return problem, Fit(reader, outputs | kept, route)
 
 
 def _answer_or_start(fit: Fit, start: Array) -> Array:
@@ -186,6 +195,10 @@ class _Eager:
     def point_of(self, fit: Fit) -> Array:
         return self.layout.unflatten(_answer_or_start(fit, self.start))
 
+    def arranged(self, vector: Array) -> Array:
+        """As the residual takes its parameters."""
+        return functions_for(vector).reshape(vector, self.layout.shape)
+
     def unknowns(self, bounds: ArrayLike, fixed: Fixed) -> Unknowns:
         flat = backend_of(self.start).xp.reshape(self.start, (-1,))
         if flat.shape[0] == 0:
@@ -199,7 +212,7 @@ class _Eager:
     def prepare(
         self, residual: Model, jac: Model | None, args: tuple[Array, ...], setup: Setup, distrust: Distrust
     ) -> tuple[PreparedModel, int]:
-        _, _, placement, (work, _), operands = setup
+        _, _, placement, (work, _), operands, _ = setup
         backend = placement.backend
 
         def vector(parts: list[Array]) -> Array:
@@ -226,7 +239,7 @@ class _Eager:
             raise explained(error, "residual")  # noqa: B904 (it has its cause already)
         if first is None:
             raise TypeError("residual returned None, but an array was expected")
-        context = replace(_context(setup, first.shape[0], distrust), symbolic=len(start) <= _MOST_RECORDED)
+        context = replace(context_for(setup, {}, (), first.shape[0], distrust), symbolic=len(start) <= _MOST_RECORDED)
         slopes = None if jac is None else lambda _, parts: inside(jac)(vector(parts), *inside(args))
         return prepare_function(flat_residual, slopes, "residual", context), first.shape[0]
 
@@ -248,6 +261,10 @@ class _OnJax:
 
     def point_of(self, fit: Fit) -> Nest:
         return self.layout.unflatten(_answer_or_start(fit, self.start), self.kept)
+
+    def arranged(self, vector: Array) -> Nest:
+        """As the residual takes its parameters."""
+        return self.layout.unflatten(backend_named("jax").xp.asarray(vector), self.kept)
 
     def unknowns(self, bounds: ArrayLike, fixed: Fixed) -> Unknowns:
         layout, xp = self.layout, backend_of(self.start).xp
@@ -274,10 +291,4 @@ class _OnJax:
         free, work = setup.unknowns.free, setup.precision.work
         prepared, traces = prepare_traced_residual(residual, jac, args, self.layout, self.kept, free, work)
         (rows,) = traces[0].shape
-        return with_kernels(prepared, traces, _context(setup, rows, distrust)), rows
-
-
-def _context(setup: Setup, rows: int, distrust: Distrust) -> Context:
-    unknowns = setup.unknowns
-    own = {key: setup.operands[key] for key in unknowns.arrays}
-    return Context(setup.placement, own, (), (), rows, unknowns.complex_params, unknowns.free, distrust=distrust)
+        return with_kernels(prepared, traces, context_for(setup, {}, (), rows, distrust)), rows

@@ -16,6 +16,7 @@ from .._inputs.predictors import Form, Predictors, as_member, is_several, severa
 from .._linalg.stacks import finite_or_zero
 from .._model.arguments.predictors import plain_result
 from .._model.arguments.shapes import Shaped, Shapes
+from .._model.arguments.ties import Extended
 from .._model.called import as_parameters
 from .._model.checking.mismatch import Distrust, by_plainer_routes
 from .._model.context import Context
@@ -103,6 +104,11 @@ class ModelReader(Reader):
     @property
     def shapes(self) -> Shapes:
         return model.shapes if isinstance(model := self.held.model, Shaped) else {}
+
+    @property
+    def taken(self) -> int | None:
+        model = model.function if isinstance(model := self.held.model, Shaped) else model
+        return model.taken if isinstance(model, Extended) else None
 
     def predict(self, data: Stored, x: ArrayLike) -> Array:
         return _shaped(*self._evaluate(data, x, slopes=False))

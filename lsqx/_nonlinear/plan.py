@@ -22,7 +22,6 @@ from .._driver import (
     tile_size,
 )
 from .._inputs.arrays import (
-    ArrayLike,
     Precision,
     as_array,
     broadcast_batch,
@@ -33,21 +32,27 @@ from .._inputs.arrays import (
     to_numpy,
 )
 from .._inputs.calls import Execution, SolverOptions
-from .._inputs.constraints import check_constraints, check_real_constraints, constraint_operands
 from .._inputs.correlation import COPIES, NOT_FUSED
+from .._inputs.likelihoods import Noise
 from .._inputs.limits import MOST_STARTS, check_size
 from .._lm.careful.stage import Careful
-from .._lm.diagnosis import NEEDS_CARE, NEEDS_MORE_STEPS, NEEDS_QR
+from .._lm.diagnosis import NEEDS_CARE, NEEDS_CONSTRAINTS, NEEDS_MORE_STEPS, NEEDS_QR
 from .._lm.hessian import Hessian, is_finite
 from .._lm.iteration.damping import METHODS, Method
-from .._lm.losses import LOSSES, ROBUST
+from .._lm.known.deferring import Deferring
+from .._lm.known.densities import Density, FromFunction, WithReadNoise
+from .._lm.losses import LOSSES, ROBUST, Loss
 from .._lm.objective import Objective
 from .._lm.outer.search import MOST_TURNS, STEPS, Search
-from .._lm.problem import PER_UNKNOWN
+from .._lm.problem import PER_UNKNOWN, PRIOR_KEYS
 from .._lm.quick import Quick
 from .._lm.sensitivity import solution_rules
-from .._model.context import PreparedModel
+from .._model.checking.mismatch import Distrust
+from .._model.context import Context, PreparedModel
 from .._result.outputs import folded, has_derivatives
+from .._result.storage import BOUNDS
+from .known.gathering import LIKELIHOOD, PRIOR, RELATIONS, Known
+from .known.ties import Tying
 from .unknowns import Unknowns
 
 DEFAULT_TOL = {"float64": 1e-10, "float32": 1e-8}
@@ -65,7 +70,7 @@ _COUNT = np.dtype("int32")
 
 
 class Controls(NamedTuple):
-    loss: str
+    loss: Loss  # a likelihood with a function has only its stand-in here
     method: Method
     numbers: dict[str, Array]  # operands rather than constants, so that a new value compiles nothing
     starts: int
@@ -79,11 +84,20 @@ class Setup(NamedTuple):
     unknowns: Unknowns
     placement: Placement
     precision: Precision
-    operands: dict[str, Operand]  # the start, and any bounds and constraints
+    operands: dict[str, Operand]  # the start, any bounds, and the arrays of what is known
+    known: Known
+
+
+def check_loss(loss: object) -> Loss:
+    if not isinstance(loss, Noise):
+        check_choice("loss", loss, LOSSES)
+        return str(loss)
+    if isinstance(loss._density, WithReadNoise) and np.isscalar(noise := loss._arrays[0]) and noise == 0:
+        return "poisson"  # whose wall lets an empty bin's mean rest at zero
+    return loss._density or Density(count=len(loss._arrays))
 
 
 def check_settings(options: SolverOptions) -> Controls:
-    check_choice("loss", options.loss, LOSSES)
     check_choice("method", options.method, METHODS)
     numbers, max_iter = {"loss_scale": check_number("loss_scale", options.loss_scale, positive=True)}, options.max_iter
     if options.tol is not None:
@@ -98,7 +112,7 @@ def check_settings(options: SolverOptions) -> Controls:
         raise ValueError(f"starts must be a positive integer, the number of starts to try, not {starts!r}")
     check_size("starts", int(starts), MOST_STARTS)
     return Controls(
-        options.loss,
+        check_loss(options.loss),
         METHODS[options.method],
         numbers,
         int(starts),
@@ -107,22 +121,22 @@ def check_settings(options: SolverOptions) -> Controls:
 
 
 def set_up(
-    settings: Controls,
-    unknowns: Unknowns,
-    constraints: ArrayLike,
-    execution: Execution,
-    data: Sequence[Array],
-    others: Sequence[Array],
+    settings: Controls, known: Known, execution: Execution, data: Sequence[Array], others: Sequence[Array]
 ) -> Setup:
     """The `data` decide the precision of the results. All the arrays decide where the work is done."""
-    limits = check_constraints(constraints, len(unknowns.names))
-    if not any(unknowns.complex_params):
-        check_real_constraints(limits)
-    arrays = [*data, *others, *unknowns.arrays.values(), *limits.values(), *settings.numbers.values()]
-    placement = execution.placement(arrays)
-    precision = choose_precision(placement, execution.dtype, data[0], data[1:])
-    operands = {key: Operand(array, 1, precision.work) for key, array in unknowns.arrays.items()}
-    return Setup(settings, unknowns, placement, precision, operands | constraint_operands(limits, precision.work))
+    unknowns = known.parameters.unknowns
+    arrays = [*data, *others, *unknowns.arrays.values(), *known.arrays.values(), *settings.numbers.values()]
+    placement = execution.placement([*arrays, *(known.prior.on_shared or ())])
+    work, _ = precision = choose_precision(placement, execution.dtype, data[0], data[1:])
+    operands = {key: Operand(a, 1, np.dtype(bool) if key == "fixed" else work) for key, a in unknowns.arrays.items()}
+    return Setup(settings, unknowns, placement, precision, operands | known.operands(work), known)
+
+
+def context_for(setup: Setup, xs: dict[str, Operand], batch: tuple[int, ...], rows: int, distrust: Distrust) -> Context:
+    own, unknowns = {key: setup.operands[key] for key in ("p0", *BOUNDS) if key in setup.operands}, setup.unknowns
+    return Context(
+        setup.placement, xs | own, tuple(xs), batch, rows, unknowns.complex_params, unknowns.free, distrust=distrust
+    )
 
 
 class Work(NamedTuple):
@@ -134,6 +148,7 @@ class Work(NamedTuple):
     operands: dict[str, Operand]
     batch: tuple[int, ...]
     on_host: "Work | None" = None  # the same for fused kernels, where the arrays are JAX's
+    tying: Tying | None = None
 
     def plan(self, objective: Objective) -> Plan:
         setup, operands, route = self.setup, self.operands, self.model.route
@@ -145,15 +160,18 @@ class Work(NamedTuple):
             route = route._replace(reason=route.reason or NOT_FUSED)
         if setup.placement.backend.is_gpu:
             stages = with_most_passes(stages, int(to_numpy(operands["max_iter"].array)))
-        own = frozenset(self.model.constants)
+        if setup.known.constraints.may_be_idle:
+            stages = (*(replace(s, kernel=Deferring(s.kernel, objective)) for s in stages[:-1]), stages[-1])
+        own = frozenset(self.model.constants) | (operands.keys() & PRIOR_KEYS)
+        curves = [objective.curve, *(side.curve for side in self.model.sides.values())]
         fusion = Fusion(
             rows,
             frozenset(operands) - PER_UNKNOWN,
             len(objective.free),
             work,
             own,
-            objective.curve.operations,
-            objective.curve.steps,
+            sum(curve.operations for curve in curves),
+            sum(curve.steps for curve in curves),
         )
         return Plan(
             stages,
@@ -199,7 +217,7 @@ def work_for(
     as_complex, flags = model.is_complex or data["y"].dtype.kind == "c", unknowns.complex_params
     objective = Objective(
         model.curve,
-        settings.loss,
+        _loss_with(settings.loss, model.sides.get(LIKELIHOOD)),
         predictors,
         as_complex,
         flags,
@@ -207,11 +225,21 @@ def work_for(
         all_finite,
         fills_gaps=model.fills_gaps,
         has_scipys_errors=settings.has_scipys_errors,
+        prior=model.sides[PRIOR].curve if PRIOR in model.sides else None,
+        relations=model.sides[RELATIONS].curve if RELATIONS in model.sides else None,
     )
     on_host = None
     if model.for_kernels is not None and (host := setup.placement.host) is not None and "noise_cov" not in data:
         on_host = work_for(setup._replace(placement=host), model.for_kernels, data, predictors, False)
     return Work(setup, objective, model, operands, batch_of(data | setup.operands), on_host)
+
+
+def _loss_with(loss: Loss, function: PreparedModel | None) -> Loss:
+    if function is None or function.derivatives is None or not isinstance(loss, Density):
+        return loss
+    return FromFunction(
+        function.derivatives, function.curve.has_kinks, function.curve.accuracy.jacobian, count=loss.count
+    )
 
 
 def solve_nonlinear(work: Work) -> Solved:
@@ -228,7 +256,7 @@ def whole_plan(work: Work) -> Plan:
     if (host := work.on_host) is None or host.model.bends is None:
         return plan
     keys, own = frozenset(host.operands) | {"params"}, _hessian_plan(host, Hessian(host.objective, host.model.bends))
-    by_xla = _hessian_plan(work, Hessian(replace(work.objective, curve=work.objective.curve.reversible())))
+    by_xla = _hessian_plan(work, Hessian(work.objective.reversible()))
     first = replace(by_xla, on_host=HostPlan(Always(own), keys, host.setup.placement))
     return replace(plan, rules=(replace(plan.rules[0], first=first), *plan.rules[1:]))
 
@@ -246,7 +274,11 @@ def _inner_plan(work: Work) -> Plan:
 
 def _search_plan(work: Work) -> Plan:
     plan, settings = _inner_plan(work), work.setup.settings
-    quick = [stage for stage in work.plan(work.objective).stages if isinstance(stage.kernel, Quick)]
+    quick = [
+        stage
+        for stage in work.plan(work.objective).stages
+        if isinstance(getattr(stage.kernel, "kernel", stage.kernel), Quick)
+    ]
     passes = settings.starts * (STEPS + 1)
     stage = replace((quick or plan.stages)[-1], kernel=Search(work.objective, settings.method), carry=(), level=1)
     stage = replace(stage, counts=(("limit", settings.starts),), passes=passes, most_passes=MOST_TURNS * passes)
@@ -256,6 +288,7 @@ def _search_plan(work: Work) -> Plan:
 
 def batch_of(operands: dict[str, Operand]) -> tuple[int, ...]:
     shown = {"lower": "the lower bound", "upper": "the upper bound", "C": "constraints' C", "d": "constraints' d"}
+    shown |= {"d_upper": "constraints' ub"} | dict(zip(PRIOR_KEYS, ("the prior's mean", "the prior's sd")))
     return broadcast_batch({shown.get(key, key): operand.batch for key, operand in operands.items()})
 
 
@@ -265,28 +298,33 @@ def _stages(objective: Objective, method: Method, setup: Setup, rows: int, is_re
     tile = tile_size(placement, _CAREFUL_COPIES * jacobian_bytes)
     tile = min(tile, _CAREFUL_XLA_TILE) if placement.backend.groups_tiles else tile
     careful = Stage(Careful(objective, method), tile, group=1, passes=25, factorisations=60, pause=_CAREFUL_PAUSE)
-    if "C" in setup.operands:
+    if "C" in setup.operands and not setup.known.constraints.may_be_idle:
         return (careful,)
     last = replace(careful, level=NEEDS_QR, carry=_CARRY, passes=150)
     if placement.backend.groups_tiles:
         # Hard problems' steps differ a hundredfold, so none waits for another. XLA also compiles that sooner.
         last = replace(last, tile=1, group=tile)
+    # A problem that meets an inequality starts again, since its free fit may have gone anywhere.
+    ending: tuple[Stage, ...] = (last,)
+    if "C" in setup.operands:
+        constrained = replace(last, level=NEEDS_CONSTRAINTS, carry=(), passes=careful.passes)
+        ending = (constrained,) if placement.backend.compiles else (last, constrained)
     tile = tile_size(placement, jacobian_bytes)
     plain = objective if "tol" in setup.settings.numbers else replace(objective, curve=objective.curve.cheaper())
     quick = Stage(
         Quick(plain, method), tile, counts=(("limit", _SECOND_ROUND),), passes=5, factorisations=6, is_bounded=True
     )
     if placement.traced and placement.backend.compiles:
-        return quick, last
+        return quick, *ending
     first = replace(quick, counts=(("limit", _FIRST_ROUND),))
     second = replace(quick, level=NEEDS_MORE_STEPS, carry=_CARRY, passes=15, pause=_QUICK_PAUSE)
     if placement.backend.compiles:  # there, one more stage takes longer to compile than it saves
-        return first, second, last
+        return first, second, *ending
     # Most problems need no guards, nor masks for gaps. But only a record is sure to take NaN without raising.
     unguarded = replace(plain, curve=plain.curve.unguarded(), guarded=False, all_finite=plain.all_finite or is_recorded)
     third = replace(last, kernel=Careful(objective, method, by_qr=False), level=NEEDS_CARE, tile=-(-tile // 2))
     third = replace(third, counts=(("limit", _THIRD_ROUND),), passes=60, factorisations=20)
-    return replace(first, kernel=Quick(unguarded, method)), second, third, last
+    return replace(first, kernel=Quick(unguarded, method)), second, third, *ending
 
 
 def _for_correlated_noise(

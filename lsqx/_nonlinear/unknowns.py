@@ -18,11 +18,12 @@ from .._inputs.arrays import (
     shape_of,
     to_numpy,
 )
-from .._inputs.calls import Fixed
+from .._inputs.calls import Fixed, Masks
 from .._inputs.constraints import PAIRS_HINT, bounds_as_pair
 from .._inputs.containers.kinds import is_list_of_reals
 from .._inputs.containers.masks import masked_as_nan
 from .._inputs.limits import check_unknown_count
+from .._model.called import as_parameters
 from .._model.signature import Signature
 
 
@@ -30,7 +31,20 @@ class Unknowns(NamedTuple):
     names: tuple[str, ...]
     complex_params: tuple[bool, ...]
     free: tuple[bool, ...]  # for each real unknown, whether it may move
-    arrays: dict[str, Array]  # p0, and lower and upper if there are bounds
+    arrays: dict[str, Array]  # p0; lower and upper if there are bounds; and fixed if that differs between problems
+
+    def first_start(self) -> list[Array]:
+        """The first problem's parameters, on the host. Ones stand for what is not known, or not finite."""
+
+        def first(key: str, absent: float) -> np.ndarray:
+            array = self.arrays.get(key)
+            if array is None or backend_of(array).is_traced(array) or 0 in array.shape:
+                return np.full(len(self.free), absent)
+            return NUMPY.cast(to_numpy(array[(0,) * (array.ndim - 1) + (...,)]), np.dtype(float))
+
+        start = np.nan_to_num(first("p0", 1.0), nan=1.0, posinf=1.0, neginf=1.0)
+        start = np.fmin(np.fmax(start, first("lower", -np.inf)), first("upper", np.inf))
+        return as_parameters(start, self.complex_params)
 
 
 def as_mapping(value: ArrayLike) -> Mapping[str, ArrayLike] | None:
@@ -72,10 +86,36 @@ def check_start(p0: ArrayLike, signature: Signature) -> tuple[tuple[str, ...], A
 def check_unknowns(names: tuple[str, ...], start: Array | list[Array], bounds: ArrayLike, fixed: Fixed) -> Unknowns:
     flags = tuple(map(is_complex, start)) if isinstance(start, list) else (is_complex(start),) * len(names)
     check_unknown_count(len(flags) + sum(flags))
-    held = fixed_positions(fixed, names)
+    held, masks = (
+        _check_masks(fixed.flags, names, flags) if isinstance(fixed, Masks) else (fixed_positions(fixed, names), {})
+    )
     free = tuple([i not in held for i, flag in enumerate(flags) for _ in range(1 + flag)])
-    arrays = {"p0": _real_form(start, flags, "p0")} | _check_bounds(bounds, names, flags)
+    arrays = {"p0": real_form(start, flags, "p0")} | check_bounds(bounds, names, flags) | masks
     return Unknowns(names, flags, free, arrays)
+
+
+def _check_masks(given: ArrayLike, names: tuple[str, ...], flags: Sequence[bool]) -> tuple[set[int], dict[str, Array]]:
+    """The positions that are fixed for all the problems alike; and the operand for the others, if there are any."""
+    if isinstance(given, Mapping):
+        for name in given.keys() - set(names):
+            raise ValueError(f"fixed lists {name!r}, but the {len(names)} parameters are {', '.join(names)}")
+        entries = [as_array(given.get(name, False), "fixed") for name in names]
+    else:
+        array = as_array(given, "fixed")
+        if tuple(array.shape[-1:]) != (len(names),):
+            raise ValueError(
+                f"fixed has shape {tuple(array.shape)}, but the {len(names)} parameters are {', '.join(names)}"
+            )
+        entries = [array[..., i] for i in range(len(names))]
+    if any(dtype_of(entry).kind != "b" for entry in entries):
+        raise TypeError("fixed must list names or positions, or hold booleans; the values go in p0")
+    is_alike = [entry.ndim == 0 and backend_of(entry).has_values(entry) for entry in entries]
+    held = {i for i, entry in enumerate(entries) if is_alike[i] and to_numpy(entry)}
+    if all(is_alike):
+        return held, {}
+    return held, {
+        "fixed": real_form(entries, flags, "fixed") > 0 if isinstance(given, Mapping) or any(flags) else array
+    }
 
 
 def is_mask(fixed: ArrayLike) -> bool:
@@ -104,11 +144,11 @@ def fixed_positions(fixed: Fixed, names: tuple[str, ...], what: str = "fixed") -
     return positions
 
 
-def _check_bounds(bounds: ArrayLike, names: tuple[str, ...], flags: tuple[bool, ...]) -> dict[str, Array]:
+def check_bounds(bounds: ArrayLike, names: tuple[str, ...], flags: tuple[bool, ...]) -> dict[str, Array]:
     if bounds is None:
         return {}
     lower, upper = (
-        _real_form(_one_side(side, names, absent), flags, "bounds")
+        real_form(_one_side(side, names, absent), flags, "bounds")
         for side, absent in zip(bounds_as_pair(bounds), (-math.inf, math.inf))
     )
     broadcast_batch({"the lower bounds": tuple(lower.shape[:-1]), "the upper bounds": tuple(upper.shape[:-1])})
@@ -146,7 +186,7 @@ def _one_side(side: ArrayLike, names: tuple[str, ...], absent: float) -> Array |
     return array if tuple(array.shape) == shape else backend_of(array).xp.broadcast_to(array, shape)
 
 
-def _real_form(values: Array | list[Array], flags: Sequence[bool], what: str) -> Array:
+def real_form(values: Array | list[Array], flags: Sequence[bool], what: str) -> Array:
     """A real bound on a complex parameter holds for both its parts."""
     if not isinstance(values, list):
         if not any(flags) and not is_complex(values):

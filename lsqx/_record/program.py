@@ -16,8 +16,8 @@ _EXACT_ON_INTEGERS = {"add", "subtract", "multiply", "divide", "remainder"}
 
 
 class Program:
-    """Inputs are keyed by a position in the parameters (n, B) or by a name in the tile. Every array has the batch
-    as its last axis, after at least one other.
+    """Inputs are keyed by a position in the parameters (n, B), unless the tile has that key, or by a name in the tile.
+    Every array has the batch as its last axis, after at least one other.
 
     Two programs are equal if they do the same operations on the same literals, whichever functions they came from.
     """
@@ -111,7 +111,7 @@ class Program:
             make = _with_finite_slopes if self._is_reversible and backend.compiles else _function
             self._functions[backend] = [make(step[1], backend) for step in self._steps]
         for slot, key in self._inputs:
-            memory[slot] = params[key : key + 1, :] if isinstance(key, int) else tile[key]
+            memory[slot] = params[key : key + 1, :] if isinstance(key, int) and key not in tile else tile[key]
         for slot, number in self._numbers:
             memory[slot] = backend.full((1, 1), 0.0, params) + number
         for function, (slot, _, sources, spent) in zip(self._functions[backend], self._steps):

@@ -46,6 +46,13 @@ class Record(NamedTuple):
             exact &= is_exact
         return (columns, second) if exact and not (self.tangent and self.tangent.is_custom) else None
 
+    def two_slopes(self, place: int) -> tuple[Symbol, Symbol, bool]:
+        """The first and the second derivative by one unknown, and whether both are exact."""
+        terms, is_exact = self.slopes([i == place for i in range(len(self.unknowns))])
+        slope = self.graph.number(terms[place].whole())
+        found, is_exact_too = differentiate(slope, [self.unknowns[place]], self.graph.eps)
+        return slope, self.graph.number(found[0].whole() if found else 0.0), is_exact and is_exact_too
+
     def sparse_slopes(self, free: Sequence[bool]) -> tuple[list[Entry], bool] | None:
         """The same as a few entries for each row, if that leaves out enough zeros to pay."""
         return sparse_rows(*self._by_direction(free))

@@ -104,7 +104,7 @@ def _multipliers(reader: Reader, data: Stored) -> Array:
     if "multipliers" not in data:
         return _zeros(data, (0,), data["chi2"].dtype)
     values = data["multipliers"]
-    if not any(reader.complex_params):
+    if not any(reader.complex_params) or reader.has_real_multipliers:
         return values
     return Reader((), (True,) * (values.shape[-1] // 2)).per_parameter(values)
 

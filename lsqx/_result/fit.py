@@ -142,6 +142,7 @@ class Fit:
         reader = self._reader
         facts = {"x_form": reader.x_form, "predictors": getattr(reader, "predictors", 1), "route": self.route}
         facts |= {"shapes": list(reader.shapes.items())} if reader.shapes else {}
+        facts |= {"tied": reader.tied, "taken": reader.taken} if reader.tied else {}
         return (
             facts
             | reader.given._asdict()

@@ -47,7 +47,9 @@ class Reader:
     names: tuple[str, ...]
     complex_params: tuple[bool, ...]
     given: Given = field(default=_UNKNOWN, kw_only=True)
-    is_poisson: bool = field(default=False, kw_only=True)
+    is_poisson: bool = field(default=False, kw_only=True)  # or has another likelihood, so that chi2 is −2 log L
+    has_real_multipliers: bool = field(default=False, kw_only=True)  # though some parameters are complex
+    tied: tuple[str, ...] = field(default=(), kw_only=True)
 
     @property
     def x_form(self) -> str:
@@ -58,6 +60,11 @@ class Reader:
     def shapes(self) -> Mapping[str, tuple[int, ...]]:
         """Of all the parameters that the model takes, if some are arrays."""
         return {}
+
+    @property
+    def taken(self) -> int | None:
+        """How many of the parameters the model takes, if ties have added others."""
+        return None
 
     @property
     def has_errors(self) -> bool:

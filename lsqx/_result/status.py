@@ -38,6 +38,9 @@ class Fault(enum.IntEnum):
     MODEL = 10
     COLUMNS = 11
     MIXED_ROWS = 12
+    PRIOR = 13
+    READ_NOISE = 14
+    MAGNITUDE = 15
 
 
 FAULTS = {
@@ -46,13 +49,19 @@ FAULTS = {
     Fault.SIGMA: "A sigma is zero or negative. Correct it, or replace it with NaN to leave that observation out.",
     Fault.WEIGHT: "A weight is negative or not finite. Correct it, or make it 0 to leave that observation out.",
     Fault.NOISE_COV: "This problem's noise_cov is not symmetric and positive definite. Correct it.",
-    Fault.COUNT: "A count is negative, which loss='poisson' cannot fit. Fit the raw counts, with a background.",
+    Fault.COUNT: (
+        "A count is negative, which loss='poisson' cannot fit. Fit the raw counts, with a background, or use "
+        "lsqx.losses.Poisson(read_noise)."
+    ),
     Fault.CONSTRAINTS: "The constraints hold a value that is not finite. Correct C or d.",
     Fault.BOUNDS: "The bounds are crossed or NaN. Correct them.",
     Fault.START: "The start, p0, is not finite. Give this problem another.",
     Fault.MODEL: "The model or its derivative is not finite at the start. Change p0, or add bounds.",
     Fault.COLUMNS: "An entry of columns names no unknown. Correct it.",
     Fault.MIXED_ROWS: "Some rows came with sigma and some without. Give it for all, or use weights.",
+    Fault.PRIOR: "A prior's mean is infinite, or its sd is zero or negative. Correct it, or use NaN for no prior.",
+    Fault.READ_NOISE: "A read noise is negative. Correct it, or replace it with NaN to leave that observation out.",
+    Fault.MAGNITUDE: "A magnitude is negative, which the Rician loss cannot fit. Fit the data as they were measured.",
 }
 MESSAGES = {
     Status.SUCCESS: "The parameters are at a minimum, and all are determined.",
@@ -74,7 +83,10 @@ MESSAGES = {
         "The input is invalid: infinite data, a negative weight or count, sigma <= 0, or a start at which the "
         "model is not finite. Mask the bad values with NaN, or change p0."
     ),
-    Status.INFEASIBLE: "The constraints contradict each other or the bounds. Remove or relax one of them.",
+    Status.INFEASIBLE: (
+        "No point was found that meets the constraints and the bounds. Remove or relax one of them; or, if one is "
+        "nonlinear, try a start that meets it."
+    ),
 }
 # These follow the status's own.
 PROFILE_FAILED = " A limit that is NaN could not be found: the model or its fit fails on the way there. Add bounds."

@@ -43,7 +43,7 @@ def judged(old, new, step, predicted, noise=0):
     trial = Trial(one(step)[None], one(predicted), Rounding(one(0), one(noise)), one(1), NO)
     damping = Damping(one(0), one(2))
     state = SimpleNamespace(active=YES, params=one(0)[None], point=old, scale=old.norms, damping=damping, trial=trial)
-    return judge(Normal(), state, new)
+    return judge(Normal(), state, new, SimpleNamespace(usual_cost=None))
 
 
 @pytest.mark.parametrize(

@@ -1,57 +1,39 @@
 """`Fit.derive`. The function becomes a model of one point, so it is differentiated and batched as any model is."""
 
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..._backend import Array, backend_of
-from ..._inputs.containers.quantities import unit_of
-from ..._inputs.names import array_named
 from ..._inputs.warn import as_one_call
-from ..._model.arguments.shapes import Shapes, flat_names, gathered
+from ..._model.arguments.by_name import OfNames, of_names, one_value
+from ..._model.arguments.shapes import Shapes
 from ..._model.called import WrongShape
 from ..._nonlinear.model_reader import ModelReader, ModelReference
-from ..._record.running.world import inside
 from ..._result.covariance import propagated_errors
 from ..._result.fit import Fit
 from ..._result.report import listed
 from ..._result.storage import BOUNDS, Stored, null_vectors, stored
 
-_Kind = inspect.Parameter
 _PER_UNKNOWN = ("params", "cov", "cov_units", *BOUNDS)
 
 
 @dataclass(frozen=True, eq=False)
 class _AsModel:
-    function: Callable[..., Array]
-    shapes: Shapes  # of the parameters that it takes
-    by_position: int  # how many of them
+    function: OfNames
 
     def __call__(self, x: Array, *entries: Array) -> Array:
-        split, params = self.by_position, gathered(entries, self.shapes)
-        value = inside(self.function)(*params[:split], **dict(zip(list(self.shapes)[split:], params[split:])))
-        if value is None or isinstance(value, tuple | list | dict):
-            raise TypeError(f"derive's function must return one number, not {type(value).__name__}")
-        if (unit := unit_of(value)) is not None:
-            raise TypeError(f"derive's function gave the unit {unit}; return a plain number, and attach it afterwards")
-        return value + 0 * x
+        return one_value(self.function(*entries), self.function.what) + 0 * x
 
 
 def _as_model(function: Callable[..., Array], names: tuple[str, ...], arrays: Shapes) -> _AsModel:
     if not callable(function):
         raise TypeError(f"derive takes a function of the parameters, such as lambda a, b: a * b, not {function!r}")
-    declared = inspect.signature(function).parameters.values()
-    named = [p for p in declared if p.kind not in (_Kind.VAR_POSITIONAL, _Kind.VAR_KEYWORD)]
-    shapes = {p.name: found[1] for p in named if (found := array_named(p.name, names))}
-    for name in (p.name for p in named if p.name not in shapes and p.default is p.empty):
-        raise ValueError(f"derive's function takes {name!r}, but the parameters are {listed(names)}")
-    if any(p.kind == _Kind.VAR_KEYWORD for p in declared):
-        shapes |= arrays or dict.fromkeys(names, ())
-    if not shapes:
+    found = of_names(function, "derive's function", names, arrays or dict.fromkeys(names, ()))
+    if not found.shapes:
         raise ValueError(f"derive's function must take some of the parameters by name: {listed(names)}")
-    return _AsModel(function, shapes, sum(p.kind == _Kind.POSITIONAL_ONLY and p.name in shapes for p in named))
+    return _AsModel(found)
 
 
 class _OfFunction(ModelReader):
@@ -83,7 +65,7 @@ def _part(data: Stored, unknowns: np.ndarray) -> Stored:
 def derived(fit: Fit, function: Callable[..., Array]) -> Array:
     """The value and its error, (..., 2)."""
     model, flags = _as_model(function, fit.names, fit._reader.shapes), fit._reader.complex_params
-    names = flat_names(model.shapes)
+    names = model.function.reads
     places, firsts = [fit.names.index(name) for name in names], np.cumsum([0, *(1 + flag for flag in flags)])
     unknowns = np.concatenate([np.arange(firsts[i], firsts[i + 1]) for i in places])
     fields = names, tuple(flags[i] for i in places), ModelReference(model), "single", 1, None

@@ -16,6 +16,7 @@ from ..._inputs.intake.given import Given
 from ..._linear.design_reader import DesignReader
 from ..._linear.sparse.solve import SparseReader
 from ..._model.arguments.shapes import Shaped
+from ..._model.arguments.ties import Extended
 from ..._model.signature import Signature
 from ..._nonlinear.model_reader import ModelReader, ModelReference
 from ..._result.fields import SERIES
@@ -50,6 +51,11 @@ def restored(dataset: Foreign, model: Model | None) -> Fit:
         "series" in facts and set(SERIES) <= set(dataset),
     )
     reader = replace(reader, given=_given(facts, dataset["status"].shape), is_poisson=facts.get("is_poisson", False))
+    reader = replace(
+        reader,
+        tied=tuple(facts.get("tied", ())),
+        has_real_multipliers=any(reader.complex_params) and "multipliers" in dataset,
+    )
     fit = Fit(reader, _stored(dataset, reader), Route(facts.get("route", "arrays")))
     coords = {key: c.variable for key, c in dataset.coords.items() if set(c.dims) <= set(dims)}
     if "rows" not in facts and not coords and dims == tuple(f"dim_{i}" for i in range(len(dims))):
@@ -74,7 +80,9 @@ def _reader(
             raise ValueError(f"the dataset holds a fit of lsqx.bases.{facts['series']}, so give that as the model")
         return series if series and has_series else BasisReader(names, flags, model)
     shapes = {name: tuple(shape) for name, shape in facts.get("shapes", ())}
-    Signature.of(model).names_for_keys(list(shapes or names))
+    own, taken = tuple(shapes or names), facts.get("taken")
+    Signature.of(model).names_for_keys(own[:taken])
+    model = model if taken is None else Extended(model, own, taken)
     model = Shaped(model, shapes) if shapes else model
     form = tuple(facts["columns"]) if facts.get("columns") else facts.get("x_form", "any")
     return ModelReader(names, flags, ModelReference(model), form, facts.get("predictors", 0), None)
@@ -121,7 +129,7 @@ def _stored(dataset: Foreign, reader: Reader) -> Stored:
             data |= _covariance(read("series_cov", "cov_i", "cov_j"), read("series_stderr", "cov_i"), data)
             data["scatter"] = read("series_scatter")
         elif reader.has_errors:
-            data |= _covariance(read("cov", "cov_i", "cov_j"), real_form("stderr", "param"), data)
+            data |= _covariance(read("cov", "cov_i", "cov_j"), real_form("stderr", "param"), data, bool(reader.tied))
     if "corr" in dataset and reader.series is None:  # it outlives the covariance of an exact fit, which is zero
         corr = read("corr", "cov_i", "cov_j")
         data["cov"] = np.where(np.isnan(corr), data["cov"], corr)
@@ -133,7 +141,7 @@ def _stored(dataset: Foreign, reader: Reader) -> Stored:
     return data | {key: counted(key, *axes).astype(np.int8) for key, axes in CAUSES.items() if key in dataset}
 
 
-def _covariance(cov: np.ndarray, errors: np.ndarray, data: Stored) -> Stored:
+def _covariance(cov: np.ndarray, errors: np.ndarray, data: Stored, has_ties: bool = False) -> Stored:
     """The errors hold their digits where a variance has left the precision's range."""
     is_free, n = np.isinf(errors), errors.shape[-1]
     units = np.where(is_free, np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1)), errors)
@@ -143,16 +151,19 @@ def _covariance(cov: np.ndarray, errors: np.ndarray, data: Stored) -> Stored:
     deficient = is_free.any(axis=-1) & ~has_no_answer(data["status"])
     if deficient.any():
         found["null_space"] = np.zeros_like(cov)
-        found["null_space"][deficient] = _null_space(*(a[deficient] for a in (matrix, units, is_free, data["rank"])))
+        matrix, units, is_free, rank = (array[deficient] for array in (matrix, units, is_free, data["rank"]))
+        found["null_space"][deficient] = _null_space(matrix, units, is_free, rank, has_ties)
     return found
 
 
-def _null_space(correlation: np.ndarray, units: np.ndarray, is_free: np.ndarray, rank: np.ndarray) -> np.ndarray:
+def _null_space(
+    correlation: np.ndarray, units: np.ndarray, is_free: np.ndarray, rank: np.ndarray, has_ties: bool
+) -> np.ndarray:
     """It is not saved. But a Moore–Penrose covariance has the same one, among the unknowns that are left free."""
-    n, is_known = units.shape[-1], np.isfinite(units).all(axis=-1)[:, None, None]
+    n, is_known = units.shape[-1], np.isfinite(units).all(axis=-1)[:, None, None] & (not has_ties)
     among_free = np.where(is_free[:, :, None] & is_free[:, None, :], correlation, 2 * n * np.eye(n))
     vectors = np.linalg.eigh(among_free)[1] / np.where(units > 0, units, 1)[:, :, None]
     vectors = np.linalg.qr(vectors * is_free[:, :, None])[0] * is_free[:, :, None]
-    # Without a noise level there is no covariance to read it from, and each free unknown stands for a direction.
+    # Without a noise level, or with ties, the covariance does not tell it, and each free unknown stands for one.
     each = np.take_along_axis(np.eye(n) * is_free[:, None, :], np.argsort(~is_free, kind="stable")[:, None, :], -1)
     return np.where(is_known, vectors * (np.arange(n) < n - rank[:, None, None]), each)

@@ -21,7 +21,7 @@ from ..._inputs.intake.slabs import has_unread
 from ..._inputs.observations import Weighting
 from ..._inputs.warn import warn
 from ..._model.checking.mismatch import Mismatch
-from ..._nonlinear.call import check_call
+from ..._nonlinear.call import check_call, kept_bounds, reported
 from ..._nonlinear.checking.answers import check_answers
 from ..._nonlinear.fit import fit_anew
 from ..._nonlinear.guessing import is_guessed
@@ -30,7 +30,6 @@ from ..._nonlinear.repeating.routine import Routine, is_check_due
 from ..._result.fit import Fit
 from ..._result.reader import Reader
 from ..._result.status import Status
-from ..._result.storage import BOUNDS
 from ..blocks import is_lazy
 from ..intake import with_plain_arrays, with_plain_names, with_table
 from ..whole import FEW_ROWS
@@ -193,8 +192,7 @@ def _way(work: Work, fit: Fit, arrays: Tile) -> _Way | None:
     assert fit._route is not None
     may_raise = any(own.may_raise for own in work.model.records)
     routine = Routine(work._replace(model=work.model._replace(context=None, records=())), fit._route, arrays)
-    bounds = {key: fit._data[key] for key in BOUNDS if key in fit._data}
-    return _Way(routine, fit._reader, bounds, may_raise, itertools.count(2))
+    return _Way(routine, fit._reader, kept_bounds(work), may_raise, itertools.count(2))
 
 
 def _placed(way: _Way, arrays: Tile) -> _Place | None:
@@ -216,4 +214,7 @@ def _again(place: _Place, arrays: Tile, is_checked: bool) -> Fit | None:
         return None
     if is_checked:
         check_answers(routine.on(arrays, batch), solved)
-    return Fit(reader, solved.outputs | bounds, solved.route)
+    outputs = solved.outputs | bounds
+    return Fit(
+        reader, outputs if routine.work.tying is None else reported(routine.on(arrays, batch), outputs), solved.route
+    )

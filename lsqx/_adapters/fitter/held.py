@@ -45,7 +45,8 @@ def check_held(held: Held) -> None:
         return
     check_settings(call.options)
     check_jac(call.options.jac)
-    if held.shapes is None and call.p0 is not None and has_bare_starts(call) and not hasattr(call.model, "guess"):
+    is_plain = held.shapes is None and call.options.is_ordinary
+    if is_plain and call.p0 is not None and has_bare_starts(call) and not hasattr(call.model, "guess"):
         check_unknowns(*check_start(call.p0, signature), call.options.bounds, call.options.fixed)
 
 
@@ -62,9 +63,12 @@ def as_it_is(held: Held, earlier: Data | None = None) -> tuple[Held, Data]:
         original if made is original else Frozen(original, _own(data, place), made)
         for place, (original, made) in enumerate(zip(originals, copies))
     )
-    arguments = call.x, call.p0, call.weighting, options.bounds, options.fixed, options.shared, options.constraints
-    x, p0, weighting, bounds, fixed, shared, constraints, shapes, dim, axis = map(copied, (*arguments, *held[1:]))
-    options = replace(options, bounds=bounds, fixed=fixed, shared=shared, constraints=constraints, jac=jac)
+    arguments = call.x, call.p0, call.weighting, options.bounds, options.fixed, options.shared
+    x, p0, weighting, bounds, fixed, shared, shapes, dim, axis = map(copied, (*arguments, *held[1:]))
+    # The other functions are frozen each by itself, and stay so when they are pickled.
+    options = options.map_functions(lambda function: function if isinstance(function, Frozen) else Frozen(function))
+    options = replace(options, bounds=None, fixed=None).map_arrays(lambda name, value, axes: copied(value))
+    options = replace(options, bounds=bounds, fixed=fixed, shared=shared, jac=jac)
     options = replace(options, **{name: copied(getattr(options, name)) for name in ("loss_scale", "tol", "max_iter")})
     compile = check_compile(call.execution.compile)
     execution = replace(call.execution, compile=compile._replace(is_eager=compile.requested is not False))

@@ -61,12 +61,15 @@ class Attempts:
         # In the unit of a vast start the data may have underflowed, so a later attempt must finish.
         is_void, is_last = (state.converged | state.stalled) & (unit != 1), number == 2
         state = state._replace(converged=state.converged & ~is_void, stalled=xp.where(is_void, is_last, state.stalled))
-        found = outcome_of(self.controller, state, feasible, origin.reference, problem)
-        better = (number == 0) | _is_better(found, tally.best, problem.y_squares)
+        is_curved = objective.relations is not None
+        # On a curved constraint, the nearest point to the start may be the worst one.
+        found = outcome_of(self.controller, state, feasible, origin.reference, problem, start if is_curved else None)
+        better = (number == 0) | _is_better(found, tally.best, problem)
         better = better | (is_last & (found.cost <= tally.best.cost))  # it went on from that one
         best = tree_map(lambda new, old: xp.where(better, new, old), found, tally.best)
         # Where normal equations have met their limit, the restart is left to QR.
-        restarts = (number == 0) & ~_is_settled(found, origin) & (found.inverse.is_sure | found.fits_noise)
+        is_open = ~_is_settled(found, origin) | (is_curved and found.status == int(Status.INFEASIBLE))
+        restarts = (number == 0) & is_open & (found.inverse.is_sure | found.fits_noise)
         goes_on = (number < 2) & (best.status == int(Status.MAX_ITER))
         return _Tally((restarts | goes_on) & (state.iterations < origin.limit), number + 1, state.iterations, best)
 
@@ -93,11 +96,12 @@ def _run_for(tally: _Tally, origin: Origin, start: Array, unit: Array) -> Run:
     )
 
 
-def _is_better(new: Outcome, old: Outcome, y_squares: Array) -> Array:
+def _is_better(new: Outcome, old: Outcome, problem: Problem) -> Array:
     """A clearly lower cost, or the same cost with a better status."""
-    margin = epsilon(y_squares) ** 0.5 * old.cost + epsilon(y_squares) ** 1.5 * y_squares
+    margin = epsilon(old.cost) ** 0.5 * problem.size_of(old.cost) + epsilon(old.cost) ** 1.5 * problem.y_squares
     is_as_low = (new.cost <= old.cost + margin) & (_precedence(new) < _precedence(old))
-    return (new.status <= int(Status.STALLED)) & ((new.cost < old.cost - margin) | is_as_low)
+    is_lower = (new.cost < old.cost - margin) | (old.status == int(Status.INFEASIBLE))
+    return (new.status <= int(Status.STALLED)) & (is_lower | is_as_low)
 
 
 def _precedence(outcome: Outcome) -> Array:

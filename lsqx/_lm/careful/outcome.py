@@ -11,15 +11,15 @@ from ..columns import FAINT_POWER, faint_change, vanished_columns
 from ..diagnosis import may_be_saddle
 from ..iteration.controller import Controller, last_point
 from ..iteration.devices.plateau import MOST_IDLE_STEPS, is_unbounded, noticeable
-from ..iteration.state import State
+from ..iteration.state import Reaction, State
 from ..iteration.step import pressed
 from ..iteration.stopping import LAST_OVER_COST
-from ..iteration.systems import Point, Subproblem, System
+from ..iteration.systems import Point, Subproblem, unbalanced
 from ..linearisation import Linearisation
 from ..objective import Objective
 from ..problem import Problem
 from ..rank import Inverse, inverted, loose_rcond, rcond_for
-from ..scatter import Pulls, pulls_of
+from ..scatter import Pulls, for_errors
 from .shoulders import is_on_shoulder
 
 _MOST_ERROR = 1e-2  # the condition number times the Jacobian's error, beyond which the covariance has no digits
@@ -59,12 +59,13 @@ def no_outcome(objective: Objective, start: Array, constraints: Constraints | No
 
 
 def outcome_of(
-    controller: Controller, state: State, feasible: Array, reference: Reference, problem: Problem
+    controller: Controller, state: State, feasible: Array, reference: Reference, problem: Problem, start: Array | None
 ) -> Outcome:
+    """`start` is where the run began, if that tells more than the caller's own."""
     assert state.plateau is not None
     objective, system, xp = controller.objective, controller.system, namespace(state.params)
     params = _last_params(objective, state, problem)
-    linear = objective.linearise(params, problem)
+    linear, pulls = for_errors(objective, params, problem, reference.known_noise)
     point, cost = system.point(linear), linear.cost()
     vanished, inverse = _inverse_at_end(controller, state, linear, point, params, problem)
 
@@ -73,6 +74,8 @@ def outcome_of(
     if objective.loss in losses.LEVELLING:
         hidden = state.trial.rounding.reduction
         is_lost = state.stalled | (state.trial.predicted <= hidden)
+        if inverse.multipliers is not None and problem.constraints and problem.constraints.upper is not None:
+            is_lost = is_lost & xp.all(inverse.multipliers == 0, axis=0)  # they can hold a minimum, as a bound can
         is_stuck = is_stuck | (is_lost & is_on_shoulder(objective, params, inverse.root, hidden, problem))
     is_flat = (count((point.norms > 0) & ~vanished) == 0) & is_deficient & ~is_exact
     is_flat = is_flat | losses.is_saturated(objective.loss, linear.values, problem)
@@ -95,11 +98,13 @@ def outcome_of(
         params=params,
         status=status,
         cost=cost,
-        chi2=losses.chi2(objective.loss, linear.values, problem, linear.terms),
-        pulls=pulls_of(objective, linear.values, problem, reference.known_noise),
+        chi2=objective.chi2(params, problem, linear),
+        pulls=pulls,
         inverse=inverse,
         running_away=running_away & (status <= int(Status.STALLED)),
-        may_be_saddle=may_be_saddle(objective, point.norms, params, cost, problem),
+        may_be_saddle=may_be_saddle(
+            objective, point.norms, params, cost, problem if start is None else problem._replace(p0=start)
+        ),
         fits_noise=has_faded & (status != int(Status.MAX_ITER)) & _is_white(linear.terms.residual),
     )
 
@@ -110,7 +115,7 @@ def has_absent_term(objective: Objective, params: Array) -> Array:
 
 
 def is_perfect(cost: Array, problem: Problem) -> Array:
-    return cost <= epsilon(cost) ** 1.5 * problem.y_squares
+    return problem.size_of(cost) <= epsilon(cost) ** 1.5 * problem.y_squares
 
 
 def _last_params(objective: Objective, state: State, problem: Problem) -> Array:
@@ -124,7 +129,7 @@ def _inverse_at_end(
 ) -> tuple[Array, Inverse]:
     """The columns that have vanished, and the pseudo-inverse without them."""
     assert state.plateau is not None
-    objective, xp, cost = controller.objective, namespace(params), linear.cost()
+    objective, xp, cost = controller.objective, namespace(params), problem.size_of(linear.cost())
     # A run that stalls has come only as near to its end as the cost can tell, so its Jacobian has fewer digits.
     loose = loose_rcond(objective, cost)
     rcond = xp.where(state.stalled & state.plateau.degenerates, loose, xp.full_like(cost, rcond_for(objective, cost)))
@@ -143,7 +148,8 @@ def _is_at_fold(
     if controller.policy.hands_on:  # it may have stopped for want of digits, in its factorisation or in the model
         assert state.plateau is not None
         has_ceased = has_ceased & (inverse.rank < params.shape[0]) & (state.plateau.crawled < MOST_IDLE_STEPS)
-    return has_ceased & (_determined_gain(objective, controller.system, point, inverse, params, problem) <= negligible)
+    gain = _determined_gain(controller, state.trial.reaction, point, inverse, params, problem)
+    return has_ceased & (gain <= negligible)
 
 
 def _running_away(
@@ -159,10 +165,11 @@ def _running_away(
 
 
 def _determined_gain(
-    objective: Objective, system: System, point: Point, inverse: Inverse, params: Array, problem: Problem
+    controller: Controller, reaction: Reaction | None, point: Point, inverse: Inverse, params: Array, problem: Problem
 ) -> Array:
     """An upper limit on what the directions that are determined have left to gain, within the bounds."""
-    xp, descent = namespace(params), system.descent(point.matrix)
+    objective, system, xp = controller.objective, controller.system, namespace(params)
+    descent = unbalanced(system.descent(point.matrix), reaction and reaction.before)
     held = pressed(system, Subproblem(point.matrix, None, None, objective.held(problem)), params, problem.bounds)
     step = apply_transposed(inverse.root, descent if held is None else xp.where(held, 0.0, descent))
     return dot(step, step)

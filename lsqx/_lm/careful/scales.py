@@ -2,9 +2,9 @@
 
 from ..._backend import Array, namespace
 from ..._linalg.stacks import epsilon, finite_or_zero, limits, norms, power_of_two
-from ..losses import ROBUST
+from ..losses import ROBUST, is_likelihood
 from ..objective import Objective
-from ..problem import Problem
+from ..problem import Prior, Problem
 
 _WIDEST_MISS = 0.35  # the power of the largest number, by which a start may miss the data and its square stay in range
 
@@ -24,7 +24,8 @@ def unit_of_start(objective: Objective, values: Array, problem: Problem) -> Arra
 def in_unit(problem: Problem, unit: Array) -> Problem:
     root = namespace(unit).ones_like(problem.y[:, :1]) if problem.root is None else problem.root
     squares = None if problem.y_squares is None else problem.y_squares / unit / unit
-    return problem._replace(root=root / unit, loss_scale=problem.loss_scale / unit, y_squares=squares)
+    prior = problem.prior and Prior(problem.prior.mean, problem.prior.root / unit)
+    return problem._replace(root=root / unit, loss_scale=problem.loss_scale / unit, y_squares=squares, prior=prior)
 
 
 def _size(values: Array, problem: Problem, factor: float) -> Array:
@@ -34,7 +35,7 @@ def _size(values: Array, problem: Problem, factor: float) -> Array:
 
 def _allowed(objective: Objective, size: Array, problem: Problem) -> Array:
     xp = namespace(size)
-    if objective.loss == "poisson":  # counts have no unit
+    if is_likelihood(objective.loss):
         return xp.ones_like(size)
     if objective.loss in ROBUST:  # the size may be that of one outlier
         size = xp.minimum(size, problem.loss_scale / epsilon(size))

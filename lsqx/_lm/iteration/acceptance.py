@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from ..._backend import Array, backend_of, namespace
 from ..._linalg.stacks import dot, held_like
+from ..problem import Problem
 from .state import State
 from .systems import Point, System, unbalanced
 
@@ -19,14 +20,16 @@ class Judgement(NamedTuple):
     is_similar: Array  # the Jacobian is nearly as it was
 
 
-def judge(system: System, state: State, new: Point) -> Judgement:
+def judge(system: System, state: State, new: Point, problem: Problem) -> Judgement:
     xp, old, trial = namespace(new.cost), state.point, state.trial
     step = trial.params - state.params
     # Half the rate at which the cost falls along the step, at its two ends.
     before, after = (
-        held_like(dot(unbalanced(system.descent(point.matrix), trial.reaction), step), new.cost) for point in (old, new)
+        held_like(dot(unbalanced(system.descent(point.matrix), reaction), step), new.cost)
+        for point, reaction in zip((old, new), (None, None) if trial.reaction is None else trial.reaction[1:])
     )
-    predicted = xp.minimum(trial.predicted, old.cost)  # a loss's parabola may dip below zero, but the cost cannot
+    # A loss's parabola may dip below zero, but most costs cannot.
+    predicted = xp.minimum(trial.predicted, old.cost) if problem.usual_cost is None else trial.predicted
     actual = old.cost - new.cost
     # The slopes still show a reduction that the cost's rounding hides, by the trapezoid rule.
     actual = xp.where(xp.maximum(xp.abs(actual), predicted) > trial.rounding.noise, actual, before + after)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from ..._backend import Array, backend_of, namespace, tree_map
 from ..._linalg.stacks import dot, held_like, nonzero_or_one
+from ..known.constraints import on_step, restored, secant_row
 from ..objective import Objective
 from . import rounding, stopping
 from .acceptance import Judgement, judge
@@ -19,8 +20,8 @@ from .devices.projection import projected
 from .policy import PLAIN, Policy
 from .rounding import Rounding
 from .smoothing import first_smoothing, next_smoothing, with_harder_wall
-from .state import Run, State, Trial
-from .step import accelerate, bounded_step, constraints_on_step, moved
+from .state import Reaction, Run, State, Trial
+from .step import accelerate, bounded_step, moved, reaction_of
 from .stopping import Pace, Probes
 from .systems import Normal, Point, Subproblem, System, no_point
 
@@ -35,7 +36,8 @@ class _Proposal(NamedTuple):
     is_optimal: Array | bool  # within the bounds
     is_cut: Array | bool  # by what points close by have shown
     rounding: Rounding
-    reaction: Array | None  # of the constraints
+    reaction: Reaction | None
+    resting: Array | None  # the constraints that the step leaves at their limits, if some are inequalities
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,10 @@ class Controller:
         backend = backend_of(start)
         zeros = backend.xp.zeros_like(start[0, :])
         no, point = zeros > 0, no_point(start, self.objective.loss)
-        reaction = None if run.problem.constraints is None else backend.xp.zeros_like(start)
+        rows, blank = run.problem.constraints, backend.xp.zeros_like(start)
+        reaction = (
+            None if rows is None else Reaction(backend.xp.zeros_like(rows.C[:, 0, :]) + zeros, blank, blank, blank)
+        )
         state = State(
             active=active | no,
             converged=no,
@@ -68,7 +73,7 @@ class Controller:
             plateau=no_plateau(start) if self.policy.gives_up else None,
         )
         # The devices and the other systems take a problem's numbers apart as arrays.
-        if self.policy is PLAIN and type(self.system) is Normal:
+        if self.policy is PLAIN and type(self.system) is Normal and rows is None:
             return backend.iterate_on_numbers(self.step, state, run, start)
         return backend.iterate(self.step, state, run)
 
@@ -76,7 +81,7 @@ class Controller:
         before = before._replace(trial=self._projected(before, run)) if self.policy.projects else before
         point = self.system.evaluate(self.objective, before.trial.params, run.problem, before.smoothing)
         point = Point(held_like(point.cost, before.point.cost), *point[1:])
-        verdict = judge(self.system, before, point)
+        verdict = judge(self.system, before, point, run.problem)
         state, cuts = self._accept_or_reject(before, point, verdict, run), None
         if self.policy.has_cuts:
             state, cuts = updates.with_new_cut(self.objective, self.system, before, point, verdict, state, run)
@@ -129,12 +134,15 @@ class Controller:
         damping = self.method.in_solve(damping, least)
         if is_projected is not None:  # Kaufman's step: the linear unknowns follow the others freely
             damping, scale = xp.where(is_projected, least, damping), xp.where(is_projected, norms, scale)
+        matrix = state.point.matrix
+        if self.objective.relations is not None and state.trial.reaction is not None:
+            matrix = self.system.with_row(matrix, state.trial.reaction.bend)
         return Subproblem(
-            state.point.matrix,
+            matrix,
             nonzero_or_one(scale),
             damping,
             held=self.objective.held(problem),
-            constraints=constraints_on_step(state.params, problem.constraints),
+            constraints=on_step(self.objective, state.params, problem),
         )
 
     def _solve(self, state: State, cuts: Cuts | None, run: Run) -> tuple[State, _Proposal]:
@@ -143,18 +151,23 @@ class Controller:
         if cuts is not None:
             state, blend = updates.with_blend(self.system, state, subproblem, cuts, run)
             subproblem, gap, is_cut = subproblem._replace(matrix=blend.matrix), blend.gap, blend.matters
-        step, pivot, held, is_optimal, reaction = bounded_step(self.system, subproblem, params, problem.bounds)
+        step, pivot, held, is_optimal, forces, resting = bounded_step(self.system, subproblem, params, problem.bounds)
+        rows, reaction = subproblem.constraints, None
         pivot = held_like(pivot, point.cost)
         excess = 1.0 if state.excess is None else state.excess
         blur = rounding.estimated(self.objective, point, params, pivot, excess, problem)
         step = self.method.shortened(step, state.damping.value)
         gap = gap if cuts is None else self.method.shortened(gap, state.damping.value)
         predicted = self.system.predicted_reduction(subproblem.matrix, step)
-        predicted = predicted if reaction is None else predicted - 2 * dot(reaction, step)
+        if rows is not None:
+            before = reaction_of(rows.C, forces)
+            reaction = Reaction(forces, before, before, backend.xp.zeros_like(step))
+            predicted = predicted - 2 * dot(reaction.before, step)
         predicted, scaled = backend.materialised(backend.xp.abs(held_like(predicted, pivot))), subproblem.scale * step
         pivot = self.method.pivot(pivot, predicted / held_like(dot(scaled, scaled), pivot))
-        subproblem = subproblem._replace(held=held)
-        return state, _Proposal(subproblem, step, predicted + gap, pivot, is_optimal, is_cut, blur, reaction)
+        rows = rows if rows is None or resting is None else rows.equalities(resting, 0.0 * rows.slack)
+        subproblem = subproblem._replace(held=held, constraints=rows)
+        return state, _Proposal(subproblem, step, predicted + gap, pivot, is_optimal, is_cut, blur, reaction, resting)
 
     def _test_for_the_end(self, state: State, proposal: _Proposal, pace: Pace, run: Run) -> tuple[State, Array]:
         """Marks the runs that have converged or stalled, and says for which a probe must decide."""
@@ -166,7 +179,9 @@ class Controller:
         if proposal.is_cut is not False:
             is_last = xp.where(proposal.is_cut, predicted <= run.tol * misfit, is_last)
         is_lost = (predicted <= blur.reduction) & (blur.noise < xp.inf)
-        converged = (is_trusted & (is_last | is_lost)) | (is_undamped & is_lost & blur.explains(cost))
+        converged = (is_trusted & (is_last | is_lost)) | (
+            is_undamped & is_lost & blur.explains(run.problem.size_of(cost))
+        )
         is_probe = state.probes.needs_probe(predicted, run.tol * misfit, blur.reduction)
         is_probe = is_probe & ~is_trusted & ~state.trial.is_probe
         probes = state.probes.after_probe(is_probe)
@@ -184,8 +199,16 @@ class Controller:
             is_measurable = is_measurable & ~proposal.is_cut if self.policy.has_cuts else is_measurable
             is_measurable = is_measurable & run.is_restart if self.policy.projects else is_measurable
             step, is_usable = xp.where(is_measurable, bent, step), is_usable & ~(is_measurable & too_bent)
-        params, predicted = moved(state.params, step, problem.bounds), xp.where(is_usable, predicted, xp.nan)
-        return Trial(params, predicted, proposal.rounding, proposal.pivot, is_probe, proposal.reaction)
+        params, reaction, is_held = moved(state.params, step, problem.bounds), proposal.reaction, proposal.resting
+        if reaction is not None and (is_held is not None or self.objective.relations is not None):
+            is_held = xp.ones_like(reaction.forces, dtype=xp.bool) if is_held is None else is_held
+            params, is_met, slopes = restored(self.objective, params, is_held, proposal.subproblem.scale, problem)
+            params, is_usable = xp.where(is_met, params, state.params), is_usable & is_met
+            after = reaction_of(slopes, reaction.forces)
+            bend = secant_row(after - reaction.before, params - state.params, proposal.subproblem.scale)
+            reaction = Reaction(reaction.forces, reaction.before, after, bend)
+        predicted = xp.where(is_usable, predicted, xp.nan)
+        return Trial(params, predicted, proposal.rounding, proposal.pivot, is_probe, reaction)
 
 
 def last_point(state: State) -> tuple[Array, Array]:

@@ -30,7 +30,7 @@ def careful_policy(objective: Objective, method: Method, problem: Problem, is_la
         fastest_fall=1 / 3,  # Nielsen's. With the plain policy's, NIST's MGH10 and Eckerle4 go astray
         projects=projects,
         accelerates=method.is_damped and (is_last or not projects),
-        has_cuts=objective.curve.has_kinks,
+        has_cuts=objective.has_kinks,
         measures_rounding=is_last,
         gives_up=True,
         hands_on=not is_last,

@@ -16,6 +16,7 @@ from .systems import Point
 
 COST_ULPS = 4  # the rounding of a sum of squares
 _SPURIOUS_PARTS = 1e4  # the Jacobian's error may explain at most one part in this many of the cost
+_LARGEST_TERMS = 10  # of a user's likelihood, in squared ratios of signal to noise: Poisson's has y log y
 _EXACT = 100  # times the reduction that rounding predicts: a cost this small is a perfect fit
 _LONGER, _LONGEST = 8, 4096  # times the failed step; the longest must span a stair of a coarsely rounded model
 _MARGIN = 2  # on the departure that smoothness may explain, since that is only roughly convex in the step
@@ -45,7 +46,11 @@ def estimated(
     # An error in the Jacobian turns this share of the residuals into a gradient that is not there.
     spurious = jacobian * jacobian / (pivot + _SPURIOUS_PARTS * jacobian * jacobian)
     reduction = eps * (eps * size) + spurious * misfit
-    return Rounding(reduction, COST_ULPS * (eps * xp.sqrt(misfit) * xp.sqrt(size) + accuracy.values * cost) + reduction)
+    terms = cost if problem.usual_cost is None else xp.abs(cost) + misfit
+    terms = terms + _LARGEST_TERMS * size if getattr(objective.loss, "cancels", False) else terms
+    return Rounding(
+        reduction, COST_ULPS * (eps * xp.sqrt(misfit) * xp.sqrt(size) + accuracy.values * terms) + reduction
+    )
 
 
 class _FailedStep(NamedTuple):

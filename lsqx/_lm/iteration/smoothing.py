@@ -1,7 +1,7 @@
 """A loss is first made easy to step on, and comes nearer to itself as the fit goes well. See `losses.terms`."""
 
 from ..._backend import Array, namespace, tree_map
-from ..losses import ROBUST, hardest_wall
+from ..losses import Loss, hardest_wall
 from .state import State
 
 # A robust loss's curvature is trusted more after a step that gains more than was predicted, and less after one that
@@ -13,14 +13,14 @@ _FLOOR_FALL = 1 / 3
 _SOFTNESS = 0.01
 
 
-def first_smoothing(loss: str, like: Array) -> Array | None:
-    return None if loss == "linear" else namespace(like).full_like(like, 1.0 if loss in ROBUST else _SOFTNESS)
+def first_smoothing(loss: Loss, like: Array) -> Array | None:
+    return None if loss == "linear" else namespace(like).full_like(like, _SOFTNESS if loss == "poisson" else 1.0)
 
 
 def next_smoothing(
-    loss: str, smoothing: Array | None, accepted: Array, gain_ratio: Array, is_start: Array
+    loss: Loss, smoothing: Array | None, accepted: Array, gain_ratio: Array, is_start: Array
 ) -> Array | None:
-    if smoothing is None or loss not in ROBUST:
+    if smoothing is None or loss == "poisson":
         return smoothing
     xp = namespace(smoothing)
     may_fall = accepted & (gain_ratio > 1) & ~is_start

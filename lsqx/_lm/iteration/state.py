@@ -26,6 +26,15 @@ class Run(NamedTuple):
     to_beat: Array = None  # the cost that an earlier run has reached, or infinity
 
 
+class Reaction(NamedTuple):
+    """Of the constraints, to a step."""
+
+    forces: Array
+    before: Array  # the part of the descent direction that they balance, where it starts
+    after: Array  # and where it ends
+    bend: Array  # a row for the next linear problem, with the curvature that this step has shown them to have
+
+
 class Trial(NamedTuple):
     """A proposed point, and what is known of it before it is evaluated."""
 
@@ -34,7 +43,7 @@ class Trial(NamedTuple):
     rounding: Rounding
     pivot: Array  # the damping that would begin to matter
     is_probe: Array  # progress has ceased, so the step after it is to be undamped
-    reaction: Array | None = None  # of the constraints
+    reaction: Reaction | None = None
 
 
 class State(NamedTuple):

@@ -4,8 +4,20 @@ from functools import partial
 from typing import NamedTuple
 
 from ..._backend import Array, backend_of, namespace
-from ..._inputs.constraints import Bounds, Constraints, within
-from ..._linalg.stacks import apply, dot, epsilon, nonzero_or_one, with_column
+from ..._inputs.constraints import Bounds, within
+from ..._linalg.pseudo_inverse import constraint_rcond
+from ..._linalg.stacks import (
+    apply,
+    apply_transposed,
+    dot,
+    epsilon,
+    join,
+    nonzero_or_one,
+    norms,
+    spread,
+    transpose,
+    with_column,
+)
 from ..objective import Objective
 from ..problem import Problem
 from .state import State
@@ -22,17 +34,20 @@ class Step(NamedTuple):
     pivot: Array
     held: Array | None
     optimal: Array | bool  # false if the search among the bounds was cut short
-    reaction: Array | None
+    forces: Array | None  # of the constraints that were at their limits already, and stay there
+    resting: Array | None = None  # the constraints that end at their limits, if some are inequalities
 
 
 class _ActiveSet(NamedTuple):
+    """With inequalities, the change in each constraint follows the unknowns' own, and has limits as they do."""
+
     active: Array
     step: Array
     held: Array
     pivot: Array
     optimal: Array
     passes: Array
-    reaction: Array | None
+    forces: Array | None
 
 
 class _Box(NamedTuple):
@@ -43,21 +58,31 @@ class _Box(NamedTuple):
 
 
 def bounded_step(system: System, subproblem: Subproblem, params: Array, bounds: Bounds | None) -> Step:
-    """The minimum of the damped linear problem within the bounds, by the primal active-set method."""
-    if bounds is None:
+    """The minimum of the damped linear problem within the bounds, by the primal active-set method. `params` must meet
+    any inequalities, but for their slack."""
+    backend, n, rows = backend_of(params), params.shape[0], subproblem.constraints
+    if bounds is None and (rows is None or rows.upper is None):
         direction = system.solve(subproblem)
-        return Step(direction.step, direction.pivot, subproblem.held, True, direction.reaction)
-    backend = backend_of(params)
-    xp, low, high = backend.xp, bounds.lower - params, bounds.upper - params
-    held = subproblem.held if subproblem.constraints is not None else pressed(system, subproblem, params, bounds)
-    held = held | xp.zeros_like(params, dtype=xp.bool)
-    zeros = xp.zeros_like(params)
-    yes = zeros[0, :] == 0
-    search = _ActiveSet(
-        yes, zeros, held, zeros[0, :], ~yes, zeros[0, :], None if subproblem.constraints is None else zeros
-    )
-    search = backend.iterate(partial(_search, system), search, _Box(subproblem, subproblem.held, low, high), brief=True)
-    return Step(search.step, search.pivot, search.held, search.optimal, search.reaction)
+        return Step(direction.step, direction.pivot, subproblem.held, True, direction.forces)
+    xp, start = backend.xp, backend.xp.zeros_like(params)
+    low, high = (start - xp.inf, start + xp.inf) if bounds is None else (bounds.lower - params, bounds.upper - params)
+    fixed = start > 0 if subproblem.held is None else subproblem.held
+    held = (fixed if rows is not None else pressed(system, subproblem, params, bounds)) | (start > 0)
+    zero, forces = start[0, :], None if rows is None else spread(xp.zeros_like(rows.d), params.shape[-1])
+    if rows is not None and rows.upper is not None:
+        is_resting, nearer = rows.resting()
+        low, high, start = (
+            join([low, rows.d]),
+            join([high, rows.upper]),
+            join([start, xp.where(is_resting, nearer, 0.0)]),
+        )
+        fixed, held = join([fixed, rows.d == rows.upper]), join([held, is_resting])
+    search = _ActiveSet(zero == 0, start, held, zero, zero > 0, zero, forces)
+    search = backend.iterate(partial(_search, system), search, _Box(subproblem, fixed, low, high), brief=True)
+    if rows is None or rows.upper is None:
+        return Step(search.step, search.pivot, search.held, search.optimal, search.forces)
+    forces = xp.where(is_resting & (search.step[n:, :] == nearer), search.forces, 0.0)
+    return Step(search.step[:n, :], search.pivot, search.held[:n, :], search.optimal, forces, search.held[n:, :])
 
 
 def pressed(system: System, subproblem: Subproblem, params: Array, bounds: Bounds | None) -> Array | None:
@@ -71,24 +96,43 @@ def pressed(system: System, subproblem: Subproblem, params: Array, bounds: Bound
 def _search(system: System, state: _ActiveSet, box: _Box) -> _ActiveSet:
     """Go toward the minimum with these unknowns held. Hold the first to meet a bound, or free one that pulls away."""
     (subproblem, _, low, high), xp = box, namespace(state.step)
-    direction = system.solve(subproblem._replace(held=state.held, shift=xp.where(state.held, state.step, 0.0)))
-    target = xp.minimum(xp.maximum(direction.step, low), high)
-    outside = ~state.held & (target != direction.step)
-    reach = xp.where(outside, (target - state.step) / xp.where(outside, direction.step - state.step, 1.0), 1.0)
+    n, scale, rows = subproblem.scale.shape[0], subproblem.scale, subproblem.constraints
+    shift = xp.where(state.held, state.step, 0.0)
+    if has_rows := rows is not None and rows.upper is not None:
+        assert rows is not None
+        on_limits = rows.equalities(state.held[n:, :], shift[n:, :])
+        direction = system.solve(subproblem._replace(held=state.held[:n, :], shift=shift[:n, :], constraints=on_limits))
+        aim = join([direction.step, xp.where(state.held[n:, :], shift[n:, :], apply(rows.C, direction.step))])
+        reaches = join([1 / scale, norms(transpose(rows.C / scale))])  # of each, in a step of unit length
+    else:
+        direction = system.solve(subproblem._replace(held=state.held, shift=shift))
+        aim = direction.step
+    target = xp.minimum(xp.maximum(aim, low), high)
+    outside = ~state.held & (target != aim)
+    if has_rows:  # one that follows from those that are held passes its limit by rounding
+        outside = outside & ~(xp.abs(target - aim) <= constraint_rcond(scale) * reaches * norms(scale * direction.step))
+    reach = xp.where(outside, (target - state.step) / xp.where(outside, aim - state.step, 1.0), 1.0)
     fraction, blocked = xp.min(reach, axis=0), xp.any(outside, axis=0)
     met = outside & (reach <= fraction)
-    step = xp.where(met | ~blocked, target, state.step + fraction * (direction.step - state.step))
+    step = xp.where(met | ~blocked, target, state.step + fraction * (aim - state.step))
 
-    pull = unbalanced(system.descent(subproblem.matrix, step), direction.reaction) / subproblem.scale
-    pull = pull - subproblem.damping * (subproblem.scale * step)
+    own = step[:n, :] if has_rows else step
+    pull = unbalanced(system.descent(subproblem.matrix, own), reaction_of(rows and rows.C, direction.forces)) / scale
+    pull = pull - subproblem.damping * (scale * own)
+    pull = join([pull, direction.forces * reaches[n:, :]]) if has_rows else pull
     inward = xp.where(state.held & ~box.fixed & ~blocked, xp.where(step <= low, pull, -pull), 0.0)
     strongest = xp.max(inward, axis=0)
-    noise = _LEAST_PULL * xp.max(xp.abs(subproblem.scale * step), axis=0) * direction.pivot
+    noise = _LEAST_PULL * xp.max(xp.abs(scale * own), axis=0) * direction.pivot
     freed = (inward >= strongest) & (strongest > noise)
     optimal = ~blocked & ~(strongest > noise)
     active = ~optimal & xp.isfinite(fraction) & (state.passes < 2 * step.shape[0] + 2)
     held = (state.held | met) & ~freed
-    return _ActiveSet(active, step, held, direction.pivot, optimal, state.passes + 1, direction.reaction)
+    return _ActiveSet(active, step, held, direction.pivot, optimal, state.passes + 1, direction.forces)
+
+
+def reaction_of(slopes: Array | None, forces: Array | None) -> Array | None:
+    """The part of the descent direction that the constraints balance."""
+    return None if forces is None else apply_transposed(slopes, forces)
 
 
 def moved(params: Array, step: Array, bounds: Bounds | None) -> Array:
@@ -105,11 +149,6 @@ def moved(params: Array, step: Array, bounds: Bounds | None) -> Array:
     return xp.where(step <= lower - params, lower, inside)
 
 
-def constraints_on_step(params: Array, constraints: Constraints | None) -> Constraints | None:
-    """The step must also make up for what `params` misses the constraints by, so rounding does not build up."""
-    return None if constraints is None else constraints._replace(d=constraints.d - apply(constraints.C, params))
-
-
 def accelerate(
     system: System, objective: Objective, subproblem: Subproblem, state: State, step: Array, problem: Problem
 ) -> tuple[Array, Array]:
@@ -118,9 +157,8 @@ def accelerate(
     linear = objective.linearise(params, problem, state.smoothing)
     unexplained, _ = objective.unexplained(linear, h * step, within(bounds, params + h * step), problem)
     bend = (2 / (h * h)) * linear.descent(unexplained)
-    level = (
-        None if problem.constraints is None else problem.constraints._replace(d=xp.zeros_like(problem.constraints.d))
-    )
+    rows = subproblem.constraints
+    level = None if rows is None else rows._replace(d=xp.zeros_like(rows.d))
     matrix = with_column(state.point.matrix[:, :-1, :], system.right_side(state.point, -bend))
     correction = system.solve(subproblem._replace(matrix=matrix, constraints=level)).step
     speed, acceleration = (dot(subproblem.scale * v, subproblem.scale * v) for v in (step, correction))

@@ -30,6 +30,7 @@ from ..._linalg.stacks import (
     with_column,
 )
 from ..linearisation import Linearisation
+from ..losses import Loss
 from ..objective import Objective
 from ..problem import Problem
 
@@ -46,7 +47,7 @@ class Point(NamedTuple):
     is_walled: Array | None = None  # Poisson's wall holds some expected counts up
 
 
-def no_point(params: Array, loss: str) -> Point:
+def no_point(params: Array, loss: Loss) -> Point:
     """What any start is better than."""
     xp = namespace(params)
     zeros = xp.zeros_like(params)
@@ -73,7 +74,7 @@ def unbalanced(descent: Array, reaction: Array | None) -> Array:
 class Direction(NamedTuple):
     step: Array
     pivot: Array  # the least squared pivot, in units of `scale`: the damping that would begin to matter
-    reaction: Array | None = None  # the part of the descent direction that the constraints balance
+    forces: Array | None = None  # of the constraints: Cᵀ times these is the part of the descent that they balance
 
 
 @dataclass(frozen=True)
@@ -96,8 +97,15 @@ class Normal:
         xp, matrix = namespace(gram), gram[:-1, ...]
         if linear.factors is not None:
             matrix = matrix * outer(linear.factors, join([linear.factors, xp.ones_like(linear.factors[:1, :1])]))
-        cost = gram[-1, -1, :] if linear.terms.costs is None else linear.cost()
+        cost = gram[-1, -1, :] if linear.terms.costs is None else linear.terms.cost()
+        if linear.prior is not None:
+            own = self.point(linear.prior)
+            cost, matrix = cost + own.cost, matrix + own.matrix
         return Point(cost, matrix, xp.sqrt(diagonal(matrix)), linear.terms.is_walled())
+
+    def with_row(self, matrix: Array, row: Array) -> Array:
+        """With one more row of the Jacobian, whose residual is zero."""
+        return matrix + outer(row, join([row, namespace(row).zeros_like(row[:1, :])]))
 
     def sines(self, point: Point) -> Array:
         """The sine of the angle between each column and those before it."""
@@ -157,9 +165,16 @@ class Orthogonal:
     def point(self, linear: Linearisation) -> Point:
         reduced = triangular_factor(with_column(linear.fields(), linear.terms.residual))[:-1, ...]
         xp, upper = namespace(reduced), linear.scaled(reduced[:, :-1, :])
-        matrix, lengths = with_column(upper, reduced[:, -1, :]), norms(upper)
+        matrix = with_column(upper, reduced[:, -1, :])
+        if linear.prior is not None:
+            matrix = triangular_factor(join([matrix, self.point(linear.prior).matrix]))[:-1, ...]
+        lengths = norms(matrix[:, :-1, :])
         cost = xp.where(xp.all(xp.isfinite(lengths), axis=0), linear.cost(), xp.nan)
         return Point(cost, matrix, lengths, linear.terms.is_walled())
+
+    def with_row(self, matrix: Array, row: Array) -> Array:
+        whole = join([row, namespace(row).zeros_like(row[:1, :])])[None, ...]
+        return triangular_factor(join([matrix, whole]))[:-1, ...]
 
     def sines(self, point: Point) -> Array:
         return namespace(point.norms).abs(diagonal(point.matrix)) / nonzero_or_one(point.norms)
@@ -193,12 +208,11 @@ class Orthogonal:
         stacked = [with_column(moving, rhs - apply(rows, start))]
         stacked += [with_column(block, xp.zeros_like(block[:, 0, :])) for block in blocks]
         upper, _ = self._factor(join(stacked), norms(moving[:n, ...]))
-        step, reaction = start + solve_upper(upper[:, :n, :], upper[:, n:, :])[:, 0, :], None
+        step, forces = start + solve_upper(upper[:, :n, :], upper[:, n:, :])[:, 0, :], None
         if constraints is not None:
-            pull = apply_transposed(rows, rhs - apply(rows, step))
-            reaction = apply_transposed(constraints.C, apply_transposed(lift, pull))
+            forces = apply_transposed(lift, apply_transposed(rows, rhs - apply(rows, step)))
         step = step / scale if held is None else xp.where(held, 0.0 if shift is None else shift, step / scale)
-        return Direction(step, xp.min(xp.abs(diagonal(upper)), axis=0) ** 2, reaction)
+        return Direction(step, xp.min(xp.abs(diagonal(upper)), axis=0) ** 2, forces)
 
     def inverse_root(self, subproblem: Subproblem) -> Array:
         """W such that W Wᵀ Jᵀr is the step, for any residuals."""

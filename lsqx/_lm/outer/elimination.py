@@ -20,7 +20,7 @@ from ..._result.status import Fault, Status, has_no_answer, is_minimum
 from .. import losses
 from ..objective import Objective
 from ..problem import Inputs
-from ..scatter import known_noise, pulls_of
+from ..scatter import for_errors, known_noise
 
 SUM = "sum of "  # before the keys of the outputs that are added up over the problems
 _OPEN = {"lower": -np.inf, "upper": np.inf}
@@ -67,6 +67,16 @@ class OnCommon(Curve):
         return self.curve.linearise(with_common(self.is_shared, tile["common"], params), tile, bounds)
 
 
+def _columns(jacobian: Array) -> list[Array]:
+    return [jacobian[:, i, :] for i in range(jacobian.shape[1])]
+
+
+def _gram(blocks: list[tuple[list[Array], Array]]) -> Array:
+    """Of [J | r], from the columns and the residuals of the data and of any prior."""
+    first, *others = (backend_of(residual).gram([*columns, residual]) for columns, residual in blocks)
+    return sum(others, first)
+
+
 @dataclass(frozen=True)
 class Elimination:
     objective: Objective  # in which the shared unknowns are free
@@ -85,30 +95,31 @@ class Elimination:
         xp, places = backend.xp, np.flatnonzero(self.is_shared)
         problem = objective.with_y_squares(objective.prepare(Inputs.of(tile))[0])
         params = with_common(self.is_shared, tile["common"], xp.where(counts, params, problem.p0))
-        linear = objective.linearise(params, problem, self._smoothing(tile))
-        fields, residual = linear.fields(), linear.terms.residual
-        columns = [linear.scaled(fields)[:, i, :] for i in range(n)]
-        gram = xp.where(counts, backend.gram([*columns, residual])[:n, ...], 0.0)
+        known, pulls = known_noise(objective, Inputs.of(tile).weighting.is_absolute, params[0, :]), None
+        if self.for_errors:
+            linear, pulls = for_errors(objective, params, problem, known)
+        else:
+            linear = objective.linearise(params, problem, self._smoothing(tile))
+        blocks = [(_columns(part.jacobian()), part.terms.residual) for part in linear.parts]
+        gram = xp.where(counts, _gram(blocks)[:n, ...], 0.0)
         held = backend.constant([[flag] for flag in self.is_shared], params, xp.bool)
         if (fixed := objective.held(problem)) is not None:
             held = held | fixed
         if problem.bounds is not None and not self.for_errors:
             held = held | problem.bounds.touches(params)
         coupling, blur = self._coupling(gram[:, :n, :], backend.take(gram, places, 1), as_number(~held, gram))
-        left = [
-            columns[g] - sum(columns[i] * coupling[i, j, :] for i in range(n) if not self.is_shared[i])
-            for j, g in enumerate(places)
-        ]
-        reduced, k = backend.gram([*left, residual]), len(places)
-        is_poisson = objective.loss == "poisson"
-        known = known_noise(objective, Inputs.of(tile).weighting.is_absolute, blur[0, :])
-        pulls = pulls_of(objective, linear.values, problem, known) if self.for_errors else None
+
+        def left(columns: list[Array]) -> list[Array]:
+            own = [i for i in range(n) if not self.is_shared[i]]
+            return [columns[g] - sum(columns[i] * coupling[i, j, :] for i in own) for j, g in enumerate(places)]
+
+        reduced, k = _gram([(left(columns), residual) for columns, residual in blocks]), len(places)
         sums = Sums(
             matrix=reduced[:k, :k, :],
             descent=reduced[:k, k, :],
             squares=backend.take(diagonal(gram), places, 0),
             blur=blur,
-            cost=losses.chi2("poisson", linear.values, problem) if is_poisson else linear.cost(),
+            cost=objective.chi2(params, problem) if objective.loss == "poisson" else linear.cost(),
             y_squares=problem.y_squares,
             dof=xp.astype(dof, params.dtype),
             pulls=xp.zeros_like(blur[:1, :]) if pulls is None else xp.stack(xp.broadcast_arrays(*pulls)),
@@ -193,6 +204,6 @@ class _Parts:
 def rules_with(elimination: Elimination, rules: tuple[Rule, ...]) -> tuple[Rule, ...]:
     keys = ("coupling", *(SUM + field for field in Sums._fields))
     own = rules if elimination.for_errors else rules[:1]
-    objective = replace(elimination.objective, curve=elimination.objective.curve.reversible())
+    objective = elimination.objective.reversible()
     parts = Rule(keys, _Parts(replace(elimination, objective=objective)), ("params",))
     return *(replace(rule, local=_Held(rule, elimination)) for rule in own), parts

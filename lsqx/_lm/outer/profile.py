@@ -73,7 +73,8 @@ class _Minimum(NamedTuple):
     @property
     def blur(self) -> Array:
         """The cost's rounding, over the allowed rise."""
-        size = namespace(self.cost).sqrt(self.cost * self.problem.y_squares)
+        size = namespace(self.cost).sqrt(self.problem.size_of(self.cost) * self.problem.y_squares)
+        size = size if self.problem.usual_cost is None else size + namespace(size).abs(self.cost)
         return COST_ULPS * epsilon(size) * size / self.rise
 
 
@@ -213,7 +214,7 @@ class Profile:
         start, is_feasible = made_feasible(objective, xp.where(line.chosen, value, search.start), problem)
         is_feasible, none = xp.ones_like(search.active) & is_feasible, xp.zeros_like(search.active, dtype=xp.int32)
         system = Orthogonal(rcond_for(objective, start)) if self.is_careful else Normal()
-        tol = _UNGAINED * minimum.rise / (minimum.cost + minimum.rise)
+        tol = _UNGAINED * minimum.rise / (problem.size_of(minimum.cost) + minimum.rise)
         run = Run(problem, tol, none + (_CAREFUL_STEPS if self.is_careful else _QUICK_STEPS), is_resumed=none == 0)
         policy = careful_policy(objective, self.method, problem, is_last=True) if self.is_careful else PLAIN
         policy = policy._replace(gives_up=False, projects=False)

@@ -78,7 +78,8 @@ class Search:
         xp, problem = backend.xp, objective.with_y_squares(problem)
         fitted = starting_point(objective, inputs, problem)
         cost, zeros = self._cost(fitted, problem), xp.zeros_like(fitted[0, :])
-        first = _Tournament(is_solvable(weights, inputs), zeros + 1, zeros, fitted, fitted, cost * (1 - _CLEARLY))
+        to_beat = xp.where(cost < xp.inf, cost - _CLEARLY * problem.size_of(cost), cost)
+        first = _Tournament(is_solvable(weights, inputs), zeros + 1, zeros, fitted, fitted, to_beat)
         best = backend.iterate(self._turn, first, (problem, xp.astype(inputs.limit, cost.dtype))).best
         return {"params": xp.where(xp.isnan(best), inputs.p0, best)}
 

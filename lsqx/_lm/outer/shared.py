@@ -17,7 +17,9 @@ from ..._linalg.pseudo_inverse import orthonormalised, pseudo_inverse
 from ..._linalg.stacks import (
     apply_transposed,
     as_number,
+    count,
     diagonal,
+    diagonal_matrix,
     dot,
     epsilon,
     norms,
@@ -34,9 +36,10 @@ from ..iteration.controller import Controller, last_point
 from ..iteration.damping import Method
 from ..iteration.state import Run
 from ..iteration.systems import Normal, Point
-from ..losses import ROBUST
+from ..known.densities import Density
+from ..losses import ROBUST, Loss
 from ..objective import Objective
-from ..problem import Problem
+from ..problem import Prior, Problem
 from ..scatter import Pulls, scatter
 from .elimination import Sums
 
@@ -52,7 +55,7 @@ Evaluate = Callable[[Array, Array], Sums]
 
 
 class JointOptions(NamedTuple):
-    loss: str
+    loss: Loss
     loss_scale: Array
     method: Method
     tol: Array
@@ -60,6 +63,21 @@ class JointOptions(NamedTuple):
     rows: int  # of all the problems
     is_absolute: bool  # the noise is known
     has_twins: bool  # among the starts
+    prior: Prior | None = None  # with a row for each shared unknown
+
+
+def with_prior(sums: Sums, common: Array, prior: Prior | None, factor: Array | float = 1.0) -> Sums:
+    """A prior on a shared unknown counts once, and not in each problem. `factor` is on its information alone."""
+    if prior is None:
+        return sums
+    weights, residual = (factor * prior.root) ** 2, (prior.mean - common) * prior.root
+    return sums._replace(
+        matrix=sums.matrix + diagonal_matrix(weights),
+        descent=sums.descent + residual * prior.root,
+        squares=sums.squares + weights,
+        cost=sums.cost + dot(residual, residual),
+        dof=sums.dof + as_number(count(prior.root > 0), sums.dof),
+    )
 
 
 @dataclass(frozen=True)
@@ -83,7 +101,10 @@ class Ending(NamedTuple):
     iterations: Array
 
 
-def minimised(sums: Evaluate, start: Array, bounds: Bounds, setting: JointOptions) -> tuple[Array, Ending]:
+def minimised(of_data: Evaluate, start: Array, bounds: Bounds, setting: JointOptions) -> tuple[Array, Ending]:
+    def sums(common: Array, smoothing: Array) -> Sums:
+        return with_prior(of_data(common, smoothing), common, setting.prior)
+
     backend, k = backend_of(start), start.shape[0]
     xp, zero = backend.xp, backend.xp.zeros_like(start[0, :])
     objective = Objective(
@@ -97,6 +118,7 @@ def minimised(sums: Evaluate, start: Array, bounds: Bounds, setting: JointOption
     )
     # Of the data, the iteration needs only their number.
     problem = Problem(np.empty((setting.rows, 0)), None, setting.loss_scale, start, bounds, None, {}, y_squares=zero)
+    problem = problem._replace(usual_cost=zero + setting.rows) if isinstance(setting.loss, Density) else problem
     run = Run(problem, setting.tol, setting.max_iter, is_resumed=zero == 0)
     controller = Controller(objective, _Eliminated(sums), setting.method)
     start = within(bounds, start)
@@ -132,6 +154,10 @@ class JointSolution(NamedTuple):
 def solution(common: Array, sums: Sums, bounds: Bounds, ending: Ending, setting: JointOptions) -> JointSolution:
     """`sums` are those for errors."""
     xp, k, eps = namespace(common), common.shape[0], epsilon(common)
+    pulls = Pulls(*(sums.pulls[i, :] for i in range(len(Pulls._fields)))) if sums.pulls.shape[0] > 1 else None
+    known = xp.ones_like(sums.dof) if setting.is_absolute else None
+    sums = with_prior(sums, common, setting.prior, scatter(pulls, sums.cost, sums.dof, known))
+    size = sums.y_squares if isinstance(setting.loss, Density) else sums.cost  # see `Problem.size_of`
     rcond, is_fixed = xp.full_like(sums.cost, eps**_RCOND_POWER), bounds.lower == bounds.upper
     is_left = as_number(diagonal(sums.matrix) > eps**_LEAST_SHARE_POWER * sums.squares, common)
     factor = square_root(sums.matrix * outer(is_left, is_left), rcond)
@@ -139,25 +165,24 @@ def solution(common: Array, sums: Sums, bounds: Bounds, ending: Ending, setting:
     dof = sums.dof - xp.astype(inverse.rank - inverse.constraint_rank, sums.dof.dtype)
     # Problems that hop between minima make the cost ragged, so the steps may fail within rounding of the minimum.
     gain = apply_transposed(inverse.w, xp.where(bounds.touches(common), 0.0, sums.descent))
-    variance = (sums.cost + eps * sums.y_squares) / xp.where(dof > 1, dof, 1.0)
+    variance = (size + eps * sums.y_squares) / xp.where(dof > 1, dof, 1.0)
     is_there = (ending.status == 0) | (
         (ending.status == int(Status.STALLED)) & (dot(gain, gain) <= _NEGLIGIBLE * variance)
     )
     is_crossed = xp.any(bounds.lower > bounds.upper, axis=0)  # each problem's own bounds may still be in order
     cases = [
         (is_crossed, Status.INFEASIBLE),
-        (~in_safe_range(sums.y_squares + sums.cost), Status.ILL_CONDITIONED),
+        (~in_safe_range(sums.y_squares + size), Status.ILL_CONDITIONED),
         (xp.any(xp.sum(inverse.w * inverse.w, axis=1) * sums.blur > _MOST_BLUR, axis=0), Status.ILL_CONDITIONED),
         (inverse.rank < k, Status.RANK_DEFICIENT),
     ]
-    pulls = Pulls(*(sums.pulls[i, :] for i in range(len(Pulls._fields)))) if sums.pulls.shape[0] > 1 else None
     return JointSolution(
         common,
         inverse.w,
         inverse.null_space,
         inverse.rank,
         bounds.touches(common),
-        scatter(pulls, sums.cost, dof, xp.ones_like(dof) if setting.is_absolute else None),
+        scatter(pulls, sums.cost, dof, known),
         xp.where(is_there | is_crossed, first_status(cases, sums.cost), xp.astype(ending.status, xp.int8)),
         ending.iterations,
     )

@@ -30,8 +30,7 @@ class Shaped:
 
     @property
     def flat_signature(self) -> Signature:
-        names = flat_names(self.shapes)
-        return Signature(names, (), frozenset(names), False, False)
+        return Signature.of_names(flat_names(self.shapes))
 
     def __call__(self, x: Array, *entries: Array) -> Array:
         bound = Signature.of(self.function).bind(inside(self.function), tuple(self.shapes))

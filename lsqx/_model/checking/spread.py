@@ -16,6 +16,10 @@ _WIDEST = 10.0  # times each start, or one part in as many
 
 def check_widely(prepared: PreparedModel) -> None:
     """Raises `Mismatch`. No parameter changes its sign, and none leaves its bounds."""
+    for side in prepared.sides.values():
+        check_widely(side)
+    if not prepared.shortcuts:
+        return
     context = prepared.context
     assert context is not None
     with context.placement.entered():

@@ -57,12 +57,12 @@ def by_xla(function: Evaluate, constants: dict[str, Operand], context: Context) 
 
 def with_check_of_xla(prepared: PreparedModel, way: Way, call: PlainCall, context: Context) -> PreparedModel:
     values = by_xla(_ValuesOf(prepared.curve), prepared.constants, context)
-    plain = Called(call, "the model", context.predictors, context.complex_params, (context.rows,), True, False, True)
+    plain = Called(call, context.what, context.predictors, context.complex_params, (context.rows,), True, False, True)
     plain = replace(
         plain, has_guards=any(getattr(own.references[-1], "has_guards", False) for own in prepared.shortcuts)
     )
     eps = max(float(np.finfo(context.work).eps), prepared.curve.accuracy.values)
-    shortcut = Shortcut(way, "the model", values, (plain,), eps, {}, is_by_xla=True)
+    shortcut = Shortcut(way, context.what, values, (plain,), eps, {}, is_by_xla=True)
     if way == "trace" and (own := prepared.for_kernels) is not None:  # its record was made from that trace
         prepared = prepared._replace(for_kernels=own._replace(shortcuts=(*own.shortcuts, shortcut)))
     return prepared._replace(shortcuts=(*prepared.shortcuts, shortcut), context=context)

@@ -178,8 +178,10 @@ def prepare_traced_model(
     model: Model, jac: Model | None, form: Form, context: Context, uses_jax: bool
 ) -> tuple[PreparedModel, list[TracedModel]]:
     """With the trace of the model, and then that of its Jacobian if there is one."""
-    traces = [_trace_model(function, prefix, form, context, uses_jax) for function, prefix in _given(model, jac)]
-    prepared = _prepared(traces, "the model", context.rows, context.complex_params, context.free)
+    traces = [
+        _trace_model(function, prefix, form, context, uses_jax) for function, prefix in _given(model, jac, context.what)
+    ]
+    prepared = _prepared(traces, context.what, context.rows, context.complex_params, context.free)
     return prepared._replace(fills_gaps=may_fill_gaps(context, lambda: traces[0].mixes_x)), traces
 
 
@@ -192,14 +194,17 @@ def prepare_traced_residual(
     free: tuple[bool, ...],
     work: np.dtype,
 ) -> tuple[PreparedModel, list[TracedModel]]:
-    traces = [_trace_residual(function, prefix, args, layout, kept, work) for function, prefix in _given(residual, jac)]
+    traces = [
+        _trace_residual(function, prefix, args, layout, kept, work)
+        for function, prefix in _given(residual, jac, "residual")
+    ]
     (rows,) = traces[0].shape
     return _prepared(traces, "residual", rows, layout.complex_params, free), traces
 
 
-def _given(function: Model, jac: Model | None) -> list[tuple[Model, str]]:
+def _given(function: Model, jac: Model | None, what: str) -> list[tuple[Model, str]]:
     """Each with the prefix of its constants' keys."""
-    return [(function, "f")] if jac is None else [(function, "f"), (jac, "j")]
+    return [(function, what)] if jac is None else [(function, what), (jac, "j")]
 
 
 def _prepared(

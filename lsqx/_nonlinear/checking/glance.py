@@ -26,6 +26,7 @@ def passes_at_a_glance(work: Work, solved: Solved) -> bool:
     """For a record that has never been checked, so it takes a look at the errors too."""
     shortcuts, arrays = work.model.shortcuts, {key: operand.array for key, operand in work.operands.items()}
     is_plain = all(type(array) is np.ndarray for array in arrays.values()) and "noise_cov" not in arrays
+    is_plain = is_plain and not (work.model.sides or work.tying or work.setup.known.noise)
     if not (is_plain and work.batch == () and len(shortcuts) == 1 and work.setup.placement.backend is NUMPY):
         return False
     plain = shortcuts[0].references[-1]

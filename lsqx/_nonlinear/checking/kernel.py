@@ -12,12 +12,11 @@ import numpy as np
 
 from ..._backend import Array
 from ..._inputs.constraints import within
-from ..._linalg.stacks import apply, diagonal, dot, epsilon, finite_or_zero, norms, spread
-from ..._lm import losses
+from ..._linalg.stacks import apply, diagonal, dot, epsilon, finite_or_zero, join, norms
 from ..._lm.iteration.stopping import LAST_OVER_COST
 from ..._lm.objective import Objective
 from ..._lm.problem import Inputs, Problem
-from ..._lm.scatter import known_noise, pulls_of, scatter
+from ..._lm.scatter import for_errors, known_noise, scatter
 from ..._model.checking.comparison import BLUR_ULPS, BLURRED_RUNS, at_parameters, generic_direction
 from ..._result.status import Status
 
@@ -49,9 +48,12 @@ def reported_difference(
     limits = min(np.finfo(result), np.finfo(params.dtype), key=lambda info: info.bits)
     eps, last_step = max(objective.rounding(params).values, float(limits.eps)), np.maximum(inputs.tol, LAST_OVER_COST)
 
+    # A likelihood's cost may have any sign, and so may be small for its terms.
+    offset = 0.0 if problem.usual_cost is None else problem.usual_cost + 2 * np.abs(finite_or_zero(reported.chi2))
+
     def root(chi2: Array) -> Array:
         """Where χ² leaves the range of its type, the two sides need not leave it together."""
-        return np.sqrt(np.clip(chi2, limits.tiny / limits.eps, limits.max * limits.eps))
+        return np.sqrt(np.clip(chi2 + offset, limits.tiny / limits.eps, limits.max * limits.eps))
 
     def measure(variant: Objective, point: Array) -> _Measured:
         found = _measure(variant, inputs, problem, within(problem.bounds, point), reported, eps)
@@ -87,7 +89,7 @@ def reported_difference(
     wrong_slopes &= is_success | (np.count_nonzero(wrong_slopes) > max(len(is_success) / 2, 1))
     if wrong_values.any():
         i = int(np.argmax(wrong_values))
-        found = f"χ² = {reported.chi2[i]:.9g} where the model gives {plain.misfit[i] ** 2:.9g}"
+        found = f"χ² = {reported.chi2[i]:.9g} where the model gives {(plain.misfit**2 - offset)[i]:.9g}"
     elif wrong_slopes.any():
         i = int(np.argmax(wrong_slopes))
         found = f"errors {plain.stretch[i]:.3g} times those that the model's slopes give"
@@ -102,18 +104,18 @@ def _measure(
     """With χ² itself as the misfit."""
     is_start = np.isnan(reported.chi2)  # which the slopes' squares spoil too, if they overflow
     if reported.cov is None and not is_start.any():
-        chi2 = losses.chi2(objective.loss, spread(objective.values(params, problem), params.shape[-1]), problem)
+        chi2 = objective.chi2(params, problem)
     else:
-        linear = objective.linearise(params, problem)
-        chi2, jacobian = losses.chi2(objective.loss, linear.values, problem, linear.terms), linear.jacobian()
+        known = known_noise(objective, inputs.weighting.is_absolute, params[0])
+        linear, pulls = for_errors(objective, params, problem, known)
+        chi2, jacobian = objective.chi2(params, problem, linear), join([part.jacobian() for part in linear.parts])
         chi2 = np.where(is_start & ~np.isfinite(np.sum(jacobian * jacobian, axis=(0, 1))), np.nan, chi2)
     if reported.cov is None:
         return _Measured(chi2, np.ones_like(chi2), np.zeros((BLURRED_RUNS, *params.shape)), np.zeros_like(chi2))
     matrix, units = reported.cov.astype(float), reported.cov_units.astype(float)
     # Where a kernel has multiplied the scatter into the covariance, it is taken out again.
-    known = known_noise(objective, inputs.weighting.is_absolute, chi2)
     cost = linear.cost() / chi2 * reported.chi2 if known is None else chi2
-    level = scatter(pulls_of(objective, linear.values, problem, known), cost, reported.dof, known)
+    level = scatter(pulls, cost, reported.dof, known)
     units = np.where((reported.scatter == 1) & np.all(units == 1, axis=0), 1 / level, units)
     errors, jacobian = np.sqrt(diagonal(matrix)), finite_or_zero(jacobian)
     vectors = finite_or_zero(generic_direction((BLURRED_RUNS // 2, *params.shape)) / errors)

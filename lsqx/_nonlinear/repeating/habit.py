@@ -6,6 +6,7 @@ import numpy as np
 from ..._backend import NUMPY, Tile, replace
 from ..._driver import OFTEN, Recent, Route, check_compile
 from ..._inputs.arrays import check_digits
+from ..._model.arguments.ties import Tied
 from ..._model.called import PlainCall, as_parameters, is_arithmetic
 from ..._model.checking.mismatch import Mismatch
 from ..._model.context import PreparedModel, Varying
@@ -83,7 +84,7 @@ class Habit:
         if not (is_excused and (work.setup.placement.compile.is_eager or looks_right(calls[0], work, arrays, solved))):
             check_answers(routine.on(arrays, work.batch)._replace(model=calling(model, calls)), solved)
         bounds = {key: arrays[key].astype(work.setup.precision.work) for key in BOUNDS if key in arrays}
-        return Fit(reader_of(checked.call, checked.predictors, checked.unknowns), solved.outputs | bounds, solved.route)
+        return Fit(reader_of(checked.call, checked.predictors, work.setup.known), solved.outputs | bounds, solved.route)
 
     def _match(self, checked: Checked, calls: list[PlainCall], arrays: Tile) -> tuple[PreparedModel, Routine] | None:
         context = self._known[0][0].model.context
@@ -141,7 +142,9 @@ def habit_for(checked: Checked) -> Habit | None:
     """None for a call whose repeats are not worth remembering, or cannot be."""
     call, _, settings, y, predictors, weighting, unknowns, _ = checked
     options, execution, compile = call.options, call.execution, check_compile(call.execution.compile)
-    others = options.shared, options.intervals, options.constraints, execution.progress, compile.problems
+    others = options.shared, options.intervals, execution.progress, compile.problems
+    if not options.is_ordinary or isinstance(call.model, Tied):
+        return None
     if execution.backend not in (None, "numpy") or [o for o in others if o is not None]:
         return None
     arrays = {"y": y, **predictors.arrays, **weighting, **unknowns.arrays}

@@ -31,7 +31,9 @@ class Routine:
     def __init__(self, work: Work, route: Route, changing: Collection[str]) -> None:
         # The first call's data are not kept alive.
         blanks = {key: np.broadcast_to(0.0, work.operands[key].array.shape) for key in changing}
-        setup = work.setup._replace(unknowns=work.setup.unknowns._replace(arrays={}))
+        unknowns, known = work.setup.unknowns._replace(arrays={}), work.setup.known
+        known = known._replace(parameters=known.parameters._replace(unknowns=unknowns))
+        setup = work.setup._replace(unknowns=unknowns, known=known)
         self.work = work._replace(setup=setup._replace(operands={}))
         self.work, self._route, plan = self.on(blanks, work.batch), route, whole_plan(work)
         most, compile = int(to_numpy(work.operands["max_iter"].array)), setup.placement.compile

@@ -91,6 +91,15 @@ class Tracer(Backend):
 
         return table.with_entries([[namespace.on_parts(entry, table)]], index.shape)
 
+    def spelt_out(self, values: Array, rows: int) -> Array:
+        if not isinstance(values.shape[0], Rows):
+            return super().spelt_out(values, rows)
+        source = values.entries.item()
+        if source.operation == "stack" or not source.per_row:
+            entries = source.operands[:rows] if source.per_row else [source] * rows
+            return values.with_entries([[entry] for entry in entries], (rows, 1))
+        return self.xp.concat([self.lookup(values, self.constant([[i]], values)) for i in range(rows)])
+
     def stack_numbers(self, *entries: Array) -> Array:
         whole = self.xp.concat(entries)
         parts = list(whole.entries.flat)

@@ -101,7 +101,7 @@ def blended(system: System, subproblem: Subproblem, point: Point, cuts: Cuts) ->
         matters = promise < _DECISIVE * dot(slope, slope)
         return Blend(xp.zeros_like(matters), weights, matrix, dot(weights, gaps), matters)
 
-    unblended = Blend(wanted, zeros, point.matrix, zeros[0, :], backend.xp.zeros_like(wanted))
+    unblended = Blend(wanted, zeros, subproblem.matrix, zeros[0, :], backend.xp.zeros_like(wanted))
     return backend.iterate(blend, unblended, (subproblem, point, cuts), brief=True)
 
 

@@ -38,7 +38,7 @@ def no_plateau(start: Array) -> Plateau:
 
 def noticeable(cost: Array, problem: Problem) -> Array:
     """The least change in the cost that would matter to anyone."""
-    return _NOTICEABLE * cost / int(problem.y.shape[0])
+    return _NOTICEABLE * problem.size_of(cost) / int(problem.y.shape[0])
 
 
 def extended(
@@ -46,7 +46,7 @@ def extended(
 ) -> Plateau:
     """The plateau after one more step. `scale` is the largest length that each column has had."""
     xp, pivots = namespace(params), sines * point.norms
-    variance = point.cost / int(problem.y.shape[0])
+    variance = problem.size_of(point.cost) / int(problem.y.shape[0])
     fell = plateau.cost - point.cost > noticeable(point.cost, problem)
     first, first_pivots, cost = (xp.where(fell, *pair) for pair in zip((params, pivots, point.cost), plateau))
     size, first_size = xp.abs(params), xp.abs(first)

@@ -8,6 +8,7 @@ import numpy as np
 from ...._backend import Array, backend_of, namespace, replace, tree_map
 from ...._inputs.constraints import Bounds, within
 from ...._linalg.stacks import finite_or_zero, join, limits, nonzero_or_one
+from ...known.densities import Density
 from ...losses import ROBUST
 from ...objective import Objective
 from ...problem import Problem
@@ -47,7 +48,10 @@ def with_heights_solved(objective: Objective, start: Array, problem: Problem) ->
     size = xp.maximum(xp.abs(solved), least)
     solved = xp.where(is_telling | (own == 0), solved, xp.where(own < 0, -size, size))
     solved = xp.where(xp.isfinite(solved), solved, own)
-    return _put_back(objective, start, within(bounds, solved))
+    found = _put_back(objective, start, within(bounds, solved))
+    if isinstance(objective.loss, Density):  # it may have no value there
+        return xp.where(objective.cost(found, problem, smoothing) < point.cost, found, start)
+    return found
 
 
 def _linear_part(

@@ -40,6 +40,11 @@ def with_blend(
     """The blend of slopes for the next step, whose weights the bundle remembers."""
     assert state.bundle is not None
     resting = subproblem._replace(held=pressed(system, subproblem, state.params, run.problem.bounds))
+    if (rows := subproblem.constraints) is not None and rows.upper is not None and state.trial.reaction is not None:
+        # The inequalities that held the last step back are taken to hold this one too.
+        resting = resting._replace(
+            constraints=rows.equalities((rows.d == rows.upper) | (state.trial.reaction.forces != 0), rows.d)
+        )
     blend = cuts.blended(system, resting, state.point, known)
     return state._replace(bundle=state.bundle._replace(weights=blend.weights)), blend
 

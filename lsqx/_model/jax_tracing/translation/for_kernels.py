@@ -48,7 +48,7 @@ class _Function(NamedTuple):
 
     def identity(self) -> Hashable:
         known = tuple((key, _digest(value)) for key, value in self.values.items() if key not in self.inputs)
-        return self.program, self.predictors, known
+        return self.what, self.program, self.predictors, known
 
 
 class _Recorded(NamedTuple):
@@ -71,16 +71,16 @@ def with_kernels(prepared: PreparedModel, traces: Sequence[TracedModel], context
         return prepared
     host, tile = replace(context, placement=context.placement.host), probe_tile(context)  # type: ignore[arg-type]
     try:
-        bare = [_function(traced, what, host, tile) for what, traced in zip(("the model", "jac"), traces)]
+        bare = [_function(traced, what, host, tile) for what, traced in zip((context.what, "jac"), traces)]
     except Exception as error:
-        return _left_to_xla(prepared, what_stopped(error))
+        return _left_to_xla(prepared, context, what_stopped(error))
     # Some operations need to know their operands, so the second attempt has as few inputs as can be.
     for is_input in (_may_be_new, _is_traced):
         functions = [own._replace(inputs=frozenset(k for k, v in own.values.items() if is_input(v))) for own in bare]
         if isinstance(found := _looked_up(functions, host, tile), _Recorded) or found.is_too_long:
             break
     if isinstance(found, _Refused):
-        return _left_to_xla(prepared, found.why)
+        return _left_to_xla(prepared, context, found.why)
     own, checks = found.prepared, [_check(*pair, context) for pair in zip(functions, found.evaluators)]
     tangent = found.evaluators[0].recorded.tangent  # type: ignore[union-attr]
     if isinstance(own.curve, RecordedCurve) and tangent is not None and not tangent.is_custom:
@@ -90,8 +90,8 @@ def with_kernels(prepared: PreparedModel, traces: Sequence[TracedModel], context
     return prepared._replace(for_kernels=own._replace(is_complex=prepared.is_complex, fills_gaps=prepared.fills_gaps))
 
 
-def _left_to_xla(prepared: PreparedModel, why: str) -> PreparedModel:
-    return prepared._replace(route=Route("xla", f"the model cannot be recorded ({why})"))
+def _left_to_xla(prepared: PreparedModel, context: Context, why: str) -> PreparedModel:
+    return prepared._replace(route=Route("xla", f"{context.what} cannot be recorded ({why})"))
 
 
 def _is_traced(value: Array) -> bool:

@@ -1,0 +1,1 @@
+"""What is known besides the data: likelihoods, constraints and ties, as the solver meets them."""
