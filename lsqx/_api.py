@@ -94,9 +94,11 @@ def fit(
     - `x`: an array that broadcasts against `y`, or a tuple of them for several predictors and per-problem constants.
       It may also be a table, such as a DataFrame, whose columns the model reads by name. An array that does not
       broadcast, such as bin edges, is passed whole, and is the same for all the problems.
+    - `model` may also be one of lmfit's or astropy's, which brings its values, bounds, fixed flags and ties.
     - `p0`: a dict by name, a sequence with an entry for each parameter (numbers or batch-shaped arrays), or an array
       `(..., n)`. A complex start makes its parameter complex. A basis needs none, nor a model with `guess(x, y)` or
-      with defaults; a guess also completes a dict. lmfit's `Parameters` bring their `vary`, `min` and `max`.
+      with defaults; a guess also completes a dict. lmfit's `Parameters` bring their `vary`, `min`, `max` and
+      `expr`.
     - `sigma`: known standard deviations, which make the covariance absolute.
     - `weights`: relative inverse variances. With them, or with neither, the covariance is scaled by `chi2 / dof`.
     - `noise_cov`: the known covariance of the observations, `(..., m, m)`, in place of those two.
@@ -104,12 +106,18 @@ def fit(
     - `shapes`: `{"g": 27}` makes the parameter `g` an array. Its start and bounds broadcast against `(..., 27)`. The
       results list its entries as `g[0]`, `g[1]`, ..., and wherever a name is taken, `"g"` means all of them.
     - `bounds`: `(lower, upper)`, each a number or in a form of `p0`; or `{name: (lower, upper)}`, with `None` for open.
-    - `fixed`: the names or positions of the parameters to hold at `p0`, or a boolean for each parameter.
+    - `fixed`: the names or positions of the parameters to hold at `p0`, or a boolean for each parameter. Booleans
+      `(..., n)`, or `{name: booleans}`, make another choice in each problem.
+    - `tied`: `{"b": lambda a: 2 * a}` gives `b` as a function of other parameters, which it takes by name. It needs no
+      start, and has its value and error in the results. A name that the model does not take is only reported.
     - `shared`: the names or positions of the parameters that all the problems have in common. The batch is then one
       joint fit, whose errors include theirs, and whose noise level is pooled.
-    - `constraints`: `(C, d)`, which means `C @ params = d`.
+    - `constraints`: `(C, d)`, which means `C @ params = d`; SciPy's `LinearConstraint` or `NonlinearConstraint`; or a
+      list of those. With complex parameters, a real `C` may have a column for each real part, as `cov` does.
+    - `prior`: `{name: (mean, sd)}`, or a function of parameters by name that returns residuals in units of their
+      standard deviations. Each counts as one more observation. It needs a known noise level.
     - `loss`: `linear`; `soft_l1`, `huber`, `cauchy` or `arctan`, which discount weighted residuals beyond
-      `loss_scale`; or `poisson`, for counts.
+      `loss_scale`; `poisson`, for counts; or one of `lsqx.losses`.
     - `jac`: `jac(x, a, b, ...)`, returning `(..., m, n)` or a tuple of columns. Without it, derivatives are automatic.
     - `starts`: how many starts to try: `p0`, and others that are spread within the bounds, or around `p0` where a bound
       is open. Each problem keeps its lowest cost.
@@ -251,6 +259,7 @@ def lstsq(
     noise_cov: ArrayLike = None,
     where: ArrayLike = None,
     conjugate: ArrayLike = None,
+    bounds: ArrayLike = None,
     constraints: ArrayLike = None,
     method: str = "auto",
     rcond: ArrayLike = None,
@@ -266,6 +275,9 @@ def lstsq(
 
     - `A` may be a sparse matrix of SciPy's or CuPy's. With many unknowns it is solved iteratively, and gives no errors.
     - `conjugate`: a matrix `B`, for the complex equations `A @ z + B @ conj(z) ≈ b`.
+    - `bounds`: `(lower, upper)`, each a number or an array `(..., n)`. The solution is the exact minimum between them.
+      Where the rank is deficient, the unknowns that a bound holds count as fixed.
+    - `constraints`: as for `fit`, but linear.
     - `method`: `cholesky` is fastest; `qr` and `svd` do not square the condition number; `refine` reaches the exact
       solution of the stored problem. `auto` takes the fast way, and redoes the problems that need a stabler one.
     - `rcond`: a column is dependent when the sine of its angle to the others is no larger. By default it is the level
@@ -274,8 +286,9 @@ def lstsq(
     The other arguments are those of `fit`. xarray's arrays are aligned by the names of their dimensions.
     """
     equations, given = plain_equations(Equations(A, b, Weighting(sigma, weights, where, noise_cov), conjugate))
-    call = LstsqCall(equations, LinearOptions(method, constraints, rcond), Execution(dtype, backend, compile, workers))
-    if constraints is None and are_bare(equations):
+    options = LinearOptions(method, constraints, rcond, bounds)
+    call = LstsqCall(equations, options, Execution(dtype, backend, compile, workers))
+    if constraints is None and bounds is None and are_bare(equations):
         return solve_lstsq(call)._with_given(given)
     call = call.map_arrays(lambda name, value, axes: value.data if is_labelled(value) else value)
     if is_sparse(A):

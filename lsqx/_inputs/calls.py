@@ -87,9 +87,7 @@ class SolverOptions:
         return is_plain and not (isinstance(self.fixed, Masks) or is_for_each_problem(self.fixed))
 
     def map_arrays(self, convert: Convert) -> Self:
-        bounds, fixed, loss, prior = self.bounds, self.fixed, self.loss, self.prior
-        if bounds is not None:
-            bounds = tuple(_per_parameter(convert, "bounds", side) for side in bounds_as_pair(bounds))
+        bounds, fixed, loss, prior = _bounds(convert, self.bounds), self.fixed, self.loss, self.prior
         if isinstance(fixed, Masks):
             fixed = Masks(_per_parameter(convert, "fixed", fixed.flags))
         if isinstance(loss, Noise):
@@ -187,9 +185,10 @@ class LinearOptions:
     method: str
     constraints: ArrayLike
     rcond: ArrayLike
+    bounds: ArrayLike = None
 
     def map_arrays(self, convert: Convert) -> Self:
-        return replace(self, constraints=_constraints(convert, self.constraints))
+        return replace(self, constraints=_constraints(convert, self.constraints), bounds=_bounds(convert, self.bounds))
 
 
 @stored_as("LstsqCall")
@@ -242,6 +241,10 @@ def _if_given(convert: Convert, name: str, value: ArrayLike, axes: Axes) -> Arra
 def _weighting(convert: Convert, given: Weighting) -> Weighting:
     axes = {"noise_cov": _COVARIANCE}
     return Weighting(*(_if_given(convert, name, a, axes.get(name, _ROWS)) for name, a in zip(given._fields, given)))
+
+
+def _bounds(convert: Convert, bounds: ArrayLike) -> ArrayLike:
+    return None if bounds is None else tuple(_per_parameter(convert, "bounds", side) for side in bounds_as_pair(bounds))
 
 
 def _constraints(convert: Convert, constraints: ArrayLike) -> ArrayLike:
