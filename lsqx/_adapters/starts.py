@@ -12,10 +12,11 @@ from .._inputs.calls import FitCall, Fixed, Model
 from .._inputs.constraints import bounds_as_pair
 from .._inputs.containers.kinds import is_dask, is_labelled, library_of
 from .._inputs.containers.quantities import quantity, stripped, unit_of
+from .._inputs.intake.per_parameter import as_mapping
 from .._inputs.limits import check_unknown_count
 from .._inputs.warn import warn
 from .._model.signature import Signature
-from .._nonlinear.unknowns import as_mapping, fixed_positions, is_list_of_starts
+from .._nonlinear.unknowns import fixed_positions, is_list_of_starts
 
 
 def with_plain_start(call: FitCall) -> FitCall:

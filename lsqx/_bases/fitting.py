@@ -34,7 +34,9 @@ from .._inputs.calls import Equations, FitCall, LinearOptions, LstsqCall, Model
 from .._inputs.constraints import constraint_operands
 from .._inputs.containers.masks import masked_as_nan
 from .._inputs.observations import along_observations, check_observations, check_weighting, weighting_operands
-from .._inputs.relations import Relations, check_constraints, relations_of
+from .._inputs.relations import Relations, relations_of
+from .._linear.bounded.region import check_limits, has_faces
+from .._linear.design_reader import reading
 from .._linear.lstsq import METHODS, solve_equations, solve_lstsq
 from .._linear.normal_equations import NormalEquations
 from .._model.signature import Signature
@@ -64,10 +66,10 @@ def is_basis(model: Model) -> bool:
 
 def is_iterated(call: FitCall) -> bool:
     options = call.options
-    others = options.bounds, options.fixed, options.shared, options.prior
-    is_curved = any(
-        callable(relation.of) or relation.upper is not None for relation in relations_of(options.constraints)
-    )
+    others = [options.fixed, options.shared, options.prior]
+    if options.bounds is not None or any(relation.upper is not None for relation in relations_of(options.constraints)):
+        others += [call.p0, options.jac, options.starts, options.intervals]
+    is_curved = any(callable(relation.of) for relation in relations_of(options.constraints))
     return options.loss != "linear" or is_curved or any(given is not None for given in others)
 
 
@@ -87,14 +89,15 @@ def fit_basis(call: FitCall) -> Fit:
 
 
 def as_combination(call: FitCall) -> FitCall:
-    """Bounds, losses and shared parameters need iterations, which start from the plain solution."""
+    """Losses and shared parameters need iterations, which start from the plain solution."""
     p0 = call.p0
     if p0 is None and call.options.fixed is not None:
         raise ValueError("fixed holds parameters at p0, so p0 is needed")
     compile = None if call.execution.compile is True else call.execution.compile
     execution, options = replace(call.execution, progress=None, compile=compile), call.options
-    equalities = [r for r in relations_of(options.constraints) if r.upper is None and not callable(r.of)]
-    options = replace(options, constraints=Relations(tuple(equalities)))
+    options = replace(
+        options, constraints=Relations(tuple(r for r in relations_of(options.constraints) if not callable(r.of)))
+    )
     linear = _fit_directly(replace(call, execution=execution, options=options), "auto")
     if p0 is None:
         xp = namespace(linear.params)
@@ -121,12 +124,14 @@ class _Combination:
 
 def _fit_directly(call: FitCall, method: str) -> Fit:
     check_choice("method", method, METHODS)
-    basis, x, constraints, observed = call.model, call.x, call.options.constraints, check_observations(call.y)
+    basis, x, observed = call.model, call.x, check_observations(call.y)
+    options = LinearOptions(method, call.options.constraints, None, call.options.bounds)
     if not isinstance(basis, PolynomialBasis | SplineBasis):
         equations = Equations(design_at(basis, x), observed, call.weighting)
-        fit = solve_lstsq(LstsqCall(equations, LinearOptions(method, constraints, None), call.execution))
-        names = tuple(f"c{i}" for i in range(len(fit.names)))
-        return Fit(BasisReader(names, fit._reader.complex_params, basis), fit._data, fit._route)
+        names = tuple(f"c{i}" for i in range((np.shape(equations.A) or (0,))[-1]))
+        fit = solve_lstsq(LstsqCall(equations, options, call.execution), names)
+        flags, are_real = fit._reader.complex_params, fit._reader.has_real_multipliers
+        return Fit(BasisReader(names, flags, basis, has_real_multipliers=are_real), fit._data, fit._route)
     shape, n = tuple(observed.shape), basis._size
     points = along_observations(as_array(x, "x"), "x", "y", shape)
     if is_complex(points):
@@ -137,7 +142,7 @@ def _fit_directly(call: FitCall, method: str) -> Fit:
         else points
     )
     weighting = check_weighting(call.weighting, "y", observed)
-    limits = check_constraints(constraints, n, is_complex(observed))
+    limits = check_limits(options, basis._names, is_complex(observed))
     placement = call.execution.placement([observed, points, *weighting.values(), *limits.values()])
     precision = choose_precision(placement, call.execution.dtype, observed, [points])
     work = precision.work
@@ -148,17 +153,25 @@ def _fit_directly(call: FitCall, method: str) -> Fit:
     as_complex = any(is_complex(array) for array in (observed, *limits.values()))
     flags = (as_complex,) * n
 
-    if isinstance(basis, PolynomialBasis):
+    # A bound must hold exactly, so its unknown cannot be stored in another form.
+    if isinstance(basis, PolynomialBasis) and "lower" not in limits:
         solved = _fit_polynomial(basis, operands, as_complex, method, placement, precision, batch)
-        return Fit(PolynomialReader(basis._names, flags, basis), *solved)
-    if method != "auto" or "noise_cov" in weighting or (n <= 32 and n * shape[-1] <= _MOST_DENSE):
+        return Fit(reading(PolynomialReader(basis._names, flags, basis), limits), *solved)
+    is_small = n <= 32 and n * shape[-1] <= _MOST_DENSE
+    if (
+        isinstance(basis, PolynomialBasis)
+        or method != "auto"
+        or "noise_cov" in weighting
+        or has_faces(limits)
+        or is_small
+    ):
         solved = solve_equations(operands, n, as_complex, method, placement, precision, expand=Expand(basis))
     elif limits or as_complex:
         route = unfused(placement, _BANDED)
         solved = Solved(_fit_sparse_rows(basis, points, call), route)
     else:
         return Fit(BandReader(basis._names, flags, basis), *_fit_band(basis, operands, placement, precision, batch))
-    return Fit(BasisReader(basis._names, flags, basis), *solved)
+    return Fit(reading(BasisReader(basis._names, flags, basis), limits), *solved)
 
 
 def _fit_polynomial(

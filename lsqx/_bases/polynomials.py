@@ -73,8 +73,15 @@ class ExpandOverRange:
         u = xp.where(xp.isfinite(x), (finite_or_zero(x) - middle) / reach, 0.0)
         return inputs._replace(
             A=with_gaps_of(x, xp.stack(chebyshev(u, self.basis.degree), axis=1)),
-            C=None if C is None else times(C, xp.astype(self.basis._conversion(middle, reach), C.dtype)),
+            C=None if C is None else self._converted(C, xp.astype(self.basis._conversion(middle, reach), C.dtype)),
         )
+
+    def _converted(self, C: Array, conversion: Array) -> Array:
+        """C may have a column for each real part."""
+        if C.shape[1] == self.basis._size:
+            return times(C, conversion)
+        parts = namespace(C).stack([times(C[:, i::2, :], conversion) for i in (0, 1)], axis=2)
+        return namespace(C).reshape(parts, (*C.shape[:2], parts.shape[-1]))
 
 
 @stored_as("PolynomialReader")

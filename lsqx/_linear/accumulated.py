@@ -12,8 +12,10 @@ from .._inputs.arrays import broadcast_batch, dtype_of
 from .._inputs.constraints import constraint_operands
 from .._result.outputs import has_derivatives
 from .._result.storage import SHAREABLE
+from .bounded.region import LIMITS, has_faces
+from .bounded.stages import rules_on_face
 from .solution import linear_rules
-from .solving import Solving, solve_quickly
+from .solving import Solving, SolvingWithin, solve_quickly
 from .sums import DOUBLED_SUMS, Chunk, Direct, Provisional, Triangular, pair, triangulate, unpaired
 
 State = dict[str, Array]
@@ -124,8 +126,12 @@ def solve(
         key: Operand(a, cores[key], count_dtype(placement) if key == "n_obs" else work) for key, a in state.items()
     }
     operands |= notes | constraint_operands(constraints, work)
-    batch = broadcast_batch({key: o.batch for key, o in operands.items() if key in ("n_obs", "C", "d")})
+    batch = broadcast_batch({key: o.batch for key, o in operands.items() if key in {"n_obs", *LIMITS}})
     n = state["gram"].shape[-1]
+    if has_faces(constraints):
+        stage = Stage(SolvingWithin(as_complex, "root" in state), tile_size(placement, 32 * work.itemsize * n * n))
+        rules = rules_on_face(SolvingWithin(as_complex, by_root=False))
+        return solve_batch(Plan((stage,), result, None, (), rules, has_derivatives), operands, batch, placement).outputs
     shared = math.prod(batch) > 1 and all(o.shared for key, o in operands.items() if key in (*_MATRICES, "C"))
     tile = tile_size(placement, 16 * work.itemsize * n * (1 if shared else n))
     complete = Solving(as_complex, "root" in state)

@@ -1,13 +1,14 @@
 """Predictions from a linear fit, whose `x` is a design matrix."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._backend import Array, backend_of
 from .._inputs.arrays import ArrayLike, as_array, beside, broadcast_batch, dtype_of, is_complex, like_kind
 from .._inputs.containers.kinds import is_sparse
+from .._inputs.relations import is_by_real_parts
 from .._result.reader import Reader, complex_from
 from .._result.storage import Stored
 from .._stored import stored_as
@@ -60,3 +61,8 @@ class DesignReader(Reader):
 @functools.lru_cache(maxsize=16)
 def numbered_reader(n: int, as_complex: bool) -> DesignReader:
     return DesignReader(tuple(f"x{i}" for i in range(n)), (as_complex,) * n)
+
+
+def reading(reader: DesignReader, limits: dict[str, Array]) -> DesignReader:
+    """The reader for a fit under these constraints."""
+    return replace(reader, has_real_multipliers=True) if is_by_real_parts(limits, reader.complex_params) else reader

@@ -24,10 +24,11 @@ from .solution import (
     solve_orthogonally,
     solve_seminormally,
     solve_with_refinement,
+    unmet,
 )
 
 # Values of `pending`. A stage takes the problems at its level and above.
-NEEDS_STABLE_METHOD, NEEDS_RANK, NEEDS_OWN_MASK, NEEDS_REFINEMENT = 1, 2, 3, 4
+NEEDS_FACE, NEEDS_STABLE_METHOD, NEEDS_RANK, NEEDS_OWN_MASK, NEEDS_REFINEMENT, NEEDS_SLOTS = 1, 2, 3, 4, 5, 6
 _SOLVERS = {
     "cholesky": solve_seminormally,
     "root": solve_by_root,
@@ -36,8 +37,8 @@ _SOLVERS = {
     "refine": solve_with_refinement,
 }
 
-_SHARED = "shared "  # before the keys of what `FactoriseShared` leaves for `ApplyShared`
-SHARED_ALONG_ROWS = frozenset(_SHARED + key for key in ("design", "q", "root"))
+SHARED = "shared "  # before the keys of what `FactoriseShared` leaves for `ApplyShared`
+SHARED_ALONG_ROWS = frozenset(SHARED + key for key in ("design", "q", "root"))
 _NEEDS_REFINING = 300  # the condition number beyond which QR alone may leave fewer than 13 digits
 
 
@@ -54,8 +55,12 @@ class Form:
     def inputs(self, tile: Tile) -> LinearInputs:
         return named(LinearInputs, tile) if self.expand is None else self.expand(named(LinearInputs, tile))
 
-    def constraints(self, inputs: LinearInputs) -> Constraints | None:
-        return real_constraints(inputs.C, inputs.d, [self.as_complex] * (0 if inputs.C is None else inputs.C.shape[1]))
+    def flags(self, design: Array) -> list[bool]:
+        """For each unknown of this real design, whether it is complex."""
+        return [self.as_complex] * (design.shape[1] // (1 + self.as_complex))
+
+    def constraints(self, inputs: LinearInputs, design: Array) -> Constraints | None:
+        return real_constraints(inputs.C, inputs.d, self.flags(design))
 
     def finish(self, outputs: Tile, inputs: LinearInputs, weights: Weights) -> Tile:
         if inputs.weighting.is_weighted:
@@ -104,7 +109,7 @@ class _Inverted(NamedTuple):
 
 def _invert(method: str, design: Array, inputs: LinearInputs, form: Form) -> tuple[PseudoInverse, Array]:
     """The pseudo-inverse by this method, and whether it is too inaccurate."""
-    rcond, constraints = inputs.rcond, form.constraints(inputs)
+    rcond, constraints = inputs.rcond, form.constraints(inputs, design)
     normals = None if constraints is None else constraints.C
     if method == "cholesky":
         inverse = inverse_of_gram(times(transpose(design), design), rcond, normals)
@@ -116,11 +121,11 @@ def _invert(method: str, design: Array, inputs: LinearInputs, form: Form) -> tup
 def _solve(
     method: str, inverse: PseudoInverse, is_inaccurate: Array, rows: WeightedRows, inputs: LinearInputs, form: Form
 ) -> Tile:
-    constraints = form.constraints(inputs)
+    constraints = form.constraints(inputs, rows.design)
     weights = rows.weights.with_faults([(invalid_constraints(inputs.C, inputs.d), Fault.CONSTRAINTS)])
     solution = _SOLVERS[method](inverse, rows.design, rows.rhs, None if constraints is None else constraints.d)
     facts = Facts(weights.n_obs, weights.fault, inputs.weighting.is_absolute)
-    outputs = report(inverse, solution, facts, is_inaccurate, constraints, inputs.rcond)
+    outputs = report(inverse, solution, facts, is_inaccurate, unmet(inverse, constraints, inputs.rcond))
     outputs["pending"] = namespace(is_inaccurate).zeros_like(outputs["status"])
     return form.finish(outputs, inputs, rows.weights)
 
@@ -133,7 +138,8 @@ class RankRevealing:
 
     def __call__(self, tile: Tile) -> Tile:
         inputs = self.form.inputs(tile)
-        rows, constraints = real_equations(inputs, self.form.as_complex), self.form.constraints(inputs)
+        rows = real_equations(inputs, self.form.as_complex)
+        constraints = self.form.constraints(inputs, rows.design)
         xp, gram = namespace(rows.rhs), times(transpose(rows.design), rows.design)
         inverse, is_sure = inverse_by_cholesky(gram, rows.design, inputs.rcond, constraints and constraints.C)
         outputs = _solve("root", inverse, xp.zeros_like(is_sure), rows, inputs, self.form)
@@ -168,9 +174,7 @@ class FactoriseShared:
         weights = weigh_rows(inputs, in_design=True, in_rhs=False)
         design = real_design(inputs, weights, self.form.as_complex)
         inverse, is_inaccurate = _invert(self.method, design, inputs, self.form)
-        return (
-            as_tile(weights, _SHARED) | as_tile(inverse, _SHARED) | as_tile(_Inverted(design, is_inaccurate), _SHARED)
-        )
+        return as_tile(weights, SHARED) | as_tile(inverse, SHARED) | as_tile(_Inverted(design, is_inaccurate), SHARED)
 
 
 @dataclass(frozen=True)
@@ -184,8 +188,8 @@ class ApplyShared:
     def __call__(self, tile: Tile) -> Tile:
         inputs, as_complex = named(LinearInputs, tile), self.form.as_complex
         inputs = inputs if inputs.C is None else self.form.inputs(tile)  # a basis may convert the constraints too
-        weights, inverse = named(Weights, tile, _SHARED), named(PseudoInverse, tile, _SHARED)
-        design, is_inaccurate = named(_Inverted, tile, _SHARED)
+        weights, inverse = named(Weights, tile, SHARED), named(PseudoInverse, tile, SHARED)
+        design, is_inaccurate = named(_Inverted, tile, SHARED)
         rows = WeightedRows(design, real_rhs(inputs, weights, as_complex), weights.twice() if as_complex else weights)
         outputs = _solve(self.method, inverse, is_inaccurate, rows, inputs, self.form)
         # With no answer chi2 is NaN too, and gaps in b may be what makes an infinity in A harmless.

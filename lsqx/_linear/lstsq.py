@@ -14,17 +14,20 @@ from .._inputs.constraints import constraint_operands
 from .._inputs.correlation import COPIES, NOT_FUSED
 from .._inputs.limits import check_unknown_count
 from .._inputs.observations import Weighting
-from .._inputs.relations import check_constraints
+from .._inputs.relations import Rows, known_equalities
 from .._linalg.pseudo_inverse import default_rcond
 from .._result.fit import Fit
 from .._result.outputs import folded, has_derivatives
 from .._result.storage import SHAREABLE
 from .._stored import stored_as
-from .design_reader import numbered_reader
+from .bounded.plan import Sizes, bounded_plan, deferring_plan
+from .bounded.region import LIMITS, check_limits, has_faces
+from .design_reader import numbered_reader, reading
 from .kernels import (
     NEEDS_OWN_MASK,
     NEEDS_RANK,
     NEEDS_REFINEMENT,
+    NEEDS_STABLE_METHOD,
     SHARED_ALONG_ROWS,
     ApplyShared,
     Complete,
@@ -43,12 +46,13 @@ _ALONG_ROWS = SHARED_ALONG_ROWS | {"A", "b", "conjugate", "x", *Weighting._field
 
 
 @stored_as("solve_lstsq")
-def solve_lstsq(call: LstsqCall) -> Fit:
+def solve_lstsq(call: LstsqCall, names: tuple[str, ...] = ()) -> Fit:
+    """`names` are those by which the bounds may go."""
     method, rcond = call.options.method, call.options.rcond
     check_choice("method", method, METHODS)
     arrays = check_equations(call.equations)
     n = arrays["A"].shape[-1]
-    limits = check_constraints(call.options.constraints, n, has_complex_unknowns(arrays))
+    limits = check_limits(call.options, names or numbered_reader(n, False).names, has_complex_unknowns(arrays))
     given = [] if rcond is None else [check_number("rcond", rcond)]
     placement = call.execution.placement([*arrays.values(), *limits.values(), *given])
     designs = (arrays[key] for key in ("A", "conjugate") if key in arrays)
@@ -58,7 +62,7 @@ def solve_lstsq(call: LstsqCall) -> Fit:
         operands["rcond"] = Operand(given[0], 0, precision.work)
     as_complex = has_complex_unknowns(arrays | limits)
     solved = solve_equations(operands, n, as_complex, method, placement, precision, design_epsilon(arrays))
-    return Fit(numbered_reader(n, as_complex), *solved)
+    return Fit(reading(numbered_reader(n, as_complex), limits), *solved)
 
 
 def solve_equations(
@@ -78,8 +82,16 @@ def solve_equations(
     usual = default_rcond(rows, n, design_eps, float(np.finfo(work).eps))
     quick = method in ("auto", "cholesky") and "rcond" not in operands and rows >= n and usual < LEAST_QUICK_SINE
     operands = {"rcond": Operand(np.asarray(usual), 0, work)} | operands
-    planner = _Planner(Form(as_complex, False, expand), method, quick, "C" in operands, rows, n, precision, placement)
+    limits = LIMITS.intersection(operands)
+    if (
+        "d_upper" in limits
+        and not known_equalities(Rows(*(operands[key].array for key in ("C", "d", "d_upper")))).any()
+    ):
+        limits -= {"d"}
+    planner = _Planner(Form(as_complex, False, expand), method, quick, limits, rows, n, precision, placement)
     own = frozenset(key for key, operand in operands.items() if not operand.shared)
+    if "lower" in limits:
+        operands["start"] = Operand(np.zeros(n), 1, work, expand=True)
     if placement.backend is NUMPY and placement.progress is None and expand is None and "noise_cov" not in operands:
         return solve_batch(_plan_on_host(planner, own), operands, batch, placement)
     plan = planner.plan(own)
@@ -102,18 +114,26 @@ class _Planner:
     form: Form
     method: str
     quick: bool  # normal equations may be tried
-    has_constraints: bool
+    limits: frozenset[str]  # the keys of the bounds and constraints; without "d" if none is known to be an equality
     rows: int  # real ones, as the unknowns are
     n: int
     precision: Precision
     placement: Placement
 
     def plan(self, own: frozenset[str]) -> Plan:
-        form, (work, result) = replace(self.form, shared_design=bool(own) and own <= {"b", "d"}), self.precision
+        limits, (work, result) = self.limits, self.precision
+        form = replace(
+            self.form, shared_design=bool(own) and own <= {"b", "d"} | (LIMITS if has_faces(limits) else set())
+        )
         # One problem can afford QR, and on XLA one more stage takes longer to compile than it saves.
         by_rank = self.quick and bool(own) and not self.placement.backend.compiles
-        quick, size = self.quick and not self.has_constraints, (self.rows, self.n, work.itemsize)
-        plan = _plan(form, self.method, quick, by_rank, self.placement, size, result)
+        quick, size = self.quick and "d" not in limits, Sizes(self.rows, self.n, work.itemsize)
+        if not has_faces(limits):
+            plan = _plan(form, self.method, quick, by_rank, self.placement, size, result)
+        else:
+            plan = bounded_plan(form, self.method, "C" in limits, self.placement, size, result)
+        if "C" in limits and "d" not in limits:
+            plan = deferring_plan(_plan(form, self.method, quick, by_rank, self.placement, size, result), plan, form)
         return replace(plan, fusion=Fusion(self.rows // (1 + form.as_complex), _ALONG_ROWS, self.n, work))
 
     def __call__(self, own: frozenset[str]) -> Plan | None:
@@ -134,7 +154,7 @@ def _for_correlated_noise(plan: Plan, operands: dict[str, Operand], placement: P
     if isinstance(first.kernel, FullRank) and first.kernel.looks_for_missing:
         first, later = replace(first, kernel=replace(first.kernel, looks_for_missing=False)), list(plan.stages)
     is_shared = all(operands[key].shared for key in ("noise_cov", "where") if key in operands)
-    if not is_shared or isinstance(first.kernel, Complete | RankRevealing):
+    if not is_shared or not isinstance(first.kernel, ApplyShared | FullRank):
         first = replace(first, tile=min(first.tile, most))
     stages = (first, *(replace(stage, tile=min(stage.tile, most)) for stage in later))
     return replace(plan, stages=stages, fallback=Route("arrays", NOT_FUSED))
@@ -146,7 +166,7 @@ def _plan(
     quick: bool,
     by_rank: bool,
     placement: Placement,
-    size: tuple[int, int, int],
+    size: Sizes,
     result: np.dtype,
 ) -> Plan:
     rows, n, itemsize = size
@@ -167,7 +187,8 @@ def _plan(
         )
     if by_rank:
         stages.append(Stage(RankRevealing(form), -(-own_tile // 2), NEEDS_RANK, passes=5, factorisations=15))
-    stages.append(Stage(Complete(form, stable), tile_size(placement, 8 * design_bytes), passes=40, factorisations=60))
+    tile = tile_size(placement, 8 * design_bytes)
+    stages.append(Stage(Complete(form, stable), tile, NEEDS_STABLE_METHOD, passes=40, factorisations=60))
     return Plan(
         tuple(replace(stage, is_bounded=True) for stage in stages),
         result,

@@ -23,14 +23,15 @@ from .._inputs.intake.given import Given
 from .._inputs.intake.slabs import along_rows, has_unread, unread
 from .._inputs.limits import check_unknown_count
 from .._inputs.observations import Weighting
-from .._inputs.relations import check_constraints, check_real_constraints
+from .._inputs.relations import check_real_constraints
 from .._linalg.pseudo_inverse import default_rcond
 from .._result.fit import Fit
 from .._result.status import Fault
 from .._stored import public, stored_as
 from . import checkpoint
 from .accumulated import State, accumulate, core_axes, count_dtype, merge, solve, spread_of_rows
-from .design_reader import numbered_reader
+from .bounded.region import check_limits
+from .design_reader import numbered_reader, reading
 from .lstsq import METHODS
 from .rows import check_equations, design_epsilon, equation_operands, has_complex_unknowns
 from .sums import FAULT_BASE
@@ -139,8 +140,11 @@ class NormalEquations:
     @on_its_device
     def solve(self, *, constraints: ArrayLike = None, rcond: ArrayLike = None) -> Fit:
         """The fit to all the rows so far. The arguments are those of `lstsq`."""
-        state, notes = self._filled(), self._notes
-        limits = check_constraints(constraints, self._n, self._is_complex)
+        return self._solved(LinearOptions(self._method, constraints, rcond))
+
+    def _solved(self, options: LinearOptions) -> Fit:
+        state, notes, rcond = self._filled(), self._notes, options.rcond
+        limits = check_limits(options, numbered_reader(self._n, False).names, self._is_complex)
         if not self._is_complex:
             check_real_constraints(limits)
         given = [] if rcond is None else [check_number("rcond", rcond)]
@@ -156,9 +160,8 @@ class NormalEquations:
             mixed = (notes["with_sigma"] * notes["without_sigma"] > 0) * (FAULT_BASE + Fault.MIXED_ROWS)
             state = state | {"invalid": placement.storage.xp.maximum(state["invalid"], mixed)}
         result = min(np.result_type(getattr(notes["result"], "dtype", work)), placement.widest_float)
-        fit = Fit(
-            numbered_reader(self._n, self._is_complex), solve(state, facts, limits, self._is_complex, placement, result)
-        )
+        reader = reading(numbered_reader(self._n, self._is_complex), limits)
+        fit = Fit(reader, solve(state, facts, limits, self._is_complex, placement, result))
         of_design, of_rhs = ((unit,) if unit else () for unit in self._units or ("", ""))
         return fit._with_given(Given(of_design, of_rhs))
 
@@ -276,7 +279,7 @@ def accumulate_equations(method: str, dtype: DType, equations: Equations) -> Nor
 
 @stored_as("solve_accumulated")
 def solve_accumulated(accumulator: NormalEquations, options: LinearOptions) -> Fit:
-    return accumulator.solve(constraints=options.constraints, rcond=options.rcond)
+    return accumulator._solved(options)
 
 
 def _merge_units(first: tuple[str, ...], second: tuple[str, ...]) -> tuple[str, ...]:

@@ -38,6 +38,9 @@ from .._result.outputs import factored_from_root, scatter_of, summarise
 from .._result.status import Status, first_status
 
 LEAST_QUICK_SINE = 1e-3  # a quick stage accepts none below it, so it cannot miss a dependence at any smaller rcond
+MOST_LOSS = 1e-3  # to rounding, of the covariance
+# In two rules, so that a derivative of the parameters alone does not pay for the rest.
+DIFFERENTIATED = ("params",), ("chi2", "cov", "cov_units", "scatter", "multipliers", "weight_sum")
 _REFINEMENTS = 4  # each gains the digits that the condition number leaves
 
 
@@ -48,10 +51,14 @@ class Solution(NamedTuple):
     unit: Array | float = 1.0  # of the residuals in `chi2`
 
 
-def inverse_of_gram(gram: Array, rcond: Array, constraints: Array | None) -> PseudoInverse:
+def rcond_of_gram(gram: Array, rcond: Array) -> Array:
     """A normal matrix holds squares, so it cannot tell a sine below the root of its rounding from zero."""
     floor = (8 * gram.shape[0] * epsilon(gram)) ** 0.5
-    rcond = namespace(gram).where(rcond > floor, rcond, floor)
+    return namespace(gram).where(rcond > floor, rcond, floor)
+
+
+def inverse_of_gram(gram: Array, rcond: Array, constraints: Array | None) -> PseudoInverse:
+    rcond = rcond_of_gram(gram, rcond)
     return pseudo_inverse(square_root(gram, rcond), rcond, constraints)
 
 
@@ -97,7 +104,7 @@ def solve_orthogonally(inverse: PseudoInverse, design: Array, rhs: Array, target
     start = lifted(inverse, targets, rhs)
     remainder = rhs if targets is None else rhs - apply(design, start)
     params = start + apply(inverse.w, apply_transposed(inverse.q, remainder))
-    return _with_residual(params, design, rhs - apply(design, params), targets)
+    return with_residual(params, design, rhs - apply(design, params), targets)
 
 
 def solve_by_gradient(cov: Array, start: Array, gradient_at: Callable[[Array], Array], steps: int) -> Array:
@@ -111,7 +118,7 @@ def solve_seminormally(inverse: PseudoInverse, design: Array, rhs: Array, target
 
     cov, start = covariance(inverse), lifted(inverse, targets, rhs)
     params = solve_by_gradient(cov, start + apply(cov, gradient_at(start)), gradient_at, 2)
-    return _with_residual(params, design, rhs - apply(design, params), targets)
+    return with_residual(params, design, rhs - apply(design, params), targets)
 
 
 def solve_by_root(inverse: PseudoInverse, design: Array, rhs: Array, targets: Array | None) -> Solution:
@@ -121,7 +128,7 @@ def solve_by_root(inverse: PseudoInverse, design: Array, rhs: Array, targets: Ar
     for _ in range(2):
         params = params + apply(inverse.w, apply_transposed(inverse.w, apply_transposed(design, residual)))
         residual = rhs - apply(design, params)
-    return _with_residual(params, design, residual, targets)
+    return with_residual(params, design, residual, targets)
 
 
 def solve_with_refinement(inverse: PseudoInverse, design: Array, rhs: Array, targets: Array | None) -> Solution:
@@ -138,10 +145,10 @@ def solve_with_refinement(inverse: PseudoInverse, design: Array, rhs: Array, tar
     params = solve_orthogonally(inverse, design, rhs, targets).params
     params = backend.scan(refine, (params, rhs - apply(design, params)), None, _REFINEMENTS)[0][0]
     residual = doubled(rhs).minus(exact_apply(design, params, scale)).rounded()
-    return _with_residual(params, design, residual, targets)
+    return with_residual(params, design, residual, targets)
 
 
-def _with_residual(params: Array, design: Array, residual: Array, targets: Array | None) -> Solution:
+def with_residual(params: Array, design: Array, residual: Array, targets: Array | None) -> Solution:
     gradient = None if targets is None else apply_transposed(design, residual)
     if limits(residual).bits > 32:
         return Solution(params, dot(residual, residual), gradient)
@@ -156,7 +163,7 @@ def covariance(inverse: PseudoInverse) -> Array:
 def loses_accuracy(inverse: PseudoInverse, from_gram: bool) -> Array:
     """Whether rounding may leave fewer than about three digits in the covariance."""
     loss = inverse.condition**2 if from_gram else inverse.condition
-    return ~(loss * epsilon(loss) < 1e-3)
+    return ~(loss * epsilon(loss) < MOST_LOSS)
 
 
 def hides_rank(inverse: PseudoInverse, design: Array, rcond: Array) -> Array:
@@ -177,23 +184,22 @@ class Facts(NamedTuple):
     absolute: Array | bool
 
 
-def report(
-    inverse: PseudoInverse,
-    solution: Solution,
-    facts: Facts,
-    is_inaccurate: Array,
-    constraints: Constraints | None,
-    rcond: Array,
-) -> Tile:
+Failures = list[tuple[Array, Status]]
+
+
+def unmet(inverse: PseudoInverse, equalities: Constraints | None, rcond: Array) -> Failures:
+    if equalities is None:
+        return []
+    C, d = equalities.C, equalities.d
+    return [(~is_feasible(C, d, lifted(inverse, d, C), inverse.scale, rcond), Status.INFEASIBLE)]
+
+
+def report(inverse: PseudoInverse, solution: Solution, facts: Facts, is_inaccurate: Array, failures: Failures) -> Tile:
     xp, n = namespace(solution.params), solution.params.shape[0]
-    infeasible: Array = False
-    if constraints is not None:
-        C, d = constraints.C, constraints.d
-        infeasible = ~is_feasible(C, d, lifted(inverse, d, C), inverse.scale, rcond)
     cases = [
         (facts.fault != 0, Status.INVALID_INPUT),
         (facts.n_obs == 0, Status.NO_DATA),
-        (infeasible, Status.INFEASIBLE),
+        *failures,
         (is_inaccurate | ~xp.all(xp.isfinite(solution.params), axis=0), Status.ILL_CONDITIONED),
         (inverse.rank < n, Status.RANK_DEFICIENT),
     ]
@@ -209,6 +215,4 @@ def report(
 
 
 def linear_rules(kernel: Kernel) -> tuple[Rule, ...]:
-    """Two rules, so that a derivative of the parameters alone does not pay for the rest."""
-    rest = ("chi2", "cov", "cov_units", "scatter", "multipliers", "weight_sum")
-    return Rule(("params",), Through(kernel)), Rule(rest, Through(kernel))
+    return tuple(Rule(keys, Through(kernel)) for keys in DIFFERENTIATED)

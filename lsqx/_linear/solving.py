@@ -9,10 +9,13 @@ from .._inputs.observations import Weights
 from .._linalg.doubled import Doubled, doubled, exact_apply, exact_dot, sliced_product, slices
 from .._linalg.doubled import column_products as inner
 from .._linalg.normal import invert_normal
+from .._linalg.pivoting import square_root
 from .._linalg.pseudo_inverse import PseudoInverse, pseudo_inverse
 from .._linalg.stacks import apply, diagonal, dot, norms, spread, times, transpose
 from .._result.outputs import factored, scatter_of, summarise
 from .._result.status import Fault, Status, first_status
+from .bounded.general import Rows, solve_within
+from .bounded.region import Region
 from .solution import (
     LEAST_QUICK_SINE,
     Facts,
@@ -21,9 +24,11 @@ from .solution import (
     inverse_of_gram,
     lifted,
     loses_accuracy,
+    rcond_of_gram,
     report,
     solve_by_gradient,
     solve_orthogonally,
+    unmet,
 )
 from .sums import DOUBLED_SUMS, gram_scale, pair, stored_fault
 
@@ -100,10 +105,34 @@ class Solving:
         weights = Weights(None, sums.n_obs, stored_fault(sums.invalid))
         weights = weights.with_faults([(invalid_constraints(sums.C, sums.d), Fault.CONSTRAINTS)])
         facts = Facts(sums.n_obs, weights.fault, sums.absolute)
-        outputs = report(inverse, solution, facts, is_inaccurate, constraints, rcond)
+        outputs = report(inverse, solution, facts, is_inaccurate, unmet(inverse, constraints, rcond))
         outputs["weight_sum"] = spread(sums.weight_sum, outputs["chi2"].shape[0])
         outputs["pending"] = namespace(rcond).zeros_like(outputs["status"])
         return outputs
+
+
+@dataclass(frozen=True)
+class SolvingWithin:
+    """The same within bounds and inequalities. A root of the normal matrix stands for the rows."""
+
+    as_complex: bool
+    by_root: bool
+
+    def __call__(self, tile: Tile) -> Tile:
+        sums = _Accumulated.of(tile)
+        gram, rcond = sums.gram.high, sums.rcond
+        region = Region.of(tile, sums.C, [self.as_complex] * (gram.shape[0] // (1 + self.as_complex)))
+        weights = Weights(None, sums.n_obs, stored_fault(sums.invalid)).with_faults(region.faults)
+        facts = Facts(sums.n_obs, weights.fault, sums.absolute)
+        if self.by_root:
+            rows = Rows(sums.root, sums.root_rhs, facts, rcond, sums.root_squares)
+        else:
+            inverse, floor = inverse_of_gram(gram, rcond, None), rcond_of_gram(gram, rcond)
+            free, root = sums.solve(covariance(inverse), lifted(inverse, None, rcond), 4), square_root(gram, floor)
+            is_inaccurate = loses_accuracy(inverse, from_gram=True) | _hides_rank(inverse, sums.gram, rcond)
+            rows = Rows(root, apply(root, free.params), facts, floor, free.chi2, is_inaccurate)
+        outputs = solve_within(rows, region, tile)
+        return outputs | {"weight_sum": spread(sums.weight_sum, outputs["chi2"].shape[0])}
 
 
 def _hides_rank(inverse: PseudoInverse, gram: Doubled, rcond: Array) -> Array:

@@ -106,7 +106,7 @@ def multipliers(
 ) -> Array | None:
     """Lagrange multipliers from `rows` [J | r]. Only unknowns off their bounds tell, as bounds bear the rest. An
     inequality has one only if it `is_active`; by default, if it is at a limit."""
-    if (limits := on_step(objective, params, problem)) is None:
+    if (limits := on_step(objective.relations, params, problem)) is None:
         return None
     xp, jacobian, lift, held = namespace(params), rows[:, :-1, :], inverse.lift, objective.held(problem)
     if limits.upper is not None:

@@ -76,7 +76,7 @@ class _ParamsRule:
         scale = xp.sqrt(nonzero_or_one(xp.abs(backend.stop_gradient(diagonal(hessian)))))
         force = -backend.gradient(half_cost(objective, after), params)
         normals = None
-        if (rows := on_step(objective, params, before)) is not None and after.constraints is not None:
+        if (rows := on_step(objective.relations, params, before)) is not None and after.constraints is not None:
             is_active = (found != 0) | (rows.d == rows.top)
             slopes = xp.where(held | ~is_active[:, None, :], 0.0, rows.C)
             normals, lift, _ = constraint_normals(slopes / scale, xp.full_like(scale[0], constraint_rcond(scale)))

@@ -25,6 +25,7 @@ from lsqx._lm.iteration.state import Trial
 from lsqx._lm.iteration.step import bounded_step
 from lsqx._lm.iteration.stopping import Pace, Probes
 from lsqx._lm.iteration.systems import Normal, Orthogonal, Point, Subproblem
+from lsqx._lm.problem import Problem
 
 YES, NO = np.array([True]), np.array([False])
 
@@ -210,7 +211,7 @@ def test_the_best_blend_of_two_cuts_is_scipys(rng):
 def futile_steps(growth=1.3, sine_fall=0.6, gain=0.001, upper=np.inf):
     """The second of two parameters grows. A gain of 0.01 would be noticed."""
     flat, seen = plateau.no_plateau(one(1, 1)), []
-    problem = SimpleNamespace(y=np.zeros((45, 1)), bounds=Bounds(one(-np.inf, -np.inf), one(np.inf, upper)))
+    problem = Problem(np.zeros((45, 1)), None, None, None, Bounds(one(-np.inf, -np.inf), one(np.inf, upper)), None, {})
     for step in range(10):
         params, where = one(1, growth**step), Point(one(45 - gain * step), None, one(1, 1))
         flat = plateau.extended(flat, one(1, sine_fall**step), NO, params, where, one(1, 1), problem)

@@ -49,6 +49,7 @@ class SparseReader(DesignReader):
 def _check_options(call: LstsqCall, rhs: Array, backend: Backend) -> None:
     equations, options, execution = call.equations, call.options, call.execution
     refused = {
+        "bounds": options.bounds is not None,
         "constraints": options.constraints is not None,
         "rcond": options.rcond is not None,
         f"method={options.method!r}": options.method != "auto",

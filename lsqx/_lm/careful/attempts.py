@@ -12,10 +12,10 @@ from ..._linalg.stacks import epsilon
 from ..._result.status import Status, is_minimum
 from ..iteration.controller import Controller
 from ..iteration.state import Run
+from ..known.feasibility import made_feasible
 from ..problem import Problem
 from .outcome import Outcome, Reference, is_perfect, no_outcome, outcome_of
 from .scales import in_unit, unit_of_start
-from .starts import made_feasible
 
 _MOST_STEPS = 200  # of each attempt, before the better one goes on. A slow first one must leave steps for the restart
 

@@ -142,7 +142,7 @@ class Controller:
             nonzero_or_one(scale),
             damping,
             held=self.objective.held(problem),
-            constraints=on_step(self.objective, state.params, problem),
+            constraints=on_step(self.objective.relations, state.params, problem),
         )
 
     def _solve(self, state: State, cuts: Cuts | None, run: Run) -> tuple[State, _Proposal]:

@@ -7,7 +7,7 @@ from ..._backend import Array, backend_of, namespace
 from ..._inputs.constraints import Constraints
 from ..._linalg.pseudo_inverse import constraint_normals, constraint_rcond
 from ..._linalg.stacks import apply, dot, epsilon, finite_or_zero, join, norms, spread, times
-from ..._model.curve import with_slopes
+from ..._model.curve import Curve, with_slopes
 from ..iteration.step import moved
 from ..objective import Objective
 from ..problem import Problem
@@ -27,7 +27,7 @@ def constraint_values(objective: Objective, params: Array, problem: Problem) -> 
     return apply(C, join([params, found]))
 
 
-def on_step(objective: Objective, params: Array, problem: Problem) -> Constraints | None:
+def on_step(relations: Curve | None, params: Array, problem: Problem) -> Constraints | None:
     """The step must also make up for what `params` misses them by, so rounding does not build up. Where a relation
     has no value, the limits are NaN."""
     if problem.constraints is None:
@@ -35,9 +35,9 @@ def on_step(objective: Objective, params: Array, problem: Problem) -> Constraint
     xp, n, (C, lower, upper, _) = namespace(params), params.shape[0], problem.constraints
     slopes, eps, sizes = C[:, :n, :], epsilon(params), xp.abs(params) + xp.abs(problem.p0)
     values, size = apply(slopes, params), apply(xp.abs(slopes), sizes)
-    if objective.relations is not None:
-        rest, eps = C[:, n:, :], max(eps, objective.relations.accuracy.values)
-        found, inner = with_slopes(objective.relations, rest.shape[1], params, problem.model, problem.bounds)
+    if relations is not None:
+        rest, eps = C[:, n:, :], max(eps, relations.accuracy.values)
+        found, inner = with_slopes(relations, rest.shape[1], params, problem.model, problem.bounds)
         inner = finite_or_zero(inner)
         values, slopes = values + apply(rest, found), slopes + times(rest, inner)
         size = size + apply(xp.abs(rest), xp.abs(found) + apply(xp.abs(inner), sizes))
@@ -46,7 +46,7 @@ def on_step(objective: Objective, params: Array, problem: Problem) -> Constraint
 
 def normals_for_errors(objective: Objective, params: Array, problem: Problem) -> Array | None:
     """Those of the equalities. An inequality, like a bound, leaves the errors as they are."""
-    if (rows := on_step(objective, params, problem)) is None or (given := problem.constraints) is None:
+    if (rows := on_step(objective.relations, params, problem)) is None or (given := problem.constraints) is None:
         return None
     return rows.C if given.upper is None else rows.equalities(given.d == given.upper, given.d).C
 
@@ -80,7 +80,7 @@ def restored(
 
 
 def _looked_at(objective: Objective, params: Array, is_chosen: Array, turns: Array, problem: Problem) -> _Restoring:
-    xp, rows = namespace(params), on_step(objective, params, problem)
+    xp, rows = namespace(params), on_step(objective.relations, params, problem)
     assert rows is not None
     is_chosen = is_chosen | (xp.abs(rows.shortfall()) > rows.slack)
     miss = xp.where(is_chosen, rows.resting()[1], 0.0)

@@ -22,7 +22,7 @@ class Deferring:
         inputs, outputs = Inputs.of(tile), self.kernel({key: a for key, a in tile.items() if key not in CONSTRAINTS})
         xp, status, pending = namespace(inputs.p0), outputs["status"], outputs["pending"]
         problem, is_blank = self.objective.prepare(inputs)[0], has_no_answer(status)
-        rows = on_step(self.objective, xp.where(is_blank, inputs.p0, outputs["params"]), problem)
+        rows = on_step(self.objective.relations, xp.where(is_blank, inputs.p0, outputs["params"]), problem)
         assert rows is not None
         is_answer = is_minimum(status) & rows.are_met() & ~invalid_constraints(inputs.C, inputs.d, inputs.d_upper)
         # A model may have no value at a start that breaks the constraints.

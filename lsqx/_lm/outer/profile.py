@@ -11,7 +11,6 @@ from ..._backend import Array, Tile, backend_of, namespace, tree_map
 from ..._inputs.constraints import Bounds
 from ..._linalg.stacks import epsilon, nonzero_or_one, spread
 from ..careful.scales import in_unit, unit_of_data
-from ..careful.starts import made_feasible
 from ..diagnosis import NEEDS_CARE
 from ..iteration.controller import Controller
 from ..iteration.damping import Method
@@ -19,6 +18,7 @@ from ..iteration.policy import PLAIN, careful_policy
 from ..iteration.rounding import COST_ULPS
 from ..iteration.state import Run
 from ..iteration.systems import Normal, Orthogonal
+from ..known.feasibility import made_feasible
 from ..objective import Objective
 from ..problem import Inputs, Problem
 from ..rank import rcond_for

@@ -8,13 +8,13 @@ import numpy as np
 from ..._backend import Array, Tile, backend_of, namespace
 from ..._inputs.constraints import within
 from ..._linalg.stacks import nonzero_or_one
-from ..careful.starts import made_feasible
 from ..diagnosis import is_solvable, starting_point
 from ..iteration.controller import Controller
 from ..iteration.damping import Method
 from ..iteration.smoothing import first_smoothing
 from ..iteration.state import Run
 from ..iteration.systems import Normal, Orthogonal
+from ..known.feasibility import made_feasible
 from ..objective import Objective
 from ..problem import Inputs, Problem
 from ..rank import rcond_for

@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._backend import Array, backend_of, functions_for
 from ..._inputs.arrays import ArrayLike
+from ..._inputs.intake.per_parameter import check_bounds
 from ..._inputs.relations import (
     Relation,
     Rows,
@@ -25,7 +26,6 @@ from ..._inputs.relations import (
 )
 from ..._model.arguments.ties import Ties
 from ..._record.running.world import inside
-from ..unknowns import check_bounds
 from .parameters import Parameters, Side, bounds_on
 
 Arrange = Callable[[Array], object]  # makes what a constraint's function takes, from the vector of the parameters

@@ -14,9 +14,9 @@ from ..._inputs.observations import along_observations
 from ..._lm.known.densities import ARRAY
 from ..._model.arguments.shapes import Shapes
 from ..._model.context import Context, PreparedModel
-from ..._model.elementwise import prepare_likelihood
 from ..._model.probe import is_known
-from ..._model.sides import prepare_side, with_sides
+from ..._model.sides.curves import prepare_side, with_sides
+from ..._model.sides.likelihood import prepare_likelihood
 from .constraints import Arrange, CheckedConstraints, check_constraints
 from .parameters import Parameters
 from .prior import CheckedPrior, check_prior

@@ -12,7 +12,7 @@ from ..._inputs.calls import Fixed, Masks, Model
 from ..._inputs.constraints import bounds_as_pair
 from ..._model.arguments.by_name import OfNames
 from ..._model.arguments.ties import Tied, Ties
-from ..._model.sides import Part, Parts, parts_at
+from ..._model.sides.curves import Part, Parts, parts_at
 from ..unknowns import Unknowns
 
 

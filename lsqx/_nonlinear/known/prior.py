@@ -10,11 +10,11 @@ from ..._backend import Array, backend_of
 from ..._inputs.arrays import ArrayLike, as_array, is_complex
 from ..._inputs.calls import Prior, check_table
 from ..._inputs.containers.masks import masked_as_nan
+from ..._inputs.intake.per_parameter import real_form
 from ..._lm.problem import PRIOR_KEYS
 from ..._model.arguments.by_name import of_names
 from ..._model.arguments.shapes import Shapes
 from ..._result.report import listed
-from ..unknowns import real_form
 from .parameters import Parameters, Side, Values
 
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import NUMPY, Array, functions_for
-from .._inputs.predictors import Predictors
-from .context import Context, PreparedModel
-from .prepare import prepare_model
+from ..._backend import NUMPY, Array, functions_for
+from ..._inputs.predictors import Predictors
+from ..context import Context, PreparedModel
+from ..prepare import prepare_model
 
 Parts = Callable[..., Sequence[Array]]  # from the parameters, some numbers or arrays
 

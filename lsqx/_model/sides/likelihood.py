@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import NUMPY, Array, Tile, backend_of, namespace
-from .._driver import Operand, Route
-from .._inputs.arrays import as_array, beside
-from .._inputs.predictors import Predictors
-from .._linalg.stacks import epsilon, nonzero_or_one
-from .._record.program import Program
-from .._record.running.world import inside
-from .context import Context, PreparedModel
-from .curve import Accuracy, Curve
-from .prepare import prepare_model
+from ..._backend import NUMPY, Array, Tile, backend_of, namespace
+from ..._driver import Operand, Route
+from ..._inputs.arrays import as_array, beside
+from ..._inputs.predictors import Predictors
+from ..._linalg.stacks import epsilon, nonzero_or_one
+from ..._record.program import Program
+from ..._record.running.world import inside
+from ..context import Context, PreparedModel
+from ..curve import Accuracy, Curve
+from ..prepare import prepare_model
 
 WHAT, MEAN = "the likelihood", 1  # the place of the model's value among its arguments
 _STEP_POWER = 1 / 5  # of the precision, for five points

@@ -1,0 +1,193 @@
+"""The minimum within any bounds and linear constraints, at any rank, by orthogonal factorisations."""
+
+from functools import partial
+from typing import NamedTuple
+
+from ..._backend import Array, Tile, backend_of, namespace
+from ..._inputs.constraints import Bounds, Constraints, within
+from ..._linalg.pseudo_inverse import PseudoInverse, column_scales, constraint_rcond, pseudo_inverse, without_null_part
+from ..._linalg.qr import triangular_factor
+from ..._linalg.stacks import (
+    apply,
+    as_number,
+    diagonal_matrix,
+    dot,
+    epsilon,
+    finite_or_zero,
+    identity,
+    join,
+    nonzero_or_one,
+    norms,
+    spread,
+    times,
+    transpose,
+    with_column,
+)
+from ..._lm.iteration.step import bounded_step, moved
+from ..._lm.iteration.systems import Orthogonal, Subproblem
+from ..._lm.known.constraints import on_step
+from ..._lm.known.feasibility import nearest_feasible
+from ..._lm.problem import Problem
+from ..._result.status import Status, has_no_answer
+from ..solution import Facts, loses_accuracy, report, solve_orthogonally, solve_with_refinement, with_residual
+from .region import Region, inverse_if_determined
+
+_MOST_ROUNDS = 12  # each a whole search, from the last one's end. The second mostly confirms the first
+_ULPS = 16  # of the terms of the residuals, by which rounding may move them
+FOUND = "found "  # before the keys of a solution that is known already, and is to be differentiated
+
+
+class Rows(NamedTuple):
+    design: Array
+    rhs: Array
+    facts: Facts
+    rcond: Array
+    rest: Array = None  # of chi2, where these rows only stand for the real ones
+    is_inaccurate: Array = False
+
+
+class _Point(NamedTuple):
+    active: Array
+    params: Array
+    held: Array  # the unknowns at their bounds
+    resting: Array | None  # the constraints at their limits
+    is_minimum: Array
+    rounds: Array
+
+
+def solve_within(rows: Rows, region: Region, tile: Tile, refines: bool = False) -> Tile:
+    """The tile may hold a `start`."""
+    backend, (design, rhs, facts, rcond, rest, is_inaccurate) = backend_of(rows.rhs), rows
+    xp, n, given = backend.xp, design.shape[1], (design, rhs, facts.fault, *(region.bounds or ()))
+    batch = max(array.shape[-1] for array in (*given, *(region.constraints or ())) if array is not None)
+    zeros = backend.full((n, batch), 0.0, rhs)
+    bounds, limits = region.bounds or Bounds(zeros[:, :1] - xp.inf, zeros[:, :1] + xp.inf), region.constraints
+    start = within(bounds, zeros + finite_or_zero(tile.get(FOUND + "params", tile.get("start", zeros))))
+    problem, fixed = Problem(None, None, None, zeros, bounds, limits, {}), bounds.lower == bounds.upper
+    if FOUND + "params" in tile:
+        point, is_feasible = _as_found(start, tile, limits), zeros[0, :] == 0
+    else:
+        point, is_feasible = _searched(rows, start, problem, tile.get("filled", True))
+
+    on_face = (
+        None
+        if limits is None
+        else limits.equalities(point.resting, _nearer(apply(limits.C, point.params), limits.d, limits.top))
+    )
+    face = pseudo_inverse(design, rcond, on_face and on_face.C, point.held)
+    base = xp.where(point.held, _nearer(point.params, *bounds), 0.0)
+    targets = on_face and on_face.d - apply(on_face.C, base)
+    solve = solve_with_refinement if refines else solve_orthogonally
+    params = base + solve(face, design, rhs - apply(design, base), targets).params
+
+    is_determined = _is_determined(design, limits, fixed, rcond)
+    is_loose = _loose(design, face, on_face, rcond) | is_determined
+    kept = limits and limits.equalities(point.resting & ((limits.d == limits.top) | ~is_loose[n:, :]), limits.d).C
+    inverse = pseudo_inverse(design, rcond, kept, fixed | (point.held & ~is_loose[:n, :]))
+    # Of all the minima, the one of least norm if that is allowed; or else the search's own.
+    nearest = point.params + _along_rank(params - point.params, face)
+    params = xp.where(_is_allowed(nearest, design, problem), nearest, point.params)
+    least = _along_rank(params, inverse)
+    params = within(bounds, xp.where(_is_allowed(least, design, problem), least, params))
+    params = xp.where(point.held & (inverse.rank == n), base, params)
+
+    solution = with_residual(params, design, rhs - apply(design, params), targets)
+    if rest is not None:
+        solution = solution._replace(chi2=solution.chi2 * solution.unit * solution.unit + rest, unit=1.0)
+    failures = [(~is_feasible, Status.INFEASIBLE), (~point.is_minimum, Status.STALLED)]
+    is_inaccurate = is_inaccurate | loses_accuracy(inverse, from_gram=False)
+    outputs = report(inverse._replace(lift=face.lift), solution, facts, is_inaccurate, failures)
+    if region.bounds is not None:
+        outputs["at_bound"] = bounds.touches(params) & ~has_no_answer(outputs["status"])
+    return outputs | {"pending": xp.zeros_like(outputs["status"])}
+
+
+def _nearer(values: Array, lower: Array, upper: Array) -> Array:
+    return finite_or_zero(namespace(values).where(values - lower <= upper - values, lower, upper))
+
+
+def _along_rank(vector: Array, inverse: PseudoInverse) -> Array:
+    return without_null_part(vector[:, None, :], inverse.null_space)[:, 0, :]
+
+
+def _as_found(params: Array, tile: Tile, limits: Constraints | None) -> _Point:
+    held = tile.get(FOUND + "at_bound", params > params)
+    resting = limits and (limits.d == limits.top) | (tile[FOUND + "multipliers"] != 0)
+    return _Point(None, params, held, resting, ~(params[0, :] > params[0, :]), None)
+
+
+def _searched(rows: Rows, start: Array, problem: Problem, is_wanted: Array) -> tuple[_Point, Array]:
+    """The face, by the nonlinear solver's own bounded step; and whether the constraints can be met."""
+    backend, lengths, (bounds, limits) = backend_of(start), norms(rows.design), (problem.bounds, problem.constraints)
+    assert bounds is not None
+    xp, zero, fixed = backend.xp, backend.xp.zeros_like(start[0, :]), bounds.lower == bounds.upper
+    start, is_feasible = (
+        (start, zero == 0) if limits is None else nearest_feasible(None, start, lengths, fixed, problem)
+    )
+    matrix = triangular_factor(with_column(rows.design, rows.rhs))
+    is_wanted = is_feasible & is_wanted & (rows.facts.fault == 0) & xp.all(xp.isfinite(matrix), axis=(0, 1))
+    resting = limits and spread(limits.d == limits.top, start.shape[-1])
+    first = _Point(is_wanted, start, start > start, resting, ~is_wanted, zero)
+    given = matrix, column_scales(lengths, limits and limits.C), problem._replace(p0=start)
+    return backend.iterate(partial(_round, Orthogonal(constraint_rcond(start))), first, given, brief=True), is_feasible
+
+
+def _round(system: Orthogonal, point: _Point, given: tuple[Array, Array, Problem]) -> _Point:
+    (matrix, scale, problem), params, xp = given, point.params, namespace(point.params)
+    bounds = problem.bounds
+    assert bounds is not None
+    upper, eps = matrix[:-1, :-1, :], epsilon(params)
+    residual, damping = (
+        matrix[:-1, -1, :] - apply(upper, params),
+        xp.full_like(point.rounds, system.least_damping(params)),
+    )
+    limits = on_step(None, params, problem)
+    subproblem = Subproblem(with_column(upper, residual), scale, damping, bounds.lower == bounds.upper, None, limits)
+    step = bounded_step(system, subproblem, params, bounds)
+    ahead = moved(params, step.step, bounds)
+    held, resting = bounds.touches(ahead), point.resting if step.resting is None else step.resting
+    noise = _ULPS * eps * (norms(matrix[:, -1, :]) + dot(xp.abs(params), scale))
+    is_still = norms(apply(upper, step.step)) <= noise
+    is_same = xp.all(held == point.held, axis=0) & (point.rounds > 0)
+    is_same = is_same if resting is None else is_same & xp.all(resting == point.resting, axis=0)
+    # At the level of rounding, the search may free and hold one unknown by turns.
+    is_minimum = (step.optimal & (is_still | is_same)) | (is_still & (point.is_minimum | (point.rounds > 1)))
+    return _Point(~is_minimum & (point.rounds < _MOST_ROUNDS), ahead, held, resting, is_minimum, point.rounds + 1)
+
+
+def _is_determined(design: Array, limits: Constraints | None, fixed: Array, rcond: Array) -> Array:
+    """By the data and the equalities alone."""
+    xp, stop = namespace(design), backend_of(design).stop_gradient
+    equalities = limits and limits.equalities(limits.d == limits.top, limits.d).C
+    scale = column_scales(norms(design), equalities)
+    blocks = [xp.where(fixed, 0.0, design / scale), diagonal_matrix(as_number(fixed, design))]
+    if equalities is not None:
+        equalities = xp.where(fixed, 0.0, equalities / scale)
+        blocks.append(equalities / nonzero_or_one(norms(transpose(equalities)))[:, None, :])
+    return inverse_if_determined(triangular_factor(stop(join(blocks))), rcond)[1]
+
+
+def _loose(design: Array, face: PseudoInverse, on_face: Constraints | None, rcond: Array) -> Array:
+    """For each unknown and then each constraint, whether it can leave its limit at no cost, as the free unknowns make
+    up for it. Such a limit holds nothing."""
+    moves = identity(design.shape[1], design) / face.scale[:, None, :]
+    if on_face is not None:
+        moves = join([moves - times(face.lift, times(on_face.C, moves)), face.lift], axis=1)
+    moves = moves - times(face.w, times(transpose(face.q), times(design, moves)))
+    sizes = norms(moves * face.scale[:, None, :])
+    is_loose = norms(times(design, moves)) <= rcond * sizes
+    if on_face is None:
+        return is_loose
+    # At a corner where more limits meet than there are unknowns, a move may break another.
+    normals, k = on_face.C / nonzero_or_one(norms(transpose(on_face.C / face.scale)))[:, None, :], on_face.C.shape[0]
+    own = join([namespace(design).zeros_like(normals), identity(k, design)], axis=1)
+    return is_loose & (sizes > 0) & (norms(times(normals, moves) * (1 - own)) <= constraint_rcond(face.scale) * sizes)
+
+
+def _is_allowed(params: Array, design: Array, problem: Problem) -> Array:
+    """But for rounding."""
+    xp, lengths = namespace(params), nonzero_or_one(norms(design))
+    excess = xp.abs(within(problem.bounds, params) - params) * lengths
+    is_inside = xp.all(excess <= _ULPS * epsilon(params) * dot(xp.abs(params), lengths), axis=0)
+    limits = on_step(None, params, problem._replace(p0=norms(params * lengths) / lengths))
+    return is_inside if limits is None else is_inside & limits.are_met()

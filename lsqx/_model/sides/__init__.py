@@ -1,0 +1,1 @@
+"""The other functions of a fit, prepared as its model is: ties, priors, constraints and likelihoods."""
