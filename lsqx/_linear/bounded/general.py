@@ -1,6 +1,5 @@
 """The minimum within any bounds and linear constraints, at any rank, by orthogonal factorisations."""
 
-from functools import partial
 from typing import NamedTuple
 
 from ..._backend import Array, Tile, backend_of, namespace
@@ -94,7 +93,10 @@ def solve_within(rows: Rows, region: Region, tile: Tile, refines: bool = False) 
     solution = with_residual(params, design, rhs - apply(design, params), targets)
     if rest is not None:
         solution = solution._replace(chi2=solution.chi2 * solution.unit * solution.unit + rest, unit=1.0)
-    failures = [(~is_feasible, Status.INFEASIBLE), (~point.is_minimum, Status.STALLED)]
+    failures = [
+        (~is_feasible, Status.INFEASIBLE),
+        (~(point.is_minimum & _is_allowed(params, design, problem)), Status.STALLED),
+    ]
     is_inaccurate = is_inaccurate | loses_accuracy(inverse, from_gram=False)
     outputs = report(inverse._replace(lift=face.lift), solution, facts, is_inaccurate, failures)
     if region.bounds is not None:
@@ -128,22 +130,19 @@ def _searched(rows: Rows, start: Array, problem: Problem, is_wanted: Array) -> t
     is_wanted = is_feasible & is_wanted & (rows.facts.fault == 0) & xp.all(xp.isfinite(matrix), axis=(0, 1))
     resting = limits and spread(limits.d == limits.top, start.shape[-1])
     first = _Point(is_wanted, start, start > start, resting, ~is_wanted, zero)
-    given = matrix, column_scales(lengths, limits and limits.C), problem._replace(p0=start)
-    return backend.iterate(partial(_round, Orthogonal(constraint_rcond(start))), first, given, brief=True), is_feasible
+    given = matrix, column_scales(lengths, limits and limits.C), rows.rcond, problem._replace(p0=start)
+    return backend.iterate(_round, first, given, brief=True), is_feasible
 
 
-def _round(system: Orthogonal, point: _Point, given: tuple[Array, Array, Problem]) -> _Point:
-    (matrix, scale, problem), params, xp = given, point.params, namespace(point.params)
+def _round(point: _Point, given: tuple[Array, Array, Array, Problem]) -> _Point:
+    (matrix, scale, rcond, problem), params, xp = given, point.params, namespace(point.params)
     bounds = problem.bounds
     assert bounds is not None
     upper, eps = matrix[:-1, :-1, :], epsilon(params)
-    residual, damping = (
-        matrix[:-1, -1, :] - apply(upper, params),
-        xp.full_like(point.rounds, system.least_damping(params)),
-    )
+    residual, damping = matrix[:-1, -1, :] - apply(upper, params), xp.zeros_like(point.rounds)
     limits = on_step(None, params, problem)
     subproblem = Subproblem(with_column(upper, residual), scale, damping, bounds.lower == bounds.upper, None, limits)
-    step = bounded_step(system, subproblem, params, bounds)
+    step = bounded_step(Orthogonal(rcond, pivots=True), subproblem, params, bounds)
     ahead = moved(params, step.step, bounds)
     held, resting = bounds.touches(ahead), point.resting if step.resting is None else step.resting
     noise = _ULPS * eps * (norms(matrix[:, -1, :]) + dot(xp.abs(params), scale))

@@ -7,6 +7,7 @@ from ..._backend import Array, namespace
 from ..._inputs.constraints import Constraints
 from ..._linalg.cholesky import cholesky_upper, invert_upper, solve_lower, solve_symmetric, solve_upper
 from ..._linalg.normal import most_inflation
+from ..._linalg.pivoting import independent_columns
 from ..._linalg.pseudo_inverse import constraint_normals, constraint_rcond
 from ..._linalg.qr import triangular_factor
 from ..._linalg.semidefinite import cosines_of, least_ridge
@@ -150,14 +151,15 @@ class Normal:
 class Orthogonal:
     """[R | Qᵀr] and QR: for any conditioning, rank and range, and for constraints."""
 
-    rcond: float
+    rcond: Array
+    pivots: bool = False  # which a step without damping needs, if its columns may be dependent
 
     def least_damping(self, like: Array) -> float:
         """rcond times the Jacobian's error: far below the squared pivot of any column that counts as independent."""
-        return self.rcond ** (1 + 1 / RCOND_POWER)
+        return float(self.rcond ** (1 + 1 / RCOND_POWER))
 
     def least_sine(self, norms: Array) -> float:
-        return self.rcond
+        return float(self.rcond)
 
     def evaluate(self, objective: Objective, params: Array, problem: Problem, smoothing: Array | None) -> Point:
         return self.point(objective.linearise(params, problem, smoothing))
@@ -226,6 +228,11 @@ class Orthogonal:
     def _factor(self, rows: Array, lengths: Array) -> tuple[Array, Array]:
         """An unknown whose column depends on earlier ones stays still: rounding alone would say where it goes."""
         xp, n = namespace(rows), lengths.shape[0]
+        if self.pivots:
+            dependent = ~independent_columns(rows[:, :n, :], self.rcond)
+            is_dropped = join([dependent, xp.zeros_like(dependent[: rows.shape[1] - n, :])])
+            units = xp.where(dependent[:, None, :], identity(rows.shape[1], rows)[:n, ...], 0.0)
+            return triangular_factor(join([xp.where(is_dropped, 0.0, rows), units]))[:n, ...], dependent
         upper = triangular_factor(finite_or_zero(rows))[:n, ...]
         dependent = xp.abs(diagonal(upper)) <= self.rcond * xp.where(lengths > 0, lengths, 1.0)
         return xp.where(dependent[:, None, :], identity(rows.shape[1], rows)[:n, ...], upper), dependent
