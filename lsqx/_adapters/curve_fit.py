@@ -14,6 +14,7 @@ from .._inputs.containers.kinds import derives_from, is_bare_array, is_file, is_
 from .._inputs.containers.quantities import stripped
 from .._inputs.intake.ragged import with_equal_lengths
 from .._inputs.intake.slabs import has_unread
+from .._inputs.likelihoods import Noise
 from .._inputs.observations import Weighting
 from .._inputs.predictors import Whole, as_member, is_several, like
 from .._model.signature import Signature
@@ -106,6 +107,8 @@ def _options(bounds: ArrayLike, kwargs: dict[str, Any]) -> SolverOptions:
     ftol = kwargs.get("ftol")
     tol = ftol if ftol is not None and ftol < DEFAULT_TOL["float64"] else None
     loss, scale = kwargs.get("loss", "linear"), kwargs.get("f_scale", 1.0)
+    if isinstance(loss, Noise):
+        raise TypeError(f"curve_fit takes SciPy's losses, by name; lsqx.fit takes {loss!r}")
     return SolverOptions(bounds, None, None, loss, scale, None, "lm", tol, None, has_scipys_errors=True)
 
 

@@ -71,10 +71,11 @@ def check_jac(jac: object) -> None:
         raise TypeError(f"jac must be a function jac(x, a, b, ...), not {jac!r}")
 
 
-def work_of(checked: Checked, distrust: Distrust) -> tuple[Work, ModelReader]:
+def work_of(checked: Checked, distrust: Distrust, every_tie: bool = False) -> tuple[Work, ModelReader]:
+    """With `every_tie`, each is a row of the constraints, by which it can be profiled."""
     call, _, settings, y, predictors, weighting, _, varying = checked
     options = call.options
-    known = known_of(checked)
+    known = known_of(checked, every_tie)
     others = [*weighting.values(), *predictors.whole, *tracers_in((call.model, options.jac, *options.functions))]
     setup = set_up(settings, known, call.execution, [y, *predictors.arrays.values()], others)
 
@@ -113,13 +114,19 @@ def work_of(checked: Checked, distrust: Distrust) -> tuple[Work, ModelReader]:
     return ready._replace(tying=tying, on_host=on_host), reader_of(call, predictors, known)
 
 
-def known_of(checked: Checked) -> Known:
+def known_of(checked: Checked, every_tie: bool = False) -> Known:
     model, options, names = checked.call.model, checked.call.options, checked.unknowns.names
     whole = model.function if isinstance(model, Tied) else model
     shared = [names[i] for i, flags in enumerate(shared_flags(options, checked.unknowns)) if any(flags)]
     parameters = Parameters.of(model, checked.unknowns)
     return check_known(
-        options, parameters, tuple(checked.y.shape), whole.shapes if isinstance(whole, Shaped) else {}, shared
+        options,
+        parameters,
+        tuple(checked.y.shape),
+        whole.shapes if isinstance(whole, Shaped) else {},
+        shared,
+        None,
+        every_tie,
     )
 
 

@@ -12,8 +12,9 @@ from .._result.fit import Fit
 from .call import Checked, check_call, fit_of, shared_flags, work_of
 from .checking.answers import check_answers
 from .checking.glance import passes_at_a_glance
-from .intervals import with_intervals
+from .intervals import limits_with_ties, with_intervals
 from .joint import Block
+from .known.constraints import is_everywhere
 from .model_reader import ModelReader
 from .plan import Work, solve_nonlinear
 from .repeating.habit import habit_for
@@ -63,7 +64,11 @@ def _fit_and_check(checked: Checked, distrust: Distrust) -> Done:
     if is_slow and not distrust:
         warn_once("slow", _NOT_COMPILED.format(solved.route.reason))
     is_routine = not (distrust or is_joint) and level is None and can_be_routine(work)
-    return Done(fit_of(work, reader, solved), work if is_routine else None, not distrust)
+    fit = fit_of(work, reader, solved)
+    if level is not None and work.tying is not None:
+        limits = limits_with_ties(work_of(checked, distrust, True)[0], solved.outputs, fit._data, reader, level)
+        fit = Fit(reader, fit._data | limits, solved.route)
+    return Done(fit, work if is_routine else None, not distrust)
 
 
 def joint_block(call: FitCall, distrust: Distrust) -> tuple[Block, ModelReader]:
@@ -76,6 +81,10 @@ def _shared_unknowns(call: FitCall, work: Work) -> tuple[bool, ...]:
     options, constraints = call.options, work.setup.known.constraints
     is_shared = tuple(flag for flags in shared_flags(options, work.setup.unknowns) for flag in flags)
     others = {"a bound on a tied parameter": bool(constraints.of_ties), "constraints": bool(constraints.arrays)}
+    if any(is_shared) and (masks := work.setup.unknowns.arrays.get("fixed")) is not None:
+        others["fixed that differs between problems, for a shared parameter"] = not is_everywhere(masks, False)[
+            list(is_shared)
+        ].all()
     others["starts"] = work.setup.settings.starts > 1
     for name, is_given in (others | {"intervals": options.intervals is not None}).items():
         if any(is_shared) and is_given:

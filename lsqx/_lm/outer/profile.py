@@ -1,4 +1,5 @@
 """Profile limits. Each unknown in turn is held at trial values, by equal bounds, while the others are fitted again.
+A tied parameter is held by its row of the constraints.
 
 The search is for the distance at which the *height*, the root of the cost's rise over the allowed rise, is 1. For a
 linear model that height is proportional to the distance, so a secant needs few trials.
@@ -8,8 +9,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..._backend import Array, Tile, backend_of, namespace, tree_map
-from ..._inputs.constraints import Bounds
-from ..._linalg.stacks import epsilon, nonzero_or_one, spread
+from ..._inputs.constraints import Bounds, Constraints, within
+from ..._linalg.stacks import epsilon, join, nonzero_or_one, spread
 from ..careful.scales import in_unit, unit_of_data
 from ..diagnosis import NEEDS_CARE
 from ..iteration.controller import Controller
@@ -18,6 +19,7 @@ from ..iteration.policy import PLAIN, careful_policy
 from ..iteration.rounding import COST_ULPS
 from ..iteration.state import Run
 from ..iteration.systems import Normal, Orthogonal
+from ..known.constraints import constraint_values
 from ..known.feasibility import made_feasible
 from ..objective import Objective
 from ..problem import Inputs, Problem
@@ -66,6 +68,8 @@ class _Limits(NamedTuple):
 class _Minimum(NamedTuple):
     problem: Problem
     params: Array
+    values: Array  # of what is profiled
+    edges: Bounds  # of those
     widths: Array  # of the intervals, on one side, were the model linear
     cost: Array
     rise: Array
@@ -106,6 +110,7 @@ class Profile:
     objective: Objective
     method: Method
     is_careful: bool
+    ties: int = 0  # so many last rows of the constraints are profiled, in place of the unknowns
 
     def __call__(self, tile: Tile) -> Tile:
         objective, inputs = self.objective, Inputs.of(tile)
@@ -119,15 +124,33 @@ class Profile:
         known = known_noise(objective, inputs.weighting.is_absolute, cost, unit)
         variance = scatter(pulls_of(objective, values, problem, known), cost, tile["dof"], known) ** 2
         is_wanted = is_wanted if inputs.filled is None else is_wanted & inputs.filled
-        minimum = _Minimum(problem, params, errors * quantile, cost, quantile * quantile * variance)
+        minimum = _Minimum(
+            problem, params, *self._profiled(params, problem), errors * quantile, cost, quantile * quantile * variance
+        )
         lower, upper = (spread(tile[key], inputs.problems) for key in LIMITS)
         sweep = backend.iterate(self._next_limit, _Limits(is_wanted, xp.zeros_like(cost), lower, upper), minimum)
         has_failed = is_wanted & xp.any(xp.isnan(sweep.lower) | xp.isnan(sweep.upper), axis=0)
         pending = xp.astype(has_failed, xp.int8) * (0 if self.is_careful else NEEDS_CARE)
         return {"lower_limit": sweep.lower, "upper_limit": sweep.upper, "pending": pending}
 
+    def _profiled(self, params: Array, problem: Problem) -> tuple[Array, Bounds]:
+        xp, column, rows, k = namespace(params), params[:, :1], problem.constraints, self.ties
+        if rows is None or not k:
+            return params, problem.bounds or Bounds(xp.full_like(column, -xp.inf), xp.full_like(column, xp.inf))
+        edges = Bounds(rows.d[-k:, :], rows.top[-k:, :])
+        return within(edges, constraint_values(self.objective, params, problem)[-k:, :]), edges
+
+    def _holding(self, value: Array, start: Array, minimum: _Minimum, line: _Axis) -> tuple[Array, Problem]:
+        """A start, and the problem in which the chosen one has this value."""
+        xp, problem, rows = namespace(value), minimum.problem, minimum.problem.constraints
+        edges = Bounds(*(xp.where(line.chosen, value, side) for side in minimum.edges))
+        if rows is None or not self.ties:
+            return xp.where(line.chosen, value, start), problem._replace(bounds=edges)
+        lower, upper = (join([own[: -self.ties, :], side]) for own, side in zip((rows.d, rows.top), edges))
+        return start, problem._replace(constraints=Constraints(rows.C, lower, upper))
+
     def _next_limit(self, sweep: _Limits, minimum: _Minimum) -> _Limits:
-        backend, n, bounds = backend_of(sweep.lower), sweep.lower.shape[0], _bounds(minimum)
+        backend, n, bounds = backend_of(sweep.lower), sweep.lower.shape[0], minimum.edges
         xp, place = backend.xp, backend.xp.floor(sweep.number / 2)
         chosen = backend.constant([[i] for i in range(n)], place) == place
         is_upper, zeros = sweep.number > 2 * place, xp.zeros_like(place)
@@ -135,7 +158,7 @@ class Profile:
         def own(values: Array) -> Array:
             return xp.sum(xp.where(chosen, values, 0.0), axis=0)
 
-        origin, width = own(minimum.params), own(minimum.widths)
+        origin, width = own(minimum.values), own(minimum.widths)
         first = xp.where(width < xp.inf, width, nonzero_or_one(xp.abs(origin)))
         edge = xp.where(is_upper, own(bounds.upper), own(bounds.lower))
         line = _Axis(chosen, origin, xp.where(is_upper, zeros + 1, -1.0), edge, first)
@@ -165,6 +188,8 @@ class Profile:
         xp, is_lost = namespace(line.width), ~(minimum.blur < _NEAR)  # NaN at a cost of 0
         if minimum.problem.constraints is None:
             return is_lost
+        if self.ties:
+            return is_lost | (line.width <= COST_ULPS * epsilon(line.width) * xp.abs(line.origin))
         moved = self.objective.cost(xp.where(line.chosen, line.at(line.width), minimum.params), minimum.problem)
         return is_lost | (xp.abs(moved - minimum.cost) <= (minimum.blur + epsilon(moved) ** 0.5) * minimum.rise)
 
@@ -209,9 +234,8 @@ class Profile:
     def _refitted(self, value: Array, search: _Bracket, minimum: _Minimum, line: _Axis) -> tuple[Array, Array, Array]:
         """The other unknowns, the height, and whether the constraints can be met."""
         objective, xp = self.objective, namespace(value)
-        bounds = Bounds(*(xp.where(line.chosen, value, side) for side in _bounds(minimum)))
-        problem = minimum.problem._replace(bounds=bounds)
-        start, is_feasible = made_feasible(objective, xp.where(line.chosen, value, search.start), problem)
+        start, problem = self._holding(value, search.start, minimum, line)
+        start, is_feasible = made_feasible(objective, start, problem)
         is_feasible, none = xp.ones_like(search.active) & is_feasible, xp.zeros_like(search.active, dtype=xp.int32)
         system = Orthogonal(rcond_for(objective, start)) if self.is_careful else Normal()
         tol = _UNGAINED * minimum.rise / (problem.size_of(minimum.cost) + minimum.rise)
@@ -226,11 +250,6 @@ class Profile:
         # Any point below the threshold is inside. One above it is outside only if nothing is left to gain.
         is_known = is_feasible & ((height < 1) | (state.converged & (height < xp.inf)))
         return state.params, xp.where(is_known, height, xp.inf), is_feasible
-
-
-def _bounds(minimum: _Minimum) -> Bounds:
-    xp, column = namespace(minimum.params), minimum.params[:, :1]
-    return minimum.problem.bounds or Bounds(xp.full_like(column, -xp.inf), xp.full_like(column, xp.inf))
 
 
 def _next_distance(before: _Refit, trial: _Refit, inside: _Refit, outside: _Refit) -> Array:

@@ -1,6 +1,7 @@
 """Parameters that are functions of others. The solver sees the untied ones, and the ties as a part of the model."""
 
 import graphlib
+import itertools
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -54,13 +55,12 @@ class Tie(NamedTuple):
 
     @property
     def needs(self) -> set[str]:
-        """An entry may follow the untied entries of its own array, which its function can only take whole."""
+        """A function takes an entry's array whole, though it may only read those that are untied or tied before it."""
         is_entry = stem_of(self.name) != self.name
         return {name for name in self.function.reads if not (is_entry and stem_of(name) == stem_of(self.name))}
 
-    def entries(self, known: Mapping[str, Array], tied: Collection[str]) -> dict[str, Array]:
-        needs = self.needs
-        value = self.function(*(known[n] if n in needs or n not in tied else math.nan for n in self.function.reads))
+    def entries(self, known: Mapping[str, Array], unknown: float) -> dict[str, Array]:
+        value = self.function(*(known.get(name, unknown) for name in self.function.reads))
         if not self.shape:
             return {self.name: one_value(value, self.function.what)}
         value = np.asarray(value) if isinstance(value, list | tuple) else value
@@ -91,11 +91,11 @@ class Ties(NamedTuple):
             found |= set(tie.function.reads) if found.intersection(tie.gives) else set()
         return found
 
-    def values(self, params: Sequence[Array], wanted: Sequence[str]) -> list[Array]:
+    def values(self, params: Sequence[Array], wanted: Sequence[str], unknown: float = math.nan) -> list[Array]:
         """From those of the untied parameters. No tie is called that they do not need."""
-        known, needed, tied = dict(zip(self.untied, params)), self.behind(wanted), set(self.tied)
+        known, needed = dict(zip(self.untied, params)), self.behind(wanted)
         for tie in self.ties:
-            known |= tie.entries(known, tied) if needed.intersection(tie.gives) else {}
+            known |= tie.entries(known, unknown) if needed.intersection(tie.gives) else {}
         return [known[name] for name in wanted]
 
 
@@ -112,6 +112,8 @@ def ties_among(names: tuple[str, ...], shapes: Shapes, tied: Mapping[str, Callab
     if len(source) == len(names):
         raise ValueError("tied leaves no parameter to fit")
     graph = {name: sorted({source[need] for need in tie.needs if need in source}) for name, tie in ties.items()}
+    for first, second in itertools.combinations(ties, 2):
+        graph[second] += [first] if stem_of(first) == stem_of(second) and first in ties[second].function.reads else []
     try:
         return Ties(names, tuple(ties[name] for name in graphlib.TopologicalSorter(graph).static_order()))
     except graphlib.CycleError as error:

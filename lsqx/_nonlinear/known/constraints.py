@@ -26,6 +26,7 @@ from ..._inputs.relations import (
 )
 from ..._model.arguments.ties import Ties
 from ..._record.running.world import inside
+from ..._result.storage import BOUNDS
 from .parameters import Parameters, Side, bounds_on
 
 Arrange = Callable[[Array], object]  # makes what a constraint's function takes, from the vector of the parameters
@@ -59,10 +60,17 @@ class _Relations:
 
 
 def check_constraints(
-    constraints: ArrayLike, bounds: ArrayLike, parameters: Parameters, arrange: Arrange | None = None
+    constraints: ArrayLike,
+    bounds: ArrayLike,
+    parameters: Parameters,
+    arrange: Arrange | None = None,
+    every_tie: bool = False,
 ) -> CheckedConstraints:
+    """With `every_tie`, those that have no bounds get a row too."""
     relations, (ties, unknowns, flags) = relations_of(constraints), parameters
     limits = check_bounds(bounds_on(bounds, ties.tied), ties.tied, parameters.flags_of(ties.tied)) if ties.ties else {}
+    if every_tie and not limits:
+        limits = {key: np.full(sum(parameters.is_tied), side) for key, side in zip(BOUNDS, (-np.inf, np.inf))}
     widths, is_tied = (len(flags), len(flags) + sum(flags)), np.array(parameters.is_tied)
     if not ties.ties and len(relations) == 1 and not callable(relations[0].of):
         rows = check_rows(relations[0], widths)
@@ -77,7 +85,7 @@ def check_constraints(
     are_real = len(linear) < len(relations) or any(rows.C.shape[-1] != len(flags) for rows in linear.values())
     blocks = {i: in_real_form(rows, flags) for i, rows in linear.items()}
     if limits:
-        blocks[len(relations)] = _of_bounds(limits, is_tied)
+        blocks[len(relations)] = _of_bounds(limits, is_tied, every_tie)
     of_ties = tuple(np.argmax(blocks[len(relations)].C, axis=1).tolist()) if limits else ()
     tied = _tied_among(list(blocks.values()), parameters)
     is_used = np.repeat([name in tied for name in ties.names], 1 + np.array(flags))
@@ -99,16 +107,16 @@ def check_constraints(
     return CheckedConstraints(stacked(ordered), side, of_ties, are_real, may_be_idle)
 
 
-def _of_bounds(limits: Mapping[str, Array], is_tied: np.ndarray) -> Rows:
+def _of_bounds(limits: Mapping[str, Array], is_tied: np.ndarray, every_tie: bool) -> Rows:
     """A row for each tied unknown that has any."""
     lower, upper = limits["lower"], limits["upper"]
-    is_open = [_is_everywhere(side, absent) for side, absent in ((lower, -np.inf), (upper, np.inf))]
-    chosen = np.flatnonzero(~(is_open[0] & is_open[1]))
+    is_open = [is_everywhere(side, absent) for side, absent in ((lower, -np.inf), (upper, np.inf))]
+    chosen = np.flatnonzero(~(is_open[0] & is_open[1]) | every_tie)
     sides = (backend_of(side).take(side, chosen, side.ndim - 1) for side in (lower, upper))
     return Rows(np.eye(len(is_tied))[is_tied][chosen], *sides)
 
 
-def _is_everywhere(array: Array, value: float) -> np.ndarray:
+def is_everywhere(array: Array, value: float) -> np.ndarray:
     """For each entry along the last axis. It is not known of an empty batch, which stands for a lazy one."""
     backend = backend_of(array)
     if not backend.has_values(array) or 0 in array.shape:
@@ -119,5 +127,5 @@ def _is_everywhere(array: Array, value: float) -> np.ndarray:
 def _tied_among(blocks: Sequence[Rows], parameters: Parameters) -> tuple[str, ...]:
     """Those that some row has a coefficient for."""
     names, tied = np.repeat(parameters.ties.names, 1 + np.array(parameters.complex_params)), parameters.ties.tied
-    used = {name for rows in blocks for name in names[~_is_everywhere(rows.C, 0)]} if tied else set()
+    used = {name for rows in blocks for name in names[~is_everywhere(rows.C, 0)]} if tied else set()
     return tuple(name for name in tied if name in used)

@@ -63,9 +63,10 @@ def check_known(
     shapes: Shapes | None = None,
     shared: Collection[str] = (),
     arrange: Arrange | None = None,
+    every_tie: bool = False,
 ) -> Known:
     """`y` is the data's shape."""
-    constraints, noise = check_constraints(options.constraints, options.bounds, parameters, arrange), None
+    constraints, noise = check_constraints(options.constraints, options.bounds, parameters, arrange, every_tie), None
     if isinstance(loss := options.loss, Noise):
         arrays = (as_array(array, "the loss's array") for array in loss._arrays)
         arrays = (array if dtype_of(array).kind == "b" else as_real(array, "the loss's array") for array in arrays)

@@ -55,6 +55,7 @@ class Parameters(NamedTuple):
             if part.shape:
                 raise ValueError(f"the tie of {name!r} must give one number, not the shape {part.shape}")
             flags[name] = part.is_complex
+        _check_order_of_entries(ties, unknowns.first_start())
         return Parameters(ties, unknowns, tuple(flags[name] for name in ties.names))
 
     def flags_of(self, names: Sequence[str]) -> tuple[bool, ...]:
@@ -72,6 +73,15 @@ class Parameters(NamedTuple):
 
     def side(self, function: Parts) -> Side:
         return Side(function, parts_at(function, self.unknowns.first_start()))
+
+
+def _check_order_of_entries(ties: Ties, start: Sequence[Array]) -> None:
+    names = [tie.name for tie in ties.ties if tie.name in tie.function.reads]
+    with np.errstate(all="ignore"):
+        found = zip(names, *(ties.values(start, names, unknown) for unknown in (np.nan, 1.0)))
+    for name, value, other in found:
+        if backend_of(value).has_values(value) and value != value and other == other:
+            raise ValueError(f"tied goes round in a circle: {name!r} reads itself, or an entry that is tied after it")
 
 
 def bounds_on(bounds: ArrayLike, names: Sequence[str]) -> ArrayLike:

@@ -1,0 +1,175 @@
+"""`lstsq` and bases within bounds and inequalities."""
+
+import numpy as np
+import pytest
+from common import double, double_and_jit, one_of_each
+from scipy import optimize, sparse
+from scipy.optimize import LinearConstraint
+
+import lsqx
+from lsqx import Status
+
+INF = np.inf
+ECHOES = np.arange(10, 321, 10.0)
+DECAYS = 0.2 * np.exp(-ECHOES / 20) + 0.8 * np.exp(-ECHOES / 80)
+
+
+def spectrum(count):
+    return np.exp(-ECHOES[:, None] / np.geomspace(10, 2000, count))
+
+
+def bvls(A, b, bounds):
+    return np.array(
+        [optimize.lsq_linear(A[np.isfinite(own)], own[np.isfinite(own)], bounds, "bvls", 1e-14).x for own in b]
+    )
+
+
+def test_collinear_basis_is_determined_by_its_bounds():
+    y = DECAYS + 0.005 * (-1.0) ** np.arange(32)
+    fit = lsqx.fit(lambda t: np.exp(-t[:, None] / np.geomspace(10, 2000, 30)), ECHOES, y, bounds=(0, INF))
+    expected = optimize.nnls(spectrum(30), y)[0]
+    free = spectrum(30)[:, expected > 0]
+    assert (fit.status, fit.dof) == (Status.SUCCESS, 32 - free.shape[1])
+    np.testing.assert_allclose(fit.chi2, 7.76897e-4, rtol=1e-6)
+    np.testing.assert_allclose(fit.params, expected, atol=1e-10)
+    np.testing.assert_array_equal(fit.at_bound, expected == 0)
+    np.testing.assert_allclose(
+        fit.stderr[expected > 0] ** 2, np.diag(np.linalg.inv(free.T @ free)) * fit.chi2 / fit.dof
+    )
+    np.testing.assert_array_equal(fit.stderr[expected == 0], 0)
+
+
+@double
+@pytest.mark.slow_on("strict")
+def test_more_columns_than_rows(on, rng):
+    b = np.vstack([DECAYS + rng.normal(0, 0.005, (5, 32)), np.zeros(32)])
+    fit = on.run(lsqx.lstsq, spectrum(40), b, bounds=(0, INF))
+    on.equal(fit.status, Status.SUCCESS)
+    on.close(fit.params, [optimize.nnls(spectrum(40), own)[0] for own in b], atol=1e-8)
+
+
+@one_of_each
+@pytest.mark.parametrize("method", ["auto", "qr"])
+def test_full_rank_keeps_the_errors_of_the_free_problem(on, rng, method):
+    A, b, bounds = (
+        rng.normal(size=(12, 3)),
+        rng.normal(size=(8, 12)),
+        (np.array([-0.1, -INF, 0]), np.array([0.1, 0.2, INF])),
+    )
+    b[1, 3] = np.nan
+    fit, free = on.run(lsqx.lstsq, A, b, sigma=0.5, bounds=bounds, method=method), lsqx.lstsq(A, b, sigma=0.5)
+    on.close(fit.params, bvls(A, b, bounds))
+    on.close(fit.cov, free.cov)
+    on.equal(fit.dof, free.dof)
+    on.equal(fit.status, Status.SUCCESS)
+
+
+def test_a_bound_that_holds_nothing_determines_nothing():
+    fit = lsqx.lstsq(np.array([[1.0, 1, 1], [1, 1, -1], [1, 1, 0]]), [1.0, 3, 2.5], bounds=(0, INF))
+    assert fit.status == Status.RANK_DEFICIENT
+    np.testing.assert_allclose(fit.params, [13 / 12, 13 / 12, 0])
+    np.testing.assert_array_equal(fit.stderr, [INF, INF, 0])
+
+
+@double_and_jit
+def test_inequalities_and_impossible_ones(on):
+    A, b = np.stack([np.ones(5), np.arange(5.0)], 1), np.array([[1.0], [3], [3]]) + 2 * np.arange(5.0)
+    limits = LinearConstraint([[1, -1]], 0, INF)
+    upper = np.array([[9.0, 9], [9, 9], [-1, 9]])
+    fit = on.run(lsqx.lstsq, A, b, constraints=limits, bounds=(np.array([-9.0, 0]), upper))
+    on.close(fit.params[:2, :], [[19 / 11, 19 / 11], [3, 2]])
+    on.close(fit.multipliers[:2, 0], [-10 / 11, 0])
+    on.equal(fit.status, [Status.SUCCESS, Status.SUCCESS, Status.INFEASIBLE])
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_random_problems_meet_the_conditions_of_a_minimum(seed):
+    """Small integers make dependent columns and degenerate corners common."""
+    rng = np.random.default_rng(seed)
+    (m, n), units = rng.integers(2, 7, 2), 10.0 ** rng.integers(-3, 4)
+    A, b = np.round(rng.normal(size=(20, m, n))) * units, rng.normal(size=(20, m))
+    C = np.vstack([np.ones(n), rng.normal(size=n)])[: seed % 3] * units
+    lower, upper = np.array([1.0, -INF])[: len(C)], np.array([1.0, C[-1:].mean() / units if len(C) else 0])[: len(C)]
+    fit = lsqx.lstsq(A, b, bounds=(0, 1 / units), constraints=LinearConstraint(C, lower, upper) if len(C) else None)
+    assert np.all(fit.status <= Status.RANK_DEFICIENT)
+    for design, rhs, x in zip(A, b, fit.params):
+        assert np.all((x >= 0) & (x <= 1 / units)) and np.all((C @ x > lower - 1e-12) & (C @ x < upper + 1e-12))
+        normals = [-np.eye(n)[x == 0], np.eye(n)[x == 1 / units], C[C @ x > upper - 1e-12], -C[C @ x < lower + 1e-12]]
+        slope = design.T @ (rhs - design @ x) / units
+        assert optimize.nnls(np.vstack([*normals, np.zeros(n)]).T, slope)[1] < 1e-10
+
+
+@pytest.mark.parametrize("method", ["cholesky", "qr"])
+def test_accumulated_rows_take_bounds_and_inequalities(rng, method):
+    A, b, limits = rng.normal(size=(40, 4)), rng.normal(size=(3, 40)), LinearConstraint(np.eye(4), 0, 0.1)
+    expected, summed = bvls(A, b, (0, 0.1)), lsqx.NormalEquations(4, method=method).add(A, b).solve(constraints=limits)
+    tall = pytest.importorskip("dask.array").from_array(b, (3, 10))
+    for fit in (summed, lsqx.lstsq(A, tall, bounds=(0, 0.1), method=method).compute()):
+        np.testing.assert_allclose(fit.params, expected, atol=1e-12)
+        np.testing.assert_allclose(fit.chi2, np.sum((b - expected @ A.T) ** 2, axis=1))
+
+
+@pytest.mark.parametrize("basis", [lsqx.bases.Polynomial(3), lsqx.bases.BSpline(np.linspace(1, 4, 4), 2)], ids=repr)
+def test_bases_are_solved_directly(rng, basis):
+    x, y = np.linspace(1, 4, 30), rng.normal(size=(4, 30))
+    fit, expected = lsqx.fit(basis, x, y, bounds=(0, INF)), bvls(basis(x), y, (0, INF))
+    np.testing.assert_allclose(fit.params, expected, atol=1e-12)
+    assert fit.params.min() == 0 and not fit.iterations.any()
+    np.testing.assert_allclose(
+        lsqx.Fit.from_xarray(fit.to_xarray(), basis).predict(x), expected @ basis(x).T, atol=1e-11
+    )
+    limits = LinearConstraint(np.eye(expected.shape[1]), 0)
+    np.testing.assert_allclose(lsqx.fit(basis, x, y, constraints=limits).params, expected, atol=1e-10)
+
+
+def test_real_and_imaginary_parts_take_their_own_limits(rng):
+    A, b = rng.normal(size=(9, 2, 2)) @ [1, 1j], rng.normal(size=(9, 2)) @ [1, 1j]
+    real = np.block(
+        [
+            [A.real[:, :1], -A.imag[:, :1], A.real[:, 1:], -A.imag[:, 1:]],
+            [A.imag[:, :1], A.real[:, :1], A.imag[:, 1:], A.real[:, 1:]],
+        ]
+    )
+    expected = optimize.nnls(real, np.r_[b.real, b.imag])[0]
+    for limits in ({"bounds": (0, INF)}, {"constraints": LinearConstraint(np.eye(4), 0)}):
+        np.testing.assert_allclose(lsqx.lstsq(A, b, **limits).params.view(float), expected, atol=1e-12)
+    fit = lsqx.lstsq(A, b, constraints=([[0, 1, 0, 0]], [0]))
+    np.testing.assert_allclose(
+        fit.params.view(float)[[0, 2, 3]], np.linalg.lstsq(real[:, [0, 2, 3]], np.r_[b.real, b.imag])[0]
+    )
+    assert fit.multipliers.shape == (1,) and fit.dof == 15
+    x = np.linspace(2, 3, 9)
+    series = lsqx.fit(lsqx.bases.Polynomial(1), x, b, constraints=([[0, 1, 0, 0]], [0]))
+    np.testing.assert_allclose(series.params.imag, [0, x @ b.imag / (x @ x)], atol=1e-12)
+
+
+def test_a_null_space_serves_as_a_datum(rng):
+    A, b = np.array([[1, -1, 0], [0, 1j, -1j], [1, 0, -1], [1, -1, 0]]), rng.normal(size=(4, 2)) @ [1, 1j]
+    free = lsqx.lstsq(A, b)
+    fit = lsqx.lstsq(A, b, constraints=(free.null_space[:, :2].T, [0, 0]))
+    assert (free.status, fit.status) == (Status.RANK_DEFICIENT, Status.SUCCESS)
+    np.testing.assert_allclose(fit.params, np.linalg.pinv(A) @ b)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("limits", [None, ([[1, 1, 1]], [0.3]), LinearConstraint([1, 1, 1], 0.3)])
+def test_derivatives_agree_with_differences(jax, route, rng, limits):
+    given = rng.normal(size=(8, 3)), rng.normal(size=(4, 8)), np.array([0.0, -0.1, 0.05])
+    directions = [rng.normal(size=a.shape) for a in given]
+
+    def total(step):
+        A, b, lower = (a + step * direction for a, direction in zip(given, directions))
+        fit = lsqx.lstsq(A, b, bounds=(lower, INF), constraints=limits)
+        return (fit.params * np.arange(1, 4)).sum() + fit.stderr.sum() + fit.chi2.sum()
+
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(0.0), (total(1e-6) - total(-1e-6)) / 2e-6, rtol=1e-6)
+
+
+def test_what_cannot_be_honoured_is_named():
+    with pytest.raises(ValueError, match="bounds cannot be honoured"):
+        lsqx.lstsq(sparse.eye_array(5000).tocsr(), np.ones(5000), bounds=(0, 1))
+    with pytest.raises(ValueError, match="NonlinearConstraint"):
+        lsqx.lstsq(np.eye(2), np.ones(2), constraints=optimize.NonlinearConstraint(sum, 0, 1))
+    fit = lsqx.lstsq(np.eye(2), np.ones(2), bounds=(np.array([[0, 0], [0, np.nan], [0, 2.0]]), np.array([INF, 2])))
+    np.testing.assert_array_equal(fit.status, [Status.SUCCESS, Status.INVALID_INPUT, Status.SUCCESS])
+    np.testing.assert_array_equal(fit.params[2], [1, 2])
