@@ -16,6 +16,7 @@ NAMES = (
     "sweep",
     "global_fits",
     "intervals",
+    "known",
     "linear",
     "accuracy",
     "audit",

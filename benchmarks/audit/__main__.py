@@ -11,7 +11,7 @@ import numpy as np
 import lsqx
 
 from ..report import figure, header
-from .problems import FIELDS, LOSSES, ROBUST, draw
+from .problems import FIELDS, KNOWN, LIKELIHOODS, LOSSES, ROBUST, applies, draw
 from .verdicts import ALLOWED_GAIN, Verdicts, judge
 
 FITS = 100_000
@@ -38,19 +38,20 @@ def row(label: str, verdicts: Verdicts) -> None:
 
 
 def main(fits: int = FITS, seed: int = 0) -> None:
-    kinds = list(itertools.product(FIELDS, LOSSES))
+    losses = (*LOSSES, *LIKELIHOODS, *KNOWN)
+    kinds = [kind for kind in itertools.product(FIELDS, losses) if applies(*kind)]
     for dtype in ALLOWED_GAIN:
         header(f"Audit of verdicts in {dtype}")
         with ProcessPoolExecutor() as pool:
             jobs = {kind: pool.submit(audited, *kind, dtype, math.ceil(fits / len(kinds)), seed) for kind in kinds}
         print(f"  {'':26}     fits   SUCCESS false successes  false alarms   within 2σ  most left")
-        for label in (*FIELDS, *LOSSES):
+        for label in (*FIELDS, *losses):
             row(label, joined([job.result() for kind, job in jobs.items() if label in kind]))
         total = joined([job.result() for job in jobs.values()])
         row("all", total)
         figure("false successes", total.false_success.sum(), "fits", at_most=0)
         figure("false alarms", 100 * total.false_alarm.mean(), "%", at_most=0.5)
-        for loss in ROBUST:
+        for loss in (*ROBUST, *LIKELIHOODS, "prior", "tie"):
             own = joined([job.result() for kind, job in jobs.items() if loss in kind])
             figure(f"{loss}: truth within 2σ, at the true minimum", 100 * own.covered[own.is_true].mean(), "%", 92, 97)
 

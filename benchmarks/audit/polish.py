@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from .problems import Problems
+from .problems import READ_NOISE, Problems
 
 _RHO = {
     "linear": lambda z: z,
@@ -18,6 +18,7 @@ _RHO = {
     "huber": lambda z: np.where(z > 1, 2 * np.sqrt(z) - 1, z),
     "cauchy": np.log1p,
     "arctan": np.arctan,
+    "student": lambda z: 1.25 * np.log1p(z),
 }
 _FIRST_STEP = 1e-5  # of the residuals' norm
 _SEARCH_STEPS = 150
@@ -34,12 +35,20 @@ class Polished(NamedTuple):
 
 def residuals(problems: Problems, params: np.ndarray, row: int | slice = slice(None)) -> np.ndarray:
     """Signed roots of each observation's cost."""
-    y, values = problems.y[row], problems.model(problems.x[row], *params.T[..., None])
+    y, values = problems.y[row], problems.values(params, row)
     if problems.sigma is None:
+        y, values = (y, values) if problems.loss == "poisson" else (y + READ_NOISE**2, values + READ_NOISE**2)
         deviance = 2 * special.kl_div(y, np.maximum(values, 0)) - _NEGATIVE_COUNTS * np.minimum(values, 0)
         return np.copysign(np.sqrt(np.abs(deviance)), y - values)
-    scaled = (y - values) / (2 * problems.sigma[row])
-    return 2 * np.copysign(np.sqrt(_RHO[problems.loss](scaled * scaled)), scaled)
+    sigma = problems.sigma[row]
+    if problems.loss == "rician":
+        rest = np.sqrt(np.abs(2 * np.log(special.i0e(y / sigma * values / sigma))))
+        return np.concatenate([(y - np.abs(values)) / sigma, rest], axis=-1)
+    scaled = (y - values) / (2 * sigma)
+    own = 2 * np.copysign(np.sqrt(_RHO.get(problems.loss, _RHO["linear"])(scaled * scaled)), scaled)
+    if problems.prior is None:
+        return own
+    return np.concatenate([own, (params[..., 1:2] - problems.prior[row][..., :1]) / problems.prior[row][..., 1:]], -1)
 
 
 def cost(problems: Problems, params: np.ndarray) -> np.ndarray:
@@ -49,16 +58,14 @@ def cost(problems: Problems, params: np.ndarray) -> np.ndarray:
 def effects(problems: Problems, params: np.ndarray) -> np.ndarray:
     """The model's derivatives by the logarithm of each parameter, in standard deviations: (problems, m, n)."""
     moves = 1e-6 * np.eye(params.shape[1])
-    up, down = (
-        [problems.model(problems.x, *(params * (1 + s * move)).T[..., None]) for move in moves] for s in (1, -1)
-    )
+    up, down = ([problems.values(params * (1 + s * move)) for move in moves] for s in (1, -1))
     return np.nan_to_num(np.moveaxis((np.array(up) - down) / (2e-6 * problems.noise), 0, -1), posinf=0, neginf=0)
 
 
 def polish(problems: Problems, params: np.ndarray) -> Polished:
     with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         before = cost(problems, params)
-        if problems.sigma is None:  # a result may rest a trifle below zero, where the polish may not
+        if problems.loss == "poisson":  # a result may rest a trifle below zero, where the polish may not
             values = problems.model(problems.x, *params.T[..., None])
             before += _NEGATIVE_COUNTS * np.clip(values, -_TRIFLE, 0).sum(axis=1)
         # Along each of these axes, a unit step is one standard error, or at most the parameters' own size.
@@ -66,7 +73,7 @@ def polish(problems: Problems, params: np.ndarray) -> Polished:
         axes = params[:, :, None] * vectors.mT / np.maximum(values, 1)[:, None, :]
         params = _searched(problems, params, axes, _FIRST_STEP * np.sqrt(before))
         params = np.array([_by_minpack(problems, row, *pair) for row, pair in enumerate(zip(params, axes))])
-        return Polished(params, before, np.minimum(before, cost(problems, params)))
+        return Polished(problems.allowed(params), before, np.minimum(before, cost(problems, params)))
 
 
 def _searched(problems: Problems, params: np.ndarray, axes: np.ndarray, length: np.ndarray) -> np.ndarray:

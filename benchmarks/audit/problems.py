@@ -1,13 +1,22 @@
 """Models from several fields, and random data, units and starts for them."""
 
+import inspect
+import itertools
 import zlib
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import LinearConstraint
+
+from lsqx.losses import Likelihood, Poisson, Rician
 
 ROBUST = ("soft_l1", "huber", "cauchy", "arctan")
 LOSSES = ("linear", *ROBUST, "poisson")
+LIKELIHOODS = ("read noise", "rician", "student")
+KNOWN = ("prior", "tie", "inequality")  # under the plain loss
+READ_NOISE = 6.0  # counts
+_PRIOR_WIDTH = 0.05  # of the truth
 _DECADES_OF_Y = {"float64": 30, "float32": 10}  # on either side of 1
 _DECADES_OF_X = 6
 _NOISE = (1e-4, 0.1)  # of the curve's range
@@ -134,6 +143,19 @@ FIELDS = {
 }
 
 
+class Pair(NamedTuple):
+    """The second parameter is tied to `ratio` times the first, or may not exceed that."""
+
+    first: int
+    second: int
+    ratio: float
+
+    def allowed(self, params: np.ndarray, is_tie: bool) -> np.ndarray:
+        params, limit = params.copy(), self.ratio * params[..., self.first]
+        params[..., self.second] = limit if is_tie else np.minimum(params[..., self.second], limit)
+        return params
+
+
 class Problems(NamedTuple):
     """One for each row. The data are exact in the precision that they are for."""
 
@@ -145,14 +167,49 @@ class Problems(NamedTuple):
     p0: np.ndarray
     truth: np.ndarray
     free: int
+    prior: np.ndarray | None = None  # the mean and the sd for the second parameter, in two columns
+    pair: Pair | None = None
 
     @property
     def noise(self) -> np.ndarray:
-        return np.sqrt(self.y + 1) if self.sigma is None else self.sigma
+        return np.sqrt(self.y + (1 if self.loss == "poisson" else READ_NOISE**2)) if self.sigma is None else self.sigma
+
+    def allowed(self, params: np.ndarray) -> np.ndarray:
+        return params if self.pair is None else self.pair.allowed(params, self.loss == "tie")
+
+    def values(self, params: np.ndarray, row: int | slice = slice(None)) -> np.ndarray:
+        return self.model(self.x[row], *self.allowed(params).T[..., None])
 
     @property
     def options(self) -> dict[str, object]:
-        return {"loss": self.loss, "loss_scale": 2.0, "sigma": self.sigma}
+        names, plain = list(inspect.signature(self.model).parameters)[1:], {"sigma": self.sigma}
+        if self.loss in LOSSES:
+            return plain | {"loss": self.loss, "loss_scale": 2.0}
+        if self.loss == "prior":
+            return plain | {"prior": {names[1]: tuple(self.prior.T)}}
+        if self.loss in LIKELIHOODS:
+            losses = Poisson(READ_NOISE), Rician(self.sigma), Likelihood(_student, self.sigma)
+            return {"loss": losses[LIKELIHOODS.index(self.loss)]}
+        (first, second, ratio), units = self.pair, np.eye(len(names))
+        if self.loss == "tie":
+            return plain | {"tied": {names[second]: lambda **others: ratio * others[names[first]]}}
+        return plain | {"constraints": LinearConstraint(units[second] - ratio * units[first], ub=0)}
+
+
+def _student(y, mean, scale):
+    return -2.5 * np.log1p(((y - mean) / scale) ** 2 / 4)
+
+
+def _pair_of(field: Field) -> Pair | None:
+    for (i, a), (j, b) in itertools.combinations(enumerate(field.parameters), 2):
+        if a[2:] == b[2:] and a.low >= 0 and b.low >= 0:
+            return Pair(i, j, (b.low + b.high) / (a.low + a.high))
+    return None
+
+
+def applies(name: str, loss: str) -> bool:
+    """What is known would change the count of free directions, and a tie needs two parameters of one unit."""
+    return loss not in KNOWN or (not FIELDS[name].free and (loss == "prior" or _pair_of(FIELDS[name]) is not None))
 
 
 def draw(name: str, loss: str, dtype: str, count: int, seed: int = 0) -> Problems:
@@ -164,22 +221,30 @@ def draw(name: str, loss: str, dtype: str, count: int, seed: int = 0) -> Problem
         return np.exp(rng.uniform(np.log(low), np.log(high), (count, 1)))
 
     truth = rng.uniform(low, high, (count, len(low)))
+    pair = _pair_of(FIELDS[name]) if loss in ("tie", "inequality") else None
+    truth = truth if pair is None else pair.allowed(truth, loss == "tie")
     is_present = rng.random(truth.shape) >= absent if absent.any() else 1
     curve = model(x, *(truth * is_present).T[..., None])
     x_unit = log_uniform(10.0**-_DECADES_OF_X, 10.0**_DECADES_OF_X) ** has_unit_of_x
-    if loss == "poisson":
+    if loss in ("poisson", "read noise"):
         y_unit = log_uniform(*_PEAK_COUNTS) / curve.max(axis=1, keepdims=True)
         y, sigma = rng.poisson(curve * y_unit), None
+        y = y if loss == "poisson" else y + rng.normal(0, READ_NOISE, y.shape)
     else:
         y_unit = log_uniform(10.0 ** -_DECADES_OF_Y[dtype], 10.0 ** _DECADES_OF_Y[dtype]) / curve.max(axis=1)[:, None]
         sigma = log_uniform(*_NOISE) * np.ptp(curve, axis=1, keepdims=True) * y_unit
-        noise = rng.normal(size=curve.shape)
-        if loss != "linear":
+        noise = rng.standard_t(4, curve.shape) if loss == "student" else rng.normal(size=curve.shape)
+        if loss in ROBUST:
             noise += (rng.random(curve.shape) < _OUTLIERS) * np.sign(noise) * rng.uniform(5, 50, curve.shape)
         y = curve * y_unit + sigma * noise
+        y = np.hypot(y, sigma * rng.normal(size=y.shape)) if loss == "rician" else y
     truth = truth * y_unit**of_y * x_unit**of_x
     p0 = truth * np.exp(rng.normal(0, _START_SPREAD, truth.shape))
     p0 = np.where(rng.random((count, 1)) < _STARTS_AT_ONE, np.where(of_y, x_unit**of_x, p0), p0)
     x, y, p0 = (array.astype(dtype).astype(float) for array in (x * x_unit, y, p0))
     sigma = None if sigma is None else sigma.astype(dtype).astype(float)
-    return Problems(model, loss, x, y, sigma, p0, truth * is_present, free)
+    width = _PRIOR_WIDTH * np.abs(truth[:, 1])
+    prior = (
+        np.stack([rng.normal(truth[:, 1], width), width], 1).astype(dtype).astype(float) if loss == "prior" else None
+    )
+    return Problems(model, loss, x, y, sigma, p0, truth * is_present, free, prior, pair)

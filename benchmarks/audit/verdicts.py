@@ -8,7 +8,7 @@ import numpy as np
 import lsqx
 
 from .polish import cost, effects, polish
-from .problems import Problems
+from .problems import ROBUST, Problems
 
 ALLOWED_GAIN = {"float64": 1e-6, "float32": 1e-2}  # the share of the cost that a SUCCESS may leave
 _OUTLIER = 5  # standard deviations: under a robust loss, a point further off determines nothing
@@ -39,12 +39,13 @@ def _rounding(problems: Problems, params: np.ndarray, slopes: np.ndarray, dtype:
 
 def _is_inlier(problems: Problems, params: np.ndarray) -> np.ndarray:
     misfit = np.abs(problems.y - problems.model(problems.x, *params.T[..., None]))
-    return (misfit < _OUTLIER * problems.noise) | (problems.loss in ("linear", "poisson"))
+    return (misfit < _OUTLIER * problems.noise) | (problems.loss not in (*ROBUST, "student"))
 
 
 def judge(problems: Problems, fit: lsqx.Fit, dtype: str) -> Verdicts:
     success, params, stderr = np.asarray(fit.success), np.asarray(fit.params, float), np.asarray(fit.stderr, float)
     is_wrong = success & (problems.free > 0)
+    is_wrong |= success & ~np.isclose(problems.allowed(params), params, 1e3 * np.finfo(dtype).eps, 0).all(axis=1)
     if problems.free:
         success = (fit.status == lsqx.Status.RANK_DEFICIENT) & (fit.rank == params.shape[1] - problems.free)
     polished = polish(problems, np.nan_to_num(params))
@@ -56,7 +57,7 @@ def judge(problems: Problems, fit: lsqx.Fit, dtype: str) -> Verdicts:
         is_still = np.all(np.abs(polished.params - params) <= _STILL * np.abs(params), axis=1) | (problems.free > 0)
         counted = slopes * _is_inlier(problems, polished.params)[..., None]
         values = np.linalg.svd(counted, compute_uv=False)
-        is_determined = values[:, -1 - problems.free] > np.maximum(
+        is_determined = values[:, -1 - problems.free - (problems.loss == "tie")] > np.maximum(
             1 / _MOST_RELATIVE_ERROR, _SLOPE_ERROR * values[:, 0]
         )
         has_errors = np.all((stderr > 0) & (np.isfinite(stderr) | (problems.free > 0)), axis=1)

@@ -9,6 +9,8 @@ from .known.densities import Density, Slopes
 from .problem import Problem
 
 _FEW_COUNTS = 3  # expected in a bin, below which its information is more and more the observed one
+# Of a likelihood. With less, a step might take for free a direction that the errors take for determined.
+_LEAST_SMOOTHING = 0.03
 _WALL_POWER = 2 / 3  # of the precision: the counts within which an empty bin's cost turns upward
 
 
@@ -135,12 +137,12 @@ def _of_density(loss: Density, values: Array, problem: Problem, smoothing: Array
         # Where the cost bends down, the parabola that has its slope here and its minimum at y is a safe one.
         miss = problem.y - values
         safe = xp.where(score * miss > 0, score / xp.where(miss == 0, 1.0, miss), squares)
-        information = xp.where(curvature > 0, curvature, smoothing * safe)
+        information = xp.where(curvature > 0, curvature, (smoothing + _LEAST_SMOOTHING) * safe)
     elif information is None:
         # The least share of the squared scores that leaves no weight negative; or all, if nothing curves.
         needed = xp.max(xp.where(curvature < 0, -curvature / nonzero_or_one(squares - curvature), 0.0), axis=0)
         information = curvature + xp.where(xp.any(curvature > 0, axis=0), needed, 1.0) * (squares - curvature)
-    least = epsilon(values) * squares + float(limits(values).tiny)
+    least = epsilon(values) * squares / (1 + xp.abs(cost)) + float(limits(values).tiny)
     weight = xp.sqrt(xp.where(information > least, information, least))
     if root is None:
         return Terms(score / weight, weight, cost + xp.zeros_like(problem.y))

@@ -130,7 +130,7 @@ def _searched(rows: Rows, start: Array, problem: Problem, is_wanted: Array) -> t
     is_wanted = is_feasible & is_wanted & (rows.facts.fault == 0) & xp.all(xp.isfinite(matrix), axis=(0, 1))
     resting = limits and spread(limits.d == limits.top, start.shape[-1])
     first = _Point(is_wanted, start, start > start, resting, ~is_wanted, zero)
-    given = matrix, column_scales(lengths, limits and limits.C), rows.rcond, problem._replace(p0=start)
+    given = matrix, column_scales(lengths, limits and limits.C), rows.rcond, problem
     return backend.iterate(_round, first, given, brief=True), is_feasible
 
 
@@ -140,7 +140,7 @@ def _round(point: _Point, given: tuple[Array, Array, Array, Problem]) -> _Point:
     assert bounds is not None
     upper, eps = matrix[:-1, :-1, :], epsilon(params)
     residual, damping = matrix[:-1, -1, :] - apply(upper, params), xp.zeros_like(point.rounds)
-    limits = on_step(None, params, problem)
+    limits = on_step(None, params, problem, norms(params * scale) / scale)
     subproblem = Subproblem(with_column(upper, residual), scale, damping, bounds.lower == bounds.upper, None, limits)
     step = bounded_step(Orthogonal(rcond, pivots=True), subproblem, params, bounds)
     ahead = moved(params, step.step, bounds)
@@ -188,5 +188,5 @@ def _is_allowed(params: Array, design: Array, problem: Problem) -> Array:
     xp, lengths = namespace(params), nonzero_or_one(norms(design))
     excess = xp.abs(within(problem.bounds, params) - params) * lengths
     is_inside = xp.all(excess <= _ULPS * epsilon(params) * dot(xp.abs(params), lengths), axis=0)
-    limits = on_step(None, params, problem._replace(p0=norms(params * lengths) / lengths))
+    limits = on_step(None, params, problem, norms(params * lengths) / lengths)
     return is_inside if limits is None else is_inside & limits.are_met()

@@ -27,13 +27,13 @@ def constraint_values(objective: Objective, params: Array, problem: Problem) -> 
     return apply(C, join([params, found]))
 
 
-def on_step(relations: Curve | None, params: Array, problem: Problem) -> Constraints | None:
+def on_step(relations: Curve | None, params: Array, problem: Problem, sizes: Array | float = 0.0) -> Constraints | None:
     """The step must also make up for what `params` misses them by, so rounding does not build up. Where a relation
-    has no value, the limits are NaN."""
+    has no value, the limits are NaN. `sizes` are those of larger numbers, whose rounding `params` may carry."""
     if problem.constraints is None:
         return None
     xp, n, (C, lower, upper, _) = namespace(params), params.shape[0], problem.constraints
-    slopes, eps, sizes = C[:, :n, :], epsilon(params), xp.abs(params) + xp.abs(problem.p0)
+    slopes, eps, sizes = C[:, :n, :], epsilon(params), xp.abs(params) + sizes
     values, size = apply(slopes, params), apply(xp.abs(slopes), sizes)
     if relations is not None:
         rest, eps = C[:, n:, :], max(eps, relations.accuracy.values)
@@ -83,8 +83,9 @@ def _looked_at(objective: Objective, params: Array, is_chosen: Array, turns: Arr
     xp, rows = namespace(params), on_step(objective.relations, params, problem)
     assert rows is not None
     is_chosen = is_chosen | (xp.abs(rows.shortfall()) > rows.slack)
-    miss = xp.where(is_chosen, rows.resting()[1], 0.0)
-    active = xp.any(xp.abs(miss) > rows.slack, axis=0) & (turns < _MOST_CORRECTIONS)
+    # To chase one row's rounding would disturb another whose terms are far smaller.
+    miss = xp.where(is_chosen & (xp.abs(rows.resting()[1]) > rows.slack), rows.resting()[1], 0.0)
+    active = xp.any(miss != 0, axis=0) & (turns < _MOST_CORRECTIONS)
     return _Restoring(active, params, miss, spread(rows.C, params.shape[-1]), is_chosen, rows.are_met(), turns)
 
 

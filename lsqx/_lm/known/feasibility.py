@@ -91,7 +91,7 @@ def _approach(
 ) -> _Approach:
     """Gauss–Newton on what the constraints are missed by, with a step that is halved until that falls."""
     (scale, own, lengths, held, problem), point, xp = given, state.point, namespace(state.point)
-    rows = on_step(relations, point, problem)
+    rows = on_step(relations, point, problem, xp.abs(problem.p0))
     assert rows is not None
     if relations is None and rows.upper is None:  # a solve spreads the rounding of each unknown over them all
         size = norms(transpose(rows.C / own)) * norms((xp.abs(point) + xp.abs(problem.p0)) * own)

@@ -164,11 +164,16 @@ def _difference(shortcut: Shortcut, reference: Evaluate, points: Points, compute
             at = _worst(np.where(is_wrong, np.nan_to_num(np.abs(found - expected), nan=np.inf), -1))
             ours, theirs = _unweighted(at, points, found, expected)
             return f"gives {ours:.9g} where the function itself gives {theirs:.9g}, {_place(at, points)}"
-    return None if shortcut.slopes is None else _slope_difference(shortcut, line, jacobian, expected, usual, noise)
+    return (
+        None
+        if shortcut.slopes is None
+        else _slope_difference(shortcut, reference, line, jacobian, expected, usual, noise)
+    )
 
 
 def _slope_difference(
     shortcut: Shortcut,
+    reference: Evaluate,
     line: _Line,
     jacobian: np.ndarray,
     expected: np.ndarray,
@@ -186,6 +191,10 @@ def _slope_difference(
         return None
     variants = (curve.blurred(BLUR_ULPS * shortcut.eps, seed) for seed in range(BLURRED_RUNS))
     excess -= _MARGIN * (noise() + _spread([line.change(line.linearised(v, constants)[1]) for v in variants]))
+    # At an inflection there is no bend to see, but half the step does not give half the change.
+    inner = _Line(line.points._replace(params=line.points.params + line.step / 2), line.step / 2, _STATIONS)
+    ends = inner.values(reference, {})
+    excess -= _MARGIN * np.abs(finite_or_zero(central - (ends[:, :, 2:] - ends[:, :, :1])))
     if not np.any(excess > 0):
         return None
     at = _worst(excess)
