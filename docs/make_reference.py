@@ -29,7 +29,7 @@ def entry(name: str, value) -> list[str]:
 
 def text() -> str:
     parts = ["# Reference", "This page is built from the docstrings, by `python docs/make_reference.py`."]
-    for module in (lsqx, lsqx.bases, lsqx.models, lsqx.linalg, lsqx.bvp, lsqx.plot):
+    for module in (lsqx, lsqx.bases, lsqx.models, lsqx.losses, lsqx.linalg, lsqx.bvp, lsqx.plot):
         parts += [f"## {module.__name__}", inspect.getdoc(module)]
         for name in module.__all__:
             if not inspect.ismodule(getattr(module, name)):
