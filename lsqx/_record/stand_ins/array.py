@@ -254,7 +254,8 @@ def is_symbolic(stand_in: StandIn) -> bool:
 
 def unwrapped(item: Any) -> Value:
     if issubclass(type(item), Disguised):
-        return object.__getattribute__(item, "real")
+        real = object.__getattribute__(item, "real")
+        return unwrapped(real) if isinstance(real, StandIn) else real
     if isinstance(item, StandIn):
         return item.value if item.mask is None else item.graph.refuse("a selection that varies, as a whole")
     if isinstance(item, np.ndarray) and item.dtype == object:

@@ -86,7 +86,7 @@ def call(graph: ModelGraph, name: str, original: Function | None, *args: Value, 
 
 
 def _spelt_out(graph: ModelGraph, name: str, args: tuple[Value, ...], options: dict[str, Any]) -> Value:
-    options = {key: value for key, value in options.items() if key != "check_finite"}
+    options = {key: value for key, value in options.items() if key not in ("check_finite", "subok")}
     try:
         return _SPELT_OUT[name](graph, *args, **options)
     except TypeError:
