@@ -23,6 +23,7 @@ from ._adapters.intake import (
 from ._adapters.joint_blocks import is_joint, joint_in_slabs
 from ._adapters.labelled.call import fit_labelled
 from ._adapters.lazy import fit_lazily, lstsq_lazily
+from ._adapters.libraries.call import as_read
 from ._adapters.slabs import in_slabs, lstsq_in_slabs, lstsq_sparse
 from ._backend import DType, on_its_device
 from ._driver import Progress
@@ -169,7 +170,7 @@ def fit(
 def _fit(call: FitCall, shapes: object, dim: Hashable | Sequence[Hashable], axis: object) -> Fit:
     if shapes is None and dim is None and axis is None and is_bare_call(call) and has_bare_vectors(call):
         return fit_in_memory(with_bare_names(call))._with_given(BARE)
-    call = with_table(with_plain_names(call, shapes))
+    call = with_table(with_plain_names(call, shapes, may_change_model=True))
     if dim is not None or is_labelled(call.y):
         return fit_labelled(lambda plain, image: _fit_unlabelled(plain, -1, image), call, dim, axis)
     return _fit_unlabelled(call, axis)
@@ -207,7 +208,7 @@ class Fitter:
             kind(**{name: given[name] for name in inspect.signature(kind).parameters if name in given})
             for kind in (Weighting, SolverOptions, Execution)
         ]
-        held = Held(FitCall(model, x, None, p0, *parts), *map(given.get, Held._fields[1:]))
+        held = Held(as_read(FitCall(model, x, None, p0, *parts)), *map(given.get, Held._fields[1:]))
         check_held(held)
         self.__setstate__(held._asdict())
 

@@ -20,6 +20,7 @@ from .._inputs.intake.readings import warn_of_readings_of_fit
 from .._inputs.intake.units import units_named, warn_of_stated_units, without_units
 from .._inputs.predictors import Whole, has_whole, is_several, is_stack, members_of
 from .._model.arguments.predictors import with_integers_if_needed
+from .libraries.call import is_of_library, with_own_arguments
 from .model_units import check_model_units
 from .shapes import as_given, with_flat_parameters
 from .starts import first_entry, parameter_count, trial_arguments, with_plain_bounds, with_plain_start
@@ -31,7 +32,7 @@ def is_bare_call(call: FitCall) -> bool:
     """Whether its arguments are NumPy's own arrays and plain numbers, apart from `x`. Then there are no containers to
     take apart, which in a small call would take longer than the fit."""
     y, options = call.y, call.options
-    if not (is_bare_array(y) and y.size and y.ndim and options.is_ordinary):
+    if not (is_bare_array(y) and y.size and y.ndim and options.is_ordinary) or is_of_library(call.model):
         return False
     return all(map(is_bare_argument, call.weighting)) and has_bare_starts(call)
 
@@ -59,10 +60,12 @@ def with_bare_names(call: FitCall) -> FitCall:
     return call
 
 
-def with_plain_names(call: FitCall, shapes: object = None) -> FitCall:
+def with_plain_names(call: FitCall, shapes: object = None, may_change_model: bool = False) -> FitCall:
     """With its starts and bounds in plain forms. This comes before xarray's labels are taken off."""
     call.weighting.check_choice()
-    call = _with_masks(call)
+    model, call = call.model, with_own_arguments(_with_masks(call))
+    if not may_change_model and (call.model is not model or call.options.tied is not None):
+        raise ValueError("an expr in p0, and a model of lmfit or astropy, are for lsqx.fit and not for curve_fit")
     call = call if call.options.tied is None else with_every_name(call)
     call = call if shapes is None else with_flat_parameters(call, shapes)
     call = with_plain_bounds(with_plain_start(call if call.options.tied is None else with_ties(call)))

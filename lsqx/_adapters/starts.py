@@ -1,6 +1,5 @@
 """Starts in the forms of other libraries, and those in a model's signature."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -8,14 +7,14 @@ import numpy as np
 
 from .._backend import backend_of
 from .._inputs.arrays import ArrayLike, as_array, to_numpy
-from .._inputs.calls import FitCall, Fixed, Model
+from .._inputs.calls import FitCall, Model
 from .._inputs.constraints import bounds_as_pair
 from .._inputs.containers.kinds import is_dask, is_labelled, library_of
 from .._inputs.containers.quantities import quantity, stripped, unit_of
 from .._inputs.limits import check_unknown_count
 from .._inputs.warn import warn
 from .._model.signature import Signature
-from .._nonlinear.unknowns import as_mapping, fixed_positions, is_list_of_starts
+from .._nonlinear.unknowns import as_mapping, is_list_of_starts
 
 
 def with_plain_start(call: FitCall) -> FitCall:
@@ -34,30 +33,7 @@ def with_plain_start(call: FitCall) -> FitCall:
     left_out = [name for name, _ in signature.defaults if name not in named]
     if left_out and not signature.required:
         warn(f"p0 leaves out {left_out[0]!r}, which keeps its default and is not fitted. To fit it, name it in p0")
-    is_lmfit = any(library_of(entry) == "lmfit" for entry in named.values())
-    return _from_lmfit(call, named, signature) if is_lmfit else replace(call, p0=dict(named))
-
-
-def _from_lmfit(call: FitCall, named: Mapping[str, ArrayLike], signature: Signature) -> FitCall:
-    own = {name: entry for name, entry in named.items() if library_of(entry) == "lmfit"}
-    for name, parameter in own.items():
-        if parameter.expr:
-            raise ValueError(
-                f"p0[{name!r}] has expr={parameter.expr!r}, which lsqx does not evaluate. Write the relation into the "
-                "model, or pass a linear one as constraints=(C, d)"
-            )
-    # A parameter that was given no value has minus infinity.
-    p0 = {name: own[name].value if name in own else entry for name, entry in named.items()}
-    p0 = {name: entry for name, entry in p0.items() if name not in own or entry != -math.inf}
-    bounds = {name: (p.min, p.max) for name, p in own.items() if math.isfinite(p.min) or math.isfinite(p.max)}
-    held = [name for name, parameter in own.items() if not parameter.vary]
-    given, names = call.options.bounds, signature.in_order(list(named))
-    if bounds and given is not None and (not isinstance(given, Mapping) or set(given) & set(bounds)):
-        raise ValueError(f"bounds are given both in p0's Parameters, for {list(bounds)}, and in bounds; keep one")
-    fixed: Fixed = [*held, *(names[i] for i in fixed_positions(call.options.fixed, names))] or None
-    return replace(
-        call, p0=p0, options=replace(call.options, bounds=bounds | dict(given or {}) if bounds else given, fixed=fixed)
-    )
+    return replace(call, p0=dict(named))
 
 
 def with_plain_bounds(call: FitCall) -> FitCall:

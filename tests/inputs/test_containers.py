@@ -267,9 +267,6 @@ def test_curve_fit_to_one_number():
 def test_lmfits_parameters():
     start = lmfit.create_params(b={"value": 1, "max": 1.5}, a={"value": 1, "vary": False})
     assert_allclose(lsqx.fit(line, X, 3 + 2 * X, start).params, [1, 1.5])
-    start["b"].expr = "2 * a"
-    with pytest.raises(ValueError, match=r"'b'.*expr"):
-        lsqx.fit(line, X, 3 + 2 * X, start)
 
 
 def test_starts_from_defaults_and_guesses_and_a_mask_for_fixed(on):

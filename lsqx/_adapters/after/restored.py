@@ -27,6 +27,7 @@ from ..._result.storage import Stored
 from ..._result.tables import CAUSES, DESCRIPTION
 from ..labelled.frame import Frame
 from ..labelled.result import LabelledFit
+from ..libraries.call import as_function
 from .saved_order import in_saved_order
 
 _AS_SAVED = {"status": np.int8, "dof": np.int32, "n_obs": np.int32, "rank": np.int32, "iterations": np.int32}
@@ -72,6 +73,9 @@ def _reader(
         model = PolynomialBasis(len(names) - 1, facts["series"] == "Polynomial")
     if model is None:
         return (DesignReader if facts.get("x_form", "design") == "design" else Reader)(names, flags)
+    shapes = {name: tuple(shape) for name, shape in facts.get("shapes", ())}
+    own, taken = tuple(shapes or names), facts.get("taken")
+    model = as_function(model, own[:taken])
     if is_basis(model):
         if getattr(model, "_names", names) != names:
             raise ValueError(f"the dataset has {len(names)} coefficients, but this basis has {len(model._names)}")  # type: ignore[attr-defined]
@@ -79,8 +83,6 @@ def _reader(
         if facts.get("series") not in (None, series and series.series):
             raise ValueError(f"the dataset holds a fit of lsqx.bases.{facts['series']}, so give that as the model")
         return series if series and has_series else BasisReader(names, flags, model)
-    shapes = {name: tuple(shape) for name, shape in facts.get("shapes", ())}
-    own, taken = tuple(shapes or names), facts.get("taken")
     Signature.of(model).names_for_keys(own[:taken])
     model = model if taken is None else Extended(model, own, taken)
     model = Shaped(model, shapes) if shapes else model

@@ -120,7 +120,7 @@ class Forms:
         call, (_, shapes, _, axis) = self._call(given), self.held
         if not (arrays["y"].ndim and arrays["y"].size) or is_lazy(call) or has_unread(call):
             return self._as_fit_does(given)
-        plain, as_given = with_plain_arrays(with_table(with_plain_names(call, shapes)), axis)
+        plain, as_given = with_plain_arrays(with_table(with_plain_names(call, shapes, may_change_model=True)), axis)
         if has_unread(plain):
             return self._as_fit_does(given)
         fit, work, is_trusted = fit_anew(check_call(plain))

@@ -21,6 +21,7 @@ from ..._nonlinear.call import check_jac
 from ..._nonlinear.plan import check_settings
 from ..._nonlinear.unknowns import check_start, check_unknowns
 from ..intake import has_bare_starts
+from ..libraries.call import is_of_library
 from .witness import are_alike
 
 
@@ -45,7 +46,7 @@ def check_held(held: Held) -> None:
         return
     check_settings(call.options)
     check_jac(call.options.jac)
-    is_plain = held.shapes is None and call.options.is_ordinary
+    is_plain = held.shapes is None and call.options.is_ordinary and not is_of_library(call.model)
     if is_plain and call.p0 is not None and has_bare_starts(call) and not hasattr(call.model, "guess"):
         check_unknowns(*check_start(call.p0, signature), call.options.bounds, call.options.fixed)
 

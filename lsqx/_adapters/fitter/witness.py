@@ -11,6 +11,7 @@ from ..._inputs.calls import FitCall
 from ..._inputs.predictors import is_several, like, members_of
 from ..._model.called import agree, rounding_of
 from ..._model.signature import Signature
+from ..libraries.call import for_trial, is_of_library
 from ..starts import first_entry, trial_arguments
 
 Witness = tuple[ArrayLike, np.ndarray]  # a start, and the values there. It is pickled with its fitter
@@ -20,6 +21,7 @@ _LARGEST_X = 1 << 16  # entries. A larger array has a row for each problem
 
 def witness_of(call: FitCall) -> Witness | None:
     """None if it has no start, does not take `x` as that was given, or never gives the same values twice."""
+    call = replace(call, p0={}) if call.p0 is None and is_of_library(call.model) else call
     if call.p0 is None or (values := _values(call, call.p0)) is None:
         return None
     return (call.p0, values) if holds((call.p0, values), call) else None
@@ -35,7 +37,8 @@ def are_alike(copies: list[Any], originals: list[Any], call: FitCall) -> bool:
     all the copies' calls come first. False if there is no telling."""
 
     def moved(step: float) -> ArrayLike:
-        start = dict.fromkeys(Signature.of(call.model).required, 1.0) if call.p0 is None else call.p0
+        start = for_trial(call).p0
+        start = dict.fromkeys(Signature.of(call.model).required, 1.0) if start is None else start
         only = replace(call, x=None, p0=start)
         return only.map_arrays(lambda name, a, _: a + step * (a + (a == 0)) if name == "p0" else a).p0
 
@@ -59,7 +62,7 @@ def _agree(values: np.ndarray, expected: np.ndarray) -> bool:
 def _values(call: FitCall, start: ArrayLike) -> np.ndarray | None:
     try:
         with np.errstate(all="ignore"):
-            model, params = trial_arguments(replace(call, p0=start))
+            model, params = trial_arguments(for_trial(replace(call, p0=start)))
             parts = [first_entry(x, np.ndim(x) if np.size(x) <= _LARGEST_X else 1, "x") for x in members_of(call.x)]
             parts = [part * 1.0 for part in parts]  # which also keeps the model from writing to x
             values: Any = model(like(call.x, parts) if is_several(call.x) else parts[0], *params)

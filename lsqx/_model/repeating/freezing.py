@@ -45,6 +45,7 @@ _BY_COMPUTED_NAME = {"getattr", "hasattr", "vars", "globals", "eval", "exec", "_
 _PLAIN_BASES = (object, tuple, abc.ABC, typing.Generic)
 _OF_THE_TYPE = ("__dict__", "__weakref__", "__slots__", "__abstractmethods__", "_abc_impl")
 _HOLDERS = (types.SimpleNamespace, functools.cached_property, weakref.WeakKeyDictionary)
+_NAMED_HOLDERS = (("argparse", "Namespace"), ("lsqx", "Described"))  # the second is a model of lmfit or astropy
 _CACHED = type(functools.cache(int))
 _LARGEST_BASE = 64 << 20  # bytes. Views of a smaller array stay views of its one copy
 _ABSENT = object()
@@ -131,7 +132,7 @@ class _Copier:
             return functools.lru_cache(**value.cache_parameters())(self._copy(value.__wrapped__, (*path, 0)))
         if kind is types.MappingProxyType:
             return kind(self._copy(dict(value), (*path, 0)))
-        if kind in _HOLDERS or is_table(value) or (kind.__module__, kind.__name__) == ("argparse", "Namespace"):
+        if kind in _HOLDERS or is_table(value) or (kind.__module__, kind.__name__) in _NAMED_HOLDERS:
             return self._with_attributes(value, copy.copy(value), path, takes_all=True)
         if self._is_own(value):
             return self._own(value, path)

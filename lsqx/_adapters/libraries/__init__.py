@@ -1,0 +1,1 @@
+"""lmfit's and astropy's models and parameters. They are read once into values of our own, and never imported."""
