@@ -31,9 +31,9 @@ from .intake import (
     with_settled_stack,
     with_table,
 )
+from .parameters.starts import trial_arguments
 from .scipy_results import details, results
 from .slabs import in_slabs
-from .starts import trial_arguments
 
 # These tune SciPy's own methods, and have no counterpart here.
 _IGNORED = (

@@ -22,9 +22,9 @@ from .._inputs.predictors import Whole, has_whole, is_several, is_stack, members
 from .._model.arguments.predictors import with_integers_if_needed
 from .libraries.call import is_of_library, with_own_arguments
 from .model_units import check_model_units
-from .shapes import as_given, with_flat_parameters
-from .starts import first_entry, parameter_count, trial_arguments, with_plain_bounds, with_plain_start
-from .ties import with_every_name, with_ties
+from .parameters.shapes import as_given, with_flat_parameters
+from .parameters.starts import first_entry, parameter_count, trial_arguments, with_plain_bounds, with_plain_start
+from .parameters.ties import with_every_name, with_ties
 from .whole import with_whole_predictors
 
 

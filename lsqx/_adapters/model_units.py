@@ -10,7 +10,7 @@ from .._inputs.calls import FitCall, Model
 from .._inputs.containers.masks import masked_as_nan
 from .._inputs.containers.quantities import Unit, conversion, expressed, quantity, stripped, unit_of
 from .._inputs.predictors import Whole, form_of, has_whole, is_several, is_stack, members_of, pack
-from .starts import first_entry, trial_arguments
+from .parameters.starts import first_entry, trial_arguments
 
 _AGREEMENT = 1e-5  # two spellings of one function differ by rounding, and two units by far more
 

@@ -20,7 +20,7 @@ from .._inputs.observations import along_observations
 from .._inputs.predictors import Whole, form_of, is_several, is_stack, like, members_of, several
 from .._inputs.warn import warn
 from .._model.arguments.predictors import plain_result
-from .starts import first_entry, trial_arguments
+from .parameters.starts import first_entry, trial_arguments
 
 FEW_ROWS = 16  # of a matrix, which may equal a batch's length by chance
 _LARGEST_DOUBTED = 1 << 22  # entries; a larger array that broadcasts is not worth a trial

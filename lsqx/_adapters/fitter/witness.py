@@ -12,7 +12,7 @@ from ..._inputs.predictors import is_several, like, members_of
 from ..._model.called import agree, rounding_of
 from ..._model.signature import Signature
 from ..libraries.call import for_trial, is_of_library
-from ..starts import first_entry, trial_arguments
+from ..parameters.starts import first_entry, trial_arguments
 
 Witness = tuple[ArrayLike, np.ndarray]  # a start, and the values there. It is pickled with its fitter
 _STEP = 1e-3  # of the start: enough to show in float32

@@ -13,7 +13,7 @@ from ..._inputs.containers.kinds import attribute, derives_from, library_of
 from ..._inputs.containers.quantities import conversion, expressed, quantity, stripped, unit_of
 from ..._inputs.containers.tables import column_names
 from ..._stored import stored_as
-from ..starts import first_entry
+from ..parameters.starts import first_entry
 from .described import Node
 
 _AGREEMENT = 1e-9

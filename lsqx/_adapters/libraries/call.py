@@ -19,7 +19,7 @@ from ..._model.repeating.frozen import Frozen
 from ..._model.signature import Signature
 from ..._nonlinear.unknowns import fixed_positions, is_mask
 from ..._stored import stored_as
-from ..shapes import as_given, entries_of
+from ..parameters.shapes import as_given, entries_of
 from . import astropy_models, lmfit_models
 from .described import ByName, Described, Entry, Formula, Known, Listed
 from .lmfit_parameters import has_parameters, listed

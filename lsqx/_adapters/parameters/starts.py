@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._backend import backend_of
-from .._inputs.arrays import ArrayLike, as_array, to_numpy
-from .._inputs.calls import FitCall, Model
-from .._inputs.constraints import bounds_as_pair
-from .._inputs.containers.kinds import is_dask, is_labelled, library_of
-from .._inputs.containers.quantities import quantity, stripped, unit_of
-from .._inputs.intake.per_parameter import as_mapping
-from .._inputs.limits import check_unknown_count
-from .._inputs.warn import warn
-from .._model.signature import Signature
-from .._nonlinear.unknowns import is_list_of_starts
+from ..._backend import backend_of
+from ..._inputs.arrays import ArrayLike, as_array, to_numpy
+from ..._inputs.calls import FitCall, Model
+from ..._inputs.constraints import bounds_as_pair
+from ..._inputs.containers.kinds import is_dask, is_labelled, library_of
+from ..._inputs.containers.quantities import quantity, stripped, unit_of
+from ..._inputs.intake.per_parameter import as_mapping
+from ..._inputs.limits import check_unknown_count
+from ..._inputs.warn import warn
+from ..._model.signature import Signature
+from ..._nonlinear.unknowns import is_list_of_starts
 
 
 def with_plain_start(call: FitCall) -> FitCall:

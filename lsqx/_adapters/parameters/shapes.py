@@ -6,20 +6,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._bases.fitting import is_basis
-from .._inputs.arrays import ArrayLike, as_array, as_unread
-from .._inputs.calls import FitCall, Fixed, Masks, Prior, check_table
-from .._inputs.constraints import bounds_as_pair
-from .._inputs.containers.kinds import is_labelled
-from .._inputs.containers.quantities import quantity, stripped, unit_of
-from .._inputs.intake.per_parameter import as_mapping
-from .._inputs.limits import check_unknown_count
-from .._inputs.names import entry_names
-from .._model.arguments.shapes import Shaped, Shapes
-from .._model.signature import Signature
-from .._nonlinear.unknowns import is_mask
-from .._stored import stored_as
-from .labelled.call import by_name
+from ..._bases.fitting import is_basis
+from ..._inputs.arrays import ArrayLike, as_array, as_unread
+from ..._inputs.calls import FitCall, Fixed, Masks, Prior, check_table
+from ..._inputs.constraints import bounds_as_pair
+from ..._inputs.containers.kinds import is_labelled
+from ..._inputs.containers.quantities import quantity, stripped, unit_of
+from ..._inputs.intake.per_parameter import as_mapping
+from ..._inputs.limits import check_unknown_count
+from ..._inputs.names import entry_names
+from ..._model.arguments.shapes import Shaped, Shapes
+from ..._model.signature import Signature
+from ..._nonlinear.unknowns import is_mask
+from ..._stored import stored_as
+from ..labelled.call import by_name
 from .starts import with_plain_start
 
 

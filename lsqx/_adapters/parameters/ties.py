@@ -10,16 +10,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._bases.fitting import is_basis
-from .._inputs.arrays import ArrayLike
-from .._inputs.calls import FitCall, Fixed, Function, Masks
-from .._inputs.constraints import bounds_as_pair
-from .._inputs.containers.kinds import is_labelled
-from .._model.arguments.shapes import Shaped, flat_names
-from .._model.arguments.ties import Extended, Tied, TiedWithGuess, Ties, stem_of, ties_among
-from .._model.signature import Signature
-from .._nonlinear.unknowns import check_start, fixed_positions, is_list_of_starts, is_mask
-from .._stored import stored_as
+from ..._bases.fitting import is_basis
+from ..._inputs.arrays import ArrayLike
+from ..._inputs.calls import FitCall, Fixed, Function, Masks
+from ..._inputs.constraints import bounds_as_pair
+from ..._inputs.containers.kinds import is_labelled
+from ..._model.arguments.shapes import Shaped, flat_names
+from ..._model.arguments.ties import Extended, Tied, TiedWithGuess, Ties, stem_of, ties_among
+from ..._model.signature import Signature
+from ..._nonlinear.unknowns import check_start, fixed_positions, is_list_of_starts, is_mask
+from ..._stored import stored_as
 from .shapes import as_given, entries_of
 from .starts import with_plain_start
 

@@ -1,0 +1,1 @@
+"""Starts, arrays of parameters and ties, from the forms that a call may have to plain ones."""
