@@ -132,7 +132,7 @@ def _of_density(loss: Density, values: Array, problem: Problem, smoothing: Array
     """An observation's weight is its information. If that is not known, the curvature and the squared score both
     have it as their average, and the second is never negative."""
     xp, root, ((cost, score, curvature), given) = namespace(values), problem.root, _slopes(loss, values, problem)
-    information, squares = loss.information(smoothing is None, *given), score * score
+    information, squares = loss.information(*given), score * score
     if information is None and smoothing is not None:
         # Where the cost bends down, the parabola that has its slope here and its minimum at y is a safe one.
         miss = problem.y - values
@@ -142,7 +142,8 @@ def _of_density(loss: Density, values: Array, problem: Problem, smoothing: Array
         # The least share of the squared scores that leaves no weight negative; or all, if nothing curves.
         needed = xp.max(xp.where(curvature < 0, -curvature / nonzero_or_one(squares - curvature), 0.0), axis=0)
         information = curvature + xp.where(xp.any(curvature > 0, axis=0), needed, 1.0) * (squares - curvature)
-    least = epsilon(values) * squares / (1 + xp.abs(cost)) + float(limits(values).tiny)
+    # Fisher's information vanishes only with the score.
+    least = (0.0 if loss.is_named else epsilon(values) * squares / (1 + xp.abs(cost))) + float(limits(values).tiny)
     weight = xp.sqrt(xp.where(information > least, information, least))
     if root is None:
         return Terms(score / weight, weight, cost + xp.zeros_like(problem.y))

@@ -1,6 +1,6 @@
 """The stage that settles ordinary problems, by normal equations. It hands on any result that is in doubt."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._backend import Array, Tile, backend_of, namespace
 from .._linalg.normal import in_safe_range, invert_normal, most_inflation
@@ -22,9 +22,12 @@ from .iteration.devices.projection import can_project, with_heights_solved
 from .iteration.rounding import squared_size
 from .iteration.state import Run, State
 from .iteration.systems import Normal
+from .known.densities import Density
 from .objective import Objective
 from .problem import Inputs, Problem
 from .scatter import for_errors, known_noise, scatter
+
+_PLAIN_STEPS = 2  # before a likelihood's. They come about as near to its minimum as least squares can
 
 
 @dataclass(frozen=True)
@@ -41,15 +44,21 @@ class Quick:
         has_data = is_solvable(weights, inputs) & ~postponed
         run = Run(problem, inputs.tol, xp.minimum(inputs.limit, inputs.max_iter), is_resumed=inputs.iterations > 0)
         start = starting_point(objective, inputs, problem)
-        if can_project(objective, problem) and not backend_of(start).surely_all(inputs.iterations > 0):
-            is_fresh = (inputs.iterations == 0) & (inputs.max_iter > 0)
-            start = xp.where(is_fresh, with_heights_solved(objective, start, problem), start)
-        state = Controller(objective, Normal(), self.method).minimise(start, inputs.iterations, has_data, run)
+        is_fresh, is_named = (
+            (inputs.iterations == 0) & (inputs.max_iter > 0),
+            getattr(objective.loss, "is_named", False),
+        )
+        if is_named and not objective.guarded:
+            nearer, run = self._by_least_squares(start, is_fresh & has_data, run), run._replace(is_resumed=has_data)
+        else:
+            nearer = _with_heights(objective, start, is_fresh, problem)
+        state = Controller(objective, Normal(), self.method).minimise(nearer, inputs.iterations, has_data, run)
 
         params, cost = last_point(state)
+        params = xp.where(state.point.cost < xp.inf, params, start) if is_named else params
         gram, chi2, held = state.point.matrix[:, :-1, :], cost, objective.held(problem)
         known, pulls = known_noise(objective, inputs.weighting.is_absolute, cost), None
-        if objective.loss != "linear":
+        if objective.loss != "linear" and not is_named:
             linear, pulls = for_errors(objective, params, problem, known)
             gram, chi2 = Normal().point(linear).matrix[:, :-1, :], objective.chi2(params, problem, linear)
         cov, reliable = _invert(gram, held, objective.rounding(cost).jacobian)
@@ -68,6 +77,20 @@ class Quick:
         is_sound = reliable & self._is_sound(state, params, cov, problem)
         outputs["pending"] = self._pending(state, has_no_answer(status), is_sound, inputs.max_iter)
         return outputs | extras(objective, inputs, weights, outputs["params"], state.iterations)
+
+    def _by_least_squares(self, start: Array, is_wanted: Array, run: Run) -> Array:
+        """A likelihood's steps cost several times as much, so plain ones go most of the way."""
+        loss, problem, xp = self.objective.loss, run.problem, namespace(start)
+        assert isinstance(loss, Density)
+        y, root = loss.as_gaussian(problem.y, *(problem.model[key] for key in loss.keys))
+        if problem.root is not None:
+            y, root = (xp.where(problem.root > 0, array, 0.0) for array in (y, root * problem.root))
+        plain = replace(self.objective, loss="linear")
+        problem = plain.with_y_squares(problem._replace(y=y, root=root, usual_cost=None))
+        rough = run._replace(problem=problem, limit=xp.minimum(run.limit, xp.full_like(run.limit, _PLAIN_STEPS)))
+        start, none = _with_heights(plain, start, is_wanted, problem), xp.zeros_like(is_wanted, dtype=xp.int32)
+        state = Controller(plain, Normal(), self.method).minimise(start, none, is_wanted, rough)
+        return xp.where(is_wanted & (state.damping.value < state.trial.pivot), state.trial.params, state.params)
 
     def _is_sound(self, state: State, params: Array, cov: Array, problem: Problem) -> Array:
         xp, point = namespace(params), state.point
@@ -89,6 +112,12 @@ class Quick:
             (~no_answer, NEEDS_CARE),
         ]
         return first_status(cases, is_sound)
+
+
+def _with_heights(objective: Objective, start: Array, is_wanted: Array, problem: Problem) -> Array:
+    if not can_project(objective, problem) or backend_of(start).surely_all(~is_wanted):
+        return start
+    return namespace(start).where(is_wanted, with_heights_solved(objective, start, problem), start)
 
 
 def _invert(gram: Array, held: Array | None, jacobian_eps: float) -> tuple[Array, Array]:

@@ -181,7 +181,7 @@ def test_bessel_terms_and_rices_information():
     for signal in (0.3, 1.0, 2.5, 8.0):
         score = lambda y, s=signal: y * special.i1e(y * s) / special.i0e(y * s) - s  # noqa: E731
         expected = stats.rice.expect(lambda y, score=score: score(y) ** 2, (signal,), lb=0, ub=signal + 12)
-        np.testing.assert_allclose(rice_information(np.array([[signal**2]]), True), expected, rtol=1e-3)
+        np.testing.assert_allclose(rice_information(np.array([[signal**2]])), expected, rtol=1e-3)
 
 
 @double_and_jit

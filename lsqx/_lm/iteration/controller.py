@@ -215,5 +215,6 @@ def last_point(state: State) -> tuple[Array, Array]:
     """The parameters and their cost, with the last, negligible step applied where there was one."""
     xp, trial, cost = namespace(state.params), state.trial, state.point.cost
     applied = state.converged & (trial.predicted >= 0)
-    lowered = xp.where(applied, xp.where(trial.predicted < cost, cost - trial.predicted, 0.0), cost)
+    # A sum of squares stays above zero. A likelihood's cost may lie below it.
+    lowered = xp.where(applied, xp.where((trial.predicted < cost) | (cost < 0), cost - trial.predicted, 0.0), cost)
     return xp.where(applied, trial.params, state.params), lowered

@@ -14,7 +14,7 @@ from ..._linalg.stacks import limits
 
 _KNEE, _KNEE_OF_INFORMATION = 4.0, 2.0  # the k that need the fewest terms
 _DEGREES = {64: 28, 32: 17}  # by the bits of the precision: good to 1e-10, and to float32's rounding
-_FOR_ERRORS, _FOR_STEPS = 14, 3  # degrees for the information: good to 1e-5, and to 1%
+_DEGREE_OF_INFORMATION = 10  # good to 1e-4
 _ANGLES = (np.arange(1024) + 0.5) * (np.pi / 1024)  # the midpoint rule, which is exact to rounding for z up to 1e4
 _REACH, _NODES = 12, 200  # of the integral over the magnitudes: standard deviations on each side, and points
 
@@ -27,9 +27,9 @@ def bessel_terms(z: Array) -> tuple[Array, Array, Array]:
     return scale, rest, shortfall * scale
 
 
-def rice_information(ratio: Array, is_precise: bool) -> Array:
+def rice_information(ratio: Array) -> Array:
     """Fisher's, about the signal, in units of the noise. `ratio` is that of their squares."""
-    scale, degree = 1 / (ratio + _KNEE_OF_INFORMATION), _FOR_ERRORS if is_precise else _FOR_STEPS
+    scale, degree = 1 / (ratio + _KNEE_OF_INFORMATION), _DEGREE_OF_INFORMATION
     powers = _powers(_information, _KNEE_OF_INFORMATION, degree)
     return ratio * scale * _at(powers, (ratio - _KNEE_OF_INFORMATION) * scale)
 

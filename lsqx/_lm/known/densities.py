@@ -26,6 +26,7 @@ class Density:
     count: int = 1  # of its arrays
     is_reversible: bool = False  # the backend will differentiate it
     cancels = False  # its cost is a small difference of large terms, for all that is known
+    is_named = False  # it is one of ours, whose information is known and whose mean is near to the data
     has_kinks = False
     accuracy = 0.0  # of the score, where that is worse than the working precision
 
@@ -47,14 +48,20 @@ class Density:
     def slopes(self, tile: Tile, y: Array, mean: Array, *arrays: Array) -> Slopes:
         raise NotImplementedError
 
-    def information(self, is_precise: bool, mean: Array, *arrays: Array) -> Array | None:
+    def information(self, mean: Array, *arrays: Array) -> Array | None:
         """Fisher's, which is the curvature's average, if that is known."""
         return None
+
+    def as_gaussian(self, y: Array, *arrays: Array) -> tuple[Array, Array]:
+        """For one that `is_named`: data, and roots of weights, whose least-squares fit is near to its own."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
 class WithReadNoise(Density):
     """Poisson's deviance, with the read noise's variance added to the counts and to their mean."""
+
+    is_named = True
 
     def faults(self, y: Array, *arrays: Array) -> list[tuple[Array, Fault]]:
         return [(arrays[0] < 0, Fault.READ_NOISE)]
@@ -65,13 +72,20 @@ class WithReadNoise(Density):
         cost = 2 * (mean - y + counts * xp.log(nonzero_or_one(xp.abs(counts)) * inverse))
         return Slopes(cost, (y - mean) * inverse, counts * inverse * inverse)
 
-    def information(self, is_precise: bool, mean: Array, *arrays: Array) -> Array:
+    def information(self, mean: Array, *arrays: Array) -> Array:
         return 1 / (mean + arrays[0] * arrays[0])
+
+    def as_gaussian(self, y: Array, *arrays: Array) -> tuple[Array, Array]:
+        # Weights that are taken from the counts lower the curve by about one, so the data are raised by as much.
+        xp = namespace(y)
+        return y + 1, 1 / xp.sqrt(xp.where(y > 0, y, 0.0) + arrays[0] * arrays[0] + 1)
 
 
 @dataclass(frozen=True)
 class Rice(Density):
     """The magnitude of a signal with complex Gaussian noise. The signal's sign makes no difference."""
+
+    is_named = True
 
     def faults(self, y: Array, *arrays: Array) -> list[tuple[Array, Fault]]:
         return [(arrays[0] <= 0, Fault.SIGMA), (y < 0, Fault.MAGNITUDE)]
@@ -89,9 +103,13 @@ class Rice(Density):
         bend = xp.where(is_small, 0.5, shortfall * (2 - shortfall) - (1 - shortfall) / xp.where(is_small, 1.0, z))
         return Slopes(cost, (miss - seen * shortfall) * signed, (1 - seen * seen * bend) * inverse * inverse)
 
-    def information(self, is_precise: bool, mean: Array, *arrays: Array) -> Array:
+    def information(self, mean: Array, *arrays: Array) -> Array:
         inverse = 1 / arrays[0]
-        return rice_information((mean * inverse) ** 2, is_precise) * (inverse * inverse)
+        return rice_information((mean * inverse) ** 2) * (inverse * inverse)
+
+    def as_gaussian(self, y: Array, *arrays: Array) -> tuple[Array, Array]:
+        xp, excess = namespace(y), y * y - arrays[0] * arrays[0]
+        return xp.sqrt(xp.where(excess > 0, excess, 0.0)), 1 / arrays[0]
 
 
 @dataclass(frozen=True)
