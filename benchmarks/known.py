@@ -70,8 +70,17 @@ def main() -> None:
     same = spots(_FITS)
     same = same._replace(y=np.random.default_rng(2).poisson(_on_the_diagonal(same)).astype(float))
     fits("spots", same, 10.0, {"y0": lambda x0: x0}, flux, {"s": (1.15, 0.15)}, [1, 0, 0, 0, -1])
-    area = {"area": lambda a, k: a / k}
-    fits("decays", decay(_FITS), 0.05, {"c": lambda a: a / 6}, area, {"k": (1.4, 0.6)}, [1, 0, -0.5])
+    area, curves = {"area": lambda a, k: a / k}, decay(_FITS)
+    a, _, c = lsqx.fit(*curves).params.T[..., None]
+    fits(
+        "decays",
+        curves._replace(y=curves.y - c + a / 6),
+        0.05,
+        {"c": lambda a: a / 6},
+        area,
+        {"k": (1.4, 0.6)},
+        [1, 0, -0.5],
+    )
     non_negative()
 
 

@@ -229,6 +229,24 @@ def test_a_shoulder_is_no_minimum(name, loss, dtype, row):
     assert not verdicts.judge(near, fit, dtype).false_success.any()
 
 
+@pytest.mark.parametrize(
+    ("name", "loss"),
+    [
+        ("emission line", "read noise"),
+        ("flip angles", "rician"),
+        ("growth by year", "student"),
+        ("power law", "prior"),
+        ("resonance", "tie"),
+        ("fluorescence decay", "inequality"),
+    ],
+)
+def test_what_is_known_holds_from_starts_in_another_unit(name, loss):
+    drawn = problems.draw(name, loss, "float64", 109)
+    fit = lsqx.fit(drawn.model, drawn.x, drawn.y, drawn.p0, compile=False, **drawn.options)
+    assert not verdicts.judge(drawn, fit, "float64").false_success.any()
+    assert fit.success.mean() > 0.95
+
+
 def test_the_audit_catches_a_fit_that_stops_early():
     drawn = problems.draw("dose response", "linear", "float64", 20)
     early = lsqx.fit(drawn.model, drawn.x, drawn.y, drawn.p0, max_iter=2, **drawn.options)
