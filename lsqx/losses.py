@@ -33,7 +33,7 @@ class Poisson(Noise):
 
 class Rician(Noise):
     """Magnitudes of complex data, whose real and imaginary parts each have Gaussian noise of this standard deviation.
-    The model gives the magnitude without noise. `chi2` is −2 log L."""
+    The model gives the signal without noise, whose sign makes no difference. `chi2` is −2 log L."""
 
     _density = Rice()
 

@@ -37,7 +37,7 @@ from .._inputs.observations import along_observations, check_observations, check
 from .._inputs.relations import Relations, relations_of
 from .._linear.bounded.region import check_limits, has_faces
 from .._linear.design_reader import reading
-from .._linear.lstsq import METHODS, solve_equations, solve_lstsq
+from .._linear.lstsq import METHODS, for_limits, solve_equations, solve_lstsq
 from .._linear.normal_equations import NormalEquations
 from .._model.signature import Signature
 from .._record.running.world import inside
@@ -144,7 +144,7 @@ def _fit_directly(call: FitCall, method: str) -> Fit:
     weighting = check_weighting(call.weighting, "y", observed)
     limits = check_limits(options, basis._names, is_complex(observed))
     placement = call.execution.placement([observed, points, *weighting.values(), *limits.values()])
-    precision = choose_precision(placement, call.execution.dtype, observed, [points])
+    precision = for_limits(choose_precision(placement, call.execution.dtype, observed, [points]), limits, placement)
     work = precision.work
     check_digits(points, "x", work)
     operands = {"x": Operand(points, 1, work)} | weighting_operands(weighting, work) | constraint_operands(limits, work)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._backend import NUMPY, replace
+from .._backend import NUMPY, Array, replace
 from .._driver import Fusion, HostPlan, Operand, Placement, Plan, Route, Solved, Stage, solve_batch, tile_size
 from .._inputs.arrays import Precision, broadcast_batch, check_choice, check_number, choose_precision
 from .._inputs.calls import LstsqCall
@@ -56,13 +56,18 @@ def solve_lstsq(call: LstsqCall, names: tuple[str, ...] = ()) -> Fit:
     given = [] if rcond is None else [check_number("rcond", rcond)]
     placement = call.execution.placement([*arrays.values(), *limits.values(), *given])
     designs = (arrays[key] for key in ("A", "conjugate") if key in arrays)
-    precision = choose_precision(placement, call.execution.dtype, arrays["b"], designs)
+    precision = for_limits(choose_precision(placement, call.execution.dtype, arrays["b"], designs), limits, placement)
     operands = equation_operands(arrays, precision.work) | constraint_operands(limits, precision.work)
     if given:
         operands["rcond"] = Operand(given[0], 0, precision.work)
     as_complex = has_complex_unknowns(arrays | limits)
     solved = solve_equations(operands, n, as_complex, method, placement, precision, design_epsilon(arrays))
     return Fit(reading(numbered_reader(n, as_complex), limits), *solved)
+
+
+def for_limits(precision: Precision, limits: dict[str, Array], placement: Placement) -> Precision:
+    """In float32 the quick search within bounds seldom ends well, so the widest precision is the faster one."""
+    return precision._replace(work=placement.widest_float) if "lower" in limits else precision
 
 
 def solve_equations(

@@ -10,11 +10,11 @@ from .._linalg.doubled import Doubled, doubled, exact_apply, exact_dot, sliced_p
 from .._linalg.doubled import column_products as inner
 from .._linalg.normal import invert_normal
 from .._linalg.pivoting import square_root
-from .._linalg.pseudo_inverse import PseudoInverse, pseudo_inverse
-from .._linalg.stacks import apply, diagonal, dot, norms, spread, times, transpose
+from .._linalg.pseudo_inverse import PseudoInverse, basic_inverse, pseudo_inverse
+from .._linalg.stacks import apply, apply_transposed, diagonal, dot, finite_or_zero, norms, spread, times, transpose
 from .._result.outputs import factored, scatter_of, summarise
 from .._result.status import Fault, Status, first_status
-from .bounded.general import Rows, solve_within
+from .bounded.general import FOUND, Rows, solve_within
 from .bounded.region import Region
 from .solution import (
     LEAST_QUICK_SINE,
@@ -64,6 +64,18 @@ class _Accumulated(NamedTuple):
         gradient = self.gradient(params)
         chi2 = self.squares.minus(exact_dot(params, self.moment.plus(gradient), gram_scale(self.gram.high))).rounded()
         return Solution(params, namespace(chi2).where(chi2 < 0, 0.0, chi2), gradient.rounded())
+
+    def as_rows(self, point: Array | None, facts: Facts) -> Rows:
+        """Rows that have the sums' own χ² and gradient at this point, or at zero."""
+        gram, floor = self.gram.high, rcond_of_gram(self.gram.high, self.rcond)
+        root, inverse = square_root(gram, floor), inverse_of_gram(gram, self.rcond, None)
+        point = namespace(gram).zeros_like(self.moment.high) if point is None else point
+        gradient, basic = self.gradient(point), basic_inverse(root, floor)
+        chi2 = self.squares.minus(exact_dot(point, self.moment.plus(gradient), gram_scale(gram))).rounded()
+        residual = apply(basic.q, apply_transposed(basic.w, gradient.rounded()))
+        rest = namespace(chi2).where(chi2 > dot(residual, residual), chi2 - dot(residual, residual), 0.0)
+        is_inaccurate = loses_accuracy(inverse, from_gram=True) | _hides_rank(inverse, self.gram, self.rcond)
+        return Rows(root, apply(root, point) + residual, facts, floor, rest, is_inaccurate)
 
 
 def solve_quickly(tile: Tile) -> Tile:
@@ -125,13 +137,15 @@ class SolvingWithin:
         weights = Weights(None, sums.n_obs, stored_fault(sums.invalid)).with_faults(region.faults)
         facts = Facts(sums.n_obs, weights.fault, sums.absolute)
         if self.by_root:
-            rows = Rows(sums.root, sums.root_rhs, facts, rcond, sums.root_squares)
+            outputs = solve_within(Rows(sums.root, sums.root_rhs, facts, rcond, sums.root_squares), region, tile)
         else:
-            inverse, floor = inverse_of_gram(gram, rcond, None), rcond_of_gram(gram, rcond)
-            free, root = sums.solve(covariance(inverse), lifted(inverse, None, rcond), 4), square_root(gram, floor)
-            is_inaccurate = loses_accuracy(inverse, from_gram=True) | _hides_rank(inverse, sums.gram, rcond)
-            rows = Rows(root, apply(root, free.params), facts, floor, free.chi2, is_inaccurate)
-        outputs = solve_within(rows, region, tile)
+            # The second search starts from the first one's end, where the doubled sums give the gradient and χ².
+            is_known = FOUND + "params" in tile
+            first = (
+                {"params": tile[FOUND + "params"]} if is_known else solve_within(sums.as_rows(None, facts), region, {})
+            )
+            point = finite_or_zero(first["params"])
+            outputs = solve_within(sums.as_rows(point, facts), region, tile | {"start": point})
         return outputs | {"weight_sum": spread(sums.weight_sum, outputs["chi2"].shape[0])}
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from .._backend import Array, Tile, backend_of, namespace
 from .._linalg.normal import in_safe_range, invert_normal, most_inflation
-from .._linalg.stacks import as_number, count, diagonal, diagonal_matrix, dot, outer
+from .._linalg.stacks import as_number, count, diagonal, diagonal_matrix, dot, outer, spread
 from .._result.outputs import factored, summarise
 from .._result.status import Status, first_status, has_no_answer
 from .columns import faint_change, is_faint
@@ -82,7 +82,8 @@ class Quick:
         """A likelihood's steps cost several times as much, so plain ones go most of the way."""
         loss, problem, xp = self.objective.loss, run.problem, namespace(start)
         assert isinstance(loss, Density)
-        y, root = loss.as_gaussian(problem.y, *(problem.model[key] for key in loss.keys))
+        values = spread(self.objective.values(start, problem), start.shape[-1])
+        y, root = loss.as_gaussian(problem.y, values, *(problem.model[key] for key in loss.keys))
         if problem.root is not None:
             y, root = (xp.where(problem.root > 0, array, 0.0) for array in (y, root * problem.root))
         plain = replace(self.objective, loss="linear")

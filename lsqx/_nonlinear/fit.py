@@ -4,6 +4,8 @@ import math
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from .._driver import check_compile
 from .._inputs.calls import FitCall
 from .._inputs.warn import as_one_call, warn_once
@@ -80,13 +82,18 @@ def joint_block(call: FitCall, distrust: Distrust) -> tuple[Block, ModelReader]:
 def _shared_unknowns(call: FitCall, work: Work) -> tuple[bool, ...]:
     options, constraints = call.options, work.setup.known.constraints
     is_shared = tuple(flag for flags in shared_flags(options, work.setup.unknowns) for flag in flags)
-    others = {"a bound on a tied parameter": bool(constraints.of_ties), "constraints": bool(constraints.arrays)}
-    if any(is_shared) and (masks := work.setup.unknowns.arrays.get("fixed")) is not None:
+    if not any(is_shared):
+        return is_shared
+    parameters = work.setup.known.parameters
+    bounded = np.repeat(parameters.ties.names, 1 + np.array(parameters.complex_params))[list(constraints.of_ties)]
+    on_ties = f"a bound on the tied {', '.join(bounded)}. If that is the model's own, remove it there"
+    others = {on_ties: bool(constraints.of_ties), "constraints": bool(constraints.arrays)}
+    if (masks := work.setup.unknowns.arrays.get("fixed")) is not None:
         others["fixed that differs between problems, for a shared parameter"] = not is_everywhere(masks, False)[
             list(is_shared)
         ].all()
     others["starts"] = work.setup.settings.starts > 1
     for name, is_given in (others | {"intervals": options.intervals is not None}).items():
-        if any(is_shared) and is_given:
+        if is_given:
             raise ValueError(f"shared cannot be combined with {name}")
     return is_shared

@@ -244,3 +244,11 @@ def writes(model):
 def test_what_is_refused(make, named):
     with pytest.raises((ValueError, TypeError, AttributeError), match=named):
         lsqx.fit(make(), X, X)
+
+
+def test_a_prior_is_converted_to_its_parameters_unit(rng):
+
+    model, xy = models.Gaussian2D(10, 4, 4, 3, 1.5, 30 * u.deg), tuple(np.mgrid[:9, :9].reshape(2, -1) * 1.0)
+    prior = {"theta": (np.radians(31) * u.rad, 1e-6 * u.rad)}
+    fit = lsqx.fit(model, xy, model(*xy) + rng.normal(0, 0.1, 81), sigma=0.1, prior=prior)
+    np.testing.assert_allclose([fit["theta"], fit.errors["theta"]], [31, np.degrees(1e-6)], rtol=1e-4)

@@ -280,3 +280,13 @@ def test_models_that_are_refused():
         lsqx.curve_fit(gained, X, X, lmfit.create_params(a=1, k={"expr": "a"}))
     with pytest.raises(TypeError, match="the class GaussianModel"):
         lsqx.fit(models.GaussianModel, X, X)
+
+
+def test_a_fitter_keeps_its_ties_under_a_new_start(rng):
+
+    x, params = np.linspace(0, 3, 20), lmfit.create_params(a=2.0, k={"value": 1.0, "vary": False}, c={"expr": "a / 4"})
+    fitter = lsqx.Fitter(lambda x, a, k, c: a * np.exp(-k * x) + c, x, params, compile=False)
+    y = 3 * np.exp(-x) + 0.5 + rng.normal(0, 0.01, 20)
+    for rate in (1.0, 1.0, 1.5):
+        fit, column = fitter(y, np.array([1.0, rate, 7.0])), np.exp(-rate * x) + 0.25
+        np.testing.assert_allclose(fit.params, np.array([1, 0, 0.25]) * (column @ y) / (column @ column) + [0, rate, 0])

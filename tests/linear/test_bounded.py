@@ -109,6 +109,14 @@ def test_accumulated_rows_take_bounds_and_inequalities(rng, method):
         np.testing.assert_allclose(fit.chi2, np.sum((b - expected @ A.T) ** 2, axis=1))
 
 
+@pytest.mark.parametrize("count", [12, 20, 40])
+def test_a_normal_matrix_of_like_columns(count):
+    y = DECAYS + 0.005 * (-1.0) ** np.arange(32)
+    fit = lsqx.NormalEquations(count).add(spectrum(count), y).solve(constraints=LinearConstraint(np.eye(count), 0))
+    np.testing.assert_allclose(fit.chi2, optimize.nnls(spectrum(count), y)[1] ** 2, rtol=1e-5)
+    np.testing.assert_allclose(fit.chi2, np.sum((spectrum(count) @ fit.params - y) ** 2), rtol=1e-9)
+
+
 @pytest.mark.parametrize("basis", [lsqx.bases.Polynomial(3), lsqx.bases.BSpline(np.linspace(1, 4, 4), 2)], ids=repr)
 def test_bases_are_solved_directly(rng, basis):
     x, y = np.linspace(1, 4, 30), rng.normal(size=(4, 30))

@@ -166,6 +166,17 @@ def test_error_bars_cover_the_truth(rng, name):
     np.testing.assert_allclose(np.mean(np.abs(fit.params - SPOT) < fit.stderr, axis=0), 0.683, atol=0.035)
 
 
+def test_a_signal_may_change_its_sign_under_rices_loss(rng):
+    t, truth = np.geomspace(50, 4000, 12), [100, 200, 870]
+
+    def recovery(t, a, b, t1):
+        return a - b * np.exp(-t / t1)
+
+    y = np.hypot(recovery(t, *truth) + rng.normal(size=(20, 12)), rng.normal(size=(20, 12)))
+    fit = lsqx.fit(recovery, t, y, truth, loss=Rician(1.0))
+    assert np.all(np.abs(fit.params - truth) < 4 * fit.stderr)
+
+
 def test_a_likelihood_that_cannot_be_recorded_gives_the_same(rng):
     y = LIKELIHOODS["student"][1](rng, np.tile(gauss(X, *SPOT), (3, 1)))
     fits = [lsqx.fit(gauss, X, y, SPOT, loss=Likelihood(f, 2.0)) for f in (student, opaque(student))]

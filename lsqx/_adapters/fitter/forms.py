@@ -32,6 +32,7 @@ from ..._result.reader import Reader
 from ..._result.status import Status
 from ..blocks import is_lazy
 from ..intake import with_plain_arrays, with_plain_names, with_table
+from ..libraries.call import with_start
 from ..whole import FEW_ROWS
 from .held import Held, copied
 from .witness import Witness, holds, witness_of
@@ -108,7 +109,8 @@ class Forms:
         """For a way that looks at the model anew."""
         self._has_changed()
         call, weighting = self.held.call, {key: given[key] for key in Weighting._fields if key in given}
-        call = replace(call, y=given["y"], p0=given.get("p0", call.p0), weighting=call.weighting._replace(**weighting))
+        p0 = with_start(call.p0, given["p0"]) if "p0" in given else call.p0
+        call = replace(call, y=given["y"], p0=p0, weighting=call.weighting._replace(**weighting))
         if self.witness is None and self.held.call.p0 is None and not self._ways and "p0" in given:
             self.witness = witness_of(replace(call, p0=copied(call.p0)))
         return _on_one_device(call) if backend_of(call.y).is_gpu else call

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._backend import Array, replace
 from ..._inputs.arrays import ArrayLike, as_array, shape_of
-from ..._inputs.calls import FitCall, Fixed, Function, Masks, Model
+from ..._inputs.calls import FitCall, Fixed, Function, Masks, Model, Prior, check_table
 from ..._inputs.constraints import bounds_as_pair
 from ..._inputs.containers.kinds import is_labelled
 from ..._inputs.containers.quantities import expressed, unit_of
@@ -126,7 +126,7 @@ def with_own_arguments(call: FitCall) -> FitCall:
         raise ValueError(f"p0 lacks a start for {', '.join(map(repr, lacking))}, and the model has none")
     held = [name for name, entry in entries.items() if entry.is_fixed and name not in tied]
     bounds, fixed = _bounds(options.bounds, entries, layouts), _fixed(options.fixed, held, layouts)
-    options = replace(options, bounds=bounds, fixed=fixed, tied=tied or None)
+    options = replace(options, bounds=bounds, fixed=fixed, tied=tied or None, prior=_prior(options.prior, entries))
     return replace(call, model=flat or call.model, p0=starts, options=options)
 
 
@@ -174,6 +174,18 @@ def _in_units(values: Mapping[str, ArrayLike], entries: Mapping[str, Entry], wha
     units = {name: entries[name].unit for name in values if name in entries and unit_of(values[name]) is not None}
     converted = {n: expressed(values[n], unit, f"{what}[{n!r}]") for n, unit in units.items() if unit is not None}
     return {**values, **converted}
+
+
+def _prior(given: Prior, entries: Mapping[str, Entry]) -> Prior:
+    if not isinstance(given, Mapping):
+        return given
+    means, sds = (_in_units({n: pair[i] for n, pair in check_table(given).items()}, entries, "prior") for i in (0, 1))
+    return {name: (means[name], sds[name]) for name in given}
+
+
+def with_start(held: ArrayLike, p0: ArrayLike) -> ArrayLike:
+    """A later `p0` in place of a fitter's own. If that was lmfit's `Parameters`, their bounds and ties still hold."""
+    return replace(held, starts=p0) if isinstance(held, Listed) and not has_parameters(p0) else p0
 
 
 def _bounds(given: ArrayLike, entries: Mapping[str, Entry], layouts: _Layouts) -> ArrayLike:

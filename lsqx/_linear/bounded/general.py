@@ -8,6 +8,7 @@ from ..._linalg.pseudo_inverse import PseudoInverse, column_scales, constraint_r
 from ..._linalg.qr import triangular_factor
 from ..._linalg.stacks import (
     apply,
+    apply_transposed,
     as_number,
     diagonal_matrix,
     dot,
@@ -17,6 +18,7 @@ from ..._linalg.stacks import (
     join,
     nonzero_or_one,
     norms,
+    power_of_two,
     spread,
     times,
     transpose,
@@ -30,9 +32,11 @@ from ..._lm.problem import Problem
 from ..._result.status import Status, has_no_answer
 from ..solution import Facts, loses_accuracy, report, solve_orthogonally, solve_with_refinement, with_residual
 from .region import Region, inverse_if_determined
+from .search import find_face
 
 _MOST_ROUNDS = 12  # each a whole search, from the last one's end. The second mostly confirms the first
 _ULPS = 16  # of the terms of the residuals, by which rounding may move them
+_HEAVY = 10  # times a column of the design: with more, the normal matrix would lose what tells like columns apart
 FOUND = "found "  # before the keys of a solution that is known already, and is to be differentiated
 
 
@@ -123,15 +127,31 @@ def _searched(rows: Rows, start: Array, problem: Problem, is_wanted: Array) -> t
     backend, lengths, (bounds, limits) = backend_of(start), norms(rows.design), (problem.bounds, problem.constraints)
     assert bounds is not None
     xp, zero, fixed = backend.xp, backend.xp.zeros_like(start[0, :]), bounds.lower == bounds.upper
-    start, is_feasible = (
-        (start, zero == 0) if limits is None else nearest_feasible(None, start, lengths, fixed, problem)
-    )
+    is_feasible = zero == 0
+    if limits is not None:
+        if limits.upper is None:
+            start = _near_the_face(rows, bounds, limits, is_wanted & (zero == 0))
+        # The unknowns at their bounds stay there if they can, since to bring each back would take a step.
+        on_face, is_met = nearest_feasible(None, start, lengths, fixed | bounds.touches(start), problem)
+        start, is_feasible = nearest_feasible(None, xp.where(is_met, on_face, start), lengths, fixed, problem)
     matrix = triangular_factor(with_column(rows.design, rows.rhs))
     is_wanted = is_feasible & is_wanted & (rows.facts.fault == 0) & xp.all(xp.isfinite(matrix), axis=(0, 1))
     resting = limits and spread(limits.d == limits.top, start.shape[-1])
     first = _Point(is_wanted, start, start > start, resting, ~is_wanted, zero)
     given = matrix, column_scales(lengths, limits and limits.C), rows.rcond, problem
     return backend.iterate(_round, first, given, brief=True), is_feasible
+
+
+def _near_the_face(rows: Rows, bounds: Bounds, equalities: Constraints, is_wanted: Array) -> Array:
+    """The quick search's end, with the equalities as heavy rows. Its steps cost a hundredth of the others'."""
+    scale = column_scales(norms(rows.design), equalities.C)
+    weights = _HEAVY / nonzero_or_one(norms(transpose(equalities.C / scale)))
+    design = join([rows.design / scale, equalities.C / scale * weights[:, None, :]])
+    units = power_of_two(norms(design))
+    design, scale, rhs = design / units, scale * units, join([rows.rhs, equalities.d * weights])
+    moment, scaled = spread(apply_transposed(design, rhs), is_wanted.shape[0]), Bounds(*(s * scale for s in bounds))
+    face = find_face(times(transpose(design), design), moment, scaled, design.shape[1], is_wanted)
+    return within(bounds, finite_or_zero(face.params / scale))
 
 
 def _round(point: _Point, given: tuple[Array, Array, Array, Problem]) -> _Point:
@@ -142,7 +162,7 @@ def _round(point: _Point, given: tuple[Array, Array, Array, Problem]) -> _Point:
     residual, damping = matrix[:-1, -1, :] - apply(upper, params), xp.zeros_like(point.rounds)
     limits = on_step(None, params, problem, norms(params * scale) / scale)
     subproblem = Subproblem(with_column(upper, residual), scale, damping, bounds.lower == bounds.upper, None, limits)
-    step = bounded_step(Orthogonal(rcond, pivots=True), subproblem, params, bounds)
+    step = bounded_step(Orthogonal(rcond, pivots=True), subproblem, params, bounds, is_near=True)
     ahead = moved(params, step.step, bounds)
     held, resting = bounds.touches(ahead), point.resting if step.resting is None else step.resting
     noise = _ULPS * eps * (norms(matrix[:, -1, :]) + dot(xp.abs(params), scale))

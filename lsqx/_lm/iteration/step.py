@@ -57,9 +57,11 @@ class _Box(NamedTuple):
     high: Array
 
 
-def bounded_step(system: System, subproblem: Subproblem, params: Array, bounds: Bounds | None) -> Step:
+def bounded_step(
+    system: System, subproblem: Subproblem, params: Array, bounds: Bounds | None, is_near: bool = False
+) -> Step:
     """The minimum of the damped linear problem within the bounds, by the primal active-set method. `params` must meet
-    any inequalities, but for their slack."""
+    any inequalities, but for their slack. If it `is_near` the minimum, the search starts with its bounds held."""
     backend, n, rows = backend_of(params), params.shape[0], subproblem.constraints
     if bounds is None and (rows is None or rows.upper is None):
         direction = system.solve(subproblem)
@@ -68,6 +70,7 @@ def bounded_step(system: System, subproblem: Subproblem, params: Array, bounds: 
     low, high = (start - xp.inf, start + xp.inf) if bounds is None else (bounds.lower - params, bounds.upper - params)
     fixed = start > 0 if subproblem.held is None else subproblem.held
     held = (fixed if rows is not None else pressed(system, subproblem, params, bounds)) | (start > 0)
+    held = held | bounds.touches(params) if is_near and rows is not None and bounds is not None else held
     zero, forces = start[0, :], None if rows is None else spread(xp.zeros_like(rows.d), params.shape[-1])
     if rows is not None and rows.upper is not None:
         is_resting, nearer = rows.resting()

@@ -52,8 +52,8 @@ class Density:
         """Fisher's, which is the curvature's average, if that is known."""
         return None
 
-    def as_gaussian(self, y: Array, *arrays: Array) -> tuple[Array, Array]:
-        """For one that `is_named`: data, and roots of weights, whose least-squares fit is near to its own."""
+    def as_gaussian(self, y: Array, mean: Array, *arrays: Array) -> tuple[Array, Array]:
+        """If it `is_named`: data, and roots of weights, whose least-squares fit from `mean` is near its own."""
         raise NotImplementedError
 
 
@@ -75,7 +75,7 @@ class WithReadNoise(Density):
     def information(self, mean: Array, *arrays: Array) -> Array:
         return 1 / (mean + arrays[0] * arrays[0])
 
-    def as_gaussian(self, y: Array, *arrays: Array) -> tuple[Array, Array]:
+    def as_gaussian(self, y: Array, mean: Array, *arrays: Array) -> tuple[Array, Array]:
         # Weights that are taken from the counts lower the curve by about one, so the data are raised by as much.
         xp = namespace(y)
         return y + 1, 1 / xp.sqrt(xp.where(y > 0, y, 0.0) + arrays[0] * arrays[0] + 1)
@@ -107,9 +107,10 @@ class Rice(Density):
         inverse = 1 / arrays[0]
         return rice_information((mean * inverse) ** 2) * (inverse * inverse)
 
-    def as_gaussian(self, y: Array, *arrays: Array) -> tuple[Array, Array]:
+    def as_gaussian(self, y: Array, mean: Array, *arrays: Array) -> tuple[Array, Array]:
         xp, excess = namespace(y), y * y - arrays[0] * arrays[0]
-        return xp.sqrt(xp.where(excess > 0, excess, 0.0)), 1 / arrays[0]
+        signal = xp.sqrt(xp.where(excess > 0, excess, 0.0))
+        return xp.where(mean < 0, -signal, signal), 1 / arrays[0]
 
 
 @dataclass(frozen=True)
