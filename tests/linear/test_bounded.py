@@ -69,6 +69,8 @@ def test_a_bound_that_holds_nothing_determines_nothing():
     assert fit.status == Status.RANK_DEFICIENT
     np.testing.assert_allclose(fit.params, [13 / 12, 13 / 12, 0])
     np.testing.assert_array_equal(fit.stderr, [INF, INF, 0])
+    corner = lsqx.lstsq(np.ones((3, 2)), [1.0, 3, 2.5], bounds=(0, 1), constraints=([1, 1], 1))
+    assert corner.status == Status.RANK_DEFICIENT
 
 
 @double_and_jit

@@ -164,7 +164,9 @@ def _round(point: _Point, given: tuple[Array, Array, Array, Problem]) -> _Point:
     subproblem = Subproblem(with_column(upper, residual), scale, damping, bounds.lower == bounds.upper, None, limits)
     step = bounded_step(Orthogonal(rcond, pivots=True), subproblem, params, bounds, is_near=True)
     ahead = moved(params, step.step, bounds)
-    held, resting = bounds.touches(ahead), point.resting if step.resting is None else step.resting
+    # At a corner, the search leaves an unknown free to bear each constraint, though it lies on its bound.
+    held = bounds.touches(ahead) if limits is None else bounds.touches(ahead) & step.held
+    resting = point.resting if step.resting is None else step.resting
     noise = _ULPS * eps * (norms(matrix[:, -1, :]) + dot(xp.abs(params), scale))
     is_still = norms(apply(upper, step.step)) <= noise
     is_same = xp.all(held == point.held, axis=0) & (point.rounds > 0)
