@@ -12,7 +12,7 @@ from .._driver import Compile, Placement, Progress, find_placement
 from .._stored import stored_as
 from .arrays import ArrayLike, as_array, dtype_of
 from .constraints import bounds_as_pair
-from .containers.kinds import is_labelled
+from .containers.kinds import is_labelled, is_sparse
 from .likelihoods import Noise
 from .observations import Weighting
 from .predictors import Whole, is_several, like
@@ -249,7 +249,11 @@ def _bounds(convert: Convert, bounds: ArrayLike) -> ArrayLike:
 
 def _constraints(convert: Convert, constraints: ArrayLike) -> ArrayLike:
     def converted(relation: Relation) -> Relation:
-        of = relation.of if callable(relation.of) else convert("constraints", relation.of, ("constraint", "param"))
+        of = (
+            relation.of
+            if callable(relation.of) or is_sparse(relation.of)
+            else convert("constraints", relation.of, ("constraint", "param"))
+        )
         return Relation(of, *(_if_given(convert, "constraints", side, ("constraint",)) for side in relation[1:]))
 
     found = as_relations(constraints)

@@ -60,8 +60,7 @@ def _from_scipy(given: Foreign) -> Relation:
             "a constraint has keep_feasible=True, but lsqx may call the model where a constraint is broken. It never "
             "does so beyond the bounds"
         )
-    of = given.fun if hasattr(given, "fun") else given.A
-    return Relation(of.toarray() if is_sparse(of) else of, given.lb, given.ub)
+    return Relation(given.fun if hasattr(given, "fun") else given.A, given.lb, given.ub)
 
 
 def relations_of(constraints: ArrayLike) -> tuple[Relation, ...]:
@@ -75,7 +74,7 @@ def relations_of(constraints: ArrayLike) -> tuple[Relation, ...]:
 
 def check_rows(relation: Relation, widths: Sequence[int]) -> Rows:
     """For a linear one, whose matrix may have any of these numbers of columns."""
-    matrix = as_array(relation.of, "constraints' C")
+    matrix = as_array(relation.of.toarray() if is_sparse(relation.of) else relation.of, "constraints' C")
     if matrix.ndim == 0 or matrix.shape[-1] not in widths:
         expected = " or ".join(f"(..., k, {n})" for n in dict.fromkeys(widths))
         raise ValueError(f"constraints' C has shape {tuple(matrix.shape)}, but {expected} was expected")

@@ -132,7 +132,7 @@ class Fit:
 
     def _has(self, name: str) -> bool:
         if name in ("stderr", "cov", "corr"):
-            return self._reader.has_errors
+            return self._reader.has_stderr if name == "stderr" else self._reader.has_errors
         if name in SERIES:
             return self._reader.series is not None
         return has_intervals(self._data) if name == "intervals" else name not in tables.CAUSES or name in self._data

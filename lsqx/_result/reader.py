@@ -13,8 +13,9 @@ from .._inputs.arrays import ArrayLike
 from .._inputs.intake.given import Given
 from .._linalg.stacks import epsilon
 from .covariance import covariance, propagated_errors, standard_errors, without_scatter
-from .storage import Stored, null_vectors
+from .storage import BOUNDS, Stored, null_vectors, stored
 
+_PER_UNKNOWN = ("params", "cov", "cov_units", *BOUNDS)
 _UNKNOWN = Given()  # what an older pickle finds
 
 
@@ -68,6 +69,12 @@ class Reader:
 
     @property
     def has_errors(self) -> bool:
+        """Whether a table of the fit is to hold its covariance."""
+        return True
+
+    @property
+    def has_stderr(self) -> bool:
+        """The same for its standard errors, and for a printed fit."""
         return True
 
     @property
@@ -113,6 +120,15 @@ class Reader:
         vectors = self.null_vectors(data)
         reported = unscaled | {"params": self.params(data), "cov": self.cov(without_scatter(data))}
         return reported if vectors is None else reported | {"null_space": vectors}
+
+    def part(self, data: Stored, unknowns: np.ndarray) -> Stored:
+        """What is stored of some real unknowns, as they are reported."""
+        data = self.as_reported(data)
+        backend, axis, vectors = backend_of(data["status"]), data["status"].ndim, null_vectors(data)
+        part: Stored = {key: data[key] for key in ("status", "chi2", "scatter", "cov_scale", "noise") if key in data}
+        part |= {k: backend.take(stored(data, k), unknowns, axis) for k in _PER_UNKNOWN if k in data}
+        part["cov"] = backend.take(part["cov"], unknowns, axis + 1)
+        return part if vectors is None else part | {"null_space": backend.take(vectors, unknowns, axis)}
 
     def undetermined(self, data: Stored) -> Array | None:
         vectors = self.null_vectors(data)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from common import double, double_and_jit, one_of_each
-from scipy import optimize, sparse
+from scipy import optimize
 from scipy.optimize import LinearConstraint
 
 import lsqx
@@ -176,8 +176,6 @@ def test_derivatives_agree_with_differences(jax, route, rng, limits):
 
 
 def test_what_cannot_be_honoured_is_named():
-    with pytest.raises(ValueError, match="bounds cannot be honoured"):
-        lsqx.lstsq(sparse.eye_array(5000).tocsr(), np.ones(5000), bounds=(0, 1))
     with pytest.raises(ValueError, match="NonlinearConstraint"):
         lsqx.lstsq(np.eye(2), np.ones(2), constraints=optimize.NonlinearConstraint(sum, 0, 1))
     fit = lsqx.lstsq(np.eye(2), np.ones(2), bounds=(np.array([[0, 0], [0, np.nan], [0, 2.0]]), np.array([INF, 2])))

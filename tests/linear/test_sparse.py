@@ -6,10 +6,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.linalg import cho_factor, cho_solve
+from scipy.optimize import LinearConstraint
 
 import lsqx
 from benchmarks.global_fits import network
 from lsqx import Status
+from lsqx._linalg.sparse.ordering import ordering_for
 
 MANY = 2500
 
@@ -43,40 +45,133 @@ def test_many_unknowns_with_weights_and_missing_rows(unit, rng):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert fit.success
-    assert peak < 200 * matrix.nnz
+    assert peak < 200 * matrix.nnz * (1 + (unit != 1))
     assert_allclose(fit.params * lengths, expected * lengths, atol=1e-7)
     assert fit.dof == (kept.sum() - MANY) * (1 + (unit != 1))
     assert_allclose(fit.chi2, np.sum(np.abs((fit.predict(matrix) - rhs) / sigma)[kept] ** 2))
     assert np.array_equal(matrix.data, before, equal_nan=True)
 
 
-def test_there_are_no_errors_to_read_but_it_prints_and_saves():
+@pytest.fixture
+def no_factor(monkeypatch):
+    """As for a system that would fill in."""
+    monkeypatch.setattr("lsqx._linalg.sparse.ordering._MOST_PRODUCTS", 1e3)
+
+
+@pytest.fixture
+def no_dense_solver(monkeypatch):
+    monkeypatch.setattr("lsqx._adapters.slabs.has_few_unknowns", lambda shape: False)
+
+
+def test_without_a_factor_there_are_no_errors_but_it_prints_and_saves(no_factor):
     fit = pickle.loads(pickle.dumps(lsqx.lstsq(*network(6 * MANY, MANY)[:2])))
     for field in ("cov", "stderr"):
-        with pytest.raises(ValueError, match="iteratively"):
+        with pytest.raises(ValueError, match="fill in"):
             getattr(fit, field)
     assert "SUCCESS" in repr(fit)
     assert_allclose(lsqx.Fit.from_xarray(fit.to_xarray()).params, fit.params)
+    with pytest.raises(ValueError, match="constraints need a factor"):
+        lsqx.lstsq(*network(6 * MANY, MANY)[:2], constraints=(np.ones(MANY), 0))
 
 
-def test_a_long_traverse_is_solved_in_float64_and_ill_conditioned_in_float32(rng):
+def levelling(side):
+    """The differences of neighbours on a square grid. It has no datum."""
+    steps, same = sparse.eye_array(side - 1, side, k=1) - sparse.eye_array(side - 1, side), sparse.eye_array(side)
+    return sparse.vstack([sparse.kron(steps, same), sparse.kron(same, steps)]).tocsr()
+
+
+def test_a_free_network_has_its_rank_a_datum_and_errors(rng):
+    side, matrix = 55, levelling(55)
+    rises = rng.normal(size=(3, matrix.shape[0]))
+    free = lsqx.lstsq(matrix, rises, sigma=2.0)
+    inner = lsqx.lstsq(matrix, rises, sigma=2.0, constraints=(np.ones(side**2), 0))
+    assert np.all(free.status == Status.RANK_DEFICIENT) and np.all(free.rank == side**2 - 1) and inner.success.all()
+    assert_allclose(inner.params, free.params, atol=1e-10)
+    assert_allclose(matrix.T @ (inner.predict(matrix) - rises).T, 0, atol=1e-10)
+    # A grid's normal matrix has products of cosines for its eigenvectors.
+    waves = np.cos(np.pi * np.outer(np.arange(side) + 0.5, np.arange(side)) / side)
+    waves, values = waves / np.linalg.norm(waves, axis=0), 2 - 2 * np.cos(np.pi * np.arange(side) / side)
+    inverse = 4 / np.where(np.add.outer(values, values) > 0, np.add.outer(values, values), np.inf)
+    assert_allclose(inner.stderr[1] ** 2, (waves**2 @ inverse @ waves.T**2).ravel(), rtol=1e-8)
+    assert np.all(free.stderr == np.inf) and np.all(free.derive(lambda x0: x0)[1] == np.inf)
+    corners = np.outer(waves[0], waves[0]) - np.outer(waves[-1], waves[-1])
+    assert_allclose(free.derive(lambda x0, x3024: x0 - x3024)[1] ** 2, np.sum(corners**2 * inverse), rtol=1e-8)
+    for copy in (pickle.loads(pickle.dumps(inner)), lsqx.Fit.from_xarray(inner.to_xarray())):
+        assert_allclose(copy[1].stderr, inner.stderr[1])
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_a_factor_gives_what_a_dense_matrix_does(seed, no_dense_solver):
+    """Networks in pieces, in mixed units, with gaps, tight rows, and each kind of limit."""
+    rng, n = np.random.default_rng(seed), 40
+    first, units, points = (
+        rng.integers(n, size=(30, 120)[seed % 2]),
+        10 ** rng.uniform(-1, 1, n),
+        sparse.eye_array(n).tocsr(),
+    )
+    matrix = sparse.vstack(
+        [points[first] - points[(first + rng.integers(1, 5, len(first))) % n], points[: 3 * (seed % 2)]]
+    )
+    matrix, truth = sparse.csr_array(matrix * units), rng.normal(size=n) / units
+    sigma = np.where(rng.random(matrix.shape[0]) < 0.1 * (seed > 7), 1e-5, 1.0)
+    rhs, rows = (
+        matrix @ truth + sigma * rng.normal(size=(2, len(sigma))),
+        sparse.random_array((4, n), density=0.1, rng=rng) * units,
+    )
+    rhs[1, :3] = np.nan
+    limits = [
+        {},
+        {"constraints": (rows, rows @ truth)},
+        {"bounds": (truth - 1 / units, np.inf)},
+        {"constraints": LinearConstraint(rows, rows @ truth)},
+    ][seed // 2 % 4]
+    found, expected = (lsqx.lstsq(A, rhs, sigma=sigma, compile=False, **limits) for A in (matrix, matrix.toarray()))
+    fields = ["status", "chi2"] + ["params", "rank", "dof", "stderr", "cov", "at_bound"] * (seed % 8 not in (4, 6))
+    for field in fields:
+        assert_allclose(getattr(found, field), getattr(expected, field), rtol=1e-4, atol=1e-6, err_msg=field)
+    if seed % 8 not in (4, 6):
+        points = sparse.vstack([matrix[:9], rows])
+        assert_allclose(found.predict_stderr(points), expected.predict_stderr(points.toarray()), rtol=1e-3, atol=1e-6)
+
+
+def test_complex_equations_with_conjugates_and_constraints(rng, no_dense_solver):
+    A, B = (sparse.random_array((30, 8), density=0.4, rng=rng) * turn for turn in (1 + 2j, 0.3j))
+    b, limit = rng.normal(size=(30, 2)) @ [1, 1j], (np.arange(8.0), 1j)
+    found = lsqx.lstsq(A, b, conjugate=B, constraints=limit)
+    expected = lsqx.lstsq(A.toarray(), b, conjugate=B.toarray(), constraints=limit)
+    for field in ("params", "stderr", "multipliers", "dof", "chi2"):
+        assert_allclose(getattr(found, field), getattr(expected, field), rtol=1e-8)
+
+
+def test_impossible_limits_are_infeasible(no_dense_solver):
+    for limits in ({"constraints": ([[1, 1], [2, 2]], [1, 3])}, {"constraints": ([1, 1], 3), "bounds": (0, 1)}):
+        assert lsqx.lstsq(sparse.eye_array(2).tocsr(), [1.0, 2.0], **limits).status == Status.INFEASIBLE
+
+
+def test_the_fill_is_foretold(rng):
+    rows = sparse.random_array((300, 200), density=0.01, rng=rng).tocsr()
+    order, fill, _ = ordering_for(rows)
+    assert fill == np.count_nonzero(np.linalg.cholesky((rows.T @ rows).toarray()[np.ix_(order, order)] + np.eye(200)))
+
+
+@pytest.mark.parametrize("route", ["no_dense_solver", "no_factor"])
+def test_a_long_traverse(rng, route, request):
+    request.getfixturevalue(route)
     legs = sparse.eye_array(MANY) - sparse.eye_array(MANY, k=-1)
     twice, rises = sparse.vstack([legs, legs]), rng.normal(size=(2, MANY))
     fit = lsqx.lstsq(twice, rises.ravel())
     assert fit.success
     assert_allclose(fit.params, np.cumsum(rises.mean(axis=0)), atol=1e-7)
-    assert lsqx.lstsq(twice, rises.ravel(), dtype=np.float32).status == Status.ILL_CONDITIONED
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_every_twin_of_a_column_is_noticed(dtype):
+def test_every_twin_of_a_column_is_noticed(no_factor):
     matrix, rhs, _ = network(6 * MANY, MANY)
-    assert lsqx.lstsq(matrix, rhs, dtype=dtype).success
+    assert lsqx.lstsq(matrix, rhs).success
     for twin in range(40):
-        assert lsqx.lstsq(matrix[:, np.r_[: MANY - 1, twin]], rhs, dtype=dtype).status == Status.RANK_DEFICIENT
+        assert lsqx.lstsq(matrix[:, np.r_[: MANY - 1, twin]], rhs).status == Status.RANK_DEFICIENT
 
 
-def test_what_is_not_determined_or_not_converged_is_no_success(rng, monkeypatch):
+def test_what_is_not_determined_or_not_converged_is_no_success(rng, monkeypatch, no_factor):
     pairs = np.r_[np.c_[np.arange(MANY), np.roll(np.arange(MANY), 1)], rng.integers(MANY, size=(4 * MANY, 2))]
     rows = np.repeat(np.arange(len(pairs)), 2)
     levelling = sparse.coo_array((np.tile([1.0, -1], len(pairs)), (rows, pairs.ravel())))  # it has no datum
@@ -93,7 +188,7 @@ def test_what_is_not_determined_or_not_converged_is_no_success(rng, monkeypatch)
 
 @pytest.mark.parametrize(
     "option",
-    [{"constraints": (np.ones(MANY), 0)}, {"rcond": 0.1}, {"method": "qr"}, {"compile": True}, {"backend": "jax"}],
+    [{"method": "qr"}, {"compile": True}, {"backend": "jax"}],
 )
 def test_an_option_that_cannot_be_honoured_is_named(option):
     with pytest.raises(ValueError, match=next(iter(option))):

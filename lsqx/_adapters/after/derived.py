@@ -14,9 +14,7 @@ from ..._nonlinear.model_reader import ModelReader, ModelReference
 from ..._result.covariance import propagated_errors
 from ..._result.fit import Fit
 from ..._result.report import listed
-from ..._result.storage import BOUNDS, Stored, null_vectors, stored
-
-_PER_UNKNOWN = ("params", "cov", "cov_units", *BOUNDS)
+from ..._result.storage import Stored
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,15 +51,6 @@ class _OfSeries(_OfFunction):
         return backend.xp.where(backend.xp.isinf(super().propagate(data, gradients)), backend.xp.inf, errors)
 
 
-def _part(data: Stored, unknowns: np.ndarray) -> Stored:
-    """What is stored of some real unknowns."""
-    backend, axis, vectors = backend_of(data["status"]), data["status"].ndim, null_vectors(data)
-    part: Stored = {key: data[key] for key in ("status", "chi2", "scatter", "cov_scale", "noise") if key in data}
-    part |= {k: backend.take(stored(data, k), unknowns, axis) for k in _PER_UNKNOWN if k in data}
-    part["cov"] = backend.take(part["cov"], unknowns, axis + 1)
-    return part if vectors is None else part | {"null_space": backend.take(vectors, unknowns, axis)}
-
-
 def derived(fit: Fit, function: Callable[..., Array]) -> Array:
     """The value and its error, (..., 2)."""
     model, flags = _as_model(function, fit.names, fit._reader.shapes), fit._reader.complex_params
@@ -71,7 +60,7 @@ def derived(fit: Fit, function: Callable[..., Array]) -> Array:
     fields = names, tuple(flags[i] for i in places), ModelReference(model), "single", 1, None
     backend = backend_of(fit._data["status"])
     with backend.working_on(backend.device_of(fit._data["status"])), as_one_call({}):
-        data, conversion = _part(fit._reader.as_reported(fit._data), unknowns), fit._reader.conversion(fit._data)
+        data, conversion = fit._reader.part(fit._data, unknowns), fit._reader.conversion(fit._data)
         reader = _OfFunction(*fields)
         if conversion is not None:
             reader = _OfSeries(*fields, fit._data, backend.take(conversion, unknowns, conversion.ndim - 2))

@@ -14,7 +14,7 @@ from ..._inputs.calls import Model
 from ..._inputs.intake.axis import ObservationAxes
 from ..._inputs.intake.given import Given
 from ..._linear.design_reader import DesignReader
-from ..._linear.sparse.solve import SparseReader
+from ..._linear.sparse.reader import SAVED_ERRORS, SparseReader
 from ..._model.arguments.shapes import Shaped
 from ..._model.arguments.ties import Extended
 from ..._model.signature import Signature
@@ -57,6 +57,8 @@ def restored(dataset: Foreign, model: Model | None) -> Fit:
         tied=tuple(facts.get("tied", ())),
         has_real_multipliers=any(reader.complex_params) and "multipliers" in dataset,
     )
+    if isinstance(reader, SparseReader):
+        reader = replace(reader, has_saved_errors="stderr" in dataset or "stderr_real" in dataset)
     fit = Fit(reader, _stored(dataset, reader), Route(facts.get("route", "arrays")))
     coords = {key: c.variable for key, c in dataset.coords.items() if set(c.dims) <= set(dims)}
     if "rows" not in facts and not coords and dims == tuple(f"dim_{i}" for i in range(len(dims))):
@@ -132,6 +134,8 @@ def _stored(dataset: Foreign, reader: Reader) -> Stored:
             data["scatter"] = read("series_scatter")
         elif reader.has_errors:
             data |= _covariance(read("cov", "cov_i", "cov_j"), real_form("stderr", "param"), data, bool(reader.tied))
+        elif reader.has_stderr:
+            data[SAVED_ERRORS] = real_form("stderr", "param")
     if "corr" in dataset and reader.series is None:  # it outlives the covariance of an exact fit, which is zero
         corr = read("corr", "cov_i", "cov_j")
         data["cov"] = np.where(np.isnan(corr), data["cov"], corr)

@@ -1,7 +1,5 @@
 """One run of the library's LSMR."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..._backend import Array, Foreign, backend_of, require
@@ -15,28 +13,19 @@ _STEPS_PER_UNKNOWN, _FEWEST_STEPS, _MOST_STEPS = 4, 1000, 50_000
 _STATUSES = {3: Status.ILL_CONDITIONED, 6: Status.ILL_CONDITIONED, 7: Status.MAX_ITER}  # by LSMR's `istop`
 
 
-def lsmr(matrix: Foreign, rhs: Array, tolerance: float) -> tuple[Array, Status, int]:
-    """On the real and imaginary parts side by side, since CuPy's keeps no complex solution."""
+def lsmr(matrix: Foreign, rhs: Array, tolerance: float, most_steps: int | None = None) -> tuple[Array, Status, int]:
+    """For real ones."""
     solvers = require("scipy.sparse.linalg" if library_of(matrix) == "scipy" else "cupyx.scipy.sparse.linalg", "sparse")
-    xp, real = backend_of(rhs).xp, np.finfo(matrix.dtype).dtype
-    size, parts = float(xp.max(abs(rhs)) if len(rhs) else 0) or 1.0, matrix.dtype.itemsize // real.itemsize
-
-    def joined(pairs: Array) -> Array:
-        return pairs.astype(real, order="C", copy=False).view(matrix.dtype)
-
-    def product_with(factor: Foreign) -> Callable[[Array], Array]:
-        return lambda pairs: (factor @ joined(pairs)).view(real)
-
-    shape = tuple(parts * length for length in matrix.shape)
+    size, transposed = float(backend_of(rhs).xp.max(abs(rhs)) if len(rhs) else 0) or 1.0, matrix.T
     found = solvers.lsmr(
-        solvers.LinearOperator(shape, product_with(matrix), product_with(matrix.T.conj(copy=False)), dtype=real),
-        (rhs / size).view(real),
+        solvers.LinearOperator(matrix.shape, matrix.__matmul__, transposed.__matmul__, dtype=matrix.dtype),
+        rhs / size,
         atol=tolerance,
         btol=tolerance,
         conlim=precision(matrix) ** MOST_CONDITION_POWER,
-        maxiter=min(max(_STEPS_PER_UNKNOWN * matrix.shape[1], _FEWEST_STEPS), _MOST_STEPS),
+        maxiter=most_steps or min(max(_STEPS_PER_UNKNOWN * matrix.shape[1], _FEWEST_STEPS), _MOST_STEPS),
     )
-    return joined(found[0]) * size, _STATUSES.get(int(found[1]), Status.SUCCESS), int(found[2])
+    return found[0].astype(matrix.dtype) * size, _STATUSES.get(int(found[1]), Status.SUCCESS), int(found[2])
 
 
 def with_entries(matrix: Foreign, entries: Array) -> Foreign:

@@ -1,0 +1,158 @@
+"""The factor of a problem's normal equations, bordered by the rows that those cannot hold.
+
+A constraint or a very tight row enters the normal matrix at an ordinary weight. The rest of its weight goes through a
+multiplier, which is eliminated straight after the last of its unknowns, so no pivoting is needed. A row with very many
+entries would fill the matrix in, so it stays outside, in a small dense system.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .matrices import Matrix, lengths, row_of_each, scaled, scipy, stacked
+from .ordering import WITHOUT_PIVOTS, Ordering, ordering_for
+
+RIDGE = 1e-14  # on columns of length 1: above the rounding of a pivot, and refinement takes it out again
+COMPLIANCE = 1e-13  # the same for a constraint that repeats others
+_REPEATED = 1e-10  # a multiplier's pivot below this is that of such a constraint
+_TIGHT = 1e3  # times the median length of a row
+_MOST_DENSE = 500  # rows, each of which costs a solve and a dense column
+
+
+class Scaled(NamedTuple):
+    """The rows A and the constraints C, on unknowns times `scale`. A's `special` rows and then C are the `border`."""
+
+    A: Matrix
+    C: Matrix
+    scale: np.ndarray
+    special: np.ndarray
+    border: Matrix  # with rows of length 1
+    sizes: np.ndarray  # their lengths as they were
+    shares: np.ndarray  # and those that they have among the `moderate` rows
+    is_dense: np.ndarray
+    moderate: Matrix  # the ordinary rows, and the border at an ordinary weight. It has the same rank
+
+    def moderated(self, residual: np.ndarray, misses: np.ndarray) -> np.ndarray:
+        """The right-hand sides (m, p) and (k, p), for the moderate rows."""
+        return np.vstack([residual[~self.special], self.targets(residual, misses) * self.shares[:, None]])
+
+    def targets(self, residual: np.ndarray, misses: np.ndarray) -> np.ndarray:
+        return np.vstack([residual[self.special], misses]) / self.sizes[:, None]
+
+    def of_constraints(self, forces: np.ndarray) -> np.ndarray:
+        """Their multipliers, from the border's forces."""
+        return (forces / self.sizes[:, None])[np.count_nonzero(self.special) :]
+
+    def unbalanced(self, residual: np.ndarray, forces: np.ndarray) -> np.ndarray:
+        """The slope that is left on each unknown. A tight row's own residual is too rough to tell its pull."""
+        return self.A.T @ (residual * ~self.special[:, None]) - self.border.T @ forces
+
+    @property
+    def sparse_rows(self) -> Matrix:
+        return (
+            self.moderate[np.r_[np.ones(np.count_nonzero(~self.special), bool), ~self.is_dense]]
+            if self.is_dense.any()
+            else self.moderate
+        )
+
+    def ordering(self, **limits: float) -> Ordering:
+        return ordering_for(self.sparse_rows, **limits)
+
+
+def tight_rows(A: Matrix) -> np.ndarray:
+    """One on a single unknown does normal equations no harm."""
+    sizes = lengths(A, of_rows=True)
+    return (np.diff(A.indptr) > 1) & (sizes > _TIGHT * np.median(sizes[sizes > 0] if sizes.any() else 0))
+
+
+def in_own_units(A: Matrix, C: Matrix, is_tight: np.ndarray | None = None) -> Scaled:
+    m, counts = A.shape[0], np.r_[np.diff(A.indptr), np.diff(C.indptr)]
+    is_dense = counts > 2 * np.sqrt(A.nnz + C.nnz) + 100
+    is_dense &= np.count_nonzero(is_dense) <= _MOST_DENSE
+    special = is_dense[:m] if is_tight is None else is_dense[:m] | is_tight
+    scale = lengths(A if is_tight is None else scaled(A, 1.0 * ~is_tight))
+    if special.any() or C.shape[0]:  # an unknown that no ordinary row sees takes its unit from the others
+        others = stacked(A[special], C)
+        seen = lengths(scaled(others, columns=_inverse(scale, 0.0)), of_rows=True)
+        scale = np.where(scale > 0, scale, lengths(scaled(others, _inverse(seen))))
+    scale = np.where(scale > 0, scale, 1.0)
+    A, C = (scaled(matrix, columns=1 / scale) for matrix in (A, C))
+    border = stacked(A[special], C)
+    sizes = 1 / _inverse(lengths(border, of_rows=True))
+    is_exact, is_dense = np.arange(len(sizes)) >= special.sum(), is_dense[np.r_[special, np.ones(C.shape[0], bool)]]
+    shares, border = np.where(is_exact, 1.0, np.minimum(sizes / (2 - is_dense), 1)), scaled(border, 1 / sizes)
+    moderate = stacked(A[~special], scaled(border, shares)) if len(sizes) else A
+    return Scaled(A, C, scale, special, border, sizes, shares, is_dense, moderate)
+
+
+def _inverse(values: np.ndarray, of_zero: float = 1.0) -> np.ndarray:
+    return np.where(values > 0, 1 / np.where(values > 0, values, 1), of_zero)
+
+
+class Factor:
+    """For the unknowns that are not `held`. Vectors are in the scaled unknowns, with a column for each problem.
+    The rows of the border that are `softened` count only as ordinary ones."""
+
+    def __init__(
+        self,
+        rows: Scaled,
+        order: np.ndarray,
+        held: np.ndarray,
+        damping: np.ndarray | float = 0.0,
+        softened: np.ndarray | bool = False,
+    ) -> None:
+        sparse, n, self.rows, self.held, free = scipy(), len(held), rows, held, 1.0 * ~held
+        self._shares = np.where(rows.is_dense, 0.0, rows.shares)
+        is_exact = np.arange(len(rows.sizes)) >= np.count_nonzero(rows.special)
+        excess = np.where(is_exact, 1.0, 1 - (self._shares / rows.sizes) ** 2)
+        compliance = np.where(softened, 1.0, np.where(is_exact, 0.0, rows.sizes**-2.0 / excess))
+        self.is_too_tight, compliance = ~is_exact & (compliance < COMPLIANCE), np.maximum(compliance, COMPLIANCE)
+        own, border = (scaled(matrix, columns=free) for matrix in (rows.sparse_rows, rows.border))
+        matrix = own.T @ own + sparse.diags(np.where(held, 1.0, np.maximum(damping, RIDGE)))
+        inner, outer = border[~rows.is_dense], border[rows.is_dense]
+        if inner.shape[0]:
+            matrix = sparse.bmat([[matrix, inner.T], [inner, sparse.diags(-compliance[~rows.is_dense])]])
+            places, last = np.argsort(order), np.zeros(inner.shape[0])
+            np.maximum.at(last, row_of_each(inner), places[inner.indices])
+            order = np.argsort(np.r_[places, last + 0.5], kind="stable")
+        self.order, self.matrix = order, matrix.tocsr()[order].tocsc()[:, order]
+        self.lu = scipy("sparse.linalg").splu(self.matrix, "NATURAL", **WITHOUT_PIVOTS)
+        pivots = np.empty(len(order))
+        pivots[order] = self.lu.U.diagonal()[self.lu.perm_c]
+        self.pivots, self._outer = np.where(held, np.inf, pivots[:n]), outer
+        self.reactions = self._solved(np.vstack([outer.T.toarray(), np.zeros((inner.shape[0], outer.shape[0]))]))
+        self.schur = outer @ self.reactions[:n] + np.diag(compliance[rows.is_dense])
+        self.is_exact, self.repeats = is_exact, np.zeros(len(is_exact), bool)  # what earlier rows of the border say
+        self.repeats[~rows.is_dense] = -pivots[n:] < _REPEATED
+
+    @property
+    def constraint_rank(self) -> int:
+        is_dense = self.rows.is_dense
+        block = self.schur[np.ix_(*[self.is_exact[is_dense]] * 2)]
+        units = np.sqrt(np.maximum(np.diag(block), 1.0))
+        values = np.linalg.eigvalsh(block / units / units[:, None])
+        return int(np.count_nonzero(self.is_exact & ~is_dense & ~self.repeats) + np.count_nonzero(values > _REPEATED))
+
+    def _solved(self, rhs: np.ndarray) -> np.ndarray:
+        solution = np.empty_like(rhs)
+        solution[self.order] = self.lu.solve(rhs[self.order]) if rhs.size else 0
+        return solution
+
+    def of_sparse_part(self, gradient: np.ndarray) -> np.ndarray:
+        padding = np.zeros((len(self.order) - len(gradient), gradient.shape[1]))
+        return self._solved(np.vstack([gradient * ~self.held[:, None], padding]))[: len(gradient)]
+
+    def step(
+        self, residual: np.ndarray, misses: np.ndarray, gradient: np.ndarray | float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The minimum of |A x − residual|² − 2 gradientᵀx with C x = misses; and the border's forces."""
+        rows, n, is_dense = self.rows, len(self.held), self.rows.is_dense
+        targets, ordinary = rows.targets(residual, misses), residual * ~rows.special[:, None]
+        descent = gradient + rows.A.T @ ordinary + rows.border.T @ (targets * self._shares[:, None] ** 2)
+        solution = self._solved(np.vstack([descent * ~self.held[:, None], targets[~is_dense]]))
+        forces = np.zeros_like(targets)
+        if is_dense.any():
+            forces[is_dense] = np.linalg.solve(self.schur, self._outer @ solution[:n] - targets[is_dense])
+            solution -= self.reactions @ forces[is_dense]
+        forces[~is_dense] = solution[n:]
+        return solution[:n], forces

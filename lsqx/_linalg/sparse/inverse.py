@@ -1,0 +1,234 @@
+"""The pseudo-inverse of a sparse problem, of any rank.
+
+Normal equations cannot tell a weak direction from a free one. So one unknown is *pinned* for each such direction, until
+the rest are well conditioned. The rows themselves then say what it costs to move each pin, with all the rest following.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backend import Foreign
+from .factor import COMPLIANCE, RIDGE, Factor, in_own_units, tight_rows
+from .matrices import EPS, Matrix, lengths, pattern_of, scaled, scipy, with_entries
+from .selected import selected_inverse
+
+LEAST_RCOND = 1e-13  # the sine that rounding leaves in a free direction, after refinement
+_WEAK = 1e-5  # a sine, at which normal equations leave the variances six digits
+_LOST_PIVOT = 1e3 * RIDGE  # its direction is weak, and moves that unknown by a good share
+_FIRST_PROBES, _MOST_ROUNDS = 8, 12  # a free network in space has seven such directions. Each round may double them
+_MOST_ENTRIES = 3e7  # of the dense vectors that are held at once
+_MOST_REFINEMENTS = 10
+_ULPS = 100
+
+
+class Solution(NamedTuple):
+    params: np.ndarray
+    forces: np.ndarray
+    is_accurate: np.ndarray
+
+
+class Inverse:
+    """Vectors are in the caller's units, with a column for each problem. `rcond` is the sine of a free direction."""
+
+    def __init__(self, A: Matrix, C: Matrix, held: np.ndarray, rcond: float, order: np.ndarray | None = None) -> None:
+        self.held, self._rcond, self.rows = held, rcond, in_own_units(A, C)
+        order = self.rows.ordering().order if order is None else order
+        self._unseen = ~held & (lengths(self.rows.moderate) == 0)
+        self._factor, self.is_sure = self._pinned(order)
+        if len(self._pins) and (is_tight := tight_rows(A)).any():
+            self.rows = in_own_units(A, C, is_tight)
+            self._factor, self.is_sure = self._pinned(order)
+        n, k = len(held), len(self._pins)
+        # The weak directions that are determined, and their images, which are orthonormal.
+        self._root, self._images = np.zeros((n, 0)), np.zeros((self.rows.moderate.shape[0], 0))
+        self._null: np.ndarray | None = None  # the free ones, unless each pin stands for one
+        if k and not (k > _FIRST_PROBES and self._are_all_free()):
+            self._tell_apart()
+        self.nullity = (k if self._null is None else self._null.shape[1]) + int(np.count_nonzero(self._unseen))
+        self._order, factor = order, self._factor
+        may_be_tight = (
+            np.any(factor.repeats & factor.is_exact) and not factor.is_exact.all()
+        )  # what a constraint repeats
+        self.known = (
+            int(np.count_nonzero(held)) + (self._softened(~factor.is_exact) if may_be_tight else factor).constraint_rank
+        )
+        self.condition = max(self._condition, np.max(np.linalg.norm(self._root, axis=0), initial=0))
+
+    def _pinned(self, order: np.ndarray) -> tuple[Factor, bool]:
+        held, count, rows = self.held | self._unseen, _FIRST_PROBES, self.rows.sparse_rows
+        self._condition = np.inf
+        for _ in range(_MOST_ROUNDS):
+            factor = Factor(self.rows, order, held)
+            self._pins = np.flatnonzero(held & ~self.held & ~self._unseen)
+            if not len(pins := np.flatnonzero(factor.pivots < _LOST_PIVOT)):
+                sines, directions = _weakest(factor, rows, count)
+                weak = directions[:, sines < max(_WEAK, 10 * self._rcond)]
+                if not weak.size:
+                    self._condition = 1 / np.min(sines, initial=1)
+                    return factor, True
+                pins = scipy("linalg").qr(weak.T, mode="r", pivoting=True)[1][: weak.shape[1]]
+                count = min(2 * count, max(int(_MOST_ENTRIES // max(rows.shape)), 1)) if len(pins) == count else count
+            held = held | np.isin(np.arange(len(held)), pins)
+        return factor, False
+
+    def _softened(self, rows: np.ndarray) -> Factor:
+        return Factor(self.rows, self._order, self._factor.held, softened=rows)
+
+    def _moves(self, amounts: np.ndarray) -> np.ndarray:
+        """Of the scaled unknowns, when the pins move by these and the others follow."""
+        start = np.zeros((len(self.held), amounts.shape[1]))
+        start[self._pins] = amounts
+        return self._refined(start, 0.0, 0.0, 0.0).params
+
+    def _are_all_free(self) -> bool:
+        moves = self._moves(_random(len(self._pins), 2))
+        images, sizes = (np.linalg.norm(vectors, axis=0) for vectors in (self.rows.moderate @ moves, moves))
+        return bool(np.all(images <= self._rcond * sizes))
+
+    def _tell_apart(self) -> None:
+        k = len(self._pins)
+        if k * max(self.rows.moderate.shape) > _MOST_ENTRIES:
+            self.is_sure = False
+            return
+        basis = np.linalg.qr(self._moves(np.eye(k)))[0] * ~(self.held | self._unseen)[:, None]
+        images, sines, turn = _svd(self.rows.moderate @ basis)
+        is_free, basis = sines <= self._rcond, basis @ turn.T
+        self._root, self._images, self._null = (
+            basis[:, ~is_free] / sines[~is_free],
+            images[:, ~is_free],
+            basis[:, is_free],
+        )
+
+    def _refined(self, start: np.ndarray, rhs: Foreign, targets: Foreign, gradient: Foreign) -> Solution:
+        """Each round solves for what the last one left, which the rows themselves give."""
+        rows, params, before = self.rows, start, np.inf
+        for _ in range(_MOST_REFINEMENTS):
+            residual, misses = rhs - rows.A @ params, targets - rows.C @ params
+            step, forces = self._factor.step(residual, misses, gradient)
+            left = rows.moderated(residual, misses) - rows.moderate @ step
+            if self._root.size:
+                step = step + self._root @ (self._images.T @ left + self._root.T @ (gradient + 0 * step))
+            params, size = params + step, np.linalg.norm(rows.moderate @ step, axis=0)
+            rounding = EPS * np.linalg.norm(params, axis=0)
+            if not np.any((size > rounding) & (size < before / 2)):
+                break
+            before = size
+        misfit, chosen = np.linalg.norm(left, axis=0), self._factor.is_too_tight
+        # Rows beyond the factor's reach all count alike, which matters only if they disagree.
+        strain = COMPLIANCE * np.abs(forces[chosen]) - _WEAK**0.5 * misfit / rows.sizes[chosen, None]
+        excess = np.maximum(size - _WEAK * misfit, np.max(strain, axis=0, initial=0))
+        return Solution(params, rows.of_constraints(forces), excess <= _ULPS * rounding)
+
+    def solve(self, rhs: np.ndarray, targets: np.ndarray) -> Solution:
+        """The least-squares solution, with zero for what is held. It has the least norm."""
+        scale = self.rows.scale[:, None]
+        unit = np.max(np.abs(self.rows.moderated(rhs, targets)), axis=0, initial=0)
+        unit = np.where(unit > 0, unit, 1)
+        found = self._refined(np.zeros((len(scale), rhs.shape[1])), rhs / unit, targets / unit, 0.0)
+        if self.nullity > np.count_nonzero(self._unseen):
+            least = self._without_null_part(found.params / scale) * scale
+            found = self._refined(least, rhs / unit, targets / unit, 0.0)
+        return Solution(found.params / scale * unit, found.forces * unit, found.is_accurate & self.is_sure)
+
+    def _without_null_part(self, vectors: np.ndarray) -> np.ndarray:
+        """Where the free directions are too many to hold, it is a least-squares problem in the pins' moves."""
+        if self._null is not None or len(self._pins) * max(self.rows.A.shape) <= _MOST_ENTRIES / 10:
+            basis = self.null_space(with_unseen=False)
+            return vectors - basis @ (basis.T @ vectors)
+        rows, scale, pins, (m, k) = (
+            self.rows,
+            self.rows.scale[:, None],
+            self._pins,
+            (self.rows.A.shape[0], self.rows.C.shape[0]),
+        )
+
+        def moved(amounts: np.ndarray) -> np.ndarray:
+            return (self._moves(amounts[:, None] * scale[pins]) / scale)[:, 0]
+
+        def pulled(vector: np.ndarray) -> np.ndarray:
+            gradient = vector[:, None] / scale
+            step, forces = self._factor.step(np.zeros((m, 1)), np.zeros((k, 1)), gradient)
+            return ((gradient + rows.unbalanced(-rows.A @ step, forces)) * scale)[pins, 0]
+
+        solvers = scipy("sparse.linalg")
+        operator = solvers.LinearOperator((len(scale), len(pins)), moved, pulled, dtype=float)
+        amounts = (solvers.lsmr(operator, vector, atol=_WEAK**2, btol=_WEAK**2)[0] for vector in vectors.T)
+        return vectors - np.stack([moved(own) for own in amounts], axis=1)
+
+    def null_space(self, with_unseen: bool = True) -> np.ndarray:
+        """An orthonormal basis, in columns."""
+        vectors = self._moves(np.eye(len(self._pins))) if self._null is None else self._null
+        vectors = vectors * np.any(self.probes != 0, axis=1)[:, None] / self.rows.scale[:, None]
+        basis = np.linalg.qr(vectors / np.max(np.abs(vectors), axis=0, initial=0))[0] * np.any(vectors, axis=1)[:, None]
+        return np.hstack([basis, np.arange(len(basis))[:, None] == np.flatnonzero(self._unseen & with_unseen)])
+
+    @cached_property
+    def probes(self) -> np.ndarray:
+        """Two random free directions. What they leave at zero is determined."""
+        vectors = (
+            self._moves(_random(len(self._pins), 2))
+            if self._null is None
+            else self._null @ _random(self._null.shape[1], 2)
+        )
+        # A move that the freedom would survive without is rounding.
+        noise = min(self._rcond * self._condition, _WEAK) * np.max(np.abs(vectors), axis=0)
+        vectors = np.where(np.any(np.abs(vectors) > noise, axis=1)[:, None], vectors, 0.0)
+        return np.where(self._unseen[:, None], _random(len(vectors), 2), vectors) / self.rows.scale[:, None]
+
+    def times(self, gradients: np.ndarray) -> np.ndarray:
+        """A covariance times these. It is the right one for any quantity that is determined."""
+        scale = self.rows.scale[:, None]
+        return self._refined(np.zeros_like(gradients), 0.0, 0.0, gradients / scale).params / scale
+
+    @cached_property
+    def _selected(self) -> tuple[Matrix, np.ndarray, np.ndarray]:
+        """With the dense rows' part. A row that repeats others has a pivot of rounding, which would spoil them."""
+        factor = self._softened(self._factor.repeats) if self._factor.repeats.any() else self._factor
+        free = 1.0 * ~factor.held
+        return scaled(selected_inverse(factor), free, free), factor.reactions[: len(free)], factor.schur
+
+    def errors(self, gradients: Matrix) -> np.ndarray:
+        """Of the quantities with these gradients in rows: infinite for those that are not determined. It takes a solve
+        for each row whose unknowns do not all meet in some row of the problem."""
+        rows, (selected, reactions, schur) = scaled(gradients, columns=1 / self.rows.scale), self._selected
+        sizes = lengths(rows, of_rows=True)
+        rows, ones = scaled(rows, 1 / np.where(sizes > 0, sizes, 1)), pattern_of(rows)
+        is_near = _squares(ones, pattern_of(selected)) == np.diff(rows.indptr) ** 2
+        coupled = rows @ reactions
+        variances = _squares(rows, selected) + np.sum((rows @ self._root) ** 2, axis=1)
+        variances -= np.sum(coupled * np.linalg.solve(schur, coupled.T).T, axis=1)
+        far, step = np.flatnonzero(~is_near), max(int(_MOST_ENTRIES / 10 // max(self.rows.A.shape)), 1)
+        for part in (far[i : i + step] for i in range(0, len(far), step)):
+            dense = rows[part].T.toarray()
+            variances[part] = np.sum(dense * self._refined(np.zeros_like(dense), 0.0, 0.0, dense).params, axis=0)
+        errors = np.sqrt(np.where(variances > 10 * COMPLIANCE * bool(self.rows.C.shape[0]), variances, 0.0)) * sizes
+        along, terms = gradients @ self.probes, with_entries(gradients, np.abs(gradients.data)) @ np.abs(self.probes)
+        return np.where(np.any(np.abs(along) > max(EPS**0.5, self._rcond) * terms, axis=1), np.inf, errors)
+
+
+def _squares(rows: Matrix, matrix: Matrix) -> np.ndarray:
+    return np.ravel((rows @ matrix).multiply(rows).sum(axis=1))
+
+
+def _random(*shape: int) -> np.ndarray:
+    return np.random.default_rng(0).normal(size=shape)
+
+
+def _svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """With a value for each column."""
+    rows, k = matrix.shape
+    images, values, turn = np.linalg.svd(np.vstack([matrix, np.zeros((max(k - rows, 0), k))]), full_matrices=False)
+    return images[:rows], values, turn
+
+
+def _weakest(factor: Factor, rows: Matrix, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """By inverse iteration: so many sines, and their directions. A pivot can hide a free direction, and this cannot."""
+    free = np.flatnonzero(~factor.held)
+    basis = _random(len(factor.held), min(count, len(free)))
+    for _ in range(2):
+        solved, basis = factor.of_sparse_part(basis), np.zeros_like(basis)
+        basis[free] = np.linalg.qr(solved[free])[0]
+    _, sines, turn = _svd(rows @ basis)
+    return sines, basis @ turn.T

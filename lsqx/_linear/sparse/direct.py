@@ -1,0 +1,93 @@
+"""The problems of a sparse `lstsq` that have the same weights, solved by one factor."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._linalg.sparse.faces import Limits, face_of
+from ..._linalg.sparse.factor import in_own_units, tight_rows
+from ..._linalg.sparse.inverse import Inverse
+from ..._linalg.sparse.matrices import EPS, Matrix
+from ..._result.status import Status
+from ..solution import MOST_LOSS
+from .reader import System
+
+_MOST_ROUNDS = 60  # of one search among the bounds, each a factorisation
+# On columns of length 1. A search with much damping ends soon, and leaves the next one little to change.
+_DAMPINGS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
+_ULPS = 1e4  # of the terms of the residuals, below which a force is rounding
+
+
+class Answer(NamedTuple):
+    system: System  # for its errors
+    params: np.ndarray
+    forces: np.ndarray
+    status: Status
+    rank: int
+    known: int = 0  # the directions that constraints and bounds determine
+    steps: int = 0
+
+
+def solve_directly(A: Matrix, rhs: np.ndarray, limits: Limits, rcond: float) -> list[Answer]:
+    """`rhs` and the limits have a row for each problem. They all have their equalities in the same places."""
+    n, is_equal = A.shape[1], limits.lower[0] == limits.upper[0]
+    order = in_own_units(A, limits.C).ordering().order
+    held, equalities = np.where(is_equal[:n], limits.lower[:, :n], 0.0).T, limits.C[is_equal[n:]]
+    system = _system(A, equalities, is_equal[:n], rcond, order)
+    found = system.inverse.solve(rhs.T - A @ held, limits.lower[:, n:].T[is_equal[n:]] - equalities @ held)
+    answers = []
+    for i, params in enumerate((found.params + held).T):
+        own, forces = Limits(limits.C, limits.lower[i], limits.upper[i]), np.zeros(limits.C.shape[0])
+        values, forces[is_equal[n:]] = own.values(params), found.forces[:, i]
+        if np.all(is_equal | ((values >= own.lower) & (values <= own.upper))):
+            answers.append(_answer(system, params, forces, own, found.is_accurate[i]))
+        else:
+            answers.append(_within(system, rhs[i], own, params, order))
+    return answers
+
+
+def _system(A: Matrix, C: Matrix, held: np.ndarray, rcond: float, order: np.ndarray) -> System:
+    return System(A, C, held, rcond).with_inverse(Inverse(A, C, held, rcond, order))
+
+
+def _answer(system: System, params: np.ndarray, forces: np.ndarray, limits: Limits, is_accurate: bool) -> Answer:
+    inverse = system.inverse
+    status = Status.RANK_DEFICIENT if inverse.nullity else Status.SUCCESS
+    status = status if is_accurate and inverse.condition * EPS < MOST_LOSS else Status.ILL_CONDITIONED
+    if not limits.are_met(params, inverse.rows.scale):  # a tight row that disagrees can pull a constraint a little
+        status = Status.ILL_CONDITIONED if tight_rows(system.A).any() and not is_accurate else Status.INFEASIBLE
+    return Answer(system, params, forces, status, len(params) - inverse.nullity, inverse.known)
+
+
+def _within(free: System, rhs: np.ndarray, limits: Limits, start: np.ndarray, order: np.ndarray) -> Answer:
+    """The errors are the free problem's if that determines the unknowns, and otherwise those of the face."""
+    A, n, is_tight = free.A, len(start), tight_rows(free.A)
+    scale = in_own_units(A, free.C, is_tight).scale
+    start = np.clip(start * (not free.inverse.nullity), limits.lower[:n], limits.upper[:n])
+    face = None
+    for damping in _DAMPINGS:
+        face = face_of(A, rhs - A @ start, limits.about(start), damping * scale**2, order, _MOST_ROUNDS, face)
+    assert face is not None
+    targets, is_held = np.where(face.sides < 0, limits.lower, limits.upper), face.sides != 0
+    searched, resting = np.where(is_held[:n], targets[:n], start + face.step), limits.C[is_held[n:]]
+    system = _system(A, resting, is_held[:n], free.rcond, order)
+    found = system.inverse.solve(
+        (rhs - A @ searched)[:, None], (targets[n:][is_held[n:]] - resting @ searched)[:, None]
+    )
+    exact, forces = searched + found.params[:, 0], np.zeros(limits.C.shape[0])
+    params, forces[is_held[n:]] = np.clip(exact, limits.lower[:n], limits.upper[:n]), found.forces[:, 0]
+    noise = _ULPS * EPS * (np.max(np.abs(rhs[~is_tight]), initial=0) + np.max(np.abs(params) * scale))
+    # The search's damping may have hidden a weak direction, along which the true minimum lies beyond a limit.
+    is_exact = np.max(np.abs(exact - params) * scale) <= noise and limits.are_met(params, scale)
+    holds = (limits.lower == limits.upper) | (
+        np.abs(face.forces) > noise + _DAMPINGS[-1] ** 0.5 * np.max(np.abs(rhs - A @ params), initial=0)
+    )
+    if not free.inverse.nullity:
+        system = free
+    elif np.any(holds != is_held):
+        system = _system(A, limits.C[holds[n:]], holds[:n], free.rcond, order)
+    params = params if is_exact else np.clip(searched, limits.lower[:n], limits.upper[:n])
+    answer = _answer(system, params, forces, limits, found.is_accurate[0] and is_exact)
+    if not limits.are_met(searched, scale) and not limits.are_met(params, scale):
+        answer = answer._replace(status=Status.INFEASIBLE)
+    return answer if face.is_minimum else answer._replace(status=Status.MAX_ITER)
