@@ -17,6 +17,7 @@ NAMES = (
     "global_fits",
     "intervals",
     "known",
+    "large",
     "linear",
     "accuracy",
     "audit",

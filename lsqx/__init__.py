@@ -5,7 +5,7 @@ from ._adapters.curve_fit import curve_fit
 from ._api import Fitter, fit, lstsq
 from ._linear.normal_equations import NormalEquations
 from ._linear.rows import separable
-from ._nonlinear.least_squares import least_squares
+from ._nonlinear.residuals.call import least_squares
 from ._result.fit import Fit
 from ._result.status import Status
 

@@ -1,6 +1,7 @@
 """The sizes that lsqx refuses at once, where it would otherwise run out of memory or time."""
 
 MOST_UNKNOWNS = 20_000  # real ones, in a dense problem; their normal matrix takes 3.2 GB
+MOST_SPARSE = 20_000_000  # unknowns of a residual: each has a name, and no factor of more would fit
 MOST_OBSERVATIONS = 2**30 - 1  # of one problem: counts are 32-bit, and a complex one counts twice
 MOST_SPLINE_DEGREE = 100  # the work grows as its square, and the condition number as 2 to its power
 MOST_MESH_POINTS = 100_000_000  # far beyond this, rounding outweighs what a finer mesh gains

@@ -12,7 +12,7 @@ from .objective import Objective
 from .problem import Problem
 
 FAINT_POWER = 0.75  # of the precision: a change in the model that is small, yet well clear of rounding
-_MOST_DEPARTURE = 0.5  # of the predicted change, for a model that follows its Jacobian
+MOST_DEPARTURE = 0.5  # of the predicted change, for a model that follows its Jacobian
 
 
 class _Probing(NamedTuple):
@@ -60,5 +60,5 @@ def _probe_one(objective: Objective, state: _Probing, given: _Probed) -> _Probin
     there = (own.values(away, data) for own, data in filter(None, [(objective, problem), objective.of_prior(problem)]))
     moves = [(new - old) * (1.0 if root is None else root) for new, (old, root) in zip(there, rows)]
     share = xp.sqrt(sum(dot(part, part) for part in moves)) / xp.sum(xp.abs(away - params) * norms, axis=0)
-    waiting, is_followed = state.waiting & ~chosen, xp.abs(share - 1) < _MOST_DEPARTURE
+    waiting, is_followed = state.waiting & ~chosen, xp.abs(share - 1) < MOST_DEPARTURE
     return _Probing(xp.any(waiting, axis=0), waiting, state.vanished | (chosen & ~is_followed))

@@ -8,7 +8,7 @@ from types import ModuleType
 import numpy as np
 
 from .._backend import Array, Foreign, Nest, backend_of, require
-from .._inputs.limits import check_unknown_count
+from .._inputs.limits import MOST_SPARSE, check_size
 from .._stored import stored_as
 
 
@@ -99,7 +99,7 @@ class TreeLayout:
         every, structure = _jax().tree.flatten_with_path(_as_leaf_if_numbers(tree))
         is_kept = [_kind(leaf) in ("", "b") or _stem(path) in settings for path, leaf in every]
         paths = [pair for pair, flag in zip(every, is_kept) if not flag]
-        check_unknown_count(sum(int(np.prod(np.shape(leaf))) for _, leaf in paths))
+        check_size("the number of unknowns", sum(int(np.prod(np.shape(leaf))) for _, leaf in paths), MOST_SPARSE)
         names, flags = [], []
         for path, leaf in paths:
             for index in np.ndindex(np.shape(leaf)):

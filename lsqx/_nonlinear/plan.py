@@ -56,7 +56,7 @@ from .known.ties import Tying
 from .unknowns import Unknowns
 
 DEFAULT_TOL = {"float64": 1e-10, "float32": 1e-8}
-_DEFAULT_MAX_ITER = 1000
+DEFAULT_MAX_ITER = 1000
 _MOST_ITER = 2**30  # counts are 32-bit
 # The iterations after which a problem leaves its tile for a pool of stragglers, then for more care, and then for QR.
 _FIRST_ROUND, _SECOND_ROUND, _THIRD_ROUND = 6, 40, 240
@@ -209,7 +209,7 @@ def work_for(
 ) -> Work:
     """`data` holds `y`, and any predictors and weighting."""
     settings, unknowns, work = setup.settings, setup.unknowns, setup.precision.work
-    numbers = {"tol": np.asarray(DEFAULT_TOL[work.name]), "max_iter": np.asarray(_DEFAULT_MAX_ITER)} | settings.numbers
+    numbers = {"tol": np.asarray(DEFAULT_TOL[work.name]), "max_iter": np.asarray(DEFAULT_MAX_ITER)} | settings.numbers
     operands = data | setup.operands | model.constants
     operands |= {key: Operand(array, 0, _COUNT if key == "max_iter" else work) for key, array in numbers.items()}
     operands["start"] = operands["p0"]._replace(expand=True)

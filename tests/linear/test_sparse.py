@@ -11,7 +11,7 @@ from scipy.optimize import LinearConstraint
 import lsqx
 from benchmarks.global_fits import network
 from lsqx import Status
-from lsqx._linalg.sparse.ordering import ordering_for
+from lsqx._linalg.sparse.ordering import foretold
 
 MANY = 2500
 
@@ -150,7 +150,7 @@ def test_impossible_limits_are_infeasible(no_dense_solver):
 
 def test_the_fill_is_foretold(rng):
     rows = sparse.random_array((300, 200), density=0.01, rng=rng).tocsr()
-    order, fill, _ = ordering_for(rows)
+    order, fill, _ = foretold(rows)
     assert fill == np.count_nonzero(np.linalg.cholesky((rows.T @ rows).toarray()[np.ix_(order, order)] + np.eye(200)))
 
 

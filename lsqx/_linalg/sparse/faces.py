@@ -12,6 +12,8 @@ from .matrices import EPS, Matrix, lengths, scaled, with_entries
 
 _CHANCES = 10  # rounds without fewer wrong limits, after which they are changed one at a time, which cannot cycle
 _ULPS = 1000
+_COSTLY = 5  # entries of a factor for each of the rows', beyond which a new one costs more than these gradients
+_MOST_GRADIENTS, _LEFT = 8, 1e-7  # and the share of the gain that they may leave
 _SLACK = 1e-9  # of a row's terms, by which a regularised factor may miss it
 
 
@@ -40,7 +42,7 @@ class Face(NamedTuple):
     step: np.ndarray
     sides: np.ndarray  # −1 for each that is held at its lower limit, 1 at its upper, and 0 for the others
     forces: np.ndarray  # with which the data press on those, in units of the residuals
-    pivots: np.ndarray  # in the caller's units
+    factor: Factor
     is_minimum: bool
 
 
@@ -70,9 +72,7 @@ def face_of(
         noise = _ULPS * EPS * (np.max(np.abs(rhs[~is_tight]), initial=0) + np.max(np.abs(step) * rows.scale))
         is_below, is_above = (values < lower - noise * units), (values > upper + noise * units)
         wrong = np.flatnonzero(np.where(sides == 0, is_below | is_above, (sides * forces < -noise) & ~is_equal))
-        found = Face(
-            np.clip(step, lower[:n], upper[:n]), sides.copy(), forces, factor.pivots * rows.scale**2, not len(wrong)
-        )
+        found = Face(np.clip(step, lower[:n], upper[:n]), sides.copy(), forces, factor, not len(wrong))
         if found.is_minimum:
             break
         fewest, chances = min(fewest, len(wrong)), _CHANCES if len(wrong) < fewest else chances - 1
@@ -91,3 +91,21 @@ def _on_face(
         params = params + step
     slopes = rows.unbalanced(rhs[:, None] - rows.A @ params, forces) - ridge * params
     return np.where(factor.held, held, params[:, 0] / rows.scale), slopes[:, 0], rows.of_constraints(forces)[:, 0]
+
+
+def by_earlier_factor(A: Matrix, rhs: np.ndarray, limits: Limits, damping: np.ndarray, earlier: Face) -> Face | None:
+    """The same by a few conjugate gradients, if the rows have changed little and only equal bounds hold."""
+    factor, (C, lower, upper), scale = earlier.factor, limits, earlier.factor.rows.scale
+    if C.shape[0] or factor.lu.nnz < _COSTLY * A.nnz or np.any(factor.held != (lower == upper)):
+        return None
+    step, slope, direction, sizes = np.zeros(len(scale)), A.T @ rhs, np.zeros(len(scale)), [np.inf]
+    for _ in range(_MOST_GRADIENTS):
+        eased = factor.of_sparse_part((slope / scale)[:, None])[:, 0] / scale
+        sizes.append(slope @ eased)
+        if sizes[-1] <= _LEFT * sizes[1]:
+            return earlier._replace(step=step) if np.all((step >= lower) & (step <= upper)) else None
+        direction = eased + sizes[-1] / sizes[-2] * direction
+        change = A.T @ (A @ direction) + damping * direction
+        length = sizes[-1] / (direction @ change)
+        step, slope = step + length * direction, slope - length * change
+    return None

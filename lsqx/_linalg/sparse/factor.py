@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .matrices import Matrix, lengths, row_of_each, scaled, scipy, stacked
-from .ordering import WITHOUT_PIVOTS, Ordering, ordering_for
+from .ordering import WITHOUT_PIVOTS, order_for
 
 RIDGE = 1e-14  # on columns of length 1: above the rounding of a pivot, and refinement takes it out again
 COMPLIANCE = 1e-13  # the same for a constraint that repeats others
@@ -55,8 +55,8 @@ class Scaled(NamedTuple):
             else self.moderate
         )
 
-    def ordering(self, **limits: float) -> Ordering:
-        return ordering_for(self.sparse_rows, **limits)
+    def order(self) -> np.ndarray:
+        return order_for(self.sparse_rows)
 
 
 def tight_rows(A: Matrix) -> np.ndarray:
@@ -115,7 +115,7 @@ class Factor:
             places, last = np.argsort(order), np.zeros(inner.shape[0])
             np.maximum.at(last, row_of_each(inner), places[inner.indices])
             order = np.argsort(np.r_[places, last + 0.5], kind="stable")
-        self.order, self.matrix = order, matrix.tocsr()[order].tocsc()[:, order]
+        self.order, self.matrix = order, matrix.tocsc()[:, order].tocsr()[order].T
         self.lu = scipy("sparse.linalg").splu(self.matrix, "NATURAL", **WITHOUT_PIVOTS)
         pivots = np.empty(len(order))
         pivots[order] = self.lu.U.diagonal()[self.lu.perm_c]

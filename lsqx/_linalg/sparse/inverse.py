@@ -33,8 +33,8 @@ class Inverse:
     """Vectors are in the caller's units, with a column for each problem. `rcond` is the sine of a free direction."""
 
     def __init__(self, A: Matrix, C: Matrix, held: np.ndarray, rcond: float, order: np.ndarray | None = None) -> None:
-        self.held, self._rcond, self.rows = held, rcond, in_own_units(A, C)
-        order = self.rows.ordering().order if order is None else order
+        self.held, self.rcond, self.rows = held, rcond, in_own_units(A, C)
+        order = self.rows.order() if order is None else order
         self._unseen = ~held & (lengths(self.rows.moderate) == 0)
         self._factor, self.is_sure = self._pinned(order)
         if len(self._pins) and (is_tight := tight_rows(A)).any():
@@ -64,7 +64,7 @@ class Inverse:
             self._pins = np.flatnonzero(held & ~self.held & ~self._unseen)
             if not len(pins := np.flatnonzero(factor.pivots < _LOST_PIVOT)):
                 sines, directions = _weakest(factor, rows, count)
-                weak = directions[:, sines < max(_WEAK, 10 * self._rcond)]
+                weak = directions[:, sines < max(_WEAK, 10 * self.rcond)]
                 if not weak.size:
                     self._condition = 1 / np.min(sines, initial=1)
                     return factor, True
@@ -85,7 +85,7 @@ class Inverse:
     def _are_all_free(self) -> bool:
         moves = self._moves(_random(len(self._pins), 2))
         images, sizes = (np.linalg.norm(vectors, axis=0) for vectors in (self.rows.moderate @ moves, moves))
-        return bool(np.all(images <= self._rcond * sizes))
+        return bool(np.all(images <= self.rcond * sizes))
 
     def _tell_apart(self) -> None:
         k = len(self._pins)
@@ -94,7 +94,7 @@ class Inverse:
             return
         basis = np.linalg.qr(self._moves(np.eye(k)))[0] * ~(self.held | self._unseen)[:, None]
         images, sines, turn = _svd(self.rows.moderate @ basis)
-        is_free, basis = sines <= self._rcond, basis @ turn.T
+        is_free, basis = sines <= self.rcond, basis @ turn.T
         self._root, self._images, self._null = (
             basis[:, ~is_free] / sines[~is_free],
             images[:, ~is_free],
@@ -121,13 +121,13 @@ class Inverse:
         excess = np.maximum(size - _WEAK * misfit, np.max(strain, axis=0, initial=0))
         return Solution(params, rows.of_constraints(forces), excess <= _ULPS * rounding)
 
-    def solve(self, rhs: np.ndarray, targets: np.ndarray) -> Solution:
-        """The least-squares solution, with zero for what is held. It has the least norm."""
+    def solve(self, rhs: np.ndarray, targets: np.ndarray, is_least: bool = True) -> Solution:
+        """A least-squares solution, with zero for what is held. If it `is_least`, it is the one of least norm."""
         scale = self.rows.scale[:, None]
         unit = np.max(np.abs(self.rows.moderated(rhs, targets)), axis=0, initial=0)
         unit = np.where(unit > 0, unit, 1)
         found = self._refined(np.zeros((len(scale), rhs.shape[1])), rhs / unit, targets / unit, 0.0)
-        if self.nullity > np.count_nonzero(self._unseen):
+        if is_least and self.nullity > np.count_nonzero(self._unseen):
             least = self._without_null_part(found.params / scale) * scale
             found = self._refined(least, rhs / unit, targets / unit, 0.0)
         return Solution(found.params / scale * unit, found.forces * unit, found.is_accurate & self.is_sure)
@@ -173,7 +173,7 @@ class Inverse:
             else self._null @ _random(self._null.shape[1], 2)
         )
         # A move that the freedom would survive without is rounding.
-        noise = min(self._rcond * self._condition, _WEAK) * np.max(np.abs(vectors), axis=0)
+        noise = min(self.rcond * self._condition, _WEAK) * np.max(np.abs(vectors), axis=0)
         vectors = np.where(np.any(np.abs(vectors) > noise, axis=1)[:, None], vectors, 0.0)
         return np.where(self._unseen[:, None], _random(len(vectors), 2), vectors) / self.rows.scale[:, None]
 
@@ -205,7 +205,7 @@ class Inverse:
             variances[part] = np.sum(dense * self._refined(np.zeros_like(dense), 0.0, 0.0, dense).params, axis=0)
         errors = np.sqrt(np.where(variances > 10 * COMPLIANCE * bool(self.rows.C.shape[0]), variances, 0.0)) * sizes
         along, terms = gradients @ self.probes, with_entries(gradients, np.abs(gradients.data)) @ np.abs(self.probes)
-        return np.where(np.any(np.abs(along) > max(EPS**0.5, self._rcond) * terms, axis=1), np.inf, errors)
+        return np.where(np.any(np.abs(along) > max(EPS**0.5, self.rcond) * terms, axis=1), np.inf, errors)
 
 
 def _squares(rows: Matrix, matrix: Matrix) -> np.ndarray:

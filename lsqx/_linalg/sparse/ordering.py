@@ -24,27 +24,40 @@ class Ordering(NamedTuple):
     work: float
 
 
-def ordering_for(rows: Matrix, most_work: float = _MOST_WORK) -> Ordering:
+def order_for(rows: Matrix) -> np.ndarray:
     """For the normal matrix of these rows, whose zeros count too.
 
-    COLAMD is quick on any graph. Minimum degree halves a mesh's fill, but takes minutes on a graph that fills in.
+    COLAMD is quick on any graph. Minimum degree halves a mesh's fill, but takes minutes on a large graph that fills in.
     """
+    graph = _graph(rows)
+    if rows.shape[1] ** 2 <= 2 * MOST_FILL:  # no order can be too costly
+        return _by_method(graph, "MMD_AT_PLUS_A")
+    found = _counted(graph, _by_method(graph, "COLAMD"))
+    if found.fill > MOST_FILL or found.work > _MOST_WORK:
+        raise TooMuchFill(found.fill)
+    return found.order if found.work < _WORTH_A_SECOND_TRY * graph.nnz else _by_method(graph, "MMD_AT_PLUS_A")
+
+
+def foretold(rows: Matrix) -> Ordering:
+    """By the quick method."""
+    graph = _graph(rows)
+    return _counted(graph, _by_method(graph, "COLAMD"))
+
+
+def _graph(rows: Matrix) -> Matrix:
     if (products := np.sum(np.diff(rows.indptr).astype(float) ** 2)) > _MOST_PRODUCTS:
         raise TooMuchFill(min(products, rows.shape[1] ** 2) / 2)
     ones = pattern_of(rows)
-    graph = (ones.T @ ones + scipy().identity(rows.shape[1])).tocsr()
-    found = _by_method(graph, "COLAMD")
-    if found.fill > MOST_FILL or found.work > most_work:
-        raise TooMuchFill(found.fill)
-    if found.work < _WORTH_A_SECOND_TRY * graph.nnz:
-        return found
-    return min(found, _by_method(graph, "MMD_AT_PLUS_A"), key=lambda ordering: ordering.work)
+    return (ones.T @ ones + scipy().identity(rows.shape[1])).tocsr()
 
 
-def _by_method(graph: Matrix, method: str) -> Ordering:
+def _by_method(graph: Matrix, method: str) -> np.ndarray:
     """SciPy gives SuperLU's order only with a factor, so this asks for one that drops every entry."""
-    faint = with_entries(graph, np.where(row_of_each(graph) == graph.indices, 1.0, 1e-12)).tocsc()
-    order = np.argsort(scipy("sparse.linalg").spilu(faint, 0.5, 1, permc_spec=method, **WITHOUT_PIVOTS).perm_c)
+    faint = with_entries(graph, np.where(row_of_each(graph) == graph.indices, 1.0, 1e-12)).T
+    return np.argsort(scipy("sparse.linalg").spilu(faint, 0.5, 1, permc_spec=method, **WITHOUT_PIVOTS).perm_c)
+
+
+def _counted(graph: Matrix, order: np.ndarray) -> Ordering:
     parents = _elimination_tree(_lower(graph, order))
     places, sizes = _postorder(parents)
     moved = np.argsort(places)

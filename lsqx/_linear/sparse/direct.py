@@ -31,7 +31,7 @@ class Answer(NamedTuple):
 def solve_directly(A: Matrix, rhs: np.ndarray, limits: Limits, rcond: float) -> list[Answer]:
     """`rhs` and the limits have a row for each problem. They all have their equalities in the same places."""
     n, is_equal = A.shape[1], limits.lower[0] == limits.upper[0]
-    order = in_own_units(A, limits.C).ordering().order
+    order = in_own_units(A, limits.C).order()
     held, equalities = np.where(is_equal[:n], limits.lower[:, :n], 0.0).T, limits.C[is_equal[n:]]
     system = _system(A, equalities, is_equal[:n], rcond, order)
     found = system.inverse.solve(rhs.T - A @ held, limits.lower[:, n:].T[is_equal[n:]] - equalities @ held)

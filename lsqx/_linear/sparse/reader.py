@@ -14,7 +14,7 @@ from ..._inputs.limits import check_dense
 from ..._linalg.sparse.factor import in_own_units
 from ..._linalg.sparse.inverse import Inverse
 from ..._linalg.sparse.matrices import Matrix, by_rows, real_form, scipy
-from ..._linalg.sparse.ordering import TooMuchFill
+from ..._linalg.sparse.ordering import TooMuchFill, foretold
 from ..._result.covariance import scaled_covariance, times_scatter
 from ..._result.reader import Reader, complex_from
 from ..._result.storage import Stored
@@ -47,7 +47,7 @@ class System:
     @cached_property
     def is_at_hand(self) -> bool:
         try:
-            return "inverse" in vars(self) or bool(in_own_units(self.A, self.C).ordering(most_work=_BRIEF))
+            return "inverse" in vars(self) or foretold(in_own_units(self.A, self.C).sparse_rows).work <= _BRIEF
         except TooMuchFill:
             return False
 

@@ -3,6 +3,7 @@
 Every quantity is compared with another of the same units, and each problem reads its own history alone.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ from .policy import PLAIN, Policy
 from .rounding import Rounding
 from .smoothing import first_smoothing, next_smoothing, with_harder_wall
 from .state import Reaction, Run, State, Trial
-from .step import accelerate, bounded_step, moved, reaction_of
+from .step import Step, accelerate, bounded_step, moved, reaction_of
 from .stopping import Pace, Probes
 from .systems import Normal, Point, Subproblem, System, no_point
 
@@ -46,12 +47,13 @@ class Controller:
     system: System
     method: Method
     policy: Policy = PLAIN
+    stepper: Callable[..., Step] = bounded_step  # a sparse system has its own search among the limits
 
     def minimise(self, start: Array, iterations: Array, active: Array, run: Run) -> State:
         """The start is the first trial, so that the model stands once in a compiled loop."""
         backend = backend_of(start)
         zeros = backend.xp.zeros_like(start[0, :])
-        no, point = zeros > 0, no_point(start, self.objective.loss)
+        no, point = zeros > 0, no_point(self.system, start, self.objective.loss)
         rows, blank = run.problem.constraints, backend.xp.zeros_like(start)
         reaction = (
             None if rows is None else Reaction(backend.xp.zeros_like(rows.C[:, 0, :]) + zeros, blank, blank, blank)
@@ -151,7 +153,7 @@ class Controller:
         if cuts is not None:
             state, blend = updates.with_blend(self.system, state, subproblem, cuts, run)
             subproblem, gap, is_cut = subproblem._replace(matrix=blend.matrix), blend.gap, blend.matters
-        step, pivot, held, is_optimal, forces, resting = bounded_step(self.system, subproblem, params, problem.bounds)
+        step, pivot, held, is_optimal, forces, resting = self.stepper(self.system, subproblem, params, problem.bounds)
         rows, reaction = subproblem.constraints, None
         pivot = held_like(pivot, point.cost)
         excess = 1.0 if state.excess is None else state.excess

@@ -48,12 +48,12 @@ class Point(NamedTuple):
     is_walled: Array | None = None  # Poisson's wall holds some expected counts up
 
 
-def no_point(params: Array, loss: Loss) -> Point:
+def no_point(system: "System", params: Array, loss: Loss) -> Point:
     """What any start is better than."""
     xp = namespace(params)
     zeros = xp.zeros_like(params)
     is_walled = zeros[0, :] > 0 if loss == "poisson" else None
-    return Point(zeros[0, :] + xp.inf, with_column(diagonal_matrix(zeros), zeros), zeros, is_walled)
+    return Point(zeros[0, :] + xp.inf, system.blank(zeros), zeros, is_walled)
 
 
 class Subproblem(NamedTuple):
@@ -81,6 +81,10 @@ class Direction(NamedTuple):
 @dataclass(frozen=True)
 class Normal:
     """[JᵀJ | Jᵀr] and Cholesky: fast, for problems that are well conditioned and unconstrained."""
+
+    def blank(self, zeros: Array) -> Array:
+        """The matrix of no rows at all."""
+        return with_column(diagonal_matrix(zeros), zeros)
 
     def least_damping(self, like: Array) -> float:
         return max(_LEAST_RIDGE, _RIDGE_ULPS * epsilon(like))
@@ -153,6 +157,9 @@ class Orthogonal:
 
     rcond: Array
     pivots: bool = False  # which a step without damping needs, if its columns may be dependent
+
+    def blank(self, zeros: Array) -> Array:
+        return with_column(diagonal_matrix(zeros), zeros)
 
     def least_damping(self, like: Array) -> float:
         """rcond times the Jacobian's error: far below the squared pivot of any column that counts as independent."""

@@ -1,0 +1,1 @@
+"""One large nonlinear problem with a sparse Jacobian: the usual controller, with another linear system."""

@@ -1,0 +1,177 @@
+"""The iteration of a sparse problem, and the verdict on its end. A status means what it does for a dense one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backend import Array
+from ..._linalg.sparse.faces import face_of
+from ..._linalg.sparse.inverse import Inverse
+from ..._linalg.sparse.matrices import EPS, Matrix, lengths, pattern_of, scaled, scipy
+from ..._linalg.stacks import uneven
+from ..._model.sparse.curves import SparseCurve
+from ..._result.status import Status
+from ..columns import FAINT_POWER, MOST_DEPARTURE, faint_change
+from ..iteration.controller import Controller, last_point
+from ..iteration.damping import Method
+from ..iteration.rounding import COST_ULPS, squared_size
+from ..iteration.state import Run, State
+from ..iteration.stopping import LAST_OVER_COST
+from ..iteration.systems import Point
+from ..losses import is_saturated, terms
+from ..objective import Objective
+from ..problem import Problem
+from .system import Memory, Rows, Sparse, rows_in
+
+_NUDGE = 1e-2  # of a parameter that has never moved, which may sit on a saddle of symmetry
+_FREE, _LEAST_RCOND = 30, 1e-10  # times the Jacobian's error, and at least: the sine of a free direction
+_MOST_ERROR = 1e-2  # the condition number times the Jacobian's error, beyond which the covariance has no digits
+_FAR = 100  # times its start: a parameter that has lost its effect there has run away
+_GAIN_OVER_GOAL = 1e3  # the last step may be as long, as `stopping` has it
+_FEASIBLE_ROUNDS = 200
+
+
+class Ending(NamedTuple):
+    params: Array
+    status: Status
+    iterations: Array
+    cost: Array = None
+    rows: Matrix | None = None  # without the columns that have vanished
+    inverse: Inverse | None = None
+    forces: Array = None
+    running_away: Array = None
+
+
+def minimised(objective: Objective, system: Sparse, method: Method, run: Run) -> Ending:
+    problem, controller = run.problem, Controller(objective, system, method, stepper=system.bounded_step)
+    start, iterations, go = _feasible(system, problem.p0), np.zeros(1, np.int32), np.ones(1, bool)
+    if not system.limits.are_met(start[:, 0], np.ones(len(start))):
+        return Ending(start, Status.INFEASIBLE, iterations, objective.cost(start, problem))
+    state = controller.minimise(start, iterations, go, run)
+    if not state.point.cost < np.inf:
+        return Ending(start, Status.INVALID_INPUT, iterations)
+    if (nudged := _off_any_saddle(objective, state, start, problem)) is not None and state.iterations < run.limit:
+        other = controller.minimise(_feasible(system, nudged), state.iterations, go, run)
+        state = (other if other.point.cost < state.point.cost * (1 - EPS**0.5) else state)._replace(
+            iterations=other.iterations
+        )
+    system.memory.face = None
+    return _verdict(objective, system, state, run)
+
+
+def _feasible(system: Sparse, start: Array) -> Array:
+    """The nearest point within the limits."""
+    (C, lower, upper), n = system.limits, len(start)
+    start = np.clip(start[:, 0], lower[:n], upper[:n])
+    if C.shape[0]:
+        same = scipy().identity(n, format="csr")
+        face = face_of(
+            same, np.zeros(n), system.limits.about(start), np.zeros(n), Memory().order(same, C), _FEASIBLE_ROUNDS
+        )
+        start = np.clip(start + face.step, lower[:n], upper[:n])
+    return start[:, None]
+
+
+def _off_any_saddle(objective: Objective, state: State, start: Array, problem: Problem) -> Array | None:
+    params, (cost, _, norms, _), rows = state.params, state.point, rows_in(state.point.matrix)
+    assert rows is not None and problem.bounds is not None
+    is_unmoved = (np.abs(params - start) * norms <= COST_ULPS * EPS * np.sqrt(cost)) & ~problem.bounds.touches(params)
+    if not is_unmoved.any() or cost <= EPS * squared_size(norms, params, problem) * EPS**0.5:
+        return None
+    natural = np.sqrt(objective.misfit(cost, problem) / len(rows.residual)) / norms
+    sizes = np.where((params == 0) | (natural < np.abs(params)), natural, params)
+    return params + is_unmoved * _NUDGE * uneven(params) * np.where(np.isfinite(sizes), sizes, _NUDGE)
+
+
+def _verdict(objective: Objective, system: Sparse, state: State, run: Run) -> Ending:
+    """It is reached at the last point that has a Jacobian, which is one negligible step before the answer."""
+    problem, params, (C, lower, upper) = run.problem, state.params, system.limits
+    assert isinstance(objective.curve, SparseCurve)
+    objective.curve.check(params[:, 0])
+    answer, n, is_equal = last_point(state)[0], len(params), lower == upper
+    if not objective.cost(answer, problem, state.smoothing) <= state.point.cost + state.trial.rounding.noise:
+        answer = params
+    point = state.point if state.smoothing is None else system.evaluate(objective, params, problem, None)
+    rows = rows_in(point.matrix)
+    assert rows is not None
+    if not np.isfinite(point.norms).all():
+        return Ending(params, Status.STALLED, state.iterations, point.cost)
+    vanished, error = _vanished(objective, point, params, problem), objective.rounding(params).jacobian
+    rows, rcond = (
+        rows._replace(jacobian=scaled(rows.jacobian, columns=1.0 * ~vanished)),
+        max(_FREE * error, _LEAST_RCOND),
+    )
+    inverse = Inverse(rows.jacobian, C[is_equal[n:]], is_equal[:n], rcond, system.memory.order(rows.jacobian, C))
+    # A robust loss has no curvature in its far rows, so what is left to gain is judged with the iteration's weights.
+    own = rows_in(state.point.matrix)
+    assert own is not None
+    own = own._replace(jacobian=scaled(own.jacobian, columns=1.0 * ~vanished))
+    gain, forces = _left_to_gain(system, own, inverse if state.smoothing is None else None, params[:, 0], rcond)
+    share = max(
+        LAST_OVER_COST,
+        objective.rounding(params).values ** FAINT_POWER,
+        _GAIN_OVER_GOAL * float(run.tol[0]),
+        (inverse.condition * error) ** 2,
+    )
+    noise = (COST_ULPS * objective.rounding(params).values) ** 2 * squared_size(point.norms, params, problem)
+    is_minimum = gain <= share * objective.misfit(point.cost, problem) + noise
+    running_away = (
+        vanished[:, None] & (np.abs(params) > _FAR * np.abs(problem.p0)) & (problem.p0 != 0) & (point.cost > noise)
+    )
+    is_flat = (not np.any(point.norms > 0) and inverse.nullity and point.cost > 0) or np.any(
+        is_saturated(objective.loss, objective.values(params, problem), problem)
+    )
+    cases = [
+        (not (state.converged or state.stalled), Status.MAX_ITER),
+        (not is_minimum or running_away.any() or is_flat, Status.STALLED),
+        (
+            not (inverse.is_sure and inverse.condition * error < _MOST_ERROR and inverse.condition < EPS**-0.75),
+            Status.ILL_CONDITIONED,
+        ),
+        (inverse.nullity > 0, Status.RANK_DEFICIENT),
+    ]
+    status = next((status for holds, status in cases if holds), Status.SUCCESS)
+    return Ending(
+        answer, status, state.iterations, objective.cost(answer, problem), rows.jacobian, inverse, forces, running_away
+    )
+
+
+def _left_to_gain(
+    system: Sparse, rows: Rows, inverse: Inverse | None, params: np.ndarray, rcond: float
+) -> tuple[float, np.ndarray]:
+    """By an undamped step in every direction that is determined; and the constraints' forces."""
+    (C, lower, upper), n, values = system.limits, len(params), system.limits.values(params)
+    resting = lower == upper
+    if np.any(~resting[:n] & ((values <= lower) | (values >= upper))[:n]) or not resting[n:].all():
+        face = system.face(rows, params, system.least_damping(params) * lengths(rows.jacobian) ** 2)
+        # A limit counts only if the fit has reached it.
+        is_there = (
+            np.abs(system.limits.values(face.step))
+            <= EPS**0.5 * np.r_[np.zeros(n), abs(C) @ (np.abs(params) + np.abs(face.step))]
+        )
+        resting, inverse = resting | ((face.sides != 0) & is_there), None
+    inverse = inverse or Inverse(
+        rows.jacobian, C[resting[n:]], resting[:n], rcond, system.memory.order(rows.jacobian, C)
+    )
+    found, forces = (
+        inverse.solve(rows.residual[:, None], np.zeros((np.count_nonzero(resting[n:]), 1)), is_least=False),
+        np.zeros(C.shape[0]),
+    )
+    forces[resting[n:]] = found.forces[:, 0]
+    return float(np.sum((rows.jacobian @ found.params) ** 2)), forces
+
+
+def _vanished(objective: Objective, point: Point, params: Array, problem: Problem) -> np.ndarray:
+    """As `columns.vanished_columns`, but all are probed at once, and each is judged by its own rows."""
+    rows, change = rows_in(point.matrix), faint_change(point.norms, params, problem)
+    assert rows is not None and problem.bounds is not None
+    if not (faint := (point.norms * np.abs(params) <= change) & (point.norms > 0)).any():
+        return faint[:, 0]
+    outward = np.where(faint, np.where(params < 0, -change, change) / point.norms, 0.0) * uneven(params)
+    away = np.clip(params + outward, *problem.bounds)
+    away = np.where(away == params, np.clip(params - outward, *problem.bounds), away)
+    values = objective.values(params, problem)
+    root = terms(objective.loss, values, problem).root
+    moves = (objective.values(away, problem) - values) * (1.0 if root is None else root)
+    misses = pattern_of(rows.jacobian).T @ (moves - rows.jacobian @ (away - params)) ** 2
+    return (faint & ~(np.sqrt(misses) < MOST_DEPARTURE * np.abs(away - params) * point.norms))[:, 0]

@@ -1,0 +1,106 @@
+"""The step's linear solve by a sparse factor. Arrays have a batch of 1, and a point's matrix is a box for its rows."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backend import Array
+from ..._inputs.constraints import Bounds
+from ..._linalg.sparse.faces import Face, Limits, by_earlier_factor, face_of
+from ..._linalg.sparse.factor import in_own_units
+from ..._linalg.sparse.matrices import Matrix, lengths, pattern_of, scaled
+from ..._model.sparse.curves import SparseCurve
+from ..iteration.step import Step
+from ..iteration.systems import Normal, Point, Subproblem, System
+from ..losses import terms
+from ..objective import Objective
+from ..problem import Problem
+
+_MOST_ROUNDS = 12  # of one step's search among the limits. If they run out, more damping shortens the next search
+
+
+class Rows(NamedTuple):
+    """Weighted."""
+
+    jacobian: Matrix
+    residual: np.ndarray
+
+
+def rows_in(matrix: Array) -> Rows | None:
+    return matrix[0]
+
+
+def _boxed(rows: Rows | None) -> Array:
+    box = np.empty(1, object)
+    box[0] = rows
+    return box
+
+
+class Memory:
+    """What one step's factor leaves for the next. The order is found again only if the Jacobian has gained an entry."""
+
+    face: Face | None = None
+
+    def __init__(self) -> None:
+        self._pattern: Matrix | None = None
+
+    def order(self, jacobian: Matrix, C: Matrix) -> np.ndarray:
+        known = self._pattern
+        whole = pattern_of(jacobian) if known is None else known + pattern_of(jacobian)
+        if known is None or whole.nnz > known.nnz:
+            self._pattern, self._order = whole, in_own_units(whole, C).order()
+        return self._order
+
+
+@dataclass(frozen=True, eq=False)
+class Sparse(Normal):
+    limits: Limits  # the bounds, with equal ones for what is fixed, and any linear constraints
+    memory: Memory
+
+    def blank(self, zeros: Array) -> Array:
+        return _boxed(None)
+
+    def evaluate(self, objective: Objective, params: Array, problem: Problem, smoothing: Array | None) -> Point:
+        curve, n = objective.curve, len(params)
+        assert isinstance(curve, SparseCurve)
+        values = curve.values(params, {})
+        parts = terms(objective.loss, objective.real_rows(values, problem), problem, smoothing)
+        if not np.isfinite(cost := parts.cost()):
+            return Point(cost, _boxed(None), np.zeros_like(params))
+        roots = None if parts.root is None else np.broadcast_to(parts.root, values.shape)[:, 0]
+        jacobian = scaled(
+            curve.jacobian(params[:, 0], values[:, 0]), roots, 1.0 * (self.limits.lower < self.limits.upper)[:n]
+        )
+        return Point(cost, _boxed(Rows(jacobian, parts.residual[:, 0])), lengths(jacobian)[:, None])
+
+    def squared_change(self, matrix: Array, step: Array) -> Array:
+        rows = rows_in(matrix)
+        return np.zeros(1) if rows is None else np.sum((rows.jacobian @ step) ** 2, axis=0)
+
+    def descent(self, matrix: Array, step: Array | None = None) -> Array:
+        if (rows := rows_in(matrix)) is None:
+            return np.zeros((self.limits.C.shape[1], 1))
+        return rows.jacobian.T @ (rows.residual[:, None] - (0.0 if step is None else rows.jacobian @ step))
+
+    def predicted_reduction(self, matrix: Array, step: Array) -> Array:
+        return 2 * np.sum(step * self.descent(matrix), axis=0) - self.squared_change(matrix, step)
+
+    def face(self, rows: Rows, params: np.ndarray, damping: np.ndarray) -> Face:
+        order = self.memory.order(rows.jacobian, self.limits.C)
+        return face_of(rows.jacobian, rows.residual, self.limits.about(params), damping, order, _MOST_ROUNDS)
+
+    def bounded_step(self, _: System, subproblem: Subproblem, params: Array, __: Bounds | None) -> Step:
+        if (rows := rows_in(subproblem.matrix)) is None:
+            return Step(np.full_like(params, np.nan), np.ones(1), None, False, None)
+        squares = subproblem.scale[:, 0] ** 2
+        damping, earlier = subproblem.damping * squares, self.memory.face
+        face = earlier and by_earlier_factor(*rows, self.limits.about(params[:, 0]), damping, earlier)
+        if face is None:
+            earlier = self.memory.face = None  # so that two factors are never held at once
+            face = self.face(rows, params[:, 0], damping)
+            self.memory.face = face if face.is_minimum else None
+        # A search that was cut short may end outside the constraints, and such a trial is not to be taken.
+        is_allowed = face.is_minimum or self.limits.are_met(params[:, 0] + face.step, subproblem.scale[:, 0])
+        pivot = np.minimum(np.min(face.factor.pivots * face.factor.rows.scale**2 / squares, keepdims=True), 1)
+        return Step(np.where(is_allowed, face.step, np.nan)[:, None], pivot, None, face.is_minimum, None)

@@ -1,0 +1,1 @@
+"""`least_squares`: one problem, given as a residual."""

@@ -1,0 +1,165 @@
+"""`least_squares`, for a general residual."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..._backend import Array, DType, Nest, on_its_device
+from ..._driver import Operand, Solved
+from ..._inputs.arrays import ArrayLike
+from ..._inputs.calls import Execution, Fixed, Model, SolverOptions
+from ..._inputs.relations import as_relations
+from ..._inputs.warn import warn
+from ..._lm.iteration.damping import LevenbergMarquardt
+from ..._lm.losses import is_likelihood
+from ..._model.checking.mismatch import Distrust, by_plainer_routes
+from ..._model.jax_tracing.closures import jax_arrays_in
+from ..._model.layouts import (
+    has_settings,
+    integer_fields,
+    is_object_tree,
+)
+from ..._record.running.world import inside
+from ..._result.fit import Fit
+from ..checking.answers import check_answers
+from ..known.gathering import check_known
+from ..known.parameters import Parameters
+from ..plan import Controls, batch_of, check_settings, context_for, set_up, solve_nonlinear, work_for
+from .forms import KEPT, Eager, OnJax, ResidualReader
+from .sparse import flat_sigma, solve_sparse, takes_sparse_route
+
+_LEAST_POOLED = 20  # unknowns. So many are seldom each in a unit of its own, and may well be a network's weights
+_INTEGERS = (
+    "p0's integer fields ({}) are fitted as parameters. Write a start as a float, and make a setting static, as "
+    "eqx.field(static=True) does"
+)
+
+
+@on_its_device
+def least_squares(
+    residual: Model,
+    p0: ArrayLike,
+    args: tuple[ArrayLike, ...] = (),
+    *,
+    sigma: ArrayLike = None,
+    bounds: ArrayLike = None,
+    fixed: Fixed = None,
+    constraints: ArrayLike = None,
+    loss: str = "linear",
+    loss_scale: ArrayLike = 1.0,
+    jac: Model | None = None,
+    jac_sparsity: ArrayLike = None,
+    starts: int | None = None,
+    method: str = "lm",
+    tol: ArrayLike = None,
+    max_iter: ArrayLike = None,
+    dtype: DType = None,
+    has_aux: bool = False,
+) -> Fit:
+    """Minimise `sum(residual(p, *args)**2)` for one problem.
+
+    On JAX, `p0`, `args` and the residual may be pytrees, such as Equinox's modules; `params` and `stderr` then have the
+    structure of `p0`, and `jax.vmap` makes a batch. Elsewhere `p0` and the residual are arrays. `cov`, `constraints`,
+    positions in `fixed` and the columns of `jac(p, *args)`, which is `(m, n)`, follow the flattened parameters.
+
+    - `sigma`: the known standard deviations of the residuals, laid out as those are. They make the covariance absolute.
+    - `jac_sparsity`: a matrix `(m, n)`, sparse or not, which is zero wherever the Jacobian always is. With it, or with
+      a `jac` that returns a sparse matrix, a problem of many unknowns is solved by a sparse factor, on the host.
+    - `bounds`: each side is a number or is laid out as `p0`. For a pytree it may also be `{name: (lower, upper)}`.
+    - `fixed`: for a pytree, also a tree of booleans.
+    - `has_aux`: the residual returns a pair, whose second member, at the solution, is the result's `aux`.
+
+    The other arguments are those of `fit`, except that there is no Poisson loss.
+    """
+    options = SolverOptions(bounds, fixed, constraints, loss, loss_scale, jac, method, tol, max_iter, starts)
+    settings = check_settings(options)
+    if is_likelihood(settings.loss):
+        raise ValueError(f"loss={loss!r} needs the data and the model apart: use fit")
+    for name, function in (("residual", residual), ("jac", residual if jac is None else jac)):
+        if not callable(function):
+            raise TypeError(f"{name} must be a function of (p, *args), not {function!r}")
+    if not isinstance(has_aux, bool | np.bool_):
+        raise TypeError(f"has_aux must be True or False, not {has_aux!r}")
+    args = tuple(args) if isinstance(args, tuple | list) else (args,)
+    on_jax = jax_arrays_in((p0, args, sigma, bounds, as_relations(constraints)), (residual, jac, *options.functions))
+    solve = partial(
+        _solved, _WithoutAux(residual) if has_aux else residual, args, options, settings, dtype, sigma, jac_sparsity
+    )
+    if on_jax or isinstance(p0, dict) or is_object_tree(p0):
+        problem, fit = _with_integers_as_they_can_be(solve, p0, on_jax)
+    else:
+        problem, fit = solve(Eager(p0, args))
+    return Fit(fit._reader, fit._data, fit._route, residual(problem.point_of(fit), *args)[1]) if has_aux else fit
+
+
+@dataclass(frozen=True)
+class _WithoutAux:
+    __wrapped__: Model
+
+    def __call__(self, *arguments: Nest) -> Nest:
+        pair = inside(self.__wrapped__)(*arguments)
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise TypeError("with has_aux=True, residual must return a pair: the residuals, and anything else")
+        return pair[0]
+
+
+_Outcome = tuple["Eager | OnJax", Fit]
+
+
+def _with_integers_as_they_can_be(solve: Callable[["OnJax"], _Outcome], p0: Nest, arrays: list[Array]) -> _Outcome:
+    """An object's integers are settings if it has others, such as a function, or if the residual needs their values."""
+    names = integer_fields(p0)
+    if not names or has_settings(p0):
+        return solve(OnJax(p0, arrays, names))
+    try:
+        outcome = solve(OnJax(p0, arrays, []))
+    except (TypeError, IndexError):
+        return solve(OnJax(p0, arrays, names))
+    if not isinstance(p0, tuple):  # a named tuple has no settings
+        warn(_INTEGERS.format(", ".join(names)))
+    return outcome
+
+
+def _solved(
+    residual: Model,
+    args: tuple[ArrayLike, ...],
+    options: SolverOptions,
+    settings: Controls,
+    dtype: DType,
+    sigma: ArrayLike,
+    sparsity: ArrayLike,
+    problem: "Eager | OnJax",
+) -> _Outcome:
+    if takes_sparse_route(problem, args, options, sparsity):
+        return problem, solve_sparse(residual, args, options, settings, dtype, sigma, sparsity, problem)
+    # One problem does not repay a kernel, unless XLA would have to compile it instead.
+    execution = Execution(dtype, compile=None if isinstance(problem, OnJax) else False)
+    unknowns, data = problem.unknowns(options.bounds, options.fixed), [problem.start, *problem.data]
+    if settings.method.is_damped and sum(unknowns.free) >= _LEAST_POOLED:
+        settings = settings._replace(method=LevenbergMarquardt(pools=True))
+    known = check_known(options, Parameters.of(None, unknowns), arrange=problem.arranged)
+    setup = set_up(settings, known, execution, data, [*problem.placed, *([] if sigma is None else [flat_sigma(sigma)])])
+    if batch_of(setup.operands):
+        raise ValueError("least_squares solves one problem, but bounds or constraints have batch axes")
+
+    def solve_and_check(distrust: Distrust) -> Solved:
+        with setup.placement.entered():
+            prepared, rows = problem.prepare(residual, options.jac, args, setup, distrust)
+        if rows == 0:
+            raise ValueError("residual returned no values")
+        with setup.placement.entered():
+            prepared = known.beside(prepared, context_for(setup, {}, (), rows, distrust), {})
+        observed = {"y": np.zeros(rows)} | ({} if sigma is None else {"sigma": flat_sigma(sigma, rows)})
+        operands = {key: Operand(array, 1, setup.precision.work) for key, array in observed.items()}
+        work = work_for(setup, prepared, operands, (), all_finite=True)
+        solved = solve_nonlinear(work)
+        check_answers(work, solved)
+        return solved
+
+    outputs, route = by_plainer_routes(solve_and_check)
+    kept = {f"{KEPT}{i:06}": array for i, array in enumerate(problem.kept)}
+    are_real = known.constraints.are_real and any(unknowns.complex_params)
+    reader = ResidualReader(unknowns.names, unknowns.complex_params, problem.layout, has_real_multipliers=are_real)
+    return problem, Fit(reader, outputs | kept, route)

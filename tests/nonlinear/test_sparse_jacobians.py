@@ -1,0 +1,164 @@
+"""`least_squares` with a sparse Jacobian, against the dense solver and SciPy."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, sparse
+
+import lsqx
+from benchmarks.large import bundle, network
+from lsqx import Status
+
+SIDE = 6
+N = 2 * SIDE * SIDE
+
+
+@pytest.fixture(autouse=True)
+def always_sparse(monkeypatch):
+    monkeypatch.setattr("lsqx._nonlinear.residuals.sparse._FEW", 0)
+
+
+def assert_same(found, expected, rtol=1e-4):
+    for field in ("status", "rank", "dof", "n_obs", "at_bound"):
+        np.testing.assert_array_equal(getattr(found, field), getattr(expected, field), err_msg=field)
+    assert_allclose(found.chi2, expected.chi2, rtol=rtol)
+    assert_allclose(found.stderr, expected.stderr, rtol=10 * rtol)
+    assert np.all(np.abs(found.params - expected.params) <= 0.01 * np.abs(expected.stderr) + 1e-9)
+
+
+def options_for(truth):
+    rows = sparse.eye_array(N, k=9).tocsr()[:30:3] - sparse.eye_array(N, k=20).tocsr()[:30:3]
+    return {
+        "plain": {},
+        "sigma": {"sigma": np.where(np.arange(116) == 7, np.nan, np.linspace(1e-3, 3e-3, 116))},
+        "fixed": {"fixed": [10, 11, 40]},
+        "bounds": {"bounds": (truth - 5e-4, np.inf)},
+        "loss": {"loss": "soft_l1", "loss_scale": 5e-4},
+        "equalities": {"constraints": (rows, rows @ truth)},
+        "inequalities": {
+            "constraints": optimize.LinearConstraint(rows, rows @ truth),
+            "bounds": (truth - 1e-3, np.inf),
+        },
+    }
+
+
+@pytest.mark.parametrize("name", options_for(np.zeros(N)))
+def test_a_pattern_changes_only_the_speed(name):
+    residual, p0, pattern, truth = network(SIDE)
+    options = options_for(truth)[name]
+    lower = options.get("bounds", [-np.inf])[0]
+
+    def guarded(p):
+        assert np.all(p >= lower)
+        return residual(p)
+
+    found, expected = (
+        lsqx.least_squares(guarded, p0, jac_sparsity=pattern, **options),
+        lsqx.least_squares(residual, p0, **options),
+    )
+    assert found.success
+    assert_same(found, expected)
+    assert_allclose(found.multipliers, expected.multipliers, rtol=1e-2, atol=1e-6)
+    assert_allclose(found.derive(lambda p10, p50: p10 * p50), expected.derive(lambda p10, p50: p10 * p50), rtol=1e-3)
+
+
+@pytest.mark.parametrize("offset", [0, 6.4e6])
+def test_a_free_network_has_its_rank_in_any_frame(offset):
+    residual, p0, pattern, _ = network(SIDE, known=0)
+    fit = lsqx.least_squares(lambda p: residual(p / 100), 100 * p0 + offset, jac_sparsity=pattern)
+    expected = optimize.least_squares(residual, p0, method="trf", ftol=1e-14)
+    assert (fit.status, fit.rank) == (Status.RANK_DEFICIENT, N - 3)
+    assert_allclose(fit.chi2, 2 * expected.cost, rtol=1e-6)
+    datum = fit.null_space[:, :3].T
+    held = lsqx.least_squares(
+        lambda p: residual(p / 100), fit.params, jac_sparsity=pattern, constraints=(datum, datum @ fit.params)
+    )
+    slopes = optimize.approx_fprime((fit.params - offset) / 100, residual)
+    cov = np.linalg.pinv(slopes.T @ slopes, rcond=1e-10) * fit.chi2 / fit.dof * 100**2
+    assert held.success
+    assert_allclose(held.stderr, np.sqrt(np.diag(cov)), rtol=1e-2)
+    assert_allclose(pickle.loads(pickle.dumps(held)).stderr, held.stderr)
+
+
+def test_a_bundle_lacks_seven_directions():
+    residual, p0, pattern, _ = bundle(5, 30, 4)
+    fit = lsqx.least_squares(residual, p0, jac_sparsity=pattern)
+    assert (fit.status, fit.rank) == (Status.RANK_DEFICIENT, len(p0) - 7)
+    assert_allclose(fit.chi2, 2 * optimize.least_squares(residual, p0, x_scale="jac", ftol=1e-12).cost, rtol=1e-7)
+
+
+def test_a_sparse_jacobian_of_complex_unknowns(rng):
+    mixing = (sparse.random_array((40, 12), density=0.2, rng=rng) * (1 + 1j) + sparse.eye_array(40, 12)).tocsr()
+    y, start = mixing @ (rng.uniform(1, 2, (12, 2)) @ [1, 0.3j]) ** 2 + rng.normal(0, 0.01, 40), np.ones(12, complex)
+
+    def residual(z):
+        return mixing @ z**2 - y
+
+    expected = lsqx.least_squares(residual, start, sigma=0.01)
+    assert_same(lsqx.least_squares(residual, start, sigma=0.01, jac=lambda z: mixing * (2 * z)), expected)
+    assert_same(lsqx.least_squares(residual, start, sigma=0.01, jac_sparsity=mixing), expected)
+
+
+def test_few_unknowns_take_a_sparse_jacobian_too(monkeypatch):
+    monkeypatch.undo()
+    fit = lsqx.least_squares(lambda p: p**2 - [4, 9], [1.0, 1.0], sigma=0.5, jac=lambda p: sparse.diags_array(2 * p))
+    assert_allclose([fit.params, fit.stderr], [[2, 3], [0.5 / 4, 0.5 / 6]], rtol=1e-5)
+
+
+@pytest.mark.parametrize("entry", [0, 101, 300, 445])
+def test_a_pattern_that_leaves_out_an_entry_is_refused(entry):
+    residual, p0, pattern, _ = network(SIDE)
+    pattern.data[entry] = 0
+    with pytest.raises(ValueError, match="leaves out an entry"):
+        lsqx.least_squares(residual, p0, jac_sparsity=pattern)
+
+
+def test_an_entry_that_is_zero_at_the_start_is_missed_no_less():
+    with pytest.raises(ValueError, match="leaves out an entry"):
+        lsqx.least_squares(
+            lambda p: np.r_[p - 1, p[0] * np.maximum(p[1] - 0.5, 0)],
+            np.zeros(2),
+            jac_sparsity=np.eye(3, 2) + np.eye(3, 2, -2),
+        )
+
+
+def test_statuses_mean_what_they_do_for_dense_problems():
+    same = sparse.eye_array(3)
+
+    def solved(residual, p0, **options):
+        return lsqx.least_squares(residual, np.array(p0, float), jac_sparsity=same, **options)
+
+    assert solved(lambda p: np.log(p), [1, -1, 1]).status == Status.INVALID_INPUT
+    assert solved(lambda p: p**3 - 8, [9, 9, 9], max_iter=2).status == Status.MAX_ITER
+    assert solved(lambda p: p, [1, 1, 1], sigma=np.nan).status == Status.NO_DATA
+    assert solved(lambda p: p, [1, 1, 1], bounds=(0, 1), constraints=([1, 1, 1], 4)).status == Status.INFEASIBLE
+    assert not solved(lambda p: 1 + np.exp(-p), [1, 2, 3]).success
+    assert not solved(lambda p: 1 + 1 / p, [1, 2, 3]).success
+    off_a_saddle = solved(lambda p: p**2 - 4, [0, 1, 1])
+    assert off_a_saddle.success
+    assert_allclose(np.abs(off_a_saddle.params), 2)
+
+
+def test_on_jax(jax):
+    residual, p0, pattern, _ = network(SIDE, xp=jax.numpy)
+    expected = lsqx.least_squares(network(SIDE).residual, p0)
+
+    def of_tree(p):
+        return residual(jax.numpy.concatenate([p["first"], p["rest"].ravel()]))
+
+    start = {"first": jax.numpy.asarray(p0[:2]), "rest": jax.numpy.asarray(p0[2:]).reshape(-1, 2)}
+    fit = lsqx.least_squares(of_tree, start, jac_sparsity=pattern)
+    assert fit.success and isinstance(fit.params["rest"], jax.Array)
+    assert_allclose(fit.stderr["rest"].ravel(), expected.stderr[2:], rtol=1e-4)
+    assert_allclose(fit.params["rest"].ravel(), expected.params[2:], atol=1e-7)
+    pattern.data[101] = 0
+    with pytest.raises(ValueError, match="leaves out an entry"):
+        lsqx.least_squares(of_tree, start, jac_sparsity=pattern)
+
+
+def test_what_needs_a_dense_solver_says_so():
+    with pytest.warns(UserWarning, match="several starts"):
+        fit = lsqx.least_squares(lambda p: p**2 - 4, [1.0, 1.0], jac_sparsity=np.eye(2), starts=2, bounds=(0, 5))
+    assert_allclose(fit.params, 2)
