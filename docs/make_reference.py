@@ -14,13 +14,22 @@ def call(name: str, function) -> str:
     return f"`{name}{signature.replace(parameters=parameters, return_annotation=signature.empty)}`"
 
 
+def _own_classes(value) -> list[type]:
+    """A class, after those of lsqx's that it takes its members from."""
+    return [
+        kind
+        for kind in reversed(getattr(value, "__mro__", ()))
+        if kind is value or value in (lsqx.Fit, lsqx.NormalEquations)
+    ]
+
+
 def entry(name: str, value) -> list[str]:
     is_made_by_users = value not in (lsqx.Fit, lsqx.Status)
     lines = [f"### {name}", *[call(name, value)] * is_made_by_users, inspect.getdoc(value)]
     if value is lsqx.Status:
         return [*lines, ", ".join(f"`{status.name}` ({status.value})" for status in value) + "."]
     members = []
-    for key, member in vars(value).items() if inspect.isclass(value) else ():
+    for key, member in (item for kind in _own_classes(value) for item in vars(kind).items()):
         if not key.startswith("_"):
             shown = f"`{key}`" if isinstance(member, property) else call(key, getattr(value, key))
             members.append(f"- {shown}: {' '.join(inspect.getdoc(getattr(value, key)).split())}")

@@ -2,11 +2,9 @@
 
 from . import _old_pickles, bases, bvp, linalg, losses, models, plot
 from ._adapters.curve_fit import curve_fit
-from ._api import Fitter, fit, lstsq
-from ._linear.normal_equations import NormalEquations
+from ._api import Fitter, fit, least_squares, lstsq
 from ._linear.rows import separable
-from ._nonlinear.residuals.call import least_squares
-from ._result.fit import Fit
+from ._public import Fit, NormalEquations
 from ._result.status import Status
 
 _old_pickles.install()

@@ -1,13 +1,9 @@
-"""`fit`, `Fitter` and `lstsq`: from labelled or lazy arguments down to the solver that suits the model."""
+"""`fit`, `Fitter`, `lstsq` and `least_squares`: from their arguments down to the solver that suits them."""
 
 import inspect
 from collections.abc import Hashable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
-from ._adapters.after.derived import derived
-from ._adapters.after.restored import restored
-from ._adapters.blocks import is_lazy
 from ._adapters.fitter.forms import Forms
 from ._adapters.fitter.held import Held, as_it_is, check_held, with_functions_of
 from ._adapters.in_memory import fit_in_memory, lstsq_in_memory
@@ -20,11 +16,9 @@ from ._adapters.intake import (
     with_settled_stack,
     with_table,
 )
-from ._adapters.joint_blocks import is_joint, joint_in_slabs
 from ._adapters.labelled.call import fit_labelled
-from ._adapters.lazy import fit_lazily, lstsq_lazily
 from ._adapters.libraries.call import as_read
-from ._adapters.slabs import in_slabs, lstsq_in_slabs, lstsq_sparse
+from ._adapters.walks.calls import fit_on, lstsq_on, lstsq_sparse, walk_for
 from ._backend import DType, on_its_device
 from ._driver import Progress
 from ._inputs.arrays import ArrayLike
@@ -43,15 +37,14 @@ from ._inputs.calls import (
 from ._inputs.containers.kinds import is_labelled, is_sparse
 from ._inputs.intake.equations import are_bare, plain_equations
 from ._inputs.intake.given import BARE
-from ._inputs.intake.slabs import has_unread
 from ._inputs.likelihoods import Noise
 from ._inputs.observations import Weighting
 from ._linear.lstsq import solve_lstsq
-from ._result.fit import Fit, Solvers
+from ._nonlinear.residuals.call import solve_residual
+from ._public import Fit, as_fit
+from ._result.fit import Result
 from ._result.levels import check_level
 from ._stored import public
-
-Fit._solvers = Solvers(derived, restored)
 
 
 @on_its_device
@@ -164,10 +157,10 @@ def fit(
         ),
         Execution(dtype, backend, compile, workers, progress),
     )
-    return _fit(call, shapes, dim, axis)
+    return as_fit(_fit(call, shapes, dim, axis))
 
 
-def _fit(call: FitCall, shapes: object, dim: Hashable | Sequence[Hashable], axis: object) -> Fit:
+def _fit(call: FitCall, shapes: object, dim: Hashable | Sequence[Hashable], axis: object) -> Result:
     if shapes is None and dim is None and axis is None and is_bare_call(call) and has_bare_vectors(call):
         return fit_in_memory(with_bare_names(call))._with_given(BARE)
     call = with_table(with_plain_names(call, shapes, may_change_model=True))
@@ -176,14 +169,10 @@ def _fit(call: FitCall, shapes: object, dim: Hashable | Sequence[Hashable], axis
     return _fit_unlabelled(call, axis)
 
 
-def _fit_unlabelled(call: FitCall, axis: object, image: tuple[int, ...] = ()) -> Fit:
+def _fit_unlabelled(call: FitCall, axis: object, image: tuple[int, ...] = ()) -> Result:
     call, given = with_plain_arrays(call, axis, image)
-    if is_lazy(call):
-        return fit_lazily(with_settled_stack(call))._with_given(given)
-    if not has_unread(call):
-        return fit_in_memory(call)._with_given(given)
-    solve = joint_in_slabs if is_joint(call) else partial(in_slabs, fit_in_memory)
-    return solve(with_settled_stack(call))._with_given(given)
+    walk = walk_for(call)
+    return (fit_in_memory(call) if walk is None else fit_on(walk, with_settled_stack(call)))._with_given(given)
 
 
 @public
@@ -226,7 +215,7 @@ class Fitter:
         for name, value in (("p0", p0), ("sigma", sigma), ("weights", weights), ("where", where)):
             if value is not None:
                 given[name] = value
-        return self._forms.fit(given)
+        return as_fit(self._forms.fit(given))
 
     def __getstate__(self) -> dict[str, Any]:
         return self._state | {"witness": self._forms.witness}
@@ -274,7 +263,7 @@ def lstsq(
     Many right-hand sides are a batch of `b` with one `A`, which is factorised once. Where the rank is deficient, the
     solution is the one of least norm.
 
-    - `A` may be a sparse matrix of SciPy's or CuPy's. With many unknowns it is solved iteratively, and gives no errors.
+    - `A` may be a sparse matrix of SciPy's or CuPy's. With many unknowns, errors are found when they are read.
     - `conjugate`: a matrix `B`, for the complex equations `A @ z + B @ conj(z) ≈ b`.
     - `bounds`: `(lower, upper)`, each a number or an array `(..., n)`. The solution is the exact minimum between them.
       Where the rank is deficient, the unknowns that a bound holds count as fixed.
@@ -290,9 +279,48 @@ def lstsq(
     options = LinearOptions(method, constraints, rcond, bounds)
     call = LstsqCall(equations, options, Execution(dtype, backend, compile, workers))
     if constraints is None and bounds is None and are_bare(equations):
-        return solve_lstsq(call)._with_given(given)
+        return as_fit(solve_lstsq(call)._with_given(given))
     call = call.map_arrays(lambda name, value, axes: value.data if is_labelled(value) else value)
-    if is_sparse(A):
-        return lstsq_sparse(call)._with_given(given)
-    solve = lstsq_lazily if is_lazy(call) else lstsq_in_slabs if has_unread(call) else lstsq_in_memory
-    return solve(call)._with_given(given)
+    walk = None if is_sparse(A) else walk_for(call)
+    result = lstsq_sparse(call) if is_sparse(A) else lstsq_in_memory(call) if walk is None else lstsq_on(walk, call)
+    return as_fit(result._with_given(given))
+
+
+@on_its_device
+def least_squares(
+    residual: Model,
+    p0: ArrayLike,
+    args: tuple[ArrayLike, ...] = (),
+    *,
+    sigma: ArrayLike = None,
+    bounds: ArrayLike = None,
+    fixed: Fixed = None,
+    constraints: ArrayLike = None,
+    loss: str = "linear",
+    loss_scale: ArrayLike = 1.0,
+    jac: Model | None = None,
+    jac_sparsity: ArrayLike = None,
+    starts: int | None = None,
+    method: str = "lm",
+    tol: ArrayLike = None,
+    max_iter: ArrayLike = None,
+    dtype: DType = None,
+    has_aux: bool = False,
+) -> Fit:
+    """Minimise `sum(residual(p, *args)**2)` for one problem.
+
+    On JAX, `p0`, `args` and the residual may be pytrees, such as Equinox's modules; `params` and `stderr` then have the
+    structure of `p0`, and `jax.vmap` makes a batch. Elsewhere `p0` and the residual are arrays. `cov`, `constraints`,
+    positions in `fixed` and the columns of `jac(p, *args)`, which is `(m, n)`, follow the flattened parameters.
+
+    - `sigma`: the known standard deviations of the residuals, laid out as those are. They make the covariance absolute.
+    - `jac_sparsity`: a matrix `(m, n)`, sparse or not, which is zero wherever the Jacobian always is. With it, or with
+      a `jac` that returns a sparse matrix, a problem of many unknowns is solved by a sparse factor, on the host.
+    - `bounds`: each side is a number or is laid out as `p0`. For a pytree it may also be `{name: (lower, upper)}`.
+    - `fixed`: for a pytree, also a tree of booleans.
+    - `has_aux`: the residual returns a pair, whose second member, at the solution, is the result's `aux`.
+
+    The other arguments are those of `fit`, except that there is no Poisson loss.
+    """
+    options = SolverOptions(bounds, fixed, constraints, loss, loss_scale, jac, method, tol, max_iter, starts)
+    return as_fit(solve_residual(residual, p0, args, options, sigma, jac_sparsity, dtype, has_aux))

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from . import _api, _stored
-from ._adapters.blocks import boxed
+from ._adapters.walks.split import boxed
 from ._backend import Array, DType
 from ._inputs.arrays import ArrayLike
 from ._inputs.calls import Equations
 from ._inputs.observations import Weighting
-from ._linear.normal_equations import NormalEquations, accumulate_equations
-from ._result.fit import Fit
+from ._linear.normal_equations import accumulate_equations
+from ._public import Fit, NormalEquations
 from ._result.status import Status
 
 

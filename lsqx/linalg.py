@@ -18,10 +18,11 @@ from ._inputs.arrays import (
     own_precision,
 )
 from ._inputs.constraints import real_columns, real_pairs
-from ._linalg import band, tridiagonal
+from ._inputs.limits import check_unknown_count
+from ._linalg import band, square, tridiagonal
 from ._linalg.cholesky import cholesky_upper, solve_lower, solve_upper
 from ._linalg.pseudo_inverse import default_rcond, pseudo_inverse
-from ._linalg.stacks import diagonal, diagonal_mask, finite_or_zero, join, times, transpose
+from ._linalg.stacks import diagonal, diagonal_mask, epsilon, finite_or_zero, join, times, transpose
 from ._linear.batched import run_batched
 from ._result.reader import complex_from
 
@@ -32,8 +33,11 @@ __all__ = [
     "cholesky_banded",
     "gershgorin",
     "pinv",
+    "solve_symmetric",
+    "solve_toeplitz",
     "solve_tridiagonal",
 ]
+_MOST_DENSE_TOEPLITZ = 4000  # unknowns: its factors then take half a gigabyte
 
 
 @on_its_device
@@ -108,6 +112,37 @@ def solve_tridiagonal(below: ArrayLike, diagonal: ArrayLike, above: ArrayLike, b
 
 
 @on_its_device
+def solve_symmetric(A: ArrayLike, b: ArrayLike) -> Array:
+    """The solution of `A x = b`, for a symmetric or Hermitian `A`, `(..., n, n)`, that may be indefinite.
+
+    Both triangles are read. A member that is singular, but for rounding, gives NaN.
+    """
+    matrix = _square(A, "A")
+    check_unknown_count(matrix.shape[-1])
+    return run_batched((_solve,), {"A": (matrix, 2), "b": (_vector(as_array(b, "b"), "b", matrix.shape[-1]), 1)})[
+        "result"
+    ]
+
+
+@on_its_device
+def solve_toeplitz(c: ArrayLike, b: ArrayLike) -> Array:
+    """The solution of `T x = b`, where `T` is constant along its diagonals. `c`, `(..., n)`, is its first column.
+
+    Its first row is `conj(c)`, unless `c` is a tuple `(column, row)`, as for SciPy. Levinson's recursion takes n²
+    steps. A member on which that fails, as where `c[0]` is zero, is solved as a dense matrix if n is at most 4,000.
+    One that is singular, or too large for that, gives NaN.
+    """
+    is_pair = isinstance(c, tuple) and len(c) == 2 and all(np.ndim(part) for part in c)
+    column = as_array(c[0] if is_pair else c, "c")
+    if column.ndim == 0 or (n := column.shape[-1]) == 0:
+        raise ValueError(f"c has shape {tuple(column.shape)}, but (..., n) was expected")
+    arrays = {"c": (column, 1), "b": (_vector(as_array(b, "b"), "b", n), 1)}
+    arrays |= {"r": (_vector(as_array(c[1], "c's row"), "c's row", n), 1)} if is_pair else {}
+    last = _toeplitz_as_dense if n <= _MOST_DENSE_TOEPLITZ else _toeplitz_refined
+    return run_batched((_toeplitz, last), arrays, (8, 8 * n if last is _toeplitz_as_dense else 8))["result"]
+
+
+@on_its_device
 def gershgorin(A: ArrayLike) -> tuple[Array, Array]:
     """`(centers, radii)`, each `(..., n)`: every eigenvalue of `A` lies in one of these discs, one for each row."""
     matrix = _square(A, "A")
@@ -161,6 +196,40 @@ def _cho_solve(L: Array, b: Array) -> Tile:
     lower, rhs = (_real_form(L), real_pairs(b)) if as_complex else (L, b)
     solution = solve_upper(transpose(lower), solve_lower(transpose(lower), rhs[:, None, :]))[:, 0, :]
     return {"result": _from_pairs(solution) if as_complex else solution}
+
+
+def _solve(A: Array, b: Array) -> Tile:
+    if not (is_complex(A) or is_complex(b)):
+        return {"result": square.solve_square(A, b)}
+    return {"result": _from_pairs(square.solve_square(_real_form(A), real_pairs(b)))}
+
+
+def _diagonals(c: Array, r: Array | None, b: Array) -> list[Array]:
+    """The column, the row and `b`, in one type."""
+    backend, arrays = backend_of(b), [c, r if r is not None else namespace(c).conj(c) if is_complex(c) else c, b]
+    dtype = np.result_type(*(backend.numpy_dtype(array.dtype) for array in arrays))
+    return [backend.cast(array, dtype) for array in arrays]
+
+
+def _toeplitz(c: Array, b: Array, r: Array | None = None) -> Tile:
+    xp, (column, row, rhs) = namespace(b), _diagonals(c, r, b)
+    solution, size = square.by_levinson(column, row, rhs)
+    is_solved = square.is_solved(column, row, rhs, solution, size)
+    return {"result": solution, "pending": xp.astype(~is_solved, xp.int8)}
+
+
+def _toeplitz_refined(c: Array, b: Array, r: Array | None = None) -> Tile:
+    xp, (column, row, rhs) = namespace(b), _diagonals(c, r, b)
+    solution, size = square.by_levinson(column, row, rhs)
+    solution = solution + square.by_levinson(column, row, rhs - square.toeplitz_times(column, row, solution))[0]
+    is_solved = square.is_solved(column, row, rhs, solution, size * epsilon(size) ** 0.5)
+    return {"result": xp.where(is_solved, solution, xp.nan), "pending": xp.zeros_like(is_solved, dtype=xp.int8)}
+
+
+def _toeplitz_as_dense(c: Array, b: Array, r: Array | None = None) -> Tile:
+    xp, (column, row, rhs) = namespace(b), _diagonals(c, r, b)
+    solution = _solve(square.toeplitz_matrix(column, row), rhs)["result"]
+    return {"result": solution, "pending": xp.zeros_like(solution[0, :], dtype=xp.int8)}
 
 
 def _pinv(A: Array, rcond: Array) -> Tile:

@@ -26,6 +26,7 @@ LAYERS = [
     {"_nonlinear", "linalg"},
     {"_bases", "_guesses", "bases", "losses", "models", "bvp"},
     {"_adapters", "_plots", "plot"},
+    {"_public"},
     {"_api"},
     {"_old_pickles"},
     {"__init__"},

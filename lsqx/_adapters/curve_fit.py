@@ -21,7 +21,7 @@ from .._model.signature import Signature
 from .._nonlinear.fit import fit_model
 from .._nonlinear.plan import DEFAULT_TOL
 from .._record.running.world import inside
-from .._result.fit import Fit
+from .._result.fit import Result
 from .intake import (
     has_bare_vectors,
     is_bare_call,
@@ -33,7 +33,7 @@ from .intake import (
 )
 from .parameters.starts import trial_arguments
 from .scipy_results import details, results
-from .slabs import in_slabs
+from .walks.files import InFiles
 
 # These tune SciPy's own methods, and have no counterpart here.
 _IGNORED = (
@@ -95,10 +95,10 @@ def curve_fit(
         call, model=_Adapted(f, xdata) if single else f, options=replace(call.options, jac=slopes, max_iter=limit)
     )
 
-    def solve(part: FitCall) -> Fit:
+    def solve(part: FitCall) -> Result:
         return fit_model(replace(part if single else check(part), weighting=_weighting(part.weighting, absolute_sigma)))
 
-    fit = in_slabs(solve, with_settled_stack(call)) if not single and has_unread(call) else solve(call)
+    fit = InFiles.each(with_settled_stack(call), solve) if not single and has_unread(call) else solve(call)
     found = results(fit, single, method)
     return (*found, *details(fit, call, single and method == "lm")) if full_output else found
 

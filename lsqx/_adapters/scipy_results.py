@@ -12,11 +12,11 @@ from .._inputs.containers.masks import masked_as_nan
 from .._inputs.observations import Weighting
 from .._inputs.warn import warn
 from .._result.covariance import is_folded
-from .._result.fit import Fit
+from .._result.fit import Result
 from .._result.status import Status
 
 
-def results(fit: Fit, single: bool, method: str) -> tuple[Array, Array]:
+def results(fit: Result, single: bool, method: str) -> tuple[Array, Array]:
     if single and is_folded(fit._data) and not any(fit._reader.complex_params):
         return fit._data["params"].copy(), fit._data["cov"].copy()
     backend = backend_of(fit.params)
@@ -49,7 +49,7 @@ def _optimize_warning() -> type[Warning]:
         return UserWarning
 
 
-def details(fit: Fit, call: FitCall, with_factor: bool) -> tuple[dict[str, Array], Array, Array]:
+def details(fit: Result, call: FitCall, with_factor: bool) -> tuple[dict[str, Array], Array, Array]:
     """For `full_output`."""
     fitted = fit.predict(call.x)
     residual = _weighted(fitted - beside(masked_as_nan(as_array(call.y, "ydata")), fitted), call.weighting)

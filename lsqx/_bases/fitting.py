@@ -38,10 +38,10 @@ from .._inputs.relations import Relations, relations_of
 from .._linear.bounded.region import check_limits, has_faces
 from .._linear.design_reader import reading
 from .._linear.lstsq import METHODS, for_limits, solve_equations, solve_lstsq
-from .._linear.normal_equations import NormalEquations
+from .._linear.normal_equations import Accumulator
 from .._model.signature import Signature
 from .._record.running.world import inside
-from .._result.fit import Fit
+from .._result.fit import Result
 from .._result.levels import quantile
 from .._result.outputs import has_derivatives
 from .._result.storage import Stored
@@ -73,7 +73,7 @@ def is_iterated(call: FitCall) -> bool:
     return options.loss != "linear" or is_curved or any(given is not None for given in others)
 
 
-def fit_basis(call: FitCall) -> Fit:
+def fit_basis(call: FitCall) -> Result:
     options = call.options
     if call.p0 is not None or options.jac is not None or options.starts is not None:
         raise ValueError(
@@ -85,7 +85,7 @@ def fit_basis(call: FitCall) -> Fit:
     data, backend = fit._data, backend_of(fit._data["status"])
     with backend.working_on(backend.device_of(data["status"])):
         width = quantile(options.intervals, data["dof"], call.weighting.is_absolute, data["chi2"])
-    return Fit(fit._reader, data | {"quantile": width}, fit._route)
+    return Result(fit._reader, data | {"quantile": width}, fit._route)
 
 
 def as_combination(call: FitCall) -> FitCall:
@@ -122,7 +122,7 @@ class _Combination:
         return sum(design[..., i] * param for i, param in enumerate(params))
 
 
-def _fit_directly(call: FitCall, method: str) -> Fit:
+def _fit_directly(call: FitCall, method: str) -> Result:
     check_choice("method", method, METHODS)
     basis, x, observed = call.model, call.x, check_observations(call.y)
     options = LinearOptions(method, call.options.constraints, None, call.options.bounds)
@@ -131,7 +131,7 @@ def _fit_directly(call: FitCall, method: str) -> Fit:
         names = tuple(f"c{i}" for i in range((np.shape(equations.A) or (0,))[-1]))
         fit = solve_lstsq(LstsqCall(equations, options, call.execution), names)
         flags, are_real = fit._reader.complex_params, fit._reader.has_real_multipliers
-        return Fit(BasisReader(names, flags, basis, has_real_multipliers=are_real), fit._data, fit._route)
+        return Result(BasisReader(names, flags, basis, has_real_multipliers=are_real), fit._data, fit._route)
     shape, n = tuple(observed.shape), basis._size
     points = along_observations(as_array(x, "x"), "x", "y", shape)
     if is_complex(points):
@@ -156,7 +156,7 @@ def _fit_directly(call: FitCall, method: str) -> Fit:
     # A bound must hold exactly, so its unknown cannot be stored in another form.
     if isinstance(basis, PolynomialBasis) and "lower" not in limits:
         solved = _fit_polynomial(basis, operands, as_complex, method, placement, precision, batch)
-        return Fit(reading(PolynomialReader(basis._names, flags, basis), limits), *solved)
+        return Result(reading(PolynomialReader(basis._names, flags, basis), limits), *solved)
     is_small = n <= 32 and n * shape[-1] <= _MOST_DENSE
     if (
         isinstance(basis, PolynomialBasis)
@@ -170,8 +170,8 @@ def _fit_directly(call: FitCall, method: str) -> Fit:
         route = unfused(placement, _BANDED)
         solved = Solved(_fit_sparse_rows(basis, points, call), route)
     else:
-        return Fit(BandReader(basis._names, flags, basis), *_fit_band(basis, operands, placement, precision, batch))
-    return Fit(reading(BasisReader(basis._names, flags, basis), limits), *solved)
+        return Result(BandReader(basis._names, flags, basis), *_fit_band(basis, operands, placement, precision, batch))
+    return Result(reading(BasisReader(basis._names, flags, basis), limits), *solved)
 
 
 def _fit_polynomial(
@@ -221,5 +221,5 @@ def _fit_sparse_rows(basis: SplineBasis, points: Array, call: FitCall) -> Stored
         design = xp.where(xp.isfinite(x)[..., None], xp.stack(values, axis=-1), x[..., None])
         columns = xp.stack([first + j for j in range(len(values))], axis=-1)
     rows = Equations(design, call.y, call.weighting, columns=columns)
-    accumulator = NormalEquations(basis._size, dtype=call.execution.dtype)._with_rows(rows)
-    return accumulator.solve(constraints=call.options.constraints)._data
+    accumulator = Accumulator(basis._size, dtype=call.execution.dtype)._with_rows(rows)
+    return accumulator._solved(LinearOptions("auto", call.options.constraints, None))._data

@@ -11,7 +11,7 @@ from .._inputs.arrays import broadcast_batch, choose_precision, like_kind
 def run_batched(
     functions: tuple[Callable[..., Tile], ...],
     arrays: dict[str, tuple[Array, int]],
-    effort: int = 8,
+    effort: int | tuple[int, ...] = 8,
     smooth: bool = True,
     backend: str | None = None,
     workers: int | None = None,
@@ -19,7 +19,7 @@ def run_batched(
     """`arrays` come with their number of core axes, and the functions name them as their arguments.
 
     A later function redoes the problems left pending, and derivatives go through the last. `effort` is the working
-    memory, as a multiple of the inputs.
+    memory, as a multiple of the inputs, for all the functions or for each.
     """
     kernels = [ByName(function) for function in functions]
     given = [array for array, _ in arrays.values()]
@@ -27,8 +27,8 @@ def run_batched(
     work, result = choose_precision(placement, None, given[0], given[1:])
     operands = {key: Operand(array, core, like_kind(work, array)) for key, (array, core) in arrays.items()}
     batch = broadcast_batch({key: operand.batch for key, operand in operands.items()})
-    tile = tile_size(placement, effort * work.itemsize * sum(math.prod(o.core_shape) for o in operands.values()))
+    size = work.itemsize * sum(math.prod(operand.core_shape) for operand in operands.values())
+    efforts = effort if isinstance(effort, tuple) else (effort,) * len(kernels)
+    stages = tuple(Stage(kernel, tile_size(placement, own * size)) for kernel, own in zip(kernels, efforts))
     rules = (Rule(("result",), Through(kernels[-1])),) if smooth else ()
-    return solve_batch(
-        Plan(tuple(Stage(k, tile) for k in kernels), result, rules=rules), operands, batch, placement
-    ).outputs
+    return solve_batch(Plan(stages, result, rules=rules), operands, batch, placement).outputs

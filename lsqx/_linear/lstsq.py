@@ -16,7 +16,7 @@ from .._inputs.limits import check_unknown_count
 from .._inputs.observations import Weighting
 from .._inputs.relations import Rows, known_equalities
 from .._linalg.pseudo_inverse import default_rcond
-from .._result.fit import Fit
+from .._result.fit import Result
 from .._result.outputs import folded, has_derivatives
 from .._result.storage import SHAREABLE
 from .._stored import stored_as
@@ -46,7 +46,7 @@ _ALONG_ROWS = SHARED_ALONG_ROWS | {"A", "b", "conjugate", "x", *Weighting._field
 
 
 @stored_as("solve_lstsq")
-def solve_lstsq(call: LstsqCall, names: tuple[str, ...] = ()) -> Fit:
+def solve_lstsq(call: LstsqCall, names: tuple[str, ...] = ()) -> Result:
     """`names` are those by which the bounds may go."""
     method, rcond = call.options.method, call.options.rcond
     check_choice("method", method, METHODS)
@@ -62,7 +62,7 @@ def solve_lstsq(call: LstsqCall, names: tuple[str, ...] = ()) -> Fit:
         operands["rcond"] = Operand(given[0], 0, precision.work)
     as_complex = has_complex_unknowns(arrays | limits)
     solved = solve_equations(operands, n, as_complex, method, placement, precision, design_epsilon(arrays))
-    return Fit(reading(numbered_reader(n, as_complex), limits), *solved)
+    return Result(reading(numbered_reader(n, as_complex), limits), *solved)
 
 
 def for_limits(precision: Precision, limits: dict[str, Array], placement: Placement) -> Precision:

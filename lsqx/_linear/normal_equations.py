@@ -2,6 +2,7 @@
 
 import os
 from functools import reduce
+from typing import Self
 
 import numpy as np
 
@@ -25,9 +26,9 @@ from .._inputs.limits import check_unknown_count
 from .._inputs.observations import Weighting
 from .._inputs.relations import check_real_constraints
 from .._linalg.pseudo_inverse import default_rcond
-from .._result.fit import Fit
+from .._result.fit import Result
 from .._result.status import Fault
-from .._stored import public, stored_as
+from .._stored import stored_as
 from . import checkpoint
 from .accumulated import State, accumulate, core_axes, count_dtype, merge, solve, spread_of_rows
 from .bounded.region import check_limits
@@ -41,16 +42,9 @@ from .sums import FAULT_BASE
 _NO_NOTES = {"with_sigma": 0, "without_sigma": 0, "design_eps": 0.0, "result": 0.0}
 
 
-@public
-class NormalEquations:
-    """An immutable accumulator of linear condition equations in `n` unknowns.
-
-    Memory does not depend on the number of rows. `a + b` merges two accumulators, in any order. It is a JAX
-    pytree, so it can be the carry of `lax.scan`. Backend, batch and realness come from the first rows.
-
-    `method="qr"` solves from a triangular factor of the rows, which does not square the condition number.
-    `dtype` is the working precision.
-    """
+@stored_as("Accumulator")
+class Accumulator:
+    """All of `NormalEquations` but its `solve`, whose result is of a public class."""
 
     _n: int
     _method: str
@@ -80,7 +74,7 @@ class NormalEquations:
         where: ArrayLike = None,
         conjugate: ArrayLike = None,
         columns: ArrayLike = None,
-    ) -> "NormalEquations":
+    ) -> Self:
         """A new accumulator that also holds the rows `A @ x ≈ b`.
 
         `A` is `(..., m, n)` and `b` is `(..., m)`; one row may be given as `(n,)` and a number. With `columns`, of
@@ -91,12 +85,12 @@ class NormalEquations:
         units = tuple(own[0] or "" if own else "" for own in (given.x_units, given.y_units))
         return self._in_units(_merge_units(self._units, units))._with_rows(equations)
 
-    def _with_rows(self, equations: Equations) -> "NormalEquations":
+    def _with_rows(self, equations: Equations) -> Self:
         if are_bare(equations) or not has_unread(equations):
             return self._with_chunk(equations)
-        return reduce(NormalEquations._with_chunk, along_rows(unread(equations)), self)
+        return reduce(type(self)._with_chunk, along_rows(unread(equations)), self)
 
-    def _with_chunk(self, equations: Equations) -> "NormalEquations":
+    def _with_chunk(self, equations: Equations) -> Self:
         arrays, is_absolute = _check_rows(self._n, equations), equations.weighting.sigma is not None
         as_complex = has_complex_unknowns(arrays) or (self._state is not None and self._is_complex)
         check_unknown_count(self._n * (1 + as_complex))
@@ -111,8 +105,8 @@ class NormalEquations:
         kind = {"with_sigma": int(is_absolute), "without_sigma": int(not is_absolute)}
         return self + self._with(state, kind | {"design_eps": design_epsilon(arrays), "result": result.type(0)})
 
-    def __add__(self, other: object) -> "NormalEquations":
-        if not isinstance(other, NormalEquations):
+    def __add__(self, other: object) -> Self:
+        if not isinstance(other, type(self)):
             return NotImplemented
         if (self._n, self._method) != (other._n, other._method):
             raise ValueError(
@@ -133,16 +127,12 @@ class NormalEquations:
             state = merge(self._placed(placement, self._dtype), other._placed(placement, self._dtype), placement)
         return self._with(state, _merge_notes(self._notes, other._notes))._in_units(units)
 
-    def __radd__(self, other: object) -> "NormalEquations":
+    def __radd__(self, other: object) -> Self:
         """So that `sum(accumulators)` works."""
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
     @on_its_device
-    def solve(self, *, constraints: ArrayLike = None, rcond: ArrayLike = None) -> Fit:
-        """The fit to all the rows so far. The arguments are those of `lstsq`."""
-        return self._solved(LinearOptions(self._method, constraints, rcond))
-
-    def _solved(self, options: LinearOptions) -> Fit:
+    def _solved(self, options: LinearOptions) -> Result:
         state, notes, rcond = self._filled(), self._notes, options.rcond
         limits = check_limits(options, numbered_reader(self._n, False).names, self._is_complex)
         if not self._is_complex:
@@ -161,7 +151,7 @@ class NormalEquations:
             state = state | {"invalid": placement.storage.xp.maximum(state["invalid"], mixed)}
         result = min(np.result_type(getattr(notes["result"], "dtype", work)), placement.widest_float)
         reader = reading(numbered_reader(self._n, self._is_complex), limits)
-        fit = Fit(reader, solve(state, facts, limits, self._is_complex, placement, result))
+        fit = Result(reader, solve(state, facts, limits, self._is_complex, placement, result))
         of_design, of_rhs = ((unit,) if unit else () for unit in self._units or ("", ""))
         return fit._with_given(Given(of_design, of_rhs))
 
@@ -187,7 +177,7 @@ class NormalEquations:
         checkpoint.write(path, checkpoint.Saved(self._n, self._method, self._dtype, arrays, notes, self._units))
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "NormalEquations":
+    def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read what `save` wrote. The arrays are NumPy's, and move to the backend of the rows added next."""
         saved = checkpoint.read(path)
         empty = cls(saved.n, method=saved.method, dtype=saved.dtype)
@@ -202,15 +192,15 @@ class NormalEquations:
         raise AttributeError(f"NormalEquations is immutable: cannot set {name}")
 
     def __setstate__(self, attributes: dict[str, object]) -> None:
-        register_pytree(NormalEquations)
+        register_pytree(type(self))
         vars(self).update(attributes)
 
-    def _with(self, state: State | None, notes: dict[str, Array]) -> "NormalEquations":
-        other = object.__new__(NormalEquations)
+    def _with(self, state: State | None, notes: dict[str, Array]) -> Self:
+        other = object.__new__(type(self))
         other.__setstate__(vars(self) | {"_state": state, "_notes": notes})
         return other
 
-    def _in_units(self, units: tuple[str, ...]) -> "NormalEquations":
+    def _in_units(self, units: tuple[str, ...]) -> Self:
         other = self._with(self._state, self._notes)
         vars(other)["_units"] = units
         return other
@@ -247,9 +237,9 @@ class NormalEquations:
             state = {k: xp.broadcast_to(a, self._batch + a.shape[a.ndim - cores[k] :]) for k, a in state.items()}
         return (state, self._notes), (self._n, self._method, self._dtype, self._units)
 
-    @staticmethod
-    def _unflatten(static: tuple[object, ...], leaves: tuple[State, ...]) -> "NormalEquations":
-        rebuilt = object.__new__(NormalEquations)
+    @classmethod
+    def _unflatten(cls, static: tuple[object, ...], leaves: tuple[State, ...]) -> Self:
+        rebuilt = object.__new__(cls)
         # The leaves need not be arrays, so `_is_flat` tells `_flatten` to hand them back as they came.
         names = ("_n", "_method", "_dtype", "_units", "_state", "_notes", "_is_flat")
         rebuilt.__setstate__(dict(zip(names, (*static, *leaves, leaves[0]))))
@@ -270,15 +260,15 @@ def has_spread_rows(equations: Equations) -> bool:
 
 
 @stored_as("accumulate_equations")
-def accumulate_equations(method: str, dtype: DType, equations: Equations) -> NormalEquations:
+def accumulate_equations(method: str, dtype: DType, equations: Equations) -> Accumulator:
     """Rows of an `lstsq` that cannot be seen all at once. Only a triangular factor matches its stable methods."""
     check_choice("method", method, METHODS)
-    empty = NormalEquations(equations.A.shape[-1], method="cholesky" if method == "cholesky" else "qr", dtype=dtype)
+    empty = Accumulator(equations.A.shape[-1], method="cholesky" if method == "cholesky" else "qr", dtype=dtype)
     return empty._with_rows(equations)
 
 
 @stored_as("solve_accumulated")
-def solve_accumulated(accumulator: NormalEquations, options: LinearOptions) -> Fit:
+def solve_accumulated(accumulator: Accumulator, options: LinearOptions) -> Result:
     return accumulator._solved(options)
 
 

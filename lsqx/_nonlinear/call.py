@@ -20,7 +20,7 @@ from .._model.context import Context, PreparedModel, Varying
 from .._model.jax_tracing.closures import tracers_in
 from .._model.prepare import prepare_model
 from .._model.signature import Signature
-from .._result.fit import Fit
+from .._result.fit import Result
 from .._result.storage import BOUNDS
 from .guessing import completed_start
 from .known.gathering import Known, check_known
@@ -153,8 +153,8 @@ def reader_of(call: FitCall, predictors: Predictors, known: Known) -> ModelReade
     )
 
 
-def fit_of(work: Work, reader: ModelReader, solved: Solved) -> Fit:
-    return Fit(reader, reported(work, solved.outputs | kept_bounds(work)), solved.route)
+def fit_of(work: Work, reader: ModelReader, solved: Solved) -> Result:
+    return Result(reader, reported(work, solved.outputs | kept_bounds(work)), solved.route)
 
 
 def reported(work: Work, outputs: Tile) -> Tile:

@@ -10,7 +10,7 @@ from .._driver import check_compile
 from .._inputs.calls import FitCall
 from .._inputs.warn import as_one_call, warn_once
 from .._model.checking.mismatch import Distrust, by_plainer_routes
-from .._result.fit import Fit
+from .._result.fit import Result
 from .call import Checked, check_call, fit_of, shared_flags, work_of
 from .checking.answers import check_answers
 from .checking.glance import passes_at_a_glance
@@ -26,12 +26,12 @@ _NOT_COMPILED = "this batch is not compiled, and is many times slower for it: {}
 
 
 class Done(NamedTuple):
-    fit: Fit
+    fit: Result
     work: Work | None  # if it could be done for other data by a `Routine`
     is_trusted: bool  # no check has failed
 
 
-def fit_model(call: FitCall) -> Fit:
+def fit_model(call: FitCall) -> Result:
     checked = check_call(call)
     if (habit := habit_for(checked)) is None:
         return fit_anew(checked).fit
@@ -69,7 +69,7 @@ def _fit_and_check(checked: Checked, distrust: Distrust) -> Done:
     fit = fit_of(work, reader, solved)
     if level is not None and work.tying is not None:
         limits = limits_with_ties(work_of(checked, distrust, True)[0], solved.outputs, fit._data, reader, level)
-        fit = Fit(reader, fit._data | limits, solved.route)
+        fit = Result(reader, fit._data | limits, solved.route)
     return Done(fit, work if is_routine else None, not distrust)
 
 

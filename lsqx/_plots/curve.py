@@ -11,7 +11,7 @@ from .._inputs.arrays import ArrayLike, as_unread
 from .._inputs.containers.kinds import is_sparse
 from .._inputs.intake.given import Given
 from .._inputs.predictors import Whole, has_whole, is_several, like
-from .._result.fit import Fit
+from .._result.fit import Result
 from .._result.status import Status
 from .tools import check_axes, on_host, real_parts
 
@@ -30,7 +30,7 @@ class _Drawn(NamedTuple):
 
 
 def curve(
-    fit: Fit,
+    fit: Result,
     x: ArrayLike,
     y: ArrayLike,
     index: int | Sequence[int] = (),
@@ -92,7 +92,7 @@ def _picked(values: ArrayLike, index: tuple[int, ...], core: int = 1) -> np.ndar
     return on_host(values[whole] if own else values).reshape(values.shape[len(lead) :])
 
 
-def _fitted_curve(one: Fit, x: ArrayLike, index: tuple[int, ...], count: int) -> _Drawn:
+def _fitted_curve(one: Result, x: ArrayLike, index: tuple[int, ...], count: int) -> _Drawn:
     form = one._reader.x_form
     if is_sparse(x) or isinstance(x, Whole):
         own: ArrayLike = x

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._backend import Array, Foreign, require
 from .._inputs.limits import MOST_MAPS, check_size
-from .._result.fit import Fit
+from .._result.fit import Result
 from .._result.status import Status
 from .tools import check_axes, on_host, real_parts
 
@@ -15,7 +15,7 @@ _STATUS_COLOURS = ("#dfe8df", "#f0a202", "#8e6bbf", "#2b7bba", "#d1352b", "#5555
 _MOST_BARS = 2000  # more would hide the points
 
 
-def maps(fit: Fit, *, ax: Foreign = None) -> Foreign:
+def maps(fit: Result, *, ax: Foreign = None) -> Foreign:
     """A figure of each parameter and of the status: images for a batch of two axes, and points with errors for one.
 
     Problems that are not a `SUCCESS` are marked in magenta, and do not stretch the scale. `ax` holds an Axes for each
@@ -26,7 +26,7 @@ def maps(fit: Fit, *, ax: Foreign = None) -> Foreign:
     if len(batch) not in (1, 2) or 0 in batch:
         raise ValueError(f"maps draws a batch of one or two axes, but this fit's batch shape is {batch}")
     check_size("the number of parameters to draw", len(fit.names), MOST_MAPS)
-    fit = fit.compute()
+    fit = fit._computed()
     status, labels = on_host(fit.status), [_literal(dim) for dim in getattr(fit.status, "dims", ())]
     panels: list[tuple[str, np.ndarray, Array]] = []
     for name in fit.names:

@@ -1,19 +1,17 @@
-"""`Fit`: the result of every solver."""
+"""The result of every solver, which the public functions hand on as a `Fit`."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from .._backend import NUMPY, Array, Foreign, Nest, backend_of, namespace, register_pytree, replace
 from .._driver import ROUTE, ROUTES, Route
 from .._inputs.arrays import ArrayLike
-from .._inputs.calls import Model
 from .._inputs.intake.given import Given
 from .._inputs.intake.residuals import difference
 from .._inputs.names import array_named
-from .._stored import public
+from .._stored import stored_as
 from . import report, tables
 from .fields import FIELDS, SERIES, has_intervals
 from .reader import Reader
@@ -21,6 +19,7 @@ from .selection import Index, entries, selected, selected_aux
 from .storage import BOUNDS, Stored, stored
 
 _SMALL = 1 << 16  # elements
+Derived = Callable[["Result", Callable[..., Array]], Array]  # gives a function's value and its error, (..., 2)
 
 
 @np.errstate(all="ignore")
@@ -29,15 +28,8 @@ def _quietly(derive: Callable[[Reader, Stored], Array], reader: Reader, data: St
     return derive(reader, data)
 
 
-class Solvers(NamedTuple):
-    """What a `Fit` needs of the layers above it. `_api` supplies them."""
-
-    derived: Callable[["Fit", Callable[..., Array]], Array]
-    restored: Callable[[Foreign, Model | None], "Fit"]
-
-
 class _Errors(Mapping[str, Array]):
-    def __init__(self, fit: "Fit") -> None:
+    def __init__(self, fit: "Result") -> None:
         self._fit = fit
 
     def __getitem__(self, name: str) -> Array:
@@ -53,16 +45,10 @@ class _Errors(Mapping[str, Array]):
         return repr(dict(self))
 
 
-@public
-class Fit:
-    """The solution of one problem or a batch, with its errors and status.
+@stored_as("Result")
+class Result:
+    """All of a `Fit` that needs no solver: `derive` and `from_xarray` come with the public class, in `_public.py`."""
 
-    It is immutable, picklable if its model is, and a JAX pytree. Its arrays lead with the batch axes, and live
-    where the data did. `fit["name"]` is one parameter, `fit[index]` the fit of a part of the batch, by NumPy's
-    indexing, and `print(fit)` a report.
-    """
-
-    _solvers: ClassVar[Solvers]
     _reader: Reader
     _data: Stored
     _route: Route | None
@@ -70,7 +56,7 @@ class Fit:
     _aux: Nest = None
 
     def __init__(self, _reader: Reader, _data: Stored, _route: Route | None = None, _aux: Nest = None) -> None:
-        register_pytree(Fit)
+        register_pytree(type(self))
         vars(self).update(_reader=_reader, _data=_data, _route=_route, _aux=_aux, _derived={})
 
     def _field(self, name: str) -> Array:
@@ -106,10 +92,10 @@ class Fit:
         x, points = given.points(x, self._reader.x_form == "design")
         return given.laid_out(self._evaluate(method, x), points)
 
-    def _with_given(self, given: Given) -> "Fit":
+    def _with_given(self, given: Given) -> "Result":
         if given is self._reader.given:
             return self
-        return Fit(replace(self._reader, given=given), self._data, self._route, self._aux)
+        return Result(replace(self._reader, given=given), self._data, self._route, self._aux)
 
     def _parameter(self, field: str, name: str) -> Array:
         if (found := array_named(name, self.names)) is None:
@@ -121,14 +107,19 @@ class Fit:
             values = values.real if hasattr(values, "real") else backend_of(values).xp.real(values)
         return values[()] if isinstance(values, np.ndarray) else values
 
-    def _part(self, index: Index) -> "Fit":
+    def _part(self, index: Index) -> "Result":
         data = selected(self._data, index)
         given = self._reader.given.for_batch(data["status"].shape, entries(index))
         aux = selected_aux(self._aux, self._data["status"], index)
-        return Fit(self._reader, data, self._route, aux)._with_given(given)
+        return Result(self._reader, data, self._route, aux)._with_given(given)
 
-    def _value_and_error(self, function: Callable[..., Array]) -> Array:
-        return self._solvers.derived(self, function)
+    def _value_and_error(self, derived: Derived, function: Callable[..., Array]) -> tuple[Array, Array]:
+        both = derived(self, function)
+        value, error = (part[()] if isinstance(part, np.ndarray) else part for part in (both[..., 0], both[..., 1]))
+        return value, error
+
+    def _computed(self, **options: object) -> "Result":
+        return self
 
     def _has(self, name: str) -> bool:
         if name in ("stderr", "cov", "corr"):
@@ -319,25 +310,6 @@ class Fit:
             raise ValueError("residuals lacks this fit's conjugate=B: take b - fit.predict(A) - B @ fit.params.conj()")
         return difference(given.numbers("y", y), self.predict(x), where, given)
 
-    def derive(self, function: Callable[..., Array]) -> tuple[Array, Array]:
-        """The value and the standard error of a function of the parameters, such as `lambda rate: 1 / rate`.
-
-        It takes those that it needs by name, and is written as a model is. The error comes from the full covariance.
-        """
-        both = self._value_and_error(function)
-        value, error = (part[()] if isinstance(part, np.ndarray) else part for part in (both[..., 0], both[..., 1]))
-        return value, error
-
-    @classmethod
-    def from_xarray(cls, dataset: Foreign, model: Model | None = None) -> "Fit":
-        """The fit that `to_xarray()` turned into `dataset`, in memory. To predict, it needs the `model` or the basis
-        that was fitted; a result of `lstsq` needs none."""
-        return cls._solvers.restored(dataset, model)
-
-    def compute(self, **options: object) -> "Fit":
-        """A lazy fit, solved and gathered in memory, with `options` for Dask. Any other fit is itself."""
-        return self
-
     def to_xarray(self) -> Foreign:
         """An `xarray.Dataset` of the fields, which saves to netCDF or Zarr."""
         return tables.to_xarray(self)
@@ -364,7 +336,7 @@ class Fit:
         return self._report().as_html()
 
     def __reduce__(self) -> tuple[object, ...]:
-        return Fit, (self._reader, self._data, self._route, self._aux)
+        return type(self), (self._reader, self._data, self._route, self._aux)
 
     def _flatten(self) -> tuple[tuple[Array, ...], tuple[Reader, tuple[str, ...]]]:
         """Leaves that all lead with the batch axes, under keys that do not depend on the values."""
@@ -387,8 +359,8 @@ class Fit:
         n = params.shape[-1]
         return backend_of(params).full((*params.shape, n if n * math.prod(params.shape) <= _SMALL else 0), 0, params)
 
-    @staticmethod
-    def _unflatten(static: tuple[Reader, tuple[str, ...]], leaves: tuple[Array, ...]) -> "Fit":
-        fit = Fit(static[0], dict(zip(static[1], leaves)), None, leaves[-1])
+    @classmethod
+    def _unflatten(cls, static: tuple[Reader, tuple[str, ...]], leaves: tuple[Array, ...]) -> "Result":
+        fit = cls(static[0], dict(zip(static[1], leaves)), None, leaves[-1])
         fit._derived["is_flat"] = True  # the leaves need not be arrays, and go back as they came
         return fit

@@ -60,7 +60,7 @@ def no_factor(monkeypatch):
 
 @pytest.fixture
 def no_dense_solver(monkeypatch):
-    monkeypatch.setattr("lsqx._adapters.slabs.has_few_unknowns", lambda shape: False)
+    monkeypatch.setattr("lsqx._adapters.walks.calls.has_few_unknowns", lambda shape: False)
 
 
 def test_without_a_factor_there_are_no_errors_but_it_prints_and_saves(no_factor):

@@ -12,7 +12,7 @@ from ..._model.arguments.shapes import Shapes
 from ..._model.called import WrongShape
 from ..._nonlinear.model_reader import ModelReader, ModelReference
 from ..._result.covariance import propagated_errors
-from ..._result.fit import Fit
+from ..._result.fit import Result
 from ..._result.report import listed
 from ..._result.storage import Stored
 
@@ -51,7 +51,7 @@ class _OfSeries(_OfFunction):
         return backend.xp.where(backend.xp.isinf(super().propagate(data, gradients)), backend.xp.inf, errors)
 
 
-def derived(fit: Fit, function: Callable[..., Array]) -> Array:
+def derived(fit: Result, function: Callable[..., Array]) -> Array:
     """The value and its error, (..., 2)."""
     model, flags = _as_model(function, fit.names, fit._reader.shapes), fit._reader.complex_params
     names = model.function.reads

@@ -5,24 +5,24 @@ import math
 import numpy as np
 
 from ..._backend import Foreign, require
-from ..._result.fit import Fit
+from ..._result.fit import Result
 from ..._result.joining import Joined
 from ..._result.selection import taken
 from ..._stored import stored_as
-from ..blocks import Chunks, boxed
+from ..walks.split import Chunks, boxed
 
 
 @stored_as("gather_problems")
-def _gathered(sources: list[np.ndarray], inside: list[np.ndarray], order: np.ndarray, none: Fit) -> np.ndarray:
+def _gathered(sources: list[np.ndarray], inside: list[np.ndarray], order: np.ndarray, none: Result) -> np.ndarray:
     joined, first, fit = Joined((order.size,)), 0, none
     for box, chosen in zip(sources, inside):
         fit = np.asarray(box, object).item()
         joined.put((slice(first, first := first + len(chosen)),), taken(fit._data, chosen), fit._route)
     data, route = joined.solved() if sources else (none._data, none._route)
-    return boxed(Fit(fit._reader, taken(data, order), route), order.ndim)
+    return boxed(Result(fit._reader, taken(data, order), route), order.ndim)
 
 
-def part_by_blocks(blocks: Foreign, chunks: Chunks, places: np.ndarray, none: Fit) -> tuple[Foreign, Chunks]:
+def part_by_blocks(blocks: Foreign, chunks: Chunks, places: np.ndarray, none: Result) -> tuple[Foreign, Chunks]:
     """The problems at `places`, in blocks that are cut along the first axis. `none` is a fit of no problems."""
     dask, array = require("dask", "dask"), require("dask.array", "dask")
     sources, batch = blocks.to_delayed(optimize_graph=False), tuple(map(sum, chunks))

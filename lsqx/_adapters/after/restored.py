@@ -20,13 +20,13 @@ from ..._model.arguments.ties import Extended
 from ..._model.signature import Signature
 from ..._nonlinear.model_reader import ModelReader, ModelReference
 from ..._result.fields import SERIES
-from ..._result.fit import Fit
+from ..._result.fit import Result
 from ..._result.reader import Reader
 from ..._result.status import Status, has_no_answer
 from ..._result.storage import Stored
 from ..._result.tables import CAUSES, DESCRIPTION
 from ..labelled.frame import Frame
-from ..labelled.result import LabelledFit
+from ..labelled.result import Labelled
 from ..libraries.call import as_function
 from .saved_order import in_saved_order
 
@@ -34,7 +34,7 @@ _AS_SAVED = {"status": np.int8, "dof": np.int32, "n_obs": np.int32, "rank": np.i
 _NEEDED = ("params", "chi2", "at_bound", "sigma_obs", "sigma_unit", *_AS_SAVED)
 
 
-def restored(dataset: Foreign, model: Model | None) -> Fit:
+def restored(dataset: Foreign, model: Model | None) -> Result:
     if not hasattr(dataset, "data_vars"):
         raise TypeError(f"from_xarray takes the Dataset that to_xarray gave, not {type(dataset).__name__}")
     facts = json.loads(dataset.attrs.get(DESCRIPTION, "{}"))
@@ -59,11 +59,11 @@ def restored(dataset: Foreign, model: Model | None) -> Fit:
     )
     if isinstance(reader, SparseReader):
         reader = replace(reader, has_saved_errors="stderr" in dataset or "stderr_real" in dataset)
-    fit = Fit(reader, _stored(dataset, reader), Route(facts.get("route", "arrays")))
+    fit = Result(reader, _stored(dataset, reader), Route(facts.get("route", "arrays")))
     coords = {key: c.variable for key, c in dataset.coords.items() if set(c.dims) <= set(dims)}
     if "rows" not in facts and not coords and dims == tuple(f"dim_{i}" for i in range(len(dims))):
         return fit
-    return LabelledFit(fit, Frame(dims, dict(facts.get("rows", ())), tuple(facts.get("order", ()))), coords)
+    return Labelled(fit, Frame(dims, dict(facts.get("rows", ())), tuple(facts.get("order", ()))), coords)
 
 
 def _reader(

@@ -27,12 +27,12 @@ from ..._nonlinear.fit import fit_anew
 from ..._nonlinear.guessing import is_guessed
 from ..._nonlinear.plan import Work, batch_of
 from ..._nonlinear.repeating.routine import Routine, is_check_due
-from ..._result.fit import Fit
+from ..._result.fit import Result
 from ..._result.reader import Reader
 from ..._result.status import Status
-from ..blocks import is_lazy
 from ..intake import with_plain_arrays, with_plain_names, with_table
 from ..libraries.call import with_start
+from ..walks.split import is_lazy
 from ..whole import FEW_ROWS
 from .held import Held, copied
 from .witness import Witness, holds, witness_of
@@ -66,14 +66,14 @@ class _Place(NamedTuple):
 class Forms:
     """`solve` is all of `fit`, for whatever has no way here. Threads that come together may each prepare one."""
 
-    def __init__(self, held: Held, solve: Callable[[FitCall, Any, Any, Any], Fit], witness: Witness | None) -> None:
+    def __init__(self, held: Held, solve: Callable[[FitCall, Any, Any, Any], Result], witness: Witness | None) -> None:
         self.held, self._solve, self.witness = held, solve, witness or witness_of(held.call)
         self._ways: dict[Form, _Way | None] = {}
         self._places: dict[Form, _Place] = {}
         call = held.call
         self._has_ways = held.dim is None and not call.execution.progress and not is_basis(call.model)
 
-    def fit(self, given: dict[str, ArrayLike]) -> Fit:
+    def fit(self, given: dict[str, ArrayLike]) -> Result:
         """`given` holds `y`, and whichever of `p0` and the weighting came with it."""
         arrays, parts, has_devices = {}, list[Any](), "cupy" in sys.modules
         for key, value in given.items():
@@ -115,10 +115,10 @@ class Forms:
             self.witness = witness_of(replace(call, p0=copied(call.p0)))
         return _on_one_device(call) if backend_of(call.y).is_gpu else call
 
-    def _as_fit_does(self, given: dict[str, ArrayLike]) -> Fit:
+    def _as_fit_does(self, given: dict[str, ArrayLike]) -> Result:
         return self._solve(self._call(given), *self.held[1:])
 
-    def _first(self, general: Form, given: dict[str, ArrayLike], arrays: Tile) -> Fit:
+    def _first(self, general: Form, given: dict[str, ArrayLike], arrays: Tile) -> Result:
         call, (_, shapes, _, axis) = self._call(given), self.held
         if not (arrays["y"].ndim and arrays["y"].size) or is_lazy(call) or has_unread(call):
             return self._as_fit_does(given)
@@ -182,7 +182,7 @@ def _operands(arrays: Tile, layout: ObservationAxes | None) -> Tile:
     return arrays | {"start": arrays["p0"]} if "p0" in arrays else arrays
 
 
-def _way(work: Work, fit: Fit, arrays: Tile) -> _Way | None:
+def _way(work: Work, fit: Result, arrays: Tile) -> _Way | None:
     """None unless the arrays have reached the solver as they were, and nothing has looked at their values."""
     if any(array.dtype.kind not in ("b" if key == "where" else "biufc") for key, array in arrays.items()):
         return None
@@ -207,7 +207,7 @@ def _placed(way: _Way, arrays: Tile) -> _Place | None:
     return _Place(way, batch_of(way.routine.on(_operands(arrays, layout), ()).operands), reader)
 
 
-def _again(place: _Place, arrays: Tile, is_checked: bool) -> Fit | None:
+def _again(place: _Place, arrays: Tile, is_checked: bool) -> Result | None:
     """None if the model may raise at this start, as `fit` would then let it."""
     (routine, _, bounds, may_raise, _), batch, reader = place
     arrays = _operands(arrays, reader.given.layout)
@@ -217,6 +217,6 @@ def _again(place: _Place, arrays: Tile, is_checked: bool) -> Fit | None:
     if is_checked:
         check_answers(routine.on(arrays, batch), solved)
     outputs = solved.outputs | bounds
-    return Fit(
+    return Result(
         reader, outputs if routine.work.tying is None else reported(routine.on(arrays, batch), outputs), solved.route
     )

@@ -9,9 +9,9 @@ from ..._inputs.calls import Axes, FitCall, arrays_in
 from ..._inputs.containers.kinds import is_labelled
 from ..._inputs.intake.axis import check_axis
 from ..._inputs.intake.labels import check_aligned
-from ..._result.fit import Fit
+from ..._result.fit import Result
 from .frame import Frame, named_predictors
-from .result import LabelledFit
+from .result import Labelled
 
 
 def _observation_dims(y: Foreign, dim: Foreign) -> list[Hashable]:
@@ -42,8 +42,8 @@ def _named_as_y(y: Foreign, name: str, value: Foreign, axes: Axes) -> Foreign:
 
 
 def fit_labelled(
-    solve: Callable[[FitCall, tuple[int, ...]], Fit], call: FitCall, dim: Hashable | Sequence[Hashable], axis: object
-) -> LabelledFit:
+    solve: Callable[[FitCall, tuple[int, ...]], Result], call: FitCall, dim: Hashable | Sequence[Hashable], axis: object
+) -> Labelled:
     y = call.y
     if not is_labelled(y):
         raise TypeError(f"y must be an xarray.DataArray when dim is given, not {type(y).__name__}")
@@ -69,4 +69,4 @@ def fit_labelled(
             if set(c.dims) <= set(batch) and (key != "param" or c.dims)
         } | coords
     frame = Frame(tuple(batch), {name: y.sizes[name] for name in dims}, () if axis is None else y.dims)
-    return LabelledFit(solve(call.map_arrays(frame.plain), tuple(frame.rows.values())), frame, coords)
+    return Labelled(solve(call.map_arrays(frame.plain), tuple(frame.rows.values())), frame, coords)

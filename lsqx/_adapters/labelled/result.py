@@ -11,7 +11,7 @@ from ..._inputs.containers.kinds import is_labelled
 from ..._inputs.intake.labels import check_aligned
 from ..._inputs.warn import warn
 from ..._result import tables
-from ..._result.fit import Fit
+from ..._result.fit import Derived, Result
 from ..._result.report import Report
 from ..._result.selection import Index, coordinates, on_host
 from ..._stored import stored_as
@@ -31,15 +31,15 @@ def _labels_at(whole: Foreign, index: tuple[Index, ...]) -> Foreign:
     return whole.isel(along) if along else whole.expand_dims(dict(zip(dims, shape)))
 
 
-@stored_as("LabelledFit")
-class LabelledFit(Fit):
+@stored_as("LabelledResult")
+class Labelled(Result):
     """A `Fit` whose arrays are DataArrays."""
 
-    _inner: Fit
+    _inner: Result
     _frame: Frame
     _coords: dict[Hashable, Foreign]
 
-    def __init__(self, inner: Fit, frame: Frame, coords: dict[Hashable, Foreign]) -> None:
+    def __init__(self, inner: Result, frame: Frame, coords: dict[Hashable, Foreign]) -> None:
         vars(self).update(_reader=inner._reader, _inner=inner, _frame=frame, _coords=coords)
 
     @property
@@ -58,8 +58,8 @@ class LabelledFit(Fit):
         own = [f"{name}_dim_{i}" for i in range(values.ndim - len(self._frame.batch))]
         return self._over_batch(values, own).rename(name)
 
-    def derive(self, function: Callable[..., Foreign]) -> tuple[Foreign, Foreign]:
-        value, error = self._inner.derive(function)
+    def _value_and_error(self, derived: Derived, function: Callable[..., Foreign]) -> tuple[Foreign, Foreign]:
+        value, error = self._inner._value_and_error(derived, function)
         return self._over_batch(value), self._over_batch(error)
 
     def _has(self, name: str) -> bool:
@@ -68,7 +68,7 @@ class LabelledFit(Fit):
     def _facts(self) -> dict[str, object]:
         return self._inner._facts() | {"rows": list(self._frame.rows.items()), "order": self._frame.order}
 
-    def _part(self, index: Index) -> Fit:
+    def _part(self, index: Index) -> Result:
         whole = self._over_batch(np.broadcast_to(0, self._inner.status.shape))
         if is_labelled(index) and index.dtype == bool:
             check_aligned("the mask", index, "the fit", whole)
@@ -78,7 +78,7 @@ class LabelledFit(Fit):
         order = self._frame.order
         keeps_order = set(part.dims) <= set(whole.dims) or set(order[: len(self._frame.rows)]) == set(self._frame.rows)
         frame = self._frame._replace(batch=part.dims, order=order * keeps_order)
-        return LabelledFit(inner, frame, {key: c.variable for key, c in part.coords.items()})
+        return Labelled(inner, frame, {key: c.variable for key, c in part.coords.items()})
 
     def residuals(self, x: Foreign, y: Foreign, *, where: Foreign = None) -> Foreign:
         if not is_labelled(y):
@@ -113,10 +113,10 @@ class LabelledFit(Fit):
         x = self._reader.given.columns_of(named_predictors(x, y, list(frame.rows)) if is_labelled(y) else x)
         return map_predictors(lambda name, part, axes: frame.plain(name, self._check_aligned(name, part, y), axes), x)
 
-    def _knowing_rows_of(self, y: Foreign) -> "LabelledFit":
+    def _knowing_rows_of(self, y: Foreign) -> "Labelled":
         """A restored fit may not know the dimensions of its observations, and new data may have other sizes."""
         dims = self._frame.rows or [dim for dim in y.dims if dim not in self._frame.batch]
-        return LabelledFit(self._inner, self._frame._replace(rows={dim: y.sizes[dim] for dim in dims}), self._coords)
+        return Labelled(self._inner, self._frame._replace(rows={dim: y.sizes[dim] for dim in dims}), self._coords)
 
     def _predicted(self, method: str, x: Foreign) -> Foreign:
         xarray, batch, x = require("xarray", "xarray"), self._frame.batch, self._reader.given.columns_of(x)
@@ -145,12 +145,12 @@ class LabelledFit(Fit):
         frame = self._frame if self._frame.rows or not is_labelled(values) else self._knowing_rows_of(values)._frame
         return self._inner._plain_observations(name, frame.plain(name, self._check_aligned(name, values), ("row",)))
 
-    def compute(self, **options: object) -> Fit:
-        return LabelledFit(self._inner.compute(**options), self._frame, self._coords)
+    def _computed(self, **options: object) -> Result:
+        return Labelled(self._inner._computed(**options), self._frame, self._coords)
 
     def _report(self) -> Report:
         report, batch = self._inner._report(), self._frame.batch
         return report._replace(notes=report.notes + (f"dimensions {batch}",) * bool(batch))
 
     def __reduce__(self) -> tuple[object, ...]:
-        return LabelledFit, (self._inner, self._frame, self._coords)
+        return type(self), (self._inner, self._frame, self._coords)

@@ -67,7 +67,7 @@ def is_tall(call: HoldsArrays) -> bool:
 
 
 def along_rows(call: Call) -> Iterator[Call]:
-    found = [(array, array.ndim - len(axes)) for _, array, axes in arrays_in(call) if array.ndim >= len(axes)]
+    found = [(a, a.ndim - len(axes)) for _, a, axes in arrays_in(call) if "row" in axes and a.ndim >= len(axes)]
     rows = max((array.shape[place] for array, place in found), default=0)
     if not rows or any(array.shape[place] not in (1, rows) for array, place in found):
         yield call.map_arrays(lambda name, array, axes: as_array(array, name))  # and the usual checks will speak
@@ -77,7 +77,7 @@ def along_rows(call: Call) -> Iterator[Call]:
 
         def cut(name: str, array: ArrayLike, axes: Axes, start: int = start) -> ArrayLike:
             place = array.ndim - len(axes)
-            is_cut = place >= 0 and array.shape[place] == rows
+            is_cut = "row" in axes and place >= 0 and array.shape[place] == rows
             return _read(array, (*[slice(None)] * place, slice(start, min(start + step, rows))) if is_cut else (), name)
 
         yield call.map_arrays(cut)

@@ -28,7 +28,7 @@ from ..._linalg.sparse.inverse import LEAST_RCOND
 from ..._linalg.sparse.matrices import Matrix, by_rows, lengths, real_form, scaled, scipy
 from ..._linalg.sparse.ordering import TooMuchFill
 from ..._linalg.stacks import norms
-from ..._result.fit import Fit
+from ..._result.fit import Result
 from ..._result.outputs import scatter_of, summarise
 from ..._result.status import Fault, Status, first_status, has_no_answer
 from ..._result.storage import Stored
@@ -66,7 +66,7 @@ class _Problems(NamedTuple):
     rcond: float
 
 
-def solve_sparse(call: LstsqCall) -> Fit:
+def solve_sparse(call: LstsqCall) -> Result:
     equations, options, given = call.equations, call.options, call.equations.A.tocsr()
     backend, (m, n), rhs = backend_of(given.data), given.shape, as_array(equations.b, "b")
     check_choice("method", options.method, METHODS)
@@ -100,7 +100,7 @@ def solve_sparse(call: LstsqCall) -> Fit:
         data = {key: batch_first(a).reshape(batch + a.shape[:-1]) for key, a in data.items()}
         data = {key: beside(a.astype(result) if a.dtype.kind == "f" else a, given.data) for key, a in data.items()}
     are_real = as_complex and any(np.shape(relation.of)[-1] != n for relation in relations_of(options.constraints))
-    return Fit(
+    return Result(
         SparseReader(names, (as_complex,) * n, systems=systems, has_real_multipliers=are_real), data, Route("arrays")
     )
 

@@ -140,11 +140,14 @@ class Elimination:
         return coupling, xp.sum(left * left, axis=0)
 
     def _smoothing(self, tile: Tile) -> Array | None:
-        if self.for_errors or self.objective.loss == "linear":
-            return None
-        smoothing = tile["smoothing"]
-        wall = max(_WALL, losses.hardest_wall(smoothing))
-        return namespace(smoothing).full_like(smoothing, wall) if self.objective.loss == "poisson" else smoothing
+        return None if self.for_errors else smoothing_in(self.objective.loss, tile["smoothing"])
+
+
+def smoothing_in(loss: losses.Loss, smoothing: Array) -> Array | None:
+    """For one problem, from that of the iteration on the sums."""
+    if loss == "poisson":
+        return namespace(smoothing).full_like(smoothing, max(_WALL, losses.hardest_wall(smoothing)))
+    return None if loss == "linear" else smoothing
 
 
 @dataclass(frozen=True)

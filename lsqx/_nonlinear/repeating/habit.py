@@ -13,7 +13,7 @@ from ..._model.context import PreparedModel, Varying
 from ..._model.prepare import plain_calls
 from ..._model.repeating.again import Recalled, calling, trails_of
 from ..._model.repeating.imprint import imprint_of
-from ..._result.fit import Fit
+from ..._result.fit import Result
 from ..._result.storage import BOUNDS
 from ..call import Checked, reader_of
 from ..checking.answers import check_answers
@@ -49,7 +49,7 @@ class Habit:
             routine = Routine(work._replace(model=recalled.model), route, [*arrays, *work.model.constants])
             self._known = [(recalled, routine), *self._known[: _MOST_MODELS - 1]]
 
-    def repeat(self, checked: Checked) -> Fit | None:
+    def repeat(self, checked: Checked) -> Result | None:
         """None if the call must take the whole way, which also raises and warns as it should."""
         self._calls += 1
         if self._calls == OFTEN + 1 and not all(routine.is_compiled for _, routine in self._known):
@@ -65,7 +65,7 @@ class Habit:
         self._known, self._latest = [], None
 
     @np.errstate(all="ignore")
-    def _repeat(self, checked: Checked) -> Fit | None:
+    def _repeat(self, checked: Checked) -> Result | None:
         work, calls = self._known[0][1].work, plain_calls(*checked.functions, checked.predictors)
         arrays = _arrays(checked, work)
         if (
@@ -84,7 +84,9 @@ class Habit:
         if not (is_excused and (work.setup.placement.compile.is_eager or looks_right(calls[0], work, arrays, solved))):
             check_answers(routine.on(arrays, work.batch)._replace(model=calling(model, calls)), solved)
         bounds = {key: arrays[key].astype(work.setup.precision.work) for key in BOUNDS if key in arrays}
-        return Fit(reader_of(checked.call, checked.predictors, work.setup.known), solved.outputs | bounds, solved.route)
+        return Result(
+            reader_of(checked.call, checked.predictors, work.setup.known), solved.outputs | bounds, solved.route
+        )
 
     def _match(self, checked: Checked, calls: list[PlainCall], arrays: Tile) -> tuple[PreparedModel, Routine] | None:
         context = self._known[0][0].model.context

@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from ..._backend import Array, DType, Nest, on_its_device
+from ..._backend import Array, DType, Nest
 from ..._driver import Operand, Solved
 from ..._inputs.arrays import ArrayLike
-from ..._inputs.calls import Execution, Fixed, Model, SolverOptions
+from ..._inputs.calls import Execution, Model, SolverOptions
 from ..._inputs.relations import as_relations
 from ..._inputs.warn import warn
 from ..._lm.iteration.damping import LevenbergMarquardt
@@ -22,7 +22,7 @@ from ..._model.layouts import (
     is_object_tree,
 )
 from ..._record.running.world import inside
-from ..._result.fit import Fit
+from ..._result.fit import Result
 from ..checking.answers import check_answers
 from ..known.gathering import check_known
 from ..known.parameters import Parameters
@@ -37,43 +37,17 @@ _INTEGERS = (
 )
 
 
-@on_its_device
-def least_squares(
+def solve_residual(
     residual: Model,
     p0: ArrayLike,
-    args: tuple[ArrayLike, ...] = (),
-    *,
-    sigma: ArrayLike = None,
-    bounds: ArrayLike = None,
-    fixed: Fixed = None,
-    constraints: ArrayLike = None,
-    loss: str = "linear",
-    loss_scale: ArrayLike = 1.0,
-    jac: Model | None = None,
-    jac_sparsity: ArrayLike = None,
-    starts: int | None = None,
-    method: str = "lm",
-    tol: ArrayLike = None,
-    max_iter: ArrayLike = None,
-    dtype: DType = None,
-    has_aux: bool = False,
-) -> Fit:
-    """Minimise `sum(residual(p, *args)**2)` for one problem.
-
-    On JAX, `p0`, `args` and the residual may be pytrees, such as Equinox's modules; `params` and `stderr` then have the
-    structure of `p0`, and `jax.vmap` makes a batch. Elsewhere `p0` and the residual are arrays. `cov`, `constraints`,
-    positions in `fixed` and the columns of `jac(p, *args)`, which is `(m, n)`, follow the flattened parameters.
-
-    - `sigma`: the known standard deviations of the residuals, laid out as those are. They make the covariance absolute.
-    - `jac_sparsity`: a matrix `(m, n)`, sparse or not, which is zero wherever the Jacobian always is. With it, or with
-      a `jac` that returns a sparse matrix, a problem of many unknowns is solved by a sparse factor, on the host.
-    - `bounds`: each side is a number or is laid out as `p0`. For a pytree it may also be `{name: (lower, upper)}`.
-    - `fixed`: for a pytree, also a tree of booleans.
-    - `has_aux`: the residual returns a pair, whose second member, at the solution, is the result's `aux`.
-
-    The other arguments are those of `fit`, except that there is no Poisson loss.
-    """
-    options = SolverOptions(bounds, fixed, constraints, loss, loss_scale, jac, method, tol, max_iter, starts)
+    args: tuple[ArrayLike, ...],
+    options: SolverOptions,
+    sigma: ArrayLike,
+    jac_sparsity: ArrayLike,
+    dtype: DType,
+    has_aux: bool,
+) -> Result:
+    bounds, constraints, loss, jac = options.bounds, options.constraints, options.loss, options.jac
     settings = check_settings(options)
     if is_likelihood(settings.loss):
         raise ValueError(f"loss={loss!r} needs the data and the model apart: use fit")
@@ -91,7 +65,7 @@ def least_squares(
         problem, fit = _with_integers_as_they_can_be(solve, p0, on_jax)
     else:
         problem, fit = solve(Eager(p0, args))
-    return Fit(fit._reader, fit._data, fit._route, residual(problem.point_of(fit), *args)[1]) if has_aux else fit
+    return Result(fit._reader, fit._data, fit._route, residual(problem.point_of(fit), *args)[1]) if has_aux else fit
 
 
 @dataclass(frozen=True)
@@ -105,7 +79,7 @@ class _WithoutAux:
         return pair[0]
 
 
-_Outcome = tuple["Eager | OnJax", Fit]
+_Outcome = tuple["Eager | OnJax", Result]
 
 
 def _with_integers_as_they_can_be(solve: Callable[["OnJax"], _Outcome], p0: Nest, arrays: list[Array]) -> _Outcome:
@@ -162,4 +136,4 @@ def _solved(
     kept = {f"{KEPT}{i:06}": array for i, array in enumerate(problem.kept)}
     are_real = known.constraints.are_real and any(unknowns.complex_params)
     reader = ResidualReader(unknowns.names, unknowns.complex_params, problem.layout, has_real_multipliers=are_real)
-    return problem, Fit(reader, outputs | kept, route)
+    return problem, Result(reader, outputs | kept, route)

@@ -22,7 +22,7 @@ from ..._model.layouts import (
 )
 from ..._record.running.world import inside
 from ..._record.stand_ins.array import StandIn
-from ..._result.fit import Fit
+from ..._result.fit import Result
 from ..._result.reader import Reader
 from ..._result.storage import Stored
 from ..._stored import stored_as
@@ -42,7 +42,7 @@ class ResidualReader(Reader):
         return self.layout.unflatten(values, [data[key] for key in sorted(data) if key.startswith(KEPT)])
 
 
-def _answer_or_start(fit: Fit, start: Array) -> Array:
+def _answer_or_start(fit: Result, start: Array) -> Array:
     """The flat parameters. The residual is not to be called at NaN."""
     params = fit._field("params")
     xp = backend_of(params).xp
@@ -63,7 +63,7 @@ class Eager:
         self.kept: list[Array] = []
         self.layout = ArrayLayout(tuple(self.start.shape) or (1,))
 
-    def point_of(self, fit: Fit) -> Array:
+    def point_of(self, fit: Result) -> Array:
         return self.layout.unflatten(_answer_or_start(fit, self.start))
 
     def arranged(self, vector: Array) -> Array:
@@ -130,7 +130,7 @@ class OnJax:
         self.data = [array for array in arrays if dtype_of(array).kind in "fc"]
         self.start = beside(self.start, self.placed[0]) if backend_of(self.start) is NUMPY else self.start
 
-    def point_of(self, fit: Fit) -> Nest:
+    def point_of(self, fit: Result) -> Nest:
         return self.layout.unflatten(_answer_or_start(fit, self.start), self.kept)
 
     def arranged(self, vector: Array) -> Nest:

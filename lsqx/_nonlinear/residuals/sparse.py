@@ -26,7 +26,7 @@ from ..._lm.scatter import known_noise, pulls_of, scatter
 from ..._lm.sparse.outcome import Ending, minimised
 from ..._lm.sparse.system import Memory, Sparse
 from ..._model.sparse.curves import Differenced, Differentiated, Given, Residual, SparseCurve
-from ..._result.fit import Fit
+from ..._result.fit import Result
 from ..._result.outputs import summarise
 from ..._result.status import Fault, Status
 from ..._result.storage import Stored
@@ -196,7 +196,7 @@ def solve_sparse(
     sigma: ArrayLike,
     sparsity: ArrayLike,
     problem: Eager | OnJax,
-) -> Fit:
+) -> Result:
     unknowns, jac = problem.unknowns(options.bounds, options.fixed, is_dense=False), options.jac
     (start, limits), point_of = _limits_of(options, unknowns), _point_maker(problem, unknowns)
     placement, n = Execution(dtype).placement([problem.start, *problem.data, *problem.placed]), len(start)
@@ -236,7 +236,7 @@ def solve_sparse(
     reader = _Reader(
         unknowns.names, unknowns.complex_params, problem.layout, systems=systems, has_real_multipliers=are_real
     )
-    return Fit(reader, data | {f"{KEPT}{i:06}": array for i, array in enumerate(problem.kept)}, Route("arrays"))
+    return Result(reader, data | {f"{KEPT}{i:06}": array for i, array in enumerate(problem.kept)}, Route("arrays"))
 
 
 def _solved(

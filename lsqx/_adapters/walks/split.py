@@ -10,16 +10,16 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._backend import Array, Foreign, require
-from .._inputs.arrays import ArrayLike, as_array, as_unread, broadcast_batch
-from .._inputs.calls import Axes, Call, HoldsArrays, arrays_in
-from .._inputs.containers.deferred import Deferred
-from .._inputs.containers.kinds import is_dask, is_file
-from .._inputs.warn import as_one_call
-from .._stored import stored_as
+from ..._backend import Array, Foreign, require
+from ..._inputs.arrays import ArrayLike, as_array, as_unread, broadcast_batch
+from ..._inputs.calls import Axes, Call, HoldsArrays, arrays_in
+from ..._inputs.containers.deferred import Deferred
+from ..._inputs.containers.kinds import is_dask, is_file
+from ..._inputs.warn import as_one_call
+from ..._stored import stored_as
 
 Chunks = tuple[tuple[int, ...], ...]
-Result = TypeVar("Result")
+_Found = TypeVar("_Found")
 _SMALL_BLOCK = 32 << 20  # bytes
 
 
@@ -103,7 +103,7 @@ def _batch_chunks(batch: tuple[int, ...], lazy: list[Foreign]) -> Chunks:
     return tuple(chunks)
 
 
-def _filled(template: HoldsArrays, blocks: Sequence[Array]) -> HoldsArrays:
+def filled(template: Call, blocks: Sequence[Array]) -> Call:
     return template.map_arrays(lambda name, value, axes: blocks[value.number] if isinstance(value, Slot) else value)
 
 
@@ -123,7 +123,7 @@ class BlockTask:
     def __call__(self, *blocks: Array) -> np.ndarray:
         earlier = [blocks[-1].item()] if self._takes_box else []
         with as_one_call(vars(self).setdefault("_said", {})):
-            return boxed(self._function(*earlier, _filled(self._template, blocks)), self._ndim)
+            return boxed(self._function(*earlier, filled(self._template, blocks)), self._ndim)
 
 
 def map_call(
@@ -161,7 +161,7 @@ def map_call(
     )
 
 
-def empty_call(function: Callable[..., Result], split: Split, most_rows: int | None = None) -> Result:
+def empty_call(function: Callable[..., _Found], split: Split, most_rows: int | None = None) -> _Found:
     """The call on no problems, which checks the arguments now and tells the names, shapes and types."""
     blanks = []
     for array, axes in zip(split.arrays, split.axes):
@@ -170,4 +170,4 @@ def empty_call(function: Callable[..., Result], split: Split, most_rows: int | N
         if isinstance(array, _dask().Array) or lead or most_rows:
             array = np.ones((0,) * max(len(split.chunks), 1) + tuple(core), array.dtype)
         blanks.append(array)
-    return function(_filled(split.template, blanks))
+    return function(filled(split.template, blanks))

@@ -1,0 +1,101 @@
+"""One long curve in blocks, against the same in memory."""
+
+import pickle
+
+import numpy as np
+import pytest
+from common import decay
+from numpy.testing import assert_allclose
+
+import lsqx
+from lsqx import Status
+
+da = pytest.importorskip("dask.array")
+X = np.linspace(0, 5, 9001)
+START = {"amplitude": 20.0, "rate": 1.0, "offset": 3.0}
+
+
+@pytest.fixture(autouse=True)
+def short_blocks(monkeypatch):
+    monkeypatch.setattr("lsqx._inputs.containers.deferred.SLAB_ENTRIES", 8000)
+    monkeypatch.setattr("lsqx._inputs.intake.slabs.SLAB_ENTRIES", 3000)
+    monkeypatch.setattr("lsqx._adapters.walks.stream._SAMPLE", 300)
+
+
+@pytest.fixture
+def never_whole(monkeypatch):
+    monkeypatch.setattr("lsqx._adapters.walks.stream.fit_in_memory", None)
+
+
+@pytest.fixture(params=["dask", "file"])
+def in_blocks(request, tmp_path):
+    def made(array):
+        if request.param == "dask":
+            return da.from_array(array, (1,) * (array.ndim - 1) + (3000,))
+        return pytest.importorskip("zarr").create_array({}, data=array)
+
+    return made
+
+
+def assert_same(found, expected):
+    for field in ("status", "rank", "dof", "n_obs", "at_bound", "names"):
+        np.testing.assert_array_equal(getattr(found, field), getattr(expected, field), err_msg=field)
+    for field in ("params", "stderr", "chi2", "sigma_unit"):
+        assert_allclose(getattr(found, field), getattr(expected, field), rtol=2e-5, err_msg=field)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"sigma": 1 + X, "where": np.arange(9001) % 7 > 0},
+        {"bounds": {"rate": (0, 1.1)}, "fixed": ["offset"]},
+        {"loss": "soft_l1", "loss_scale": 2.0},
+        {"loss": "poisson"},
+        {"loss": lsqx.losses.Poisson(1.0), "tied": {"area": lambda amplitude, rate: amplitude / rate}},
+    ],
+    ids=lambda options: " ".join(options),
+)
+def test_a_stream_gives_the_fit_in_memory(options, in_blocks, never_whole, rng):
+    y = rng.poisson(decay(X, 30, 1.2, 5)).astype(float)
+    y[100:200] = np.nan
+    fit = lsqx.fit(decay, X, in_blocks(y), START, **options).compute()
+    assert_same(fit, expected := lsqx.fit(decay, X, y, START, tol=0, **options))
+    assert_allclose(fit.predict_stderr(X[:3]), expected.predict_stderr(X[:3]), rtol=1e-4)
+
+
+def test_each_long_curve_has_its_own_guess_and_status(in_blocks, never_whole, rng):
+    y = decay(X, np.array([[3.0], [3e6], [3], [3]]), 1.2, 0.5) + rng.normal(0, 0.05, (4, len(X)))
+    y[2, 4321], y[3] = np.inf, np.nan
+    fit = lsqx.fit(lsqx.models.exponential, in_blocks(X), in_blocks(y)).compute()
+    assert fit.status.tolist() == [0, 0, Status.INVALID_INPUT, Status.NO_DATA]
+    assert_same(fit[:2], lsqx.fit(lsqx.models.exponential, X, y[:2], tol=0))
+
+
+def test_a_peak_that_the_sample_lacks_is_still_fitted(never_whole, rng):
+    def peak(x, height, centre, level):
+        return height * np.exp(-(((x - centre) / 1e-3) ** 2)) + level
+
+    y, start = peak(X, 5, 2.0003, 1) + rng.normal(0, 0.1, len(X)), [3, 2, 0]
+    assert_same(lsqx.fit(peak, X, da.from_array(y, 3000), start).compute(), lsqx.fit(peak, X, y, start, tol=0))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda x, a, k: a * np.exp(-k * (x - x[0])),
+        lambda x, a, k: a * np.exp(-k * x) / np.exp(-k * x).mean(),
+        lambda x, a, k: a * np.exp(-k * x) + 0 * X,
+    ],
+    ids=["an origin", "a mean", "an array of its own"],
+)
+def test_a_model_that_mixes_its_observations_gets_them_all(model, in_blocks, rng):
+    y = model(X + 1, 3, 1.2) + rng.normal(0, 0.05, len(X))
+    assert_same(lsqx.fit(model, X + 1, in_blocks(y), [2, 1]).compute(), lsqx.fit(model, X + 1, y, [2, 1]))
+
+
+def test_a_lazy_stream_can_be_sent_to_other_processes(never_whole):
+    lazy = lsqx.fit(decay, X, da.from_array(decay(X, 3, 1.2, 0.5), 3000), START)
+    fit = pickle.loads(pickle.dumps(lazy)).compute()
+    assert fit.success
+    assert_allclose(fit.params, [3, 1.2, 0.5])
