@@ -16,6 +16,7 @@ from .joint import Block
 from .plan import Work
 
 Totals = tuple[Sums, Counts]
+_TILE = 16  # pieces: on arrays, that keeps the working memory to a few megabytes for each parameter
 _MOST_STEPS = 100  # unless the caller says otherwise. Each reads all the data, and the start is a sample's minimum
 
 
@@ -34,7 +35,7 @@ def totals_of(work: Work, params: np.ndarray, smoothing: np.ndarray | None) -> T
 
 def _plan(work: Work) -> Plan:
     plan = work.plan(work.objective)
-    stage = Stage(Summing(work.objective), plan.stages[0].tile, passes=5, is_bounded=True)
+    stage = Stage(Summing(work.objective), min(plan.stages[0].tile, _TILE), passes=5, is_bounded=True)
     return replace(plan, stages=(stage,), result_dtype=work.setup.precision.work, rules=())
 
 

@@ -24,6 +24,7 @@ from .problems import one_by_one
 from .split import Split, boxed, empty_call, filled, map_call, split_call
 from .walk import Ask, Solvable
 
+_FEW_ROWS = 97  # of a long curve, on which its call is checked
 _FAN_IN = 8  # accumulators merged by one task
 
 
@@ -64,7 +65,11 @@ class InDask:
     def streamed(call: FitCall, solve: Callable[[FitCall, Ask], Result]) -> Result:
         split = _for_blocks(split_call(call))
         whole = tuple((sum(chunks),) for chunks in split.chunks)
-        return Lazy(empty_call(fit_in_memory, split), _one_task(_Streaming(split, solve), len(whole)), whole)
+        try:
+            sample = empty_call(fit_in_memory, split, _FEW_ROWS)
+        except (ValueError, TypeError, IndexError):  # the model needs all the rows, or there is a mistake to explain
+            return InDask.each(call, fit_in_memory)
+        return Lazy(sample, _one_task(_Streaming(split, solve), len(whole)), whole)
 
 
 def _row_chunks(split: Split[Solvable]) -> tuple[int, ...]:
@@ -97,7 +102,9 @@ def _one_task(task: Callable[[], np.ndarray], ndim: int) -> Foreign:
 
 
 def _asking(split: Split[FitCall], rows: tuple[int, ...] = ()) -> Ask:
-    return lambda function: list(np.ravel(map_call(function, split, rows).compute()))
+    # Inside a task, Dask's threads would otherwise be four more than the cores, each with a block in hand.
+    workers = require("dask", "dask").config.get("num_workers", None) or require("dask.system", "dask").CPU_COUNT
+    return lambda function: list(np.ravel(map_call(function, split, rows).compute(num_workers=workers)))
 
 
 @stored_as("JointTask")

@@ -92,7 +92,8 @@ def _totals(pieces: int, params: np.ndarray, smoothing: np.ndarray | None, p0: A
         return array.reshape(-1, _PIECE)
 
     block = _along_rows(block, in_pieces)
-    where = np.arange(block.y.size).reshape(block.y.shape) < rows
+    where = np.ones(block.y.shape, bool)
+    where.reshape(-1)[rows:] = False
     where = where if block.weighting.where is None else where & (block.weighting.where != 0)
     execution = replace(execution, compile=check_compile(execution.compile)._replace(problems=pieces))
     block = replace(block, p0=p0, weighting=block.weighting._replace(where=where), execution=execution)
