@@ -11,7 +11,7 @@ from common import START, T, decay, decays
 from distributed import Client, LocalCluster
 
 import lsqx
-from lsqx._adapters import blocks
+from lsqx._adapters.walks import split as blocks
 
 FIELDS = ("params", "stderr", "cov", "chi2", "dof", "status", "success", "at_bound", "null_space", "message")
 
