@@ -320,7 +320,7 @@ def least_squares(
     - `fixed`: for a pytree, also a tree of booleans.
     - `has_aux`: the residual returns a pair, whose second member, at the solution, is the result's `aux`.
 
-    The other arguments are those of `fit`, except that there is no Poisson loss.
+    The other arguments are those of `fit`, except that the loss cannot be a likelihood.
     """
     options = SolverOptions(bounds, fixed, constraints, loss, loss_scale, jac, method, tol, max_iter, starts)
     return as_fit(solve_residual(residual, p0, args, options, sigma, jac_sparsity, dtype, has_aux))

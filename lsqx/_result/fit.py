@@ -193,7 +193,7 @@ class Result:
 
     @property
     def chi2(self) -> Array:
-        """The weighted sum of squared residuals; the deviance for `loss="poisson"`."""
+        """The weighted sum of squared residuals; under a likelihood, the deviance or −2 log L."""
         return self._field("chi2")
 
     @property
@@ -203,8 +203,8 @@ class Result:
 
     @property
     def aic(self) -> Array:
-        """Akaike's information criterion, `N ln(chi2 / N) + 2k`, for `N = n_obs` and `k = N - dof`. With
-        `loss="poisson"` the deviance replaces the first term."""
+        """Akaike's information criterion, `N ln(chi2 / N) + 2k`, for `N = n_obs` and `k = N - dof`. Under a
+        likelihood, `chi2` replaces the first term."""
         return self._field("aic")
 
     @property
@@ -240,12 +240,13 @@ class Result:
     @property
     def null_space(self) -> Array:
         """`(..., n, n)`. The first `n - rank` columns are an orthonormal basis of what is left free; the rest
-        are zero."""
+        are zero. With ties, there are fewer by the number that are tied."""
         return self._field("null_space")
 
     @property
     def multipliers(self) -> Array:
-        """The Lagrange multipliers λ of `constraints=(C, d)`, `(..., k)`: `Cᵀλ = JᵀW(y − f)`."""
+        """The Lagrange multipliers λ of the constraints' rows C, `(..., k)`: `Cᵀλ = JᵀW(y − f)`. That of an
+        inequality which is not touched is 0."""
         return self._field("multipliers")
 
     @property

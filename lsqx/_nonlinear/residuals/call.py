@@ -10,6 +10,7 @@ from ..._backend import Array, DType, Nest
 from ..._driver import Operand, Solved
 from ..._inputs.arrays import ArrayLike
 from ..._inputs.calls import Execution, Model, SolverOptions
+from ..._inputs.containers.kinds import library_of
 from ..._inputs.relations import as_relations
 from ..._inputs.warn import warn
 from ..._lm.iteration.damping import LevenbergMarquardt
@@ -54,6 +55,8 @@ def solve_residual(
     for name, function in (("residual", residual), ("jac", residual if jac is None else jac)):
         if not callable(function):
             raise TypeError(f"{name} must be a function of (p, *args), not {function!r}")
+    if library_of(p0) == "lmfit":
+        raise TypeError("least_squares takes an array or a pytree as p0; lmfit's Parameters are for lsqx.fit")
     if not isinstance(has_aux, bool | np.bool_):
         raise TypeError(f"has_aux must be True or False, not {has_aux!r}")
     args = tuple(args) if isinstance(args, tuple | list) else (args,)
