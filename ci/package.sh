@@ -12,7 +12,7 @@ for source in lsqx-*.whl "git+file://$root"; do
     test -f bare/lib/*/site-packages/lsqx/py.typed
     bare/bin/pip uninstall --quiet --yes lsqx
 done
-for source in "$(echo lsqx-*.whl)[fast]" "lsqx[fast] @ git+file://$root"; do
+for source in "$(echo lsqx-*.whl)[fast]" "lsqx[fast] @ git+file://localhost$root"; do
     bare/bin/pip install --quiet --disable-pip-version-check --no-compile "$source"
     LSQX_CACHE= bare/bin/python -c "import lsqx; assert lsqx.fit(lambda x, k: k**x, [1, 2], [3, 9], [1], compile=True).route == 'fused'"
     bare/bin/pip uninstall --quiet --yes lsqx

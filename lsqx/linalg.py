@@ -22,7 +22,7 @@ from ._inputs.limits import check_unknown_count
 from ._linalg import band, square, tridiagonal
 from ._linalg.cholesky import cholesky_upper, solve_lower, solve_upper
 from ._linalg.pseudo_inverse import default_rcond, pseudo_inverse
-from ._linalg.stacks import diagonal, diagonal_mask, epsilon, finite_or_zero, join, times, transpose
+from ._linalg.stacks import diagonal, diagonal_mask, epsilon, finite_or_zero, join, spread, times, transpose
 from ._linear.batched import run_batched
 from ._result.reader import complex_from
 
@@ -118,10 +118,10 @@ def solve_symmetric(A: ArrayLike, b: ArrayLike) -> Array:
     Both triangles are read. A member that is singular, but for rounding, gives NaN.
     """
     matrix = _square(A, "A")
-    check_unknown_count(matrix.shape[-1])
-    return run_batched((_solve,), {"A": (matrix, 2), "b": (_vector(as_array(b, "b"), "b", matrix.shape[-1]), 1)})[
-        "result"
-    ]
+    check_unknown_count(n := matrix.shape[-1])
+    arrays = {"A": (matrix, 2), "b": (_vector(as_array(b, "b"), "b", n), 1)}
+    # One matrix is factorised once for each tile, which may then hold many vectors.
+    return run_batched((_solve, _solve_in_any_units), arrays, 8 if matrix.ndim > 2 else 2 / n)["result"]
 
 
 @on_its_device
@@ -139,7 +139,10 @@ def solve_toeplitz(c: ArrayLike, b: ArrayLike) -> Array:
     arrays = {"c": (column, 1), "b": (_vector(as_array(b, "b"), "b", n), 1)}
     arrays |= {"r": (_vector(as_array(c[1], "c's row"), "c's row", n), 1)} if is_pair else {}
     last = _toeplitz_as_dense if n <= _MOST_DENSE_TOEPLITZ else _toeplitz_refined
-    return run_batched((_toeplitz, last), arrays, (8, 8 * n if last is _toeplitz_as_dense else 8))["result"]
+    is_one = all(array.ndim == 1 for key, (array, _) in arrays.items() if key != "b")
+    return run_batched((_toeplitz, last), arrays, (8, 8 * n if last is _toeplitz_as_dense and not is_one else 8))[
+        "result"
+    ]
 
 
 @on_its_device
@@ -198,10 +201,22 @@ def _cho_solve(L: Array, b: Array) -> Tile:
     return {"result": _from_pairs(solution) if as_complex else solution}
 
 
-def _solve(A: Array, b: Array) -> Tile:
+def _square_solution(A: Array, b: Array, balances: bool) -> tuple[Array, Array]:
     if not (is_complex(A) or is_complex(b)):
-        return {"result": square.solve_square(A, b)}
-    return {"result": _from_pairs(square.solve_square(_real_form(A), real_pairs(b)))}
+        return square.solve_square(A, b, balances)
+    solution, loss = square.solve_square(_real_form(A), real_pairs(b), balances)
+    return _from_pairs(solution), loss
+
+
+def _solve(A: Array, b: Array) -> Tile:
+    xp, (solution, loss) = namespace(b), _square_solution(A, b, False)
+    return {"result": solution, "pending": spread(xp.astype(loss > epsilon(loss) ** 0.5, xp.int8), solution.shape[-1])}
+
+
+def _solve_in_any_units(A: Array, b: Array) -> Tile:
+    xp, (plain, loss), (balanced, other) = namespace(b), *(_square_solution(A, b, own) for own in (False, True))
+    solution = xp.where(other < loss, balanced, plain)
+    return {"result": solution, "pending": xp.zeros_like(solution[0, :], dtype=xp.int8)}
 
 
 def _diagonals(c: Array, r: Array | None, b: Array) -> list[Array]:
@@ -228,7 +243,7 @@ def _toeplitz_refined(c: Array, b: Array, r: Array | None = None) -> Tile:
 
 def _toeplitz_as_dense(c: Array, b: Array, r: Array | None = None) -> Tile:
     xp, (column, row, rhs) = namespace(b), _diagonals(c, r, b)
-    solution = _solve(square.toeplitz_matrix(column, row), rhs)["result"]
+    solution = _square_solution(square.toeplitz_matrix(column, row), rhs, False)[0]
     return {"result": solution, "pending": xp.zeros_like(solution[0, :], dtype=xp.int8)}
 
 

@@ -10,10 +10,12 @@ from .qr import qr
 from .stacks import (
     apply,
     apply_transposed,
+    as_number,
     dot,
     epsilon,
     finite_or_zero,
     join,
+    nonzero_or_one,
     norms,
     outer,
     power_of_two,
@@ -22,14 +24,17 @@ from .stacks import (
 )
 
 _SWEEPS = 4  # of Ruiz's scaling, each of which halves the digits between the rows' sizes
+_GEOMETRIC_SWEEPS = 40
 _ULPS = 10  # of a row's terms, times the root of their number, that a residual may be
 
 
-def solve_square(matrix: Array, rhs: Array) -> Array:
-    """For real ones. It is NaN where the matrix is singular but for rounding."""
+def solve_square(matrix: Array, rhs: Array, balances: bool = False) -> tuple[Array, Array]:
+    """For real ones. The solution is NaN where the matrix is singular but for rounding; with it comes the share of its
+    digits that rounding may take. If it `balances`, it scales by all the entries, and not only by the largest."""
     xp, n = namespace(matrix), matrix.shape[0]
     is_finite, matrix = xp.all(xp.isfinite(matrix), axis=(0, 1)), finite_or_zero(matrix)
-    rows = columns = xp.ones_like(matrix[0, ...])
+    rows, columns = _geometric_scales(matrix) if balances else (xp.ones_like(matrix[0, ...]),) * 2
+    matrix = matrix * outer(rows, columns)
     for _ in range(_SWEEPS):
         by_row, by_column = (1 / power_of_two(xp.sqrt(norms(own))) for own in (transpose(matrix), matrix))
         matrix, rows, columns = matrix * outer(by_row, by_column), rows * by_row, columns * by_column
@@ -37,8 +42,26 @@ def solve_square(matrix: Array, rhs: Array) -> Array:
     inverse, rhs = invert_upper(upper), rhs * rows
     solution = apply(inverse, apply_transposed(q, rhs))
     solution = solution + apply(inverse, apply_transposed(q, rhs - apply(matrix, solution)))
-    is_regular = xp.all(norms(transpose(inverse)) * norms(matrix) * (n**0.5 * _ULPS * epsilon(matrix)) < 1, axis=0)
-    return xp.where(is_finite & is_regular & xp.all(xp.isfinite(inverse), axis=(0, 1)), solution * columns, xp.nan)
+    loss = xp.max(norms(transpose(inverse)) * norms(matrix), axis=0) * (n**0.5 * _ULPS * epsilon(matrix))
+    loss = xp.where(is_finite & (loss < 1) & xp.all(xp.isfinite(inverse), axis=(0, 1)), loss, xp.inf)
+    return xp.where(loss < 1, solution * columns, xp.nan), loss
+
+
+def _geometric_scales(matrix: Array) -> tuple[Array, Array]:
+    """Curtis and Reid's, which do not depend on the units. A block that is small beside its border is no longer so."""
+    backend = backend_of(matrix)
+    xp, sizes = backend.xp, backend.xp.abs(backend.stop_gradient(matrix))
+    is_there, logs = as_number(sizes > 0, sizes), xp.log(nonzero_or_one(sizes))
+
+    def sweep(scales: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        rows = (xp.sum(logs, axis=1) - apply(is_there, scales[1])) / nonzero_or_one(xp.sum(is_there, axis=1))
+        return (
+            rows,
+            (xp.sum(logs, axis=0) - apply_transposed(is_there, rows)) / nonzero_or_one(xp.sum(is_there, axis=0)),
+        ), None
+
+    rows, columns = backend.scan(sweep, (xp.zeros_like(logs[0, ...]),) * 2, None, _GEOMETRIC_SWEEPS)[0]
+    return 1 / power_of_two(xp.exp(rows)), 1 / power_of_two(xp.exp(columns))
 
 
 class _Section(NamedTuple):

@@ -11,7 +11,7 @@ from .._inputs.arrays import broadcast_batch, choose_precision, like_kind
 def run_batched(
     functions: tuple[Callable[..., Tile], ...],
     arrays: dict[str, tuple[Array, int]],
-    effort: int | tuple[int, ...] = 8,
+    effort: float | tuple[float, ...] = 8,
     smooth: bool = True,
     backend: str | None = None,
     workers: int | None = None,
@@ -29,6 +29,6 @@ def run_batched(
     batch = broadcast_batch({key: operand.batch for key, operand in operands.items()})
     size = work.itemsize * sum(math.prod(operand.core_shape) for operand in operands.values())
     efforts = effort if isinstance(effort, tuple) else (effort,) * len(kernels)
-    stages = tuple(Stage(kernel, tile_size(placement, own * size)) for kernel, own in zip(kernels, efforts))
+    stages = tuple(Stage(kernel, tile_size(placement, math.ceil(own * size))) for kernel, own in zip(kernels, efforts))
     rules = (Rule(("result",), Through(kernels[-1])),) if smooth else ()
     return solve_batch(Plan(stages, result, rules=rules), operands, batch, placement).outputs

@@ -48,3 +48,12 @@ def test_a_large_toeplitz_system_is_refined_or_nan(rng, monkeypatch):
     c[:, 0] = 1e-4, 0
     expected = [np.linalg.solve(linalg.toeplitz(c[0]), b[0]), np.nan * b[1]]
     np.testing.assert_allclose(lsqx.linalg.solve_toeplitz(c, b), expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1e-14, 1e14])
+def test_a_bordered_system_in_any_unit(rng, unit):
+    half, C, b = rng.normal(size=(6, 6)), rng.normal(size=(2, 6)), rng.normal(size=8)
+    A, units = np.block([[half @ half.T, C.T], [C, np.zeros((2, 2))]]), np.repeat([unit**0.5, unit**-0.5], [6, 2])
+    np.testing.assert_allclose(
+        lsqx.linalg.solve_symmetric(A * np.outer(units, units), b * units) * units, np.linalg.solve(A, b), rtol=1e-9
+    )

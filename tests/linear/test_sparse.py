@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.linalg import cho_factor, cho_solve
-from scipy.optimize import LinearConstraint
+from scipy.optimize import LinearConstraint, nnls
 
 import lsqx
 from benchmarks.global_fits import network
@@ -217,3 +217,27 @@ def test_complex_solutions_on_cupy(turn, cupy, rng):
     fit = lsqx.lstsq(cupyx.scipy.sparse.csr_matrix(sparse.csr_matrix(matrix)), cupy.asarray(matrix @ truth))
     assert fit.success
     assert_allclose(fit.params.get(), truth, atol=1e-9)
+
+
+def test_a_contradiction_of_a_millimetre_is_seen_far_from_the_origin(no_dense_solver, rng):
+    matrix, rows = levelling(5), np.eye(25)[[0, 24, 0]] - np.eye(25)[24] * [[0], [0], [1]]
+    targets = 6e6 * np.array([1, 1, 0]) + np.outer([0, 1e-3], [0, 0, 1])
+    fit = lsqx.lstsq(matrix, rng.normal(0, 0.002, matrix.shape[0]), sigma=0.002, constraints=(rows, targets))
+    assert fit.status.tolist() == [Status.SUCCESS, Status.INFEASIBLE]
+
+
+@pytest.mark.parametrize("width", [1.5, 3])
+def test_a_non_negative_deconvolution(no_dense_solver, rng, width):
+    blur = sparse.diags_array(
+        [np.exp(-0.5 * (k / width) ** 2) for k in range(-12, 13)], offsets=range(-12, 13), shape=(300, 300)
+    )
+    y = blur @ (rng.random(300) < 0.03) + rng.normal(0, 0.01, 300)
+    fit, (expected, misfit) = lsqx.lstsq(blur, y, bounds=(0, np.inf)), nnls(blur.toarray(), y)
+    assert_allclose(fit.chi2, misfit**2, rtol=1e-9)
+    assert_allclose(fit.params, expected, atol=1e-6)
+
+
+def test_rcond_is_honoured(no_dense_solver, rng):
+    matrix = sparse.vstack([levelling(12), 2e-4 * sparse.eye_array(1, 144)])
+    ranks = [lsqx.lstsq(matrix, rng.normal(size=matrix.shape[0]), rcond=rcond).rank for rcond in (None, 3e-3, 1e-2)]
+    assert ranks == [144, 143, 143]

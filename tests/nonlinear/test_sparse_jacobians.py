@@ -162,3 +162,24 @@ def test_what_needs_a_dense_solver_says_so():
     with pytest.warns(UserWarning, match="several starts"):
         fit = lsqx.least_squares(lambda p: p**2 - 4, [1.0, 1.0], jac_sparsity=np.eye(2), starts=2, bounds=(0, 5))
     assert_allclose(fit.params, 2)
+
+
+def test_a_direction_too_weak_for_normal_equations_is_followed():
+    """Bratu's problem, whose solution is 0.1405392 in the middle."""
+    n = 9999
+    second = sparse.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(n, n)) * (n + 1) ** 2
+    fit = lsqx.least_squares(
+        lambda u: second @ u + np.exp(u), np.zeros(n), jac=lambda u: second + sparse.diags_array(np.exp(u))
+    )
+    assert fit.success and fit.iterations < 30
+    assert_allclose(fit.params[n // 2], 0.1405392, rtol=1e-6)
+
+
+@pytest.mark.parametrize("rounded", [lambda f, p: f(p.astype(np.float32)), lambda f, p: f(p).round(7)])
+def test_a_residual_that_rounds_keeps_its_pattern(rounded):
+    residual, p0, pattern, _ = network(SIDE)
+    fit, expected = (
+        lsqx.least_squares(f, p0, jac_sparsity=pattern) for f in (lambda p: rounded(residual, p), residual)
+    )
+    assert fit.success
+    assert np.all(np.abs(fit.params - expected.params) < 0.05 * expected.stderr)

@@ -7,14 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .factor import Factor, Scaled, in_own_units, tight_rows
+from .factor import COMPLIANCE, Factor, Scaled, in_own_units, tight_rows
 from .matrices import EPS, Matrix, lengths, scaled, with_entries
 
 _CHANCES = 10  # rounds without fewer wrong limits, after which they are changed one at a time, which cannot cycle
 _ULPS = 1000
 _COSTLY = 5  # entries of a factor for each of the rows', beyond which a new one costs more than these gradients
 _MOST_GRADIENTS, _LEFT = 8, 1e-7  # and the share of the gain that they may leave
-_SLACK = 1e-9  # of a row's terms, by which a regularised factor may miss it
 
 
 class Limits(NamedTuple):
@@ -31,11 +30,15 @@ class Limits(NamedTuple):
         """The same for a step from there."""
         return Limits(self.C, self.lower - self.values(params), self.upper - self.values(params))
 
-    def are_met(self, params: np.ndarray, scale: np.ndarray) -> bool:
-        """By the rows. `scale` holds the lengths of the problem's columns."""
+    def are_met(self, params: np.ndarray, scale: np.ndarray, misfit: float) -> bool:
+        """By the rows. `scale` holds the lengths of the problem's columns, and `misfit` that of its residuals."""
         n, values = len(params), self.C @ params
-        terms = with_entries(self.C, np.abs(self.C.data)) @ (np.abs(params) + np.mean(np.abs(params) * scale) / scale)
-        return bool(np.all((values >= self.lower[n:] - _SLACK * terms) & (values <= self.upper[n:] + _SLACK * terms)))
+        noise = (
+            _ULPS * EPS * (np.abs(params) + np.mean(np.abs(params) * scale) / scale)
+            + _ULPS * COMPLIANCE * misfit / scale
+        )
+        slack = with_entries(self.C, np.abs(self.C.data)) @ noise
+        return bool(np.all((values >= self.lower[n:] - slack) & (values <= self.upper[n:] + slack)))
 
 
 class Face(NamedTuple):
@@ -53,13 +56,13 @@ def face_of(
     damping: np.ndarray,
     order: np.ndarray,
     most_rounds: int,
-    near: Face | None = None,
+    near: np.ndarray | None = None,
 ) -> Face:
-    """For |A x − rhs|² + Σ damping · x², from x = 0. The step meets the bounds even if the rounds run out."""
+    """For |A x − rhs|² + Σ damping · x², from x = 0 or the sides `near`. The step always meets the bounds."""
     (C, lower, upper), n = limits, A.shape[1]
     is_equal, slope = lower == upper, np.r_[A.T @ rhs, np.zeros(C.shape[0])]
     sides = np.where(is_equal | ((lower == 0) & (slope <= 0)), -1, 1 * ((upper == 0) & (slope >= 0)))
-    sides = sides if near is None else near.sides.copy()
+    sides = sides if near is None else near.copy()
     fewest, chances, is_tight = np.inf, _CHANCES, tight_rows(A)
     for _ in range(most_rounds):
         resting, targets = sides[n:] != 0, np.where(sides < 0, lower, np.where(sides > 0, upper, 0.0))

@@ -64,7 +64,7 @@ class Inverse:
             self._pins = np.flatnonzero(held & ~self.held & ~self._unseen)
             if not len(pins := np.flatnonzero(factor.pivots < _LOST_PIVOT)):
                 sines, directions = _weakest(factor, rows, count)
-                weak = directions[:, sines < max(_WEAK, 10 * self.rcond)]
+                weak = directions[:, sines < max(_WEAK, 2 * self.rcond)]
                 if not weak.size:
                     self._condition = 1 / np.min(sines, initial=1)
                     return factor, True
@@ -192,6 +192,8 @@ class Inverse:
     def errors(self, gradients: Matrix) -> np.ndarray:
         """Of the quantities with these gradients in rows: infinite for those that are not determined. It takes a solve
         for each row whose unknowns do not all meet in some row of the problem."""
+        if not self.is_sure:
+            return np.full(gradients.shape[0], np.nan)
         rows, (selected, reactions, schur) = scaled(gradients, columns=1 / self.rows.scale), self._selected
         sizes = lengths(rows, of_rows=True)
         rows, ones = scaled(rows, 1 / np.where(sizes > 0, sizes, 1)), pattern_of(rows)

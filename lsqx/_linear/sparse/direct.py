@@ -4,15 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linalg.sparse.faces import Limits, face_of
+from ..._linalg.sparse.faces import Face, Limits, face_of
 from ..._linalg.sparse.factor import in_own_units, tight_rows
+from ..._linalg.sparse.interior import Interior, by_interior_points
 from ..._linalg.sparse.inverse import Inverse
 from ..._linalg.sparse.matrices import EPS, Matrix
 from ..._result.status import Status
 from ..solution import MOST_LOSS
 from .reader import System
 
-_MOST_ROUNDS = 60  # of one search among the bounds, each a factorisation
+_FEW_ROUNDS, _MOST_ROUNDS = 8, 60  # of one search among the bounds, each a factorisation
 # On columns of length 1. A search with much damping ends soon, and leaves the next one little to change.
 _DAMPINGS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
 _ULPS = 1e4  # of the terms of the residuals, below which a force is rounding
@@ -40,7 +41,7 @@ def solve_directly(A: Matrix, rhs: np.ndarray, limits: Limits, rcond: float) -> 
         own, forces = Limits(limits.C, limits.lower[i], limits.upper[i]), np.zeros(limits.C.shape[0])
         values, forces[is_equal[n:]] = own.values(params), found.forces[:, i]
         if np.all(is_equal | ((values >= own.lower) & (values <= own.upper))):
-            answers.append(_answer(system, params, forces, own, found.is_accurate[i]))
+            answers.append(_answer(system, params, forces, own, rhs[i], found.is_accurate[i]))
         else:
             answers.append(_within(system, rhs[i], own, params, order))
     return answers
@@ -50,13 +51,38 @@ def _system(A: Matrix, C: Matrix, held: np.ndarray, rcond: float, order: np.ndar
     return System(A, C, held, rcond).with_inverse(Inverse(A, C, held, rcond, order))
 
 
-def _answer(system: System, params: np.ndarray, forces: np.ndarray, limits: Limits, is_accurate: bool) -> Answer:
+def _answer(
+    system: System, params: np.ndarray, forces: np.ndarray, limits: Limits, rhs: np.ndarray, is_accurate: bool
+) -> Answer:
     inverse = system.inverse
     status = Status.RANK_DEFICIENT if inverse.nullity else Status.SUCCESS
     status = status if is_accurate and inverse.condition * EPS < MOST_LOSS else Status.ILL_CONDITIONED
-    if not limits.are_met(params, inverse.rows.scale):  # a tight row that disagrees can pull a constraint a little
+    if not limits.are_met(
+        params, inverse.rows.scale, _misfit(system.A, rhs, params)
+    ):  # a tight row that disagrees can pull a constraint a little
         status = Status.ILL_CONDITIONED if tight_rows(system.A).any() and not is_accurate else Status.INFEASIBLE
     return Answer(system, params, forces, status, len(params) - inverse.nullity, inverse.known)
+
+
+def _misfit(A: Matrix, rhs: np.ndarray, params: np.ndarray) -> float:
+    return float(np.linalg.norm((rhs - A @ params)[~tight_rows(A)]))
+
+
+def _searched(A: Matrix, rhs: np.ndarray, limits: Limits, order: np.ndarray) -> Face | Interior:
+    """From zero. Block pivoting is exact, and quick if the columns are unlike, or from a face that is nearly right."""
+    n, rows = A.shape[1], in_own_units(A, limits.C, tight_rows(A))
+
+    def pivoted(damping: float, rounds: int, near: Face | Interior | None) -> Face:
+        return face_of(A, rhs, limits, damping * rows.scale**2, order, rounds, near and near.sides)
+
+    if (face := pivoted(_DAMPINGS[-1], _FEW_ROUNDS, None)).is_minimum:
+        return face
+    if np.all(limits.lower[n:] == limits.upper[n:]):
+        inside = by_interior_points(rows, rhs, limits, order)
+        return face if (face := pivoted(_DAMPINGS[-1], _FEW_ROUNDS, inside)).is_minimum else inside
+    for damping in _DAMPINGS:
+        face = pivoted(damping, _MOST_ROUNDS, None if damping == _DAMPINGS[0] else face)
+    return face
 
 
 def _within(free: System, rhs: np.ndarray, limits: Limits, start: np.ndarray, order: np.ndarray) -> Answer:
@@ -64,10 +90,7 @@ def _within(free: System, rhs: np.ndarray, limits: Limits, start: np.ndarray, or
     A, n, is_tight = free.A, len(start), tight_rows(free.A)
     scale = in_own_units(A, free.C, is_tight).scale
     start = np.clip(start * (not free.inverse.nullity), limits.lower[:n], limits.upper[:n])
-    face = None
-    for damping in _DAMPINGS:
-        face = face_of(A, rhs - A @ start, limits.about(start), damping * scale**2, order, _MOST_ROUNDS, face)
-    assert face is not None
+    face = _searched(A, rhs - A @ start, limits.about(start), order)
     targets, is_held = np.where(face.sides < 0, limits.lower, limits.upper), face.sides != 0
     searched, resting = np.where(is_held[:n], targets[:n], start + face.step), limits.C[is_held[n:]]
     system = _system(A, resting, is_held[:n], free.rcond, order)
@@ -76,9 +99,10 @@ def _within(free: System, rhs: np.ndarray, limits: Limits, start: np.ndarray, or
     )
     exact, forces = searched + found.params[:, 0], np.zeros(limits.C.shape[0])
     params, forces[is_held[n:]] = np.clip(exact, limits.lower[:n], limits.upper[:n]), found.forces[:, 0]
+    misfit = _misfit(A, rhs, searched)
     noise = _ULPS * EPS * (np.max(np.abs(rhs[~is_tight]), initial=0) + np.max(np.abs(params) * scale))
     # The search's damping may have hidden a weak direction, along which the true minimum lies beyond a limit.
-    is_exact = np.max(np.abs(exact - params) * scale) <= noise and limits.are_met(params, scale)
+    is_exact = np.max(np.abs(exact - params) * scale) <= noise and limits.are_met(params, scale, misfit)
     holds = (limits.lower == limits.upper) | (
         np.abs(face.forces) > noise + _DAMPINGS[-1] ** 0.5 * np.max(np.abs(rhs - A @ params), initial=0)
     )
@@ -87,7 +111,7 @@ def _within(free: System, rhs: np.ndarray, limits: Limits, start: np.ndarray, or
     elif np.any(holds != is_held):
         system = _system(A, limits.C[holds[n:]], holds[:n], free.rcond, order)
     params = params if is_exact else np.clip(searched, limits.lower[:n], limits.upper[:n])
-    answer = _answer(system, params, forces, limits, found.is_accurate[0] and is_exact)
-    if not limits.are_met(searched, scale) and not limits.are_met(params, scale):
+    answer = _answer(system, params, forces, limits, rhs, found.is_accurate[0] and is_exact)
+    if not limits.are_met(searched, scale, misfit) and not limits.are_met(params, scale, misfit):
         answer = answer._replace(status=Status.INFEASIBLE)
     return answer if face.is_minimum else answer._replace(status=Status.MAX_ITER)

@@ -39,6 +39,7 @@ from .reader import SYSTEM, SparseReader, System
 
 # A dense solve takes every option. It is used for few unknowns, and for some more if its rows · n² operations are few.
 _FEW, _SOME, _AFFORDABLE = 200, 2000, 2e11
+_ROUNDING = 1e-6  # an rcond that only the rounding of float32 may reach
 _MOST_ITERATED = 8  # right-hand sides, beyond which one factor for all is tried first
 
 
@@ -167,6 +168,7 @@ def _answers(problems: _Problems, weights: Weights, on_device: Foreign) -> list[
 
 def _of_group(A: Matrix, rhs: np.ndarray, limits: Limits, rcond: float, on_device: Foreign) -> list[Answer]:
     is_free = not (limits.C.shape[0] or np.isfinite(limits.lower).any() or np.isfinite(limits.upper).any())
+    is_free = is_free and rcond < _ROUNDING  # LSMR knows no other
     system = System(A, limits.C, np.zeros(A.shape[1], bool), rcond)
     if is_free and len(rhs) <= _MOST_ITERATED and (answers := _iterated(system, rhs, True, on_device)):
         return answers
@@ -178,7 +180,7 @@ def _of_group(A: Matrix, rhs: np.ndarray, limits: Limits, rcond: float, on_devic
         return [other if other.status == Status.SUCCESS else own for own, other in zip(answers, others)]
     except TooMuchFill as error:
         if not is_free:
-            raise ValueError(f"bounds and constraints need a factor of this sparse A, but {error}") from None
+            raise ValueError(f"rcond, bounds and constraints need a factor of this sparse A, but {error}") from None
     return _iterated(system, rhs, False, on_device)
 
 

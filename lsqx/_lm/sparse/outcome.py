@@ -9,7 +9,6 @@ from ..._linalg.sparse.faces import face_of
 from ..._linalg.sparse.inverse import Inverse
 from ..._linalg.sparse.matrices import EPS, Matrix, lengths, pattern_of, scaled, scipy
 from ..._linalg.stacks import uneven
-from ..._model.sparse.curves import SparseCurve
 from ..._result.status import Status
 from ..columns import FAINT_POWER, MOST_DEPARTURE, faint_change
 from ..iteration.controller import Controller, last_point
@@ -24,7 +23,6 @@ from ..problem import Problem
 from .system import Memory, Rows, Sparse, rows_in
 
 _NUDGE = 1e-2  # of a parameter that has never moved, which may sit on a saddle of symmetry
-_FREE, _LEAST_RCOND = 30, 1e-10  # times the Jacobian's error, and at least: the sine of a free direction
 _MOST_ERROR = 1e-2  # the condition number times the Jacobian's error, beyond which the covariance has no digits
 _FAR = 100  # times its start: a parameter that has lost its effect there has run away
 _GAIN_OVER_GOAL = 1e3  # the last step may be as long, as `stopping` has it
@@ -45,7 +43,7 @@ class Ending(NamedTuple):
 def minimised(objective: Objective, system: Sparse, method: Method, run: Run) -> Ending:
     problem, controller = run.problem, Controller(objective, system, method, stepper=system.bounded_step)
     start, iterations, go = _feasible(system, problem.p0), np.zeros(1, np.int32), np.ones(1, bool)
-    if not system.limits.are_met(start[:, 0], np.ones(len(start))):
+    if not system.limits.are_met(start[:, 0], np.ones(len(start)), float(np.linalg.norm(start - problem.p0))):
         return Ending(start, Status.INFEASIBLE, iterations, objective.cost(start, problem))
     state = controller.minimise(start, iterations, go, run)
     if not state.point.cost < np.inf:
@@ -86,8 +84,7 @@ def _off_any_saddle(objective: Objective, state: State, start: Array, problem: P
 def _verdict(objective: Objective, system: Sparse, state: State, run: Run) -> Ending:
     """It is reached at the last point that has a Jacobian, which is one negligible step before the answer."""
     problem, params, (C, lower, upper) = run.problem, state.params, system.limits
-    assert isinstance(objective.curve, SparseCurve)
-    objective.curve.check(params[:, 0])
+    system.curve.check(params[:, 0])
     answer, n, is_equal = last_point(state)[0], len(params), lower == upper
     if not objective.cost(answer, problem, state.smoothing) <= state.point.cost + state.trial.rounding.noise:
         answer = params
@@ -99,7 +96,7 @@ def _verdict(objective: Objective, system: Sparse, state: State, run: Run) -> En
     vanished, error = _vanished(objective, point, params, problem), objective.rounding(params).jacobian
     rows, rcond = (
         rows._replace(jacobian=scaled(rows.jacobian, columns=1.0 * ~vanished)),
-        max(_FREE * error, _LEAST_RCOND),
+        system.rcond,
     )
     inverse = Inverse(rows.jacobian, C[is_equal[n:]], is_equal[:n], rcond, system.memory.order(rows.jacobian, C))
     # A robust loss has no curvature in its far rows, so what is left to gain is judged with the iteration's weights.

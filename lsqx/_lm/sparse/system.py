@@ -9,6 +9,7 @@ from ..._backend import Array
 from ..._inputs.constraints import Bounds
 from ..._linalg.sparse.faces import Face, Limits, by_earlier_factor, face_of
 from ..._linalg.sparse.factor import in_own_units
+from ..._linalg.sparse.inverse import Inverse
 from ..._linalg.sparse.matrices import Matrix, lengths, pattern_of, scaled
 from ..._model.sparse.curves import SparseCurve
 from ..iteration.step import Step
@@ -18,6 +19,8 @@ from ..objective import Objective
 from ..problem import Problem
 
 _MOST_ROUNDS = 12  # of one step's search among the limits. If they run out, more damping shortens the next search
+_FREE, _LEAST_RCOND = 30, 1e-10  # times the Jacobian's error, and at least: the sine of a free direction
+_HELD_BACK = 0.01  # of the squared change that a step makes, which the damping may be without mattering
 
 
 class Rows(NamedTuple):
@@ -57,13 +60,17 @@ class Memory:
 class Sparse(Normal):
     limits: Limits  # the bounds, with equal ones for what is fixed, and any linear constraints
     memory: Memory
+    curve: SparseCurve
+
+    @property
+    def rcond(self) -> float:
+        return max(_FREE * self.curve.accuracy.jacobian, _LEAST_RCOND)
 
     def blank(self, zeros: Array) -> Array:
         return _boxed(None)
 
     def evaluate(self, objective: Objective, params: Array, problem: Problem, smoothing: Array | None) -> Point:
-        curve, n = objective.curve, len(params)
-        assert isinstance(curve, SparseCurve)
+        curve, n = self.curve, len(params)
         values = curve.values(params, {})
         parts = terms(objective.loss, objective.real_rows(values, problem), problem, smoothing)
         if not np.isfinite(cost := parts.cost()):
@@ -90,6 +97,17 @@ class Sparse(Normal):
         order = self.memory.order(rows.jacobian, self.limits.C)
         return face_of(rows.jacobian, rows.residual, self.limits.about(params), damping, order, _MOST_ROUNDS)
 
+    def _undamped(self, rows: Rows, limits: Limits, face: Face) -> Face:
+        """Normal equations bear no less damping, so directions that are weaker still take the pseudo-inverse."""
+        (jacobian, residual), n, resting = rows, len(face.step), face.sides != 0
+        inverse = Inverse(
+            jacobian, limits.C[resting[n:]], resting[:n], self.rcond, self.memory.order(jacobian, limits.C)
+        )
+        left, none = residual - jacobian @ face.step, np.zeros((np.count_nonzero(resting[n:]), 1))
+        step = face.step + inverse.solve(left[:, None], none, is_least=False).params[:, 0]
+        is_inside = resting | ((limits.values(step) >= limits.lower) & (limits.values(step) <= limits.upper))
+        return face._replace(step=step) if is_inside.all() else face
+
     def bounded_step(self, _: System, subproblem: Subproblem, params: Array, __: Bounds | None) -> Step:
         if (rows := rows_in(subproblem.matrix)) is None:
             return Step(np.full_like(params, np.nan), np.ones(1), None, False, None)
@@ -100,7 +118,11 @@ class Sparse(Normal):
             earlier = self.memory.face = None  # so that two factors are never held at once
             face = self.face(rows, params[:, 0], damping)
             self.memory.face = face if face.is_minimum else None
+        misfit, limits = float(np.linalg.norm(rows.residual)), self.limits.about(params[:, 0])
+        is_held_back = damping @ face.step**2 > _HELD_BACK * np.sum((rows.jacobian @ face.step) ** 2)
+        if is_held_back and face.is_minimum and subproblem.damping <= self.least_damping(params):
+            face = self._undamped(rows, limits, face)
         # A search that was cut short may end outside the constraints, and such a trial is not to be taken.
-        is_allowed = face.is_minimum or self.limits.are_met(params[:, 0] + face.step, subproblem.scale[:, 0])
+        is_allowed = face.is_minimum or self.limits.are_met(params[:, 0] + face.step, subproblem.scale[:, 0], misfit)
         pivot = np.minimum(np.min(face.factor.pivots * face.factor.rows.scale**2 / squares, keepdims=True), 1)
         return Step(np.where(is_allowed, face.step, np.nan)[:, None], pivot, None, face.is_minimum, None)

@@ -16,6 +16,8 @@ _NEAR = 5  # a step within this factor of the best one is good enough
 _SLACK = 10  # times the error that a typical column is estimated to have: what is claimed for all
 _WORST_POWER = 1 / 3  # of the precision: no worse is claimed
 _ULPS = 100
+_LINES = 1e-9, 1e-7, 1e-5, 1e-3  # of the parameters
+_STAIRS = 0.7  # of the steps along a line that must change a residual
 
 
 class Residual(NamedTuple):
@@ -100,8 +102,11 @@ class Differenced(_Coloured):
 
     def __init__(self, residual: Residual, bounds: Bounds, pattern: Matrix, start: np.ndarray) -> None:
         super().__init__(residual, bounds, pattern)
-        self._ideal = residual.eps ** (1 / 3)
-        self._steps = self._ideal * np.where(start == 0, 1, np.abs(start))
+        self._start_at(start)
+
+    def _start_at(self, params: np.ndarray) -> None:
+        self._ideal = self.residual.eps ** (1 / 3)
+        self._steps = self._ideal * np.where(params == 0, 1, np.abs(params))
 
     def _terms(self, params: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Their size in each residual, which carries their rounding. Until there are slopes, a trial tells it."""
@@ -183,10 +188,26 @@ class Differenced(_Coloured):
     def check(self, params: np.ndarray) -> None:
         """A kink or a bound can spoil the test, so it is then made again a few steps away."""
         is_clear = np.all(~self._is_free | (self._room(params) > self._steps))
-        if not is_clear or self._disagreement(params).any():
-            self._require(
-                self._disagreement(self._around(params, _NEAR * self._steps * self._uneven(), slice(None))[0])
-            )
+        if is_clear and not self._disagreement(params).any():
+            return
+        if (eps := self._rounding(params)) > _SLACK * self.residual.eps:
+            self.residual, self._last = self.residual._replace(eps=eps), None
+            self._start_at(params)
+        self._require(self._disagreement(self._around(params, _NEAR * self._steps * self._uneven(), slice(None))[0]))
+
+    def _rounding(self, params: np.ndarray) -> float:
+        """A residual may round more than its type shows. High differences along a short line show that, and the line
+        must be long enough to cross its stairs."""
+        terms = np.nan_to_num(self._terms(params, self.residual.values(params)), posinf=0)
+        for length in _LINES:
+            far = self._around(params, length * np.where(params == 0, 1, np.abs(params)) * self._uneven(), slice(None))[
+                0
+            ]
+            line = np.array([self.residual.values(params + share * (far - params)) for share in np.linspace(0, 1, 9)])
+            if np.mean(np.diff(line, axis=0) != 0) > _STAIRS:
+                break
+        shares = np.max(np.abs(np.diff(line, 5, axis=0)), axis=0) / terms / 4
+        return float(np.median(shares[shares > 0])) if np.any(shares > 0) else 0.0
 
     def _room(self, params: np.ndarray) -> np.ndarray:
         return np.minimum(params - self.bounds.lower, self.bounds.upper - params)

@@ -256,7 +256,7 @@ def _solved(
         curve.check(inputs.p0[:, 0])
         end = minimised(
             objective,
-            Sparse(limits, Memory()),
+            Sparse(limits, Memory(), curve),
             settings.method,
             Run(problem, inputs.tol, inputs.max_iter, np.ones(1, bool)),
         )
