@@ -89,9 +89,9 @@ def solve_within(rows: Rows, region: Region, tile: Tile, refines: bool = False) 
     inverse = pseudo_inverse(design, rcond, kept, fixed | (point.held & ~is_loose[:n, :]))
     # Of all the minima, the one of least norm if that is allowed; or else the search's own.
     nearest = point.params + _along_rank(params - point.params, face)
-    params = xp.where(_is_allowed(nearest, design, problem), nearest, point.params)
+    params = _preferred(nearest, point.params, rows, problem)
     least = _along_rank(params, inverse)
-    params = within(bounds, xp.where(_is_allowed(least, design, problem), least, params))
+    params = within(bounds, _preferred(least, params, rows, problem))
     params = xp.where(point.held & (inverse.rank == n), base, params)
 
     solution = with_residual(params, design, rhs - apply(design, params), targets)
@@ -203,6 +203,13 @@ def _loose(design: Array, face: PseudoInverse, on_face: Constraints | None, rcon
     normals, k = on_face.C / nonzero_or_one(norms(transpose(on_face.C / face.scale)))[:, None, :], on_face.C.shape[0]
     own = join([namespace(design).zeros_like(normals), identity(k, design)], axis=1)
     return is_loose & (sizes > 0) & (norms(times(normals, moves) * (1 - own)) <= constraint_rcond(face.scale) * sizes)
+
+
+def _preferred(params: Array, other: Array, rows: Rows, problem: Problem) -> Array:
+    """`params`, if they are allowed and fit as well. A long move along a null vector can carry its rounding far."""
+    xp, (own, others) = namespace(params), (norms(rows.rhs - apply(rows.design, x)) for x in (params, other))
+    noise = _ULPS * epsilon(params) * (norms(rows.rhs) + dot(xp.abs(other), norms(rows.design)))
+    return xp.where(_is_allowed(params, rows.design, problem) & (own <= others + noise), params, other)
 
 
 def _is_allowed(params: Array, design: Array, problem: Problem) -> Array:
