@@ -22,5 +22,7 @@ def check_dense(what: str, size: int) -> None:
     )
 
 
-def check_unknown_count(n: int) -> None:
-    check_dense("the number of real unknowns", n)
+def check_unknown_count(n: int, is_dense: bool = True) -> None:
+    if is_dense:
+        check_dense("the number of real unknowns", n)
+    check_size("the number of unknowns", n, MOST_SPARSE)

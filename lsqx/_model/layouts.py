@@ -1,14 +1,13 @@
 """How the parameters of `least_squares` lie in a vector: as one array, or as a JAX pytree."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from types import ModuleType
 
 import numpy as np
 
 from .._backend import Array, Foreign, Nest, backend_of, require
-from .._inputs.limits import MOST_SPARSE, check_size
 from .._stored import stored_as
 
 
@@ -94,18 +93,18 @@ class TreeLayout:
     kept: tuple[tuple[int, object], ...] = ()
 
     @staticmethod
-    def of(tree: Nest, settings: Sequence[str] = ()) -> "TreeLayout":
+    def of(tree: Nest, settings: Sequence[str], check_count: Callable[[int], None]) -> "TreeLayout":
         """Functions, strings, booleans and random keys are not parameters, nor the leaves that are named `settings`."""
         every, structure = _jax().tree.flatten_with_path(_as_leaf_if_numbers(tree))
         is_kept = [_kind(leaf) in ("", "b") or _stem(path) in settings for path, leaf in every]
         paths = [pair for pair, flag in zip(every, is_kept) if not flag]
-        check_size("the number of unknowns", sum(int(np.prod(np.shape(leaf))) for _, leaf in paths), MOST_SPARSE)
+        check_count(sum(int(np.prod(np.shape(leaf))) for _, leaf in paths))  # before each is given a name
         names, flags = [], []
         for path, leaf in paths:
+            stem, is_complex = _stem(path), bool(_jax().numpy.iscomplexobj(leaf))
             for index in np.ndindex(np.shape(leaf)):
-                stem = _stem(path)
                 names.append(f"{stem}{list(index) or ''}" if stem else f"p{'_'.join(map(str, index)) or 0}")
-                flags.append(bool(_jax().numpy.iscomplexobj(leaf)))
+                flags.append(is_complex)
         arrays = np.ndarray | _jax().Array
         kept = [(i, None if isinstance(leaf, arrays) else leaf) for i, (_, leaf) in enumerate(every) if is_kept[i]]
         return TreeLayout(

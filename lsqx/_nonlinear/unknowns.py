@@ -74,7 +74,7 @@ def check_unknowns(
     names: tuple[str, ...], start: Array | list[Array], bounds: ArrayLike, fixed: Fixed, is_dense: bool = True
 ) -> Unknowns:
     flags = tuple(map(is_complex, start)) if isinstance(start, list) else (is_complex(start),) * len(names)
-    check_unknown_count((len(flags) + sum(flags)) * is_dense)
+    check_unknown_count(len(flags) + sum(flags), is_dense)
     held, masks = (
         _check_masks(fixed.flags, names, flags) if isinstance(fixed, Masks) else (fixed_positions(fixed, names), {})
     )

@@ -89,6 +89,28 @@ def _inverse(values: np.ndarray, of_zero: float = 1.0) -> np.ndarray:
     return np.where(values > 0, 1 / np.where(values > 0, values, 1), of_zero)
 
 
+def _bordered(
+    rows: Matrix, ridge: np.ndarray, border: Matrix, compliance: np.ndarray, order: np.ndarray
+) -> tuple[np.ndarray, Matrix]:
+    """The order of the unknowns and the multipliers, and the whole matrix in that order, by columns."""
+    sparse, n, places, last = scipy(), len(order), np.argsort(order), np.zeros(border.shape[0])
+    np.maximum.at(last, row_of_each(border), places[border.indices])
+    order = np.argsort(np.r_[places, last + 0.5], kind="stable")
+    places, size = np.argsort(order).astype(rows.indices.dtype), len(order)
+
+    def placed(matrix: Matrix) -> Matrix:
+        return sparse.csr_array((matrix.data, places[matrix.indices], matrix.indptr), shape=(matrix.shape[0], size))
+
+    # To renumber the rows' columns costs far less than to reorder their product.
+    rows = placed(stacked(rows, sparse.diags(np.sqrt(ridge), format="csr")))
+    matrix = rows.T @ rows
+    if size > n:
+        multipliers = placed(sparse.eye(size - n, size, n, format="csr"))
+        half = multipliers.T @ (placed(border) - scaled(multipliers, compliance / 2))
+        matrix = matrix + half + half.T
+    return order, matrix.tocsr().T
+
+
 class Factor:
     """For the unknowns that are not `held`. Vectors are in the scaled unknowns, with a column for each problem.
     The rows of the border that are `softened` count only as ordinary ones."""
@@ -101,24 +123,19 @@ class Factor:
         damping: np.ndarray | float = 0.0,
         softened: np.ndarray | bool = False,
     ) -> None:
-        sparse, n, self.rows, self.held, free = scipy(), len(held), rows, held, 1.0 * ~held
+        n, self.rows, self.held, free = len(held), rows, held, 1.0 * ~held
         self._shares = np.where(rows.is_dense, 0.0, rows.shares)
         is_exact = np.arange(len(rows.sizes)) >= np.count_nonzero(rows.special)
         excess = np.where(is_exact, 1.0, 1 - (self._shares / rows.sizes) ** 2)
         compliance = np.where(softened, 1.0, np.where(is_exact, 0.0, rows.sizes**-2.0 / excess))
         self.is_too_tight, compliance = ~is_exact & (compliance < COMPLIANCE), np.maximum(compliance, COMPLIANCE)
         own, border = (scaled(matrix, columns=free) for matrix in (rows.sparse_rows, rows.border))
-        matrix = own.T @ own + sparse.diags(np.where(held, 1.0, np.maximum(damping, RIDGE)))
         inner, outer = border[~rows.is_dense], border[rows.is_dense]
-        if inner.shape[0]:
-            matrix = sparse.bmat([[matrix, inner.T], [inner, sparse.diags(-compliance[~rows.is_dense])]])
-            places, last = np.argsort(order), np.zeros(inner.shape[0])
-            np.maximum.at(last, row_of_each(inner), places[inner.indices])
-            order = np.argsort(np.r_[places, last + 0.5], kind="stable")
-        self.order, self.matrix = order, matrix.tocsc()[:, order].tocsr()[order].T
+        ridge = np.where(held, 1.0, np.maximum(damping, RIDGE))
+        self.order, self.matrix = _bordered(own, ridge, inner, compliance[~rows.is_dense], order)
         self.lu = scipy("sparse.linalg").splu(self.matrix, "NATURAL", **WITHOUT_PIVOTS)
-        pivots = np.empty(len(order))
-        pivots[order] = self.lu.U.diagonal()[self.lu.perm_c]
+        pivots = np.empty(len(self.order))
+        pivots[self.order] = self.lu.U.diagonal()[self.lu.perm_c]
         self.pivots, self._outer = np.where(held, np.inf, pivots[:n]), outer
         self.reactions = self._solved(np.vstack([outer.T.toarray(), np.zeros((inner.shape[0], outer.shape[0]))]))
         self.schur = outer @ self.reactions[:n] + np.diag(compliance[rows.is_dense])

@@ -128,11 +128,11 @@ class Inverse:
         unit = np.where(unit > 0, unit, 1)
         found = self._refined(np.zeros((len(scale), rhs.shape[1])), rhs / unit, targets / unit, 0.0)
         if is_least and self.nullity > np.count_nonzero(self._unseen):
-            least = self._without_null_part(found.params / scale) * scale
+            least = self.without_null_part(found.params / scale) * scale
             found = self._refined(least, rhs / unit, targets / unit, 0.0)
         return Solution(found.params / scale * unit, found.forces * unit, found.is_accurate & self.is_sure)
 
-    def _without_null_part(self, vectors: np.ndarray) -> np.ndarray:
+    def without_null_part(self, vectors: np.ndarray) -> np.ndarray:
         """Where the free directions are too many to hold, it is a least-squares problem in the pins' moves."""
         if self._null is not None or len(self._pins) * max(self.rows.A.shape) <= _MOST_ENTRIES / 10:
             basis = self.null_space(with_unseen=False)

@@ -37,6 +37,7 @@ from .search import find_face
 _MOST_ROUNDS = 12  # each a whole search, from the last one's end. The second mostly confirms the first
 _ULPS = 16  # of the terms of the residuals, by which rounding may move them
 _HEAVY = 10  # times a column of the design: with more, the normal matrix would lose what tells like columns apart
+_CANCELLING_POWER = 0.25  # of the precision: the share of its digits that a start's terms may lose in their sum
 FOUND = "found "  # before the keys of a solution that is known already, and is to be differentiated
 
 
@@ -128,9 +129,10 @@ def _searched(rows: Rows, start: Array, problem: Problem, is_wanted: Array) -> t
     assert bounds is not None
     xp, zero, fixed = backend.xp, backend.xp.zeros_like(start[0, :]), bounds.lower == bounds.upper
     is_feasible = zero == 0
+    if limits is not None and limits.upper is None:
+        start = _near_the_face(rows, bounds, limits, is_wanted & (zero == 0))
+    start = _unless_astray(start, rows, bounds)
     if limits is not None:
-        if limits.upper is None:
-            start = _near_the_face(rows, bounds, limits, is_wanted & (zero == 0))
         # The unknowns at their bounds stay there if they can, since to bring each back would take a step.
         on_face, is_met = nearest_feasible(None, start, lengths, fixed | bounds.touches(start), problem)
         start, is_feasible = nearest_feasible(None, xp.where(is_met, on_face, start), lengths, fixed, problem)
@@ -140,6 +142,15 @@ def _searched(rows: Rows, start: Array, problem: Problem, is_wanted: Array) -> t
     first = _Point(is_wanted, start, start > start, resting, ~is_wanted, zero)
     given = matrix, column_scales(lengths, limits and limits.C), rows.rcond, problem
     return backend.iterate(_round, first, given, brief=True), is_feasible
+
+
+def _unless_astray(start: Array, rows: Rows, bounds: Bounds) -> Array:
+    """The quick search may free a dependent column, and end far along a null direction. There rounding hides the
+    residuals, and any point passes for a minimum."""
+    xp, lengths = namespace(start), norms(rows.design)
+    plain = within(bounds, xp.zeros_like(start))
+    terms, needed = dot(xp.abs(start), lengths), norms(rows.rhs) + dot(xp.abs(plain), lengths)
+    return xp.where(terms * epsilon(start) ** _CANCELLING_POWER <= needed, start, plain)
 
 
 def _near_the_face(rows: Rows, bounds: Bounds, equalities: Constraints, is_wanted: Array) -> Array:

@@ -83,9 +83,9 @@ def _off_any_saddle(objective: Objective, state: State, start: Array, problem: P
 
 def _verdict(objective: Objective, system: Sparse, state: State, run: Run) -> Ending:
     """It is reached at the last point that has a Jacobian, which is one negligible step before the answer."""
-    problem, params, (C, lower, upper) = run.problem, state.params, system.limits
+    problem, params, (_, lower, upper) = run.problem, state.params, system.limits
     system.curve.check(params[:, 0])
-    answer, n, is_equal = last_point(state)[0], len(params), lower == upper
+    answer = last_point(state)[0]
     if not objective.cost(answer, problem, state.smoothing) <= state.point.cost + state.trial.rounding.noise:
         answer = params
     point = state.point if state.smoothing is None else system.evaluate(objective, params, problem, None)
@@ -94,16 +94,12 @@ def _verdict(objective: Objective, system: Sparse, state: State, run: Run) -> En
     if not np.isfinite(point.norms).all():
         return Ending(params, Status.STALLED, state.iterations, point.cost)
     vanished, error = _vanished(objective, point, params, problem), objective.rounding(params).jacobian
-    rows, rcond = (
-        rows._replace(jacobian=scaled(rows.jacobian, columns=1.0 * ~vanished)),
-        system.rcond,
-    )
-    inverse = Inverse(rows.jacobian, C[is_equal[n:]], is_equal[:n], rcond, system.memory.order(rows.jacobian, C))
+    rows = _without(vanished, rows)
+    inverse = system.inverse(rows.jacobian, lower == upper)
     # A robust loss has no curvature in its far rows, so what is left to gain is judged with the iteration's weights.
     own = rows_in(state.point.matrix)
     assert own is not None
-    own = own._replace(jacobian=scaled(own.jacobian, columns=1.0 * ~vanished))
-    gain, forces = _left_to_gain(system, own, inverse if state.smoothing is None else None, params[:, 0], rcond)
+    gain, forces = _left_to_gain(system, rows if state.smoothing is None else _without(vanished, own), params[:, 0])
     share = max(
         LAST_OVER_COST,
         objective.rounding(params).values ** FAINT_POWER,
@@ -133,9 +129,11 @@ def _verdict(objective: Objective, system: Sparse, state: State, run: Run) -> En
     )
 
 
-def _left_to_gain(
-    system: Sparse, rows: Rows, inverse: Inverse | None, params: np.ndarray, rcond: float
-) -> tuple[float, np.ndarray]:
+def _without(columns: np.ndarray, rows: Rows) -> Rows:
+    return rows._replace(jacobian=scaled(rows.jacobian, columns=1.0 * ~columns)) if columns.any() else rows
+
+
+def _left_to_gain(system: Sparse, rows: Rows, params: np.ndarray) -> tuple[float, np.ndarray]:
     """By an undamped step in every direction that is determined; and the constraints' forces."""
     (C, lower, upper), n, values = system.limits, len(params), system.limits.values(params)
     resting = lower == upper
@@ -146,14 +144,9 @@ def _left_to_gain(
             np.abs(system.limits.values(face.step))
             <= EPS**0.5 * np.r_[np.zeros(n), abs(C) @ (np.abs(params) + np.abs(face.step))]
         )
-        resting, inverse = resting | ((face.sides != 0) & is_there), None
-    inverse = inverse or Inverse(
-        rows.jacobian, C[resting[n:]], resting[:n], rcond, system.memory.order(rows.jacobian, C)
-    )
-    found, forces = (
-        inverse.solve(rows.residual[:, None], np.zeros((np.count_nonzero(resting[n:]), 1)), is_least=False),
-        np.zeros(C.shape[0]),
-    )
+        resting = resting | ((face.sides != 0) & is_there)
+    forces, none = np.zeros(C.shape[0]), np.zeros((np.count_nonzero(resting[n:]), 1))
+    found = system.inverse(rows.jacobian, resting).solve(rows.residual[:, None], none, is_least=False)
     forces[resting[n:]] = found.forces[:, 0]
     return float(np.sum((rows.jacobian @ found.params) ** 2)), forces
 

@@ -44,6 +44,7 @@ class Memory:
     """What one step's factor leaves for the next. The order is found again only if the Jacobian has gained an entry."""
 
     face: Face | None = None
+    inverse: tuple[Matrix, np.ndarray, Inverse] | None = None  # with its Jacobian and the limits that hold
 
     def __init__(self) -> None:
         self._pattern: Matrix | None = None
@@ -97,21 +98,35 @@ class Sparse(Normal):
         order = self.memory.order(rows.jacobian, self.limits.C)
         return face_of(rows.jacobian, rows.residual, self.limits.about(params), damping, order, _MOST_ROUNDS)
 
+    def inverse(self, jacobian: Matrix, resting: np.ndarray) -> Inverse:
+        """With these limits as equalities. The verdict often needs the very one that the last step did."""
+        memory, C, n = self.memory, self.limits.C, jacobian.shape[1]
+        known, memory.inverse = memory.inverse, None
+        if not (known and known[0] is jacobian and np.array_equal(known[1], resting) and known[2].rcond == self.rcond):
+            known = None  # so that its factor is freed first
+            known = (
+                jacobian,
+                resting,
+                Inverse(jacobian, C[resting[n:]], resting[:n], self.rcond, memory.order(jacobian, C)),
+            )
+        memory.inverse = known
+        return known[2]
+
     def _undamped(self, rows: Rows, limits: Limits, face: Face) -> Face:
         """Normal equations bear no less damping, so directions that are weaker still take the pseudo-inverse."""
         (jacobian, residual), n, resting = rows, len(face.step), face.sides != 0
-        inverse = Inverse(
-            jacobian, limits.C[resting[n:]], resting[:n], self.rcond, self.memory.order(jacobian, limits.C)
-        )
+        inverse = self.inverse(jacobian, resting)
         left, none = residual - jacobian @ face.step, np.zeros((np.count_nonzero(resting[n:]), 1))
-        step = face.step + inverse.solve(left[:, None], none, is_least=False).params[:, 0]
+        step = face.step[:, None] + inverse.solve(left[:, None], none, is_least=False).params
+        # With so little damping, rounding carries a step far along a free direction, and that may be curved.
+        step = inverse.without_null_part(step)[:, 0]
         is_inside = resting | ((limits.values(step) >= limits.lower) & (limits.values(step) <= limits.upper))
         return face._replace(step=step) if is_inside.all() else face
 
     def bounded_step(self, _: System, subproblem: Subproblem, params: Array, __: Bounds | None) -> Step:
         if (rows := rows_in(subproblem.matrix)) is None:
             return Step(np.full_like(params, np.nan), np.ones(1), None, False, None)
-        squares = subproblem.scale[:, 0] ** 2
+        squares, self.memory.inverse = subproblem.scale[:, 0] ** 2, None
         damping, earlier = subproblem.damping * squares, self.memory.face
         face = earlier and by_earlier_factor(*rows, self.limits.about(params[:, 0]), damping, earlier)
         if face is None:

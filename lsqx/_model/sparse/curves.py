@@ -137,11 +137,11 @@ class Differenced(_Coloured):
         def length(entries: np.ndarray) -> np.ndarray:
             return np.bincount(owners, np.abs(entries), len(columns))
 
-        steps, is_open = self._steps[columns], np.ones(len(columns), bool)
+        steps, is_open, is_tried = self._steps[columns], *np.ones((2, len(columns)), bool)
         best, errors = np.zeros(len(rows)), np.full(len(columns), np.inf)
         rounding = self.residual.eps * length(terms[rows])
         for turn in range(_MOST_TRIES):
-            near, far = self._around(params[columns], steps * is_open, columns)
+            near, far = self._around(params[columns], steps * is_tried, columns)
             changes = (
                 (self._moved(params, columns, to)[rows] - values[rows]) / (to - params[columns])[owners]
                 for to in (near, far)
@@ -152,7 +152,7 @@ class Differenced(_Coloured):
             change = length(slopes) * np.abs(used)
             blur, curvature = rounding / change, length(bend) * used * used / change
             curvature = np.where(curvature > _NEAR * blur, curvature, 0.0)
-            is_better = is_open & (blur + curvature**2 < errors)
+            is_better = is_tried & (blur + curvature**2 < errors)
             best, errors = np.where(is_better[owners], slopes, best), np.where(is_better, blur + curvature**2, errors)
             self._steps[columns[is_better]] = np.abs(used[is_better])
             factor = np.fmin(np.maximum(blur / self._ideal**2, 1), np.cbrt(blur / curvature**2))
@@ -164,6 +164,8 @@ class Differenced(_Coloured):
                 ~(np.abs(np.log(factor)) < np.log(_NEAR)) & ~is_cut_short & ~(is_blind & (turn + 1 >= _BLIND_TRIES))
             )
             steps = np.maximum(steps * np.clip(factor, self._ideal, 1 / self._ideal), self._ideal * is_blind)
+            # A further turn costs the same for all, so those that are only good enough take it too.
+            is_tried = is_open | (is_tried & (factor > 0) & (factor < np.inf))
             if not is_open.any():
                 break
         return best, errors

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ..._backend import Array, DType, Nest
+from ..._backend import DType, Nest
 from ..._driver import Operand, Solved
 from ..._inputs.arrays import ArrayLike
 from ..._inputs.calls import Execution, Model, SolverOptions
@@ -65,7 +65,8 @@ def solve_residual(
         _solved, _WithoutAux(residual) if has_aux else residual, args, options, settings, dtype, sigma, jac_sparsity
     )
     if on_jax or isinstance(p0, dict) or is_object_tree(p0):
-        problem, fit = _with_integers_as_they_can_be(solve, p0, on_jax)
+        with_settings = partial(OnJax, p0, on_jax, jac is None and jac_sparsity is None)
+        problem, fit = _with_integers_as_they_can_be(lambda names: solve(with_settings(names)), p0)
     else:
         problem, fit = solve(Eager(p0, args))
     return Result(fit._reader, fit._data, fit._route, residual(problem.point_of(fit), *args)[1]) if has_aux else fit
@@ -85,15 +86,15 @@ class _WithoutAux:
 _Outcome = tuple["Eager | OnJax", Result]
 
 
-def _with_integers_as_they_can_be(solve: Callable[["OnJax"], _Outcome], p0: Nest, arrays: list[Array]) -> _Outcome:
+def _with_integers_as_they_can_be(solve: Callable[[list[str]], _Outcome], p0: Nest) -> _Outcome:
     """An object's integers are settings if it has others, such as a function, or if the residual needs their values."""
     names = integer_fields(p0)
     if not names or has_settings(p0):
-        return solve(OnJax(p0, arrays, names))
+        return solve(names)
     try:
-        outcome = solve(OnJax(p0, arrays, []))
+        outcome = solve([])
     except (TypeError, IndexError):
-        return solve(OnJax(p0, arrays, names))
+        return solve(names)
     if not isinstance(p0, tuple):  # a named tuple has no settings
         warn(_INTEGERS.format(", ".join(names)))
     return outcome

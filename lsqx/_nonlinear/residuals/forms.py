@@ -1,6 +1,7 @@
 """The two forms of a residual's parameters, one array or a JAX pytree, and the result that is laid out as they are."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -74,7 +75,7 @@ class Eager:
         flat = backend_of(self.start).xp.reshape(self.start, (-1,))
         if flat.shape[0] == 0:
             raise ValueError("p0 is empty, but there must be at least one parameter")
-        check_unknown_count(flat.shape[0] * is_dense)
+        check_unknown_count(flat.shape[0], is_dense)
         if bounds is not None and self.start.ndim > 1:
             sides = (s if s is None or isinstance(s, dict) else as_array(s, "bounds") for s in bounds_as_pair(bounds))
             bounds = [backend_of(s).xp.reshape(s, (-1,)) if hasattr(s, "shape") else s for s in sides]
@@ -116,10 +117,10 @@ class Eager:
 
 
 class OnJax:
-    def __init__(self, p0: ArrayLike, arrays: list[Array], settings: list[str]) -> None:
+    def __init__(self, p0: ArrayLike, arrays: list[Array], is_dense: bool, settings: list[str]) -> None:
         backend = backend_named("jax")
         arrays = [array for array in arrays if isinstance(array.dtype, np.dtype)]  # which that of a random key is not
-        self.layout = TreeLayout.of(p0, settings)
+        self.layout = TreeLayout.of(p0, settings, partial(check_unknown_count, is_dense=is_dense))
         self.kept = self.layout.kept_arrays(p0)
         if not self.layout.names:
             raise ValueError("p0 is empty, but there must be at least one parameter")
