@@ -1,9 +1,11 @@
 """`lstsq` and bases within bounds and inequalities."""
 
+import itertools
+
 import numpy as np
 import pytest
 from common import double, double_and_jit, one_of_each
-from scipy import optimize
+from scipy import linalg, optimize
 from scipy.optimize import LinearConstraint
 
 import lsqx
@@ -99,6 +101,41 @@ def test_random_problems_meet_the_conditions_of_a_minimum(seed):
         normals = [-np.eye(n)[x == 0], np.eye(n)[x == 1 / units], C[C @ x > upper - 1e-12], -C[C @ x < lower + 1e-12]]
         slope = design.T @ (rhs - design @ x) / units
         assert optimize.nnls(np.vstack([*normals, np.zeros(n)]).T, slope)[1] < 1e-10
+
+
+@pytest.mark.parametrize("seed", [55, 130, 292])
+def test_a_quick_search_that_frees_a_dependent_column_is_not_followed(seed):
+    rng = np.random.default_rng(seed)
+    A, b = rng.normal(size=(20, 8, 10)) * (rng.random((20, 8, 10)) < 0.3), rng.normal(size=(20, 8))
+    fit = lsqx.lstsq(A, b, bounds=(np.where(np.arange(10) < 4, 0, -INF), INF), compile=False)
+    expected = [optimize.nnls(np.c_[design, -design[:, 4:]], rhs)[1] ** 2 for design, rhs in zip(A, b)]
+    np.testing.assert_allclose(fit.chi2, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("by", ["bounds", "sums", "fit"])
+def test_fluxes_that_balance_leave_the_corner_where_all_are_zero(rng, by):
+    """There more limits meet than there are unknowns. Each face is tried for the answer."""
+    for _ in range(3 if by == "fit" else 12):
+        A, b, C = (
+            rng.normal(size=(8, 5)),
+            rng.normal(size=(60, 8)),
+            rng.normal(size=(2, 5)) * (rng.random((2, 5)) < 0.6),
+        )
+        expected = np.sum(b**2, axis=1)
+        for is_free in itertools.product([False, True], repeat=5):
+            basis = linalg.null_space(np.vstack([C, np.eye(5)[~np.array(is_free)]]))
+            x = b @ (basis @ np.linalg.pinv(A @ basis)).T
+            expected = np.fmin(expected, np.where(x.min(axis=1) > -1e-12, np.sum((x @ A.T - b) ** 2, axis=1), INF))
+        limits = {"bounds": (0, INF), "constraints": (C, 0), "compile": False}
+        if by == "sums":
+            rows = LinearConstraint(np.vstack([np.eye(5), C]), 0, [INF] * 5 + [0] * 2)
+            fit = lsqx.NormalEquations(5).add(A, b).solve(constraints=rows)
+        elif by == "fit":
+            fit = lsqx.fit(lambda _, *p, A=A: sum(a * x for a, x in zip(A.T, p)), 0, b, np.zeros(5), **limits)
+        else:
+            fit = lsqx.lstsq(A, b, **limits)
+        assert fit.success.all()
+        np.testing.assert_allclose(fit.chi2, expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize("method", ["cholesky", "qr"])

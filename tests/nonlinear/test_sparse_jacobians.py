@@ -164,6 +164,12 @@ def test_what_needs_a_dense_solver_says_so():
     assert_allclose(fit.params, 2)
 
 
+def test_the_last_step_does_not_drift_along_a_free_frame():
+    residual, p0, pattern, _ = bundle()
+    expected = optimize.least_squares(residual, p0, jac_sparsity=pattern, x_scale="jac", ftol=1e-12)
+    assert lsqx.least_squares(residual, p0, jac_sparsity=pattern).chi2 <= 2 * expected.cost * (1 + 1e-10)
+
+
 def test_a_direction_too_weak_for_normal_equations_is_followed():
     """Bratu's problem, whose solution is 0.1405392 in the middle."""
     n = 9999

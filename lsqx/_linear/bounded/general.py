@@ -100,7 +100,7 @@ def solve_within(rows: Rows, region: Region, tile: Tile, refines: bool = False) 
         solution = solution._replace(chi2=solution.chi2 * solution.unit * solution.unit + rest, unit=1.0)
     failures = [
         (~is_feasible, Status.INFEASIBLE),
-        (~(point.is_minimum & _is_allowed(params, design, problem)), Status.STALLED),
+        (~(point.is_minimum & _is_allowed(params, rows, problem)), Status.STALLED),
     ]
     is_inaccurate = is_inaccurate | loses_accuracy(inverse, from_gram=False)
     outputs = report(inverse._replace(lift=face.lift), solution, facts, is_inaccurate, failures)
@@ -135,7 +135,9 @@ def _searched(rows: Rows, start: Array, problem: Problem, is_wanted: Array) -> t
     if limits is not None:
         # The unknowns at their bounds stay there if they can, since to bring each back would take a step.
         on_face, is_met = nearest_feasible(None, start, lengths, fixed | bounds.touches(start), problem)
-        start, is_feasible = nearest_feasible(None, xp.where(is_met, on_face, start), lengths, fixed, problem)
+        found, is_met = nearest_feasible(None, xp.where(is_met, on_face, start), lengths, fixed, problem)
+        # That search cannot mend a row whose every term is rounding, as an earlier answer may leave one.
+        start, is_feasible = xp.where(is_met, found, start), is_met | _is_allowed(start, rows, problem)
     matrix = triangular_factor(with_column(rows.design, rows.rhs))
     is_wanted = is_feasible & is_wanted & (rows.facts.fault == 0) & xp.all(xp.isfinite(matrix), axis=(0, 1))
     resting = limits and spread(limits.d == limits.top, start.shape[-1])
@@ -173,17 +175,16 @@ def _round(point: _Point, given: tuple[Array, Array, Array, Problem]) -> _Point:
     residual, damping = matrix[:-1, -1, :] - apply(upper, params), xp.zeros_like(point.rounds)
     limits = on_step(None, params, problem, norms(params * scale) / scale)
     subproblem = Subproblem(with_column(upper, residual), scale, damping, bounds.lower == bounds.upper, None, limits)
-    step = bounded_step(Orthogonal(rcond, pivots=True), subproblem, params, bounds, is_near=True)
+    noise = _ULPS * eps * (norms(matrix[:, -1, :]) + dot(xp.abs(params), scale))
+    step = bounded_step(Orthogonal(rcond, pivots=True), subproblem, params, bounds, noise)
     ahead = moved(params, step.step, bounds)
     # At a corner, the search leaves an unknown free to bear each constraint, though it lies on its bound.
     held = bounds.touches(ahead) if limits is None else bounds.touches(ahead) & step.held
     resting = point.resting if step.resting is None else step.resting
-    noise = _ULPS * eps * (norms(matrix[:, -1, :]) + dot(xp.abs(params), scale))
     is_still = norms(apply(upper, step.step)) <= noise
     is_same = xp.all(held == point.held, axis=0) & (point.rounds > 0)
     is_same = is_same if resting is None else is_same & xp.all(resting == point.resting, axis=0)
-    # At the level of rounding, the search may free and hold one unknown by turns.
-    is_minimum = (step.optimal & (is_still | is_same)) | (is_still & (point.is_minimum | (point.rounds > 1)))
+    is_minimum = step.optimal & (is_still | is_same)
     return _Point(~is_minimum & (point.rounds < _MOST_ROUNDS), ahead, held, resting, is_minimum, point.rounds + 1)
 
 
@@ -220,13 +221,13 @@ def _preferred(params: Array, other: Array, rows: Rows, problem: Problem) -> Arr
     """`params`, if they are allowed and fit as well. A long move along a null vector can carry its rounding far."""
     xp, (own, others) = namespace(params), (norms(rows.rhs - apply(rows.design, x)) for x in (params, other))
     noise = _ULPS * epsilon(params) * (norms(rows.rhs) + dot(xp.abs(other), norms(rows.design)))
-    return xp.where(_is_allowed(params, rows.design, problem) & (own <= others + noise), params, other)
+    return xp.where(_is_allowed(params, rows, problem) & (own <= others + noise), params, other)
 
 
-def _is_allowed(params: Array, design: Array, problem: Problem) -> Array:
-    """But for rounding."""
-    xp, lengths = namespace(params), nonzero_or_one(norms(design))
+def _is_allowed(params: Array, rows: Rows, problem: Problem) -> Array:
+    """But for rounding, of which the right-hand side leaves some even in an answer of zero."""
+    xp, lengths = namespace(params), column_scales(norms(rows.design), problem.constraints and problem.constraints.C)
     excess = xp.abs(within(problem.bounds, params) - params) * lengths
     is_inside = xp.all(excess <= _ULPS * epsilon(params) * dot(xp.abs(params), lengths), axis=0)
-    limits = on_step(None, params, problem, norms(params * lengths) / lengths)
+    limits = on_step(None, params, problem, (norms(params * lengths) + norms(rows.rhs)) / lengths)
     return is_inside if limits is None else is_inside & limits.are_met()

@@ -55,13 +55,15 @@ class _Box(NamedTuple):
     fixed: Array
     low: Array  # the bounds on the step
     high: Array
+    rounding: Array | None
 
 
 def bounded_step(
-    system: System, subproblem: Subproblem, params: Array, bounds: Bounds | None, is_near: bool = False
+    system: System, subproblem: Subproblem, params: Array, bounds: Bounds | None, rounding: Array = None
 ) -> Step:
     """The minimum of the damped linear problem within the bounds, by the primal active-set method. `params` must meet
-    any inequalities, but for their slack. If it `is_near` the minimum, the search starts with its bounds held."""
+    any inequalities, but for their slack. A caller that is near the minimum gives the `rounding` of its residuals.
+    The search then starts with its bounds held, and frees none for a smaller pull."""
     backend, n, rows = backend_of(params), params.shape[0], subproblem.constraints
     if bounds is None and (rows is None or rows.upper is None):
         direction = system.solve(subproblem)
@@ -70,7 +72,7 @@ def bounded_step(
     low, high = (start - xp.inf, start + xp.inf) if bounds is None else (bounds.lower - params, bounds.upper - params)
     fixed = start > 0 if subproblem.held is None else subproblem.held
     held = (fixed if rows is not None else pressed(system, subproblem, params, bounds)) | (start > 0)
-    held = held | bounds.touches(params) if is_near and rows is not None and bounds is not None else held
+    held = held | bounds.touches(params) if rounding is not None and rows is not None and bounds is not None else held
     zero, forces = start[0, :], None if rows is None else spread(xp.zeros_like(rows.d), params.shape[-1])
     if rows is not None and rows.upper is not None:
         is_resting, nearer = rows.resting()
@@ -81,7 +83,8 @@ def bounded_step(
         )
         fixed, held = join([fixed, rows.d == rows.upper]), join([held, is_resting])
     search = _ActiveSet(zero == 0, start, held, zero, zero > 0, zero, forces)
-    search = backend.iterate(partial(_search, system), search, _Box(subproblem, fixed, low, high), brief=True)
+    box = _Box(subproblem, fixed, low, high, rounding)
+    search = backend.iterate(partial(_search, system), search, box, brief=True)
     if rows is None or rows.upper is None:
         return Step(search.step, search.pivot, search.held, search.optimal, search.forces)
     forces = xp.where(is_resting & (search.step[n:, :] == nearer), search.forces, 0.0)
@@ -98,7 +101,7 @@ def pressed(system: System, subproblem: Subproblem, params: Array, bounds: Bound
 
 def _search(system: System, state: _ActiveSet, box: _Box) -> _ActiveSet:
     """Go toward the minimum with these unknowns held. Hold the first to meet a bound, or free one that pulls away."""
-    (subproblem, _, low, high), xp = box, namespace(state.step)
+    (subproblem, _, low, high, rounding), xp = box, namespace(state.step)
     n, scale, rows = subproblem.scale.shape[0], subproblem.scale, subproblem.constraints
     shift = xp.where(state.held, state.step, 0.0)
     if has_rows := rows is not None and rows.upper is not None:
@@ -109,11 +112,13 @@ def _search(system: System, state: _ActiveSet, box: _Box) -> _ActiveSet:
         reaches = join([1 / scale, norms(transpose(rows.C / scale))])  # of each, in a step of unit length
     else:
         direction = system.solve(subproblem._replace(held=state.held, shift=shift))
-        aim = direction.step
+        aim, reaches = direction.step, 1 / scale
     target = xp.minimum(xp.maximum(aim, low), high)
     outside = ~state.held & (target != aim)
-    if has_rows:  # one that follows from those that are held passes its limit by rounding
-        outside = outside & ~(xp.abs(target - aim) <= constraint_rcond(scale) * reaches * norms(scale * direction.step))
+    # One that follows from those that are held passes its limit by rounding, even in a step of zero.
+    if rows is not None:
+        size = norms(scale * direction.step) + norms(system.descent(subproblem.matrix) / scale)
+        outside = outside & ~(xp.abs(target - aim) <= constraint_rcond(scale) * reaches * size)
     reach = xp.where(outside, (target - state.step) / xp.where(outside, aim - state.step, 1.0), 1.0)
     fraction, blocked = xp.min(reach, axis=0), xp.any(outside, axis=0)
     met = outside & (reach <= fraction)
@@ -126,6 +131,7 @@ def _search(system: System, state: _ActiveSet, box: _Box) -> _ActiveSet:
     inward = xp.where(state.held & ~box.fixed & ~blocked, xp.where(step <= low, pull, -pull), 0.0)
     strongest = xp.max(inward, axis=0)
     noise = _LEAST_PULL * xp.max(xp.abs(scale * own), axis=0) * direction.pivot
+    noise = noise if rounding is None else noise + rounding
     freed = (inward >= strongest) & (strongest > noise)
     optimal = ~blocked & ~(strongest > noise)
     active = ~optimal & xp.isfinite(fraction) & (state.passes < 2 * step.shape[0] + 2)
