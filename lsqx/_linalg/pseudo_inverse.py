@@ -89,7 +89,10 @@ def constraint_normals(constraints: Array, rcond: Array) -> tuple[Array, Array, 
     """An orthonormal basis (n, k, B) of the rows of C, a right inverse of C, and its rank."""
     lengths = power_of_two(norms(transpose(constraints)))
     basic = basic_inverse(transpose(constraints) / lengths, rcond)
-    return basic.q, times(basic.q, transpose(basic.w)) / lengths, count(basic.independent)
+    # Rounding in the row of an unknown that no constraint has would give it a column, even if it has no data either.
+    backend, is_absent = backend_of(constraints), norms(constraints) == 0
+    q = basic.q - backend.stop_gradient(backend.xp.where(is_absent[:, None, :], basic.q, 0.0))
+    return q, times(q, transpose(basic.w)) / lengths, count(basic.independent)
 
 
 def pseudo_inverse(

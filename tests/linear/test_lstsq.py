@@ -128,6 +128,16 @@ def test_constraints_agree_with_the_bordered_system(on, rng):
 
 
 @double
+def test_an_unknown_in_no_row_and_no_constraint_stays_free(on, rng):
+    design, rhs, matrix = (rng.normal(size=shape) for shape in ((40, 9, 6), (40, 9), (40, 3, 6)))
+    design[..., 1] = matrix[..., 1] = 0
+    fit = on.run(lsqx.lstsq, design, rhs, constraints=(matrix, np.zeros(3)))
+    allowed = np.linalg.svd(matrix)[2][:, 3:].mT
+    on.equal(fit.status, Status.RANK_DEFICIENT)
+    on.close(fit.params, (allowed @ np.linalg.pinv(design @ allowed, 1e-10) @ rhs[..., None])[..., 0])
+
+
+@double
 def test_constraints_that_cure_repeat_or_contradict(on):
     design = np.array([[-1.0, 1, 0, 0], [0, -1, 1, 0], [-1, 0, 1, 0]])
     matrix = np.array([[[1.0, 0, 0, 0], [0, 0, 0, 1]], [[1, 0, 0, 0], [2, 0, 0, 0]], [[1, 0, 0, 0], [2, 0, 0, 0]]])
