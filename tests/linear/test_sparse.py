@@ -241,3 +241,14 @@ def test_rcond_is_honoured(no_dense_solver, rng):
     matrix = sparse.vstack([levelling(12), 2e-4 * sparse.eye_array(1, 144)])
     ranks = [lsqx.lstsq(matrix, rng.normal(size=matrix.shape[0]), rcond=rcond).rank for rcond in (None, 3e-3, 1e-2)]
     assert ranks == [144, 143, 143]
+
+
+@pytest.mark.parametrize("seed", [2, 5, 8])
+def test_rows_that_are_long_through_a_unit_press_on_bounds_with_all_their_weight(seed, monkeypatch):
+    monkeypatch.setattr("lsqx._linear.sparse.solve._FEW", 0)
+    monkeypatch.setattr("lsqx._linear.sparse.solve._SOME", 0)
+    rng = np.random.default_rng(seed)
+    A, b = rng.normal(size=(30, 12)) * (rng.random((30, 12)) < 0.3), rng.normal(size=(10, 30))
+    fit = lsqx.lstsq(sparse.csr_array(A * np.r_[1e6, np.ones(11)]), b, bounds=(0, np.inf))
+    assert fit.success.all()
+    assert_allclose(fit.chi2, [nnls(A, own)[1] ** 2 for own in b], rtol=1e-9)

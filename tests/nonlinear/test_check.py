@@ -296,3 +296,15 @@ def test_a_function_that_jax_gets_wrong_is_refused_by_every_way(jax, monkeypatch
         lsqx.fit(
             lambda x, k: special.i0e(k * x), X, jax.numpy.asarray(special.i0e(X)), [1.0], max_iter=0, compile=False
         )
+
+
+def test_an_unknown_that_constraints_determine_raises_no_alarm(rng):
+    """Its error is rounding, and not zero."""
+    x, C = np.linspace(-1, 1, 9), np.array([[1.0, 2, 0, 1], [1, 2, 1, 1]])
+    y = rng.normal(size=(30, 9))
+    fit = lsqx.fit(
+        lambda x, a, b, c, d: a + x * (b + x * (c + x * d)), x, y, [0] * 4, constraints=(C, [0, 1]), compile=True
+    )
+    np.testing.assert_allclose(
+        fit.params, lsqx.lstsq(x[:, None] ** np.arange(4), y, constraints=(C, [0, 1])).params, atol=1e-6
+    )

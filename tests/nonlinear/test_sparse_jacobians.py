@@ -189,3 +189,29 @@ def test_a_residual_that_rounds_keeps_its_pattern(rounded):
     )
     assert fit.success
     assert np.all(np.abs(fit.params - expected.params) < 0.05 * expected.stderr)
+
+
+def linear_in_units(seed, shape):
+    rng = np.random.default_rng(seed)
+    A, b = rng.normal(size=shape) * (rng.random(shape) < 0.4), rng.normal(size=shape[0])
+    return A, b, 10.0 ** rng.uniform(-3, 3, shape[1]), rng
+
+
+@pytest.mark.parametrize("seed", [634, 680, 1153])
+def test_a_search_among_bounds_that_cycles_is_no_minimum(seed):
+    A, b, units, _ = linear_in_units(seed, (6, 11))
+    fit = lsqx.least_squares(lambda p: A * units @ p - b, np.zeros(11), jac_sparsity=A != 0, bounds=(0, np.inf))
+    assert fit.status <= Status.RANK_DEFICIENT
+    assert_allclose(fit.chi2, optimize.nnls(A, b)[1] ** 2, atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_constraints_on_unknowns_in_any_units(seed):
+    """One of them is in no residual."""
+    A, b, units, rng = linear_in_units(seed, (14, 8))
+    A[:, 0], C, d = 0, rng.normal(size=(4, 8)) * (rng.random((4, 8)) < 0.5) + np.eye(4, 8), rng.normal(size=4)
+    units = units**2
+    fit = lsqx.least_squares(lambda p: A * units @ p - b, np.zeros(8), jac_sparsity=A != 0, constraints=(C * units, d))
+    expected = np.linalg.solve(np.block([[A.T @ A, C.T], [C, np.zeros((4, 4))]]), np.r_[A.T @ b, d])[:8]
+    assert fit.success and fit.iterations < 20
+    assert_allclose(fit.params * units, expected, atol=1e-6)

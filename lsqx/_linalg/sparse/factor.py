@@ -126,7 +126,8 @@ class Factor:
         n, self.rows, self.held, free = len(held), rows, held, 1.0 * ~held
         self._shares = np.where(rows.is_dense, 0.0, rows.shares)
         is_exact = np.arange(len(rows.sizes)) >= np.count_nonzero(rows.special)
-        excess = np.where(is_exact, 1.0, 1 - (self._shares / rows.sizes) ** 2)
+        # The share of each row's weight, and so of its force, that goes through its multiplier.
+        self._excess = excess = np.where(is_exact, 1.0, 1 - (self._shares / rows.sizes) ** 2)
         compliance = np.where(softened, 1.0, np.where(is_exact, 0.0, rows.sizes**-2.0 / excess))
         self.is_too_tight, compliance = ~is_exact & (compliance < COMPLIANCE), np.maximum(compliance, COMPLIANCE)
         own, border = (scaled(matrix, columns=free) for matrix in (rows.sparse_rows, rows.border))
@@ -172,4 +173,4 @@ class Factor:
             forces[is_dense] = np.linalg.solve(self.schur, self._outer @ solution[:n] - targets[is_dense])
             solution -= self.reactions @ forces[is_dense]
         forces[~is_dense] = solution[n:]
-        return solution[:n], forces
+        return solution[:n], forces / self._excess[:, None]

@@ -6,9 +6,10 @@ import numpy as np
 
 from ..._backend import Array
 from ..._linalg.sparse.faces import face_of
+from ..._linalg.sparse.factor import in_own_units
 from ..._linalg.sparse.inverse import Inverse
-from ..._linalg.sparse.matrices import EPS, Matrix, lengths, pattern_of, scaled, scipy
-from ..._linalg.stacks import uneven
+from ..._linalg.sparse.matrices import EPS, Matrix, lengths, pattern_of, scaled, scipy, with_entries
+from ..._linalg.stacks import finite_or_zero, uneven
 from ..._result.status import Status
 from ..columns import FAINT_POWER, MOST_DEPARTURE, faint_change
 from ..iteration.controller import Controller, last_point
@@ -42,14 +43,14 @@ class Ending(NamedTuple):
 
 def minimised(objective: Objective, system: Sparse, method: Method, run: Run) -> Ending:
     problem, controller = run.problem, Controller(objective, system, method, stepper=system.bounded_step)
-    start, iterations, go = _feasible(system, problem.p0), np.zeros(1, np.int32), np.ones(1, bool)
-    if not system.limits.are_met(start[:, 0], np.ones(len(start)), float(np.linalg.norm(start - problem.p0))):
+    (start, is_feasible), iterations, go = _feasible(system, problem.p0), np.zeros(1, np.int32), np.ones(1, bool)
+    if not is_feasible:
         return Ending(start, Status.INFEASIBLE, iterations, objective.cost(start, problem))
     state = controller.minimise(start, iterations, go, run)
     if not state.point.cost < np.inf:
         return Ending(start, Status.INVALID_INPUT, iterations)
     if (nudged := _off_any_saddle(objective, state, start, problem)) is not None and state.iterations < run.limit:
-        other = controller.minimise(_feasible(system, nudged), state.iterations, go, run)
+        other = controller.minimise(_feasible(system, nudged)[0], state.iterations, go, run)
         state = (other if other.point.cost < state.point.cost * (1 - EPS**0.5) else state)._replace(
             iterations=other.iterations
         )
@@ -57,17 +58,22 @@ def minimised(objective: Objective, system: Sparse, method: Method, run: Run) ->
     return _verdict(objective, system, state, run)
 
 
-def _feasible(system: Sparse, start: Array) -> Array:
-    """The nearest point within the limits."""
+def _feasible(system: Sparse, start: Array) -> tuple[Array, bool]:
+    """The point within the limits that changes the residuals least, by the lengths of the Jacobian's columns; and
+    whether there is one. Where that search fails, the constraints' own columns are the measure."""
     (C, lower, upper), n = system.limits, len(start)
     start = np.clip(start[:, 0], lower[:n], upper[:n])
-    if C.shape[0]:
-        same = scipy().identity(n, format="csr")
-        face = face_of(
-            same, np.zeros(n), system.limits.about(start), np.zeros(n), Memory().order(same, C), _FEASIBLE_ROUNDS
-        )
-        start = np.clip(start + face.step, lower[:n], upper[:n])
-    return start[:, None]
+    if not C.shape[0]:
+        return start[:, None], True
+    slopes = system.curve.jacobian(start, system.curve.residual.values(start))
+    for rows in (with_entries(slopes, finite_or_zero(slopes.data)), C):
+        scale = in_own_units(rows, C).scale
+        measure, zeros = scipy().diags_array(scale, format="csr"), np.zeros(n)
+        face = face_of(measure, zeros, system.limits.about(start), zeros, Memory().order(measure, C), _FEASIBLE_ROUNDS)
+        found = np.clip(start + face.step, lower[:n], upper[:n])
+        if is_met := system.limits.are_met(found, scale, float(np.linalg.norm(face.step * scale))):
+            break
+    return found[:, None], is_met
 
 
 def _off_any_saddle(objective: Objective, state: State, start: Array, problem: Problem) -> Array | None:
@@ -139,12 +145,12 @@ def _left_to_gain(system: Sparse, rows: Rows, params: np.ndarray) -> tuple[float
     resting = lower == upper
     if np.any(~resting[:n] & ((values <= lower) | (values >= upper))[:n]) or not resting[n:].all():
         face = system.face(rows, params, system.least_damping(params) * lengths(rows.jacobian) ** 2)
-        # A limit counts only if the fit has reached it.
+        # A limit counts only if the fit has reached it, and a search that came to its end has kept it.
         is_there = (
             np.abs(system.limits.values(face.step))
             <= EPS**0.5 * np.r_[np.zeros(n), abs(C) @ (np.abs(params) + np.abs(face.step))]
         )
-        resting = resting | ((face.sides != 0) & is_there)
+        resting = resting | ((face.sides != 0) & is_there & face.is_minimum)
     forces, none = np.zeros(C.shape[0]), np.zeros((np.count_nonzero(resting[n:]), 1))
     found = system.inverse(rows.jacobian, resting).solve(rows.residual[:, None], none, is_least=False)
     forces[resting[n:]] = found.forces[:, 0]

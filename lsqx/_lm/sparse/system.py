@@ -18,7 +18,8 @@ from ..losses import terms
 from ..objective import Objective
 from ..problem import Problem
 
-_MOST_ROUNDS = 12  # of one step's search among the limits. If they run out, more damping shortens the next search
+# Of one step's search among the limits. Only after one that was cut short are there enough to break a cycle.
+_FEW_ROUNDS, _MOST_ROUNDS = 12, 60
 _FREE, _LEAST_RCOND = 30, 1e-10  # times the Jacobian's error, and at least: the sine of a free direction
 _HELD_BACK = 0.01  # of the squared change that a step makes, which the damping may be without mattering
 
@@ -44,6 +45,8 @@ class Memory:
     """What one step's factor leaves for the next. The order is found again only if the Jacobian has gained an entry."""
 
     face: Face | None = None
+    sides: np.ndarray | None = None
+    was_cut_short = False
     inverse: tuple[Matrix, np.ndarray, Inverse] | None = None  # with its Jacobian and the limits that hold
 
     def __init__(self) -> None:
@@ -95,8 +98,12 @@ class Sparse(Normal):
         return 2 * np.sum(step * self.descent(matrix), axis=0) - self.squared_change(matrix, step)
 
     def face(self, rows: Rows, params: np.ndarray, damping: np.ndarray) -> Face:
-        order = self.memory.order(rows.jacobian, self.limits.C)
-        return face_of(rows.jacobian, rows.residual, self.limits.about(params), damping, order, _MOST_ROUNDS)
+        """The search goes on from where the last one ended."""
+        memory, limits = self.memory, self.limits.about(params)
+        order, rounds = memory.order(rows.jacobian, limits.C), _MOST_ROUNDS if memory.was_cut_short else _FEW_ROUNDS
+        face = face_of(rows.jacobian, rows.residual, limits, damping, order, rounds, memory.sides)
+        memory.sides, memory.was_cut_short = face.sides, not face.is_minimum
+        return face
 
     def inverse(self, jacobian: Matrix, resting: np.ndarray) -> Inverse:
         """With these limits as equalities. The verdict often needs the very one that the last step did."""
@@ -123,10 +130,17 @@ class Sparse(Normal):
         is_inside = resting | ((limits.values(step) >= limits.lower) & (limits.values(step) <= limits.upper))
         return face._replace(step=step) if is_inside.all() else face
 
+    def _scale(self, rows: Rows, scale: np.ndarray) -> np.ndarray:
+        """An unknown that no residual sees takes its unit from the constraints."""
+        if not self.limits.C.shape[0] or (is_seen := lengths(rows.jacobian) > 0).all():
+            return scale
+        return np.where(is_seen, scale, in_own_units(rows.jacobian, self.limits.C).scale)
+
     def bounded_step(self, _: System, subproblem: Subproblem, params: Array, __: Bounds | None) -> Step:
         if (rows := rows_in(subproblem.matrix)) is None:
             return Step(np.full_like(params, np.nan), np.ones(1), None, False, None)
-        squares, self.memory.inverse = subproblem.scale[:, 0] ** 2, None
+        scale, self.memory.inverse = self._scale(rows, subproblem.scale[:, 0]), None
+        squares = scale**2
         damping, earlier = subproblem.damping * squares, self.memory.face
         face = earlier and by_earlier_factor(*rows, self.limits.about(params[:, 0]), damping, earlier)
         if face is None:
@@ -138,6 +152,6 @@ class Sparse(Normal):
         if is_held_back and face.is_minimum and subproblem.damping <= self.least_damping(params):
             face = self._undamped(rows, limits, face)
         # A search that was cut short may end outside the constraints, and such a trial is not to be taken.
-        is_allowed = face.is_minimum or self.limits.are_met(params[:, 0] + face.step, subproblem.scale[:, 0], misfit)
+        is_allowed = face.is_minimum or self.limits.are_met(params[:, 0] + face.step, scale, misfit)
         pivot = np.minimum(np.min(face.factor.pivots * face.factor.rows.scale**2 / squares, keepdims=True), 1)
         return Step(np.where(is_allowed, face.step, np.nan)[:, None], pivot, None, face.is_minimum, None)

@@ -118,7 +118,9 @@ def _measure(
     level = scatter(pulls, cost, reported.dof, known)
     units = np.where((reported.scatter == 1) & np.all(units == 1, axis=0), 1 / level, units)
     errors, jacobian = np.sqrt(diagonal(matrix)), finite_or_zero(jacobian)
-    vectors = finite_or_zero(generic_direction((BLURRED_RUNS // 2, *params.shape)) / errors)
+    # The error of an unknown that the constraints determine is rounding, which says nothing of the slopes.
+    is_free = errors * units * norms(jacobian) > eps**0.5
+    vectors = finite_or_zero(is_free * generic_direction((BLURRED_RUNS // 2, *params.shape)) / errors)
     variances = [dot(v, apply(matrix, v)) for v in vectors]  # about 1, unless they cancel
     steps = np.array([units * apply(matrix, v) / np.sqrt(variance) for v, variance in zip(vectors, variances)])
     inflation = dot(errors * units, norms(jacobian)) * len(params) / np.minimum(variances[0], 1)
