@@ -99,3 +99,9 @@ def test_a_lazy_stream_can_be_sent_to_other_processes(never_whole):
     fit = pickle.loads(pickle.dumps(lazy)).compute()
     assert fit.success
     assert_allclose(fit.params, [3, 1.2, 0.5])
+
+
+def test_a_slope_that_normal_equations_lose_is_not_called_free(in_blocks, never_whole, rng):
+    y = 1 + 2 * X + rng.normal(0, 0.1, X.shape)
+    fit = lsqx.fit(lambda x, a, b: a + b * x, 1.7e9 + 100 * X, in_blocks(y), [0, 0])
+    assert np.asarray(fit.status) == Status.ILL_CONDITIONED

@@ -283,3 +283,22 @@ def test_a_small_coefficient_in_a_constraint_does_not_throw_the_start_away(on):
     # Here nothing else can meet it.
     fit = on.run(lsqx.fit, decay, T, y, [3, 1, 0.5], constraints=([1, 1e-9, 1], 3.5 + 1.2e-9), fixed=[0, 2])
     on.close(fit.params, [3, 1.2, 0.5], rtol=1e-4)
+
+
+@double
+@pytest.mark.slow_on("fused", "strict")
+def test_a_direction_too_weak_to_solve_for_is_not_called_free(on, rng):
+    """Five seconds of Unix time. The third curve's two slopes are truly one."""
+    seconds = np.linspace(0, 5, 50)
+    y = 1 + 2 * seconds + rng.normal(0, 0.1, (3, 50))
+    x = seconds + np.array([[1.7e9], [1e11], [0]])
+    fit = on.run(lsqx.fit, lambda x, a, b, c: a + b * x + c * x, x, y, [0.0, 0, 0])
+    on.equal(fit.status, [Status.ILL_CONDITIONED, Status.ILL_CONDITIONED, Status.RANK_DEFICIENT])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_nor_is_one_at_the_edge_of_the_rank(seed):
+    seconds = np.linspace(0, 5, 100)
+    y = 1 + 0.6 * seconds + np.random.default_rng(seed).normal(0, 0.1, 100)
+    fit = lsqx.fit(lambda x, a, b, c: a + b * x + c * x * x, seconds + 1.7e9, y, [0, 0, 0])
+    assert fit.status > Status.RANK_DEFICIENT

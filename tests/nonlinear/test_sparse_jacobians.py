@@ -170,6 +170,28 @@ def test_the_last_step_does_not_drift_along_a_free_frame():
     assert lsqx.least_squares(residual, p0, jac_sparsity=pattern).chi2 <= 2 * expected.cost * (1 + 1e-10)
 
 
+def test_a_mode_weaker_than_the_differences_error_is_followed():
+    """A beam on a soft bed, whose fourth derivative makes its smoothest mode look free."""
+    n = 250
+    second = sparse.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(n, n), format="csr") * (n + 1) ** 2
+    fourth, expected = second @ second, np.zeros(n)
+    for _ in range(8):
+        slopes = (fourth + sparse.diags_array(3 * expected**2)).toarray()
+        expected -= np.linalg.solve(slopes, fourth @ expected + expected**3 - 100)
+    fit = lsqx.least_squares(lambda u: fourth @ u + u**3 - 100, np.zeros(n), jac_sparsity=fourth)
+    assert (fit.status, fit.rank) == (Status.ILL_CONDITIONED, n)
+    assert_allclose(fit.params, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_dense_constraints_on_a_free_network_hold_to_rounding(seed):
+    residual, p0, pattern, truth = network(12, known=0)
+    C = np.random.default_rng(seed).normal(size=(seed + 1, len(p0)))
+    fit = lsqx.least_squares(residual, p0, jac_sparsity=pattern, constraints=(C, C @ truth))
+    assert fit.status <= Status.RANK_DEFICIENT
+    assert_allclose(C @ fit.params, C @ truth, rtol=0, atol=1e-12)
+
+
 def test_a_direction_too_weak_for_normal_equations_is_followed():
     """Bratu's problem, whose solution is 0.1405392 in the middle."""
     n = 9999

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from ..._backend import Array
+from ..._backend import Array, Tile
 from ..._bases.fitting import is_basis
 from ..._driver import check_compile
 from ..._inputs.arrays import ArrayLike, as_array, shape_of, to_numpy
@@ -26,7 +26,7 @@ from ..._nonlinear.fit import fit_anew
 from ..._nonlinear.stream import Totals, solve_by_totals, totals_of
 from ..._result.fields import real_errors
 from ..._result.fit import Result
-from ..._result.status import has_no_answer
+from ..._result.status import Status, has_no_answer
 from ..._stored import stored_as
 from ..in_memory import fit_in_memory
 from .walk import Ask
@@ -145,7 +145,10 @@ def solve_stream(call: FitCall, ask: Ask) -> Result:
                 return ask(partial(_totals, rows // _PIECE, params, smoothing, start))
 
             outputs = solve_by_totals(work, starts, rows, totals)
-            if has_no_answer(outputs["status"]) or _holds_at(checked, outputs["params"]):
+            again = None if has_no_answer(outputs["status"]) else _fitted_if_pointwise(checked, outputs["params"])
+            if again is not None and _finds_more(again, outputs):
+                outputs["status"] = np.full_like(outputs["status"], Status.ILL_CONDITIONED)
+            if again is not None or has_no_answer(outputs["status"]):
                 return Result(reader, reported(work, outputs | kept_bounds(work)), work.model.route)
     return fit_in_memory(_joined(call, ask(partial(_along_rows, change=_as_it_is))))
 
@@ -181,5 +184,11 @@ def _starts(checked: Checked, p0: np.ndarray) -> list[np.ndarray]:
     )
 
 
-def _holds_at(checked: Checked, params: np.ndarray) -> bool:
-    return _is_pointwise(checked, params.astype(float)) and _fitted(checked, params.astype(float)) is not None
+def _fitted_if_pointwise(checked: Checked, params: np.ndarray) -> Result | None:
+    return _fitted(checked, params.astype(float)) if _is_pointwise(checked, params.astype(float)) else None
+
+
+def _finds_more(sample: Result, outputs: Tile) -> bool:
+    """Whether the sample's own rows see a direction that the stream's normal equations took for free."""
+    is_real = sample.rank > outputs["rank"] or sample.status == Status.ILL_CONDITIONED
+    return bool(outputs["status"] == Status.RANK_DEFICIENT and is_real)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ..._backend import Array, backend_of, namespace
 from ..._inputs.constraints import Constraints
-from ..._linalg.stacks import apply_transposed, count, dot, epsilon
+from ..._linalg.stacks import apply, apply_transposed, count, dot, epsilon, nonzero_or_one, norms
 from ..._result.status import Status, first_status
 from .. import losses
 from ..columns import FAINT_POWER, faint_change, vanished_columns
@@ -20,9 +20,11 @@ from ..objective import Objective
 from ..problem import Problem
 from ..rank import Inverse, inverted, loose_rcond, rcond_for
 from ..scatter import Pulls, for_errors
+from ..weak import falls_along
 from .shoulders import is_on_shoulder
 
 _MOST_ERROR = 1e-2  # the condition number times the Jacobian's error, beyond which the covariance has no digits
+_BORDERLINE = 0.1  # the sine of a free direction over a column's, at which another order of the columns may drop it
 _FAR = 100  # times its size at the start: an undetermined parameter that has only drifted stays well within this
 _CORRELATION_BY_CHANCE = 3.5  # standard errors, which neighbours in white noise exceed once in 4,000 curves
 
@@ -82,11 +84,15 @@ def outcome_of(
     has_lost_rank = (inverse.rank < reference.generic_rank) & ~is_exact & ~has_absent_term(objective, params)
     running_away = _running_away(state, params, inverse, has_lost_rank, reference, problem)
     error = objective.rounding(cost).jacobian * (1.0 if state.excess is None else state.excess)
+    # A direction that is missing at any point is a symmetry, or else only too weak.
+    is_generic = is_deficient & (inverse.rank >= reference.generic_rank) & ~is_exact
     cases = [
         (~feasible, Status.INFEASIBLE),
         (state.point.cost == xp.inf, Status.INVALID_INPUT),
         (~state.converged & ~state.stalled, Status.MAX_ITER),
-        (is_stuck | xp.any(running_away, axis=0) | is_flat | ~xp.isfinite(cost), Status.STALLED),
+        (xp.any(running_away, axis=0) | is_flat | ~xp.isfinite(cost), Status.STALLED),
+        (_hides_a_slope(controller, state, inverse, vanished, is_generic, problem), Status.ILL_CONDITIONED),
+        (is_stuck, Status.STALLED),
         (is_deficient, Status.RANK_DEFICIENT),
         (~(inverse.condition * error < _MOST_ERROR), Status.ILL_CONDITIONED),
     ]
@@ -150,6 +156,18 @@ def _is_at_fold(
         has_ceased = has_ceased & (inverse.rank < params.shape[0]) & (state.plateau.crawled < MOST_IDLE_STEPS)
     gain = _determined_gain(controller, state.trial.reaction, point, inverse, params, problem)
     return has_ceased & (gain <= negligible)
+
+
+def _hides_a_slope(
+    controller: Controller, state: State, inverse: Inverse, vanished: Array, is_wanted: Array, problem: Problem
+) -> Array:
+    """Whether the cost falls within the null space; or along a direction that the steps may have taken for null."""
+    xp, rcond = namespace(vanished), rcond_for(controller.objective, state.params)
+    descent = xp.where(vanished, 0.0, controller.system.descent(state.point.matrix))
+    basis = inverse.null_space / nonzero_or_one(norms(inverse.null_space * state.point.norms[:, None, :]))
+    basis = xp.where(inverse.condition * rcond > _BORDERLINE, inverse.root, basis)
+    direction = apply(basis, apply_transposed(basis, descent))
+    return falls_along(controller.objective, state, descent, direction, is_wanted, problem)
 
 
 def _running_away(

@@ -1,11 +1,12 @@
 """The iteration of a sparse problem, and the verdict on its end. A status means what it does for a dense one."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._backend import Array
-from ..._linalg.sparse.faces import face_of
+from ..._linalg.sparse.faces import Limits, face_of
 from ..._linalg.sparse.factor import in_own_units
 from ..._linalg.sparse.inverse import Inverse
 from ..._linalg.sparse.matrices import EPS, Matrix, lengths, pattern_of, scaled, scipy, with_entries
@@ -21,6 +22,7 @@ from ..iteration.systems import Point
 from ..losses import is_saturated, terms
 from ..objective import Objective
 from ..problem import Problem
+from ..weak import falls_along
 from .system import Memory, Rows, Sparse, rows_in
 
 _NUDGE = 1e-2  # of a parameter that has never moved, which may sit on a saddle of symmetry
@@ -51,11 +53,19 @@ def minimised(objective: Objective, system: Sparse, method: Method, run: Run) ->
         return Ending(start, Status.INVALID_INPUT, iterations)
     if (nudged := _off_any_saddle(objective, state, start, problem)) is not None and state.iterations < run.limit:
         other = controller.minimise(_feasible(system, nudged)[0], state.iterations, go, run)
-        state = (other if other.point.cost < state.point.cost * (1 - EPS**0.5) else state)._replace(
-            iterations=other.iterations
-        )
-    system.memory.face = None
-    return _verdict(objective, system, state, run)
+        state = (other if _is_lower(other, state) else state)._replace(iterations=other.iterations)
+    ending = _verdict(objective, system, state, run)
+    if ending.status == Status.ILL_CONDITIONED and ending.inverse and ending.inverse.nullity:
+        # What was taken for free may be only weak, as the smoothest mode of a fine mesh is.
+        bold = replace(system, follows_weak=True)
+        controller = Controller(objective, bold, method, stepper=bold.bounded_step)
+        other = controller.minimise(state.params, state.iterations, go, run)
+        ending = _verdict(objective, bold, other, run) if _is_lower(other, state) else ending
+    return ending
+
+
+def _is_lower(state: State, other: State) -> bool:
+    return bool(state.point.cost < other.point.cost * (1 - EPS**0.5))
 
 
 def _feasible(system: Sparse, start: Array) -> tuple[Array, bool]:
@@ -90,6 +100,7 @@ def _off_any_saddle(objective: Objective, state: State, start: Array, problem: P
 def _verdict(objective: Objective, system: Sparse, state: State, run: Run) -> Ending:
     """It is reached at the last point that has a Jacobian, which is one negligible step before the answer."""
     problem, params, (_, lower, upper) = run.problem, state.params, system.limits
+    system.memory.face = None
     system.curve.check(params[:, 0])
     answer = last_point(state)[0]
     if not objective.cost(answer, problem, state.smoothing) <= state.point.cost + state.trial.rounding.noise:
@@ -105,7 +116,9 @@ def _verdict(objective: Objective, system: Sparse, state: State, run: Run) -> En
     # A robust loss has no curvature in its far rows, so what is left to gain is judged with the iteration's weights.
     own = rows_in(state.point.matrix)
     assert own is not None
-    gain, forces = _left_to_gain(system, rows if state.smoothing is None else _without(vanished, own), params[:, 0])
+    own, n = rows if state.smoothing is None else _without(vanished, own), len(params)
+    on_face = system.inverse(own.jacobian, resting := _resting(system, own, params[:, 0]))
+    gain, forces = _left_to_gain(own, on_face, resting[n:])
     share = max(
         LAST_OVER_COST,
         objective.rounding(params).values ** FAINT_POWER,
@@ -127,34 +140,55 @@ def _verdict(objective: Objective, system: Sparse, state: State, run: Run) -> En
             not (inverse.is_sure and inverse.condition * error < _MOST_ERROR and inverse.condition < EPS**-0.75),
             Status.ILL_CONDITIONED,
         ),
+        (inverse.nullity > 0 and _hides_a_slope(objective, system, state, inverse, problem), Status.ILL_CONDITIONED),
         (inverse.nullity > 0, Status.RANK_DEFICIENT),
     ]
     status = next((status for holds, status in cases if holds), Status.SUCCESS)
+    if status <= Status.RANK_DEFICIENT:
+        answer = _onto_limits(answer[:, 0], system.limits, on_face, resting[n:])[:, None]
     return Ending(
         answer, status, state.iterations, objective.cost(answer, problem), rows.jacobian, inverse, forces, running_away
     )
+
+
+def _hides_a_slope(objective: Objective, system: Sparse, state: State, inverse: Inverse, problem: Problem) -> bool:
+    """Whether the cost falls within the null space."""
+    descent = system.descent(state.point.matrix)
+    direction = descent - inverse.without_null_part(descent)
+    return bool(falls_along(objective, state, descent, direction, np.ones(1, bool), problem)[0])
 
 
 def _without(columns: np.ndarray, rows: Rows) -> Rows:
     return rows._replace(jacobian=scaled(rows.jacobian, columns=1.0 * ~columns)) if columns.any() else rows
 
 
-def _left_to_gain(system: Sparse, rows: Rows, params: np.ndarray) -> tuple[float, np.ndarray]:
-    """By an undamped step in every direction that is determined; and the constraints' forces."""
+def _resting(system: Sparse, rows: Rows, params: np.ndarray) -> np.ndarray:
+    """The limits that hold. One counts only if the fit has reached it, and a search that came to its end kept it."""
     (C, lower, upper), n, values = system.limits, len(params), system.limits.values(params)
-    resting = lower == upper
-    if np.any(~resting[:n] & ((values <= lower) | (values >= upper))[:n]) or not resting[n:].all():
-        face = system.face(rows, params, system.least_damping(params) * lengths(rows.jacobian) ** 2)
-        # A limit counts only if the fit has reached it, and a search that came to its end has kept it.
-        is_there = (
-            np.abs(system.limits.values(face.step))
-            <= EPS**0.5 * np.r_[np.zeros(n), abs(C) @ (np.abs(params) + np.abs(face.step))]
-        )
-        resting = resting | ((face.sides != 0) & is_there & face.is_minimum)
-    forces, none = np.zeros(C.shape[0]), np.zeros((np.count_nonzero(resting[n:]), 1))
-    found = system.inverse(rows.jacobian, resting).solve(rows.residual[:, None], none, is_least=False)
-    forces[resting[n:]] = found.forces[:, 0]
+    is_equal = lower == upper
+    if is_equal[n:].all() and not np.any((~is_equal & ((values <= lower) | (values >= upper)))[:n]):
+        return is_equal
+    face = system.face(rows, params, system.least_damping(params) * lengths(rows.jacobian) ** 2)
+    rounding = EPS**0.5 * np.r_[np.zeros(n), abs(C) @ (np.abs(params) + np.abs(face.step))]
+    return is_equal | ((face.sides != 0) & (np.abs(system.limits.values(face.step)) <= rounding) & face.is_minimum)
+
+
+def _left_to_gain(rows: Rows, on_face: Inverse, resting: np.ndarray) -> tuple[float, np.ndarray]:
+    """By an undamped step in every direction that is determined; and the forces of the `resting` constraints."""
+    forces = np.zeros(len(resting))
+    found = on_face.solve(rows.residual[:, None], np.zeros((np.count_nonzero(resting), 1)), is_least=False)
+    forces[resting] = found.forces[:, 0]
     return float(np.sum((rows.jacobian @ found.params) ** 2)), forces
+
+
+def _onto_limits(params: np.ndarray, limits: Limits, on_face: Inverse, resting: np.ndarray) -> np.ndarray:
+    """A step has only one round of refinement, which may leave a constraint missed by far more than rounding."""
+    (_, lower, upper), n = limits.about(params), len(params)
+    if not resting.any():
+        return params
+    misses = np.where(np.abs(lower) < np.abs(upper), lower, upper)[n:][resting]
+    change = on_face.solve(np.zeros((on_face.rows.A.shape[0], 1)), misses[:, None]).params[:, 0]
+    return np.clip(params + change, limits.lower[:n], limits.upper[:n])
 
 
 def _vanished(objective: Objective, point: Point, params: Array, problem: Problem) -> np.ndarray:

@@ -9,7 +9,7 @@ from ..._backend import Array
 from ..._inputs.constraints import Bounds
 from ..._linalg.sparse.faces import Face, Limits, by_earlier_factor, face_of
 from ..._linalg.sparse.factor import in_own_units
-from ..._linalg.sparse.inverse import Inverse
+from ..._linalg.sparse.inverse import LEAST_RCOND, Inverse
 from ..._linalg.sparse.matrices import Matrix, lengths, pattern_of, scaled
 from ..._model.sparse.curves import SparseCurve
 from ..iteration.step import Step
@@ -20,7 +20,7 @@ from ..problem import Problem
 
 # Of one step's search among the limits. Only after one that was cut short are there enough to break a cycle.
 _FEW_ROUNDS, _MOST_ROUNDS = 12, 60
-_FREE, _LEAST_RCOND = 30, 1e-10  # times the Jacobian's error, and at least: the sine of a free direction
+_FREE, _LEAST_FREE = 30, 1e-10  # times the Jacobian's error, and at least: the sine of a free direction
 _HELD_BACK = 0.01  # of the squared change that a step makes, which the damping may be without mattering
 
 
@@ -65,10 +65,11 @@ class Sparse(Normal):
     limits: Limits  # the bounds, with equal ones for what is fixed, and any linear constraints
     memory: Memory
     curve: SparseCurve
+    follows_weak: bool = False  # directions, even where the Jacobian's error could have made them
 
     @property
     def rcond(self) -> float:
-        return max(_FREE * self.curve.accuracy.jacobian, _LEAST_RCOND)
+        return LEAST_RCOND if self.follows_weak else max(_FREE * self.curve.accuracy.jacobian, _LEAST_FREE)
 
     def blank(self, zeros: Array) -> Array:
         return _boxed(None)
