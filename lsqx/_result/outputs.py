@@ -7,7 +7,17 @@ import numpy as np
 
 from .._backend import Array, Kernel, Tile, namespace, replace
 from .._driver import Placement, Plan
-from .._linalg.stacks import diagonal, limits, nonzero_or_one, norms, outer, power_of_two, spread, times, transpose
+from .._linalg.stacks import (
+    diagonal,
+    finite_or_zero,
+    limits,
+    nonzero_or_one,
+    norms,
+    outer,
+    spread,
+    times,
+    transpose,
+)
 from .status import has_no_answer, is_minimum
 
 
@@ -53,7 +63,7 @@ def factored(inverse: Array, units: Array | float = 1.0) -> Tile:
 
 def factored_from_root(root: Array, unit: Array | float = 1.0) -> Tile:
     """The same for (unit · root)(unit · root)ᵀ."""
-    sizes = power_of_two(norms(transpose(root)))
+    sizes = nonzero_or_one(finite_or_zero(norms(transpose(root))))
     root = root / sizes[:, None, :]
     return factored(times(root, transpose(root)), sizes * unit)
 

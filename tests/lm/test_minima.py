@@ -21,6 +21,7 @@ from scipy import optimize, special
 import lsqx
 from benchmarks.reference_data import NONLINEAR
 from lsqx import Status
+from lsqx._result.outputs import factored_from_root
 
 
 def decay_slopes(params):
@@ -302,3 +303,8 @@ def test_nor_is_one_at_the_edge_of_the_rank(seed):
     y = 1 + 0.6 * seconds + np.random.default_rng(seed).normal(0, 0.1, 100)
     fit = lsqx.fit(lambda x, a, b, c: a + b * x + c * x * x, seconds + 1.7e9, y, [0, 0, 0])
     assert fit.status > Status.RANK_DEFICIENT
+
+
+def test_an_error_near_the_least_float32_is_not_zero():
+    root = np.array([[3e-33, 4e-33], [0, 1]], np.float32)[..., None]
+    np.testing.assert_allclose(factored_from_root(root)["cov_units"][:, 0], [5e-33, 1], rtol=1e-6)

@@ -25,7 +25,7 @@ from ..._inputs.observations import Weighting, Weights, check_weighting, weigh
 from ..._inputs.relations import relations_of
 from ..._linalg.sparse.faces import Limits
 from ..._linalg.sparse.inverse import LEAST_RCOND
-from ..._linalg.sparse.matrices import Matrix, by_rows, lengths, real_form, scaled, scipy
+from ..._linalg.sparse.matrices import Matrix, by_rows, real_form, scaled, scipy
 from ..._linalg.sparse.ordering import TooMuchFill
 from ..._linalg.stacks import norms
 from ..._result.fit import Result
@@ -155,12 +155,11 @@ def _answers(problems: _Problems, weights: Weights, on_device: Foreign) -> list[
     roots, n = np.broadcast_to(roots, rhs.shape), A.shape[1]
     for i in np.flatnonzero(np.broadcast_to(~weights.invalid & (weights.n_obs > 0), len(rhs))).tolist():
         groups.setdefault(roots[i].tobytes() + (lower[i] == upper[i]).tobytes(), []).append(i)
-    nothing = System(scaled(A, np.zeros(A.shape[0])), C[:0], np.zeros(n, bool), rcond)
+    nothing = System(type(A)(A.shape), C[:0], np.zeros(n, bool), rcond)
     answers = [Answer(nothing, np.zeros(n), np.zeros(C.shape[0]), Status.NO_DATA, 0)] * len(rhs)
     for group in groups.values():
-        found = _of_group(
-            scaled(A, roots[group[0]]), rhs[group], Limits(C, lower[group], upper[group]), rcond, on_device
-        )
+        rows = A if np.all(roots[group[0]] == 1) else scaled(A, roots[group[0]])
+        found = _of_group(rows, rhs[group], Limits(C, lower[group], upper[group]), rcond, on_device)
         for i, answer in zip(group, found):
             answers[i] = answer
     return answers
@@ -190,7 +189,7 @@ def _iterated(system: System, rhs: np.ndarray, only_if_easy: bool, on_device: Fo
     for own in rhs:
         if (found := solve_iteratively(rows, beside(own, rows.data), only_if_easy)) is None:
             return []
-        rank = min(found.rank, int(np.count_nonzero(lengths(system.A, of_rows=True))))
+        rank = min(found.rank, int(np.count_nonzero(abs(system.A) @ np.ones(rows.shape[1]))))
         status = max(found.status, Status.RANK_DEFICIENT if rank < rows.shape[1] else Status.SUCCESS)
         answers.append(
             Answer(system, backend_of(rows.data).to_host(found.params), np.zeros(0), status, rank, 0, found.steps)
