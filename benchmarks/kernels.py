@@ -43,6 +43,7 @@ def registers(cupy) -> None:
         work = WORKLOADS[name](8)
         work.y[0, 0], work.y[1] = np.nan, 0  # for the later stages
         work.y[2] = np.arange(work.y.shape[1])  # no noise, and no minimum, so it goes on to QR
+        work.y[3:6] = 1e3 * np.eye(3, work.y.shape[1], 8)  # nor has one bright pixel, even within bounds
         with mock.patch.object(GpuKernel, "__call__", autospec=True, side_effect=GpuKernel.__call__) as launch:
             lsqx.fit(work.model, work.x, cupy.asarray(work.y), work.p0, dtype=dtype, compile=True, **options)
         kernels = dict.fromkeys(call.args[0] for call in launch.call_args_list)

@@ -143,7 +143,7 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "slow: left to ci/slow.sh")
     config.addinivalue_line("markers", "slow_on(*names): the backends on which it is left to ci/slow.sh, besides JAX")
     config.addinivalue_line("markers", "stands_for_jax: runs under jit in the quick suite")
-    config.addinivalue_line("markers", "long_on(*names): the backends on which it runs only when thorough")
+    config.addinivalue_line("markers", "long_on(*names): the backends or routes on which it runs only when thorough")
     config.addinivalue_line("markers", "never_fused: what it tests has no fused route")
     config.addinivalue_line("markers", "always_jitted: runs under jit too, which other tests do only when thorough")
 
@@ -187,6 +187,8 @@ def jax():
 @pytest.fixture(params=["fused", pytest.param("xla", marks=pytest.mark.slow)])
 def route(request, jax):
     """Runs a test of JAX's arrays as on a CPU, and as on a GPU."""
+    if not THOROUGH and any(request.param in marker.args for marker in request.node.iter_markers("long_on")):
+        pytest.skip("ci/jax.sh runs it")
     with _entered("jax" if request.param == "xla" else "jax-kernels"):
         yield request.param
 

@@ -200,6 +200,7 @@ def test_a_null_space_serves_as_a_datum(rng):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("limits", [None, ([[1, 1, 1]], [0.3]), LinearConstraint([1, 1, 1], 0.3)])
+@pytest.mark.long_on("xla")
 def test_derivatives_agree_with_differences(jax, route, rng, limits):
     given = rng.normal(size=(8, 3)), rng.normal(size=(4, 8)), np.array([0.0, -0.1, 0.05])
     directions = [rng.normal(size=a.shape) for a in given]

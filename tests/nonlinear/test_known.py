@@ -256,6 +256,7 @@ KNOWN = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", KNOWN)
+@pytest.mark.long_on("xla")
 def test_derivatives_agree_with_differences(jax, route, rng, name):
     y, direction = np.abs(decays(rng, 2)), rng.normal(size=(2, len(T)))
 

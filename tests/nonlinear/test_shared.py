@@ -50,7 +50,7 @@ def one_big_fit(model, y, start, shared, sigma=None, bounds=(-np.inf, np.inf), f
 
 
 @pytest.mark.always_jitted
-@pytest.mark.long_on("jax")
+@pytest.mark.long_on("jax", "jax-jit")
 def test_two_rates_in_common(on, rng):
     y = curves(rng)
     y[1, 4:9] = np.nan
