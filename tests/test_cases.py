@@ -78,7 +78,7 @@ def test_bounds_for_each_problem(on):
     on.equal(fit.success, True)
 
 
-@pytest.mark.long_on("cupy", "strict")
+@pytest.mark.long_on("cupy-fused", "cupy", "strict")
 def test_flat_cost_is_no_minimum_and_small_data_are_fitted(on):
     x, truth = np.arange(21.0), np.array([[1e-3, 10, 2]] + [[10, 10, 2]] * 4)
     start = np.array([[5e-4, 9, 3], [5, 60, 1], [5, 40, 1], [5, 28, 1], [5, 24, 1]])

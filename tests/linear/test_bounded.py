@@ -52,6 +52,7 @@ def test_more_columns_than_rows(on, rng):
 
 @one_of_each
 @pytest.mark.parametrize("method", ["auto", "qr"])
+@pytest.mark.long_on("cupy-fused")
 def test_full_rank_keeps_the_errors_of_the_free_problem(on, rng, method):
     A, b, bounds = (
         rng.normal(size=(12, 3)),

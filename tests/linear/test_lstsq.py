@@ -128,6 +128,7 @@ def test_constraints_agree_with_the_bordered_system(on, rng):
 
 
 @double
+@pytest.mark.long_on("cupy-fused")
 def test_an_unknown_in_no_row_and_no_constraint_stays_free(on, rng):
     design, rhs, matrix = (rng.normal(size=shape) for shape in ((40, 9, 6), (40, 9), (40, 3, 6)))
     design[..., 1] = matrix[..., 1] = 0
@@ -240,6 +241,7 @@ def test_the_covariances_of_a_large_batch(designs, rng):
 @pytest.mark.backends("numpy", "strict", "cupy")
 @pytest.mark.slow_on("fused")
 @pytest.mark.parametrize("datum", [None, (np.eye(9)[:1], [0.5]), (np.eye(9)[:2] - np.eye(9)[2:4], [0.1, 0.2])], ids=str)
+@pytest.mark.long_on("cupy-fused")
 def test_free_directions_with_gaps_need_no_qr_and_give_what_it_does(on, datum, rng, monkeypatch):
     i, j = np.triu_indices(9, 1)
     design, b = (np.eye(9)[i] - np.eye(9)[j]) * np.geomspace(1e-3, 1e3, 9), rng.normal(size=(6, 36))

@@ -288,6 +288,7 @@ def test_a_small_coefficient_in_a_constraint_does_not_throw_the_start_away(on):
 
 @double
 @pytest.mark.slow_on("fused", "strict")
+@pytest.mark.long_on("cupy-fused")
 def test_a_direction_too_weak_to_solve_for_is_not_called_free(on, rng):
     """Five seconds of Unix time. The third curve's two slopes are truly one."""
     seconds = np.linspace(0, 5, 50)
