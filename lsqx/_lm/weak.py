@@ -41,17 +41,13 @@ def falls_along(
     is_near = norms(step * point.norms) <= backend.xp.sqrt(squared_size(point.norms, params, problem))
     is_wanted = is_wanted & is_near & (slope > 0) & (fall > 0)
     ahead = within(problem.bounds, params + backend.xp.where(is_wanted, step, 0.0))
-    trial, first = (
-        _Trial(ahead, state.smoothing, point.cost - fall / 2, problem),
-        _Probe(is_wanted, backend.xp.zeros_like(is_wanted)),
-    )
+    trial = _Trial(ahead, state.smoothing, point.cost - fall / 2, problem)
+    first = _Probe(is_wanted, backend.xp.zeros_like(is_wanted))
     return backend.iterate(partial(_tried, objective), first, trial, brief=True).falls
 
 
 def _tried(objective: Objective, probe: _Probe, trial: _Trial) -> _Probe:
     falls = objective.cost(trial.params, trial.problem, trial.smoothing) < trial.most
     limits = on_step(objective.relations, trial.params, trial.problem)
-    return _Probe(
-        namespace(falls).zeros_like(probe.active),
-        probe.active & (falls if limits is None else falls & limits.are_met()),
-    )
+    falls = falls if limits is None else falls & limits.are_met()
+    return _Probe(namespace(falls).zeros_like(probe.active), probe.active & falls)

@@ -131,7 +131,7 @@ def _searched(rows: Rows, start: Array, problem: Problem, is_wanted: Array) -> t
     is_feasible = zero == 0
     if limits is not None and limits.upper is None:
         start = _near_the_face(rows, bounds, limits, is_wanted & (zero == 0))
-    start = _unless_astray(start, rows, bounds)
+    start = _unless_astray(start, rows.rhs, lengths, bounds)
     if limits is not None:
         # The unknowns at their bounds stay there if they can, since to bring each back would take a step.
         on_face, is_met = nearest_feasible(None, start, lengths, fixed | bounds.touches(start), problem)
@@ -146,12 +146,12 @@ def _searched(rows: Rows, start: Array, problem: Problem, is_wanted: Array) -> t
     return backend.iterate(_round, first, given, brief=True), is_feasible
 
 
-def _unless_astray(start: Array, rows: Rows, bounds: Bounds) -> Array:
+def _unless_astray(start: Array, rhs: Array, lengths: Array, bounds: Bounds) -> Array:
     """The quick search may free a dependent column, and end far along a null direction. There rounding hides the
     residuals, and any point passes for a minimum."""
-    xp, lengths = namespace(start), norms(rows.design)
+    xp = namespace(start)
     plain = within(bounds, xp.zeros_like(start))
-    terms, needed = dot(xp.abs(start), lengths), norms(rows.rhs) + dot(xp.abs(plain), lengths)
+    terms, needed = dot(xp.abs(start), lengths), norms(rhs) + dot(xp.abs(plain), lengths)
     return xp.where(terms * epsilon(start) ** _CANCELLING_POWER <= needed, start, plain)
 
 

@@ -186,10 +186,11 @@ def _of_group(A: Matrix, rhs: np.ndarray, limits: Limits, rcond: float, on_devic
 def _iterated(system: System, rhs: np.ndarray, only_if_easy: bool, on_device: Foreign) -> list[Answer]:
     """Where the matrix was given."""
     rows, answers = system.A if on_device is None else type(on_device)(scipy().csr_matrix(system.A)), []
+    used_rows = int(np.count_nonzero(abs(system.A) @ np.ones(rows.shape[1])))
     for own in rhs:
         if (found := solve_iteratively(rows, beside(own, rows.data), only_if_easy)) is None:
             return []
-        rank = min(found.rank, int(np.count_nonzero(abs(system.A) @ np.ones(rows.shape[1]))))
+        rank = min(found.rank, used_rows)
         status = max(found.status, Status.RANK_DEFICIENT if rank < rows.shape[1] else Status.SUCCESS)
         answers.append(
             Answer(system, backend_of(rows.data).to_host(found.params), np.zeros(0), status, rank, 0, found.steps)

@@ -183,9 +183,9 @@ def _left_to_gain(rows: Rows, on_face: Inverse, resting: np.ndarray) -> tuple[fl
 
 def _onto_limits(params: np.ndarray, limits: Limits, on_face: Inverse, resting: np.ndarray) -> np.ndarray:
     """A step has only one round of refinement, which may leave a constraint missed by far more than rounding."""
-    (_, lower, upper), n = limits.about(params), len(params)
     if not resting.any():
         return params
+    (_, lower, upper), n = limits.about(params), len(params)
     misses = np.where(np.abs(lower) < np.abs(upper), lower, upper)[n:][resting]
     change = on_face.solve(np.zeros((on_face.rows.A.shape[0], 1)), misses[:, None]).params[:, 0]
     return np.clip(params + change, limits.lower[:n], limits.upper[:n])
