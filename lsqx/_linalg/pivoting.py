@@ -9,12 +9,12 @@ from .qr import triangular_factor
 from .stacks import apply, apply_transposed, as_number, diagonal, nonzero_or_one, norms, outer
 
 
-def independent_columns(matrix: Array, rcond: Array) -> Array:
-    """A mask (n, B) of columns that span all the others."""
+def independent_columns(matrix: Array, rcond: Array, lengths: Array | None = None) -> Array:
+    """A mask (n, B) of columns that span all the others. They may be what is left of columns with these `lengths`."""
     backend = backend_of(matrix)
     xp, (rows, n, batch) = backend.xp, matrix.shape
     matrix = backend.stop_gradient(matrix)
-    work = matrix / nonzero_or_one(norms(matrix))
+    work = matrix / nonzero_or_one(norms(matrix) if lengths is None else lengths)
     if rows >= n:
         work = triangular_factor(work)
         if _clearly_independent(work, rcond):

@@ -75,8 +75,10 @@ class PseudoInverse(NamedTuple):
     condition: Array  # one over the least sine between a column and the others, dependent ones aside
 
 
-def basic_inverse(matrix: Array, rcond: Array, orthogonalise: Orthogonalise = by_qr) -> Basic:
-    independent = independent_columns(matrix, rcond)
+def basic_inverse(
+    matrix: Array, rcond: Array, orthogonalise: Orthogonalise = by_qr, lengths: Array | None = None
+) -> Basic:
+    independent = independent_columns(matrix, rcond, lengths)
     if not backend_of(matrix).compiles and backend_of(matrix).surely_all(independent):
         return Basic(*orthogonalise(matrix), independent)
     kept = as_number(independent, matrix)

@@ -80,6 +80,7 @@ class Problem(NamedTuple):
     y_squares: Array = None  # the squared norm of the weighted data, against which rounding is judged
     prior: Prior | None = None
     usual_cost: Array = None  # under a likelihood whose cost has no natural zero: the number of observations
+    rcond: Array = None  # the least sine at which QR takes a column for independent, if each problem has its own
 
     def size_of(self, cost: Array) -> Array:
         """What changes in the cost are compared with."""

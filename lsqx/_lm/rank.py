@@ -14,6 +14,8 @@ from .objective import Objective
 from .problem import Problem
 
 _MOST_UNDERSTATED = 3  # the factor by which a finite error may be too small beside a direction that is all but free
+CLEAR_OF_ERROR = 30  # the factor between a sine and what could have made it
+_SURELY_ERROR = 1e4  # times the Jacobian's error: a larger sine may be that of a weak direction, which QR can follow
 
 
 class Inverse(NamedTuple):
@@ -29,6 +31,26 @@ class Inverse(NamedTuple):
 
 def rcond_for(objective: Objective, like: Array) -> float:
     return float(objective.rounding(like).jacobian ** RCOND_POWER)
+
+
+def surely_free(error: float) -> float:
+    """The sine up to which a direction is taken for free, for a Jacobian with this error, if the model is not asked."""
+    return float(min(error**RCOND_POWER, _SURELY_ERROR * error))
+
+
+def own_rcond(objective: Objective, like: Array, problem: Problem) -> Array | float:
+    return rcond_for(objective, like) if problem.rcond is None else problem.rcond
+
+
+def least_rcond(objective: Objective, like: Array) -> float:
+    """The least sine that neither the Jacobian's error nor a factorisation's can have made."""
+    return max(float(CLEAR_OF_ERROR * objective.rounding(like).jacobian), constraint_rcond(like))
+
+
+def rcond_of(objective: Objective, params: Array, rank: Array) -> Array:
+    """For a fit whose rank is known. If that is full, no direction is free, however weak it is."""
+    xp, usual = namespace(params), namespace(params).full_like(params[0, :], rcond_for(objective, params))
+    return xp.where(rank == params.shape[0], least_rcond(objective, params), usual)
 
 
 def loose_rcond(objective: Objective, like: Array) -> float:
@@ -55,7 +77,7 @@ def inverted(
     rows = with_column(xp.where(vanished, 0.0, matrix[:, :-1, :]), matrix[:, -1, :])
     sines = system.sines(point)
     sine = xp.max(xp.where((sines < rcond) & ~vanished, sines, 0.0), axis=0)
-    found = inverse_of_rows(objective, rows[:, :-1, :], params, rcond, problem, _noise(objective, sine))
+    found = inverse_of_rows(objective, rows[:, :-1, :], params, rcond, problem, _noise(objective, sine, problem))
     forces, known = multipliers(objective, rows, found, params, problem), spread(found.constraint_rank, rcond.shape[0])
     return Inverse(found.w, found.null_space, found.rank, known, found.condition, forces, sine, rcond > 0)
 
@@ -70,14 +92,15 @@ def _by_cholesky(
     )
     dependent = ~factor.independent & ~held
     sine = factor.sine_of(dependent & ~vanished, [part.change for part in linear.parts])
-    root, null_space = least_norm(factor, dependent, _noise(objective, xp.where(sine < xp.inf, sine, 0.0)))
-    condition, is_sure = xp.sqrt(xp.max(factor.inflations, axis=0)), sine <= rcond_for(objective, sine)
+    root, null_space = least_norm(factor, dependent, _noise(objective, xp.where(sine < xp.inf, sine, 0.0), problem))
+    most = surely_free(objective.rounding(sine).jacobian)
+    condition, is_sure = xp.sqrt(xp.max(factor.inflations, axis=0)), sine <= most
     return Inverse(root, null_space, n - count(dependent), count(held), condition, None, sine, is_sure)
 
 
-def _noise(objective: Objective, sine: Array) -> Array:
+def _noise(objective: Objective, sine: Array, problem: Problem) -> Array:
     """A dependent column that stands out by this sine adds little to the error of an unknown that it touches less."""
-    return _MOST_UNDERSTATED * sine + rcond_for(objective, sine)
+    return _MOST_UNDERSTATED * sine + own_rcond(objective, sine, problem)
 
 
 def inverse_of_rows(

@@ -32,7 +32,7 @@ from .iteration.rounding import squared_size
 from .known.constraints import constraint_values, on_step
 from .objective import Objective
 from .problem import Inputs, Problem
-from .rank import inverse_of_rows, multipliers, rcond_for
+from .rank import inverse_of_rows, multipliers, rcond_of
 from .scatter import for_errors, known_noise, scatter
 
 _GAIN_MARGIN = 1e3  # on what the solver's tolerance and rounding may leave of a smooth minimum's cost
@@ -47,6 +47,7 @@ class _Found(NamedTuple):
     null_space: Array | None
     hessian: Array | None  # if a kernel has found it
     multipliers: Array | None
+    rank: Array
 
 
 def solution_rules(objective: Objective, result: np.dtype) -> tuple[Rule, ...]:
@@ -67,7 +68,7 @@ class _ParamsRule:
     result_eps: float  # to which the solution has been rounded
 
     def __call__(self, solved: Tile, anchor: Tile, tile: Tile) -> Tile:
-        objective, (params, status, _, null_space, hessian, found) = self.objective, named(_Found, solved)
+        objective, (params, status, _, null_space, hessian, found, _) = self.objective, named(_Found, solved)
         backend = backend_of(params)
         xp, (before, after) = backend.xp, (objective.prepare(Inputs.of(inputs))[0] for inputs in (anchor, tile))
 
@@ -159,13 +160,13 @@ class _ErrorsRule:
     objective: Objective
 
     def __call__(self, solved: Tile, anchor: Tile, tile: Tile) -> Tile:
-        objective, inputs, (*_, dof, _, _, forces) = self.objective, Inputs.of(tile), named(_Found, solved)
+        objective, inputs, (*_, dof, _, _, forces, rank) = self.objective, Inputs.of(tile), named(_Found, solved)
         params, problem = spread(named(_Found, tile).params, dof.shape[0]), objective.prepare(inputs)[0]
         known = known_noise(objective, inputs.weighting.is_absolute, params[0, :])
         linear, pulls = for_errors(objective, params, problem, known)
         # From the rows themselves, since a triangular factor has no derivative where the rank is deficient.
         rows = linear.rows()
-        inverse = inverse_of_rows(objective, rows[:, :-1, :], params, rcond_for(objective, params), problem)
+        inverse = inverse_of_rows(objective, rows[:, :-1, :], params, rcond_of(objective, params, rank), problem)
         return factored_from_root(inverse.w) | {
             "scatter": scatter(pulls, linear.cost(), dof, known),
             "multipliers": multipliers(

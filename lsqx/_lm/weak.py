@@ -1,26 +1,34 @@
-"""Whether the directions that the rank leaves out are free, or only too weak to be solved for.
+"""Telling a direction that is free from one that is only weak, as a line's slope is against the seconds since 1970.
 
-The slope of a line against the seconds since 1970 is such a one. Its cost still falls, so that point is no minimum.
+The Jacobian's error makes a free direction look weak, so the model itself is asked. A weak direction is followed if the
+start shows it. If the rank leaves one out at the end, and the cost still falls along it, that point is no minimum.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 from .._backend import Array, backend_of, namespace
 from .._inputs.constraints import within
-from .._linalg.stacks import dot, nonzero_or_one, norms
-from .iteration.rounding import squared_size
+from .._linalg.stacks import apply, apply_transposed, dot, finite_or_zero, nonzero_or_one, norms, transpose, uneven
+from .iteration.rounding import size_at
 from .iteration.state import State
+from .iteration.systems import Orthogonal, Point, Subproblem
 from .known.constraints import on_step
 from .objective import Objective
 from .problem import Problem
+from .rank import CLEAR_OF_ERROR, least_rcond, rcond_for
 
 _CLEAR = 10  # times the rounding of the cost: the fall that is looked for. Half of it must come true
+_VISIBLE, _MOST_MISSED = 100, 0.5  # times the rounding of the curve: a change that is looked for; and of that change
+
+Cost = Callable[[Array, Problem, Array | None], Array]  # of the parameters, with a smoothing
 
 
 class _Probe(NamedTuple):
     active: Array
-    falls: Array
+    holds: Array
 
 
 class _Trial(NamedTuple):
@@ -30,24 +38,66 @@ class _Trial(NamedTuple):
     problem: Problem
 
 
+class _Line(NamedTuple):
+    params: Array
+    step: Array
+    problem: Problem
+
+
+def rcond_at(objective: Objective, params: Array, point: Point, problem: Problem) -> Array:
+    """The usual rcond, or one well below the least sine of a problem that is ill conditioned by nature. `point` is
+    QR's, at `params`, which are to have no symmetries."""
+    backend, usual, least = backend_of(params), rcond_for(objective, params), least_rcond(objective, params)
+    xp, system, lengths = backend.xp, Orthogonal(least), nonzero_or_one(finite_or_zero(point.norms))
+    damping = xp.full_like(point.cost, system.least_damping(params))
+    root = finite_or_zero(system.inverse_root(Subproblem(point.matrix, lengths, damping, objective.held(problem))))
+    sine = 1 / xp.max(norms(transpose(root)) * lengths, axis=0)
+    # One round of inverse iteration, scaled to change the curve by what rounding cannot hide.
+    along = apply_transposed(root, lengths * uneven(params))
+    change = _VISIBLE * objective.rounding(params).values * xp.sqrt(size_at(point, params, problem))
+    line = _Line(params, apply(root, along) * (change / nonzero_or_one(norms(along))), problem)
+    is_real = backend.iterate(
+        partial(_comes_true, objective), _Probe(sine <= usual, sine > usual), line, brief=True
+    ).holds
+    own = xp.where(sine > CLEAR_OF_ERROR * least, sine / CLEAR_OF_ERROR, least)
+    return xp.where(is_real & (own < usual), own, usual)
+
+
+def _comes_true(objective: Objective, probe: _Probe, line: _Line) -> _Probe:
+    """Whether the curve changes as the Jacobian predicts. Its bend cancels between the two sides."""
+    (params, step, problem), plain = line, replace(objective, loss="linear")
+    linear, ends = (
+        plain.linearise(params, problem, None),
+        [within(problem.bounds, params + own) for own in (step, -step)],
+    )
+    (ahead, predicted), (behind, _) = (plain.unexplained(linear, end - params, end, problem) for end in ends)
+    is_real = norms(ahead - behind) < _MOST_MISSED * norms(predicted)
+    return _Probe(namespace(step).zeros_like(is_real), probe.holds | (probe.active & is_real))
+
+
 def falls_along(
-    objective: Objective, state: State, descent: Array, direction: Array, is_wanted: Array, problem: Problem
+    cost_at: Cost, state: State, descent: Array, direction: Array, is_wanted: Array, problem: Problem
 ) -> Array:
     """The Jacobian's error gives a free direction a slope too, so the cost itself is asked, by the shortest step that
     it could show. No step is longer than the unknowns themselves."""
     backend, params, point, rounding = backend_of(direction), state.params, state.point, state.trial.rounding
     fall, slope = _CLEAR * (rounding.noise - rounding.reduction), 2 * dot(descent, direction)
     step = direction * (fall / nonzero_or_one(slope))
-    is_near = norms(step * point.norms) <= backend.xp.sqrt(squared_size(point.norms, params, problem))
+    is_near = norms(step * point.norms) <= backend.xp.sqrt(size_at(point, params, problem))
     is_wanted = is_wanted & is_near & (slope > 0) & (fall > 0)
     ahead = within(problem.bounds, params + backend.xp.where(is_wanted, step, 0.0))
     trial = _Trial(ahead, state.smoothing, point.cost - fall / 2, problem)
     first = _Probe(is_wanted, backend.xp.zeros_like(is_wanted))
-    return backend.iterate(partial(_tried, objective), first, trial, brief=True).falls
+    return backend.iterate(partial(_tried, cost_at), first, trial, brief=True).holds
 
 
-def _tried(objective: Objective, probe: _Probe, trial: _Trial) -> _Probe:
-    falls = objective.cost(trial.params, trial.problem, trial.smoothing) < trial.most
-    limits = on_step(objective.relations, trial.params, trial.problem)
-    falls = falls if limits is None else falls & limits.are_met()
+def _tried(cost_at: Cost, probe: _Probe, trial: _Trial) -> _Probe:
+    falls = cost_at(trial.params, trial.problem, trial.smoothing) < trial.most
     return _Probe(namespace(falls).zeros_like(probe.active), probe.active & falls)
+
+
+def feasible_cost(objective: Objective, params: Array, problem: Problem, smoothing: Array | None) -> Array:
+    """Infinite outside the constraints."""
+    xp, cost = namespace(params), objective.cost(params, problem, smoothing)
+    limits = on_step(objective.relations, params, problem)
+    return cost if limits is None else xp.where(limits.are_met(), cost, xp.inf)

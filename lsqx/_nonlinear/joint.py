@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._backend import NUMPY, Array, Tile, as_tile, backend_of, named, namespace, tree_map
+from .._backend import NUMPY, Array, Kernel, Tile, as_tile, backend_of, named, namespace, tree_map
 from .._driver import Operand, Plan, Rule, Solved, Stage, Through, densify, solve_batch, tile_size
 from .._inputs.constraints import Bounds
 from .._lm.careful.stage import Careful
@@ -35,7 +35,7 @@ class Survey(NamedTuple):
 class Batch(Protocol):
     def survey(self) -> Survey: ...
 
-    def sums(self, common: Array, first: Array, smoothing: Array | None) -> Sums:
+    def sums(self, common: Array, first: Array, smoothing: Array | None, basis: Array | None) -> Sums:
         """Those for errors, if there is no `smoothing`."""
         ...
 
@@ -44,10 +44,8 @@ def shared_solution(batch: Batch) -> JointSolution:
     """On the host."""
     start, bounds, setting = batch.survey()
     with NUMPY.working_on(None):
-        common, ending = minimised(
-            lambda values, smoothing: batch.sums(values, start, smoothing), start, bounds, setting
-        )
-        return solution(common, batch.sums(common, start, None), bounds, ending, setting)
+        common, ending = minimised(lambda values, *rest: batch.sums(values, start, *rest), start, bounds, setting)
+        return solution(common, batch.sums(common, start, None, ending.basis), bounds, ending, setting)
 
 
 class Blocks(NamedTuple):
@@ -61,8 +59,16 @@ class Blocks(NamedTuple):
         meeting = Bounds(np.max([b.lower for b in bounds], axis=0), np.min([b.upper for b in bounds], axis=0))
         return Survey(np.average(starts, axis=0, weights=rows), meeting, settings[0]._replace(rows=sum(rows)))
 
-    def sums(self, common: Array, first: Array, smoothing: Array | None) -> Sums:
-        return Sums(*map(sum, zip(*self.ask("sums", common, first, smoothing))))
+    def sums(self, common: Array, first: Array, smoothing: Array | None, basis: Array | None) -> Sums:
+        return Sums(*map(sum, zip(*self.ask("sums", common, first, smoothing, basis))))
+
+
+def settings_of(smoothing: Array | None, basis: Array | None, real: np.dtype) -> dict[str, Operand]:
+    """The operands that say which sums are wanted. A basis that is known to change nothing is spared."""
+    operands = {} if smoothing is None else {"smoothing": Operand(smoothing[0], 0, real)}
+    if basis is None or (backend_of(basis) is NUMPY and np.array_equal(basis[..., 0], np.eye(len(basis)))):
+        return operands
+    return operands | {"basis": Operand(basis[..., 0], 2, real)}
 
 
 class Block:
@@ -105,6 +111,7 @@ class Block:
             math.prod(work.batch) * numbers["y"].core_shape[0] * (1 + work.objective.as_complex),
             "sigma" in numbers or "noise_cov" in numbers or is_likelihood(work.objective.loss),
             _has_twins(numbers["p0"].array, self._places),
+            work.objective.rounding(np.zeros((), self._real)),
             self._prior(),
         )
         bounds = Bounds(tightest("lower", "max", -np.inf), tightest("upper", "min", np.inf))
@@ -117,8 +124,8 @@ class Block:
         is_given = ~xp.isnan(mean) & (sd < np.inf)
         return Prior(xp.where(is_given, mean, 0.0), 1 / xp.where(is_given, sd, np.inf))
 
-    def sums(self, common: Array, first: Array, smoothing: Array | None) -> Sums:
-        solved = self._eliminated(common, first, smoothing)
+    def sums(self, common: Array, first: Array, smoothing: Array | None, basis: Array | None) -> Sums:
+        solved = self._eliminated(common, first, smoothing, basis)
         if smoothing is None:  # these are the answers, and the other blocks must hear of a mismatch before any is final
             check_answers(self.work, solved, is_joint=True)
         outputs = solved.outputs
@@ -135,8 +142,8 @@ class Block:
 
             def balance(common: Array) -> Array:
                 """It is zero at the solution, which gives the solution's derivatives."""
-                sums = self.sums(common, start, xp.full(1, _NEWTONS_SMOOTHING, self._real))
-                descent = with_prior(sums, common, setting.prior).descent
+                sums = self.sums(common, start, xp.full(1, _NEWTONS_SMOOTHING, self._real), None)
+                descent = with_prior(sums, common, None, setting.prior).descent
                 return xp.where(
                     common <= bounds.lower,
                     common - bounds.lower,
@@ -144,15 +151,15 @@ class Block:
                 )
 
             def solve(first: Array) -> tuple[Array, Ending]:
-                return minimised(lambda values, smoothing: self.sums(values, start, smoothing), first, bounds, setting)
+                return minimised(lambda values, *rest: self.sums(values, start, *rest), first, bounds, setting)
 
             common, ending = small.root(balance, solve, start)
-            final = self._eliminated(common, start, None)
+            final = self._eliminated(common, start, None, ending.basis)
             return self._completed(final, solution(common, self._total(final.outputs), bounds, ending, setting))
 
     def given(self, joint: JointSolution) -> Solved:
         with self._placement.entered():
-            return self._completed(self._eliminated(joint.common, joint.common, None), joint)
+            return self._completed(self._eliminated(joint.common, joint.common, None, None), joint)
 
     def _brought(self, array: Array) -> Array:
         return backend_of(array).to_host(array) if self._small is NUMPY else self._small.xp.asarray(array)
@@ -161,7 +168,7 @@ class Block:
         axes, sums = tuple(range(len(self.work.batch))), named(Sums, outputs, SUM)
         return Sums(*(self._brought(_summed(part, axes))[..., None] for part in sums))
 
-    def _eliminated(self, common: Array, first: Array, smoothing: Array | None) -> Solved:
+    def _eliminated(self, common: Array, first: Array, smoothing: Array | None, basis: Array | None) -> Solved:
         work, plan = self.work, partial(self._eliminating, smoothing is None)
         index = np.maximum(np.cumsum(self._is_shared) - 1, 0)
         given = {
@@ -169,8 +176,7 @@ class Block:
             for key, values in (("common", common), ("first common", first))
         }
         operands = {key: Operand(values, 1, self._real) for key, values in given.items()}
-        if smoothing is not None:
-            operands["smoothing"] = Operand(smoothing[0], 0, self._real)
+        operands |= settings_of(smoothing, basis, self._real)
         return work.run(plan, operands | work.resuming(self._warm and self._warm[1]), is_quiet=smoothing is not None)
 
     def _eliminating(self, is_for_errors: bool, work: Work) -> Plan:
@@ -178,10 +184,14 @@ class Block:
         free = tuple(is_free and not shared for is_free, shared in zip(work.objective.free, self._is_shared))
         own = replace(work.objective, free=free)
         plan = work.plan(replace(own, curve=OnCommon(own.curve, self._is_shared)))
-        stages = tuple(
-            replace(stage, kernel=Eliminating(stage.kernel, elimination, isinstance(stage.kernel, Careful)))
-            for stage in plan.stages
-        )
+
+        def eliminating(kernel: Kernel) -> Eliminating:
+            is_careful = isinstance(kernel, Careful)
+            return Eliminating(
+                kernel, replace(elimination, by_qr=isinstance(kernel, Careful) and kernel.by_qr), is_careful
+            )
+
+        stages = tuple(replace(stage, kernel=eliminating(stage.kernel)) for stage in plan.stages)
         return replace(
             plan, stages=stages, result_dtype=self._real, rules=rules_with(elimination, work.plan(own).rules)
         )

@@ -12,7 +12,7 @@ from .._lm.outer.shared import minimised, solution
 from .._lm.outer.summing import Counts, Summing
 from .._result.outputs import factored_from_root, summarise
 from .._result.status import Fault, Status, first_status
-from .joint import Block
+from .joint import Block, settings_of
 from .plan import Work
 
 Totals = tuple[Sums, Counts]
@@ -20,12 +20,10 @@ _TILE = 16  # pieces: on arrays, that keeps the working memory to a few megabyte
 _MOST_STEPS = 100  # unless the caller says otherwise. Each reads all the data, and the start is a sample's minimum
 
 
-def totals_of(work: Work, params: np.ndarray, smoothing: np.ndarray | None) -> Totals:
+def totals_of(work: Work, params: np.ndarray, smoothing: np.ndarray | None, basis: np.ndarray | None) -> Totals:
     """Over a batch that is the pieces of one block."""
     real = work.setup.precision.work
-    given = {"common": Operand(params[:, 0], 1, real)} | (
-        {} if smoothing is None else {"smoothing": Operand(smoothing[0], 0, real)}
-    )
+    given = {"common": Operand(params[:, 0], 1, real)} | settings_of(smoothing, basis, real)
     outputs = {key: backend_of(a).to_host(a) for key, a in work.run(_plan, given, is_quiet=True).outputs.items()}
     counts = named(Counts, outputs)
     sums = Sums(*(np.sum(part, axis=0, dtype=float)[..., None] for part in named(Sums, outputs, SUM)))
@@ -39,10 +37,9 @@ def _plan(work: Work) -> Plan:
     return replace(plan, stages=(stage,), result_dtype=work.setup.precision.work, rules=())
 
 
-def solve_by_totals(
-    sample: Work, starts: list[np.ndarray], rows: int, ask: Callable[[np.ndarray, np.ndarray | None], list[Totals]]
-) -> Tile:
-    """The outputs of a fit, on the host, from the best of the `starts`. `sample` is its work on a few rows."""
+def solve_by_totals(sample: Work, starts: list[np.ndarray], rows: int, ask: Callable[..., list[Totals]]) -> Tile:
+    """The outputs of a fit, on the host, from the best of the `starts`. `sample` is its work on a few rows, and
+    `ask` has the last three arguments of `totals_of`."""
     free, real, last = np.array(sample.objective.free)[:, None], sample.setup.precision.work, dict[bytes, Totals]()
     _, bounds, setting = Block(sample, (True,) * len(free)).survey()
     starts = [np.clip(start[:, None].astype(real), *bounds) for start in starts]
@@ -54,9 +51,10 @@ def solve_by_totals(
         else setting._replace(max_iter=np.minimum(setting.max_iter, _MOST_STEPS))
     )
 
-    def totals(params: Array, smoothing: Array | None) -> Totals:
-        if (key := params.tobytes() + (b"" if smoothing is None else smoothing.tobytes())) not in last:
-            sums, counts = zip(*ask(params, smoothing))
+    def totals(params: Array, smoothing: Array | None, basis: Array | None = None) -> Totals:
+        basis = np.eye(len(free), dtype=real)[..., None] if basis is None else basis
+        if (key := b"".join(a.tobytes() for a in (params, smoothing, basis) if a is not None)) not in last:
+            sums, counts = zip(*ask(params, smoothing, basis))
             chi2, weights, faults = zip(*counts)
             last[key] = (
                 Sums(*(np.sum(part, axis=0).astype(real) for part in zip(*sums))),
@@ -70,8 +68,8 @@ def solve_by_totals(
             if len(starts) == 1
             else min(starts, key=lambda own: np.nan_to_num(totals(own, np.ones(1, real))[0].cost, nan=np.inf))
         )
-        params, ending = minimised(lambda own, smoothing: totals(own, smoothing)[0], start, bounds, setting)
-        sums, counts = totals(params, None)
+        params, ending = minimised(lambda *given: totals(*given)[0], start, bounds, setting)
+        sums, counts = totals(params, None, ending.basis)
         joint = solution(params, sums, bounds, ending, setting)
         fault = np.where((counts.fault == 0) & ~np.isfinite(sums.cost), Fault.MODEL, counts.fault).astype(np.int8)
         cases = [(fault != 0, Status.INVALID_INPUT), (sums.dof == 0, Status.NO_DATA), (joint.rank == 0, Status.STALLED)]

@@ -9,10 +9,12 @@ with a factor in `cov_scale` or `noise`.
 import numpy as np
 
 from .._backend import Array, backend_of, namespace
-from .._linalg.stacks import nonzero_or_one
+from .._linalg.stacks import epsilon, nonzero_or_one
 from .outputs import root_of_variance
 from .status import has_no_answer
 from .storage import Stored, stored
+
+_LEAST_ULPS = 10  # of a variance's terms: its root is then right to about a tenth
 
 
 def scatter(data: Stored) -> Array:
@@ -78,10 +80,16 @@ def standard_errors(data: Stored) -> Array:
     return times_scatter(data, root_of_variance(namespace(matrix).linalg.diagonal(matrix)) * _units(data))
 
 
-def propagated_errors(data: Stored, gradients: Array) -> Array:
-    """Of quantities with these gradients, (..., m, real unknowns)."""
+def propagated_errors(data: Stored, gradients: Array, may_be_exact: bool = True) -> Array:
+    """Of quantities with these gradients, (..., m, real unknowns). A variance that cancels down to rounding is NaN,
+    unless a constraint or a tie could truly have made it zero."""
     backend, terms = backend_of(gradients), gradients * _units(data)[..., None, :]
     xp, size = backend.xp, nonzero_or_one(backend.xp.max(backend.xp.abs(backend.stop_gradient(terms)), axis=-1))
     terms = terms / size[..., None]
-    variances = xp.sum(backend.matmul(terms, stored(data, "cov")) * terms, axis=-1)
-    return times_scatter(data, root_of_variance(variances) * size)
+    matrix = stored(data, "cov")
+    variances = xp.sum(backend.matmul(terms, matrix) * terms, axis=-1)
+    errors = times_scatter(data, root_of_variance(variances) * size)
+    if may_be_exact:
+        return errors
+    uncancelled = xp.sum(terms * terms * xp.linalg.diagonal(matrix)[..., None, :], axis=-1)
+    return xp.where(variances < _LEAST_ULPS * epsilon(matrix) * uncancelled, xp.nan, errors)

@@ -15,6 +15,7 @@ from .._linalg.stacks import epsilon
 from .covariance import covariance, propagated_errors, standard_errors, without_scatter
 from .storage import BOUNDS, Stored, null_vectors, stored
 
+_OF_THE_WHOLE = ("status", "chi2", "scatter", "cov_scale", "noise", "multipliers")
 _PER_UNKNOWN = ("params", "cov", "cov_units", *BOUNDS)
 _UNKNOWN = Given()  # what an older pickle finds
 
@@ -125,7 +126,7 @@ class Reader:
         """What is stored of some real unknowns, as they are reported."""
         data = self.as_reported(data)
         backend, axis, vectors = backend_of(data["status"]), data["status"].ndim, null_vectors(data)
-        part: Stored = {key: data[key] for key in ("status", "chi2", "scatter", "cov_scale", "noise") if key in data}
+        part: Stored = {key: data[key] for key in _OF_THE_WHOLE if key in data}
         part |= {k: backend.take(stored(data, k), unknowns, axis) for k in _PER_UNKNOWN if k in data}
         part["cov"] = backend.take(part["cov"], unknowns, axis + 1)
         return part if vectors is None else part | {"null_space": backend.take(vectors, unknowns, axis)}
@@ -146,7 +147,8 @@ class Reader:
 
     def propagate(self, data: Stored, gradients: Array) -> Array:
         """The standard errors of quantities with these gradients (..., m, real unknowns, as stored)."""
-        xp, errors, vectors = namespace(gradients), propagated_errors(data, gradients), null_vectors(data)
+        xp, vectors = namespace(gradients), null_vectors(data)
+        errors = propagated_errors(data, gradients, may_be_exact="multipliers" in data or bool(self.tied))
         return errors if vectors is None else xp.where(leaves_the_row_space(gradients, vectors), xp.inf, errors)
 
 

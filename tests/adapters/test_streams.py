@@ -101,7 +101,10 @@ def test_a_lazy_stream_can_be_sent_to_other_processes(never_whole):
     assert_allclose(fit.params, [3, 1.2, 0.5])
 
 
-def test_a_slope_that_normal_equations_lose_is_not_called_free(in_blocks, never_whole, rng):
+@pytest.mark.parametrize("stretch", [100, 0.1])
+def test_a_slope_against_unix_time_is_found(stretch, in_blocks, never_whole, rng):
     y = 1 + 2 * X + rng.normal(0, 0.1, X.shape)
-    fit = lsqx.fit(lambda x, a, b: a + b * x, 1.7e9 + 100 * X, in_blocks(y), [0, 0])
-    assert np.asarray(fit.status) == Status.ILL_CONDITIONED
+    fit = lsqx.fit(lambda x, a, b: a + b * x, 1.7e9 + stretch * X, in_blocks(y), [0, 0])
+    line, cov = np.polyfit(stretch * X, y, 1, cov=True)
+    assert np.asarray(fit.status) == Status.SUCCESS
+    assert_allclose([np.asarray(fit.params)[1], np.asarray(fit.stderr)[1]], [line[0], cov[0, 0] ** 0.5], rtol=1e-4)

@@ -289,21 +289,53 @@ def test_a_small_coefficient_in_a_constraint_does_not_throw_the_start_away(on):
 @double
 @pytest.mark.slow_on("fused", "strict")
 @pytest.mark.long_on("cupy-fused")
-def test_a_direction_too_weak_to_solve_for_is_not_called_free(on, rng):
-    """Five seconds of Unix time. The third curve's two slopes are truly one."""
+def test_a_weak_direction_is_followed_and_a_free_one_is_not(on, rng):
+    """Five seconds of Unix time, and of a later age. The two slopes are truly one."""
     seconds = np.linspace(0, 5, 50)
     y = 1 + 2 * seconds + rng.normal(0, 0.1, (3, 50))
     x = seconds + np.array([[1.7e9], [1e11], [0]])
     fit = on.run(lsqx.fit, lambda x, a, b, c: a + b * x + c * x, x, y, [0.0, 0, 0])
-    on.equal(fit.status, [Status.ILL_CONDITIONED, Status.ILL_CONDITIONED, Status.RANK_DEFICIENT])
+    on.equal(fit.status, [Status.RANK_DEFICIENT] * 3)
+    on.equal(fit.rank, [2] * 3)
+    on.close(fit.chi2, np.polyfit(seconds, y.T, 1, full=True)[1], rtol=1e-3)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_nor_is_one_at_the_edge_of_the_rank(seed):
+def test_one_too_weak_to_follow_is_not_called_free(rng):
     seconds = np.linspace(0, 5, 100)
-    y = 1 + 0.6 * seconds + np.random.default_rng(seed).normal(0, 0.1, 100)
-    fit = lsqx.fit(lambda x, a, b, c: a + b * x + c * x * x, seconds + 1.7e9, y, [0, 0, 0])
-    assert fit.status > Status.RANK_DEFICIENT
+    x, y = seconds + 1e11, 1 + 2 * seconds + rng.normal(0, 0.1, 100)
+    fit = lsqx.least_squares(lambda p: np.polyval(np.frombuffer(p.tobytes()), x) - y, np.zeros(2))  # by differences
+    assert fit.status == Status.ILL_CONDITIONED
+
+
+@pytest.mark.parametrize(("span", "fixed"), [(1, None), (10, ["k"]), (60, None), (600, None)])
+def test_a_drift_in_unix_time_changes_nothing_else(span, fixed, rng):
+    def model(x, a, b, c, k):
+        return a + b * x[0] + c * np.exp(-k * x[1])
+
+    u = np.linspace(0, 1, 100)
+    y = model((u, u), 1, 3, 2, 3) + rng.normal(0, 0.01, 100)
+    late, plain = (
+        lsqx.fit(model, (t, u), y, [0, 0, 1, 2], fixed=fixed, intervals=0.68) for t in (1.7e9 + span * u, span * u)
+    )
+    assert late.status == Status.SUCCESS
+    assert late.iterations < 100
+    np.testing.assert_allclose(late.stderr[1:], plain.stderr[1:], rtol=1e-3)
+    np.testing.assert_allclose(late.params[1:3], plain.params[1:3], atol=0.01 * plain.stderr[1:3].min())
+    np.testing.assert_allclose(late.intervals[2], plain.intervals[2], atol=0.01 * plain.stderr[2])
+    # The covariance has too few digits for the height at the start, but for the longest span.
+    error = late.derive(lambda a, b: a + 1.7e9 * b)[1]
+    np.testing.assert_allclose(error, plain.stderr[0] if span == 600 else np.nan, rtol=0.01)
+
+
+def test_differences_follow_a_stiff_beam():
+    n = 60
+    second = (np.eye(n, k=1) - 2 * np.eye(n) + np.eye(n, k=-1)) * (n + 1) ** 2
+    fourth, expected = second @ second, np.zeros(n)
+    for _ in range(8):
+        expected -= np.linalg.solve(fourth + np.diag(3 * expected**2), fourth @ expected + expected**3 - 100)
+    fit = lsqx.least_squares(lambda u: np.array(fourth @ u + u**3 - 100), np.zeros(n))
+    assert fit.status == Status.SUCCESS
+    np.testing.assert_allclose(fit.params, expected, rtol=1e-7)
 
 
 def test_an_error_near_the_least_float32_is_not_zero():

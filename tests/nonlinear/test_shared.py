@@ -199,3 +199,53 @@ def test_derivatives(jax, rng):
 def test_what_cannot_be_is_refused_by_name(options, rng):
     with pytest.raises(ValueError, match=next(iter(options))):
         lsqx.fit(two_decays, T, curves(rng), START, **{"shared": SHARED} | options)
+
+
+def drifting(x, a, b, c, k):
+    return a + b * x[0] + c * np.exp(-k * x[1])
+
+
+@pytest.mark.parametrize("span", [10, 600])
+@pytest.mark.parametrize("shared", [["b"], ["a", "b"], ["k"], ["a", "b", "k"]], ids="".join)
+def test_a_drift_in_unix_time_changes_nothing_else(span, shared, rng):
+    u = np.linspace(0, 1, 40)
+    y = drifting((u, u), 1, 3, rng.uniform(1, 3, (6, 1)), 3) + rng.normal(0, 0.01, (6, 40))
+    late, plain = (
+        lsqx.fit(drifting, (t + span * u, u), y, [1.1 - 2.8 * t / span, 2.8 / span, 1, 2], shared=shared)
+        for t in (1.7e9, 0)
+    )
+    assert (late.status == Status.SUCCESS).all()
+    assert_allclose(late.stderr[:, 1:], plain.stderr[:, 1:], rtol=1e-3)
+    assert np.all(np.abs(late.params - plain.params)[:, 1:] < 0.01 * plain.stderr[:, 1:])
+
+
+@pytest.mark.backends("numpy", "jax-jit")
+@pytest.mark.slow_on("fused")
+@pytest.mark.long_on("jax-jit")
+@pytest.mark.parametrize(("span", "status"), [(60, Status.SUCCESS), (1e-3, Status.ILL_CONDITIONED)])
+def test_a_weak_shared_direction_is_never_called_free(span, status, on, rng):
+    u = np.linspace(0, 1, 40)
+    y = 1 + 3 * u + rng.normal(0, 0.1, (6, 40))
+    fit = on.run(lsqx.fit, lambda x, a, b: a + b * x, 1.7e9 + span * u, y, [0.0, 0], shared=["a", "b"])
+    on.equal(fit.status, status)
+    if status == Status.SUCCESS:
+        line, cov = np.polyfit(np.tile(span * u, 6), y.ravel(), 1, cov=True)
+        on.close(fit.params[0, 1], line[0], rtol=1e-5)
+        on.close(fit.stderr[0, 1], cov[0, 0] ** 0.5, rtol=1e-5)
+
+
+def test_a_shared_centre_far_from_zero_is_found_to_its_error(rng):
+    u = np.linspace(-0.05, 0.05, 60)
+    y = raised_gauss(u, 2, 0.003, 0.01, 1) + rng.normal(0, 0.01, (6, 60))
+    late, plain = (lsqx.fit(raised_gauss, t + u, y, [1, t, 0.013, 0], shared=[1, 2]) for t in (1.7e9, 0))
+    assert late.success.all()
+    assert np.all(np.abs(late.params - [0, 1.7e9, 0, 0] - plain.params) < 0.1 * plain.stderr)
+
+
+@pytest.mark.slow
+def test_shared_unknowns_that_run_away_are_not_called_free(rng):
+    """From this start the decay flattens into a parabola, at the price of ever larger terms."""
+    u = np.linspace(0, 1, 40)
+    y = drifting((u, u), 1, 3, rng.uniform(1, 3, (6, 1)), 3) + rng.normal(0, 0.01, (6, 40))
+    fit = lsqx.fit(drifting, (1.7e9 + 600 * u, u), y, [0, 0, 1, 2], shared=["a", "b"], max_iter=100)
+    assert (fit.status > Status.RANK_DEFICIENT).all()

@@ -61,7 +61,7 @@ def derived(fit: Result, function: Callable[..., Array]) -> Array:
     backend = backend_of(fit._data["status"])
     with backend.working_on(backend.device_of(fit._data["status"])), as_one_call({}):
         data, conversion = fit._reader.part(fit._data, unknowns), fit._reader.conversion(fit._data)
-        reader = _OfFunction(*fields)
+        reader = _OfFunction(*fields, tied=fit._reader.tied)
         if conversion is not None:
             reader = _OfSeries(*fields, fit._data, backend.take(conversion, unknowns, conversion.ndim - 2))
         try:

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from ..._backend import Array, Tile
+from ..._backend import Array
 from ..._bases.fitting import is_basis
 from ..._driver import check_compile
 from ..._inputs.arrays import ArrayLike, as_array, shape_of, to_numpy
@@ -26,7 +26,7 @@ from ..._nonlinear.fit import fit_anew
 from ..._nonlinear.stream import Totals, solve_by_totals, totals_of
 from ..._result.fields import real_errors
 from ..._result.fit import Result
-from ..._result.status import Status, has_no_answer
+from ..._result.status import has_no_answer
 from ..._stored import stored_as
 from ..in_memory import fit_in_memory
 from .walk import Ask
@@ -83,7 +83,9 @@ def _joined(call: FitCall, parts: list[FitCall]) -> FitCall:
     return call.map_arrays(lambda *_: next(arrays))
 
 
-def _totals(pieces: int, params: np.ndarray, smoothing: np.ndarray | None, p0: ArrayLike, block: FitCall) -> Totals:
+def _totals(
+    pieces: int, params: np.ndarray, smoothing: np.ndarray | None, basis: np.ndarray, p0: ArrayLike, block: FitCall
+) -> Totals:
     (rows,), execution = shape_of(block.y, "y"), block.execution
 
     def in_pieces(name: str, array: np.ndarray) -> np.ndarray:
@@ -97,7 +99,7 @@ def _totals(pieces: int, params: np.ndarray, smoothing: np.ndarray | None, p0: A
     where = where if block.weighting.where is None else where & (block.weighting.where != 0)
     execution = replace(execution, compile=check_compile(execution.compile)._replace(problems=pieces))
     block = replace(block, p0=p0, weighting=block.weighting._replace(where=where), execution=execution)
-    return totals_of(work_of(check_call(block), {})[0], params, smoothing)
+    return totals_of(work_of(check_call(block), {})[0], params, smoothing, basis)
 
 
 def _is_pointwise(sample: Checked, params: Array) -> bool:
@@ -141,14 +143,11 @@ def solve_stream(call: FitCall, ask: Ask) -> Result:
         work, reader = work_of(check_call(replace(sample, p0=start)), {})
         if not work.setup.known.constraints.arrays:
 
-            def totals(params: np.ndarray, smoothing: np.ndarray | None) -> list[Totals]:
-                return ask(partial(_totals, rows // _PIECE, params, smoothing, start))
+            def totals(params: np.ndarray, smoothing: np.ndarray | None, basis: np.ndarray) -> list[Totals]:
+                return ask(partial(_totals, rows // _PIECE, params, smoothing, basis, start))
 
             outputs = solve_by_totals(work, starts, rows, totals)
-            again = None if has_no_answer(outputs["status"]) else _fitted_if_pointwise(checked, outputs["params"])
-            if again is not None and _finds_more(again, outputs):
-                outputs["status"] = np.full_like(outputs["status"], Status.ILL_CONDITIONED)
-            if again is not None or has_no_answer(outputs["status"]):
+            if has_no_answer(outputs["status"]) or _holds_at(checked, outputs["params"].astype(float)):
                 return Result(reader, reported(work, outputs | kept_bounds(work)), work.model.route)
     return fit_in_memory(_joined(call, ask(partial(_along_rows, change=_as_it_is))))
 
@@ -184,11 +183,6 @@ def _starts(checked: Checked, p0: np.ndarray) -> list[np.ndarray]:
     )
 
 
-def _fitted_if_pointwise(checked: Checked, params: np.ndarray) -> Result | None:
-    return _fitted(checked, params.astype(float)) if _is_pointwise(checked, params.astype(float)) else None
-
-
-def _finds_more(sample: Result, outputs: Tile) -> bool:
-    """Whether the sample's own rows see a direction that the stream's normal equations took for free."""
-    is_real = sample.rank > outputs["rank"] or sample.status == Status.ILL_CONDITIONED
-    return bool(outputs["status"] == Status.RANK_DEFICIENT and is_real)
+def _holds_at(checked: Checked, params: np.ndarray) -> bool:
+    """Whether the model is still pointwise there, and its record still the plain function."""
+    return _is_pointwise(checked, params) and _fitted(checked, params) is not None

@@ -167,12 +167,16 @@ class JaxBackend(Backend):
             scale = jnp.sqrt(jnp.where(jnp.diagonal(matrix) == 0, 1, jnp.abs(jnp.diagonal(matrix))))[:, None]
             return self.matmul(jnp.linalg.pinv(matrix / scale / scale.T), change / scale) / scale
 
+        dtypes: list[np.dtype] = []
+
         def solved(_: object, first: Array) -> tuple[Array, Data]:
             found, rest = solve(first)
+            dtypes[:] = [array.dtype for array in jax.tree.leaves(rest)]
             return found, jax.tree.map(lambda array: array.astype(found.dtype), rest)  # an integer has no tangent
 
         found, rest = lax.custom_root(balance, start, solved, along_tangent, has_aux=True)
-        return found, jax.tree.map(lambda array: lax.stop_gradient(array).astype(jnp.int32), rest)
+        leaves, tree = jax.tree.flatten(lax.stop_gradient(rest))
+        return found, tree.unflatten([array.astype(dtype) for array, dtype in zip(leaves, dtypes)])
 
     def call_ufunc(self, ufunc: Ufunc, *operands: Array) -> Array:
         """One that JAX lacks is called on the host."""

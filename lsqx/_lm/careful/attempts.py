@@ -63,7 +63,9 @@ class Attempts:
         state = state._replace(converged=state.converged & ~is_void, stalled=xp.where(is_void, is_last, state.stalled))
         is_curved = objective.relations is not None
         # On a curved constraint, the nearest point to the start may be the worst one.
-        found = outcome_of(self.controller, state, feasible, origin.reference, problem, start if is_curved else None)
+        found = outcome_of(
+            self.controller.at(problem.rcond), state, feasible, origin.reference, problem, start if is_curved else None
+        )
         better = (number == 0) | _is_better(found, tally.best, problem)
         better = better | (is_last & (found.cost <= tally.best.cost))  # it went on from that one
         best = tree_map(lambda new, old: xp.where(better, new, old), found, tally.best)

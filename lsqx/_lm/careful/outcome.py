@@ -1,5 +1,6 @@
 """The verdict on one run of the iteration: where it ended, whether that is a minimum, and what is determined there."""
 
+from functools import partial
 from typing import NamedTuple
 
 from ..._backend import Array, backend_of, namespace
@@ -18,9 +19,9 @@ from ..iteration.systems import Point, Subproblem, unbalanced
 from ..linearisation import Linearisation
 from ..objective import Objective
 from ..problem import Problem
-from ..rank import Inverse, inverted, loose_rcond, rcond_for
+from ..rank import Inverse, inverted, loose_rcond, own_rcond
 from ..scatter import Pulls, for_errors
-from ..weak import falls_along
+from ..weak import falls_along, feasible_cost
 from .shoulders import is_on_shoulder
 
 _MOST_ERROR = 1e-2  # the condition number times the Jacobian's error, beyond which the covariance has no digits
@@ -138,7 +139,9 @@ def _inverse_at_end(
     objective, xp, cost = controller.objective, namespace(params), problem.size_of(linear.cost())
     # A run that stalls has come only as near to its end as the cost can tell, so its Jacobian has fewer digits.
     loose = loose_rcond(objective, cost)
-    rcond = xp.where(state.stalled & state.plateau.degenerates, loose, xp.full_like(cost, rcond_for(objective, cost)))
+    rcond = xp.where(
+        state.stalled & state.plateau.degenerates, loose, xp.zeros_like(cost) + own_rcond(objective, cost, problem)
+    )
     change = xp.maximum(faint_change(point.norms, params, problem), xp.where(state.stalled, loose * xp.sqrt(cost), 0.0))
     vanished = vanished_columns(objective, linear, params, point.norms, change, problem)
     return vanished, inverted(objective, controller.system, linear, point, params, vanished, rcond, problem)
@@ -162,12 +165,12 @@ def _hides_a_slope(
     controller: Controller, state: State, inverse: Inverse, vanished: Array, is_wanted: Array, problem: Problem
 ) -> Array:
     """Whether the cost falls within the null space; or along a direction that the steps may have taken for null."""
-    xp, rcond = namespace(vanished), rcond_for(controller.objective, state.params)
+    xp, rcond = namespace(vanished), own_rcond(controller.objective, state.params, problem)
     descent = xp.where(vanished, 0.0, controller.system.descent(state.point.matrix))
     basis = inverse.null_space / nonzero_or_one(norms(inverse.null_space * state.point.norms[:, None, :]))
     basis = xp.where(inverse.condition * rcond > _BORDERLINE, inverse.root, basis)
     direction = apply(basis, apply_transposed(basis, descent))
-    return falls_along(controller.objective, state, descent, direction, is_wanted, problem)
+    return falls_along(partial(feasible_cost, controller.objective), state, descent, direction, is_wanted, problem)
 
 
 def _running_away(

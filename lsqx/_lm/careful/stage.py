@@ -23,6 +23,7 @@ from ..objective import Objective
 from ..problem import Inputs
 from ..rank import rcond_for
 from ..scatter import known_noise, scatter
+from ..weak import rcond_at
 from .attempts import Attempts, Origin
 from .outcome import Outcome, Reference, has_absent_term, is_perfect
 from .scales import in_unit, unit_of_data
@@ -53,7 +54,9 @@ class Careful:
             is_blind = xp.any(objective.linear_mask(first) & (first == 0) & (first_norms == 0), axis=0)
             restart = xp.where(is_blind, with_heights_solved(objective, restart, problem), restart)
         generic = system.evaluate(objective, restart, problem, first_smoothing(objective.loss, unit))
-        reference = Reference(rank_at(objective, system, generic, problem)[0], sizes, known)
+        if self.by_qr:
+            problem = problem._replace(rcond=rcond_at(objective, restart, generic, problem))
+        reference = Reference(rank_at(objective, system.at(problem.rcond), generic, problem)[0], sizes, known)
         limit = inputs.max_iter if inputs.limit is None else xp.minimum(inputs.limit, inputs.max_iter)
         origin = Origin(problem, inputs.tol, limit, start, restart, first_norms, reference)
         attempts = Attempts(Controller(objective, system, self.method, policy))

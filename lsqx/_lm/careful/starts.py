@@ -29,7 +29,7 @@ def restart_from(
     curve, data = (finite_or_zero(values) * problem.root for values in (linear.values, problem.y))
     size = nonzero_or_one(norms(curve))
     point = system.point(linear._replace(terms=linear.terms._replace(residual=curve / size), prior=None))
-    lengths, least = finite_or_zero(point.norms), xp.full_like(size, system.least_damping(size))
+    lengths, least = finite_or_zero(point.norms), xp.zeros_like(size) + system.least_damping(size)
     step = system.solve(Subproblem(point.matrix, nonzero_or_one(lengths), least, objective.held(problem))).step
     is_height, ratio = xp.abs(step * size - params) < xp.abs(params) / 2, norms(data) / size
     ratio = xp.where(xp.any(is_height, axis=0) & (ratio > 0) & (ratio < xp.inf), ratio, 1.0)

@@ -4,7 +4,7 @@ Every quantity is compared with another of the same units, and each problem read
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from ..._backend import Array, backend_of, namespace, tree_map
@@ -79,7 +79,13 @@ class Controller:
             return backend.iterate_on_numbers(self.step, state, run, start)
         return backend.iterate(self.step, state, run)
 
+    def at(self, rcond: Array | None) -> "Controller":
+        return self if rcond is None else replace(self, system=self.system.at(rcond))
+
     def step(self, before: State, run: Run) -> State:
+        return self.at(run.problem.rcond)._step(before, run)
+
+    def _step(self, before: State, run: Run) -> State:
         before = before._replace(trial=self._projected(before, run)) if self.policy.projects else before
         point = self.system.evaluate(self.objective, before.trial.params, run.problem, before.smoothing)
         point = Point(held_like(point.cost, before.point.cost), *point[1:])
@@ -145,6 +151,7 @@ class Controller:
             damping,
             held=self.objective.held(problem),
             constraints=on_step(self.objective.relations, state.params, problem),
+            rcond=problem.rcond,
         )
 
     def _solve(self, state: State, cuts: Cuts | None, run: Run) -> tuple[State, _Proposal]:

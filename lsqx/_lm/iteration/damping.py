@@ -32,10 +32,10 @@ class Damping(NamedTuple):
     value: Array
     increase: Array  # the factor at the next rejection
 
-    def is_slight(self, pivot: Array, least: float) -> Array:
+    def is_slight(self, pivot: Array, least: Array | float) -> Array:
         return (self.value <= _SLIGHT * pivot) | (self.value <= least)
 
-    def is_negligible(self, pivot: Array, least: float) -> Array:
+    def is_negligible(self, pivot: Array, least: Array | float) -> Array:
         return (self.value <= _NEGLIGIBLE * pivot) | (self.value <= least)
 
     @property
@@ -103,7 +103,7 @@ class LevenbergMarquardt:
     def fastest_fall(self, of_policy: float) -> float:
         return of_policy
 
-    def in_solve(self, damping: Array, least: float) -> Array:
+    def in_solve(self, damping: Array, least: Array | float) -> Array:
         return damping
 
     def shortened(self, step: Array, damping: Array) -> Array:
@@ -130,8 +130,8 @@ class GaussNewton:
     def fastest_fall(self, of_policy: float) -> float:
         return _SLIGHT  # one good step restores the full length
 
-    def in_solve(self, damping: Array, least: float) -> Array:
-        return namespace(damping).full_like(damping, least)
+    def in_solve(self, damping: Array, least: Array | float) -> Array:
+        return namespace(damping).zeros_like(damping) + least
 
     def shortened(self, step: Array, damping: Array) -> Array:
         return step / namespace(step).where(damping > _SLIGHT, 1 + damping, 1.0)

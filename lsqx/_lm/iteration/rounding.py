@@ -36,13 +36,18 @@ def squared_size(norms: Array, params: Array, problem: Problem) -> Array:
     return problem.y_squares + dot(terms, terms)
 
 
+def size_at(point: Point, params: Array, problem: Problem) -> Array:
+    size = squared_size(point.norms, params, problem)
+    return size if point.hidden_size is None else size + point.hidden_size
+
+
 def estimated(
     objective: Objective, point: Point, params: Array, pivot: Array, excess: Array, problem: Problem
 ) -> Rounding:
     """`excess` is how many times worse than its stated accuracy the model has been measured to be."""
     xp, accuracy, cost = namespace(params), objective.rounding(params), point.cost
     eps, jacobian = accuracy.values * excess, accuracy.jacobian * excess
-    misfit, size = objective.misfit(cost, problem), held_like(squared_size(point.norms, params, problem), cost)
+    misfit, size = objective.misfit(cost, problem), held_like(size_at(point, params, problem), cost)
     # An error in the Jacobian turns this share of the residuals into a gradient that is not there.
     spurious = jacobian * jacobian / (pivot + _SPURIOUS_PARTS * jacobian * jacobian)
     reduction = eps * (eps * size) + spurious * misfit

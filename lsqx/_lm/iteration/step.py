@@ -102,6 +102,7 @@ def pressed(system: System, subproblem: Subproblem, params: Array, bounds: Bound
 def _search(system: System, state: _ActiveSet, box: _Box) -> _ActiveSet:
     """Go toward the minimum with these unknowns held. Hold the first to meet a bound, or free one that pulls away."""
     (subproblem, _, low, high, rounding), xp = box, namespace(state.step)
+    system = system.at(subproblem.rcond)
     n, scale, rows = subproblem.scale.shape[0], subproblem.scale, subproblem.constraints
     shift = xp.where(state.held, state.step, 0.0)
     if has_rows := rows is not None and rows.upper is not None:

@@ -1,6 +1,6 @@
 """The step's linear solve, in two interchangeable forms. Each reduces the rows at a point to an (n, n + 1) matrix."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from ..._backend import Array, namespace
@@ -46,6 +46,7 @@ class Point(NamedTuple):
     matrix: Array
     norms: Array  # of the Jacobian's columns
     is_walled: Array | None = None  # Poisson's wall holds some expected counts up
+    hidden_size: Array | None = None  # squared, of the data and the terms that an elimination has left out of sight
 
 
 def no_point(system: "System", params: Array, loss: Loss) -> Point:
@@ -53,7 +54,7 @@ def no_point(system: "System", params: Array, loss: Loss) -> Point:
     xp = namespace(params)
     zeros = xp.zeros_like(params)
     is_walled = zeros[0, :] > 0 if loss == "poisson" else None
-    return Point(zeros[0, :] + xp.inf, system.blank(zeros), zeros, is_walled)
+    return Point(zeros[0, :] + xp.inf, system.blank(zeros), zeros, is_walled, zeros[0, :] if system.hides else None)
 
 
 class Subproblem(NamedTuple):
@@ -65,6 +66,7 @@ class Subproblem(NamedTuple):
     held: Array | None = None
     shift: Array | None = None  # zero where not held
     constraints: Constraints | None = None
+    rcond: Array | None = None  # the problem's, for a loop that may drop some problems of the batch
 
 
 def unbalanced(descent: Array, reaction: Array | None) -> Array:
@@ -81,6 +83,12 @@ class Direction(NamedTuple):
 @dataclass(frozen=True)
 class Normal:
     """[JᵀJ | Jᵀr] and Cholesky: fast, for problems that are well conditioned and unconstrained."""
+
+    hides = False  # its points have a `hidden_size`
+
+    def at(self, rcond: Array | None) -> "Normal":
+        """The system for problems that may each have an rcond of their own."""
+        return self
 
     def blank(self, zeros: Array) -> Array:
         """The matrix of no rows at all."""
@@ -134,7 +142,7 @@ class Normal:
         return dot(step, matrix[:, -1, :] + self.descent(matrix, step))
 
     def solve(self, subproblem: Subproblem) -> Direction:
-        matrix, scale, damping, held, shift, _ = subproblem
+        matrix, scale, damping, held, shift, *_ = subproblem
         xp, n = namespace(matrix), scale.shape[0]
         if held is not None:
             free = as_number(~held, matrix)
@@ -145,7 +153,7 @@ class Normal:
 
     def inverse_root(self, subproblem: Subproblem) -> Array:
         """W such that W Wᵀ Jᵀr is the step, for any residuals."""
-        matrix, scale, damping, held, _, _ = subproblem
+        matrix, scale, damping, held, *_ = subproblem
         free = namespace(scale).ones_like(scale) if held is None else as_number(~held, matrix)
         upper = cholesky_upper(matrix[:, :-1, :] * outer(free, free), (damping * free + (1 - free)) * scale * scale)
         return invert_upper(upper) * free[:, None, :]
@@ -157,16 +165,20 @@ class Orthogonal:
 
     rcond: Array
     pivots: bool = False  # which a step without damping needs, if its columns may be dependent
+    hides = False
+
+    def at(self, rcond: Array | None) -> "Orthogonal":
+        return self if rcond is None else replace(self, rcond=rcond)
 
     def blank(self, zeros: Array) -> Array:
         return with_column(diagonal_matrix(zeros), zeros)
 
-    def least_damping(self, like: Array) -> float:
+    def least_damping(self, like: Array) -> Array | float:
         """rcond times the Jacobian's error: far below the squared pivot of any column that counts as independent."""
-        return float(self.rcond ** (1 + 1 / RCOND_POWER))
+        return self.rcond ** (1 + 1 / RCOND_POWER)
 
-    def least_sine(self, norms: Array) -> float:
-        return float(self.rcond)
+    def least_sine(self, norms: Array) -> Array | float:
+        return self.rcond
 
     def evaluate(self, objective: Objective, params: Array, problem: Problem, smoothing: Array | None) -> Point:
         return self.point(objective.linearise(params, problem, smoothing))
@@ -208,7 +220,7 @@ class Orthogonal:
         return dot(change, 2 * matrix[:, -1, :] - change)
 
     def solve(self, subproblem: Subproblem) -> Direction:
-        (matrix, scale, _, held, shift, constraints), reduced = subproblem, _reduced(subproblem)
+        (matrix, scale, _, held, shift, constraints, _), reduced = subproblem, _reduced(subproblem)
         xp, n, (rows, moving, blocks, _, lift) = namespace(matrix), scale.shape[0], reduced
         rhs = join([matrix[:, n, :], xp.zeros_like(scale)])
         start = xp.zeros_like(scale) if shift is None else shift * scale
@@ -256,7 +268,7 @@ class _Reduced(NamedTuple):
 
 
 def _reduced(subproblem: Subproblem) -> _Reduced:
-    matrix, scale, damping, held, _, constraints = subproblem
+    matrix, scale, damping, held, _, constraints, _ = subproblem
     xp, n = namespace(matrix), scale.shape[0]
     rows = join([upper_triangle(matrix[:, :n, :]) / scale, identity(n, matrix) * xp.sqrt(damping)])
     moving = rows if held is None else xp.where(held, 0.0, rows)

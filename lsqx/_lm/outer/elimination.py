@@ -13,27 +13,47 @@ from ..._backend import Array, Kernel, Tile, as_tile, backend_of, namespace
 from ..._driver import Rule
 from ..._inputs.constraints import Bounds
 from ..._linalg.cholesky import cholesky_upper, solve_lower, solve_upper
+from ..._linalg.pseudo_inverse import basic_inverse
 from ..._linalg.semidefinite import least_ridge
-from ..._linalg.stacks import as_number, diagonal, finite_or_zero, join, nonzero_or_one, outer, spread
-from ..._model.curve import Curve, Linearised
+from ..._linalg.stacks import (
+    as_number,
+    diagonal,
+    dot,
+    finite_or_zero,
+    join,
+    nonzero_or_one,
+    norms,
+    outer,
+    spread,
+    times,
+    transpose,
+)
+from ..._model.curve import Curve, Linearised, stacked_columns
 from ..._result.status import Fault, Status, has_no_answer, is_minimum
 from .. import losses
+from ..linearisation import Linearisation
 from ..objective import Objective
 from ..problem import Inputs
+from ..rank import rcond_of
 from ..scatter import for_errors, known_noise
 
 SUM = "sum of "  # before the keys of the outputs that are added up over the problems
 _OPEN = {"lower": -np.inf, "upper": np.inf}
 _WALL = 1e-6  # counts: as hard a wall for Poisson's loss as normal equations bear
 
+Blocks = list[tuple[list[Array], Array]]  # the columns and the residuals, of the data and of any prior
+
 
 class Sums(NamedTuple):
+    """If the tile has a `basis`, the first two are of P times that."""
+
     matrix: Array  # PᵀP
     descent: Array  # Pᵀr
     squares: Array  # of the shared columns, as they were
     blur: Array  # what rounding may have added to the diagonal of PᵀP
     cost: Array
     y_squares: Array
+    own_terms: Array  # the squared size of the eliminated unknowns' terms
     dof: Array
     pulls: Array  # the fields of a `Pulls`, where the errors are Huber's
 
@@ -71,8 +91,14 @@ def _columns(jacobian: Array) -> list[Array]:
     return [jacobian[:, i, :] for i in range(jacobian.shape[1])]
 
 
-def _gram(blocks: list[tuple[list[Array], Array]]) -> Array:
-    """Of [J | r], from the columns and the residuals of the data and of any prior."""
+def blocks_of(linear: Linearisation) -> Blocks:
+    return [(_columns(part.jacobian()), part.terms.residual) for part in linear.parts]
+
+
+def gram_of(blocks: Blocks, basis: Array | None = None) -> Array:
+    """Of [J · basis | r]."""
+    if basis is not None:
+        blocks = [(_columns(times(stacked_columns(columns, rest), basis)), rest) for columns, rest in blocks]
     first, *others = (backend_of(residual).gram([*columns, residual]) for columns, residual in blocks)
     return sum(others, first)
 
@@ -82,6 +108,7 @@ class Elimination:
     objective: Objective  # in which the shared unknowns are free
     is_shared: tuple[bool, ...]
     for_errors: bool  # and not for a step: no bound holds an unknown, and the loss is not eased
+    by_qr: bool = False  # as the problem itself was solved
 
     def holding(self, tile: Tile) -> Tile:
         """The problem whose shared unknowns start at their present values, and have no bounds."""
@@ -90,7 +117,8 @@ class Elimination:
         opened = {key: xp.where(xp.isnan(tile[key]), tile[key], side) for key, side in _OPEN.items() if key in tile}
         return tile | {"p0": p0} | {key: with_common(self.is_shared, value, tile[key]) for key, value in opened.items()}
 
-    def __call__(self, tile: Tile, params: Array, counts: Array, dof: Array) -> Tile:
+    def __call__(self, tile: Tile, params: Array, solved: Tile) -> Tile:
+        counts, dof = ~has_no_answer(solved["status"]), solved["dof"]
         objective, backend, n = self.objective, backend_of(params), params.shape[0]
         xp, places = backend.xp, np.flatnonzero(self.is_shared)
         problem = objective.with_y_squares(objective.prepare(Inputs.of(tile))[0])
@@ -100,20 +128,31 @@ class Elimination:
             linear, pulls = for_errors(objective, params, problem, known)
         else:
             linear = objective.linearise(params, problem, self._smoothing(tile))
-        blocks = [(_columns(part.jacobian()), part.terms.residual) for part in linear.parts]
-        gram = xp.where(counts, _gram(blocks)[:n, ...], 0.0)
+        blocks = blocks_of(linear)
+        gram = xp.where(counts, gram_of(blocks)[:n, ...], 0.0)
         held = backend.constant([[flag] for flag in self.is_shared], params, xp.bool)
         if (fixed := objective.held(problem)) is not None:
             held = held | fixed
         if problem.bounds is not None and not self.for_errors:
             held = held | problem.bounds.touches(params)
-        coupling, blur = self._coupling(gram[:, :n, :], backend.take(gram, places, 1), as_number(~held, gram))
+        free = as_number(~held, gram)
+        if self.by_qr:
+            jacobian, rcond = (
+                xp.where(counts, linear.rows()[:, :n, :], 0.0),
+                rcond_of(objective, params, solved["rank"]),
+            )
+            coupling, blur = self._coupling_by_qr(jacobian, places, free, rcond)
+        else:
+            coupling, blur = self._coupling(gram[:, :n, :], backend.take(gram, places, 1), free)
 
         def left(columns: list[Array]) -> list[Array]:
             own = [i for i in range(n) if not self.is_shared[i]]
             return [columns[g] - sum(columns[i] * coupling[i, j, :] for i in own) for j, g in enumerate(places)]
 
-        reduced, k = _gram([(left(columns), residual) for columns, residual in blocks]), len(places)
+        reduced, k = (
+            gram_of([(left(columns), residual) for columns, residual in blocks], tile.get("basis")),
+            len(places),
+        )
         sums = Sums(
             matrix=reduced[:k, :k, :],
             descent=reduced[:k, k, :],
@@ -121,6 +160,7 @@ class Elimination:
             blur=blur,
             cost=objective.chi2(params, problem) if objective.loss == "poisson" else linear.cost(),
             y_squares=problem.y_squares,
+            own_terms=dot(diagonal(gram) * free * params, params),
             dof=xp.astype(dof, params.dtype),
             pulls=xp.zeros_like(blur[:1, :]) if pulls is None else xp.stack(xp.broadcast_arrays(*pulls)),
         )
@@ -138,6 +178,14 @@ class Elimination:
             return coupling, xp.zeros_like(coupling[0, ...])
         left = solve_lower(upper[:, :n, :], ridge[:, None, :] * coupling)
         return coupling, xp.sum(left * left, axis=0)
+
+    def _coupling_by_qr(self, jacobian: Array, places: np.ndarray, free: Array, rcond: Array) -> tuple[Array, Array]:
+        """Normal equations would leave a weak direction of the own unknowns in P, and the shared errors too small."""
+        backend, own = backend_of(jacobian), jacobian * free
+        inverse = basic_inverse(own, rcond)
+        coupling = times(inverse.w, times(transpose(inverse.q), backend.take(jacobian, places, 1)))
+        left = self.objective.rounding(free).jacobian * norms(own)[:, None, :] * coupling
+        return coupling, backend.xp.sum(left * left, axis=0)
 
     def _smoothing(self, tile: Tile) -> Array | None:
         return None if self.for_errors else smoothing_in(self.objective.loss, tile["smoothing"])
@@ -162,7 +210,7 @@ class Eliminating:
         given, tile = tile, self.elimination.holding(tile)
         outputs = self.kernel(tile)
         xp, objective = namespace(tile["p0"]), self.elimination.objective
-        parts = self.elimination(tile, outputs["params"], ~has_no_answer(outputs["status"]), outputs["dof"])
+        parts = self.elimination(tile, outputs["params"], outputs)
         if self.elimination.for_errors:
             # Squares that overflow are left out of the sums, so the others' solution is not this problem's.
             is_left_out = is_minimum(outputs["status"]) & ~xp.isfinite(outputs["chi2"])
@@ -179,7 +227,7 @@ class Eliminating:
             )
             parts[f"{SUM}cost"] = xp.where(is_lost, xp.inf, parts[f"{SUM}cost"])
         del parts["coupling"]
-        return parts | {key: outputs[key] for key in ("params", "status", "iterations", "pending", "dof")}
+        return parts | {key: outputs[key] for key in ("params", "status", "iterations", "pending", "dof", "rank")}
 
 
 @dataclass(frozen=True)
@@ -198,10 +246,8 @@ class _Parts:
     elimination: Elimination
 
     def __call__(self, solved: Tile, anchor: Tile, tile: Tile) -> Tile:
-        counts = ~has_no_answer(solved["status"])
-        return self.elimination(
-            self.elimination.holding(tile), spread(tile["params"], counts.shape[0]), counts, solved["dof"]
-        )
+        params = spread(tile["params"], solved["status"].shape[0])
+        return self.elimination(self.elimination.holding(tile), params, solved)
 
 
 def rules_with(elimination: Elimination, rules: tuple[Rule, ...]) -> tuple[Rule, ...]:

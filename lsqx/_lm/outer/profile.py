@@ -15,6 +15,7 @@ from ..careful.scales import in_unit, unit_of_data
 from ..diagnosis import NEEDS_CARE
 from ..iteration.controller import Controller
 from ..iteration.damping import Method
+from ..iteration.devices.updates import is_at_its_limit
 from ..iteration.policy import PLAIN, careful_policy
 from ..iteration.rounding import COST_ULPS
 from ..iteration.state import Run
@@ -25,6 +26,7 @@ from ..objective import Objective
 from ..problem import Inputs, Problem
 from ..rank import rcond_for
 from ..scatter import known_noise, pulls_of, scatter
+from ..weak import rcond_at
 
 _QUICK_STEPS, _CAREFUL_STEPS = 25, 200  # of one trial's fit
 _QUICK_TRIALS, _CAREFUL_TRIALS = 25, 60  # for one limit
@@ -124,6 +126,9 @@ class Profile:
         known = known_noise(objective, inputs.weighting.is_absolute, cost, unit)
         variance = scatter(pulls_of(objective, values, problem, known), cost, tile["dof"], known) ** 2
         is_wanted = is_wanted if inputs.filled is None else is_wanted & inputs.filled
+        if self.is_careful:
+            point = Orthogonal(rcond_for(objective, params)).evaluate(objective, params, problem, None)
+            problem = problem._replace(rcond=rcond_at(objective, params, point, problem))
         minimum = _Minimum(
             problem, params, *self._profiled(params, problem), errors * quantile, cost, quantile * quantile * variance
         )
@@ -197,7 +202,7 @@ class Profile:
         (minimum, line), xp = given, namespace(search.start)
         room = line.sign * (line.edge - line.origin)
         distance = xp.minimum(line.short_of_zero(search.distance, search.inside.distance), room)
-        params, height, is_feasible = self._refitted(line.at(distance), search, minimum, line)
+        params, height, is_feasible, is_least = self._refitted(line.at(distance), search, minimum, line)
         trial, is_inside = _Refit(distance, height), height < 1
         inside = tree_map(lambda new, old: xp.where(is_inside, new, old), trial, search.inside)
         outside = tree_map(lambda new, old: xp.where(is_inside, old, new), trial, search.outside)
@@ -207,7 +212,7 @@ class Profile:
         outside = tree_map(lambda old: xp.where(is_narrow, xp.inf, old), outside)
         following = _next_distance(search.inside, trial, inside, outside)
         blur = minimum.blur
-        is_close = xp.abs(height - 1) < xp.minimum(_CLOSE + blur, xp.full_like(blur, _NEAR))
+        is_close = is_least & (xp.abs(height - 1) < xp.minimum(_CLOSE + blur, xp.full_like(blur, _NEAR)))
         found = xp.where(
             is_inside & ((distance >= room) | (distance > line.width * epsilon(room) ** _OPEN_POWER)),
             xp.inf,
@@ -231,8 +236,8 @@ class Profile:
             found=found,
         )
 
-    def _refitted(self, value: Array, search: _Bracket, minimum: _Minimum, line: _Axis) -> tuple[Array, Array, Array]:
-        """The other unknowns, the height, and whether the constraints can be met."""
+    def _refitted(self, value: Array, search: _Bracket, minimum: _Minimum, line: _Axis) -> tuple[Array, ...]:
+        """The other unknowns, the height, whether the constraints can be met, and whether the fit came to its end."""
         objective, xp = self.objective, namespace(value)
         start, problem = self._holding(value, search.start, minimum, line)
         start, is_feasible = made_feasible(objective, start, problem)
@@ -248,8 +253,14 @@ class Profile:
         cost = state.point.cost if objective.loss == "linear" else objective.cost(state.params, problem)
         height = xp.sqrt(xp.where(cost < minimum.cost, 0.0, cost - minimum.cost) / minimum.rise)
         # Any point below the threshold is inside. One above it is outside only if nothing is left to gain.
-        is_known = is_feasible & ((height < 1) | (state.converged & (height < xp.inf)))
-        return state.params, xp.where(is_known, height, xp.inf), is_feasible
+        is_least = state.converged & (self.is_careful or ~is_at_its_limit(objective, system, state, problem))
+        is_known = is_feasible & ((height < 1) | (is_least & (height < xp.inf)))
+        return (
+            state.params,
+            xp.where(is_known, height, xp.inf),
+            is_feasible,
+            is_least | (state.stalled & self.is_careful),
+        )
 
 
 def _next_distance(before: _Refit, trial: _Refit, inside: _Refit, outside: _Refit) -> Array:

@@ -4,54 +4,61 @@ Arrays have a batch of 1, except in `Completion`.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._backend import Array, Tile, backend_of, named, namespace
 from ..._inputs.constraints import Bounds, within
+from ..._linalg.cholesky import invert_upper
 from ..._linalg.normal import in_safe_range
-from ..._linalg.pivoting import square_root
-from ..._linalg.pseudo_inverse import orthonormalised, pseudo_inverse
+from ..._linalg.pivoting import independent_columns, square_root
+from ..._linalg.pseudo_inverse import PseudoInverse, basic_inverse, orthonormalised, pseudo_inverse
 from ..._linalg.stacks import (
+    apply,
     apply_transposed,
     as_number,
     count,
-    diagonal,
     diagonal_matrix,
     dot,
     epsilon,
+    nonzero_or_one,
     norms,
     outer,
     spread,
     times,
     transpose,
-    with_column,
 )
 from ..._model.curve import Accuracy, Curve
 from ..._result.outputs import factored
 from ..._result.status import Status, first_status, has_no_answer, is_minimum
 from ..iteration.controller import Controller, last_point
 from ..iteration.damping import Method
-from ..iteration.state import Run
-from ..iteration.systems import Normal, Point
+from ..iteration.state import Run, State
+from ..iteration.systems import Orthogonal, Point, no_point
 from ..known.densities import Density
 from ..losses import ROBUST, Loss
 from ..objective import Objective
 from ..problem import Prior, Problem
+from ..rank import surely_free
 from ..scatter import Pulls, scatter
+from ..weak import falls_along
+from .basis import LEAST_SINE_POWER, basis_for, point_of
 from .elimination import Sums
 
 JOINT = "joint "  # before the keys of a `JointSolution` in a tile
 _APART = 0.8  # a factor between starts that were equal
 _MOST_BLUR = 0.01  # of a variance
 _NEGLIGIBLE = 1e-4  # of the noise's variance: the gain from moving a hundredth of a standard error
-_LEAST_SHARE_POWER = 0.7  # of the precision: a column of which less is left, in squares, has been eliminated whole
-_RCOND_POWER = 0.4  # of the precision, for a normal matrix that is a sum of many
+_SOLVED_TO = 1e-11  # of its cost, which is as well as each problem's is known
+# Times rcond. The steps may stop at such a sine, by their own scales, though the unknowns were still running away.
+_BORDERLINE = (0.25, 10)
+_FAR = 1e3  # times the data: a term that has changed by more, along a free direction, was not free on the way
 
-# The sums over all the problems, for values of the shared unknowns and a smoothing of the loss.
-Evaluate = Callable[[Array, Array], Sums]
+# The sums over all the problems, for values of the shared unknowns, a smoothing of the loss and a basis.
+Evaluate = Callable[[Array, Array, Array | None], Sums]
 
 
 class JointOptions(NamedTuple):
@@ -63,52 +70,64 @@ class JointOptions(NamedTuple):
     rows: int  # of all the problems
     is_absolute: bool  # the noise is known
     has_twins: bool  # among the starts
+    accuracy: Accuracy  # of the model
     prior: Prior | None = None  # with a row for each shared unknown
 
 
-def with_prior(sums: Sums, common: Array, prior: Prior | None, factor: Array | float = 1.0) -> Sums:
+def with_prior(
+    sums: Sums, common: Array, basis: Array | None, prior: Prior | None, factor: Array | float = 1.0
+) -> Sums:
     """A prior on a shared unknown counts once, and not in each problem. `factor` is on its information alone."""
     if prior is None:
         return sums
-    weights, residual = (factor * prior.root) ** 2, (prior.mean - common) * prior.root
+    rows, residual = diagonal_matrix(prior.root), (prior.mean - common) * prior.root
+    rows = rows if basis is None else times(rows, basis)
     return sums._replace(
-        matrix=sums.matrix + diagonal_matrix(weights),
-        descent=sums.descent + residual * prior.root,
-        squares=sums.squares + weights,
+        matrix=sums.matrix + factor * factor * times(transpose(rows), rows),
+        descent=sums.descent + apply_transposed(rows, residual),
+        squares=sums.squares + (factor * prior.root) ** 2,
         cost=sums.cost + dot(residual, residual),
         dof=sums.dof + as_number(count(prior.root > 0), sums.dof),
     )
 
 
 @dataclass(frozen=True)
-class _Eliminated(Normal):
-    sums: Evaluate
+class _Eliminated(Orthogonal):
+    sums: Evaluate = field(kw_only=True)
+    hides = True
 
     def evaluate(self, objective: Objective, params: Array, problem: Problem, smoothing: Array | None) -> Point:
-        xp = namespace(params)
-        sums = self.sums(params, xp.ones_like(params[0, :]) if smoothing is None else smoothing)
-        return Point(sums.cost, with_column(sums.matrix, sums.descent), xp.sqrt(sums.squares))
+        smoothing = namespace(params).ones_like(params[0, :]) if smoothing is None else smoothing
+        point = point_of(partial(self.sums, params, smoothing), no_point(self, params, "linear"))
+        # Terms of this size would round the cost as much as the problems' own tolerance blurs it.
+        blur = (_SOLVED_TO / objective.rounding(params).values) ** 2 * objective.misfit(point.cost, problem)
+        return point._replace(hidden_size=point.hidden_size + blur)
+
+    def _factor(self, rows: Array, lengths: Array) -> tuple[Array, Array]:
+        """A column is judged by the length that it had before the elimination, which is the unit of these rows."""
+        return super()._factor(rows, namespace(rows).ones_like(lengths))
 
 
 class _EliminatedCurve(Curve):
-    """Each problem's cost is known only as well as it was solved for."""
-
-    accuracy = Accuracy(1e-11, 0.0)
+    def __init__(self, accuracy: Accuracy) -> None:
+        self.accuracy = accuracy
 
 
 class Ending(NamedTuple):
     status: Array
     iterations: Array
+    basis: Array  # for the sums at the answer
+    start: Array
 
 
 def minimised(of_data: Evaluate, start: Array, bounds: Bounds, setting: JointOptions) -> tuple[Array, Ending]:
-    def sums(common: Array, smoothing: Array) -> Sums:
-        return with_prior(of_data(common, smoothing), common, setting.prior)
+    def sums(common: Array, smoothing: Array, basis: Array | None) -> Sums:
+        return with_prior(of_data(common, smoothing, basis), common, basis, setting.prior)
 
     backend, k = backend_of(start), start.shape[0]
     xp, zero = backend.xp, backend.xp.zeros_like(start[0, :])
     objective = Objective(
-        _EliminatedCurve(),
+        _EliminatedCurve(setting.accuracy),
         setting.loss if setting.loss in ROBUST else "linear",
         (),
         False,
@@ -120,12 +139,44 @@ def minimised(of_data: Evaluate, start: Array, bounds: Bounds, setting: JointOpt
     problem = Problem(np.empty((setting.rows, 0)), None, setting.loss_scale, start, bounds, None, {}, y_squares=zero)
     problem = problem._replace(usual_cost=zero + setting.rows) if isinstance(setting.loss, Density) else problem
     run = Run(problem, setting.tol, setting.max_iter, is_resumed=zero == 0)
-    controller = Controller(objective, _Eliminated(sums), setting.method)
-    start = within(bounds, start)
+    system, start = _Eliminated(surely_free(setting.accuracy.jacobian), sums=sums), within(bounds, start)
     start = _apart_if_better(sums, start, bounds) if setting.has_twins else start
-    state = controller.minimise(start, xp.astype(zero, xp.int32), zero == 0, run)
-    status = first_status([(state.stalled, Status.STALLED), (~state.converged, Status.MAX_ITER)], zero)
-    return last_point(state)[0], Ending(status, state.iterations)
+    state = Controller(objective, system, setting.method).minimise(start, xp.astype(zero, xp.int32), zero == 0, run)
+    cases = [
+        (~state.converged & ~state.stalled, Status.MAX_ITER),
+        (_hides_a_slope(system, state, problem, bounds), Status.ILL_CONDITIONED),
+        (state.stalled, Status.STALLED),
+    ]
+    upper = state.point.matrix[:, :k, :]
+    basis = basis_for(times(transpose(upper), upper))
+    return last_point(state)[0], Ending(first_status(cases, zero), state.iterations, basis, start)
+
+
+def _inverse(factor: Array, lengths: Array, rcond: float, held: Array) -> PseudoInverse:
+    """The rank is judged by the `lengths` that the columns had before the elimination."""
+    xp, least = namespace(factor), namespace(factor).full_like(lengths[0, :], rcond)
+    factor = xp.where(held, 0.0, factor)
+    kept = basic_inverse(factor, least, lengths=lengths)
+    rows = times(transpose(kept.q), factor)
+    # Beside what is left of its column, rounding would look like a part that the column has in these directions.
+    rounding = xp.where(~kept.independent & (xp.abs(rows) <= rcond * lengths), rows, 0.0)
+    return pseudo_inverse(rows - backend_of(rows).stop_gradient(rounding), least, held=held)
+
+
+def _hides_a_slope(system: _Eliminated, state: State, problem: Problem, bounds: Bounds) -> Array:
+    """Whether the cost falls, from the answer, along a direction that the steps took for free."""
+    (params, cost), point, xp = last_point(state), state.point, namespace(state.params)
+    held = bounds.touches(params)
+    null_space = _inverse(point.matrix[:, :-1, :], point.norms, system.rcond, held).null_space
+    basis = null_space / nonzero_or_one(norms(null_space * point.norms[:, None, :]))
+    descent = system.descent(point.matrix, params - state.params)
+    direction, end = apply(basis, apply_transposed(basis, descent)), point._replace(cost=cost)
+
+    def cost_at(ahead: Array, *_: object) -> Array:
+        return system.sums(ahead, xp.ones_like(cost), None).cost
+
+    is_wanted = state.converged | state.stalled
+    return falls_along(cost_at, state._replace(params=params, point=end), descent, direction, is_wanted, problem)
 
 
 def _apart_if_better(sums: Evaluate, start: Array, bounds: Bounds) -> Array:
@@ -134,7 +185,7 @@ def _apart_if_better(sums: Evaluate, start: Array, bounds: Bounds) -> Array:
     xp, is_earlier = backend.xp, backend.constant(np.tri(k, k, -1)[..., None], start)
     twins = xp.sum(as_number(start[:, None, :] == start[None, :, :], start) * is_earlier, axis=1)
     apart = within(bounds, start * _APART**twins)
-    together, parted = (sums(values, xp.ones_like(start[0, :])).cost for values in (start, apart))
+    together, parted = (sums(values, xp.ones_like(start[0, :]), None).cost for values in (start, apart))
     return xp.where(parted < together, apart, start)
 
 
@@ -152,28 +203,36 @@ class JointSolution(NamedTuple):
 
 
 def solution(common: Array, sums: Sums, bounds: Bounds, ending: Ending, setting: JointOptions) -> JointSolution:
-    """`sums` are those for errors."""
+    """`sums` are those for errors, in the ending's basis."""
     xp, k, eps = namespace(common), common.shape[0], epsilon(common)
     pulls = Pulls(*(sums.pulls[i, :] for i in range(len(Pulls._fields)))) if sums.pulls.shape[0] > 1 else None
     known = xp.ones_like(sums.dof) if setting.is_absolute else None
-    sums = with_prior(sums, common, setting.prior, scatter(pulls, sums.cost, sums.dof, known))
+    sums = with_prior(sums, common, ending.basis, setting.prior, scatter(pulls, sums.cost, sums.dof, known))
     size = sums.y_squares if isinstance(setting.loss, Density) else sums.cost  # see `Problem.size_of`
-    rcond, is_fixed = xp.full_like(sums.cost, eps**_RCOND_POWER), bounds.lower == bounds.upper
-    is_left = as_number(diagonal(sums.matrix) > eps**_LEAST_SHARE_POWER * sums.squares, common)
-    factor = square_root(sums.matrix * outer(is_left, is_left), rcond)
-    inverse = pseudo_inverse(factor, rcond, held=is_fixed)
+    back = invert_upper(ending.basis)
+    factor = times(square_root(sums.matrix, xp.full_like(sums.cost, eps**LEAST_SINE_POWER)), back)
+    lengths = xp.sqrt(backend_of(common).stop_gradient(sums.squares))
+    rcond, is_fixed = surely_free(setting.accuracy.jacobian), bounds.lower == bounds.upper
+    inverse = _inverse(factor, lengths, rcond, is_fixed)
+    most, fewest = (
+        count(independent_columns(xp.where(is_fixed, 0.0, factor), xp.full_like(size, own * rcond), lengths))
+        for own in _BORDERLINE
+    )
     dof = sums.dof - xp.astype(inverse.rank - inverse.constraint_rank, sums.dof.dtype)
     # Problems that hop between minima make the cost ragged, so the steps may fail within rounding of the minimum.
-    gain = apply_transposed(inverse.w, xp.where(bounds.touches(common), 0.0, sums.descent))
+    gain = apply_transposed(inverse.w, xp.where(bounds.touches(common), 0.0, apply_transposed(back, sums.descent)))
     variance = (size + eps * sums.y_squares) / xp.where(dof > 1, dof, 1.0)
     is_there = (ending.status == 0) | (
         (ending.status == int(Status.STALLED)) & (dot(gain, gain) <= _NEGLIGIBLE * variance)
     )
     is_crossed = xp.any(bounds.lower > bounds.upper, axis=0)  # each problem's own bounds may still be in order
+    is_far = xp.abs(common - ending.start) * lengths > _FAR * xp.sqrt(sums.y_squares)
+    has_run = is_far & xp.any(inverse.null_space != 0, axis=1)
     cases = [
         (is_crossed, Status.INFEASIBLE),
         (~in_safe_range(sums.y_squares + size), Status.ILL_CONDITIONED),
         (xp.any(xp.sum(inverse.w * inverse.w, axis=1) * sums.blur > _MOST_BLUR, axis=0), Status.ILL_CONDITIONED),
+        ((most > fewest) | xp.any(has_run, axis=0), Status.ILL_CONDITIONED),
         (inverse.rank < k, Status.RANK_DEFICIENT),
     ]
     return JointSolution(

@@ -9,7 +9,7 @@ from ..iteration.systems import Normal
 from ..objective import Objective
 from ..problem import Inputs
 from ..scatter import for_errors, known_noise
-from .elimination import SUM, Sums, smoothing_in
+from .elimination import SUM, Sums, blocks_of, gram_of, smoothing_in
 
 
 class Counts(NamedTuple):
@@ -34,7 +34,8 @@ class Summing:
             linear, pulls = for_errors(
                 objective, params, problem, known_noise(objective, inputs.weighting.is_absolute, params[0, :])
             )
-        cost, matrix, norms, _ = Normal().point(linear)
+        cost, matrix, norms, *_ = Normal().point(linear)
+        matrix = gram_of(blocks_of(linear), tile["basis"])[:-1, ...] if "basis" in tile else matrix
         chi2 = objective.chi2(params, problem, None if "smoothing" in tile and objective.loss != "linear" else linear)
         sums = Sums(
             matrix=matrix[:, :-1, :],
@@ -43,6 +44,7 @@ class Summing:
             blur=xp.zeros_like(norms),
             cost=chi2 if objective.loss == "poisson" else cost,
             y_squares=problem.y_squares,
+            own_terms=xp.zeros_like(cost),
             dof=as_number(weights.n_obs, cost),
             pulls=xp.zeros_like(norms[:1, :]) if pulls is None else xp.stack(xp.broadcast_arrays(*pulls)),
         )

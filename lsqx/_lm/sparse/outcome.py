@@ -87,7 +87,7 @@ def _feasible(system: Sparse, start: Array) -> tuple[Array, bool]:
 
 
 def _off_any_saddle(objective: Objective, state: State, start: Array, problem: Problem) -> Array | None:
-    params, (cost, _, norms, _), rows = state.params, state.point, rows_in(state.point.matrix)
+    params, (cost, _, norms, *_), rows = state.params, state.point, rows_in(state.point.matrix)
     assert rows is not None and problem.bounds is not None
     is_unmoved = (np.abs(params - start) * norms <= COST_ULPS * EPS * np.sqrt(cost)) & ~problem.bounds.touches(params)
     if not is_unmoved.any() or cost <= EPS * squared_size(norms, params, problem) * EPS**0.5:
@@ -155,7 +155,7 @@ def _hides_a_slope(objective: Objective, system: Sparse, state: State, inverse: 
     """Whether the cost falls within the null space."""
     descent = system.descent(state.point.matrix)
     direction = descent - inverse.without_null_part(descent)
-    return bool(falls_along(objective, state, descent, direction, np.ones(1, bool), problem)[0])
+    return bool(falls_along(objective.cost, state, descent, direction, np.ones(1, bool), problem)[0])
 
 
 def _without(columns: np.ndarray, rows: Rows) -> Rows:

@@ -92,11 +92,11 @@ def blended(system: System, subproblem: Subproblem, point: Point, cuts: Cuts) ->
 
     def blend(_: Blend, given: tuple[Subproblem, Point, Cuts]) -> Blend:
         subproblem, point, (jumps, gaps, is_valid) = given
-        xp, root = backend.xp, system.inverse_root(subproblem)
+        xp, root = backend.xp, system.at(subproblem.rcond).inverse_root(subproblem)
         slope, whitened = apply_transposed(root, system.descent(point.matrix)), times(transpose(root), jumps)
         weights, promise = least_on_triangle(slope, whitened, gaps)
         weights = xp.where(is_valid, weights, 0.0)
-        along = point.matrix[:, -1, :] - system.right_side(point, apply(jumps, weights))
+        along = point.matrix[:, -1, :] - system.at(subproblem.rcond).right_side(point, apply(jumps, weights))
         matrix = xp.concat([point.matrix[:, :-1, :], along[:, None, :]], axis=1)
         matters = promise < _DECISIVE * dot(slope, slope)
         return Blend(xp.zeros_like(matters), weights, matrix, dot(weights, gaps), matters)

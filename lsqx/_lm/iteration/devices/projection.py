@@ -62,11 +62,11 @@ def _linear_part(
     linear = replace(objective, free=objective.linear).linearise(params, problem, smoothing)
     point = system.point(linear.of_unknowns(places))
     own, bounds = tree_map(lambda array: backend.take(array, places, 0), (params, problem.bounds))
-    least = backend.xp.full_like(point.cost, system.least_damping(params))
+    least = backend.xp.zeros_like(point.cost) + system.least_damping(params)
     # A term that has all but left the data could be brought back only by an amplitude near the end of the range.
     held = point.norms < float(limits(params).tiny) ** 0.5
     held = held if bounds is None else held | (bounds.lower == bounds.upper)
-    return point, Subproblem(point.matrix, nonzero_or_one(point.norms), least, held), own, bounds
+    return point, Subproblem(point.matrix, nonzero_or_one(point.norms), least, held, rcond=problem.rcond), own, bounds
 
 
 def _put_back(objective: Objective, params: Array, linear: Array) -> Array:

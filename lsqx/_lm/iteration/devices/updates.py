@@ -67,14 +67,28 @@ def rank_at(objective: Objective, system: System, point: Point, problem: Problem
     return rank, xp.where(is_dependent, least, sines)
 
 
+def _zeros(objective: Objective, point: Point, problem: Problem) -> Array:
+    """A column of zeros, as an amplitude on its bound leaves them, hinders no factorisation."""
+    held = objective.held(problem)
+    return count(point.norms == 0 if held is None else (point.norms == 0) & ~held)
+
+
+def _crawls(state: State, least: Array | float, zeros: Array) -> Array:
+    """Pivots can hide a weak direction. The least damping is then most of what holds the step back."""
+    return (state.damping.value <= least) & (state.trial.pivot <= _CRAWLING * least) & (zeros == 0)
+
+
+def is_at_its_limit(objective: Objective, system: System, state: State, problem: Problem) -> Array:
+    """Whether the factorisation may have left a direction where it was."""
+    zeros, (rank, sines) = _zeros(objective, state.point, problem), rank_at(objective, system, state.point, problem)
+    return (rank + zeros < sines.shape[0]) | _crawls(state, system.least_damping(sines), zeros)
+
+
 def given_up_if_futile(objective: Objective, system: System, hands_on: bool, state: State, run: Run) -> State:
     assert state.plateau is not None
     (rank, sines), point = rank_at(objective, system, state.point, run.problem), state.point
-    least = system.least_damping(sines)
-    # A column of zeros, as an amplitude on its bound leaves them, hinders no factorisation.
-    zeros, is_undamped = count(point.norms == 0), state.damping.value <= least
-    # Pivots can hide a weak direction. The least damping is then most of what holds the step back, and it crawls.
-    crawls = is_undamped & (state.trial.pivot <= _CRAWLING * least) & (zeros == 0)
+    least, zeros = system.least_damping(sines), _zeros(objective, point, run.problem)
+    is_undamped, crawls = state.damping.value <= least, _crawls(state, least, zeros)
     has_lost_rank = (rank + zeros < run.generic_rank) | (crawls & (run.generic_rank == sines.shape[0]))
     flat = plateau.extended(state.plateau, sines, has_lost_rank, state.params, point, state.scale, run.problem)
     flat = flat._replace(crawled=namespace(sines).where(crawls, flat.crawled + 1, 0.0))
