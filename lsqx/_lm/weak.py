@@ -4,7 +4,6 @@ The Jacobian's error makes a free direction look weak, so the model itself is as
 start shows it. If the rank leaves one out at the end, and the cost still falls along it, that point is no minimum.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -23,19 +22,16 @@ from .rank import CLEAR_OF_ERROR, least_rcond, rcond_for
 _CLEAR = 10  # times the rounding of the cost: the fall that is looked for. Half of it must come true
 _VISIBLE, _MOST_MISSED = 100, 0.5  # times the rounding of the curve: a change that is looked for; and of that change
 
-Cost = Callable[[Array, Problem, Array | None], Array]  # of the parameters, with a smoothing
-
 
 class _Probe(NamedTuple):
     active: Array
     holds: Array
 
 
-class _Trial(NamedTuple):
+class Trial(NamedTuple):
+    is_wanted: Array
     params: Array
-    smoothing: Array | None
     most: Array  # the cost that it must stay below
-    problem: Problem
 
 
 class _Line(NamedTuple):
@@ -75,29 +71,27 @@ def _comes_true(objective: Objective, probe: _Probe, line: _Line) -> _Probe:
     return _Probe(namespace(step).zeros_like(is_real), probe.holds | (probe.active & is_real))
 
 
-def falls_along(
-    cost_at: Cost, state: State, descent: Array, direction: Array, is_wanted: Array, problem: Problem
-) -> Array:
-    """The Jacobian's error gives a free direction a slope too, so the cost itself is asked, by the shortest step that
-    it could show. No step is longer than the unknowns themselves."""
-    backend, params, point, rounding = backend_of(direction), state.params, state.point, state.trial.rounding
+def trial_along(state: State, descent: Array, direction: Array, is_wanted: Array, problem: Problem) -> Trial:
+    """The shortest step whose gain the cost could show. No step is longer than the unknowns themselves."""
+    xp, params, point, rounding = namespace(direction), state.params, state.point, state.trial.rounding
     fall, slope = _CLEAR * (rounding.noise - rounding.reduction), 2 * dot(descent, direction)
     step = direction * (fall / nonzero_or_one(slope))
-    is_near = norms(step * point.norms) <= backend.xp.sqrt(size_at(point, params, problem))
+    is_near = norms(step * point.norms) <= xp.sqrt(size_at(point, params, problem))
     is_wanted = is_wanted & is_near & (slope > 0) & (fall > 0)
-    ahead = within(problem.bounds, params + backend.xp.where(is_wanted, step, 0.0))
-    trial = _Trial(ahead, state.smoothing, point.cost - fall / 2, problem)
-    first = _Probe(is_wanted, backend.xp.zeros_like(is_wanted))
-    return backend.iterate(partial(_tried, cost_at), first, trial, brief=True).holds
+    return Trial(is_wanted, within(problem.bounds, params + xp.where(is_wanted, step, 0.0)), point.cost - fall / 2)
 
 
-def _tried(cost_at: Cost, probe: _Probe, trial: _Trial) -> _Probe:
-    falls = cost_at(trial.params, trial.problem, trial.smoothing) < trial.most
+def falls_along(
+    objective: Objective, state: State, descent: Array, direction: Array, is_wanted: Array, problem: Problem
+) -> Array:
+    backend, trial = backend_of(direction), trial_along(state, descent, direction, is_wanted, problem)
+    first = _Probe(trial.is_wanted, backend.xp.zeros_like(trial.is_wanted))
+    return backend.iterate(partial(_tried, objective), first, (trial, state.smoothing, problem), brief=True).holds
+
+
+def _tried(objective: Objective, probe: _Probe, given: tuple[Trial, Array | None, Problem]) -> _Probe:
+    trial, smoothing, problem = given
+    falls = objective.cost(trial.params, problem, smoothing) < trial.most
+    limits = on_step(objective.relations, trial.params, problem)
+    falls = falls if limits is None else falls & limits.are_met()
     return _Probe(namespace(falls).zeros_like(probe.active), probe.active & falls)
-
-
-def feasible_cost(objective: Objective, params: Array, problem: Problem, smoothing: Array | None) -> Array:
-    """Infinite outside the constraints."""
-    xp, cost = namespace(params), objective.cost(params, problem, smoothing)
-    limits = on_step(objective.relations, params, problem)
-    return cost if limits is None else xp.where(limits.are_met(), cost, xp.inf)

@@ -14,7 +14,8 @@ from .._inputs.constraints import Bounds
 from .._lm.careful.stage import Careful
 from .._lm.losses import is_likelihood
 from .._lm.outer.elimination import SUM, Eliminating, Elimination, OnCommon, Sums, rules_with
-from .._lm.outer.shared import JOINT, Completion, Ending, JointOptions, JointSolution, minimised, solution, with_prior
+from .._lm.outer.joint_errors import JOINT, Completion, JointSolution, solution
+from .._lm.outer.shared import Ending, JointOptions, minimised, with_prior
 from .._lm.problem import Prior
 from .._result.outputs import has_derivatives
 from .checking.answers import check_answers

@@ -8,7 +8,8 @@ import numpy as np
 from .._backend import NUMPY, Array, Tile, backend_of, batch_first, named
 from .._driver import Operand, Plan, Stage
 from .._lm.outer.elimination import SUM, Sums
-from .._lm.outer.shared import minimised, solution
+from .._lm.outer.joint_errors import solution
+from .._lm.outer.shared import minimised
 from .._lm.outer.summing import Counts, Summing
 from .._result.outputs import factored_from_root, summarise
 from .._result.status import Fault, Status, first_status

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._inputs.calls import FitCall
-from ..._lm.outer.shared import JointSolution
+from ..._lm.outer.joint_errors import JointSolution
 from ..._model.checking.mismatch import Distrust, by_plainer_routes
 from ..._nonlinear.call import fit_of
 from ..._nonlinear.fit import joint_block, must_compile

@@ -1,6 +1,5 @@
 """The verdict on one run of the iteration: where it ended, whether that is a minimum, and what is determined there."""
 
-from functools import partial
 from typing import NamedTuple
 
 from ..._backend import Array, backend_of, namespace
@@ -21,7 +20,7 @@ from ..objective import Objective
 from ..problem import Problem
 from ..rank import Inverse, inverted, loose_rcond, own_rcond
 from ..scatter import Pulls, for_errors
-from ..weak import falls_along, feasible_cost
+from ..weak import falls_along
 from .shoulders import is_on_shoulder
 
 _MOST_ERROR = 1e-2  # the condition number times the Jacobian's error, beyond which the covariance has no digits
@@ -170,7 +169,7 @@ def _hides_a_slope(
     basis = inverse.null_space / nonzero_or_one(norms(inverse.null_space * state.point.norms[:, None, :]))
     basis = xp.where(inverse.condition * rcond > _BORDERLINE, inverse.root, basis)
     direction = apply(basis, apply_transposed(basis, descent))
-    return falls_along(partial(feasible_cost, controller.objective), state, descent, direction, is_wanted, problem)
+    return falls_along(controller.objective, state, descent, direction, is_wanted, problem)
 
 
 def _running_away(

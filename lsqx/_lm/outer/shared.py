@@ -1,7 +1,4 @@
-"""The shared unknowns of a joint fit: the usual iteration on their small system, and each problem's joint errors.
-
-Arrays have a batch of 1, except in `Completion`.
-"""
+"""The shared unknowns of a joint fit: the usual iteration on their small system. Arrays have a batch of 1."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,12 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backend import Array, Tile, backend_of, named, namespace
+from ..._backend import Array, backend_of, namespace, tree_map
 from ..._inputs.constraints import Bounds, within
-from ..._linalg.cholesky import invert_upper
-from ..._linalg.normal import in_safe_range
-from ..._linalg.pivoting import independent_columns, square_root
-from ..._linalg.pseudo_inverse import PseudoInverse, basic_inverse, orthonormalised, pseudo_inverse
+from ..._linalg.pseudo_inverse import PseudoInverse, basic_inverse, pseudo_inverse
 from ..._linalg.stacks import (
     apply,
     apply_transposed,
@@ -23,39 +17,28 @@ from ..._linalg.stacks import (
     count,
     diagonal_matrix,
     dot,
-    epsilon,
     nonzero_or_one,
     norms,
-    outer,
-    spread,
     times,
     transpose,
 )
 from ..._model.curve import Accuracy, Curve
-from ..._result.outputs import factored
-from ..._result.status import Status, first_status, has_no_answer, is_minimum
+from ..._result.status import Status, first_status
 from ..iteration.controller import Controller, last_point
 from ..iteration.damping import Method
 from ..iteration.state import Run, State
-from ..iteration.systems import Orthogonal, Point, no_point
+from ..iteration.systems import Orthogonal, Point, System, no_point
 from ..known.densities import Density
 from ..losses import ROBUST, Loss
 from ..objective import Objective
 from ..problem import Prior, Problem
 from ..rank import surely_free
-from ..scatter import Pulls, scatter
-from ..weak import falls_along
-from .basis import LEAST_SINE_POWER, basis_for, point_of
+from ..weak import Trial, trial_along
+from .basis import basis_for, point_of
 from .elimination import Sums
 
-JOINT = "joint "  # before the keys of a `JointSolution` in a tile
 _APART = 0.8  # a factor between starts that were equal
-_MOST_BLUR = 0.01  # of a variance
-_NEGLIGIBLE = 1e-4  # of the noise's variance: the gain from moving a hundredth of a standard error
 _SOLVED_TO = 1e-11  # of its cost, which is as well as each problem's is known
-# Times rcond. The steps may stop at such a sine, by their own scales, though the unknowns were still running away.
-_BORDERLINE = (0.25, 10)
-_FAR = 1e3  # times the data: a term that has changed by more, along a free direction, was not free on the way
 
 # The sums over all the problems, for values of the shared unknowns, a smoothing of the loss and a basis.
 Evaluate = Callable[[Array, Array, Array | None], Sums]
@@ -120,6 +103,15 @@ class Ending(NamedTuple):
     start: Array
 
 
+class _Round(NamedTuple):
+    active: Array
+    is_probe: Array
+    start: Array
+    most: Array  # the cost below which a probe shows that the answer is no minimum
+    params: Array
+    ending: Ending
+
+
 def minimised(of_data: Evaluate, start: Array, bounds: Bounds, setting: JointOptions) -> tuple[Array, Ending]:
     def sums(common: Array, smoothing: Array, basis: Array | None) -> Sums:
         return with_prior(of_data(common, smoothing, basis), common, basis, setting.prior)
@@ -141,18 +133,29 @@ def minimised(of_data: Evaluate, start: Array, bounds: Bounds, setting: JointOpt
     run = Run(problem, setting.tol, setting.max_iter, is_resumed=zero == 0)
     system, start = _Eliminated(surely_free(setting.accuracy.jacobian), sums=sums), within(bounds, start)
     start = _apart_if_better(sums, start, bounds) if setting.has_twins else start
-    state = Controller(objective, system, setting.method).minimise(start, xp.astype(zero, xp.int32), zero == 0, run)
-    cases = [
-        (~state.converged & ~state.stalled, Status.MAX_ITER),
-        (_hides_a_slope(system, state, problem, bounds), Status.ILL_CONDITIONED),
-        (state.stalled, Status.STALLED),
-    ]
-    upper = state.point.matrix[:, :k, :]
-    basis = basis_for(times(transpose(upper), upper))
-    return last_point(state)[0], Ending(first_status(cases, zero), state.iterations, basis, start)
+    blank = Ending(xp.astype(zero, xp.int8), xp.astype(zero, xp.int32), diagonal_matrix(start), start)
+    first = _Round(zero == 0, zero > 0, start, zero, start, blank)
+    last = backend.iterate(partial(_next_round, Controller(objective, system, setting.method), run), first, ())
+    return last.params, last.ending
 
 
-def _inverse(factor: Array, lengths: Array, rcond: float, held: Array) -> PseudoInverse:
+def _next_round(controller: Controller, run: Run, before: _Round, _: tuple[()]) -> _Round:
+    """The second round takes no step, and only reads the cost. So the batch's solver is compiled once for both."""
+    xp, ending, is_probe = namespace(before.start), before.ending, before.is_probe
+    run = run._replace(limit=xp.where(is_probe, xp.zeros_like(run.limit), run.limit))
+    state = controller.minimise(before.start, xp.zeros_like(ending.iterations), before.active, run)
+    upper, trial = state.point.matrix[:, :-1, :], _along_what_is_free(controller.system, state, run.problem)
+    status = first_status([(state.stalled, Status.STALLED), (~state.converged, Status.MAX_ITER)], before.most)
+    found = (
+        last_point(state)[0],
+        Ending(status, state.iterations, basis_for(times(transpose(upper), upper)), before.start),
+    )
+    flagged = xp.where(state.point.cost < before.most, xp.full_like(status, int(Status.ILL_CONDITIONED)), ending.status)
+    kept = tree_map(partial(xp.where, is_probe), (before.params, ending._replace(status=flagged)), found)
+    return _Round(trial.is_wanted & ~is_probe, xp.ones_like(is_probe), trial.params, trial.most, *kept)
+
+
+def inverse_of(factor: Array, lengths: Array, rcond: float, held: Array) -> PseudoInverse:
     """The rank is judged by the `lengths` that the columns had before the elimination."""
     xp, least = namespace(factor), namespace(factor).full_like(lengths[0, :], rcond)
     factor = xp.where(held, 0.0, factor)
@@ -163,20 +166,17 @@ def _inverse(factor: Array, lengths: Array, rcond: float, held: Array) -> Pseudo
     return pseudo_inverse(rows - backend_of(rows).stop_gradient(rounding), least, held=held)
 
 
-def _hides_a_slope(system: _Eliminated, state: State, problem: Problem, bounds: Bounds) -> Array:
-    """Whether the cost falls, from the answer, along a direction that the steps took for free."""
-    (params, cost), point, xp = last_point(state), state.point, namespace(state.params)
-    held = bounds.touches(params)
-    null_space = _inverse(point.matrix[:, :-1, :], point.norms, system.rcond, held).null_space
+def _along_what_is_free(system: System, state: State, problem: Problem) -> Trial:
+    """From the answer, down whatever slope the cost has in the directions that the steps took for free."""
+    assert problem.bounds is not None
+    (params, cost), point = last_point(state), state.point
+    rcond, held = system.least_sine(params), problem.bounds.touches(params)
+    null_space = inverse_of(point.matrix[:, :-1, :], point.norms, rcond, held).null_space
     basis = null_space / nonzero_or_one(norms(null_space * point.norms[:, None, :]))
     descent = system.descent(point.matrix, params - state.params)
-    direction, end = apply(basis, apply_transposed(basis, descent)), point._replace(cost=cost)
-
-    def cost_at(ahead: Array, *_: object) -> Array:
-        return system.sums(ahead, xp.ones_like(cost), None).cost
-
-    is_wanted = state.converged | state.stalled
-    return falls_along(cost_at, state._replace(params=params, point=end), descent, direction, is_wanted, problem)
+    end = state._replace(params=params, point=point._replace(cost=cost))
+    direction = apply(basis, apply_transposed(basis, descent))
+    return trial_along(end, descent, direction, state.converged | state.stalled, problem)
 
 
 def _apart_if_better(sums: Evaluate, start: Array, bounds: Bounds) -> Array:
@@ -187,104 +187,3 @@ def _apart_if_better(sums: Evaluate, start: Array, bounds: Bounds) -> Array:
     apart = within(bounds, start * _APART**twins)
     together, parted = (sums(values, xp.ones_like(start[0, :]), None).cost for values in (start, apart))
     return xp.where(parted < together, apart, start)
-
-
-class JointSolution(NamedTuple):
-    """All that the problems need to know of each other."""
-
-    common: Array
-    root: Array  # times its transpose, the inverse of the shared system
-    null_space: Array
-    rank: Array
-    at_bound: Array
-    scatter: Array
-    status: Array
-    iterations: Array
-
-
-def solution(common: Array, sums: Sums, bounds: Bounds, ending: Ending, setting: JointOptions) -> JointSolution:
-    """`sums` are those for errors, in the ending's basis."""
-    xp, k, eps = namespace(common), common.shape[0], epsilon(common)
-    pulls = Pulls(*(sums.pulls[i, :] for i in range(len(Pulls._fields)))) if sums.pulls.shape[0] > 1 else None
-    known = xp.ones_like(sums.dof) if setting.is_absolute else None
-    sums = with_prior(sums, common, ending.basis, setting.prior, scatter(pulls, sums.cost, sums.dof, known))
-    size = sums.y_squares if isinstance(setting.loss, Density) else sums.cost  # see `Problem.size_of`
-    back = invert_upper(ending.basis)
-    factor = times(square_root(sums.matrix, xp.full_like(sums.cost, eps**LEAST_SINE_POWER)), back)
-    lengths = xp.sqrt(backend_of(common).stop_gradient(sums.squares))
-    rcond, is_fixed = surely_free(setting.accuracy.jacobian), bounds.lower == bounds.upper
-    inverse = _inverse(factor, lengths, rcond, is_fixed)
-    most, fewest = (
-        count(independent_columns(xp.where(is_fixed, 0.0, factor), xp.full_like(size, own * rcond), lengths))
-        for own in _BORDERLINE
-    )
-    dof = sums.dof - xp.astype(inverse.rank - inverse.constraint_rank, sums.dof.dtype)
-    # Problems that hop between minima make the cost ragged, so the steps may fail within rounding of the minimum.
-    gain = apply_transposed(inverse.w, xp.where(bounds.touches(common), 0.0, apply_transposed(back, sums.descent)))
-    variance = (size + eps * sums.y_squares) / xp.where(dof > 1, dof, 1.0)
-    is_there = (ending.status == 0) | (
-        (ending.status == int(Status.STALLED)) & (dot(gain, gain) <= _NEGLIGIBLE * variance)
-    )
-    is_crossed = xp.any(bounds.lower > bounds.upper, axis=0)  # each problem's own bounds may still be in order
-    is_far = xp.abs(common - ending.start) * lengths > _FAR * xp.sqrt(sums.y_squares)
-    has_run = is_far & xp.any(inverse.null_space != 0, axis=1)
-    cases = [
-        (is_crossed, Status.INFEASIBLE),
-        (~in_safe_range(sums.y_squares + size), Status.ILL_CONDITIONED),
-        (xp.any(xp.sum(inverse.w * inverse.w, axis=1) * sums.blur > _MOST_BLUR, axis=0), Status.ILL_CONDITIONED),
-        ((most > fewest) | xp.any(has_run, axis=0), Status.ILL_CONDITIONED),
-        (inverse.rank < k, Status.RANK_DEFICIENT),
-    ]
-    return JointSolution(
-        common,
-        inverse.w,
-        inverse.null_space,
-        inverse.rank,
-        bounds.touches(common),
-        scatter(pulls, sums.cost, dof, known),
-        xp.where(is_there | is_crossed, first_status(cases, sums.cost), xp.astype(ending.status, xp.int8)),
-        ending.iterations,
-    )
-
-
-@dataclass(frozen=True)
-class Completion:
-    """Adds what the shared unknowns' uncertainty does to a problem: its block of the joint covariance."""
-
-    is_shared: tuple[bool, ...]
-
-    def __call__(self, tile: Tile) -> Tile:
-        joint, coupling, own = named(JointSolution, tile, JOINT), tile["coupling"], tile["status"]
-        backend, (n, k) = backend_of(coupling), coupling.shape[:2]
-        xp, picks = backend.xp, backend.constant(np.eye(n)[:, list(self.is_shared), None], coupling)
-        follows, blank = picks - coupling, has_no_answer(own)
-        added = times(follows, joint.root)
-        cov = tile["cov"] * outer(tile["cov_units"], tile["cov_units"]) + times(added, transpose(added))
-        status = xp.where(is_minimum(own) & (joint.status > own), joint.status, own)
-        outputs = factored(cov) | {
-            "status": status,
-            "scatter": spread(joint.scatter, own.shape[0]),
-            "iterations": spread(joint.iterations, own.shape[0]),
-            "rank": xp.where(blank, tile["rank"], tile["rank"] - (k - joint.rank)),
-            "params": tile["params"],
-        }
-        if "at_bound" in tile:
-            is_resting = times(picks, as_number(joint.at_bound, cov)[:, None, :])[:, 0, :] > 0
-            outputs["at_bound"] = tile["at_bound"] | is_resting
-        if backend.compiles or not backend.surely_all(joint.rank == k):
-            outputs["null_space"] = _joined(tile, backend.stop_gradient(follows), joint.null_space, blank)
-        return outputs
-
-
-def _joined(tile: Tile, follows: Array, shared: Array, blank: Array) -> Array:
-    """A problem's own null vectors, and then the shared ones with all that follows them."""
-    backend, (n, k) = backend_of(follows), follows.shape[:2]
-    xp, moves = backend.xp, times(follows, shared)
-    # What follows by rounding alone, in units of its own error, does not follow.
-    effects = xp.abs(moves) / xp.where(tile["cov_units"] > 0, tile["cov_units"], xp.inf)[:, None, :]
-    is_own = (tile["cov_units"] > 0)[:, None, :]
-    moves = xp.where(is_own & (effects <= epsilon(moves) ** 0.5 * norms(effects)), 0.0, moves)
-    place = backend.arange(n, follows)[None, :, None] - backend.arange(k, follows)[:, None, None]
-    vectors = times(moves, as_number(place == n - tile["rank"], moves))
-    vectors = vectors + tile["null_space"] if "null_space" in tile else vectors
-    return xp.where(blank, 0.0, orthonormalised(vectors)[0])

@@ -155,7 +155,7 @@ def _hides_a_slope(objective: Objective, system: Sparse, state: State, inverse: 
     """Whether the cost falls within the null space."""
     descent = system.descent(state.point.matrix)
     direction = descent - inverse.without_null_part(descent)
-    return bool(falls_along(objective.cost, state, descent, direction, np.ones(1, bool), problem)[0])
+    return bool(falls_along(objective, state, descent, direction, np.ones(1, bool), problem)[0])
 
 
 def _without(columns: np.ndarray, rows: Rows) -> Rows:
