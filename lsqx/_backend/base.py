@@ -292,6 +292,10 @@ class Backend:
         """None means that ours serves better."""
         return None
 
+    def native_solve_toeplitz(self, column: Array, row: Array, rhs: Array) -> Array | None:
+        """By Levinson's recursion, with the batch last and NaN where that fails. None means that ours serves better."""
+        return None
+
     # Indexing
 
     def put_rows(self, target: Array, index: np.ndarray, values: Array) -> Array:

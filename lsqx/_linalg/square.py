@@ -1,5 +1,6 @@
 """Square systems that need not be positive definite: any by QR, and Toeplitz's by Levinson's recursion."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -85,6 +86,9 @@ def by_levinson(column: Array, row: Array, rhs: Array) -> tuple[Array, Array]:
     """The solution, and the length of the inverse's first column. It fails where a leading section is singular."""
     backend, n, row = backend_of(rhs), rhs.shape[0], first_row(column, row)
     xp, zero = backend.xp, backend.xp.zeros_like(row[0, :])
+    if (solution := backend.native_solve_toeplitz(column, row, rhs)) is not None:
+        unit = _shifted(xp.zeros_like(row), zero + 1)
+        return solution, norms(xp.abs(backend.native_solve_toeplitz(column, row, unit)))
 
     def grow(section: _Section, given: tuple[Array, Array]) -> tuple[_Section, None]:
         own, backward = _shifted(section.row, given[0]), _shifted(section.backward, zero)
@@ -101,14 +105,21 @@ def by_levinson(column: Array, row: Array, rhs: Array) -> tuple[Array, Array]:
     return found.solution, norms(xp.abs(found.forward))
 
 
-def toeplitz_times(column: Array, row: Array, vector: Array) -> Array:
-    def next_row(own: Array, entry: Array) -> tuple[Array, Array]:
-        own = _shifted(own, entry)
-        return own, dot(own, vector)
+def _diagonals(column: Array, row: Array) -> Array:
+    """From the top right corner to the bottom left."""
+    return join([namespace(row).flip(row[1:, :], axis=0), spread(column, max(column.shape[-1], row.shape[-1]))])
 
-    row = first_row(column, row)
-    before = join([row[1:, :], row[:1, :]])
-    return backend_of(vector).scan(next_row, before, column, column.shape[0])[1]
+
+def toeplitz_times(column: Array, row: Array, vector: Array) -> Array:
+    backend, n, line = backend_of(vector), vector.shape[0], _diagonals(column, row)
+    xp, convolved = backend.xp, partial(backend.convolve, start=n - 1, length=n)
+    if backend.numpy_dtype(vector.dtype).kind != "c":
+        return convolved(line, vector)
+    (ac, ad), (bc, bd) = (
+        [backend.cast(convolved(a(line), b(vector)), backend.numpy_dtype(vector.dtype)) for b in (xp.real, xp.imag)]
+        for a in (xp.real, xp.imag)
+    )
+    return ac - bd + 1j * (ad + bc)
 
 
 def is_solved(column: Array, row: Array, rhs: Array, solution: Array, inverse_size: Array) -> Array:
@@ -121,7 +132,6 @@ def is_solved(column: Array, row: Array, rhs: Array, solution: Array, inverse_si
 
 
 def toeplitz_matrix(column: Array, row: Array) -> Array:
-    xp, n, batch = namespace(column), column.shape[0], max(column.shape[-1], row.shape[-1])
-    line = join([xp.flip(row[1:, :], axis=0), spread(column, batch)])
+    xp, n, line = namespace(column), column.shape[0], _diagonals(column, row)
     places = n - 1 + np.subtract.outer(np.arange(n), np.arange(n))
-    return xp.reshape(backend_of(line).take(line, places.ravel(), 0), (n, n, batch))
+    return xp.reshape(backend_of(line).take(line, places.ravel(), 0), (n, n, line.shape[-1]))

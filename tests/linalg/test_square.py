@@ -24,8 +24,20 @@ def test_indefinite_systems(on, rng, turn):
 @one_of_each
 @pytest.mark.parametrize("kind", ["symmetric", "general", "hermitian"])
 def test_toeplitz_systems(on, rng, kind):
-    c, r, b = rng.normal(size=(3, 5, 6))
-    c = c + 1j * r * (np.arange(6) > 0) if kind == "hermitian" else c
+    check_toeplitz_systems(on, rng, kind, 6)
+
+
+@pytest.mark.backends("numpy")
+@pytest.mark.never_fused
+@pytest.mark.parametrize("kind", ["symmetric", "general", "hermitian"])
+def test_long_toeplitz_systems(on, rng, kind):
+    """These take SciPy's recursion."""
+    check_toeplitz_systems(on, rng, kind, 40)
+
+
+def check_toeplitz_systems(on, rng, kind, n):
+    c, r, b = rng.normal(size=(3, 5, n))
+    c = c + 1j * r * (np.arange(n) > 0) if kind == "hermitian" else c
     c[0, 0], c[1, 0], c[2], r[2] = 0, 1e-12, 1, 1  # Levinson's recursion fails on two, and the third is singular
     rows = r if kind == "general" else c.conj()
     expected = [
@@ -39,7 +51,7 @@ def test_toeplitz_systems(on, rng, kind):
 def test_one_toeplitz_matrix_needs_no_dense_one(n, rng, monkeypatch):
     monkeypatch.setattr("lsqx._linalg.square.toeplitz_matrix", None)
     c, b = 0.9 ** np.arange(n), rng.normal(size=(4, n))
-    np.testing.assert_allclose(lsqx.linalg.solve_toeplitz(c, b), linalg.solve_toeplitz(c, b.T).T, rtol=1e-9)
+    np.testing.assert_allclose(lsqx.linalg.solve_toeplitz(c, b), np.linalg.solve(linalg.toeplitz(c), b.T).T, rtol=1e-9)
 
 
 def test_a_large_toeplitz_system_is_refined_or_nan(rng, monkeypatch):

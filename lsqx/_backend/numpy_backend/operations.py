@@ -1,6 +1,7 @@
 """NumPy: cache-sized tiles, cheap calls, and LAPACK for a few large matrices."""
 
 import contextlib
+import importlib.util
 import math
 from collections.abc import Callable, Sequence
 from types import SimpleNamespace
@@ -81,6 +82,8 @@ class _Working:
 
 _FEW_ENTRIES = 512  # on which one slow function is quicker than several fast ones
 _CACHED_ENTRIES = 1 << 15  # of a block that stays in the second-level cache
+# Unknowns from which a call of SciPy for each system beats our steps on the batch: for one system, and for any number.
+_SHORT_TOEPLITZ, _LONG_TOEPLITZ = 16, 150
 
 
 class NumPyBackend(Backend):
@@ -208,6 +211,20 @@ class NumPyBackend(Backend):
 
     def native_qr(self, matrices: Array, with_q: bool) -> tuple[Array | None, Array] | None:
         return np.linalg.qr(matrices) if with_q else (None, np.linalg.qr(matrices, "r"))
+
+    def native_solve_toeplitz(self, column: Array, row: Array, rhs: Array) -> Array | None:
+        parts = np.broadcast_arrays(column.T, row.T, rhs.T)
+        count, n = parts[0].shape
+        if n < min(_SHORT_TOEPLITZ + 2 * count, _LONG_TOEPLITZ) or importlib.util.find_spec("scipy") is None:
+            return None
+        solve, solutions = (
+            importlib.import_module("scipy.linalg").solve_toeplitz,
+            np.full((count, n), np.nan, rhs.dtype),
+        )
+        for solution, own_column, own_row, own_rhs in zip(solutions, *parts):
+            with contextlib.suppress(np.linalg.LinAlgError):
+                solution[:] = solve((own_column, own_row), own_rhs, check_finite=False)
+        return solutions.T
 
     def iterate_on_numbers(self, step: Callable[[State, Data], State], state: State, data: Data, like: Array) -> State:
         is_lone = like.shape[-1] == 1 and like.dtype == np.float64
