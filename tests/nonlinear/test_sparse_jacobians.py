@@ -18,6 +18,7 @@ N = 2 * SIDE * SIDE
 @pytest.fixture(autouse=True)
 def always_sparse(monkeypatch):
     monkeypatch.setattr("lsqx._nonlinear.residuals.sparse._FEW", 0)
+    monkeypatch.setattr("lsqx._nonlinear.residuals.sparse._BEARABLE", 0)
 
 
 def assert_same(found, expected, rtol=1e-4):
@@ -237,3 +238,21 @@ def test_constraints_on_unknowns_in_any_units(seed):
     expected = np.linalg.solve(np.block([[A.T @ A, C.T], [C, np.zeros((4, 4))]]), np.r_[A.T @ b, d])[:8]
     assert fit.success and fit.iterations < 20
     assert_allclose(fit.params * units, expected, atol=1e-6)
+
+
+def test_the_dense_solver_finishes_a_small_problem_on_a_kink(monkeypatch):
+    """The corner is pulled onto a data point, which lies below the lines' crossing."""
+    t = np.linspace(0, 4, 21)
+    y = np.abs(t - 2) - 0.3 * (t == 2) + np.random.default_rng(0).normal(0, 0.02, 21)
+
+    def residual(p):
+        return p[0] * np.abs(t - p[1]) + p[2] - y
+
+    def solved():
+        return lsqx.least_squares(residual, np.array([1, 2.3, 0]), jac_sparsity=np.ones((21, 3)), max_iter=100)
+
+    assert solved().status in (Status.MAX_ITER, Status.STALLED)
+    monkeypatch.setattr("lsqx._nonlinear.residuals.sparse._BEARABLE", 3)
+    fit, design = solved(), np.stack([np.abs(t - 2), np.ones(21)], axis=1)
+    assert fit.success
+    assert_allclose(fit.chi2, np.linalg.lstsq(design, y)[1], rtol=1e-7)

@@ -35,7 +35,8 @@ from ..plan import DEFAULT_MAX_ITER, DEFAULT_TOL, Controls
 from ..unknowns import Unknowns
 from .forms import KEPT, Eager, OnJax, ResidualReader
 
-_FEW = 200  # unknowns, for which the dense solver is quick enough, and has more devices for a hard problem
+_FEW = 30  # unknowns, up to which the dense solver is as quick
+_BEARABLE = 200  # unknowns, up to which it takes seconds at most
 
 
 @stored_as("SparseResidualReader")
@@ -74,7 +75,7 @@ def takes_sparse_route(
         any(backend_of(array).is_traced(array) for array in arrays),
         sparsity is not None and n > _FEW,
     )
-    if options.jac is not None and not is_traced and (n > _FEW or isinstance(problem, OnJax)):
+    if options.jac is not None and not is_traced and (n > _BEARABLE or isinstance(problem, OnJax)):
         with contextlib.suppress(Exception):  # either route will say what is wrong with it
             unknowns = problem.unknowns(options.bounds, None, is_dense=False)
             point = _point_maker(problem, unknowns)(as_pairs(np.array(unknowns.first_start()) + 0j)[_parts(unknowns)])
@@ -85,9 +86,15 @@ def takes_sparse_route(
         "it has several starts": (options.starts or 1) > 1,
     }
     for reason in (reason for reason, holds in obstacles.items() if holds and is_wanted):
-        warn(f"this problem is solved as a dense one, which takes far more time and memory, since {reason}")
+        if n > _BEARABLE:
+            warn(f"this problem is solved as a dense one, which takes far more time and memory, since {reason}")
         return False
     return is_wanted
+
+
+def needs_dense_solver(found: Result) -> bool:
+    """That has more devices for a hard problem."""
+    return len(found.names) <= _BEARABLE and int(found.status) in (Status.MAX_ITER, Status.STALLED)
 
 
 def _parts(unknowns: Unknowns) -> np.ndarray:
