@@ -138,11 +138,11 @@ def solve_toeplitz(c: ArrayLike, b: ArrayLike) -> Array:
         raise ValueError(f"c has shape {tuple(column.shape)}, but (..., n) was expected")
     arrays = {"c": (column, 1), "b": (_vector(as_array(b, "b"), "b", n), 1)}
     arrays |= {"r": (_vector(as_array(c[1], "c's row"), "c's row", n), 1)} if is_pair else {}
-    last = _toeplitz_as_dense if n <= _MOST_DENSE_TOEPLITZ else _toeplitz_refined
+    if n > _MOST_DENSE_TOEPLITZ:
+        return run_batched((_toeplitz, _toeplitz_refined), arrays)["result"]
     is_one = all(array.ndim == 1 for key, (array, _) in arrays.items() if key != "b")
-    return run_batched((_toeplitz, last), arrays, (8, 8 * n if last is _toeplitz_as_dense and not is_one else 8))[
-        "result"
-    ]
+    stages = _toeplitz, _toeplitz_refined, _toeplitz_as_dense
+    return run_batched(stages, arrays, (8, 8, 8 if is_one else 8 * n))["result"]
 
 
 @on_its_device
@@ -234,11 +234,13 @@ def _toeplitz(c: Array, b: Array, r: Array | None = None) -> Tile:
 
 
 def _toeplitz_refined(c: Array, b: Array, r: Array | None = None) -> Tile:
+    """The recursion loses digits on an indefinite matrix, and refinement mostly wins them back."""
     xp, (column, row, rhs) = namespace(b), _diagonals(c, r, b)
     solution, size = square.by_levinson(column, row, rhs)
     solution = solution + square.by_levinson(column, row, rhs - square.toeplitz_times(column, row, solution))[0]
     is_solved = square.is_solved(column, row, rhs, solution, size * epsilon(size) ** 0.5)
-    return {"result": xp.where(is_solved, solution, xp.nan), "pending": xp.zeros_like(is_solved, dtype=xp.int8)}
+    is_open = ~is_solved & (rhs.shape[0] <= _MOST_DENSE_TOEPLITZ)
+    return {"result": xp.where(is_solved, solution, xp.nan), "pending": xp.astype(is_open, xp.int8)}
 
 
 def _toeplitz_as_dense(c: Array, b: Array, r: Array | None = None) -> Tile:

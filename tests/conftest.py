@@ -6,6 +6,7 @@ import importlib.metadata
 import importlib.util
 import os
 import signal
+import sys
 import threading
 from pathlib import Path
 from unittest import mock
@@ -169,6 +170,14 @@ def pytest_generate_tests(metafunc):
         slow |= set(slow_on.args if slow_on else ())
         params = [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in names]
         metafunc.parametrize("on", params, indirect=True)
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    """Matplotlib warns of the twenty-first that is open, in whichever test that comes."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture

@@ -41,10 +41,11 @@ def solve_square(matrix: Array, rhs: Array, balances: bool = False) -> tuple[Arr
         matrix, rows, columns = matrix * outer(by_row, by_column), rows * by_row, columns * by_column
     q, upper = qr(matrix)
     inverse, rhs = invert_upper(upper), rhs * rows
-    solution = apply(inverse, apply_transposed(q, rhs))
-    solution = solution + apply(inverse, apply_transposed(q, rhs - apply(matrix, solution)))
     loss = xp.max(norms(transpose(inverse)) * norms(matrix), axis=0) * (n**0.5 * _ULPS * epsilon(matrix))
     loss = xp.where(is_finite & (loss < 1) & xp.all(xp.isfinite(inverse), axis=(0, 1)), loss, xp.inf)
+    inverse = xp.where(loss < 1, inverse, 0.0)  # or NaN would flow back into the derivative of a shared `rhs`
+    solution = apply(inverse, apply_transposed(q, rhs))
+    solution = solution + apply(inverse, apply_transposed(q, rhs - apply(matrix, solution)))
     return xp.where(loss < 1, solution * columns, xp.nan), loss
 
 

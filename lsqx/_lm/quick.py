@@ -11,6 +11,7 @@ from .columns import faint_change, is_faint
 from .diagnosis import (
     NEEDS_CARE,
     NEEDS_MORE_STEPS,
+    NEEDS_QR,
     extras,
     is_solvable,
     may_be_saddle,
@@ -28,6 +29,7 @@ from .problem import Inputs, Problem
 from .scatter import for_errors, known_noise, scatter
 
 _PLAIN_STEPS = 2  # before a likelihood's. They come about as near to its minimum as least squares can
+_ALL_WENT_WELL = 2e-9  # the damping after a first round in which every step gained what it promised
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ class Quick:
         outputs |= factored(cov) | {"scatter": scatter(pulls, cost, outputs["dof"], known)}
         outputs["running_away"] = xp.zeros_like(params, dtype=xp.bool)
         is_sound = reliable & self._is_sound(state, params, cov, problem)
-        outputs["pending"] = self._pending(state, has_no_answer(status), is_sound, inputs.max_iter)
+        outputs["pending"] = self._pending(state, has_no_answer(status), is_sound, reliable, inputs.max_iter)
         return outputs | extras(objective, inputs, weights, outputs["params"], state.iterations)
 
     def _by_least_squares(self, start: Array, is_wanted: Array, run: Run) -> Array:
@@ -102,7 +104,7 @@ class Quick:
         in_range = in_safe_range(squared_size(point.norms, params, problem) + problem.size_of(point.cost))
         return in_range & (~state.converged | (undamped & ~suspect))
 
-    def _pending(self, state: State, no_answer: Array, is_sound: Array, max_iter: Array) -> Array:
+    def _pending(self, state: State, no_answer: Array, is_sound: Array, reliable: Array, max_iter: Array) -> Array:
         xp, unfinished = namespace(is_sound), ~state.converged & ~state.stalled
         exhausted = unfinished & (state.iterations >= max_iter)
         # Without guards, NaN where it does not count spoils the start.
@@ -112,6 +114,10 @@ class Quick:
             ((unfinished & ~exhausted) | retry, NEEDS_MORE_STEPS),
             (~no_answer, NEEDS_CARE),
         ]
+        if self.objective.curve.accuracy.jacobian > 0 and self.method.is_damped:
+            # Differences cost far more than QR does, so none is spent on crawling along a weak direction.
+            crawls = ~reliable & (state.damping.value < _ALL_WENT_WELL) & xp.all(state.scale > 0, axis=0)
+            cases.insert(1, (unfinished & crawls, NEEDS_QR))
         return first_status(cases, is_sound)
 
 

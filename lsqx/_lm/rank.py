@@ -100,7 +100,12 @@ def _by_cholesky(
 
 def _noise(objective: Objective, sine: Array, problem: Problem) -> Array:
     """A dependent column that stands out by this sine adds little to the error of an unknown that it touches less."""
-    return _MOST_UNDERSTATED * sine + own_rcond(objective, sine, problem)
+    usual, xp = rcond_for(objective, sine), namespace(sine)
+    if problem.rcond is None:
+        return _MOST_UNDERSTATED * sine + usual
+    # Beside a weak direction, a sine of rcond would excuse couplings of several percent.
+    floor = xp.where(problem.rcond < usual, least_rcond(objective, sine), problem.rcond)
+    return _MOST_UNDERSTATED * sine + floor
 
 
 def inverse_of_rows(

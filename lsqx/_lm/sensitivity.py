@@ -17,6 +17,7 @@ from .._linalg.stacks import (
     diagonal,
     diagonal_matrix,
     dot,
+    epsilon,
     identity,
     nonzero_or_one,
     norms,
@@ -35,6 +36,7 @@ from .problem import Inputs, Problem
 from .rank import inverse_of_rows, multipliers, rcond_of
 from .scatter import for_errors, known_noise, scatter
 
+_MOST_ERROR = 1e-2  # the Hessian's condition number times the precision, beyond which its inverse has few digits
 _GAIN_MARGIN = 1e3  # on what the solver's tolerance and rounding may leave of a smooth minimum's cost
 
 
@@ -130,7 +132,8 @@ class _ParamsRule:
 
 def _solve_along(matrix: Array, force: Array, normals: Array | None, is_wanted: Array) -> tuple[Array, Array]:
     """matrix⁻¹ force, within the directions that are orthogonal to `normals`; and whether the matrix is positive
-    definite there. If it is not, the step is zero, except that one which `is_wanted` still depends on the force."""
+    definite there, and clear of its rounding. If it is not definite, the step is zero, except that one which
+    `is_wanted` still depends on the force."""
     xp, n = namespace(matrix), matrix.shape[0]
     if normals is not None:
         across = times(normals, transpose(normals))
@@ -142,7 +145,8 @@ def _solve_along(matrix: Array, force: Array, normals: Array | None, is_wanted: 
     definite = xp.all(diagonal(batch_last(lower)) > 0, axis=0)
     lower = backend.native_cholesky(batch_first(xp.where(definite, matrix, identity(n, matrix))))
     root = batch_last(backend.native_solve_triangular(lower, xp.zeros_like(lower) + identity(n, matrix)[..., 0], True))
-    return apply_transposed(root, apply(root, xp.where(definite | is_wanted, force, 0.0))), definite
+    has_digits = xp.max(xp.sum(root * root, axis=0), axis=0) * epsilon(root) < _MOST_ERROR
+    return apply_transposed(root, apply(root, xp.where(definite | is_wanted, force, 0.0))), definite & has_digits
 
 
 @dataclass(frozen=True)

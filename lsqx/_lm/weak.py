@@ -20,6 +20,7 @@ from .problem import Problem
 from .rank import CLEAR_OF_ERROR, least_rcond, rcond_for
 
 _CLEAR = 10  # times the rounding of the cost: the fall that is looked for. Half of it must come true
+_TELLING = 16  # variances: the gain of four standard errors, which a free direction seldom promises by chance
 _VISIBLE, _MOST_MISSED = 100, 0.5  # times the rounding of the curve: a change that is looked for; and of that change
 
 
@@ -71,20 +72,30 @@ def _comes_true(objective: Objective, probe: _Probe, line: _Line) -> _Probe:
     return _Probe(namespace(step).zeros_like(is_real), probe.holds | (probe.active & is_real))
 
 
-def trial_along(state: State, descent: Array, direction: Array, is_wanted: Array, problem: Problem) -> Trial:
-    """The shortest step whose gain the cost could show. No step is longer than the unknowns themselves."""
-    xp, params, point, rounding = namespace(direction), state.params, state.point, state.trial.rounding
-    fall, slope = _CLEAR * (rounding.noise - rounding.reduction), 2 * dot(descent, direction)
-    step = direction * (fall / nonzero_or_one(slope))
-    is_near = norms(step * point.norms) <= xp.sqrt(size_at(point, params, problem))
-    is_wanted = is_wanted & is_near & (slope > 0) & (fall > 0)
-    return Trial(is_wanted, within(problem.bounds, params + xp.where(is_wanted, step, 0.0)), point.cost - fall / 2)
+class Slope(NamedTuple):
+    """The linear problem along a direction."""
+
+    direction: Array
+    descent: Array
+    squared_change: Array
 
 
-def falls_along(
-    objective: Objective, state: State, descent: Array, direction: Array, is_wanted: Array, problem: Problem
-) -> Array:
-    backend, trial = backend_of(direction), trial_along(state, descent, direction, is_wanted, problem)
+def trial_along(state: State, along: Slope, is_wanted: Array, problem: Problem) -> Trial:
+    """The shortest step whose gain the cost could show, if that is no longer than the unknowns themselves. Or else the
+    whole step, however long, if it promises more than the noise could."""
+    xp, params, point, rounding = namespace(along.direction), state.params, state.point, state.trial.rounding
+    least, slope = _CLEAR * (rounding.noise - rounding.reduction), dot(along.descent, along.direction)
+    short, whole = least / nonzero_or_one(2 * slope), slope / nonzero_or_one(along.squared_change)
+    is_near = short * norms(along.direction * point.norms) <= xp.sqrt(size_at(point, params, problem))
+    is_telling = whole * slope > least + _TELLING * problem.size_of(point.cost) / int(problem.y.shape[0])
+    is_wanted = is_wanted & (is_near | is_telling) & (slope > 0) & (least > 0)
+    step = xp.where(is_wanted, xp.where(is_near, short, whole) * along.direction, 0.0)
+    fall = xp.where(is_near, least, whole * slope)
+    return Trial(is_wanted, within(problem.bounds, params + step), point.cost - fall / 2)
+
+
+def falls_along(objective: Objective, state: State, along: Slope, is_wanted: Array, problem: Problem) -> Array:
+    backend, trial = backend_of(is_wanted), trial_along(state, along, is_wanted, problem)
     first = _Probe(trial.is_wanted, backend.xp.zeros_like(trial.is_wanted))
     return backend.iterate(partial(_tried, objective), first, (trial, state.smoothing, problem), brief=True).holds
 

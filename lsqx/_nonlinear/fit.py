@@ -88,7 +88,8 @@ def _shared_unknowns(call: FitCall, work: Work) -> tuple[bool, ...]:
     bounded = np.repeat(parameters.ties.names, 1 + np.array(parameters.complex_params))[list(constraints.of_ties)]
     on_ties = f"a bound on the tied {', '.join(bounded)}. If that is the model's own, remove it there"
     others = {on_ties: bool(constraints.of_ties), "constraints": bool(constraints.arrays)}
-    if (masks := work.setup.unknowns.arrays.get("fixed")) is not None:
+    # An empty batch stands for a lazy one, whose blocks will each be asked.
+    if (masks := work.setup.unknowns.arrays.get("fixed")) is not None and 0 not in masks.shape:
         others["fixed that differs between problems, for a shared parameter"] = not is_everywhere(masks, False)[
             list(is_shared)
         ].all()

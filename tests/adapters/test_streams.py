@@ -108,3 +108,18 @@ def test_a_slope_against_unix_time_is_found(stretch, in_blocks, never_whole, rng
     line, cov = np.polyfit(stretch * X, y, 1, cov=True)
     assert np.asarray(fit.status) == Status.SUCCESS
     assert_allclose([np.asarray(fit.params)[1], np.asarray(fit.stderr)[1]], [line[0], cov[0, 0] ** 0.5], rtol=1e-4)
+
+
+def test_a_curvature_that_is_too_weak_is_not_called_free(in_blocks, never_whole, rng):
+    u = np.linspace(0, 1, len(X))
+    y = 1 + 0.5 * u + 0.3 * u * u + rng.normal(0, 0.01, X.shape)
+    fit = lsqx.fit(lambda t, a, b, c: a + b * t + c * t * t, 1.7e9 + 700 * u, in_blocks(y), [1, 0, 0])
+    assert np.asarray(fit.status) == Status.ILL_CONDITIONED
+
+
+def test_float32_judges_the_digits_of_all_of_x(in_blocks, never_whole, rng):
+    """Its first piece alone would lose them."""
+    t = np.r_[4 + 1e-6 * np.arange(2048), np.linspace(0, 4, len(X) - 2048)]
+    y = 3 * np.exp(-1.2 * t) + rng.normal(0, 0.01, t.shape)
+    fit = lsqx.fit(lambda t, a, k: a * np.exp(-k * t), t, in_blocks(y), [2, 1], dtype="float32")
+    assert np.allclose(np.asarray(fit.params), [3, 1.2], rtol=2e-3)

@@ -69,3 +69,16 @@ def test_a_bordered_system_in_any_unit(rng, unit):
     np.testing.assert_allclose(
         lsqx.linalg.solve_symmetric(A * np.outer(units, units), b * units) * units, np.linalg.solve(A, b), rtol=1e-9
     )
+
+
+def test_an_indefinite_toeplitz_matrix_needs_no_dense_one(rng, monkeypatch):
+    monkeypatch.setattr("lsqx._linalg.square.toeplitz_matrix", None)
+    c, b = rng.normal(size=(2, 600))
+    np.testing.assert_allclose(lsqx.linalg.solve_toeplitz(c, b), np.linalg.solve(linalg.toeplitz(c), b), atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_singular_member_spoils_no_gradient(jax):
+    A = np.array([[[2, 1], [1, -3.0]], [[1, 1], [1, 1]]])
+    slope = jax.grad(lambda b: lsqx.linalg.solve_symmetric(A, b)[0].sum())(np.ones(2))
+    np.testing.assert_allclose(slope, np.linalg.solve(A[0], np.ones(2)))

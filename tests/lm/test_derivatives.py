@@ -238,3 +238,14 @@ def test_a_minimum_on_a_kink_has_no_false_derivative(jax):
     assert np.isnan(gradient[0]).all()
     design = np.c_[np.maximum(T - fit["m"][1], 0), T[10] + 0.1 < T, np.ones(24)]
     np.testing.assert_allclose(gradient[1], np.linalg.pinv(design)[0], atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_hessian_without_digits_gives_nan(jax, rng):
+    """A line against Julian dates, over a month and over five hours."""
+    u = np.linspace(0, 1, 30)
+    t, y = 2460000 + np.array([[30], [0.2]]) * u, 1 + u + rng.normal(0, 0.01, (2, 30))
+    slopes = jax.grad(lambda y: lsqx.fit(lambda t, a, b: a + b * t, t, y, [1.0, 0])["b"].sum())(y)
+    centred = 30 * (u - 0.5)
+    np.testing.assert_allclose(slopes[0], centred / (centred @ centred), rtol=1e-3)
+    assert np.isnan(slopes[1]).all()

@@ -333,11 +333,27 @@ def test_differences_follow_a_stiff_beam():
     fourth, expected = second @ second, np.zeros(n)
     for _ in range(8):
         expected -= np.linalg.solve(fourth + np.diag(3 * expected**2), fourth @ expected + expected**3 - 100)
-    fit = lsqx.least_squares(lambda u: np.array(fourth @ u + u**3 - 100), np.zeros(n))
+    fit = lsqx.least_squares(lambda u: fourth @ np.frombuffer(u.tobytes()) + u**3 - 100, np.zeros(n))
     assert fit.status == Status.SUCCESS
+    assert fit.iterations < 20
     np.testing.assert_allclose(fit.params, expected, rtol=1e-7)
 
 
 def test_an_error_near_the_least_float32_is_not_zero():
     root = np.array([[3e-33, 4e-33], [0, 1]], np.float32)[..., None]
     np.testing.assert_allclose(factored_from_root(root)["cov_units"][:, 0], [5e-33, 1], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("degree", "origin", "span", "dtype"), [(2, 1.7e9, 600, "f8"), (2, 6540, 50, "f4"), (6, 2000, 20, "f8")]
+)
+def test_a_term_at_the_limit_of_the_precision_is_not_called_free(degree, origin, span, dtype, rng):
+    u = np.linspace(0, 1, 60)
+    y = np.polynomial.legendre.legval(2 * u - 1, [1] + [0.1] * degree) + rng.normal(0, 0.01, 60)
+
+    def polynomial(x, c):
+        return sum(c[i] * x**i for i in range(degree + 1))
+
+    start = {"c": np.eye(degree + 1)[0]}
+    fit = lsqx.fit(polynomial, origin + span * u, y, start, shapes={"c": degree + 1}, dtype=dtype)
+    assert fit.status == Status.ILL_CONDITIONED

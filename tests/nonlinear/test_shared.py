@@ -249,3 +249,27 @@ def test_shared_unknowns_that_run_away_are_not_called_free(rng):
     y = drifting((u, u), 1, 3, rng.uniform(1, 3, (6, 1)), 3) + rng.normal(0, 0.01, (6, 40))
     fit = lsqx.fit(drifting, (1.7e9 + 600 * u, u), y, [0, 0, 1, 2], shared=["a", "b"], max_iter=100)
     assert (fit.status > Status.RANK_DEFICIENT).all()
+
+
+def test_a_symmetry_among_shared_unknowns_leaves_the_own_errors(rng):
+    def model(t, k, j, a, c):
+        return a * np.exp(-(k + j) * t) + c
+
+    y = model(T, 0.2, 1, rng.uniform(1, 3, (6, 1)), 0.5) + rng.normal(0, 0.02, (6, len(T)))
+    fit, (_, cov) = (
+        lsqx.fit(model, T, y, [0.1, 1, 2, 0.3], shared=SHARED),
+        one_big_fit(model, y, [0.1, 1, 2, 0.3], (0, 1), fixed=[0]),
+    )
+    assert (fit.status == Status.RANK_DEFICIENT).all()
+    assert np.isinf(fit.stderr[:, :2]).all()
+    assert_allclose(fit.stderr[:, 2:], np.sqrt(np.diagonal(cov, 0, 1, 2))[:, 2:], rtol=1e-4)
+
+
+def test_blocks_take_an_own_unknown_that_some_problems_fix(rng):
+    y, options = curves(rng, 4), {"shared": SHARED, "fixed": {"a": np.arange(4) == 0}}
+    lazy, whole = (lsqx.fit(two_decays, T, own, START, **options) for own in (da.from_array(y, (2, -1)), y))
+    assert_allclose(lazy.compute().params, whole.params, rtol=1e-6)
+    with pytest.raises(ValueError, match="fixed that differs"):
+        lsqx.fit(
+            two_decays, T, da.from_array(y, (2, -1)), START, shared=SHARED, fixed={"k": np.arange(4) == 0}
+        ).compute()

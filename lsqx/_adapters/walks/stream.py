@@ -84,11 +84,22 @@ def _joined(call: FitCall, parts: list[FitCall]) -> FitCall:
 
 
 def _totals(
-    pieces: int, params: np.ndarray, smoothing: np.ndarray | None, basis: np.ndarray, p0: ArrayLike, block: FitCall
+    pieces: int,
+    real: np.dtype,
+    params: np.ndarray,
+    smoothing: np.ndarray | None,
+    basis: np.ndarray,
+    p0: ArrayLike,
+    block: FitCall,
 ) -> Totals:
     (rows,), execution = shape_of(block.y, "y"), block.execution
 
     def in_pieces(name: str, array: np.ndarray) -> np.ndarray:
+        # A short piece of x would seem to lose its digits. The sample has shown that the whole of it does not.
+        if array.dtype.kind in "fiu" and array.dtype != real:
+            with np.errstate(all="ignore"):
+                rounded = array.astype(real)
+                array = array if np.array_equal(rounded.astype(array.dtype), array) else rounded
         if rows % _PIECE:
             array = np.pad(array, (0, -rows % _PIECE), "edge")
         return array.reshape(-1, _PIECE)
@@ -144,7 +155,7 @@ def solve_stream(call: FitCall, ask: Ask) -> Result:
         if not work.setup.known.constraints.arrays:
 
             def totals(params: np.ndarray, smoothing: np.ndarray | None, basis: np.ndarray) -> list[Totals]:
-                return ask(partial(_totals, rows // _PIECE, params, smoothing, basis, start))
+                return ask(partial(_totals, rows // _PIECE, work.setup.precision.work, params, smoothing, basis, start))
 
             outputs = solve_by_totals(work, starts, rows, totals)
             if has_no_answer(outputs["status"]) or _holds_at(checked, outputs["params"].astype(float)):

@@ -13,7 +13,9 @@ from ..._result.status import Status, is_minimum
 from ..iteration.controller import Controller
 from ..iteration.state import Run
 from ..known.feasibility import made_feasible
+from ..objective import Objective
 from ..problem import Problem
+from ..rank import rcond_for
 from .outcome import Outcome, Reference, is_perfect, no_outcome, outcome_of
 from .scales import in_unit, unit_of_start
 
@@ -57,7 +59,9 @@ class Attempts:
         start = xp.where(number == 0, origin.start, xp.where(number == 1, origin.restart, tally.best.params))
         start, feasible = made_feasible(objective, start, problem)
         feasible, unit = tally.active & feasible, unit_of_start(objective, objective.values(start, problem), problem)
-        state = self.controller.minimise(start, tally.iterations, feasible, _run_for(tally, origin, start, unit))
+        state = self.controller.minimise(
+            start, tally.iterations, feasible, _run_for(objective, tally, origin, start, unit)
+        )
         # In the unit of a vast start the data may have underflowed, so a later attempt must finish.
         is_void, is_last = (state.converged | state.stalled) & (unit != 1), number == 2
         state = state._replace(converged=state.converged & ~is_void, stalled=xp.where(is_void, is_last, state.stalled))
@@ -83,13 +87,15 @@ def _is_settled(found: Outcome, origin: Origin) -> Array:
     return is_final | (found.status == int(Status.ILL_CONDITIONED)) | (found.status > int(Status.STALLED))
 
 
-def _run_for(tally: _Tally, origin: Origin, start: Array, unit: Array) -> Run:
+def _run_for(objective: Objective, tally: _Tally, origin: Origin, start: Array, unit: Array) -> Run:
     xp, number = namespace(tally.number), tally.number
+    rcond, is_resumed = origin.problem.rcond, (number == 0) & (tally.iterations > 0)
     return Run(
         in_unit(origin.problem, unit),
         origin.tol,
         limit=xp.where(number < 2, xp.minimum(tally.iterations + _MOST_STEPS, origin.limit), origin.limit),
-        is_resumed=(number == 0) & (tally.iterations > 0),
+        is_resumed=is_resumed,
+        is_weak=None if rcond is None else is_resumed & (rcond < rcond_for(objective, start)),
         start=start,
         is_restart=number == 1,
         first_scale=xp.where(number == 0, origin.first_norms / unit, 0.0),

@@ -18,12 +18,13 @@ from ..iteration.systems import Point, Subproblem, unbalanced
 from ..linearisation import Linearisation
 from ..objective import Objective
 from ..problem import Problem
-from ..rank import Inverse, inverted, loose_rcond, own_rcond
+from ..rank import Inverse, inverted, least_rcond, loose_rcond, own_rcond
 from ..scatter import Pulls, for_errors
-from ..weak import falls_along
+from ..weak import Slope, falls_along
 from .shoulders import is_on_shoulder
 
 _MOST_ERROR = 1e-2  # the condition number times the Jacobian's error, beyond which the covariance has no digits
+_MOST_COUPLING = 0.03  # that rounding may explain. Beyond it, the null space no longer tells which unknowns are free
 _BORDERLINE = 0.1  # the sine of a free direction over a column's, at which another order of the columns may drop it
 _FAR = 100  # times its size at the start: an undetermined parameter that has only drifted stays well within this
 _CORRELATION_BY_CHANCE = 3.5  # standard errors, which neighbours in white noise exceed once in 4,000 curves
@@ -91,8 +92,9 @@ def outcome_of(
         (state.point.cost == xp.inf, Status.INVALID_INPUT),
         (~state.converged & ~state.stalled, Status.MAX_ITER),
         (xp.any(running_away, axis=0) | is_flat | ~xp.isfinite(cost), Status.STALLED),
-        (_hides_a_slope(controller, state, inverse, vanished, is_generic, problem), Status.ILL_CONDITIONED),
+        (_hides_a_slope(controller, state, linear, inverse, vanished, is_generic, problem), Status.ILL_CONDITIONED),
         (is_stuck, Status.STALLED),
+        (is_generic & (inverse.condition * least_rcond(objective, params) > _MOST_COUPLING), Status.ILL_CONDITIONED),
         (is_deficient, Status.RANK_DEFICIENT),
         (~(inverse.condition * error < _MOST_ERROR), Status.ILL_CONDITIONED),
     ]
@@ -161,7 +163,13 @@ def _is_at_fold(
 
 
 def _hides_a_slope(
-    controller: Controller, state: State, inverse: Inverse, vanished: Array, is_wanted: Array, problem: Problem
+    controller: Controller,
+    state: State,
+    linear: Linearisation,
+    inverse: Inverse,
+    vanished: Array,
+    is_wanted: Array,
+    problem: Problem,
 ) -> Array:
     """Whether the cost falls within the null space; or along a direction that the steps may have taken for null."""
     xp, rcond = namespace(vanished), own_rcond(controller.objective, state.params, problem)
@@ -169,7 +177,8 @@ def _hides_a_slope(
     basis = inverse.null_space / nonzero_or_one(norms(inverse.null_space * state.point.norms[:, None, :]))
     basis = xp.where(inverse.condition * rcond > _BORDERLINE, inverse.root, basis)
     direction = apply(basis, apply_transposed(basis, descent))
-    return falls_along(controller.objective, state, descent, direction, is_wanted, problem)
+    change = sum(dot(rows, rows) for rows in (part.change(direction) for part in linear.parts))
+    return falls_along(controller.objective, state, Slope(direction, descent, change), is_wanted, problem)
 
 
 def _running_away(

@@ -58,6 +58,10 @@ class Controller:
         reaction = (
             None if rows is None else Reaction(backend.xp.zeros_like(rows.C[:, 0, :]) + zeros, blank, blank, blank)
         )
+        damping = self.method.first(run.is_resumed, run.is_restart, zeros)
+        if run.is_weak is not None:
+            least = self.system.at(run.problem.rcond).least_damping(zeros)
+            damping = damping._replace(value=backend.xp.where(run.is_weak, least, damping.value))
         state = State(
             active=active | no,
             converged=no,
@@ -65,7 +69,7 @@ class Controller:
             iterations=iterations - backend.xp.astype(active | no, backend.xp.int32),
             params=start,
             point=point,
-            damping=self.method.first(run.is_resumed, run.is_restart, zeros),
+            damping=damping,
             smoothing=first_smoothing(self.objective.loss, zeros),
             scale=point.norms if run.first_scale is None else point.norms + run.first_scale,
             probes=Probes(no, zeros + 1),

@@ -22,6 +22,7 @@ class Run(NamedTuple):
     start: Array | None = None
     is_restart: Array = None  # its damping is on relative changes, and it accelerates if the policy can
     first_scale: Array | None = None  # stands for the history that an earlier stage had
+    is_weak: Array = None  # ill conditioned by nature, and near its answer: any damping would only hold it back
     generic_rank: Array | None = None  # of the Jacobian, at points that have nothing special about them
     to_beat: Array = None  # the cost that an earlier run has reached, or infinity
 

@@ -134,7 +134,8 @@ def _joined(tile: Tile, follows: Array, shared: Array, blank: Array) -> Array:
     """A problem's own null vectors, and then the shared ones with all that follows them."""
     backend, (n, k) = backend_of(follows), follows.shape[:2]
     xp, moves = backend.xp, times(follows, shared)
-    # What follows by rounding alone, in units of its own error, does not follow.
+    # What follows by rounding alone, beside its terms or in units of its own error, does not follow.
+    moves = xp.where(xp.abs(moves) <= epsilon(moves) ** 0.5 * times(xp.abs(follows), xp.abs(shared)), 0.0, moves)
     effects = xp.abs(moves) / xp.where(tile["cov_units"] > 0, tile["cov_units"], xp.inf)[:, None, :]
     is_own = (tile["cov_units"] > 0)[:, None, :]
     moves = xp.where(is_own & (effects <= epsilon(moves) ** 0.5 * norms(effects)), 0.0, moves)

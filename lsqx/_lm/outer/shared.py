@@ -33,7 +33,7 @@ from ..losses import ROBUST, Loss
 from ..objective import Objective
 from ..problem import Prior, Problem
 from ..rank import surely_free
-from ..weak import Trial, trial_along
+from ..weak import Slope, Trial, trial_along
 from .basis import basis_for, point_of
 from .elimination import Sums
 
@@ -176,7 +176,8 @@ def _along_what_is_free(system: System, state: State, problem: Problem) -> Trial
     descent = system.descent(point.matrix, params - state.params)
     end = state._replace(params=params, point=point._replace(cost=cost))
     direction = apply(basis, apply_transposed(basis, descent))
-    return trial_along(end, descent, direction, state.converged | state.stalled, problem)
+    along = Slope(direction, descent, system.squared_change(point.matrix, direction))
+    return trial_along(end, along, state.converged | state.stalled, problem)
 
 
 def _apart_if_better(sums: Evaluate, start: Array, bounds: Bounds) -> Array:

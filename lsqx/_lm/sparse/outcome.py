@@ -22,7 +22,7 @@ from ..iteration.systems import Point
 from ..losses import is_saturated, terms
 from ..objective import Objective
 from ..problem import Problem
-from ..weak import falls_along
+from ..weak import Slope, falls_along
 from .system import Memory, Rows, Sparse, rows_in
 
 _NUDGE = 1e-2  # of a parameter that has never moved, which may sit on a saddle of symmetry
@@ -155,7 +155,8 @@ def _hides_a_slope(objective: Objective, system: Sparse, state: State, inverse: 
     """Whether the cost falls within the null space."""
     descent = system.descent(state.point.matrix)
     direction = descent - inverse.without_null_part(descent)
-    return bool(falls_along(objective, state, descent, direction, np.ones(1, bool), problem)[0])
+    along = Slope(direction, descent, system.squared_change(state.point.matrix, direction))
+    return bool(falls_along(objective, state, along, np.ones(1, bool), problem)[0])
 
 
 def _without(columns: np.ndarray, rows: Rows) -> Rows:
