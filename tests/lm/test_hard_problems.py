@@ -47,6 +47,7 @@ def test_a_narrow_window_far_from_zero(on, rng):
     on.close(fit.params[:, 1], centred[:, 1], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_such_a_window_is_no_runaway_without_a_record_either(rng):
     y = 500 * (WINDOW / 1814) ** -2 + rng.normal(0, 22, (40, 8))
     fit = lsqx.fit(opaque(lambda x, a, k: a * x**k), WINDOW, y, [9e5, -1], max_iter=5000)

@@ -307,6 +307,7 @@ def test_one_too_weak_to_follow_is_not_called_free(rng):
     assert fit.status == Status.ILL_CONDITIONED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("span", "fixed"), [(1, None), (10, ["k"]), (60, None), (600, None)])
 def test_a_drift_in_unix_time_changes_nothing_else(span, fixed, rng):
     def model(x, a, b, c, k):

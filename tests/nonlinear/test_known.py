@@ -89,6 +89,7 @@ def test_each_problem_has_its_own_fixed_parameters(on, rng):
 
 @one_of_each
 @pytest.mark.parametrize("is_table", [True, False])
+@pytest.mark.slow_on("strict")
 @pytest.mark.long_on("cupy-fused")
 def test_a_prior_is_more_observations(on, rng, is_table):
     y, means = decays(rng, 3, noise=0.3), np.array([0.8, 1.2, 1.6])
