@@ -8,6 +8,7 @@ from .._linalg.stacks import as_number, count, diagonal, diagonal_matrix, dot, o
 from .._result.outputs import factored, summarise
 from .._result.status import Status, first_status, has_no_answer
 from .columns import faint_change, is_faint
+from .cusps import search_from
 from .diagnosis import (
     NEEDS_CARE,
     NEEDS_MORE_STEPS,
@@ -54,7 +55,8 @@ class Quick:
             nearer, run = self._by_least_squares(start, is_fresh & has_data, run), run._replace(is_resumed=has_data)
         else:
             nearer = _with_heights(objective, start, is_fresh, problem)
-        state = Controller(objective, Normal(), self.method).minimise(nearer, inputs.iterations, has_data, run)
+        controller = Controller(objective, Normal(), self.method)
+        state = controller.minimise(nearer, inputs.iterations, has_data, run)
 
         params, cost = last_point(state)
         params = xp.where(state.point.cost < xp.inf, params, start) if is_named else params
@@ -77,6 +79,8 @@ class Quick:
         outputs |= factored(cov) | {"scatter": scatter(pulls, cost, outputs["dof"], known)}
         outputs["running_away"] = xp.zeros_like(params, dtype=xp.bool)
         is_sound = reliable & self._is_sound(state, params, cov, problem)
+        if problem.bounds is not None:
+            is_sound = is_sound & ~search_from(controller, state, problem).active
         outputs["pending"] = self._pending(state, has_no_answer(status), is_sound, reliable, inputs.max_iter)
         return outputs | extras(objective, inputs, weights, outputs["params"], state.iterations)
 

@@ -94,9 +94,11 @@ class DifferencedCurve(Curve):
     def _central(self, i: int, search: _StepSearch, place: _Around) -> _StepSearch:
         xp, ideal, step = namespace(place.params), self.eps ** (1 / 3), search.step
         slope, bend, used, broken = self._three_points(i, place, step)
-        change = _length(slope) * used
-        blur = xp.where(change > 0, self.eps * _length(place.values) / nonzero_or_one(change), 1.0)
-        curvature = xp.where(broken, _BROKEN, _length(bend) * used * used / nonzero_or_one(change))
+        change, bent, rounding = _length(slope) * used, _length(bend) * used * used, self.eps * _length(place.values)
+        blur = xp.where(change > 0, rounding / nonzero_or_one(change), 1.0)
+        # A step that takes a peak out of the data on both sides shows no slope, but it does show a bend.
+        broken = broken | ((change == 0) & (bent > _SLACK * rounding))
+        curvature = xp.where(broken, _BROKEN, xp.where(change > 0, bent / nonzero_or_one(change), 0.0))
         error = xp.where(change > 0, blur + curvature * curvature, xp.inf)
         better = ~broken & (error < search.error) & ((error < _USABLE) | (search.tries == 0))
         too_short = (blur >= curvature * curvature) | (curvature < _SLACK * blur)

@@ -2,6 +2,7 @@
 
 The first goes on from the earlier stage. Unless that settles the problem there is one restart, near the caller's start
 and with damping on relative changes. Any steps that remain go to the better of the two, if that was still improving.
+An attempt that ends on a cusp goes on from beside it, if the cost is lower there.
 """
 
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from typing import NamedTuple
 from ..._backend import Array, backend_of, namespace, tree_map
 from ..._linalg.stacks import epsilon
 from ..._result.status import Status, is_minimum
+from ..cusps import searched
 from ..iteration.controller import Controller
 from ..iteration.state import Run
 from ..known.feasibility import made_feasible
@@ -38,6 +40,7 @@ class _Tally(NamedTuple):
     active: Array
     number: Array
     iterations: Array
+    start: Array
     best: Outcome
 
 
@@ -50,18 +53,19 @@ class Attempts:
         backend = backend_of(active)
         blank = no_outcome(self.controller.objective, origin.start, origin.problem.constraints)
         zeros = backend.xp.zeros_like(blank.inverse.rank)
-        tally = backend.iterate(self._attempt, _Tally(active, zeros, zeros + iterations, blank), origin, brief=True)
+        first = _Tally(active, zeros, zeros + iterations, origin.start, blank)
+        tally = backend.iterate(self._attempt, first, origin, brief=True)
         return tally.best, tally.iterations
 
     def _attempt(self, tally: _Tally, origin: Origin) -> _Tally:
         objective, problem, number = self.controller.objective, origin.problem, tally.number
         xp = namespace(number)
-        start = xp.where(number == 0, origin.start, xp.where(number == 1, origin.restart, tally.best.params))
-        start, feasible = made_feasible(objective, start, problem)
+        start, feasible = made_feasible(objective, tally.start, problem)
         feasible, unit = tally.active & feasible, unit_of_start(objective, objective.values(start, problem), problem)
-        state = self.controller.minimise(
-            start, tally.iterations, feasible, _run_for(objective, tally, origin, start, unit)
-        )
+        run = _run_for(objective, tally, origin, start, unit)
+        state = self.controller.minimise(start, tally.iterations, feasible, run)
+        beside = searched(self.controller, state, run.problem)
+        state = state._replace(converged=state.converged & ~beside.has_left, stalled=state.stalled & ~beside.has_left)
         # In the unit of a vast start the data may have underflowed, so a later attempt must finish.
         is_void, is_last = (state.converged | state.stalled) & (unit != 1), number == 2
         state = state._replace(converged=state.converged & ~is_void, stalled=xp.where(is_void, is_last, state.stalled))
@@ -77,7 +81,9 @@ class Attempts:
         is_open = ~_is_settled(found, origin) | (is_curved and found.status == int(Status.INFEASIBLE))
         restarts = (number == 0) & is_open & (found.inverse.is_sure | found.fits_noise)
         goes_on = (number < 2) & (best.status == int(Status.MAX_ITER))
-        return _Tally((restarts | goes_on) & (state.iterations < origin.limit), number + 1, state.iterations, best)
+        active = (restarts | goes_on | beside.has_left) & (state.iterations < origin.limit)
+        start = xp.where(beside.has_left, beside.params, xp.where(number == 0, origin.restart, best.params))
+        return _Tally(active, xp.where(beside.has_left, number, number + 1), state.iterations, start, best)
 
 
 def _is_settled(found: Outcome, origin: Origin) -> Array:

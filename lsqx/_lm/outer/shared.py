@@ -24,6 +24,7 @@ from ..._linalg.stacks import (
 )
 from ..._model.curve import Accuracy, Curve
 from ..._result.status import Status, first_status
+from ..cusps import Search, after_trying, no_search, point_to_try, search_from
 from ..iteration.controller import Controller, last_point
 from ..iteration.damping import Method
 from ..iteration.state import Run, State
@@ -104,10 +105,11 @@ class Ending(NamedTuple):
 
 
 class _Round(NamedTuple):
+    """It is a probe if the search or the trial wants one, and otherwise a run from the search's point."""
+
     active: Array
-    is_probe: Array
-    start: Array
-    most: Array  # the cost below which a probe shows that the answer is no minimum
+    search: Search
+    trial: Trial
     params: Array
     ending: Ending
 
@@ -134,25 +136,40 @@ def minimised(of_data: Evaluate, start: Array, bounds: Bounds, setting: JointOpt
     system, start = _Eliminated(surely_free(setting.accuracy.jacobian), sums=sums), within(bounds, start)
     start = _apart_if_better(sums, start, bounds) if setting.has_twins else start
     blank = Ending(xp.astype(zero, xp.int8), xp.astype(zero, xp.int32), diagonal_matrix(start), start)
-    first = _Round(zero == 0, zero > 0, start, zero, start, blank)
+    first = _Round(zero == 0, no_search(start), Trial(zero > 0, start, zero), start, blank)
     last = backend.iterate(partial(_next_round, Controller(objective, system, setting.method), run), first, ())
     return last.params, last.ending
 
 
 def _next_round(controller: Controller, run: Run, before: _Round, _: tuple[()]) -> _Round:
-    """The second round takes no step, and only reads the cost. So the batch's solver is compiled once for both."""
-    xp, ending, is_probe = namespace(before.start), before.ending, before.is_probe
+    """A probe is a run that takes no step, and only reads the cost. So the batch's solver is compiled once for all."""
+    (_, search, trial, _, ending), xp, problem = before, namespace(before.params), run.problem
+    is_probe = search.active | trial.is_wanted
+    start = xp.where(trial.is_wanted & ~search.active, trial.params, point_to_try(search, problem))
     run = run._replace(limit=xp.where(is_probe, xp.zeros_like(run.limit), run.limit))
-    state = controller.minimise(before.start, xp.zeros_like(ending.iterations), before.active, run)
-    upper, trial = state.point.matrix[:, :-1, :], _along_what_is_free(controller.system, state, run.problem)
-    status = first_status([(state.stalled, Status.STALLED), (~state.converged, Status.MAX_ITER)], before.most)
-    found = (
-        last_point(state)[0],
-        Ending(status, state.iterations, basis_for(times(transpose(upper), upper)), before.start),
+    state = controller.minimise(start, ending.iterations, before.active, run)
+    ran, probed = (
+        _after_a_run(controller, state, ending.start, problem),
+        _after_a_probe(before, start, state.point.cost),
     )
-    flagged = xp.where(state.point.cost < before.most, xp.full_like(status, int(Status.ILL_CONDITIONED)), ending.status)
-    kept = tree_map(partial(xp.where, is_probe), (before.params, ending._replace(status=flagged)), found)
-    return _Round(trial.is_wanted & ~is_probe, xp.ones_like(is_probe), trial.params, trial.most, *kept)
+    return tree_map(partial(xp.where, is_probe), probed, ran)
+
+
+def _after_a_run(controller: Controller, state: State, start: Array, problem: Problem) -> _Round:
+    upper, search = state.point.matrix[:, :-1, :], search_from(controller, state, problem)
+    status = first_status([(state.stalled, Status.STALLED), (~state.converged, Status.MAX_ITER)], state.point.cost)
+    ending = Ending(status, state.iterations, basis_for(times(transpose(upper), upper)), start)
+    trial = _along_what_is_free(controller.system, state, problem)
+    return _Round(search.active | trial.is_wanted, search, trial, last_point(state)[0], ending)
+
+
+def _after_a_probe(before: _Round, params: Array, cost: Array) -> _Round:
+    xp, trial, status = namespace(cost), before.trial, before.ending.status
+    search, was_trial = after_trying(before.search, params, cost), ~before.search.active
+    status = xp.where(was_trial & (cost < trial.most), xp.full_like(status, int(Status.ILL_CONDITIONED)), status)
+    trial = trial._replace(is_wanted=trial.is_wanted & ~was_trial & ~search.has_left)
+    active = search.active | search.has_left | trial.is_wanted
+    return _Round(active, search, trial, before.params, before.ending._replace(status=status))
 
 
 def inverse_of(factor: Array, lengths: Array, rcond: float, held: Array) -> PseudoInverse:

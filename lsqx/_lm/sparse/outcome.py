@@ -13,6 +13,7 @@ from ..._linalg.sparse.matrices import EPS, Matrix, lengths, pattern_of, scaled,
 from ..._linalg.stacks import finite_or_zero, uneven
 from ..._result.status import Status
 from ..columns import FAINT_POWER, MOST_DEPARTURE, faint_change
+from ..cusps import searched
 from ..iteration.controller import Controller, last_point
 from ..iteration.damping import Method
 from ..iteration.rounding import COST_ULPS, squared_size
@@ -54,6 +55,8 @@ def minimised(objective: Objective, system: Sparse, method: Method, run: Run) ->
     if (nudged := _off_any_saddle(objective, state, start, problem)) is not None and state.iterations < run.limit:
         other = controller.minimise(_feasible(system, nudged)[0], state.iterations, go, run)
         state = (other if _is_lower(other, state) else state)._replace(iterations=other.iterations)
+    while (beside := searched(controller, state, problem)).has_left:
+        state = controller.minimise(beside.params, state.iterations, go, run)
     ending = _verdict(objective, system, state, run)
     if ending.status == Status.ILL_CONDITIONED and ending.inverse and ending.inverse.nullity:
         # What was taken for free may be only weak, as the smoothest mode of a fine mesh is.

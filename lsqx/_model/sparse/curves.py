@@ -149,8 +149,10 @@ class Differenced(_Coloured):
             first, second = (np.where(np.isfinite(values[rows]), change, 0.0) for change in changes)
             used, bend = near - params[columns], (first - second) / (near - far)[owners]
             slopes = first - bend * used[owners]
-            change = length(slopes) * np.abs(used)
-            blur, curvature = rounding / change, length(bend) * used * used / change
+            change, bent = length(slopes) * np.abs(used), length(bend) * used * used
+            # A step that takes a peak out of the data on both sides has failed, though it shows no slope.
+            change = np.where((change == 0) & (bent > _NEAR * rounding), np.nan, change)
+            blur, curvature = rounding / change, bent / change
             curvature = np.where(curvature > _NEAR * blur, curvature, 0.0)
             is_better = is_tried & (blur + curvature**2 < errors)
             best, errors = np.where(is_better[owners], slopes, best), np.where(is_better, blur + curvature**2, errors)
