@@ -8,7 +8,6 @@ from .._linalg.stacks import as_number, count, diagonal, diagonal_matrix, dot, o
 from .._result.outputs import factored, summarise
 from .._result.status import Status, first_status, has_no_answer
 from .columns import faint_change, is_faint
-from .cusps import search_from
 from .diagnosis import (
     NEEDS_CARE,
     NEEDS_MORE_STEPS,
@@ -19,6 +18,7 @@ from .diagnosis import (
     starting_point,
 )
 from .iteration.controller import Controller, last_point
+from .iteration.cusps import search_from
 from .iteration.damping import Method
 from .iteration.devices.projection import can_project, with_heights_solved
 from .iteration.rounding import squared_size

@@ -22,7 +22,8 @@ from .checking.answers import check_answers
 from .plan import Work
 
 _NEWTONS_SMOOTHING = 1e-6  # of a robust loss, so that the eliminated unknowns follow as they truly do
-_CORES = {"params": 1, "cov": 2, "cov_units": 1, "coupling": 2, "null_space": 2, "at_bound": 1, "status": 0, "rank": 0}
+_CORES = {"params": 1, "cov": 2, "cov_units": 1, "coupling": 2, "null_space": 2, "status": 0, "rank": 0}
+_CORES |= {"at_bound": 1, "running_away": 1}
 
 
 class Survey(NamedTuple):

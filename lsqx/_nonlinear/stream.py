@@ -78,6 +78,6 @@ def solve_by_totals(sample: Work, starts: list[np.ndarray], rows: int, ask: Call
         status, held = np.where(status == 0, joint.status, status), np.count_nonzero(bounds.lower == bounds.upper)
         outputs = summarise(status, fault, params, counts.chi2, np.rint(sums.dof).astype(np.int64), joint.rank, held)
     outputs |= factored_from_root(joint.root) | {"scatter": joint.scatter, "null_space": joint.null_space}
-    outputs |= {"iterations": joint.iterations, "at_bound": joint.at_bound & free, "running_away": free & False}
+    outputs |= {"iterations": joint.iterations, "at_bound": joint.at_bound & free, "running_away": joint.running_away}
     outputs["weight_sum"], result = counts.weight_sum, sample.setup.precision.result
     return {key: batch_first(a.astype(result) if a.dtype.kind == "f" else a)[0, ...] for key, a in outputs.items()}

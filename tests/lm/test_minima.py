@@ -358,3 +358,13 @@ def test_a_term_at_the_limit_of_the_precision_is_not_called_free(degree, origin,
     start = {"c": np.eye(degree + 1)[0]}
     fit = lsqx.fit(polynomial, origin + span * u, y, start, shapes={"c": degree + 1}, dtype=dtype)
     assert fit.status == Status.ILL_CONDITIONED
+
+
+@pytest.mark.filterwarnings("ignore:the model does not broadcast")
+def test_differences_find_a_narrow_line_in_a_model_that_rounds_to_float32(rng):
+    x = np.linspace(6560.5, 6565.5, 40, dtype=np.float32)
+    y, start = raised_gauss(x.astype(float), 1, 6563, 0.5, 1) + rng.normal(0, 0.02, (20, 40)), [0.8, 6563.15, 0.6, 1]
+    fit = lsqx.fit(lambda _, a, m, s, c: raised_gauss(x, float(a), float(m), float(s), float(c)), x, y, start)
+    expected, _ = scipy_fits(raised_gauss, x.astype(float) - 6563, y, [1, 0.1, 0.5, 1])
+    np.testing.assert_array_equal(fit.status, Status.SUCCESS)
+    np.testing.assert_allclose(fit.params[:, 1] - 6563, expected[:, 1], atol=1e-3)

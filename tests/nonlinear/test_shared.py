@@ -273,3 +273,17 @@ def test_blocks_take_an_own_unknown_that_some_problems_fix(rng):
         lsqx.fit(
             two_decays, T, da.from_array(y, (2, -1)), START, shared=SHARED, fixed={"k": np.arange(4) == 0}
         ).compute()
+
+
+def test_a_shared_parameter_that_runs_away_is_named(rng):
+    y = rng.uniform(1, 3, (8, 1)) * T * (1 + 0.002 * T)
+    fit = lsqx.fit(lambda t, top, k: top * t / (k + t), T, y, [10, 5], shared=["k"])
+    assert (fit.status == Status.STALLED).all()
+    assert "k is running away" in fit.message[0]
+
+
+def test_free_ones_that_have_only_come_far_have_not_run_away(rng):
+    y = rng.uniform(1, 3, (8, 1)) * np.exp(-T) + rng.normal(0, 0.01, (8, len(T)))
+    fit = lsqx.fit(lambda t, a, k, j: a * np.exp(-(k + j) * t), T, y, [1, 1e-3, 2e-3], shared=["k", "j"])
+    assert (fit.status == Status.RANK_DEFICIENT).all()
+    assert_allclose(fit["k"] + fit["j"], 1, rtol=0.01)

@@ -256,3 +256,57 @@ def test_the_dense_solver_finishes_a_small_problem_on_a_kink(monkeypatch):
     fit, design = solved(), np.stack([np.abs(t - 2), np.ones(21)], axis=1)
     assert fit.success
     assert_allclose(fit.chi2, np.linalg.lstsq(design, y)[1], rtol=1e-7)
+
+
+@pytest.mark.parametrize("pattern", [None, sparse.kron(sparse.eye(12), np.ones((40, 3)))], ids=["dense", "sparse"])
+def test_a_difference_that_takes_a_peak_out_of_the_data_is_shortened(pattern, rng):
+    """At a Julian date, the first step is many widths long."""
+
+    def dips(x, p):
+        depth, centre, width = np.frombuffer(p.tobytes()).reshape(-1, 3).T[..., None]
+        return 100 - depth * np.exp(-0.5 * ((x - centre) / width) ** 2)
+
+    x, noise = np.linspace(-0.1, 0.1, 40), rng.normal(0, 0.02, (12, 40))
+    late, early = (
+        lsqx.least_squares(
+            lambda p, day=day: (dips(x + day, p) - dips(x, np.array([1, 0, 0.02])) - noise).ravel(),
+            np.tile([0.8, day + 0.006, 0.024], 12),
+            jac_sparsity=pattern,
+        )
+        for day in (2459000.5, 0)
+    )
+    assert late.status == Status.SUCCESS
+    assert_allclose(late.chi2, early.chi2, rtol=1e-5)
+    assert_allclose(late.stderr, early.stderr, rtol=1e-3)
+
+
+def test_a_mesh_comes_free_of_its_bounds_at_once():
+    n = 600
+    pattern = sparse.diags_array([1.0, 1, 1], offsets=[-1, 0, 1], shape=(n, n))
+    bounded, free = (
+        lsqx.least_squares(
+            lambda u: np.diff(np.r_[0, u, 0], 2) * (n + 1) ** 2 + 2 * np.exp(u),
+            np.zeros(n),
+            jac_sparsity=pattern,
+            bounds=(lower, np.inf),
+        )
+        for lower in (0, -np.inf)
+    )
+    assert_allclose(bounded.params, free.params, rtol=1e-6)
+    assert bounded.iterations <= free.iterations + 2
+
+
+def test_a_cusp_on_a_bound_is_left():
+    t, heights = np.linspace(0.1, 10, 20), np.linspace(1, 3, 5)[:, None]
+
+    def residual(p):
+        return (p[1:, None] * np.exp(-(t**2) / (9 + p[0] ** 2)) - heights * np.exp(-(t**2) / 10)).ravel()
+
+    def jac(p):
+        bell = np.exp(-(t**2) / (9 + p[0] ** 2))
+        by_width = p[1:, None] * bell * t**2 * 2 * p[0] / (9 + p[0] ** 2) ** 2
+        return sparse.hstack([by_width.reshape(-1, 1), sparse.kron(sparse.eye(5), bell[:, None])])
+
+    fit = lsqx.least_squares(residual, np.r_[0, np.ones(5)], jac=jac, bounds=(0, np.inf))
+    assert fit.status == Status.SUCCESS
+    assert_allclose(fit.params, np.r_[1, heights[:, 0]], rtol=1e-6)

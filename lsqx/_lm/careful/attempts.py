@@ -11,8 +11,8 @@ from typing import NamedTuple
 from ..._backend import Array, backend_of, namespace, tree_map
 from ..._linalg.stacks import epsilon
 from ..._result.status import Status, is_minimum
-from ..cusps import searched
 from ..iteration.controller import Controller
+from ..iteration.cusps import searched
 from ..iteration.state import Run
 from ..known.feasibility import made_feasible
 from ..objective import Objective

@@ -10,7 +10,7 @@ from .. import losses
 from ..columns import FAINT_POWER, faint_change, vanished_columns
 from ..diagnosis import may_be_saddle
 from ..iteration.controller import Controller, last_point
-from ..iteration.devices.plateau import MOST_IDLE_STEPS, is_unbounded, noticeable
+from ..iteration.devices.plateau import FAR, MOST_IDLE_STEPS, is_unbounded, noticeable
 from ..iteration.state import Reaction, State
 from ..iteration.step import pressed
 from ..iteration.stopping import LAST_OVER_COST
@@ -26,7 +26,6 @@ from .shoulders import is_on_shoulder
 _MOST_ERROR = 1e-2  # the condition number times the Jacobian's error, beyond which the covariance has no digits
 _MOST_COUPLING = 0.03  # that rounding may explain. Beyond it, the null space no longer tells which unknowns are free
 _BORDERLINE = 0.1  # the sine of a free direction over a column's, at which another order of the columns may drop it
-_FAR = 100  # times its size at the start: an undetermined parameter that has only drifted stays well within this
 _CORRELATION_BY_CHANCE = 3.5  # standard errors, which neighbours in white noise exceed once in 4,000 curves
 
 
@@ -188,7 +187,7 @@ def _running_away(
     assert state.plateau is not None
     xp = namespace(params)
     # The growth may have come before the last plateau: in an earlier stage, or while data without noise still gained.
-    has_run = xp.any(inverse.null_space != 0, axis=1) & (xp.abs(params) > _FAR * reference.sizes)
+    has_run = xp.any(inverse.null_space != 0, axis=1) & (xp.abs(params) > FAR * reference.sizes)
     has_run = has_run & is_unbounded(params, problem.bounds) & has_lost_rank
     return has_run | (state.plateau.running_away & (~state.converged | has_lost_rank))
 

@@ -33,13 +33,11 @@ from ..rank import surely_free
 from ..scatter import Pulls, scatter
 from .basis import LEAST_SINE_POWER
 from .elimination import Sums
-from .shared import Ending, JointOptions, inverse_of, with_prior
+from .shared import BORDERLINE, Ending, JointOptions, inverse_of, with_prior
 
 JOINT = "joint "  # before the keys of a `JointSolution` in a tile
 _MOST_BLUR = 0.01  # of a variance
 _NEGLIGIBLE = 1e-4  # of the noise's variance: the gain from moving a hundredth of a standard error
-# Times rcond. The steps may stop at such a sine, by their own scales, though the unknowns were still running away.
-_BORDERLINE = (0.25, 10)
 _FAR = 1e3  # times the data: a term that has changed by more, along a free direction, was not free on the way
 
 
@@ -54,6 +52,7 @@ class JointSolution(NamedTuple):
     scatter: Array
     status: Array
     iterations: Array
+    running_away: Array
 
 
 def solution(common: Array, sums: Sums, bounds: Bounds, ending: Ending, setting: JointOptions) -> JointSolution:
@@ -70,7 +69,7 @@ def solution(common: Array, sums: Sums, bounds: Bounds, ending: Ending, setting:
     inverse = inverse_of(factor, lengths, rcond, is_fixed)
     most, fewest = (
         count(independent_columns(xp.where(is_fixed, 0.0, factor), xp.full_like(size, own * rcond), lengths))
-        for own in _BORDERLINE
+        for own in BORDERLINE
     )
     dof = sums.dof - xp.astype(inverse.rank - inverse.constraint_rank, sums.dof.dtype)
     # Problems that hop between minima make the cost ragged, so the steps may fail within rounding of the minimum.
@@ -82,8 +81,10 @@ def solution(common: Array, sums: Sums, bounds: Bounds, ending: Ending, setting:
     is_crossed = xp.any(bounds.lower > bounds.upper, axis=0)  # each problem's own bounds may still be in order
     is_far = xp.abs(common - ending.start) * lengths > _FAR * xp.sqrt(sums.y_squares)
     has_run = is_far & xp.any(inverse.null_space != 0, axis=1)
+    runs_away = xp.any(ending.running_away, axis=0)
     cases = [
         (is_crossed, Status.INFEASIBLE),
+        (runs_away, Status.STALLED),
         (~in_safe_range(sums.y_squares + size), Status.ILL_CONDITIONED),
         (xp.any(xp.sum(inverse.w * inverse.w, axis=1) * sums.blur > _MOST_BLUR, axis=0), Status.ILL_CONDITIONED),
         ((most > fewest) | xp.any(has_run, axis=0), Status.ILL_CONDITIONED),
@@ -96,8 +97,9 @@ def solution(common: Array, sums: Sums, bounds: Bounds, ending: Ending, setting:
         inverse.rank,
         bounds.touches(common),
         scatter(pulls, sums.cost, dof, known),
-        xp.where(is_there | is_crossed, first_status(cases, sums.cost), xp.astype(ending.status, xp.int8)),
+        xp.where(is_there | is_crossed | runs_away, first_status(cases, sums.cost), xp.astype(ending.status, xp.int8)),
         ending.iterations,
+        ending.running_away,
     )
 
 
@@ -122,9 +124,9 @@ class Completion:
             "rank": xp.where(blank, tile["rank"], tile["rank"] - (k - joint.rank)),
             "params": tile["params"],
         }
-        if "at_bound" in tile:
-            is_resting = times(picks, as_number(joint.at_bound, cov)[:, None, :])[:, 0, :] > 0
-            outputs["at_bound"] = tile["at_bound"] | is_resting
+        for key, flags in {"at_bound": joint.at_bound, "running_away": joint.running_away}.items():
+            if key in tile:
+                outputs[key] = tile[key] | (times(picks, as_number(flags, cov)[:, None, :])[:, 0, :] > 0)
         if backend.compiles or not backend.surely_all(joint.rank == k):
             outputs["null_space"] = _joined(tile, backend.stop_gradient(follows), joint.null_space, blank)
         return outputs

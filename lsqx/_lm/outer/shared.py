@@ -24,9 +24,10 @@ from ..._linalg.stacks import (
 )
 from ..._model.curve import Accuracy, Curve
 from ..._result.status import Status, first_status
-from ..cusps import Search, after_trying, no_search, point_to_try, search_from
 from ..iteration.controller import Controller, last_point
+from ..iteration.cusps import Search, after_trying, no_search, point_to_try, search_from
 from ..iteration.damping import Method
+from ..iteration.devices.plateau import FAR, is_unbounded
 from ..iteration.state import Run, State
 from ..iteration.systems import Orthogonal, Point, System, no_point
 from ..known.densities import Density
@@ -40,6 +41,8 @@ from .elimination import Sums
 
 _APART = 0.8  # a factor between starts that were equal
 _SOLVED_TO = 1e-11  # of its cost, which is as well as each problem's is known
+# Times rcond. The steps may stop at such a sine, by their own scales, though the unknowns were still running away.
+BORDERLINE = (0.25, 10)
 
 # The sums over all the problems, for values of the shared unknowns, a smoothing of the loss and a basis.
 Evaluate = Callable[[Array, Array, Array | None], Sums]
@@ -102,14 +105,17 @@ class Ending(NamedTuple):
     iterations: Array
     basis: Array  # for the sums at the answer
     start: Array
+    running_away: Array
 
 
 class _Round(NamedTuple):
-    """It is a probe if the search or the trial wants one, and otherwise a run from the search's point."""
+    """It answers the first question that the last run has left open, in this order. With none, it is a run."""
 
     active: Array
     search: Search
     trial: Trial
+    is_far: Array  # for each unknown that is free and has grown. It has run away if the start has a higher rank
+    rank: Array
     params: Array
     ending: Ending
 
@@ -135,41 +141,53 @@ def minimised(of_data: Evaluate, start: Array, bounds: Bounds, setting: JointOpt
     run = Run(problem, setting.tol, setting.max_iter, is_resumed=zero == 0)
     system, start = _Eliminated(surely_free(setting.accuracy.jacobian), sums=sums), within(bounds, start)
     start = _apart_if_better(sums, start, bounds) if setting.has_twins else start
-    blank = Ending(xp.astype(zero, xp.int8), xp.astype(zero, xp.int32), diagonal_matrix(start), start)
-    first = _Round(zero == 0, no_search(start), Trial(zero > 0, start, zero), start, blank)
+    search, none = no_search(start), xp.astype(zero, xp.int32)
+    blank = Ending(xp.astype(zero, xp.int8), none, diagonal_matrix(start), start, search.waiting)
+    first = _Round(zero == 0, search, Trial(zero > 0, start, zero), search.waiting, none, start, blank)
     last = backend.iterate(partial(_next_round, Controller(objective, system, setting.method), run), first, ())
     return last.params, last.ending
 
 
 def _next_round(controller: Controller, run: Run, before: _Round, _: tuple[()]) -> _Round:
-    """A probe is a run that takes no step, and only reads the cost. So the batch's solver is compiled once for all."""
-    (_, search, trial, _, ending), xp, problem = before, namespace(before.params), run.problem
-    is_probe = search.active | trial.is_wanted
-    start = xp.where(trial.is_wanted & ~search.active, trial.params, point_to_try(search, problem))
+    """A probe is a run that takes no step, and only reads its point. So the batch's solver is compiled once for all."""
+    xp, search, trial, ending = namespace(before.params), before.search, before.trial, before.ending
+    is_question = trial.is_wanted | xp.any(before.is_far, axis=0)
+    start = xp.where(trial.is_wanted, trial.params, ending.start)
+    start = xp.where(is_question & ~search.active, start, point_to_try(search, run.problem))
+    is_probe = search.active | is_question
     run = run._replace(limit=xp.where(is_probe, xp.zeros_like(run.limit), run.limit))
     state = controller.minimise(start, ending.iterations, before.active, run)
-    ran, probed = (
-        _after_a_run(controller, state, ending.start, problem),
-        _after_a_probe(before, start, state.point.cost),
-    )
-    return tree_map(partial(xp.where, is_probe), probed, ran)
+    ran = _after_a_run(controller, state, ending.start, run.problem)
+    return tree_map(partial(xp.where, is_probe), _after_a_probe(before, start, state.point.cost, ran.rank), ran)
 
 
 def _after_a_run(controller: Controller, state: State, start: Array, problem: Problem) -> _Round:
-    upper, search = state.point.matrix[:, :-1, :], search_from(controller, state, problem)
+    assert problem.bounds is not None
+    xp, params, upper = namespace(start), last_point(state)[0], state.point.matrix[:, :-1, :]
+    is_bound, has_ended = problem.bounds.touches(params), state.converged | state.stalled
+    inverse = inverse_of(upper, state.point.norms, BORDERLINE[1] * controller.system.least_sine(params), is_bound)
+    is_far = xp.any(inverse.null_space != 0, axis=1) & (xp.abs(params) > FAR * xp.abs(start)) & (start != 0)
+    is_far = is_far & is_unbounded(params, problem.bounds) & has_ended
+    search = search_from(controller, state, problem)
+    trial = _along_what_is_free(controller.system, state, inverse.null_space, problem)
     status = first_status([(state.stalled, Status.STALLED), (~state.converged, Status.MAX_ITER)], state.point.cost)
-    ending = Ending(status, state.iterations, basis_for(times(transpose(upper), upper)), start)
-    trial = _along_what_is_free(controller.system, state, problem)
-    return _Round(search.active | trial.is_wanted, search, trial, last_point(state)[0], ending)
+    ending = Ending(status, state.iterations, basis_for(times(transpose(upper), upper)), start, xp.zeros_like(is_far))
+    active = search.active | trial.is_wanted | xp.any(is_far, axis=0)
+    return _Round(active, search, trial, is_far, inverse.rank, params, ending)
 
 
-def _after_a_probe(before: _Round, params: Array, cost: Array) -> _Round:
-    xp, trial, status = namespace(cost), before.trial, before.ending.status
-    search, was_trial = after_trying(before.search, params, cost), ~before.search.active
-    status = xp.where(was_trial & (cost < trial.most), xp.full_like(status, int(Status.ILL_CONDITIONED)), status)
+def _after_a_probe(before: _Round, params: Array, cost: Array, rank: Array) -> _Round:
+    xp, trial, ending = namespace(cost), before.trial, before.ending
+    was_trial, was_start = ~before.search.active & trial.is_wanted, ~before.search.active & ~trial.is_wanted
+    search, hides_a_slope = after_trying(before.search, params, cost), was_trial & (cost < trial.most)
+    ending = ending._replace(
+        status=xp.where(hides_a_slope, xp.full_like(ending.status, int(Status.ILL_CONDITIONED)), ending.status),
+        running_away=before.is_far & was_start & (rank > before.rank),
+    )
     trial = trial._replace(is_wanted=trial.is_wanted & ~was_trial & ~search.has_left)
-    active = search.active | search.has_left | trial.is_wanted
-    return _Round(active, search, trial, before.params, before.ending._replace(status=status))
+    is_far = before.is_far & ~was_start & ~search.has_left
+    active = search.active | search.has_left | trial.is_wanted | xp.any(is_far, axis=0)
+    return before._replace(active=active, search=search, trial=trial, is_far=is_far, ending=ending)
 
 
 def inverse_of(factor: Array, lengths: Array, rcond: float, held: Array) -> PseudoInverse:
@@ -183,12 +201,9 @@ def inverse_of(factor: Array, lengths: Array, rcond: float, held: Array) -> Pseu
     return pseudo_inverse(rows - backend_of(rows).stop_gradient(rounding), least, held=held)
 
 
-def _along_what_is_free(system: System, state: State, problem: Problem) -> Trial:
-    """From the answer, down whatever slope the cost has in the directions that the steps took for free."""
-    assert problem.bounds is not None
+def _along_what_is_free(system: System, state: State, null_space: Array, problem: Problem) -> Trial:
+    """From the answer, down whatever slope the cost has in the directions that the steps may have taken for free."""
     (params, cost), point = last_point(state), state.point
-    rcond, held = system.least_sine(params), problem.bounds.touches(params)
-    null_space = inverse_of(point.matrix[:, :-1, :], point.norms, rcond, held).null_space
     basis = null_space / nonzero_or_one(norms(null_space * point.norms[:, None, :]))
     descent = system.descent(point.matrix, params - state.params)
     end = state._replace(params=params, point=point._replace(cost=cost))

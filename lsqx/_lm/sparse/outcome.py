@@ -13,9 +13,10 @@ from ..._linalg.sparse.matrices import EPS, Matrix, lengths, pattern_of, scaled,
 from ..._linalg.stacks import finite_or_zero, uneven
 from ..._result.status import Status
 from ..columns import FAINT_POWER, MOST_DEPARTURE, faint_change
-from ..cusps import searched
 from ..iteration.controller import Controller, last_point
+from ..iteration.cusps import searched
 from ..iteration.damping import Method
+from ..iteration.devices.plateau import FAR
 from ..iteration.rounding import COST_ULPS, squared_size
 from ..iteration.state import Run, State
 from ..iteration.stopping import LAST_OVER_COST
@@ -28,7 +29,6 @@ from .system import Memory, Rows, Sparse, rows_in
 
 _NUDGE = 1e-2  # of a parameter that has never moved, which may sit on a saddle of symmetry
 _MOST_ERROR = 1e-2  # the condition number times the Jacobian's error, beyond which the covariance has no digits
-_FAR = 100  # times its start: a parameter that has lost its effect there has run away
 _GAIN_OVER_GOAL = 1e3  # the last step may be as long, as `stopping` has it
 _FEASIBLE_ROUNDS = 200
 
@@ -131,7 +131,7 @@ def _verdict(objective: Objective, system: Sparse, state: State, run: Run) -> En
     noise = (COST_ULPS * objective.rounding(params).values) ** 2 * squared_size(point.norms, params, problem)
     is_minimum = gain <= share * objective.misfit(point.cost, problem) + noise
     running_away = (
-        vanished[:, None] & (np.abs(params) > _FAR * np.abs(problem.p0)) & (problem.p0 != 0) & (point.cost > noise)
+        vanished[:, None] & (np.abs(params) > FAR * np.abs(problem.p0)) & (problem.p0 != 0) & (point.cost > noise)
     )
     is_flat = (not np.any(point.norms > 0) and inverse.nullity and point.cost > 0) or np.any(
         is_saturated(objective.loss, objective.values(params, problem), problem)

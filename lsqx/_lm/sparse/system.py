@@ -1,6 +1,7 @@
 """The step's linear solve by a sparse factor. Arrays have a batch of 1, and a point's matrix is a box for its rows."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -102,7 +103,10 @@ class Sparse(Normal):
         """The search goes on from where the last one ended."""
         memory, limits = self.memory, self.limits.about(params)
         order, rounds = memory.order(rows.jacobian, limits.C), _MOST_ROUNDS if memory.was_cut_short else _FEW_ROUNDS
-        face = face_of(rows.jacobian, rows.residual, limits, damping, order, rounds, memory.sides)
+        search = partial(face_of, rows.jacobian, rows.residual, limits, damping, order)
+        # A mesh that starts on its bounds comes free by one layer in each round, though none may hold in the end.
+        free = search(1, -1 * (limits.lower == limits.upper)) if memory.was_cut_short else None
+        face = free if free is not None and free.is_minimum else search(rounds, memory.sides)
         memory.sides, memory.was_cut_short = face.sides, not face.is_minimum
         return face
 

@@ -13,6 +13,7 @@ from ...problem import Problem
 from ..systems import Point
 
 _NOTICEABLE = 0.01  # a fall in cost, in variances: that of moving a parameter by a tenth of its error
+FAR = 100  # times its size at the start: an undetermined parameter that has only drifted stays well within this
 MOST_IDLE_STEPS = 8  # enough for a run of rejections to end
 _MOST_IDLE_BEHIND = 40  # a restart on NIST's hardest problems crosses long plateaus before it overtakes
 _GROWTH = 2  # of a parameter, and of a relative error, on one plateau

@@ -7,14 +7,14 @@ goes on from a lower cost cannot come back to that point.
 from functools import partial
 from typing import NamedTuple
 
-from .._backend import Array, backend_of, namespace
-from .._inputs.constraints import Bounds, within
-from .._linalg.stacks import epsilon, first_of
-from .iteration.controller import Controller
-from .iteration.state import State
-from .known.constraints import on_step
-from .objective import Objective
-from .problem import Problem
+from ..._backend import Array, backend_of, namespace
+from ..._inputs.constraints import Bounds, within
+from ..._linalg.stacks import epsilon, first_of
+from ..known.constraints import on_step
+from ..objective import Objective
+from ..problem import Problem
+from .controller import Controller
+from .state import State
 
 _SHORTER = 1 / 30  # each distance over the last. Under a root, one of them then gains at least half of what there is
 _SLIGHT = 1e-6  # of the noise's variance. A bound that holds an unknown back seldom does so with less

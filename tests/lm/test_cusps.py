@@ -1,0 +1,59 @@
+"""A bound on which the slope is infinite, or zero, is not a minimum for that."""
+
+import numpy as np
+import pytest
+from common import double, opaque
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize
+
+import lsqx
+from lsqx import Status
+
+T = np.linspace(0.1, 10, 40)
+HEIGHTS = np.array([[1.2], [2.0], [2.9]])
+
+
+def hill(t, a, k):
+    return a / (1 + (k / t) ** 0.8)
+
+
+def diffusion(t, a, k):
+    return a + np.sqrt(2 * k * t)
+
+
+def broadened(t, a, k):
+    return a * np.exp(-0.5 * (t - 5) ** 2 / (1 + k**2))
+
+
+@double
+@pytest.mark.long_on("cupy-fused", "jax")
+def test_a_step_that_lands_on_a_cusp(on):
+    fit = on.run(lsqx.fit, hill, T, hill(T, HEIGHTS, 0.02), [1, 5], bounds=(0, np.inf))
+    on.equal(fit.status, Status.SUCCESS)
+    on.close(fit.params, np.c_[HEIGHTS, [0.02] * 3])
+
+
+@pytest.mark.parametrize("shared", [None, ["k"]])
+@pytest.mark.parametrize("variant", ["plain", "differences", "prior", "tiny bound", "upper bound"])
+@pytest.mark.parametrize(("model", "k", "start"), [(diffusion, 0.01, 0), (hill, 0.1, 5), (broadened, 0.3, 0)])
+def test_the_minimum_beside_the_bound_is_found(model, k, start, variant, shared, rng):
+    y, sign = model(T, HEIGHTS, k) + rng.normal(0, 0.02, (3, 40)), -1 if variant == "upper bound" else 1
+
+    def signed(t, a, k):
+        return model(t, a, sign * k)
+
+    options = {"bounds": {"k": (1e-15 * (variant == "tiny bound"), None) if sign > 0 else (None, 0)}, "shared": shared}
+    options["prior"] = {"k": (0, 1e4)} if variant == "prior" else None  # too wide to move the answer
+    given = opaque(signed) if variant == "differences" else signed
+    fit = lsqx.fit(given, T, y, {"a": 1, "k": sign * start}, sigma=0.02, **options)
+    first = np.r_[HEIGHTS[:, 0], [k] * (1 if shared else 3)]
+    expected = optimize.least_squares(lambda p: (model(T, p[:3, None], p[3:, None]) - y).ravel(), first, gtol=1e-14).x
+    assert_array_equal(fit.status, Status.SUCCESS)
+    assert_allclose(sign * fit["k"], np.broadcast_to(expected[3:], 3), rtol=1e-4)
+
+
+@pytest.mark.parametrize("shared", [None, ["k"]])
+def test_a_minimum_on_the_cusp_is_one(shared):
+    fit = lsqx.fit(diffusion, T, HEIGHTS - 0.01 * T, [1, 1], bounds=(0, np.inf), shared=shared)
+    assert_array_equal(fit.status, Status.RANK_DEFICIENT)
+    assert_allclose(fit.params, np.c_[HEIGHTS - 0.01 * T.mean(), np.zeros(3)])
