@@ -57,3 +57,10 @@ def test_a_minimum_on_the_cusp_is_one(shared):
     fit = lsqx.fit(diffusion, T, HEIGHTS - 0.01 * T, [1, 1], bounds=(0, np.inf), shared=shared)
     assert_array_equal(fit.status, Status.RANK_DEFICIENT)
     assert_allclose(fit.params, np.c_[HEIGHTS - 0.01 * T.mean(), np.zeros(3)])
+
+
+@pytest.mark.parametrize(("model", "k"), [(diffusion, 0.01), (broadened, 0.3)])
+def test_a_shared_start_on_a_cusp_needs_no_bound(model, k):
+    fit = lsqx.fit(model, T, model(T, HEIGHTS, k), [1, 0], shared=["k"])
+    assert_array_equal(fit.status, Status.SUCCESS)
+    assert_allclose(np.abs(fit["k"]), k)

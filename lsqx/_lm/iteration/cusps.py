@@ -26,7 +26,8 @@ class Search(NamedTuple):
 
     active: Array
     waiting: Array  # the first of these is being tried
-    share: Array  # of its distance from the start
+    inward: Array  # the first step of each
+    share: Array  # of that step
     params: Array
     cost: Array
     noise: Array
@@ -34,9 +35,9 @@ class Search(NamedTuple):
 
 
 def no_search(params: Array) -> Search:
-    xp = namespace(params)
-    zeros = xp.zeros_like(params[0, :])
-    return Search(zeros > 0, xp.zeros_like(params) > 0, zeros + 1, params, zeros, zeros, zeros > 0)
+    blank = namespace(params).zeros_like(params)
+    zeros = blank[0, :]
+    return Search(zeros > 0, blank > 0, blank, zeros + 1, params, zeros, zeros, zeros > 0)
 
 
 def _inward(params: Array, start: Array, bounds: Bounds) -> Array:
@@ -63,13 +64,11 @@ def search_from(controller: Controller, state: State, problem: Problem) -> Searc
     waiting = is_slight & (inward != 0) & ~(objective.linear_mask(params) | objective.held(problem))
     waiting = waiting & ((state.converged | state.stalled) & (problem.size_of(cost) > noise))
     active = namespace(params).any(waiting, axis=0)
-    return no_search(params)._replace(active=active, waiting=waiting, cost=cost, noise=noise)
+    return no_search(params)._replace(active=active, waiting=waiting, inward=inward, cost=cost, noise=noise)
 
 
-def point_to_try(search: Search, problem: Problem) -> Array:
-    assert problem.bounds is not None
-    step = _inward(search.params, problem.p0, problem.bounds) * search.share
-    return search.params + namespace(step).where(first_of(search.waiting), step, 0.0)
+def point_to_try(search: Search) -> Array:
+    return search.params + namespace(search.params).where(first_of(search.waiting), search.inward * search.share, 0.0)
 
 
 def after_trying(search: Search, params: Array, cost: Array) -> Search:
@@ -96,7 +95,7 @@ def searched(controller: Controller, state: State, problem: Problem) -> Search:
 
 def _tried(objective: Objective, search: Search, given: tuple[Array | None, Problem]) -> Search:
     smoothing, problem = given
-    params = point_to_try(search, problem)
+    params = point_to_try(search)
     cost, limits = objective.cost(params, problem, smoothing), on_step(objective.relations, params, problem)
     cost = cost if limits is None else namespace(cost).where(limits.are_met(), cost, float("inf"))
     return after_trying(search, params, cost)

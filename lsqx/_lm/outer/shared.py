@@ -153,7 +153,7 @@ def _next_round(controller: Controller, run: Run, before: _Round, _: tuple[()]) 
     xp, search, trial, ending = namespace(before.params), before.search, before.trial, before.ending
     is_question = trial.is_wanted | xp.any(before.is_far, axis=0)
     start = xp.where(trial.is_wanted, trial.params, ending.start)
-    start = xp.where(is_question & ~search.active, start, point_to_try(search, run.problem))
+    start = xp.where(is_question & ~search.active, start, point_to_try(search))
     is_probe = search.active | is_question
     run = run._replace(limit=xp.where(is_probe, xp.zeros_like(run.limit), run.limit))
     state = controller.minimise(start, ending.iterations, before.active, run)
@@ -168,7 +168,9 @@ def _after_a_run(controller: Controller, state: State, start: Array, problem: Pr
     inverse = inverse_of(upper, state.point.norms, BORDERLINE[1] * controller.system.least_sine(params), is_bound)
     is_far = xp.any(inverse.null_space != 0, axis=1) & (xp.abs(params) > FAR * xp.abs(start)) & (start != 0)
     is_far = is_far & is_unbounded(params, problem.bounds) & has_ended
-    search = search_from(controller, state, problem)
+    # One that has never moved may be on a saddle of symmetry, so it too is tried, as if it were on a lower bound.
+    lower = xp.where((state.params == start) & ~is_bound, start, problem.bounds.lower)
+    search = search_from(controller, state, problem._replace(bounds=Bounds(lower, problem.bounds.upper)))
     trial = _along_what_is_free(controller.system, state, inverse.null_space, problem)
     status = first_status([(state.stalled, Status.STALLED), (~state.converged, Status.MAX_ITER)], state.point.cost)
     ending = Ending(status, state.iterations, basis_for(times(transpose(upper), upper)), start, xp.zeros_like(is_far))
