@@ -1,7 +1,7 @@
 """Leaving a bound on which the slope tells nothing: it is infinite for `sqrt(D)` at 0, and zero for `s**2`.
 
-The steps see no force there, so the cost itself is asked, at ever shorter distances from the bound. A run that
-goes on from a lower cost cannot come back to that point.
+No step can leave it, so the cost itself is asked, at ever shorter distances from the bound. A run that goes on
+from a lower cost cannot come back to that point.
 """
 
 from functools import partial
@@ -17,7 +17,7 @@ from .controller import Controller
 from .state import State
 
 _SHORTER = 1 / 30  # each distance over the last. Under a root, one of them then gains at least half of what there is
-_SLIGHT = 1e-6  # of the noise's variance. A bound that holds an unknown back seldom does so with less
+_SLIGHT = 1e-6  # of the noise's variance: the gain from a thousandth of a standard error, which ordinary slopes exceed
 _CLEAR = 10  # times the rounding of the cost: the least change that counts
 
 
@@ -52,16 +52,25 @@ def _inward(params: Array, start: Array, bounds: Bounds) -> Array:
     return xp.where(is_there, xp.where(is_low, distance, -distance), 0.0)
 
 
+def _is_misleading(descent: Array, norms: Array, inward: Array, variance: Array, has_prior: bool) -> Array:
+    """Whether a column shows no effect over all that way, or a gain that no step has been able to take."""
+    xp, slight = namespace(norms), _SLIGHT * variance
+    if has_prior:  # its rows fill the column, so only the force tells
+        return -descent * inward <= slight
+    least, distance = xp.sqrt(slight), xp.abs(inward)
+    return (norms * distance <= least) | (descent * inward > norms * distance * least)
+
+
 def search_from(controller: Controller, state: State, problem: Problem) -> Search:
-    """For the unknowns that a run has left on a bound with no clear force. A linear one's slope tells the truth."""
-    objective, params, cost, bounds = controller.objective, state.params, state.point.cost, problem.bounds
-    if bounds is None:
+    """For the unknowns that a run has left on a bound with a misleading slope. A linear one's tells the truth."""
+    objective, params, (cost, matrix, norms, *_) = controller.objective, state.params, state.point
+    if problem.bounds is None:
         return no_search(params)
     noise = _CLEAR * (state.trial.rounding.noise - state.trial.rounding.reduction)
-    inward = _inward(params, problem.p0, bounds)
-    rise = -2 * controller.system.descent(state.point.matrix) * inward
-    is_slight = rise <= _SLIGHT * objective.misfit(cost, problem) / int(problem.y.shape[0])
-    waiting = is_slight & (inward != 0) & ~(objective.linear_mask(params) | objective.held(problem))
+    inward = _inward(params, problem.p0, problem.bounds)
+    variance = objective.misfit(cost, problem) / int(problem.y.shape[0])
+    waiting = _is_misleading(controller.system.descent(matrix), norms, inward, variance, problem.prior is not None)
+    waiting = waiting & (inward != 0) & ~(objective.linear_mask(params) | objective.held(problem))
     waiting = waiting & ((state.converged | state.stalled) & (problem.size_of(cost) > noise))
     active = namespace(params).any(waiting, axis=0)
     return no_search(params)._replace(active=active, waiting=waiting, inward=inward, cost=cost, noise=noise)
