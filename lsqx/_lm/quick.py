@@ -18,7 +18,7 @@ from .diagnosis import (
     starting_point,
 )
 from .iteration.controller import Controller, last_point
-from .iteration.cusps import search_from
+from .iteration.cusps import search_from, searched
 from .iteration.damping import Method
 from .iteration.devices.projection import can_project, with_heights_solved
 from .iteration.rounding import squared_size
@@ -80,7 +80,8 @@ class Quick:
         outputs["running_away"] = xp.zeros_like(params, dtype=xp.bool)
         is_sound = reliable & self._is_sound(state, params, cov, problem)
         if problem.bounds is not None:
-            is_sound = is_sound & ~search_from(controller, state, problem).active
+            beside = searched(objective, search_from(controller, state, problem), state.smoothing, problem)
+            is_sound = is_sound & ~beside.has_left
         outputs["pending"] = self._pending(state, has_no_answer(status), is_sound, reliable, inputs.max_iter)
         return outputs | extras(objective, inputs, weights, outputs["params"], state.iterations)
 

@@ -12,7 +12,7 @@ from ..._backend import Array, backend_of, namespace, tree_map
 from ..._linalg.stacks import epsilon
 from ..._result.status import Status, is_minimum
 from ..iteration.controller import Controller
-from ..iteration.cusps import searched
+from ..iteration.cusps import search_from, searched
 from ..iteration.state import Run
 from ..known.feasibility import made_feasible
 from ..objective import Objective
@@ -64,7 +64,7 @@ class Attempts:
         feasible, unit = tally.active & feasible, unit_of_start(objective, objective.values(start, problem), problem)
         run = _run_for(objective, tally, origin, start, unit)
         state = self.controller.minimise(start, tally.iterations, feasible, run)
-        beside = searched(self.controller, state, run.problem)
+        beside = searched(objective, search_from(self.controller, state, run.problem), state.smoothing, run.problem)
         state = state._replace(converged=state.converged & ~beside.has_left, stalled=state.stalled & ~beside.has_left)
         # In the unit of a vast start the data may have underflowed, so a later attempt must finish.
         is_void, is_last = (state.converged | state.stalled) & (unit != 1), number == 2

@@ -1,7 +1,8 @@
-"""Leaving a bound on which the slope tells nothing: it is infinite for `sqrt(D)` at 0, and zero for `s**2`.
+"""Leaving a bound on which the slope misleads. At 0, that of `s**2` vanishes, and that of `sqrt(D)` is infinite and is
+left out of its column.
 
-No step can leave it, so the cost itself is asked, at ever shorter distances from the bound. A run that goes on
-from a lower cost cannot come back to that point.
+So the cost itself is asked, at ever shorter distances from the bound, until it falls or rises as the slope says. A run
+that goes on from a lower cost cannot come back to that point.
 """
 
 from functools import partial
@@ -9,7 +10,7 @@ from typing import NamedTuple
 
 from ..._backend import Array, backend_of, namespace
 from ..._inputs.constraints import Bounds, within
-from ..._linalg.stacks import epsilon, first_of
+from ..._linalg.stacks import epsilon, first_of, nonzero_or_one
 from ..known.constraints import on_step
 from ..objective import Objective
 from ..problem import Problem
@@ -17,16 +18,17 @@ from .controller import Controller
 from .state import State
 
 _SHORTER = 1 / 30  # each distance over the last. Under a root, one of them then gains at least half of what there is
-_SLIGHT = 1e-6  # of the noise's variance: the gain from a thousandth of a standard error, which ordinary slopes exceed
-_CLEAR = 10  # times the rounding of the cost: the least change that counts
+_SLIGHT = 1e-6  # of the noise's variance: the rise that is looked for first. A cusp outweighs any slope so near
+_CLEAR = 10  # times the rounding of the cost: the least change that counts; and times that, the least looked for
 
 
 class Search(NamedTuple):
-    """The unknowns are tried one at a time, and each that lowers the cost keeps its new value."""
+    """The unknowns are tried one at a time, and each that does not raise the cost keeps its new value."""
 
     active: Array
     waiting: Array  # the first of these is being tried
     inward: Array  # the first step of each
+    rise: Array  # that its slope predicts for that step, or else zero
     share: Array  # of that step
     params: Array
     cost: Array
@@ -37,7 +39,7 @@ class Search(NamedTuple):
 def no_search(params: Array) -> Search:
     blank = namespace(params).zeros_like(params)
     zeros = blank[0, :]
-    return Search(zeros > 0, blank > 0, blank, zeros + 1, params, zeros, zeros, zeros > 0)
+    return Search(zeros > 0, blank > 0, blank, blank, zeros + 1, params, zeros, zeros, zeros > 0)
 
 
 def _inward(params: Array, start: Array, bounds: Bounds) -> Array:
@@ -52,28 +54,24 @@ def _inward(params: Array, start: Array, bounds: Bounds) -> Array:
     return xp.where(is_there, xp.where(is_low, distance, -distance), 0.0)
 
 
-def _is_misleading(descent: Array, norms: Array, inward: Array, variance: Array, has_prior: bool) -> Array:
-    """Whether a column shows no effect over all that way, or a gain that no step has been able to take."""
-    xp, slight = namespace(norms), _SLIGHT * variance
-    if has_prior:  # its rows fill the column, so only the force tells
-        return -descent * inward <= slight
-    least, distance = xp.sqrt(slight), xp.abs(inward)
-    return (norms * distance <= least) | (descent * inward > norms * distance * least)
-
-
 def search_from(controller: Controller, state: State, problem: Problem) -> Search:
-    """For the unknowns that a run has left on a bound with a misleading slope. A linear one's tells the truth."""
-    objective, params, (cost, matrix, norms, *_) = controller.objective, state.params, state.point
+    """For the unknowns that a run has left on a bound. A linear one's slope tells the truth."""
+    objective, params, cost, xp = controller.objective, state.params, state.point.cost, namespace(state.params)
     if problem.bounds is None:
         return no_search(params)
     noise = _CLEAR * (state.trial.rounding.noise - state.trial.rounding.reduction)
     inward = _inward(params, problem.p0, problem.bounds)
-    variance = objective.misfit(cost, problem) / int(problem.y.shape[0])
-    waiting = _is_misleading(controller.system.descent(matrix), norms, inward, variance, problem.prior is not None)
-    waiting = waiting & (inward != 0) & ~(objective.linear_mask(params) | objective.held(problem))
+    waiting = (inward != 0) & ~(objective.linear_mask(params) | objective.held(problem))
     waiting = waiting & ((state.converged | state.stalled) & (problem.size_of(cost) > noise))
-    active = namespace(params).any(waiting, axis=0)
-    return no_search(params)._replace(active=active, waiting=waiting, inward=inward, cost=cost, noise=noise)
+    rise = -2 * controller.system.descent(state.point.matrix) * inward
+    wanted = _SLIGHT * objective.misfit(cost, problem) / int(problem.y.shape[0]) + _CLEAR * noise
+    share = xp.where(rise > wanted, wanted / nonzero_or_one(rise), 1.0)
+    first = no_search(params)._replace(inward=inward * share, rise=xp.where(rise > 0, rise * share, 0.0))
+    return among(first, waiting)._replace(cost=cost, noise=noise)
+
+
+def among(search: Search, waiting: Array) -> Search:
+    return search._replace(active=namespace(waiting).any(waiting, axis=0), waiting=waiting)
 
 
 def point_to_try(search: Search) -> Array:
@@ -81,25 +79,23 @@ def point_to_try(search: Search) -> Array:
 
 
 def after_trying(search: Search, params: Array, cost: Array) -> Search:
-    xp = namespace(cost)
-    falls = search.active & (cost < search.cost - search.noise)
-    is_done = falls | (xp.abs(cost - search.cost) <= search.noise) | (search.share < epsilon(cost) ** 2)
-    waiting = search.waiting & ~(first_of(search.waiting) & is_done)
-    return search._replace(
-        active=xp.any(waiting, axis=0),
-        waiting=waiting,
+    xp, chosen, change = namespace(cost), first_of(search.waiting), cost - search.cost
+    falls = search.active & (change < -search.noise)
+    predicted = xp.sum(xp.where(chosen, search.rise, 0.0), axis=0) * search.share
+    is_followed = xp.abs(change - predicted) <= search.noise + predicted / 2
+    is_done = falls | is_followed | (search.share < epsilon(cost) ** 2)
+    return among(search, search.waiting & ~(chosen & is_done))._replace(
         share=xp.where(is_done, 1.0, search.share * _SHORTER),
-        params=xp.where(falls, params, search.params),
+        params=xp.where(search.active & (change <= search.noise), params, search.params),  # `k * l` needs both moved
         cost=xp.where(falls, cost, search.cost),
         has_left=search.has_left | falls,
     )
 
 
-def searched(controller: Controller, state: State, problem: Problem) -> Search:
-    first, given = search_from(controller, state, problem), (state.smoothing, problem)
-    if problem.bounds is None:
+def searched(objective: Objective, first: Search, smoothing: Array | None, problem: Problem) -> Search:
+    if problem.bounds is None or objective.linear == objective.free:
         return first
-    return backend_of(state.params).iterate(partial(_tried, controller.objective), first, given, brief=True)
+    return backend_of(first.params).iterate(partial(_tried, objective), first, (smoothing, problem), brief=True)
 
 
 def _tried(objective: Objective, search: Search, given: tuple[Array | None, Problem]) -> Search:

@@ -137,8 +137,7 @@ def minimised(of_data: Evaluate, start: Array, bounds: Bounds, setting: JointOpt
     )
     # Of the data, the iteration needs only their number.
     problem = Problem(np.empty((setting.rows, 0)), None, setting.loss_scale, start, bounds, None, {}, y_squares=zero)
-    usual_cost = zero + setting.rows if isinstance(setting.loss, Density) else None
-    problem = problem._replace(usual_cost=usual_cost, prior=setting.prior)
+    problem = problem._replace(usual_cost=zero + setting.rows) if isinstance(setting.loss, Density) else problem
     run = Run(problem, setting.tol, setting.max_iter, is_resumed=zero == 0)
     system, start = _Eliminated(surely_free(setting.accuracy.jacobian), sums=sums), within(bounds, start)
     start = _apart_if_better(sums, start, bounds) if setting.has_twins else start

@@ -14,7 +14,7 @@ from ..._linalg.stacks import finite_or_zero, uneven
 from ..._result.status import Status
 from ..columns import FAINT_POWER, MOST_DEPARTURE, faint_change
 from ..iteration.controller import Controller, last_point
-from ..iteration.cusps import searched
+from ..iteration.cusps import Search, among, search_from, searched
 from ..iteration.damping import Method
 from ..iteration.devices.plateau import FAR
 from ..iteration.rounding import COST_ULPS, squared_size
@@ -55,7 +55,7 @@ def minimised(objective: Objective, system: Sparse, method: Method, run: Run) ->
     if (nudged := _off_any_saddle(objective, state, start, problem)) is not None and state.iterations < run.limit:
         other = controller.minimise(_feasible(system, nudged)[0], state.iterations, go, run)
         state = (other if _is_lower(other, state) else state)._replace(iterations=other.iterations)
-    while (beside := searched(controller, state, problem)).has_left:
+    while (beside := _beside_the_bounds(controller, state, problem)).has_left:
         state = controller.minimise(beside.params, state.iterations, go, run)
     ending = _verdict(objective, system, state, run)
     if ending.status == Status.ILL_CONDITIONED and ending.inverse and ending.inverse.nullity:
@@ -65,6 +65,17 @@ def minimised(objective: Objective, system: Sparse, method: Method, run: Run) ->
         other = controller.minimise(state.params, state.iterations, go, run)
         ending = _verdict(objective, bold, other, run) if _is_lower(other, state) else ending
     return ending
+
+
+def _beside_the_bounds(controller: Controller, state: State, problem: Problem) -> Search:
+    """Thousands may rest there, so only those are tried whose columns are different when all are moved at once."""
+    if not (first := search_from(controller, state, problem)).active:
+        return first
+    inside = controller.system.evaluate(
+        controller.objective, first.params + first.inward * first.waiting, problem, state.smoothing
+    )
+    is_steady = np.abs(inside.norms - state.point.norms) <= MOST_DEPARTURE * state.point.norms
+    return searched(controller.objective, among(first, first.waiting & ~is_steady), state.smoothing, problem)
 
 
 def _is_lower(state: State, other: State) -> bool:
