@@ -24,7 +24,7 @@ from .context import Context, PreparedModel
 from .curve import Accuracy, Curve, Evaluate, WithJacobian
 from .differences import DifferencedCurve
 from .gaps import may_fill_gaps
-from .probe import probe_tile, rounding_of_parameters
+from .probe import may_have_stairs, probe_tile, rounding_of_parameters
 from .recorded import RecordedBends, RecordedCurve, RecordedValues
 from .recording import Obstacle, described, graph_for, record
 
@@ -65,6 +65,7 @@ class Evaluator(NamedTuple):
     plain: Called | None = None  # if it can be called at all
     together: Called | None = None  # if that is how it is evaluated
     program: Program | None = None  # of its record
+    may_go_forward: bool = False  # its differences
 
 
 def prepare_function(model: PlainCall, jac: PlainCall | None, what: str, context: Context) -> PreparedModel:
@@ -99,7 +100,7 @@ def _for_kernel(chosen: Evaluator, what: str, context: Context) -> Evaluator:
 
 def prepared_from(routes: dict[str, Evaluator], context: Context, for_kernels: bool = False) -> PreparedModel:
     """From a function's evaluator, and then that of its Jacobian if there is one."""
-    eps, route, is_batch = float(np.finfo(context.work).eps), next(iter(routes.values())), math.prod(context.batch) > 1
+    eps, route = float(np.finfo(context.work).eps), next(iter(routes.values()))
     curve: Curve | None = None
     bends = None
     if "jac" in routes:
@@ -116,7 +117,7 @@ def prepared_from(routes: dict[str, Evaluator], context: Context, for_kernels: b
             bends = RecordedBends.of(route.recorded)
             constants |= {} if bends is None else _constants(route.recorded, bends.program, context)
     elif curve is None:
-        curve = DifferencedCurve(route.function, context.free, max(eps, route.rounding), route.slow and is_batch)
+        curve = DifferencedCurve(route.function, context.free, max(eps, route.rounding), route.may_go_forward)
     found = (_shortcut(chosen, curve, context) for chosen in routes.values())
     shortcuts, unfused = tuple(filter(None, found)), _unfused_route(routes)
     unfused = unfused._replace(
@@ -255,7 +256,10 @@ def _evaluator(call: PlainCall, what: str, shape: tuple[int, ...], context: Cont
                     return route._replace(function=Watched(together, max(eps, rounding)), slow=False, together=together)
             except Exception:
                 continue
-    return route
+    if math.prod(context.batch) <= 1 or what == "jac":  # only a batch's calls are worth saving
+        return route
+    is_smooth = not (plain.on_host and may_have_stairs(plain, _first(tile), expected[..., :1], context.free))
+    return route._replace(may_go_forward=is_smooth)
 
 
 def _fault_of(found: Evaluator, what: str, tile: Tile, expected: Array | None, eps: float) -> Obstacle | None:

@@ -18,6 +18,7 @@ _MOST_TRIES = 8  # each may change the step by the cube root of the precision, s
 _SLACK = 30  # times the least error that a central difference can have: near enough, and what is claimed
 _USABLE = 0.1  # the relative error above which a slope is no better than the first one tried
 _BROKEN = 1e3  # the curvature ascribed to a step that leaves the model's domain, which shortens the next
+_LOPSIDED = 0.5**0.5  # one side's step over the other's. With equal ones, stairs from rounding can look straight
 _CUT_SHORT = 0.4  # of the step: the bounds leave no room for a longer one
 _FORWARD_STEP = 4  # times the square root of the precision: most parameters make only part of the model
 _FORWARD_SLACK = 300  # times that root: the most error that a forward difference may have
@@ -37,6 +38,8 @@ class _StepSearch(NamedTuple):
     step: Array
     slope: Array
     error: Array  # of that slope, relative
+    its_step: Array
+    its_curvature: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +47,7 @@ class DifferencedCurve(Curve):
     function: Evaluate
     free: Sequence[bool]
     eps: float
-    is_costly: bool = False  # it is called for each problem
+    may_go_forward: bool = False  # it is costly, and smooth enough for such short steps
     is_forward: bool = False
 
     @property
@@ -52,7 +55,7 @@ class DifferencedCurve(Curve):
         return Accuracy(self.eps, _FORWARD_SLACK * self.eps**0.5 if self.is_forward else _SLACK * self.eps ** (2 / 3))
 
     def cheaper(self) -> Curve:
-        return replace(self, is_forward=self.is_costly and self.eps < _FORWARD_EPS)
+        return replace(self, is_forward=self.may_go_forward and self.eps < _FORWARD_EPS)
 
     def values(self, params: Array, tile: Tile) -> Array:
         return self.function(params, tile)
@@ -66,9 +69,8 @@ class DifferencedCurve(Curve):
         backend, size = backend_of(place.params), nonzero_or_one(namespace(place.params).abs(place.params[i, :]))
         xp, zeros = backend.xp, backend.xp.zeros_like(size)
         wanted = xp.any(xp.isfinite(place.values), axis=0)
-        search = _StepSearch(
-            wanted, zeros, _FORWARD_STEP * self.eps**0.5 * size, xp.zeros_like(place.values), zeros + xp.inf
-        )
+        step = _FORWARD_STEP * self.eps**0.5 * size
+        search = _StepSearch(wanted, zeros, step, xp.zeros_like(place.values), zeros + xp.inf, zeros, zeros)
         if self.is_forward:
             search = backend.iterate(partial(self._forward, i), search, place, brief=True)
         search = search._replace(active=wanted & (search.error == xp.inf), tries=zeros, step=self.eps ** (1 / 3) * size)
@@ -89,7 +91,8 @@ class DifferencedCurve(Curve):
         is_good = is_good & xp.all(xp.isfinite(slope) | ~xp.isfinite(place.values), axis=0)
         again = ~is_good & (search.tries == 0) & (share > ideal * _SLACK) & (share < 1 / ideal)
         slope, error = xp.where(is_good, finite_or_zero(slope), search.slope), xp.where(is_good, ideal, search.error)
-        return _StepSearch(again, search.tries + 1, search.step / nonzero_or_one(share), slope, error)
+        step = search.step / nonzero_or_one(share)
+        return search._replace(active=again, tries=search.tries + 1, step=step, slope=slope, error=error)
 
     def _central(self, i: int, search: _StepSearch, place: _Around) -> _StepSearch:
         xp, ideal, step = namespace(place.params), self.eps ** (1 / 3), search.step
@@ -99,24 +102,31 @@ class DifferencedCurve(Curve):
         # A step that takes a peak out of the data on both sides shows no slope, but it does show a bend.
         broken = broken | ((change == 0) & (bent > _SLACK * rounding))
         curvature = xp.where(broken, _BROKEN, xp.where(change > 0, bent / nonzero_or_one(change), 0.0))
-        error = xp.where(change > 0, blur + curvature * curvature, xp.inf)
+        # A curvature that does not shrink with the step is a kink or hidden rounding, and counts in full.
+        is_rough = (curvature * search.its_step > _SLACK * search.its_curvature * used) & (curvature < 1)
+        error = xp.where(change > 0, blur + xp.where(is_rough, curvature, curvature * curvature), xp.inf)
         better = ~broken & (error < search.error) & ((error < _USABLE) | (search.tries == 0))
         too_short = (blur >= curvature * curvature) | (curvature < _SLACK * blur)
         done = (error < _SLACK * ideal * ideal) | (too_short & (used < _CUT_SHORT * step) & (used > 0))
         longer = xp.minimum(blur / (ideal * ideal), xp.full_like(blur, 1 / ideal))
         shorter = xp.maximum(ideal / nonzero_or_one(curvature), xp.full_like(blur, ideal))
+        step = xp.where(used > 0, used, step) * xp.where(too_short & ~broken, longer, shorter)
+        # If a shorter step changes nothing, the curvature was that of stairs, and a longer one is needed.
+        over_stairs = search.its_step * xp.clip(search.its_curvature / ideal, _SLACK, 1 / ideal)
         return _StepSearch(
             active=~done & (search.tries + 1 < _MOST_TRIES),
             tries=search.tries + 1,
-            step=xp.where(used > 0, used, step) * xp.where(too_short & ~broken, longer, shorter),
+            step=xp.where((change == 0) & ~broken & (used < search.its_step), over_stairs, step),
             slope=xp.where(better, slope, search.slope),
             error=xp.where(better, error, search.error),
+            its_step=xp.where(better, used, search.its_step),
+            its_curvature=xp.where(better, curvature, search.its_curvature),
         )
 
     def _three_points(self, i: int, place: _Around, step: Array) -> tuple[Array, Array, Array, Array]:
         """Slope and bend of the parabola through three points, the step taken, and whether the model broke."""
         xp, here = namespace(place.params), place.params[i, :]
-        near, far = here + step, here - step
+        near, far = here + step, here - _LOPSIDED * step
         if place.bounds is not None:
             lower, upper = place.bounds.lower[i, :], place.bounds.upper[i, :]
             room = xp.where(

@@ -4,6 +4,7 @@ They lie no further from the start than the first difference that any solver tak
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from .context import Context
 from .curve import Evaluate, without_gaps
 
 _STAIR_ULPS = 1e6  # a smooth function that changes so much over one step would have changed over a small share of it
+_SEEN_ULPS = 1e3  # a change in the values that is clear of rounding, and under 1% of a forward difference's
 
 
 def probe_tile(context: Context) -> Tile:
@@ -52,6 +54,29 @@ def rounding_of_parameters(function: Evaluate, tile: Tile, values: np.ndarray) -
         return 0.0
     change = np.abs(function(beyond, tile) - values)
     return eps if np.any(change > _STAIR_ULPS * np.finfo(start.dtype).eps * np.max(np.abs(values))) else 0.0
+
+
+def may_have_stairs(function: Evaluate, tile: Tile, values: np.ndarray, free: Sequence[bool]) -> bool:
+    """Whether it may round an unknown more than its size shows, as `centre + shift` does a small shift. One of two
+    steps that should be seen then changes nothing at all."""
+    start, bounds = tile["p0"], Bounds(tile["lower"], tile["upper"]) if "lower" in tile else None
+    eps, is_there = np.finfo(start.dtype).eps, np.isfinite(values)
+
+    def moved(i: int, length: float) -> np.ndarray:
+        step = (length * (np.arange(len(start)) == i)[:, None]).astype(start.dtype)
+        point = start + step if np.array_equal(within(bounds, start + step), start + step) else start - step
+        return function(within(bounds, point), tile)[is_there]
+
+    def is_doubtful(i: int) -> bool:
+        usual = eps**0.5 * (abs(start[i, 0]) or 1)
+        if not 0 < (slope := np.linalg.norm(moved(i, usual) - values[is_there]) / usual) < np.inf:
+            return True
+        short = max(_SEEN_ULPS * eps * np.linalg.norm(values[is_there]) / slope, 4 * eps * abs(start[i, 0]))
+        near = moved(i, short)
+        return np.array_equal(near, values[is_there]) or np.array_equal(near, moved(i, 2 * short))
+
+    with np.errstate(all="ignore"):
+        return any(is_doubtful(i) for i, is_free in enumerate(free) if is_free)
 
 
 def is_known(operand: Operand) -> bool:

@@ -252,3 +252,13 @@ def test_rows_that_are_long_through_a_unit_press_on_bounds_with_all_their_weight
     fit = lsqx.lstsq(sparse.csr_array(A * np.r_[1e6, np.ones(11)]), b, bounds=(0, np.inf))
     assert fit.success.all()
     assert_allclose(fit.chi2, [nnls(A, own)[1] ** 2 for own in b], rtol=1e-9)
+
+
+def test_many_bounds_go_to_the_sparse_search_at_any_size(monkeypatch):
+    n, z = 240, np.linspace(0, 1, 240)
+    slopes, obstacle = sparse.diags_array([1.0, -1], offsets=[0, -1], shape=(n + 1, n)), np.sin(9 * z) * np.sin(3 * z)
+    expected = nnls(slopes.toarray(), -slopes @ obstacle)[0] + obstacle
+    dense = lsqx.lstsq(slopes, np.zeros(n + 1), bounds=(obstacle, np.inf), method="qr")  # which the sparse one refuses
+    monkeypatch.setattr("lsqx._adapters.walks.calls.lstsq_on", None)
+    for fit in (dense, lsqx.lstsq(slopes, np.zeros(n + 1), bounds=(obstacle, np.inf))):
+        np.testing.assert_allclose(fit.params, expected, atol=1e-9)

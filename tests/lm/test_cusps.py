@@ -64,3 +64,23 @@ def test_a_shared_start_on_a_cusp_needs_no_bound(model, k):
     fit = lsqx.fit(model, T, model(T, HEIGHTS, k), [1, 0], shared=["k"])
     assert_array_equal(fit.status, Status.SUCCESS)
     assert_allclose(np.abs(fit["k"]), k)
+
+
+@pytest.mark.parametrize(("start", "shared"), [([0, 0, 0], None), ([1, 0, 0], None), ([1, 0.5, 0], ["a"])])
+def test_a_cusp_in_one_part_of_a_column(start, shared, rng):
+    """The rest of the column presses on the bound, as if it held a minimum."""
+
+    def mixed(t, a, share, c):
+        return a * (np.sqrt(share) * np.sin(t) + np.sqrt(1 - share) * np.cos(t)) + c
+
+    y = mixed(T / 2, 1, 0.99, 0) + rng.normal(0, 0.03, (30, 40))
+    fit = lsqx.fit(mixed, T / 2, y, start, bounds=([0, 0, -np.inf], [np.inf, 1, np.inf]), shared=shared)
+    (sine, cosine, _), *_ = np.linalg.lstsq(np.c_[np.sin(T / 2), np.cos(T / 2), np.ones(40)], y.T)
+    assert_array_equal(fit.status, Status.SUCCESS)
+    assert_allclose(fit["share"], sine**2 / (sine**2 + cosine**2), atol=1e-3 if shared else 1e-6)
+
+
+def test_shared_factors_leave_zero_together():
+    y = HEIGHTS * np.exp(-T / 3)
+    fit = lsqx.fit(lambda t, a, k, j: a * np.exp(-k * j * t), T, y, [1, 0, 0], shared=["k", "j"], bounds=(0, np.inf))
+    assert_allclose(fit["k"] * fit["j"], 1 / 3)

@@ -1,5 +1,7 @@
 """Bounds, constraints, losses, complex models and hard starts; and what a SUCCESS promises."""
 
+import math
+
 import numpy as np
 import pytest
 from common import (
@@ -368,3 +370,14 @@ def test_differences_find_a_narrow_line_in_a_model_that_rounds_to_float32(rng):
     expected, _ = scipy_fits(raised_gauss, x.astype(float) - 6563, y, [1, 0.1, 0.5, 1])
     np.testing.assert_array_equal(fit.status, Status.SUCCESS)
     np.testing.assert_allclose(fit.params[:, 1] - 6563, expected[:, 1], atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:the model does not broadcast")
+@pytest.mark.parametrize(("centre", "width"), [(6563, 0.1), (1.42e9, 1e3), (1.7e9, 1)])
+def test_differences_see_through_the_rounding_of_a_small_shift(centre, width, rng):
+    u = width * np.linspace(-6, 6, 80)
+    y, start = gauss(u, 1, 0, width) + rng.normal(0, 0.02, (20, 80)), [0.8, 0.3 * width, 1.3 * width]
+    fit = lsqx.fit(lambda x, a, shift, s: gauss(x, a, centre + math.fsum([shift]), s), centre + u, y, start)
+    _, covariances = scipy_fits(lambda x, a, m, s: gauss(x, a, m - width, s), u, y, [1, width, width])
+    np.testing.assert_array_equal(fit.status, Status.SUCCESS)
+    np.testing.assert_allclose(fit.stderr, np.sqrt(np.diagonal(covariances, axis1=1, axis2=2)), rtol=0.02)

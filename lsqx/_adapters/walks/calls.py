@@ -8,7 +8,7 @@ from ..._inputs.calls import FitCall, HoldsArrays, LstsqCall
 from ..._inputs.containers.deferred import Deferred
 from ..._inputs.intake.slabs import has_unread
 from ..._linear.lstsq import solve_lstsq
-from ..._linear.sparse.solve import has_few_unknowns, solve_sparse
+from ..._linear.sparse.solve import has_few_unknowns, if_quicker_sparse, solve_sparse
 from ..._result.fit import Result
 from ..in_memory import fit_in_memory, lstsq_in_memory
 from .files import InFiles
@@ -61,5 +61,7 @@ def lstsq_sparse(call: LstsqCall) -> Result:
         raise ValueError(f"a sparse A must have two axes, but its shape is {equations.A.shape}")
     if not has_few_unknowns(equations.A.shape):
         return solve_sparse(call)
+    if (found := if_quicker_sparse(call)) is not None:
+        return found
     dense = Deferred.of(_DenseRows(equations.A.tocsr(), equations.A.shape))
     return lstsq_on(InFiles, replace(call, equations=replace(equations, A=dense)))

@@ -30,7 +30,7 @@ from ..._linalg.sparse.ordering import TooMuchFill
 from ..._linalg.stacks import norms
 from ..._result.fit import Result
 from ..._result.outputs import scatter_of, summarise
-from ..._result.status import Fault, Status, first_status, has_no_answer
+from ..._result.status import Fault, Status, first_status, has_no_answer, is_minimum
 from ..._result.storage import Stored
 from ..lstsq import METHODS
 from .direct import Answer, solve_directly
@@ -45,6 +45,19 @@ _MOST_ITERATED = 8  # right-hand sides, beyond which one factor for all is tried
 
 def has_few_unknowns(shape: tuple[int, int]) -> bool:
     return shape[1] <= _FEW or (shape[1] <= _SOME and shape[0] * shape[1] ** 2 <= _AFFORDABLE)
+
+
+def if_quicker_sparse(call: LstsqCall) -> Result | None:
+    """The dense search among bounds takes a factorisation for each that it changes. So it is left with what the sparse
+    one refuses or does not finish."""
+    if call.equations.A.shape[1] <= _FEW or call.options.bounds is None:
+        return None
+    try:
+        found = solve_sparse(call)
+    except ValueError:
+        return None
+    status = found._data["status"]
+    return found if backend_of(status).surely_all(is_minimum(status) | has_no_answer(status)) else None
 
 
 def _unsupported(call: LstsqCall, backend: Backend) -> dict[str, bool]:

@@ -44,13 +44,13 @@ def no_search(params: Array) -> Search:
 
 def _inward(params: Array, start: Array, bounds: Bounds) -> Array:
     """From a bound to as far as the start was; or, if that was on it too, by the unknown's own size. It is zero for an
-    unknown that is not on a bound, or as good as on it."""
+    unknown that is clear of its bounds."""
     xp, is_low = namespace(params), params - bounds.lower <= bounds.upper - params
     edge = xp.where(is_low, bounds.lower, bounds.upper)
     distance, sizes = xp.abs(within(bounds, start) - edge), xp.abs(edge)
     distance = xp.where(distance > 0, distance, xp.where(sizes > 1, sizes, 1.0))
     distance = xp.minimum(distance, (bounds.upper - bounds.lower) / 2)
-    is_there = xp.abs(params - edge) < epsilon(params) ** 2 * distance
+    is_there = xp.abs(params - edge) < epsilon(params) ** 0.5 * distance
     return xp.where(is_there, xp.where(is_low, distance, -distance), 0.0)
 
 
