@@ -32,12 +32,8 @@ def test_the_page_on_cupy(cupy):
     check_outputs(SHOW["NEEDS_CUPY"])
 
 
-def example_case(path):
-    """Those that import JAX wait for its compiler."""
-    return pytest.param(path, id=path.name, marks=[pytest.mark.slow] * ("import jax" in path.read_text("utf-8")))
-
-
-@pytest.mark.parametrize("example", [example_case(path) for path in sorted((ROOT / "examples").glob("*.py"))])
+@pytest.mark.slow
+@pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
 def test_examples(example, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [str(example)])
     runpy.run_path(str(example), run_name="__main__")

@@ -1,5 +1,6 @@
 """Run by test_jax.py in a process of its own, since the number of host devices is set at start-up."""
 
+import os
 import re
 
 import jax
@@ -31,10 +32,11 @@ for kind in (AxisType.Auto, AxisType.Explicit):
         assert params.sharding.is_equivalent_to(sharding, 2)
         np.testing.assert_allclose(params, expected, atol=1e-9)
 
-    # Of a global fit, only the shared rate's sums cross.
-    compiled = jax.jit(lambda y: lsqx.fit(decay, T, y, START, shared=["rate"]).params).lower(spread).compile()
-    assert {name for _, name in transfers(compiled)} == {"all-reduce"}, transfers(compiled)
-    np.testing.assert_allclose(compiled(spread), lsqx.fit(decay, T, y, START, shared=["rate"]).params, atol=1e-6)
+    # Of a global fit, only the shared rate's sums cross. Its program takes long to compile.
+    if kind == AxisType.Explicit or os.environ.get("LSQX_TEST_THOROUGH"):
+        compiled = jax.jit(lambda y: lsqx.fit(decay, T, y, START, shared=["rate"]).params).lower(spread).compile()
+        assert {name for _, name in transfers(compiled)} == {"all-reduce"}, transfers(compiled)
+        np.testing.assert_allclose(compiled(spread), lsqx.fit(decay, T, y, START, shared=["rate"]).params, atol=1e-6)
 
     rows = jax.device_put((design, rhs), sharding)
     compiled = jax.jit(lambda A, b: lsqx.NormalEquations(3).add(A, b)).lower(*rows).compile()

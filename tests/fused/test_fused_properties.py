@@ -102,6 +102,7 @@ def test_lengths_about_a_vector_and_a_block(points, rng):
 
 
 @pytest.mark.parametrize("seed", range(SEEDS // 6))
+@pytest.mark.slow
 def test_hostile_values_end_and_spare_the_neighbours(seed):
     rng = np.random.default_rng(seed)
     model, p0 = random_model(rng)
@@ -120,6 +121,7 @@ def test_hostile_values_end_and_spare_the_neighbours(seed):
     np.testing.assert_array_equal(beside.n_obs, arrays.n_obs)
 
 
+@pytest.mark.slow
 def test_long_curves_on_a_small_stack(rng, monkeypatch):
     t = np.linspace(0, 5, 300_001)
     y = decay(t, 3, 1.2, 0.5) + rng.normal(0, 0.05, (3, len(t)))

@@ -72,6 +72,7 @@ def test_dask_and_xarray():
 
 
 @pytest.mark.parametrize("source", ["array", "strided", "file"])
+@pytest.mark.slow
 def test_a_cube_is_not_copied(source, tmp_path, monkeypatch):
     for module in ("axis", "slabs"):
         monkeypatch.setattr(f"lsqx._inputs.intake.{module}.SLAB_ENTRIES", 1 << 16)

@@ -164,6 +164,7 @@ def test_a_long_traverse(rng, route, request):
     assert_allclose(fit.params, np.cumsum(rises.mean(axis=0)), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_every_twin_of_a_column_is_noticed(no_factor):
     matrix, rhs, _ = network(6 * MANY, MANY)
     assert lsqx.lstsq(matrix, rhs).success
@@ -254,6 +255,7 @@ def test_rows_that_are_long_through_a_unit_press_on_bounds_with_all_their_weight
     assert_allclose(fit.chi2, [nnls(A, own)[1] ** 2 for own in b], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_many_bounds_go_to_the_sparse_search_at_any_size(monkeypatch):
     n, z = 240, np.linspace(0, 1, 240)
     slopes, obstacle = sparse.diags_array([1.0, -1], offsets=[0, -1], shape=(n + 1, n)), np.sin(9 * z) * np.sin(3 * z)

@@ -56,7 +56,7 @@ def test_such_a_window_is_no_runaway_without_a_record_either(rng):
 
 
 @double
-@pytest.mark.long_on("cupy-fused")
+@pytest.mark.long_on("cupy-fused", "jax")
 def test_a_free_phase(on, rng, by_qr):
     """Case 63."""
     model, x, y, p0 = gains(rng, 6, 300)

@@ -207,6 +207,7 @@ def test_only_what_runs_away_is_named():
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize(("name", "loss"), list(zip(problems.FIELDS, problems.LOSSES * 3)))
+@pytest.mark.slow
 def test_a_sample_of_the_audit(name, loss, dtype):
     drawn = problems.draw(name, loss, dtype, 20)
     fit = lsqx.fit(drawn.model, drawn.x, drawn.y, drawn.p0, dtype=dtype, **drawn.options)

@@ -50,7 +50,8 @@ def test_rates_and_errors_and_no_second_compilation(jax, rng, name, caplog):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["RecursiveCheckpointAdjoint", *["DirectAdjoint"] * THOROUGH])
+@pytest.mark.skipif(not THOROUGH, reason="ci/jax.sh runs it")
+@pytest.mark.parametrize("name", ["RecursiveCheckpointAdjoint", "DirectAdjoint"])
 def test_derivatives_by_the_data_and_by_a_value_inside_the_equation(jax, rng, name):
     model, y, along = by_solver(jax, name), curves(rng), rng.normal(size=(3, len(T)))
     y[2] = 2.0 + 0.001 * T  # a rate near zero, which tells nothing of its scale

@@ -272,6 +272,7 @@ def test_no_false_alarm_where_fits_go_astray(name, fused, dtype, rng):
 
 
 @pytest.mark.parametrize(("dtype", "floor", "pedestal"), [(np.float32, 1e-7, 3e4), (np.float64, 1e-16, 1e11)])
+@pytest.mark.slow
 def test_a_difference_that_is_small_beside_the_curve_but_not_beside_the_noise(dtype, floor, pedestal, rng):
     def floored(x, a, k):
         y = a * np.exp(-k * x)

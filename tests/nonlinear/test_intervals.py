@@ -25,6 +25,7 @@ def rises(cost, fit):
 
 
 @pytest.mark.always_jitted
+@pytest.mark.long_on("jax-32-jit")
 def test_limits_are_lmfits_and_a_bad_pixel_harms_no_other(on, rng):
     y = noisy(rng, 3)
     y[0], y[2, 3:9] = np.nan, np.nan

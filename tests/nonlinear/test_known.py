@@ -65,7 +65,7 @@ def test_interval_of_a_tie_is_that_of_the_model_written_in_it(rng):
 
 
 @double
-@pytest.mark.long_on("cupy-fused")
+@pytest.mark.long_on("cupy-fused", "jax")
 def test_a_bound_on_a_tie_is_an_inequality(on, rng):
     y = decay(T, np.array([[3.0], [1.0]]), 1.0, 0.25) + rng.normal(0, 0.02, (2, len(T)))
     fit = on.run(lsqx.fit, decay, T, y, START[:2], tied=TIES, bounds={"area": (0, 2)})
@@ -89,8 +89,8 @@ def test_each_problem_has_its_own_fixed_parameters(on, rng):
 
 @one_of_each
 @pytest.mark.parametrize("is_table", [True, False])
-@pytest.mark.slow_on("strict")
-@pytest.mark.long_on("cupy-fused")
+@pytest.mark.slow_on("fused")
+@pytest.mark.long_on("cupy-fused", "strict")
 def test_a_prior_is_more_observations(on, rng, is_table):
     y, means = decays(rng, 3, noise=0.3), np.array([0.8, 1.2, 1.6])
 

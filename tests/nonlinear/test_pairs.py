@@ -140,6 +140,7 @@ def test_every_option_moves_the_minimum():
 
 
 @pytest.mark.parametrize("name", KNOWN)
+@pytest.mark.slow
 def test_labelled_and_lazy_data(name):
     xarray, given = pytest.importorskip("xarray"), arguments(KNOWN[name])
     y = xarray.DataArray(Y.T, {"x": X}, ("x", "pixel"))

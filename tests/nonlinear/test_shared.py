@@ -98,6 +98,7 @@ def test_peaks_of_one_width_in_counts(rng):
 
 
 @pytest.mark.backends("numpy", "jax", "cupy")
+@pytest.mark.long_on("jax")
 def test_bad_pixels_spoil_no_others(on, rng):
     y = curves(rng, 8)
     y[5], y[6, 3], y[7, 1:] = np.nan, np.inf, np.nan
@@ -108,6 +109,7 @@ def test_bad_pixels_spoil_no_others(on, rng):
     assert np.isinf(on.host(fit.stderr)[7]).tolist() == [True, False, True, False]
 
 
+@pytest.mark.slow
 def test_equal_starts_come_apart_and_rates_that_merge_are_no_success(rng):
     y = curves(rng)
     expected = lsqx.fit(two_decays, T, y, START, shared=SHARED)

@@ -193,6 +193,7 @@ def test_dense_constraints_on_a_free_network_hold_to_rounding(seed):
     assert_allclose(C @ fit.params, C @ truth, rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_direction_too_weak_for_normal_equations_is_followed():
     """Bratu's problem, whose solution is 0.1405392 in the middle."""
     n = 9999

@@ -30,6 +30,7 @@ def test_a_frequency_is_found_anywhere_within_its_bounds(on, rng):
     [{}, {"bounds": {"w": (0, None)}}, {"fixed": ["a"]}, {"constraints": ([1, 0, 0], 1)}, {"loss": "cauchy"}],
     ids=str,
 )
+@pytest.mark.slow
 def test_it_is_never_worse_than_p0_alone_and_the_same_in_every_run(options, rng):
     y = waves(rng, 30)[1]
     fits = [lsqx.fit(wave, T, y, START, starts=k, **options) for k in (None, 12, 12)]

@@ -57,7 +57,9 @@ def assert_plain_or_refused(seed, **options):
     return fit.route
 
 
-@pytest.mark.parametrize("first", range(0, SEEDS or 200, 50))
+@pytest.mark.parametrize(
+    "first", [0, *(pytest.param(first, marks=pytest.mark.slow) for first in range(50, SEEDS or 200, 50))]
+)
 def test_on_arrays(first):
     routes = [assert_plain_or_refused(seed, compile=False) for seed in range(first, first + 50)]
     assert routes.count("arrays") > 10

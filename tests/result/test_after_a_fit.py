@@ -70,6 +70,7 @@ def test_criteria_count_free_directions_and_take_poissons_deviance(rng):
 
 
 @pytest.mark.backends("numpy", "strict", "jax", "cupy")
+@pytest.mark.long_on("jax")
 def test_parts_follow_numpys_indexing(on, rng):
     y = untidy(rng)
     for fit in (on.run(lsqx.fit, decay, T, y, START), on.run(lsqx.lstsq, np.vander(T, 3), y)):
@@ -84,6 +85,7 @@ def test_parts_follow_numpys_indexing(on, rng):
 
 @pytest.mark.parametrize("kind", ["lazy", "labelled", "both"])
 @pytest.mark.parametrize("model", [decay, Polynomial(2)], ids=["model", "basis"])
+@pytest.mark.slow
 def test_lazy_and_labelled_fits(kind, model, rng):
     y, p0 = untidy(rng), START if model is decay else None
     y[1, 2] = np.nan
