@@ -13,6 +13,7 @@ pytestmark = double
 
 
 @pytest.mark.slow_on("strict", "fused")
+@pytest.mark.long_on("cupy-fused")
 @pytest.mark.parametrize("name", ["spots", "decay"])
 def test_noise_takes_few_steps_and_is_fitted_as_well_as_by_scipy(name, on):
     if not on.is_numpy and name == "spots":
