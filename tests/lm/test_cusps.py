@@ -36,6 +36,7 @@ def test_a_step_that_lands_on_a_cusp(on):
 @pytest.mark.parametrize("shared", [None, ["k"]])
 @pytest.mark.parametrize("variant", ["plain", "differences", "prior", "tiny bound", "upper bound"])
 @pytest.mark.parametrize(("model", "k", "start"), [(diffusion, 0.01, 0), (hill, 0.1, 5), (broadened, 0.3, 0)])
+@pytest.mark.slow
 def test_the_minimum_beside_the_bound_is_found(model, k, start, variant, shared, rng):
     y, sign = model(T, HEIGHTS, k) + rng.normal(0, 0.02, (3, 40)), -1 if variant == "upper bound" else 1
 

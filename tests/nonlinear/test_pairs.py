@@ -112,6 +112,7 @@ def check(fit, *options):
 @pytest.mark.backends("numpy", "jax-jit", "cupy")
 @pytest.mark.long_on("fused", "cupy", "cupy-fused")
 @pytest.mark.parametrize(("first", "second"), PAIRS)
+@pytest.mark.slow_on("numpy")
 def test_a_pair_is_honoured_or_refused(on, first, second):
     options = KNOWN[first], (KNOWN | OTHERS)[second]
     if (first, second) in REFUSED:
