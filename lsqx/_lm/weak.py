@@ -19,7 +19,6 @@ from .objective import Objective
 from .problem import Problem
 from .rank import CLEAR_OF_ERROR, least_rcond, rcond_for
 
-_CLEAR = 10  # times the rounding of the cost: the fall that is looked for. Half of it must come true
 _TELLING = 16  # variances: the gain of four standard errors, which a free direction seldom promises by chance
 _VISIBLE, _MOST_MISSED = 100, 0.5  # times the rounding of the curve: a change that is looked for; and of that change
 
@@ -82,9 +81,9 @@ class Slope(NamedTuple):
 
 def trial_along(state: State, along: Slope, is_wanted: Array, problem: Problem) -> Trial:
     """The shortest step whose gain the cost could show, if that is no longer than the unknowns themselves. Or else the
-    whole step, however long, if it promises more than the noise could."""
+    whole step, however long, if it promises more than the noise could. Half of the gain must come true."""
     xp, params, point, rounding = namespace(along.direction), state.params, state.point, state.trial.rounding
-    least, slope = _CLEAR * (rounding.noise - rounding.reduction), dot(along.descent, along.direction)
+    least, slope = rounding.clear_change, dot(along.descent, along.direction)
     short, whole = least / nonzero_or_one(2 * slope), slope / nonzero_or_one(along.squared_change)
     is_near = short * norms(along.direction * point.norms) <= xp.sqrt(size_at(point, params, problem))
     is_telling = whole * slope > least + _TELLING * problem.size_of(point.cost) / int(problem.y.shape[0])

@@ -19,7 +19,7 @@ from .state import State
 
 _SHORTER = 1 / 30  # each distance over the last. Under a root, one of them then gains at least half of what there is
 _SLIGHT = 1e-6  # of the noise's variance: the rise that is looked for first. A cusp outweighs any slope so near
-_CLEAR = 10  # times the rounding of the cost: the least change that counts; and times that, the least looked for
+_MEASURABLE = 10  # times the least change that counts: the least rise that is looked for
 
 
 class Search(NamedTuple):
@@ -59,12 +59,12 @@ def search_from(controller: Controller, state: State, problem: Problem) -> Searc
     objective, params, cost, xp = controller.objective, state.params, state.point.cost, namespace(state.params)
     if problem.bounds is None:
         return no_search(params)
-    noise = _CLEAR * (state.trial.rounding.noise - state.trial.rounding.reduction)
+    noise = state.trial.rounding.clear_change
     inward = _inward(params, problem.p0, problem.bounds)
     waiting = (inward != 0) & ~(objective.linear_mask(params) | objective.held(problem))
     waiting = waiting & ((state.converged | state.stalled) & (problem.size_of(cost) > noise))
     rise = -2 * controller.system.descent(state.point.matrix) * inward
-    wanted = _SLIGHT * objective.misfit(cost, problem) / int(problem.y.shape[0]) + _CLEAR * noise
+    wanted = _SLIGHT * objective.misfit(cost, problem) / int(problem.y.shape[0]) + _MEASURABLE * noise
     share = xp.where(rise > wanted, wanted / nonzero_or_one(rise), 1.0)
     first = no_search(params)._replace(inward=inward * share, rise=xp.where(rise > 0, rise * share, 0.0))
     return among(first, waiting)._replace(cost=cost, noise=noise)

@@ -20,11 +20,16 @@ _LARGEST_TERMS = 10  # of a user's likelihood, in squared ratios of signal to no
 _EXACT = 100  # times the reduction that rounding predicts: a cost this small is a perfect fit
 _LONGER, _LONGEST = 8, 4096  # times the failed step; the longest must span a stair of a coarsely rounded model
 _MARGIN = 2  # on the departure that smoothness may explain, since that is only roughly convex in the step
+_CLEAR = 10  # times the rounding of the cost: a change that a probe may trust
 
 
 class Rounding(NamedTuple):
     reduction: Array  # that rounding alone would predict
     noise: Array  # of the cost
+
+    @property
+    def clear_change(self) -> Array:
+        return _CLEAR * (self.noise - self.reduction)
 
     def explains(self, cost: Array) -> Array:
         return cost <= _EXACT * self.reduction
