@@ -16,7 +16,7 @@ from .curve import Accuracy, Curve, Evaluate, Linearised
 
 _MOST_TRIES = 8  # each may change the step by the cube root of the precision, so these span any unit
 _SLACK = 30  # times the least error that a central difference can have: near enough, and what is claimed
-_USABLE = 0.1  # the relative error above which a slope is no better than the first one tried
+_USABLE = 0.1  # the relative error above which a slope is no better than the first one tried, or than zero
 _BROKEN = 1e3  # the curvature ascribed to a step that leaves the model's domain, which shortens the next
 _LOPSIDED = 0.5**0.5  # one side's step over the other's. With equal ones, stairs from rounding can look straight
 _CUT_SHORT = 0.4  # of the step: the bounds leave no room for a longer one
@@ -40,6 +40,8 @@ class _StepSearch(NamedTuple):
     error: Array  # of that slope, relative
     its_step: Array
     its_curvature: Array
+    short: Array  # the longest step that was too short
+    long: Array  # and the shortest that was too long
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +72,8 @@ class DifferencedCurve(Curve):
         xp, zeros = backend.xp, backend.xp.zeros_like(size)
         wanted = xp.any(xp.isfinite(place.values), axis=0)
         step = _FORWARD_STEP * self.eps**0.5 * size
-        search = _StepSearch(wanted, zeros, step, xp.zeros_like(place.values), zeros + xp.inf, zeros, zeros)
+        slope, unknown = xp.zeros_like(place.values), zeros + xp.inf
+        search = _StepSearch(wanted, zeros, step, slope, unknown, zeros, zeros, zeros, unknown)
         if self.is_forward:
             search = backend.iterate(partial(self._forward, i), search, place, brief=True)
         search = search._replace(active=wanted & (search.error == xp.inf), tries=zeros, step=self.eps ** (1 / 3) * size)
@@ -99,28 +102,34 @@ class DifferencedCurve(Curve):
         slope, bend, used, broken = self._three_points(i, place, step)
         change, bent, rounding = _length(slope) * used, _length(bend) * used * used, self.eps * _length(place.values)
         blur = xp.where(change > 0, rounding / nonzero_or_one(change), 1.0)
-        # A step that takes a peak out of the data on both sides shows no slope, but it does show a bend.
-        broken = broken | ((change == 0) & (bent > _SLACK * rounding))
+        # A bend with no slope is a point of symmetry, whatever a first step that was far too long made of it.
+        is_level = ~broken & (blur >= _USABLE) & (bent > _SLACK * rounding) & (search.error >= _USABLE)
         curvature = xp.where(broken, _BROKEN, xp.where(change > 0, bent / nonzero_or_one(change), 0.0))
         # A curvature that does not shrink with the step is a kink or hidden rounding, and counts in full.
         is_rough = (curvature * search.its_step > _SLACK * search.its_curvature * used) & (curvature < 1)
         error = xp.where(change > 0, blur + xp.where(is_rough, curvature, curvature * curvature), xp.inf)
-        better = ~broken & (error < search.error) & ((error < _USABLE) | (search.tries == 0))
-        too_short = (blur >= curvature * curvature) | (curvature < _SLACK * blur)
+        better = ~broken & (error < search.error) & (xp.where(search.tries == 0, blur, error) < _USABLE)
+        too_short = ~broken & ((blur >= curvature * curvature) | (curvature < _SLACK * blur))
         done = (error < _SLACK * ideal * ideal) | (too_short & (used < _CUT_SHORT * step) & (used > 0))
         longer = xp.minimum(blur / (ideal * ideal), xp.full_like(blur, 1 / ideal))
         shorter = xp.maximum(ideal / nonzero_or_one(curvature), xp.full_like(blur, ideal))
-        step = xp.where(used > 0, used, step) * xp.where(too_short & ~broken, longer, shorter)
+        tried, is_still = xp.where(used > 0, used, step), (change == 0) & ~broken
         # If a shorter step changes nothing, the curvature was that of stairs, and a longer one is needed.
         over_stairs = search.its_step * xp.clip(search.its_curvature / ideal, _SLACK, 1 / ideal)
+        step = xp.where(is_still & (used < search.its_step), over_stairs, tried * xp.where(too_short, longer, shorter))
+        short = xp.where(too_short, xp.maximum(tried, search.short), search.short)
+        long = xp.where(too_short, search.long, xp.minimum(tried, search.long))
+        long = xp.where(is_still & (long <= xp.maximum(search.its_step, _SLACK * tried)), xp.inf, long)
         return _StepSearch(
-            active=~done & (search.tries + 1 < _MOST_TRIES),
+            active=~done & ~is_level & (search.tries + 1 < _MOST_TRIES),
             tries=search.tries + 1,
-            step=xp.where((change == 0) & ~broken & (used < search.its_step), over_stairs, step),
-            slope=xp.where(better, slope, search.slope),
+            step=_between(step, short, long),
+            slope=xp.where(is_level, 0.0, xp.where(better, slope, search.slope)),
             error=xp.where(better, error, search.error),
             its_step=xp.where(better, used, search.its_step),
             its_curvature=xp.where(better, curvature, search.its_curvature),
+            short=short,
+            long=long,
         )
 
     def _three_points(self, i: int, place: _Around, step: Array) -> tuple[Array, Array, Array, Array]:
@@ -146,6 +155,12 @@ class DifferencedCurve(Curve):
         backend, params = backend_of(point), place.params
         moved = backend.xp.where(backend.arange(params.shape[0], params)[:, None] == i, point, params)
         return (self.values(moved, place.tile) - place.values) / (point - params[i, :])
+
+
+def _between(step: Array, short: Array, long: Array) -> Array:
+    """The step; or, if it would only repeat one that was too short or too long, the geometric mean of those."""
+    xp, is_bracketed = namespace(step), (short > 0) & (long < float("inf"))
+    return xp.where(is_bracketed & ((step < 2 * short) | (2 * step > long)), xp.sqrt(short) * xp.sqrt(long), step)
 
 
 def _length(values: Array) -> Array:

@@ -381,3 +381,13 @@ def test_differences_see_through_the_rounding_of_a_small_shift(centre, width, rn
     _, covariances = scipy_fits(lambda x, a, m, s: gauss(x, a, m - width, s), u, y, [1, width, width])
     np.testing.assert_array_equal(fit.status, Status.SUCCESS)
     np.testing.assert_allclose(fit.stderr, np.sqrt(np.diagonal(covariances, axis1=1, axis2=2)), rtol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:the model does not broadcast")
+def test_differences_find_a_step_between_coarse_rounding_and_a_narrow_peak(rng):
+    """From a shift of 0, the first step changes nothing and the second is as wide as the peak."""
+    u = np.arange(-48, 48) / 8
+    y = gauss(u, 1, 0.05, 1) + rng.normal(0, 0.02, (4, 96))
+    fit = lsqx.fit(lambda x, a, shift, s: gauss(x, a, 1e12 + math.fsum([shift]), s), 1e12 + u, y, [0.8, 0, 1.3])
+    expected, _ = scipy_fits(gauss, u, y, [1, 0.05, 1])
+    np.testing.assert_allclose(fit.params, expected, atol=1e-3)
