@@ -14,7 +14,7 @@ from .._linalg.stacks import apply, apply_transposed, dot, finite_or_zero, nonze
 from .iteration.rounding import size_at
 from .iteration.state import State
 from .iteration.systems import Orthogonal, Point, Subproblem
-from .known.constraints import on_step
+from .known.feasibility import cost_if_feasible
 from .objective import Objective
 from .problem import Problem
 from .rank import CLEAR_OF_ERROR, least_rcond, rcond_for
@@ -101,7 +101,5 @@ def falls_along(objective: Objective, state: State, along: Slope, is_wanted: Arr
 
 def _tried(objective: Objective, probe: _Probe, given: tuple[Trial, Array | None, Problem]) -> _Probe:
     trial, smoothing, problem = given
-    falls = objective.cost(trial.params, problem, smoothing) < trial.most
-    limits = on_step(objective.relations, trial.params, problem)
-    falls = falls if limits is None else falls & limits.are_met()
+    falls = cost_if_feasible(objective, trial.params, smoothing, problem) < trial.most
     return _Probe(namespace(falls).zeros_like(probe.active), probe.active & falls)

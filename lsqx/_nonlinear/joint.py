@@ -11,6 +11,7 @@ import numpy as np
 from .._backend import NUMPY, Array, Kernel, Tile, as_tile, backend_of, named, namespace, tree_map
 from .._driver import Operand, Plan, Rule, Solved, Stage, Through, densify, solve_batch, tile_size
 from .._inputs.constraints import Bounds
+from .._linalg.stacks import epsilon
 from .._lm.careful.stage import Careful
 from .._lm.losses import is_likelihood
 from .._lm.outer.elimination import SUM, Eliminating, Elimination, OnCommon, Sums, rules_with
@@ -80,7 +81,7 @@ class Block:
         self.work, self._is_shared, self._places = work, is_shared, np.flatnonzero(is_shared)
         self._placement, self._real = work.setup.placement, work.setup.precision.work
         self._small = self._placement.storage if self._placement.traced else NUMPY
-        self._warm: tuple[float, Array] | None = None  # the least cost so far, and the unknowns that had it
+        self._warm: tuple[float, Array] | None = None  # a cost to beat, and the best unknowns so far
 
     def survey(self) -> Survey:
         work, small, numbers = self.work, self._small, self.work.operands
@@ -132,8 +133,10 @@ class Block:
             check_answers(self.work, solved, is_joint=True)
         outputs = solved.outputs
         sums = self._total(outputs)
+        # A far point may be as good by symmetry. The iteration does not move there, so neither must the starts.
         if self._small is NUMPY and (self._warm is None or sums.cost[0] <= self._warm[0]):
-            self._warm = sums.cost[0], outputs["params"]
+            cost = sums.cost[0]
+            self._warm = cost - epsilon(sums.cost) ** 0.5 * abs(cost) if cost < np.inf else cost, outputs["params"]
         return sums
 
     def solved(self) -> Solved:

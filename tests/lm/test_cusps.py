@@ -85,3 +85,36 @@ def test_shared_factors_leave_zero_together():
     y = HEIGHTS * np.exp(-T / 3)
     fit = lsqx.fit(lambda t, a, k, j: a * np.exp(-k * j * t), T, y, [1, 0, 0], shared=["k", "j"], bounds=(0, np.inf))
     assert_allclose(fit["k"] * fit["j"], 1 / 3)
+
+
+def doublet(t, a, centre, split, width):
+    return a * (np.exp(-(((t - centre - split) / width) ** 2)) + np.exp(-(((t - centre + split) / width) ** 2)))
+
+
+@pytest.mark.parametrize("shared", [None, [2, 3]])
+@pytest.mark.parametrize(
+    ("unit", "lower", "dtype", "is_differenced"),
+    [
+        (1, None, "f8", False),
+        pytest.param(1e-3, 0, "f4", False, marks=pytest.mark.slow),
+        pytest.param(1e4, 1e-12, "f8", False, marks=pytest.mark.slow),
+        pytest.param(1e-9, None, "f8", True, marks=pytest.mark.slow),
+        pytest.param(1e9, 1e-12, "f8", True, marks=pytest.mark.slow),
+    ],
+)
+def test_a_saddle_that_is_flat_to_fourth_order(unit, lower, dtype, is_differenced, shared):
+    """A small splitting only broadens the line, which the width has already done."""
+    t, bounds = (T * unit).astype(dtype), None if lower is None else ([0, 0, lower * unit, 0], np.inf)
+    y, start = doublet(T, HEIGHTS, 5, 1, 1).astype(dtype), [1, 5 * unit, 0, 2 * unit]
+    fit = lsqx.fit(opaque(doublet) if is_differenced else doublet, t, y, start, bounds=bounds, shared=shared)
+    assert_array_equal(fit.status, Status.SUCCESS)
+    assert_allclose(np.abs(fit.params) / [1, unit, unit, unit], np.c_[HEIGHTS, [[5, 1, 1]] * 3], rtol=1e-4)
+
+
+def test_a_shared_restart_that_gains_nothing_is_dropped():
+    y = HEIGHTS / (1 + (T - 5) ** 2)  # more pointed than any doublet
+    fit = lsqx.fit(doublet, T, y, [1, 5, 0, 2], shared=["split", "width"], bounds=(0, np.inf))
+    single = optimize.least_squares(lambda p: (doublet(T, HEIGHTS * p[0], p[1], 0, p[2]) - y).ravel(), [1, 5, 2])
+    assert_array_equal(fit.status, Status.RANK_DEFICIENT)
+    assert_array_equal(fit["split"], 0)
+    assert_allclose(fit.chi2.sum(), 2 * single.cost, rtol=1e-7)

@@ -289,3 +289,22 @@ def test_free_ones_that_have_only_come_far_have_not_run_away(rng):
     fit = lsqx.fit(lambda t, a, k, j: a * np.exp(-(k + j) * t), T, y, [1, 1e-3, 2e-3], shared=["k", "j"])
     assert (fit.status == Status.RANK_DEFICIENT).all()
     assert_allclose(fit["k"] + fit["j"], 1, rtol=0.01)
+
+
+@pytest.mark.slow
+def test_the_steps_end_where_the_problems_own_rates_merge():
+    """The shared fraction's slope is then wrong, and would accept for ever the steps that the cost cannot judge."""
+
+    def two_lifetimes(t, a, share, first, second):
+        return a * (share * np.exp(-t / first) + (1 - share) * np.exp(-t / second))
+
+    t, bounds = np.linspace(0.1, 5, 40), (0, [np.inf, 1, np.inf, np.inf])
+    y = two_lifetimes(t, 1, 0.1, 0.05, 2) + np.random.default_rng(0).normal(0, 0.03, (3, 40))
+    fit = lsqx.fit(two_lifetimes, t, y, [1, 0.5, 0.3, 3], bounds=bounds, shared=["share"], max_iter=100)
+    expected = optimize.least_squares(
+        lambda p: (two_lifetimes(t, p[1:4, None], p[0], p[4:7, None], p[7:, None]) - y).ravel(),
+        np.repeat([0.5, 1, 0.3, 3], [1, 3, 3, 3]),
+        bounds=(0, [1] + [np.inf] * 9),
+    )
+    assert np.all(fit.iterations < 100)
+    np.testing.assert_allclose(fit.chi2.sum(), 2 * expected.cost, rtol=1e-4)

@@ -1,5 +1,7 @@
 """The starting point for the careful stage's restart."""
 
+from dataclasses import replace
+
 from ..._backend import Array, namespace
 from ..._inputs.constraints import within
 from ..._linalg.stacks import (
@@ -12,6 +14,7 @@ from ..iteration.systems import Subproblem, System
 from ..linearisation import Linearisation
 from ..objective import Objective
 from ..problem import Problem
+from .nudges import nudge_from, nudged
 
 _NUDGE = 1e-2  # of each parameter: far beyond rounding, and too little to reach another minimum
 
@@ -50,4 +53,8 @@ def _nudged(objective: Objective, params: Array, natural: Array, problem: Proble
     change = _NUDGE * uneven(params) * xp.where(xp.isfinite(size), size, _NUDGE)
     if problem.bounds is not None:
         change = xp.where(within(problem.bounds, params + change) == params, -change, change)
-    return within(problem.bounds, params + (change if held is None else xp.where(held, 0.0, change)))
+    change = change if held is None else xp.where(held, 0.0, change)
+    is_unsized = params == 0 if problem.bounds is None else (params == 0) | problem.bounds.touches(params)
+    is_unsized = is_unsized & ~objective.linear_mask(params)
+    others = within(problem.bounds, params + xp.where(is_unsized, 0.0, change))
+    return nudged(replace(objective, loss="linear"), nudge_from(others, is_unsized, change), problem)

@@ -196,6 +196,8 @@ class Controller:
             is_undamped & is_lost & blur.explains(run.problem.size_of(cost))
         )
         is_probe = state.probes.needs_probe(predicted, run.tol * misfit, blur.reduction)
+        if self.policy.doubts_slopes:  # wrong ones would accept for ever the steps that are too short for the cost
+            is_probe = is_probe | ((predicted <= blur.noise) & state.damping.is_overwhelming(proposal.pivot))
         is_probe = is_probe & ~is_trusted & ~state.trial.is_probe
         probes = state.probes.after_probe(is_probe)
         stalled = ~converged & (probes.is_exhausted | state.damping.is_exhausted | (cost == xp.inf))

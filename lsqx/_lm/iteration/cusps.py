@@ -11,7 +11,7 @@ from typing import NamedTuple
 from ..._backend import Array, backend_of, namespace
 from ..._inputs.constraints import Bounds, within
 from ..._linalg.stacks import epsilon, first_of, nonzero_or_one
-from ..known.constraints import on_step
+from ..known.feasibility import cost_if_feasible
 from ..objective import Objective
 from ..problem import Problem
 from .controller import Controller
@@ -101,6 +101,4 @@ def searched(objective: Objective, first: Search, smoothing: Array | None, probl
 def _tried(objective: Objective, search: Search, given: tuple[Array | None, Problem]) -> Search:
     smoothing, problem = given
     params = point_to_try(search)
-    cost, limits = objective.cost(params, problem, smoothing), on_step(objective.relations, params, problem)
-    cost = cost if limits is None else namespace(cost).where(limits.are_met(), cost, float("inf"))
-    return after_trying(search, params, cost)
+    return after_trying(search, params, cost_if_feasible(objective, params, smoothing, problem))

@@ -38,6 +38,10 @@ class Damping(NamedTuple):
     def is_negligible(self, pivot: Array, least: Array | float) -> Array:
         return (self.value <= _NEGLIGIBLE * pivot) | (self.value <= least)
 
+    def is_overwhelming(self, pivot: Array) -> Array:
+        """The pivot is the damped system's, so this damping is nearly all of it."""
+        return self.value >= (1 - _NEGLIGIBLE) * pivot
+
     @property
     def is_exhausted(self) -> Array:
         return self.increase > _MOST_INCREASE

@@ -16,6 +16,7 @@ class Policy(NamedTuple):
     measures_rounding: bool = False
     gives_up: bool = False  # on parameters that run away
     hands_on: bool = False  # it stops where its factorisation can no longer follow
+    doubts_slopes: bool = False  # they come from other fits, which may have stalled
 
 
 # Ordinary problems are soon near enough for Gauss–Newton, so their damping falls fast.

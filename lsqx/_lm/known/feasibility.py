@@ -125,3 +125,9 @@ def _toward(rows: Constraints, point: Array, scale: Array, held: Array | None, b
         point, scale, damping = join([point, zeros]), join([scale, zeros + 1]), join([damping, zeros + eps**1.5])
     upper = triangular_factor(with_column(matrix, targets))[: point.shape[0], ...]
     return bounded_step(Orthogonal(eps), Subproblem(upper, scale, damping, held), point, bounds).step[:n, :]
+
+
+def cost_if_feasible(objective: Objective, params: Array, smoothing: Array | None, problem: Problem) -> Array:
+    """Or else infinity."""
+    cost, limits = objective.cost(params, problem, smoothing), on_step(objective.relations, params, problem)
+    return cost if limits is None else namespace(cost).where(limits.are_met(), cost, float("inf"))

@@ -24,10 +24,12 @@ from ..._linalg.stacks import (
 )
 from ..._model.curve import Accuracy, Curve
 from ..._result.status import Status, first_status
+from ..careful.nudges import Nudge, after_nudging, nudge_from, point_of_nudge
 from ..iteration.controller import Controller, last_point
 from ..iteration.cusps import Search, after_trying, no_search, point_to_try, search_from
 from ..iteration.damping import Method
-from ..iteration.devices.plateau import FAR, is_unbounded
+from ..iteration.devices.plateau import FAR, is_unbounded, noticeable
+from ..iteration.policy import PLAIN
 from ..iteration.state import Run, State
 from ..iteration.systems import Orthogonal, Point, System, no_point
 from ..known.densities import Density
@@ -40,6 +42,8 @@ from .basis import basis_for, point_of
 from .elimination import Sums
 
 _APART = 0.8  # a factor between starts that were equal
+_TIMID = 1e-12  # of a nudge's usual first guess. After too long a one, the problems may find minima that are as good
+_UNFINISHED = 1e-8  # of the cost: what a run that has converged slowly may leave to gain
 _SOLVED_TO = 1e-11  # of its cost, which is as well as each problem's is known
 # Times rcond. The steps may stop at such a sine, by their own scales, though the unknowns were still running away.
 BORDERLINE = (0.25, 10)
@@ -108,6 +112,12 @@ class Ending(NamedTuple):
     running_away: Array
 
 
+class _Answer(NamedTuple):
+    params: Array
+    cost: Array
+    ending: Ending
+
+
 class _Round(NamedTuple):
     """It answers the first question that the last run has left open, in this order. With none, it is a run."""
 
@@ -115,9 +125,15 @@ class _Round(NamedTuple):
     search: Search
     trial: Trial
     is_far: Array  # for each unknown that is free and has grown. It has run away if the start has a higher rank
+    nudge: Nudge  # of those that have no slope. The one restart is from there
     rank: Array
-    params: Array
-    ending: Ending
+    answer: _Answer
+    to_beat: _Answer  # the one before the restart, whose cost is infinite until then
+
+    @property
+    def is_probe(self) -> Array:
+        is_far = namespace(self.is_far).any(self.is_far, axis=0)
+        return self.search.active | self.trial.is_wanted | is_far | self.nudge.active
 
 
 def minimised(of_data: Evaluate, start: Array, bounds: Bounds, setting: JointOptions) -> tuple[Array, Ending]:
@@ -143,53 +159,78 @@ def minimised(of_data: Evaluate, start: Array, bounds: Bounds, setting: JointOpt
     start = _apart_if_better(sums, start, bounds) if setting.has_twins else start
     search, none = no_search(start), xp.astype(zero, xp.int32)
     blank = Ending(xp.astype(zero, xp.int8), none, diagonal_matrix(start), start, search.waiting)
-    first = _Round(zero == 0, search, Trial(zero > 0, start, zero), search.waiting, none, start, blank)
-    last = backend.iterate(partial(_next_round, Controller(objective, system, setting.method), run), first, ())
-    return last.params, last.ending
+    answer, nudge = _Answer(start, zero + xp.inf, blank), nudge_from(start, search.waiting, start)
+    first = _Round(zero == 0, search, Trial(zero > 0, start, zero), search.waiting, nudge, none, answer, answer)
+    controller = Controller(objective, system, setting.method, PLAIN._replace(doubts_slopes=True))
+    last = backend.iterate(partial(_next_round, controller, run), first, ())
+    is_beaten = (last.answer.cost < last.to_beat.cost) | (last.to_beat.cost == xp.inf)
+    params, _, ending = tree_map(partial(xp.where, is_beaten), last.answer, last.to_beat)
+    return params, ending._replace(iterations=last.answer.ending.iterations)
 
 
 def _next_round(controller: Controller, run: Run, before: _Round, _: tuple[()]) -> _Round:
     """A probe is a run that takes no step, and only reads its point. So the batch's solver is compiled once for all."""
-    xp, search, trial, ending = namespace(before.params), before.search, before.trial, before.ending
-    is_question = trial.is_wanted | xp.any(before.is_far, axis=0)
-    start = xp.where(trial.is_wanted, trial.params, ending.start)
-    start = xp.where(is_question & ~search.active, start, point_to_try(search))
-    is_probe = search.active | is_question
-    run = run._replace(limit=xp.where(is_probe, xp.zeros_like(run.limit), run.limit))
+    xp, ending, problem = namespace(before.rank), before.answer.ending, run.problem
+    start = xp.where(xp.any(before.is_far, axis=0), ending.start, point_of_nudge(before.nudge, problem.bounds))
+    start = xp.where(before.trial.is_wanted, before.trial.params, start)
+    start = xp.where(before.is_probe & ~before.search.active, start, point_to_try(before.search))
+    run = run._replace(limit=xp.where(before.is_probe, xp.zeros_like(run.limit), run.limit))
     state = controller.minimise(start, ending.iterations, before.active, run)
-    ran = _after_a_run(controller, state, ending.start, run.problem)
-    return tree_map(partial(xp.where, is_probe), _after_a_probe(before, start, state.point.cost, ran.rank), ran)
+    ran = _after_a_run(controller, state, before, problem)
+    probed = _after_a_probe(before, start, state.point.cost, ran.rank, problem)
+    return tree_map(partial(xp.where, before.is_probe), probed, ran)
 
 
-def _after_a_run(controller: Controller, state: State, start: Array, problem: Problem) -> _Round:
+def _after_a_run(controller: Controller, state: State, before: _Round, problem: Problem) -> _Round:
     assert problem.bounds is not None
-    xp, params, upper = namespace(start), last_point(state)[0], state.point.matrix[:, :-1, :]
-    is_bound, has_ended = problem.bounds.touches(params), state.converged | state.stalled
-    inverse = inverse_of(upper, state.point.norms, BORDERLINE[1] * controller.system.least_sine(params), is_bound)
-    is_far = xp.any(inverse.null_space != 0, axis=1) & (xp.abs(params) > FAR * xp.abs(start)) & (start != 0)
+    xp, (params, cost), upper = namespace(state.params), last_point(state), state.point.matrix[:, :-1, :]
+    start, has_ended = before.answer.ending.start, state.converged | state.stalled
+    is_bound, rcond = problem.bounds.touches(params), BORDERLINE[1] * controller.system.least_sine(params)
+    inverse = inverse_of(upper, state.point.norms, rcond, is_bound)
+    is_free = xp.any(inverse.null_space != 0, axis=1)
+    is_far = is_free & (xp.abs(params) > FAR * xp.abs(start)) & (start != 0)
     is_far = is_far & is_unbounded(params, problem.bounds) & has_ended
     # One that has never moved may be on a saddle of symmetry, so it too is tried, as if it were on a lower bound.
     lower = xp.where((state.params == start) & ~is_bound, start, problem.bounds.lower)
     search = search_from(controller, state, problem._replace(bounds=Bounds(lower, problem.bounds.upper)))
+    # Where it has no slope, the cost may fall only if the others follow, which takes a run.
+    is_level = xp.where(is_bound, _is_level(controller.system, state, problem), is_free)
+    nudge = nudge_from(params, search.waiting & is_level & (before.to_beat.cost == xp.inf), _TIMID * search.inward)
     trial = _along_what_is_free(controller.system, state, inverse.null_space, problem)
     status = first_status([(state.stalled, Status.STALLED), (~state.converged, Status.MAX_ITER)], state.point.cost)
     ending = Ending(status, state.iterations, basis_for(times(transpose(upper), upper)), start, xp.zeros_like(is_far))
-    active = search.active | trial.is_wanted | xp.any(is_far, axis=0)
-    return _Round(active, search, trial, is_far, inverse.rank, params, ending)
+    after = _Round(has_ended, search, trial, is_far, nudge, inverse.rank, _Answer(params, cost, ending), before.to_beat)
+    return after._replace(active=after.is_probe)
 
 
-def _after_a_probe(before: _Round, params: Array, cost: Array, rank: Array) -> _Round:
-    xp, trial, ending = namespace(cost), before.trial, before.ending
-    was_trial, was_start = ~before.search.active & trial.is_wanted, ~before.search.active & ~trial.is_wanted
-    search, hides_a_slope = after_trying(before.search, params, cost), was_trial & (cost < trial.most)
-    ending = ending._replace(
-        status=xp.where(hides_a_slope, xp.full_like(ending.status, int(Status.ILL_CONDITIONED)), ending.status),
-        running_away=before.is_far & was_start & (rank > before.rank),
+def _is_level(system: System, state: State, problem: Problem) -> Array:
+    """The unknowns whose slope is no more than an unfinished step of the others, or an error in their column, gives."""
+    descent, point = system.descent(state.point.matrix, last_point(state)[0] - state.params), state.point
+    least = _UNFINISHED * problem.size_of(point.cost) + noticeable(point.cost, problem)
+    return descent * descent <= point.norms * point.norms * least
+
+
+def _after_a_probe(before: _Round, params: Array, cost: Array, rank: Array, problem: Problem) -> _Round:
+    xp, trial, answer = namespace(cost), before.trial, before.answer
+    was_trial, was_later = ~before.search.active & trial.is_wanted, ~before.search.active & ~trial.is_wanted
+    was_nudge = was_later & ~xp.any(before.is_far, axis=0)
+    search, status = after_trying(before.search, params, cost), answer.ending.status
+    status = xp.where(was_trial & (cost < trial.most), xp.full_like(status, int(Status.ILL_CONDITIONED)), status)
+    running_away = answer.ending.running_away | (before.is_far & was_later & (rank > before.rank))
+    answer = answer._replace(ending=answer.ending._replace(status=status, running_away=running_away))
+    nudge = after_nudging(before.nudge, params, cost, problem.size_of(answer.cost))
+    nudge = tree_map(partial(xp.where, was_nudge), nudge, before.nudge)
+    restarts = was_nudge & ~nudge.active
+    to_beat = answer._replace(cost=answer.cost - search.noise)
+    after = before._replace(
+        search=search._replace(params=xp.where(restarts, nudge.params, search.params)),
+        trial=trial._replace(is_wanted=trial.is_wanted & ~was_trial & ~search.has_left),
+        is_far=before.is_far & ~was_later & ~search.has_left,
+        nudge=nudge._replace(active=nudge.active & ~search.has_left),
+        answer=answer,
+        to_beat=tree_map(partial(xp.where, restarts), to_beat, before.to_beat),
     )
-    trial = trial._replace(is_wanted=trial.is_wanted & ~was_trial & ~search.has_left)
-    is_far = before.is_far & ~was_start & ~search.has_left
-    active = search.active | search.has_left | trial.is_wanted | xp.any(is_far, axis=0)
-    return before._replace(active=active, search=search, trial=trial, is_far=is_far, ending=ending)
+    return after._replace(active=after.is_probe | search.has_left | restarts)
 
 
 def inverse_of(factor: Array, lengths: Array, rcond: float, held: Array) -> PseudoInverse:

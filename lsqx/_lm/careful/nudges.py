@@ -1,0 +1,74 @@
+"""How far to move an unknown whose value and slope tell nothing of its size, as a doublet's splitting at zero.
+
+The cost is asked, for one unknown at a time, until a move changes it by a small share. That has no units.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+from ..._backend import Array, backend_of, namespace
+from ..._inputs.constraints import Bounds, within
+from ..._linalg.stacks import first_of, nonzero_or_one
+from ..objective import Objective
+from ..problem import Problem
+
+# Of the cost. After less, a saddle that is flat to fourth order still looks free. More might reach another minimum.
+_LEAST, _MOST = 1e-3, 3e-2
+_LEAP = 300.0  # the most from one move to the next
+_MOST_TRIES = 14  # they span any unit. The first guess is then kept, since another unknown may need this one moved
+
+
+class Nudge(NamedTuple):
+    active: Array
+    waiting: Array  # the first of these is being tried
+    guess: Array  # of each move
+    share: Array  # of that guess. The very first is zero, to learn the cost
+    short: Array  # the largest share that was too short
+    long: Array
+    tries: Array
+    params: Array
+    cost: Array
+
+
+def nudge_from(params: Array, waiting: Array, guess: Array) -> Nudge:
+    xp = namespace(params)
+    zeros, waiting = xp.zeros_like(params[0, :]), waiting & (guess != 0)
+    return Nudge(xp.any(waiting, axis=0), waiting, guess, zeros, zeros, zeros + xp.inf, zeros, params, zeros)
+
+
+def point_of_nudge(nudge: Nudge, bounds: Bounds | None) -> Array:
+    xp = namespace(nudge.params)
+    return within(bounds, nudge.params + xp.where(first_of(nudge.waiting), nudge.guess * nudge.share, 0.0))
+
+
+def after_nudging(nudge: Nudge, params: Array, cost: Array, size: Array) -> Nudge:
+    """`size` is what changes in the cost are compared with."""
+    xp, change = namespace(cost), namespace(cost).abs(cost - nudge.cost)
+    is_short, is_long = change < _LEAST * size, ~(change <= _MOST * size)
+    is_kept = (nudge.share == 0) | ~(is_short | is_long) | (nudge.tries == _MOST_TRIES)
+    short, long = xp.where(is_short, nudge.share, nudge.short), xp.where(is_long, nudge.share, nudge.long)
+    # No longer than would do at fourth order, since a wild move may land in another minimum.
+    growth = xp.where(change * _LEAP**4 > _MOST * size, xp.sqrt(xp.sqrt(_MOST * size / nonzero_or_one(change))), _LEAP)
+    share = xp.where(long == xp.inf, short * growth, xp.where(short == 0, long / _LEAP, xp.sqrt(short) * xp.sqrt(long)))
+    waiting = nudge.waiting & ~(first_of(nudge.waiting) & is_kept & (nudge.share != 0))
+    return nudge._replace(
+        active=xp.any(waiting, axis=0),
+        waiting=waiting,
+        share=xp.where(is_kept | (nudge.tries + 1 == _MOST_TRIES), 1.0, share),
+        short=xp.where(is_kept, 0.0, short),
+        long=xp.where(is_kept, xp.inf, long),
+        tries=xp.where(is_kept, 0.0, nudge.tries + 1),
+        params=xp.where(is_kept & nudge.active, params, nudge.params),
+        cost=xp.where(is_kept, cost, nudge.cost),
+    )
+
+
+def nudged(objective: Objective, first: Nudge, problem: Problem) -> Array:
+    if objective.linear == objective.free:
+        return first.params
+    return backend_of(first.params).iterate(partial(_tried, objective), first, problem, brief=True).params
+
+
+def _tried(objective: Objective, nudge: Nudge, problem: Problem) -> Nudge:
+    params = point_of_nudge(nudge, problem.bounds)
+    return after_nudging(nudge, params, objective.cost(params, problem), nudge.cost)
