@@ -16,9 +16,9 @@ from .curve import Accuracy, Curve, Evaluate, Linearised
 
 _MOST_TRIES = 8  # each may change the step by the cube root of the precision, so these span any unit
 _SLACK = 30  # times the least error that a central difference can have: near enough, and what is claimed
-_USABLE = 0.1  # the relative error above which a slope is no better than the first one tried, or than zero
+_USABLE = 0.1  # the relative error above which a slope is no better than the first one tried
 _BROKEN = 1e3  # the curvature ascribed to a step that leaves the model's domain, which shortens the next
-_LOPSIDED = 0.5**0.5  # one side's step over the other's. With equal ones, stairs from rounding can look straight
+LOPSIDED = 0.5**0.5  # one side's step over the other's. With equal ones, stairs from rounding can look straight
 _CUT_SHORT = 0.4  # of the step: the bounds leave no room for a longer one
 _FORWARD_STEP = 4  # times the square root of the precision: most parameters make only part of the model
 _FORWARD_SLACK = 300  # times that root: the most error that a forward difference may have
@@ -102,13 +102,13 @@ class DifferencedCurve(Curve):
         slope, bend, used, broken = self._three_points(i, place, step)
         change, bent, rounding = _length(slope) * used, _length(bend) * used * used, self.eps * _length(place.values)
         blur = xp.where(change > 0, rounding / nonzero_or_one(change), 1.0)
-        # A bend with no slope is a point of symmetry, whatever a first step that was far too long made of it.
-        is_level = ~broken & (blur >= _USABLE) & (bent > _SLACK * rounding) & (search.error >= _USABLE)
+        is_level = ~broken & shows_symmetry(blur, bent, rounding, search.error)
         curvature = xp.where(broken, _BROKEN, xp.where(change > 0, bent / nonzero_or_one(change), 0.0))
         # A curvature that does not shrink with the step is a kink or hidden rounding, and counts in full.
         is_rough = (curvature * search.its_step > _SLACK * search.its_curvature * used) & (curvature < 1)
         error = xp.where(change > 0, blur + xp.where(is_rough, curvature, curvature * curvature), xp.inf)
-        better = ~broken & (error < search.error) & (xp.where(search.tries == 0, blur, error) < _USABLE)
+        is_usable = xp.where(search.tries == 0, shows_a_slope(blur, curvature), error < _USABLE)
+        better = ~broken & (error < search.error) & is_usable
         too_short = ~broken & ((blur >= curvature * curvature) | (curvature < _SLACK * blur))
         done = (error < _SLACK * ideal * ideal) | (too_short & (used < _CUT_SHORT * step) & (used > 0))
         longer = xp.minimum(blur / (ideal * ideal), xp.full_like(blur, 1 / ideal))
@@ -135,7 +135,7 @@ class DifferencedCurve(Curve):
     def _three_points(self, i: int, place: _Around, step: Array) -> tuple[Array, Array, Array, Array]:
         """Slope and bend of the parabola through three points, the step taken, and whether the model broke."""
         xp, here = namespace(place.params), place.params[i, :]
-        near, far = here + step, here - _LOPSIDED * step
+        near, far = here + step, here - LOPSIDED * step
         if place.bounds is not None:
             lower, upper = place.bounds.lower[i, :], place.bounds.upper[i, :]
             room = xp.where(
@@ -155,6 +155,16 @@ class DifferencedCurve(Curve):
         backend, params = backend_of(point), place.params
         moved = backend.xp.where(backend.arange(params.shape[0], params)[:, None] == i, point, params)
         return (self.values(moved, place.tile) - place.values) / (point - params[i, :])
+
+
+def shows_a_slope(blur: Array, curvature: Array) -> Array:
+    """However roughly, as beside a kink. Otherwise zero is the better estimate."""
+    return (blur < _USABLE) & (curvature < _SLACK)
+
+
+def shows_symmetry(blur: Array, bent: Array, rounding: Array, least_error: Array) -> Array:
+    """A bend with no slope, whatever an earlier step that was far too long made of it."""
+    return (blur >= _USABLE) & (bent > _SLACK * rounding) & (least_error >= _USABLE)
 
 
 def _between(step: Array, short: Array, long: Array) -> Array:

@@ -116,6 +116,29 @@ def test_a_pattern_that_leaves_out_an_entry_is_refused(entry):
         lsqx.least_squares(residual, p0, jac_sparsity=pattern)
 
 
+def test_coarse_rounding_is_not_blamed_on_the_pattern():
+    u = np.linspace(-6, 6, 40)
+    with pytest.raises(ValueError, match="Subtract the centre"):
+        lsqx.least_squares(
+            lambda p: np.ravel(1 / (1 + ((1e12 + u - (1e12 + p[::2, None])) / p[1::2, None]) ** 2) - 1 / (1 + u * u)),
+            np.tile([0, 1.3], 20),
+            jac_sparsity=sparse.kron(sparse.eye_array(20), np.ones((40, 2))),
+        )
+
+
+@pytest.mark.parametrize(("unit", "bounds"), [(1, None), (1e4, (0, np.inf))])
+def test_doublets_leave_a_splitting_of_zero(unit, bounds):
+    t, truth = np.linspace(-2.5, 2.5, 40) * unit, np.tile([1.5, 0.5 * unit, 0.5 * unit], 20)
+
+    def doublets(p):
+        a, split, width = p.reshape(-1, 3).T[..., None]
+        return np.ravel(a * (np.exp(-(((t - split) / width) ** 2)) + np.exp(-(((t + split) / width) ** 2))))
+
+    start, pattern = np.tile([1, 0, unit], 20), sparse.kron(sparse.eye_array(20), np.ones((40, 3)))
+    fit = lsqx.least_squares(lambda p: doublets(p) - doublets(truth), start, bounds=bounds, jac_sparsity=pattern)
+    assert_allclose(np.abs(fit.params), truth)
+
+
 def test_an_entry_that_is_zero_at_the_start_is_missed_no_less():
     with pytest.raises(ValueError, match="leaves out an entry"):
         lsqx.least_squares(

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..._backend import Array, backend_of, namespace
 from ..._inputs.constraints import Bounds, within
-from ..._linalg.stacks import first_of, nonzero_or_one
+from ..._linalg.stacks import as_number, first_of, nonzero_or_one
 from ..objective import Objective
 from ..problem import Problem
 
@@ -67,6 +67,18 @@ def nudged(objective: Objective, first: Nudge, problem: Problem) -> Array:
     if objective.linear == objective.free:
         return first.params
     return backend_of(first.params).iterate(partial(_tried, objective), first, problem, brief=True).params
+
+
+def nudged_together(objective: Objective, params: Array, guess: Array, problem: Problem) -> Array:
+    """For one problem, of whose unknowns thousands may need it. Each is taken to have its equal part of the cost."""
+    xp, zero = namespace(params), namespace(params).zeros_like(params[:1, :])
+    part = xp.mean(as_number(guess != 0, guess), axis=0)
+    nudge = nudge_from(zero, zero + part > 0, zero + 1)
+    while nudge.active:
+        share = point_of_nudge(nudge, None)
+        cost = objective.cost(within(problem.bounds, params + share * guess), problem)
+        nudge = after_nudging(nudge, share, cost, part * problem.size_of(nudge.cost))
+    return params + nudge.params * guess
 
 
 def _tried(objective: Objective, nudge: Nudge, problem: Problem) -> Nudge:

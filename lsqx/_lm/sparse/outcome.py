@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend import Array
+from ..._inputs.constraints import within
 from ..._linalg.sparse.faces import Limits, face_of
 from ..._linalg.sparse.factor import in_own_units
 from ..._linalg.sparse.inverse import Inverse
 from ..._linalg.sparse.matrices import EPS, Matrix, lengths, pattern_of, scaled, scipy, with_entries
 from ..._linalg.stacks import finite_or_zero, uneven
 from ..._result.status import Status
+from ..careful.nudges import nudged_together
 from ..columns import FAINT_POWER, MOST_DEPARTURE, faint_change
 from ..iteration.controller import Controller, last_point
 from ..iteration.cusps import Search, among, search_from, searched
@@ -103,12 +105,16 @@ def _feasible(system: Sparse, start: Array) -> tuple[Array, bool]:
 def _off_any_saddle(objective: Objective, state: State, start: Array, problem: Problem) -> Array | None:
     params, (cost, _, norms, *_), rows = state.params, state.point, rows_in(state.point.matrix)
     assert rows is not None and problem.bounds is not None
-    is_unmoved = (np.abs(params - start) * norms <= COST_ULPS * EPS * np.sqrt(cost)) & ~problem.bounds.touches(params)
+    is_unmoved = np.abs(params - start) * norms <= COST_ULPS * EPS * np.sqrt(cost)
+    is_unmoved &= (problem.bounds.lower < problem.bounds.upper) & (~problem.bounds.touches(params) | (norms == 0))
     if not is_unmoved.any() or cost <= EPS * squared_size(norms, params, problem) * EPS**0.5:
         return None
     natural = np.sqrt(objective.misfit(cost, problem) / len(rows.residual)) / norms
     sizes = np.where((params == 0) | (natural < np.abs(params)), natural, params)
-    return params + is_unmoved * _NUDGE * uneven(params) * np.where(np.isfinite(sizes), sizes, _NUDGE)
+    change = is_unmoved * _NUDGE * uneven(params) * np.where(np.isfinite(sizes), sizes, _NUDGE)
+    change = np.where(within(problem.bounds, params + change) == params, -change, change)
+    is_unsized = is_unmoved & (params == 0) & (norms == 0)
+    return nudged_together(objective, params + ~is_unsized * change, is_unsized * change, problem)
 
 
 def _verdict(objective: Objective, system: Sparse, state: State, run: Run) -> Ending:

@@ -9,6 +9,7 @@ from ..._backend import Array, Tile
 from ..._inputs.constraints import Bounds
 from ..._linalg.sparse.matrices import Matrix, lengths, with_entries
 from ..curve import Accuracy, Curve
+from ..differences import LOPSIDED, shows_a_slope, shows_symmetry
 from .colouring import Colour, colours_of
 
 _MOST_TRIES, _BLIND_TRIES = 8, 3  # for a column's step; and for one that has shown no change at all
@@ -150,24 +151,24 @@ class Differenced(_Coloured):
             used, bend = near - params[columns], (first - second) / (near - far)[owners]
             slopes = first - bend * used[owners]
             change, bent = length(slopes) * np.abs(used), length(bend) * used * used
-            # A step that takes a peak out of the data on both sides has failed, though it shows no slope.
-            change = np.where((change == 0) & (bent > _NEAR * rounding), np.nan, change)
             blur, curvature = rounding / change, bent / change
+            is_level = is_tried & shows_symmetry(blur, bent, rounding, errors)
             curvature = np.where(curvature > _NEAR * blur, curvature, 0.0)
-            is_better = is_tried & (blur + curvature**2 < errors)
-            best, errors = np.where(is_better[owners], slopes, best), np.where(is_better, blur + curvature**2, errors)
-            self._steps[columns[is_better]] = np.abs(used[is_better])
+            is_better = is_tried & (blur + curvature**2 < errors) & shows_a_slope(blur, curvature)
+            best = np.where(is_level[owners], 0.0, np.where(is_better[owners], slopes, best))
+            errors = np.where(is_level, np.inf, np.where(is_better, blur + curvature**2, errors))
+            self._steps[columns] = np.where(is_better | is_level, np.abs(used), self._steps[columns])
             factor = np.fmin(np.maximum(blur / self._ideal**2, 1), np.cbrt(blur / curvature**2))
             is_blind = (change == 0) | (used == 0)
             factor = np.where(np.isnan(change) & ~is_blind, 0.0, np.where(is_blind, np.inf, factor))
             is_cut_short = (factor > 1) & (np.abs(used) < steps / _NEAR) & (used != 0)
-            is_open &= errors > _SLACK * self._ideal**2
+            is_open &= (errors > _SLACK * self._ideal**2) & ~is_level
             is_open &= (
                 ~(np.abs(np.log(factor)) < np.log(_NEAR)) & ~is_cut_short & ~(is_blind & (turn + 1 >= _BLIND_TRIES))
             )
             steps = np.maximum(steps * np.clip(factor, self._ideal, 1 / self._ideal), self._ideal * is_blind)
             # A further turn costs the same for all, so those that are only good enough take it too.
-            is_tried = is_open | (is_tried & (factor > 0) & (factor < np.inf))
+            is_tried = is_open | (is_tried & (factor > 0) & (factor < np.inf) & ~is_level)
             if not is_open.any():
                 break
         return best, errors
@@ -181,7 +182,8 @@ class Differenced(_Coloured):
             upper - here >= here - lower, np.minimum(upper - here, 2 * steps), np.maximum(lower - here, -2 * steps)
         )
         is_central = (here - steps >= lower) & (here + steps <= upper)
-        near, far = np.where(is_central, here + steps, here + room / 2), np.where(is_central, here - steps, here + room)
+        near = here + np.where(is_central, steps, room / 2)
+        far = here + np.where(is_central, -LOPSIDED * steps, room)
         return np.clip(near, lower, upper), np.clip(far, lower, upper)
 
     def _moved(self, params: np.ndarray, columns: np.ndarray, to: np.ndarray) -> np.ndarray:
@@ -191,13 +193,26 @@ class Differenced(_Coloured):
 
     def check(self, params: np.ndarray) -> None:
         """A kink or a bound can spoil the test, so it is then made again a few steps away."""
+        self.jacobian(params, self.residual.values(params))  # it finds the steps
         is_clear = np.all(~self._is_free | (self._room(params) > self._steps))
         if is_clear and not self._disagreement(params).any():
             return
         if (eps := self._rounding(params)) > _SLACK * self.residual.eps:
             self.residual, self._last = self.residual._replace(eps=eps), None
             self._start_at(params)
-        self._require(self._disagreement(self._around(params, _NEAR * self._steps * self._uneven(), slice(None))[0]))
+        away = self._around(params, _NEAR * self._steps * self._uneven(), slice(None))[0]
+        disagreement = self._disagreement(away)
+        if len(rows := np.flatnonzero(disagreement)) and not self._lacks_an_entry(rows[0], params, away):
+            raise ValueError(
+                f"differences cannot find the slopes of real residual {rows[0]}. It may round a parameter more than "
+                "that one's size shows, as `centre + shift` does. Subtract the centre from the data, or give jac"
+            )
+        self._require(disagreement)
+
+    def _lacks_an_entry(self, row: int, params: np.ndarray, away: np.ndarray) -> bool:
+        """Whether it changes when only the unknowns that it does not mark are moved."""
+        is_marked = self._pattern[[row]].toarray()[0] != 0
+        return bool(self.residual.values(np.where(is_marked, params, away))[row] != self.residual.values(params)[row])
 
     def _rounding(self, params: np.ndarray) -> float:
         """A residual may round more than its type shows. High differences along a short line show that, and the line
