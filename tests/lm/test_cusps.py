@@ -118,3 +118,27 @@ def test_a_shared_restart_that_gains_nothing_is_dropped():
     assert_array_equal(fit.status, Status.RANK_DEFICIENT)
     assert_array_equal(fit["split"], 0)
     assert_allclose(fit.chi2.sum(), 2 * single.cost, rtol=1e-7)
+
+
+@pytest.mark.parametrize(("centre", "width", "dtype"), [(4.74e14, 4e3, "f8"), (2.87e9, 4e6, "f4")])
+def test_a_restart_is_not_held_still_by_a_centre_far_from_the_origin(centre, width, dtype, rng):
+    """Its rounding also hides the fall beside the bound. In some of these the restart comes back to that bound."""
+
+    def pair(x, a, middle, split, w):
+        return a / (1 + ((x - middle - split / 2) / w) ** 2) + a / (1 + ((x - middle + split / 2) / w) ** 2)
+
+    u, (middle, split, w) = np.linspace(-7.5, 7.5, 50), rng.uniform([-0.5, 0.6, 0.7], [0.5, 2, 1.2], (100, 3)).T
+    y = pair(u, 1, middle[:, None], split[:, None], w[:, None]) + rng.normal(0, 0.003, (100, 50))
+    fit = lsqx.fit(pair, centre + width * u, y, [1, centre, 0, width], bounds={"split": (0, None)}, dtype=dtype)
+    assert_array_equal(fit.status, Status.SUCCESS)
+    assert_allclose(fit["split"] / width, split, atol=0.03)
+
+
+def test_a_restart_does_not_hold_an_unknown_to_the_size_of_its_nudge(rng):
+    def floored(t, a, lifetime, floor):
+        return np.sqrt((a * np.exp(-t / lifetime)) ** 2 + floor**2)
+
+    t = np.arange(1, 17) * 0.01
+    y = floored(t, 790, 0.07, 50) + rng.normal(0, 10, (10, 16))
+    fit = lsqx.fit(opaque(floored), t, y, [700, 0.05, 0], bounds=(0, np.inf), dtype="f4")
+    assert_allclose(fit.params, [optimize.curve_fit(floored, t, own, [790, 0.07, 50])[0] for own in y], rtol=1e-2)

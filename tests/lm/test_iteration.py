@@ -14,6 +14,7 @@ from lsqx._lm.iteration.damping import (
     Damping,
     GaussNewton,
     LevenbergMarquardt,
+    Sizes,
     next_damping,
     next_scale,
     relative_scale,
@@ -110,7 +111,9 @@ def test_the_scale_remembers_the_largest_norm_until_a_step_is_undamped():
 
 def test_the_relative_scale_prices_equal_percentages_alike():
     # The effects are 2·10, 1·0.5 and, for a parameter at zero that started at 100, 3·1.
-    assert_allclose(relative_scale(one(2, 1, 3), one(10, -0.5, 0), one(1, 1, 100)), one(2, 40, 20))
+    sizes = Sizes(least=one(0.01, 0.01, 1), curve=np.array([5.0]))
+    assert_allclose(relative_scale(one(2, 1, 3), one(10, -0.5, 0), sizes), one(2, 40, 20))
+    assert_allclose(relative_scale(one(2, 1, 3), one(1e9, -0.5, 0), sizes), one(2, 100, 50))  # far from its origin
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,8 @@
 """A hard problem's attempts at a minimum. Each is one run of the iteration, and the lowest cost is kept.
 
 The first goes on from the earlier stage. Unless that settles the problem there is one restart, near the caller's start
-and with damping on relative changes. Any steps that remain go to the better of the two, if that was still improving.
+and with damping on relative changes. Any steps that remain go to the better of the two, if that was still improving,
+or if it has lost an unknown that started with no size: that one is nudged again, now that the others have settled.
 An attempt that ends on a cusp goes on from beside it, if the cost is lower there.
 """
 
@@ -13,6 +14,7 @@ from ..._linalg.stacks import epsilon
 from ..._result.status import Status, is_minimum
 from ..iteration.controller import Controller
 from ..iteration.cusps import search_from, searched
+from ..iteration.damping import Sizes
 from ..iteration.state import Run
 from ..known.feasibility import made_feasible
 from ..objective import Objective
@@ -20,6 +22,7 @@ from ..problem import Problem
 from ..rank import rcond_for
 from .outcome import Outcome, Reference, is_perfect, no_outcome, outcome_of
 from .scales import in_unit, unit_of_start
+from .starts import is_unsized
 
 _MOST_STEPS = 200  # of each attempt, before the better one goes on. A slow first one must leave steps for the restart
 
@@ -33,6 +36,7 @@ class Origin(NamedTuple):
     start: Array
     restart: Array
     first_norms: Array  # of the Jacobian's columns at the caller's start
+    sizes: Sizes  # for the restart's damping
     reference: Reference
 
 
@@ -64,7 +68,8 @@ class Attempts:
         feasible, unit = tally.active & feasible, unit_of_start(objective, objective.values(start, problem), problem)
         run = _run_for(objective, tally, origin, start, unit)
         state = self.controller.minimise(start, tally.iterations, feasible, run)
-        beside = searched(objective, search_from(self.controller, state, run.problem), state.smoothing, run.problem)
+        beside = search_from(self.controller, state, run.problem._replace(p0=origin.restart))
+        beside = searched(objective, beside, state.smoothing, run.problem)
         state = state._replace(converged=state.converged & ~beside.has_left, stalled=state.stalled & ~beside.has_left)
         # In the unit of a vast start the data may have underflowed, so a later attempt must finish.
         is_void, is_last = (state.converged | state.stalled) & (unit != 1), number == 2
@@ -75,15 +80,23 @@ class Attempts:
             self.controller.at(problem.rcond), state, feasible, origin.reference, problem, start if is_curved else None
         )
         better = (number == 0) | _is_better(found, tally.best, problem)
-        better = better | (is_last & (found.cost <= tally.best.cost))  # it went on from that one
+        went_on = is_last & (tally.best.status == int(Status.MAX_ITER))
+        better = better | (went_on & (found.cost <= tally.best.cost))
         best = tree_map(lambda new, old: xp.where(better, new, old), found, tally.best)
         # Where normal equations have met their limit, the restart is left to QR.
         is_open = ~_is_settled(found, origin) | (is_curved and found.status == int(Status.INFEASIBLE))
         restarts = (number == 0) & is_open & (found.inverse.is_sure | found.fits_noise)
-        goes_on = (number < 2) & (best.status == int(Status.MAX_ITER))
+        is_lost = _lost(objective, best, origin) & (number == 1)
+        goes_on = ((number < 2) & (best.status == int(Status.MAX_ITER))) | xp.any(is_lost, axis=0)
         active = (restarts | goes_on | beside.has_left) & (state.iterations < origin.limit)
-        start = xp.where(beside.has_left, beside.params, xp.where(number == 0, origin.restart, best.params))
+        start = xp.where(beside.has_left, beside.params, xp.where((number == 0) | is_lost, origin.restart, best.params))
         return _Tally(active, xp.where(beside.has_left, number, number + 1), state.iterations, start, best)
+
+
+def _lost(objective: Objective, best: Outcome, origin: Origin) -> Array:
+    xp, problem = namespace(best.params), origin.problem
+    is_lost = xp.any(best.inverse.null_space != 0, axis=1) & is_unsized(objective, problem.p0, problem)
+    return is_lost & is_minimum(best.status) & (best.inverse.rank < origin.reference.generic_rank)
 
 
 def _is_settled(found: Outcome, origin: Origin) -> Array:
@@ -102,7 +115,7 @@ def _run_for(objective: Objective, tally: _Tally, origin: Origin, start: Array, 
         limit=xp.where(number < 2, xp.minimum(tally.iterations + _MOST_STEPS, origin.limit), origin.limit),
         is_resumed=is_resumed,
         is_weak=None if rcond is None else is_resumed & (rcond < rcond_for(objective, start)),
-        start=start,
+        sizes=origin.sizes._replace(curve=origin.sizes.curve / unit),
         is_restart=number == 1,
         first_scale=xp.where(number == 0, origin.first_norms / unit, 0.0),
         to_beat=xp.where(number == 1, tally.best.cost / unit / unit, xp.inf),

@@ -27,7 +27,7 @@ from ..weak import rcond_at
 from .attempts import Attempts, Origin
 from .outcome import Outcome, Reference, has_absent_term, is_perfect
 from .scales import in_unit, unit_of_data
-from .starts import restart_from
+from .starts import restart_from, sizes_at
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,8 @@ class Careful:
             problem = problem._replace(rcond=rcond_at(objective, restart, generic, problem))
         reference = Reference(rank_at(objective, system.at(problem.rcond), generic, problem)[0], sizes, known)
         limit = inputs.max_iter if inputs.limit is None else xp.minimum(inputs.limit, inputs.max_iter)
-        origin = Origin(problem, inputs.tol, limit, start, restart, first_norms, reference)
+        usual = sizes_at(restart, first, generic.cost, problem)
+        origin = Origin(problem, inputs.tol, limit, start, restart, first_norms, usual, reference)
         attempts = Attempts(Controller(objective, system, self.method, policy))
         best, iterations = attempts.best(has_data, inputs.iterations, origin)
 

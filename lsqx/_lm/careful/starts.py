@@ -10,6 +10,7 @@ from ..._linalg.stacks import (
     norms,
     uneven,
 )
+from ..iteration.damping import Sizes
 from ..iteration.systems import Subproblem, System
 from ..linearisation import Linearisation
 from ..objective import Objective
@@ -17,6 +18,7 @@ from ..problem import Problem
 from .nudges import nudge_from, nudged
 
 _NUDGE = 1e-2  # of each parameter: far beyond rounding, and too little to reach another minimum
+_LEAST_SIZE = 1e-2  # of a parameter's start
 
 
 def restart_from(
@@ -44,6 +46,23 @@ def restart_from(
     return restart, xp.maximum(xp.abs(restart), finite_or_zero(natural)), lengths
 
 
+def sizes_at(restart: Array, first: Array, cost: Array, problem: Problem) -> Sizes:
+    """For the damping. An unknown that was nudged off zero must not be held to the size of that nudge."""
+    xp = namespace(restart)
+    least = xp.where(_tells_no_size(first, problem), xp.abs(restart - first) / _NUDGE, _LEAST_SIZE * xp.abs(restart))
+    return Sizes(least, xp.sqrt(problem.y_squares + problem.size_of(cost)))
+
+
+def is_unsized(objective: Objective, start: Array, problem: Problem) -> Array:
+    """The unknowns whose start tells nothing of their size, and whose slope there may not either."""
+    return _tells_no_size(start, problem) & ~objective.linear_mask(start)
+
+
+def _tells_no_size(start: Array, problem: Problem) -> Array:
+    start = within(problem.bounds, start)
+    return start == 0 if problem.bounds is None else (start == 0) | problem.bounds.touches(start)
+
+
 def _nudged(objective: Objective, params: Array, natural: Array, problem: Problem) -> Array:
     """`params`, each moved by its own small amount, which breaks any symmetry between them."""
     xp, held = namespace(params), objective.held(problem)
@@ -54,7 +73,6 @@ def _nudged(objective: Objective, params: Array, natural: Array, problem: Proble
     if problem.bounds is not None:
         change = xp.where(within(problem.bounds, params + change) == params, -change, change)
     change = change if held is None else xp.where(held, 0.0, change)
-    is_unsized = params == 0 if problem.bounds is None else (params == 0) | problem.bounds.touches(params)
-    is_unsized = is_unsized & ~objective.linear_mask(params)
-    others = within(problem.bounds, params + xp.where(is_unsized, 0.0, change))
-    return nudged(replace(objective, loss="linear"), nudge_from(others, is_unsized, change), problem)
+    waiting = is_unsized(objective, params, problem)
+    others = within(problem.bounds, params + xp.where(waiting, 0.0, change))
+    return nudged(replace(objective, loss="linear"), nudge_from(others, waiting, change), problem)

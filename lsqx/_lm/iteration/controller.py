@@ -138,11 +138,10 @@ class Controller:
         is_projected = self.objective.linear_mask(scale) if self.policy.projects else None
         if is_projected is not None and self.policy.accelerates:
             is_projected = is_projected & ~run.is_restart
-        if run.is_restart is not None:
+        if run.sizes is not None:
             stepped = norms if is_projected is None else xp.where(is_projected, 0.0, norms)
-            scale = xp.where(
-                run.is_restart & (damping > least), relative_scale(stepped, state.params, run.start), scale
-            )
+            relative = relative_scale(stepped, state.params, run.sizes)
+            scale = xp.where(run.is_restart & (damping > least), relative, scale)
         damping = self.method.in_solve(damping, least)
         if is_projected is not None:  # Kaufman's step: the linear unknowns follow the others freely
             damping, scale = xp.where(is_projected, least, damping), xp.where(is_projected, norms, scale)

@@ -20,7 +20,7 @@ _MOST_INCREASE = 2.0**13  # passed at the thirteenth rejection in a row
 _SLIGHT, _NEGLIGIBLE = 0.1, 1e-3  # of the pivot: damping that shortens a step by about this share
 _TOLERABLE = 0.3  # the same, for a bound that sums over all directions
 _MOST_MEMORY = 8  # times a column's present norm: in an undamped step, a scale far above it would still damp
-_LEAST_SIZE = 1e-2  # of a parameter's start, so that one which passes through zero can leave it again
+_LARGEST_TERM = 10  # times the curve. A larger one is a position far from its origin, and would hold the others still
 # Times the mean start, and the mean column: nearly all of a network's lie below these. At a third of the first, or a
 # quarter of the second, one small network in ten is still above a cost of 3e-4 after 100 steps.
 _LIKE_SIZE, _POOLED = 6, 8
@@ -45,6 +45,13 @@ class Damping(NamedTuple):
     @property
     def is_exhausted(self) -> Array:
         return self.increase > _MOST_INCREASE
+
+
+class Sizes(NamedTuple):
+    """What a relative change is measured by."""
+
+    least: Array  # of each unknown, so that one which passes through zero can leave it again
+    curve: Array  # with the data
 
 
 def next_damping(damping: Damping, accepted: Array, gain_ratio: Array, pivot: Array, fastest_fall: float) -> Damping:
@@ -85,11 +92,12 @@ def _geometric_mean(values: Array) -> Array:
     return xp.exp(xp.sum(xp.log(nonzero_or_one(values)), axis=0) / nonzero_or_one(number))
 
 
-def relative_scale(norms: Array, params: Array, p0: Array) -> Array:
+def relative_scale(norms: Array, params: Array, usual: Sizes) -> Array:
     """Moré's scale lets a parameter with little effect run off to where it has none. This damps relative changes."""
     xp = namespace(params)
-    sizes = xp.maximum(xp.abs(params), _LEAST_SIZE * xp.abs(p0))
-    return xp.where(sizes > 0, xp.max(norms * sizes, axis=0) / nonzero_or_one(sizes), norms)
+    sizes = xp.maximum(xp.abs(params), usual.least)
+    largest = xp.minimum(xp.max(norms * sizes, axis=0), _LARGEST_TERM * usual.curve)
+    return xp.where(sizes > 0, xp.maximum(largest / nonzero_or_one(sizes), norms), norms)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ..._backend import Array
 from ..problem import Problem
-from .damping import Damping
+from .damping import Damping, Sizes
 from .devices.cuts import Bundle
 from .devices.plateau import Plateau
 from .rounding import Rounding
@@ -19,7 +19,7 @@ class Run(NamedTuple):
     tol: Array
     limit: Array  # the last iteration
     is_resumed: Array  # from an earlier stage, so the start is good already
-    start: Array | None = None
+    sizes: Sizes | None = None
     is_restart: Array = None  # its damping is on relative changes, and it accelerates if the policy can
     first_scale: Array | None = None  # stands for the history that an earlier stage had
     is_weak: Array = None  # ill conditioned by nature, and near its answer: any damping would only hold it back
