@@ -22,4 +22,4 @@ command -v micromamba >/dev/null || skip "micromamba is not installed"
 LSQX_TEST_SEEDS=6 LSQX_TEST_BACKENDS=numpy,fused "$root/qemu/usr/bin/qemu-aarch64-static" -cpu neoverse-n1 \
     -L "$root/python/aarch64-conda-linux-gnu/sysroot" -E LD_LIBRARY_PATH="$root/python/lib" -E PYTHONPATH="$root/site" \
     -E OPENBLAS_CORETYPE=NEOVERSEN1 "$root/python/bin/python3.12" \
-    -m pytest -q -r fE -p no:cacheprovider -k "not (fences or other_widths or hostile or small_stack or on_arrays)" "${ROUTE_TESTS[@]}" "$@"
+    -m pytest -q -r fE -p no:cacheprovider -k "not (fences or other_widths or hostile or small_stack or on_arrays or flat_cost)" "${ROUTE_TESTS[@]}" "$@"

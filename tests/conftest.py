@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import importlib.metadata
 import importlib.util
 import os
@@ -22,6 +23,7 @@ from lsqx._driver.fused import choice
 from lsqx._fused import cache
 from lsqx._nonlinear.repeating import habit
 
+gc.set_threshold(50_000)  # traces and records are many small objects, and walking them took 7% of the suite's time
 os.environ.setdefault("MPLBACKEND", "Agg")
 THOROUGH = bool(os.environ.get("LSQX_TEST_THOROUGH"))
 if not THOROUGH and importlib.util.find_spec("jax"):

@@ -27,6 +27,7 @@ def test_opaque_model_that_rounds_to_float32():
 
 @pytest.mark.always_jitted
 @pytest.mark.stands_for_jax
+@pytest.mark.long_on("jax")
 def test_lines_with_tiny_starts_gaps_and_empty_pixels(on):
     y = np.array(
         [
@@ -78,7 +79,7 @@ def test_bounds_for_each_problem(on):
     on.equal(fit.success, True)
 
 
-@pytest.mark.long_on("cupy-fused", "cupy", "strict")
+@pytest.mark.long_on("jax-32", "cupy-fused", "cupy", "strict")
 def test_flat_cost_is_no_minimum_and_small_data_are_fitted(on):
     x, truth = np.arange(21.0), np.array([[1e-3, 10, 2]] + [[10, 10, 2]] * 4)
     start = np.array([[5e-4, 9, 3], [5, 60, 1], [5, 40, 1], [5, 28, 1], [5, 24, 1]])
@@ -89,6 +90,7 @@ def test_flat_cost_is_no_minimum_and_small_data_are_fitted(on):
 
 
 @one_of_each
+@pytest.mark.long_on("jax-32", "cupy-fused")
 def test_singular_at_the_start(on):
     def rotated(xy, height, x0, y0, sx, sy, angle):
         u = (xy[0] - x0) * np.cos(angle) + (xy[1] - y0) * np.sin(angle)

@@ -66,6 +66,7 @@ def test_ordinary_calls_that_resemble_them_are_silent(call):
 CAUSES = ["y (or b)", "x (or A)", "sigma", "p0, is", "model or"]
 
 
+@pytest.mark.long_on("cupy-fused")
 def test_each_invalid_problem_is_told_its_own_cause(on):
     x, y, sigma, start = np.tile(X, (6, 1)), np.tile(Y, (6, 1)), np.ones((6, 5)), np.ones((6, 2))
     y[0, 1], x[1, 2], sigma[2, 3], start[3, 0], start[4, 1] = np.inf, np.inf, 0, np.nan, -1

@@ -139,6 +139,7 @@ def test_an_unknown_in_no_row_and_no_constraint_stays_free(on, rng):
 
 
 @double
+@pytest.mark.long_on("cupy-fused")
 def test_constraints_that_cure_repeat_or_contradict(on):
     design = np.array([[-1.0, 1, 0, 0], [0, -1, 1, 0], [-1, 0, 1, 0]])
     matrix = np.array([[[1.0, 0, 0, 0], [0, 0, 0, 1]], [[1, 0, 0, 0], [2, 0, 0, 0]], [[1, 0, 0, 0], [2, 0, 0, 0]]])

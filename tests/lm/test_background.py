@@ -31,7 +31,7 @@ def test_noise_takes_few_steps_and_is_fitted_as_well_as_by_scipy(name, on):
         assert 2 * polished.cost > chi2 * (1 - 1e-6)
 
 
-@pytest.mark.long_on("cupy-fused")
+@pytest.mark.long_on("jax", "cupy-fused")
 def test_a_peak_that_the_start_has_missed_is_not_given_up_as_noise(on, rng, monkeypatch):
     x = np.linspace(0, 20, 60)
     y = raised_gauss(x, 5, rng.uniform(8.5, 11, (30, 1)), 1, 1) + rng.normal(0, 0.2, (30, 60))

@@ -83,6 +83,7 @@ def test_all_parameters_fixed():
 
 
 @double
+@pytest.mark.long_on("jax", "cupy-fused")
 def test_constraints_agree_with_the_linear_solver(on, rng):
     y, limits = rng.normal(size=(3, 24)), (np.array([[1.0, 2, 3], [2, 4, 6]]), np.array([1.0, 2]))
     fit = on.run(lsqx.fit, lambda t, a, b, c: a + b * t + c * t * t, T, y, [5, 5, 5], constraints=limits)

@@ -30,6 +30,7 @@ def saturation(x, v, k):
 
 
 @pytest.mark.always_jitted
+@pytest.mark.long_on("jax-jit")
 def test_the_verdict_is_the_same_however_far_the_answer_is_from_the_start(on):
     heights = np.array([3e-12, 3e-6, 3, 3e6, 3e12] if on.single else [3e-100, 3e-44, 3e-20, 3, 3e20, 3e100])
     fit = on.run(lsqx.fit, plain_decay, ONE_TO_FIVE, plain_decay(ONE_TO_FIVE, heights[:, None], 0.5), [1, 1])
@@ -39,6 +40,7 @@ def test_the_verdict_is_the_same_however_far_the_answer_is_from_the_start(on):
 
 
 @double
+@pytest.mark.long_on("jax", "cupy-fused")
 def test_a_tiny_slope_and_growth_over_calendar_years(on):
     fit = on.run(lsqx.fit, lambda x, a: a * x, ONE_TO_FIVE, 2e-44 * ONE_TO_FIVE, [1])
     on.equal(fit.status, Status.SUCCESS)
@@ -70,7 +72,7 @@ def test_a_vast_outlier_leaves_the_errors_as_a_large_one_does(on, loss, rng):
         on.close(field, np.tile(on.host(field)[0], (3, 1)), rtol=1e-3)
 
 
-@pytest.mark.long_on("cupy-fused")
+@pytest.mark.long_on("jax-32", "cupy-fused")
 def test_an_empty_bin_carries_no_infinite_information(on):
     counts = np.array([0, 2, 3, 6, 5, 2, 0.0])
     fit = on.run(lsqx.fit, raised_gauss, np.arange(7.0), counts, [5, 3, 1.5, 0.1], loss="poisson")
@@ -79,6 +81,7 @@ def test_an_empty_bin_carries_no_infinite_information(on):
 
 
 @pytest.mark.backends("numpy", "jax", "jax-32")
+@pytest.mark.long_on("jax-32")
 def test_peaks_of_a_few_counts_have_errors_that_cover_the_truth(on, rng):
     x = np.arange(21.0)
     counts = rng.poisson(raised_gauss(x, 6, 10, 2, 0.2), (600, 21)).astype(float)
@@ -99,6 +102,7 @@ def test_a_minimum_on_a_kink(on):
 
 @pytest.mark.backends("numpy", "jax", "jax-32", "cupy")
 @pytest.mark.parametrize("options", [{}, {"bounds": (-100, 100)}, {"method": "gauss-newton"}], ids=str)
+@pytest.mark.long_on("jax-32")
 def test_broken_lines_succeed_with_the_smooth_parameters_at_their_minimum(on, options, rng):
     if options and not on.is_numpy:
         pytest.skip("the options are tried on NumPy")
@@ -147,6 +151,7 @@ def test_a_residual_that_rounds_more_than_its_size(on):
 
 @pytest.mark.backends("numpy", "jax-32")
 @pytest.mark.parametrize("bounds", [None, (0, 3)], ids=["free", "bounded"])
+@pytest.mark.long_on("jax-32")
 def test_a_constraint_that_pulls_hard_is_no_stall_at_any_tolerance(on, bounds, rng):
     fit = on.run(lsqx.fit, decay, T, decays(rng, 100), START, constraints=([[1, 0.5, 1]], [4]), bounds=bounds, tol=0)
     assert on.host(fit.success).mean() >= 0.99
@@ -182,6 +187,7 @@ def test_no_shoulder_is_a_minimum_in_float32(on, rng):
 
 
 @pytest.mark.always_jitted
+@pytest.mark.long_on("jax-32-jit")
 def test_the_message_names_what_runs_away(on):
     y = np.array([[2, 4, 6, 8, 10.5], saturation(ONE_TO_FIVE, 3, 2)])
     fit = on.run(lsqx.fit, saturation, ONE_TO_FIVE, y, [1, 1])

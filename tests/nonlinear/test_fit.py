@@ -78,6 +78,7 @@ def test_weights_are_relative(rng):
 
 
 @double
+@pytest.mark.long_on("cupy-fused")
 def test_model_that_is_not_finite_where_it_does_not_count(on):
     x = np.arange(6.0)
     y = np.stack([np.append(np.nan, 2 * np.log(x[1:] / 3)), x])

@@ -199,6 +199,7 @@ def test_bessel_terms_and_rices_information():
 
 
 @double_and_jit
+@pytest.mark.long_on("jax", "cupy-fused")
 def test_inequalities_hold_for_each_problem_alone(on):
     x = np.arange(5.0)
     y, lowest = np.stack([1 + 2 * x, 3 + 2 * x, 1 + 2 * x]), np.array([[0.0], [0.0], [30.0]])

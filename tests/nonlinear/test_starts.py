@@ -18,7 +18,7 @@ def waves(rng, count):
 
 
 @pytest.mark.always_jitted
-@pytest.mark.long_on("cupy-fused", "cupy", "strict", "jax-32-jit")
+@pytest.mark.long_on("jax-jit", "cupy-fused", "cupy", "strict", "jax-32-jit")
 def test_a_frequency_is_found_anywhere_within_its_bounds(on, rng):
     w, y = waves(rng, 6 if on.is_cupy else 60)
     fit = on.run(lsqx.fit, wave, T, y, START, bounds=BOUNDS, starts=64)

@@ -45,6 +45,7 @@ def lmfit_of(y, **options):
 
 
 @pytest.mark.always_jitted
+@pytest.mark.long_on("jax-32-jit")
 def test_the_numbers_are_lmfits(on, rng):
     y = decays(rng, 2)
     fit = on.run(lsqx.fit, decay, T, y, START)[1]
@@ -70,7 +71,7 @@ def test_criteria_count_free_directions_and_take_poissons_deviance(rng):
 
 
 @pytest.mark.backends("numpy", "strict", "jax", "cupy")
-@pytest.mark.long_on("jax")
+@pytest.mark.long_on("cupy-fused", "jax")
 def test_parts_follow_numpys_indexing(on, rng):
     y = untidy(rng)
     for fit in (on.run(lsqx.fit, decay, T, y, START), on.run(lsqx.lstsq, np.vander(T, 3), y)):
