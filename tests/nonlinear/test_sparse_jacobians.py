@@ -139,6 +139,26 @@ def test_doublets_leave_a_splitting_of_zero(unit, bounds):
     assert_allclose(np.abs(fit.params), truth)
 
 
+def test_a_start_of_zero_is_not_taken_for_a_residual_that_rounds():
+    """There the terms vanish, or are far smaller than a step of the usual length makes them."""
+    steps = sparse.eye_array(49, 50, k=1) - sparse.eye_array(49, 50)
+    rows, y = sparse.vstack([sparse.eye_array(50), 3 * steps]).tocsr(), np.r_[np.sin(np.arange(50) / 4), np.zeros(49)]
+    fit = lsqx.least_squares(lambda p: rows @ p - y, np.zeros(50), bounds=(0, np.inf), jac_sparsity=rows)
+    assert_allclose(fit.params, optimize.nnls(rows.toarray(), y)[0], atol=1e-7)
+
+    t, truth = np.linspace(-3, 3, 20), np.tile([5e-16, 0.2, 1.2], 20)
+
+    def lines(p):
+        height, centre, width = p.reshape(-1, 3).T[..., None]
+        return np.ravel(height * np.exp(-0.5 * ((t - centre) / width) ** 2))
+
+    pattern, lower = sparse.kron(sparse.eye_array(20), np.ones((20, 3))), np.tile([0, -1, 0.5], 20)
+    fit = lsqx.least_squares(
+        lambda p: lines(p) - lines(truth), np.tile([0, 0, 1.0], 20), bounds=(lower, np.inf), jac_sparsity=pattern
+    )
+    assert_allclose(fit.params, truth, rtol=1e-6)
+
+
 def test_an_entry_that_is_zero_at_the_start_is_missed_no_less():
     with pytest.raises(ValueError, match="leaves out an entry"):
         lsqx.least_squares(

@@ -225,6 +225,8 @@ class Differenced(_Coloured):
             line = np.array([self.residual.values(params + share * (far - params)) for share in np.linspace(0, 1, 9)])
             if np.mean(np.diff(line, axis=0) != 0) > _STAIRS:
                 break
+        # From a start of zero, the line itself may hold the largest terms.
+        terms = terms + np.max(np.abs(line), axis=0)
         shares = np.max(np.abs(np.diff(line, 5, axis=0)), axis=0) / terms / 4
         return float(np.median(shares[shares > 0])) if np.any(shares > 0) else 0.0
 
