@@ -259,3 +259,18 @@ def test_the_audit_catches_a_fit_that_stops_early():
     early = lsqx.fit(drawn.model, drawn.x, drawn.y, drawn.p0, max_iter=2, **drawn.options)
     claimed = type("Claimed", (), {"success": np.full(20, True), "params": early.params, "stderr": early.stderr})
     assert verdicts.judge(drawn, claimed, "float64").false_success.mean() > 0.8
+
+
+def test_a_point_that_is_rounded_onto_a_pole_between_stages_is_no_invalid_input(rng):
+    """The results are float32, and so is what one stage hands on: a width of 0, with the centre on a data point."""
+
+    def fano(x, a, centre, width, q, c):
+        return a * (q * width / 2 + x - centre) ** 2 / (width**2 / 4 + (x - centre) ** 2) + c
+
+    x, truth = (
+        np.linspace(4.99e9, 5.01e9, 80),
+        rng.uniform([0.1, 4.998e9, 1e6, -3, 1], [1, 5.002e9, 3e6, 3, 1], (60, 5)),
+    )
+    y, bounds = fano(x, *truth.T[..., None]) + rng.normal(0, 0.03, (60, 80)), {"centre": x[[0, -1]], "width": (0, None)}
+    fit = lsqx.fit(fano, x.astype("f4"), y.astype("f4"), [1, 5e9, 2e6, 0, 0], bounds=bounds | {"a": (0, None)})
+    assert np.all(fit.status <= Status.STALLED)

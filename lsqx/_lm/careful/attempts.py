@@ -86,6 +86,9 @@ class Attempts:
         # Where normal equations have met their limit, the restart is left to QR.
         is_open = ~_is_settled(found, origin) | (is_curved and found.status == int(Status.INFEASIBLE))
         restarts = (number == 0) & is_open & (found.inverse.is_sure | found.fits_noise)
+        # Stored as a result, an earlier stage's point may overflow or be rounded onto a pole, though the input is good.
+        is_handed_on = (number == 0) & (tally.iterations > 0) & ~xp.any(xp.isnan(start), axis=0)
+        restarts = restarts | (is_handed_on & tally.active & (found.status == int(Status.INVALID_INPUT)))
         is_lost = _lost(objective, best, origin) & (number == 1)
         goes_on = ((number < 2) & (best.status == int(Status.MAX_ITER))) | xp.any(is_lost, axis=0)
         active = (restarts | goes_on | beside.has_left) & (state.iterations < origin.limit)
@@ -127,7 +130,7 @@ def _is_better(new: Outcome, old: Outcome, problem: Problem) -> Array:
     """A clearly lower cost, or the same cost with a better status."""
     margin = epsilon(old.cost) ** 0.5 * problem.size_of(old.cost) + epsilon(old.cost) ** 1.5 * problem.y_squares
     is_as_low = (new.cost <= old.cost + margin) & (_precedence(new) < _precedence(old))
-    is_lower = (new.cost < old.cost - margin) | (old.status == int(Status.INFEASIBLE))
+    is_lower = (new.cost < old.cost - margin) | (old.status > int(Status.STALLED))
     return (new.status <= int(Status.STALLED)) & (is_lower | is_as_low)
 
 
