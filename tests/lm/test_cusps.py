@@ -142,3 +142,12 @@ def test_a_restart_does_not_hold_an_unknown_to_the_size_of_its_nudge(rng):
     y = floored(t, 790, 0.07, 50) + rng.normal(0, 10, (10, 16))
     fit = lsqx.fit(opaque(floored), t, y, [700, 0.05, 0], bounds=(0, np.inf), dtype="f4")
     assert_allclose(fit.params, [optimize.curve_fit(floored, t, own, [790, 0.07, 50])[0] for own in y], rtol=1e-2)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-9])
+def test_a_start_of_all_zeros_has_no_units(unit):
+    def rise(t, a, k, b):
+        return a * (1 - np.exp(-k * t)) + b
+
+    fit = lsqx.fit(rise, T * unit, rise(T, HEIGHTS, 0.3, 0.05), [0, 0, 0], bounds=(0, np.inf))
+    assert_allclose(fit.params * [1, unit, 1], np.c_[HEIGHTS, [[0.3, 0.05]] * 3], rtol=1e-6)

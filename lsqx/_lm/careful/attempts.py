@@ -83,17 +83,22 @@ class Attempts:
         went_on = is_last & (tally.best.status == int(Status.MAX_ITER))
         better = better | (went_on & (found.cost <= tally.best.cost))
         best = tree_map(lambda new, old: xp.where(better, new, old), found, tally.best)
-        # Where normal equations have met their limit, the restart is left to QR.
-        is_open = ~_is_settled(found, origin) | (is_curved and found.status == int(Status.INFEASIBLE))
-        restarts = (number == 0) & is_open & (found.inverse.is_sure | found.fits_noise)
-        # Stored as a result, an earlier stage's point may overflow or be rounded onto a pole, though the input is good.
-        is_handed_on = (number == 0) & (tally.iterations > 0) & ~xp.any(xp.isnan(start), axis=0)
-        restarts = restarts | (is_handed_on & tally.active & (found.status == int(Status.INVALID_INPUT)))
+        restarts = (number == 0) & _earns_a_restart(found, tally, origin, is_curved)
         is_lost = _lost(objective, best, origin) & (number == 1)
         goes_on = ((number < 2) & (best.status == int(Status.MAX_ITER))) | xp.any(is_lost, axis=0)
         active = (restarts | goes_on | beside.has_left) & (state.iterations < origin.limit)
         start = xp.where(beside.has_left, beside.params, xp.where((number == 0) | is_lost, origin.restart, best.params))
         return _Tally(active, xp.where(beside.has_left, number, number + 1), state.iterations, start, best)
+
+
+def _earns_a_restart(found: Outcome, tally: _Tally, origin: Origin, is_curved: bool) -> Array:
+    xp = namespace(tally.start)
+    is_open = ~_is_settled(found, origin) | (is_curved and found.status == int(Status.INFEASIBLE))
+    # Stored as a result, an earlier stage's point may overflow or be rounded onto a pole, though the input is good.
+    is_handed_on = tally.active & (tally.iterations > 0) & ~xp.any(xp.isnan(tally.start), axis=0)
+    is_spoilt = is_handed_on & (found.status == int(Status.INVALID_INPUT))
+    # Where normal equations have met their limit, the restart is left to QR.
+    return is_spoilt | (is_open & (found.inverse.is_sure | found.fits_noise))
 
 
 def _lost(objective: Objective, best: Outcome, origin: Origin) -> Array:

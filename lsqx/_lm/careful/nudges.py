@@ -6,16 +6,27 @@ The cost is asked, for one unknown at a time, until a move changes it by a small
 from functools import partial
 from typing import NamedTuple
 
-from ..._backend import Array, backend_of, namespace
+from ..._backend import Array, backend_of, namespace, tree_map
 from ..._inputs.constraints import Bounds, within
-from ..._linalg.stacks import as_number, first_of, nonzero_or_one
+from ..._linalg.stacks import as_number, epsilon, first_of, nonzero_or_one
 from ..objective import Objective
 from ..problem import Problem
 
 # Of the cost. After less, a saddle that is flat to fourth order still looks free. More might reach another minimum.
 _LEAST, _MOST = 1e-3, 3e-2
 _LEAP = 300.0  # the most from one move to the next
-_MOST_TRIES = 14  # they span any unit. The first guess is then kept, since another unknown may need this one moved
+_MOST_TRIES = 14  # they span any unit. The best is then kept, or else the guess, since another may need this one moved
+_ULPS = 100  # of the cost: a change that is more than rounding
+
+
+class _Moves(NamedTuple):
+    """What the tries of one unknown have shown, in shares of its guess."""
+
+    tries: Array
+    short: Array  # the largest that was too short
+    long: Array  # the smallest that was too long
+    best: Array  # where its effect levels off, as it does while an amplitude is small
+    change: Array  # that the best made
 
 
 class Nudge(NamedTuple):
@@ -23,17 +34,20 @@ class Nudge(NamedTuple):
     waiting: Array  # the first of these is being tried
     guess: Array  # of each move
     share: Array  # of that guess. The very first is zero, to learn the cost
-    short: Array  # the largest share that was too short
-    long: Array
-    tries: Array
+    moves: _Moves
     params: Array
     cost: Array
+
+
+def _no_moves(like: Array) -> _Moves:
+    zeros = namespace(like).zeros_like(like)
+    return _Moves(zeros, zeros, zeros + float("inf"), zeros + 1, zeros)
 
 
 def nudge_from(params: Array, waiting: Array, guess: Array) -> Nudge:
     xp = namespace(params)
     zeros, waiting = xp.zeros_like(params[0, :]), waiting & (guess != 0)
-    return Nudge(xp.any(waiting, axis=0), waiting, guess, zeros, zeros, zeros + xp.inf, zeros, params, zeros)
+    return Nudge(xp.any(waiting, axis=0), waiting, guess, zeros, _no_moves(zeros), params, zeros)
 
 
 def point_of_nudge(nudge: Nudge, bounds: Bounds | None) -> Array:
@@ -43,24 +57,35 @@ def point_of_nudge(nudge: Nudge, bounds: Bounds | None) -> Array:
 
 def after_nudging(nudge: Nudge, params: Array, cost: Array, size: Array) -> Nudge:
     """`size` is what changes in the cost are compared with."""
-    xp, change = namespace(cost), namespace(cost).abs(cost - nudge.cost)
-    is_short, is_long = change < _LEAST * size, ~(change <= _MOST * size)
-    is_kept = (nudge.share == 0) | ~(is_short | is_long) | (nudge.tries == _MOST_TRIES)
-    short, long = xp.where(is_short, nudge.share, nudge.short), xp.where(is_long, nudge.share, nudge.long)
-    # No longer than would do at fourth order, since a wild move may land in another minimum.
-    growth = xp.where(change * _LEAP**4 > _MOST * size, xp.sqrt(xp.sqrt(_MOST * size / nonzero_or_one(change))), _LEAP)
-    share = xp.where(long == xp.inf, short * growth, xp.where(short == 0, long / _LEAP, xp.sqrt(short) * xp.sqrt(long)))
-    waiting = nudge.waiting & ~(first_of(nudge.waiting) & is_kept & (nudge.share != 0))
+    xp, share, moves = namespace(cost), nudge.share, nudge.moves
+    change = xp.abs(cost - nudge.cost) / nonzero_or_one(size)
+    is_short, is_long = change < _LEAST, ~(change <= _MOST)
+    is_kept = (share == 0) | ~(is_short | is_long) | (moves.tries == _MOST_TRIES)
+    is_best = is_short & (change > 2 * moves.change + _ULPS * epsilon(cost))
+    moves = _Moves(
+        moves.tries + 1,
+        xp.where(is_short, share, moves.short),
+        xp.where(is_long, share, moves.long),
+        xp.where(is_best, share, moves.best),
+        xp.where(is_best, change, moves.change),
+    )
+    waiting = nudge.waiting & ~(first_of(nudge.waiting) & is_kept & (share != 0))
     return nudge._replace(
         active=xp.any(waiting, axis=0),
         waiting=waiting,
-        share=xp.where(is_kept | (nudge.tries + 1 == _MOST_TRIES), 1.0, share),
-        short=xp.where(is_kept, 0.0, short),
-        long=xp.where(is_kept, xp.inf, long),
-        tries=xp.where(is_kept, 0.0, nudge.tries + 1),
+        share=xp.where(is_kept, 1.0, _next_share(moves, change)),
+        moves=tree_map(partial(xp.where, is_kept), _no_moves(share), moves),
         params=xp.where(is_kept & nudge.active, params, nudge.params),
         cost=xp.where(is_kept, cost, nudge.cost),
     )
+
+
+def _next_share(moves: _Moves, change: Array) -> Array:
+    xp, (tries, short, long, best, _) = namespace(change), moves
+    # No longer than would do at fourth order, since a wild move may land in another minimum.
+    growth = xp.where(change * _LEAP**4 > _MOST, xp.sqrt(xp.sqrt(_MOST / nonzero_or_one(change))), _LEAP)
+    share = xp.where(long == xp.inf, short * growth, xp.where(short == 0, long / _LEAP, xp.sqrt(short) * xp.sqrt(long)))
+    return xp.where(tries == _MOST_TRIES, best, share)
 
 
 def nudged(objective: Objective, first: Nudge, problem: Problem) -> Array:
