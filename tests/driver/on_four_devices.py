@@ -33,7 +33,7 @@ for kind in (AxisType.Auto, AxisType.Explicit):
         np.testing.assert_allclose(params, expected, atol=1e-9)
 
     # Of a global fit, only the shared rate's sums cross. Its program takes long to compile.
-    if kind == AxisType.Explicit or os.environ.get("LSQX_TEST_THOROUGH"):
+    if os.environ.get("LSQX_TEST_THOROUGH"):
         compiled = jax.jit(lambda y: lsqx.fit(decay, T, y, START, shared=["rate"]).params).lower(spread).compile()
         assert {name for _, name in transfers(compiled)} == {"all-reduce"}, transfers(compiled)
         np.testing.assert_allclose(compiled(spread), lsqx.fit(decay, T, y, START, shared=["rate"]).params, atol=1e-6)

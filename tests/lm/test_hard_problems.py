@@ -99,7 +99,7 @@ def test_a_stray_count(on):
 def test_an_amplitude_on_its_bound_leaves_just_its_own_band_undetermined(on, rng, by_qr):
     x, (lower, upper) = np.linspace(0, 2, 80), band_bounds(2)
     # The dip covers all of the second band's range. Beside a narrower one, a small peak is a lower minimum.
-    y = lorentzians(x, 0.1, 2, 0.5, 0.15, -0.5, 1.5, 0.6) + rng.normal(0, 0.02, (5, 80))
+    y = lorentzians(x, 0.1, 2, 0.5, 0.15, -0.5, 1.5, 1.0) + rng.normal(0, 0.02, (5, 80))
     fit = on.run(lsqx.fit, lorentzians, x, y, [0, 2, 0.5, 0.15, 2, 1.5, 0.15], bounds=(lower, upper))
     on.equal(fit.status, Status.RANK_DEFICIENT)
     assert on.name != "numpy" or not any(by_qr)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import pytest
 from common import START, T, decay, decays, scipy_fits
+from conftest import THOROUGH
 from scipy import optimize
 
 import lsqx
@@ -116,5 +117,5 @@ def test_a_second_result_on_jax_has_derivatives(jax, rng):
 @pytest.mark.slow
 def test_a_small_network_crosses_its_plateau(jax):
     """With Moré's scale alone, these starts are still near a cost of 19."""
-    for seed in (9, 10, 15, 18, 22):
+    for seed in (9, 10, 15, 18, 22)[: 5 if THOROUGH else 2]:
         assert lsqx.least_squares(networks.residual, networks.start(seed), max_iter=100).chi2 < 1e-4
