@@ -11,7 +11,7 @@ import numpy as np
 from .._backend import NUMPY, Array, Kernel, Tile, as_tile, backend_of, named, namespace, tree_map
 from .._driver import Operand, Plan, Rule, Solved, Stage, Through, densify, solve_batch, tile_size
 from .._inputs.constraints import Bounds
-from .._linalg.stacks import epsilon
+from .._linalg.stacks import epsilon, finite_or_zero
 from .._lm.careful.stage import Careful
 from .._lm.losses import is_likelihood
 from .._lm.outer.elimination import SUM, Eliminating, Elimination, OnCommon, Sums, rules_with
@@ -135,8 +135,8 @@ class Block:
         sums = self._total(outputs)
         # A far point may be as good by symmetry. The iteration does not move there, so neither must the starts.
         if self._small is NUMPY and (self._warm is None or sums.cost[0] <= self._warm[0]):
-            cost = sums.cost[0]
-            self._warm = cost - epsilon(sums.cost) ** 0.5 * abs(cost) if cost < np.inf else cost, outputs["params"]
+            margin = epsilon(sums.cost) ** 0.5 * abs(finite_or_zero(sums.cost)[0])
+            self._warm = sums.cost[0] - margin, outputs["params"]
         return sums
 
     def solved(self) -> Solved:

@@ -39,6 +39,11 @@ class Nudge(NamedTuple):
     cost: Array
 
 
+def turned_inward(change: Array, params: Array, bounds: Bounds) -> Array:
+    """The opposite change, for an unknown whose bound leaves no room for this one."""
+    return namespace(params).where(within(bounds, params + change) == params, -change, change)
+
+
 def _no_moves(like: Array) -> _Moves:
     zeros = namespace(like).zeros_like(like)
     return _Moves(zeros, zeros, zeros + float("inf"), zeros + 1, zeros)

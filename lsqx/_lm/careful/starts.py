@@ -15,7 +15,7 @@ from ..iteration.systems import Subproblem, System
 from ..linearisation import Linearisation
 from ..objective import Objective
 from ..problem import Problem
-from .nudges import nudge_from, nudged
+from .nudges import nudge_from, nudged, turned_inward
 
 _NUDGE = 1e-2  # of each parameter: far beyond rounding, and too little to reach another minimum
 _LEAST_SIZE = 1e-2  # of a parameter's start
@@ -71,7 +71,7 @@ def _nudged(objective: Objective, params: Array, natural: Array, problem: Proble
         size = xp.where(xp.isfinite(size), size, problem.bounds.upper - problem.bounds.lower)
     change = _NUDGE * uneven(params) * xp.where(xp.isfinite(size), size, _NUDGE)
     if problem.bounds is not None:
-        change = xp.where(within(problem.bounds, params + change) == params, -change, change)
+        change = turned_inward(change, params, problem.bounds)
     change = change if held is None else xp.where(held, 0.0, change)
     waiting = is_unsized(objective, params, problem)
     others = within(problem.bounds, params + xp.where(waiting, 0.0, change))

@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend import Array
-from ..._inputs.constraints import within
 from ..._linalg.sparse.faces import Limits, face_of
 from ..._linalg.sparse.factor import in_own_units
 from ..._linalg.sparse.inverse import Inverse
 from ..._linalg.sparse.matrices import EPS, Matrix, lengths, pattern_of, scaled, scipy, with_entries
 from ..._linalg.stacks import finite_or_zero, uneven
 from ..._result.status import Status
-from ..careful.nudges import nudged_together
+from ..careful.nudges import nudged_together, turned_inward
 from ..columns import FAINT_POWER, MOST_DEPARTURE, faint_change
 from ..iteration.controller import Controller, last_point
 from ..iteration.cusps import Search, among, search_from, searched
@@ -112,7 +111,7 @@ def _off_any_saddle(objective: Objective, state: State, start: Array, problem: P
     natural = np.sqrt(objective.misfit(cost, problem) / len(rows.residual)) / norms
     sizes = np.where((params == 0) | (natural < np.abs(params)), natural, params)
     change = is_unmoved * _NUDGE * uneven(params) * np.where(np.isfinite(sizes), sizes, _NUDGE)
-    change = np.where(within(problem.bounds, params + change) == params, -change, change)
+    change = turned_inward(change, params, problem.bounds)
     is_unsized = is_unmoved & (params == 0) & (norms == 0)
     return nudged_together(objective, params + ~is_unsized * change, is_unsized * change, problem)
 
