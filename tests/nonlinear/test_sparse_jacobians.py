@@ -10,6 +10,7 @@ from scipy import optimize, sparse
 import lsqx
 from benchmarks.large import bundle, network
 from lsqx import Status
+from lsqx._model.sparse.rounding import LENGTHS, rounding_along
 
 SIDE = 6
 N = 2 * SIDE * SIDE
@@ -116,14 +117,75 @@ def test_a_pattern_that_leaves_out_an_entry_is_refused(entry):
         lsqx.least_squares(residual, p0, jac_sparsity=pattern)
 
 
-def test_coarse_rounding_is_not_blamed_on_the_pattern():
-    u = np.linspace(-6, 6, 40)
+@pytest.mark.parametrize(("known", "origin", "spacing"), [(0, 6.4e6, 1), (3, 1.7e9, 100), (0, 1.7e9, 100)])
+def test_a_network_is_solved_for_corrections_to_far_coordinates(known, origin, spacing):
+    residual, p0, pattern, _ = network(10, known)
+    fit = lsqx.least_squares(
+        lambda shift: residual((origin + spacing * p0 + shift - origin) / spacing),
+        np.full(len(p0), 1e-3),
+        jac_sparsity=pattern,
+    )
+    expected = optimize.least_squares(residual, p0, "3-point", ftol=1e-14)
+    assert (fit.status, fit.rank) == ((Status.SUCCESS, len(p0)) if known else (Status.RANK_DEFICIENT, len(p0) - 3))
+    assert_allclose(fit.chi2, 2 * expected.cost, rtol=1e-6)
+    if known:
+        assert_allclose(fit.stderr / spacing, errors_of(expected), rtol=1e-4)
+
+
+def errors_of(result):
+    m, n = result.jac.shape
+    return np.sqrt(np.diag(np.linalg.inv(result.jac.T @ result.jac)) * 2 * result.cost / (m - n))
+
+
+def lorentzians(noise, centre=0.0, baseline=0.0):
+    u = np.linspace(-6, 6, noise.shape[1])
+
+    def residual(p):
+        height, shift, width = p.reshape(-1, 3).T[..., None]
+        line = baseline + height / (1 + ((centre + u - (centre + shift)) / width) ** 2)
+        return np.ravel(line - (baseline + 1 / (1 + (u - 0.3) ** 2) + noise))
+
+    return residual, sparse.kron(sparse.eye_array(len(noise)), np.ones((len(u), 3)))
+
+
+@pytest.mark.parametrize("height", [0, 1, 1e4])
+@pytest.mark.parametrize("far", [{"centre": 2459000.5}, {"centre": 1.7e9}, {"baseline": 1e10}], ids=str)
+def test_differences_allow_for_rounding_that_the_parameters_do_not_show(rng, far, height):
+    noise = rng.normal(0, 0.01, (12, 49))
+    residual, pattern = lorentzians(noise, **far)
+    fit = lsqx.least_squares(residual, np.tile([height, 0, 1.3], 12), jac_sparsity=pattern)
+    expected = optimize.least_squares(lorentzians(noise)[0], np.tile([1, 0.3, 1], 12), "3-point", ftol=1e-14)
+    assert fit.success
+    assert np.all(np.abs(np.abs(fit.params) - expected.x) < 0.02 * errors_of(expected))
+    assert_allclose(fit.stderr, errors_of(expected), rtol=1e-2)
+
+
+@pytest.mark.parametrize("far", [{"centre": 1e14}, {"baseline": 1e14}], ids=str)
+def test_an_unknown_that_is_lost_in_rounding_is_not_called_free(rng, far):
+    residual, pattern = lorentzians(rng.normal(0, 0.01, (12, 49)), **far)
+    fit = lsqx.least_squares(residual, np.tile([100, 0, 1.3], 12), jac_sparsity=pattern, max_iter=100)
+    assert fit.status == Status.ILL_CONDITIONED
+
+
+def test_rounding_that_leaves_no_slopes_is_not_blamed_on_the_pattern(rng):
+    residual, pattern = lorentzians(rng.normal(0, 0.01, (12, 49)), centre=1e15)
     with pytest.raises(ValueError, match="Subtract the centre"):
-        lsqx.least_squares(
-            lambda p: np.ravel(1 / (1 + ((1e12 + u - (1e12 + p[::2, None])) / p[1::2, None]) ** 2) - 1 / (1 + u * u)),
-            np.tile([0, 1.3], 20),
-            jac_sparsity=sparse.kron(sparse.eye_array(20), np.ones((40, 2))),
-        )
+        lsqx.least_squares(residual, np.tile([1, 0, 1.3], 12), jac_sparsity=pattern)
+
+
+@pytest.mark.parametrize(
+    "smooth", [lambda x: np.hypot(x, 1e-3), lambda x: x + 1e-6 * np.sin(1e4 * x), lambda x: np.abs(x - 1e-9), np.sign]
+)
+def test_no_bend_ripple_kink_or_jump_is_taken_for_rounding(rng, smooth):
+    """Half of these rows round a parameter to stairs of 1e-9, which leaves errors of 1e-9 / √12."""
+    start, direction = np.zeros(400), 10 * rng.uniform(0.5, 1.5, 400)
+
+    def values(p):
+        return np.r_[smooth(p[:200]), p[200:].round(9)]
+
+    found = rounding_along(values, start, (length * direction for length in LENGTHS))
+    assert np.all(found[:200] < 1e-14)
+    assert_allclose(np.median(found[200:]), 1e-9 / 12**0.5, rtol=0.4)
 
 
 @pytest.mark.parametrize(("unit", "bounds"), [(1, None), (1e4, (0, np.inf))])

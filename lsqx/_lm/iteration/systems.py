@@ -46,7 +46,7 @@ class Point(NamedTuple):
     matrix: Array
     norms: Array  # of the Jacobian's columns
     is_walled: Array | None = None  # Poisson's wall holds some expected counts up
-    hidden_size: Array | None = None  # squared, of the data and the terms that an elimination has left out of sight
+    hidden_size: Array | None = None  # squared, of the data and the terms that the matrix does not show
 
 
 def no_point(system: "System", params: Array, loss: Loss) -> Point:

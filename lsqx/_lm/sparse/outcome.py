@@ -11,6 +11,7 @@ from ..._linalg.sparse.factor import in_own_units
 from ..._linalg.sparse.inverse import Inverse
 from ..._linalg.sparse.matrices import EPS, Matrix, lengths, pattern_of, scaled, scipy, with_entries
 from ..._linalg.stacks import finite_or_zero, uneven
+from ..._model.sparse.curves import SparseCurve
 from ..._result.status import Status
 from ..careful.nudges import nudged_together, turned_inward
 from ..columns import FAINT_POWER, MOST_DEPARTURE, faint_change
@@ -18,7 +19,7 @@ from ..iteration.controller import Controller, last_point
 from ..iteration.cusps import Search, among, search_from, searched
 from ..iteration.damping import Method
 from ..iteration.devices.plateau import FAR
-from ..iteration.rounding import COST_ULPS, squared_size
+from ..iteration.rounding import COST_ULPS, size_at, squared_size
 from ..iteration.state import Run, State
 from ..iteration.stopping import LAST_OVER_COST
 from ..iteration.systems import Point
@@ -32,6 +33,8 @@ _NUDGE = 1e-2  # of a parameter that has never moved, which may sit on a saddle 
 _MOST_ERROR = 1e-2  # the condition number times the Jacobian's error, beyond which the covariance has no digits
 _GAIN_OVER_GOAL = 1e3  # the last step may be as long, as `stopping` has it
 _FEASIBLE_ROUNDS = 200
+_COARSE = 1e-3  # of the residuals: hidden rounding that may swallow an effect which the data would show
+_CLEAR_OF_ROUNDING = 30  # times that of a column's rows: a change of which the Jacobian should predict the most
 
 
 class Ending(NamedTuple):
@@ -58,14 +61,25 @@ def minimised(objective: Objective, system: Sparse, method: Method, run: Run) ->
         state = (other if _is_lower(other, state) else state)._replace(iterations=other.iterations)
     while (beside := _beside_the_bounds(controller, state, problem)).has_left:
         state = controller.minimise(beside.params, state.iterations, go, run)
+    state = _checked(controller, system.curve, state, run)
     ending = _verdict(objective, system, state, run)
     if ending.status == Status.ILL_CONDITIONED and ending.inverse and ending.inverse.nullity:
         # What was taken for free may be only weak, as the smoothest mode of a fine mesh is.
         bold = replace(system, follows_weak=True)
         controller = Controller(objective, bold, method, stepper=bold.bounded_step)
         other = controller.minimise(state.params, state.iterations, go, run)
-        ending = _verdict(objective, bold, other, run) if _is_lower(other, state) else ending
+        if _is_lower(other, state):
+            ending = _verdict(objective, bold, _checked(controller, bold.curve, other, run), run)
     return ending
+
+
+def _checked(controller: Controller, curve: SparseCurve, state: State, run: Run) -> State:
+    """The test of the pattern measures any hidden rounding anew, and the fit goes on with the slopes that suit it."""
+    before = curve.hidden
+    curve.check(state.params[:, 0])
+    return (
+        state if curve.hidden is before else controller.minimise(state.params, state.iterations, np.ones(1, bool), run)
+    )
 
 
 def _beside_the_bounds(controller: Controller, state: State, problem: Problem) -> Search:
@@ -120,7 +134,6 @@ def _verdict(objective: Objective, system: Sparse, state: State, run: Run) -> En
     """It is reached at the last point that has a Jacobian, which is one negligible step before the answer."""
     problem, params, (_, lower, upper) = run.problem, state.params, system.limits
     system.memory.face = None
-    system.curve.check(params[:, 0])
     answer = last_point(state)[0]
     if not objective.cost(answer, problem, state.smoothing) <= state.point.cost + state.trial.rounding.noise:
         answer = params
@@ -129,7 +142,7 @@ def _verdict(objective: Objective, system: Sparse, state: State, run: Run) -> En
     assert rows is not None
     if not np.isfinite(point.norms).all():
         return Ending(params, Status.STALLED, state.iterations, point.cost)
-    vanished, error = _vanished(objective, point, params, problem), objective.rounding(params).jacobian
+    vanished, error = _vanished(objective, system.curve, point, params, problem), objective.rounding(params).jacobian
     rows = _without(vanished, rows)
     inverse = system.inverse(rows.jacobian, lower == upper)
     # A robust loss has no curvature in its far rows, so what is left to gain is judged with the iteration's weights.
@@ -144,7 +157,7 @@ def _verdict(objective: Objective, system: Sparse, state: State, run: Run) -> En
         _GAIN_OVER_GOAL * float(run.tol[0]),
         (inverse.condition * error) ** 2,
     )
-    noise = (COST_ULPS * objective.rounding(params).values) ** 2 * squared_size(point.norms, params, problem)
+    noise = (COST_ULPS * objective.rounding(params).values) ** 2 * size_at(point, params, problem)
     is_minimum = gain <= share * objective.misfit(point.cost, problem) + noise
     running_away = (
         vanished[:, None] & (np.abs(params) > FAR * np.abs(problem.p0)) & (problem.p0 != 0) & (point.cost > noise)
@@ -152,6 +165,10 @@ def _verdict(objective: Objective, system: Sparse, state: State, run: Run) -> En
     is_flat = (not np.any(point.norms > 0) and inverse.nullity and point.cost > 0) or np.any(
         is_saturated(objective.loss, objective.values(params, problem), problem)
     )
+    # Differences give no slope to an unknown whose effect is lost among coarse stairs, though it is not free.
+    assert point.hidden_size is not None
+    is_coarse = objective.rounding(params).values ** 2 * point.hidden_size > _COARSE**2 * point.cost
+    is_blind = is_coarse and np.any((lengths(rows.jacobian) == 0) & (lower < upper)[:n])
     cases = [
         (not (state.converged or state.stalled), Status.MAX_ITER),
         (not is_minimum or running_away.any() or is_flat, Status.STALLED),
@@ -159,6 +176,7 @@ def _verdict(objective: Objective, system: Sparse, state: State, run: Run) -> En
             not (inverse.is_sure and inverse.condition * error < _MOST_ERROR and inverse.condition < EPS**-0.75),
             Status.ILL_CONDITIONED,
         ),
+        (is_blind, Status.ILL_CONDITIONED),
         (inverse.nullity > 0 and _hides_a_slope(objective, system, state, inverse, problem), Status.ILL_CONDITIONED),
         (inverse.nullity > 0, Status.RANK_DEFICIENT),
     ]
@@ -211,17 +229,20 @@ def _onto_limits(params: np.ndarray, limits: Limits, on_face: Inverse, resting: 
     return np.clip(params + change, limits.lower[:n], limits.upper[:n])
 
 
-def _vanished(objective: Objective, point: Point, params: Array, problem: Problem) -> np.ndarray:
+def _vanished(objective: Objective, curve: SparseCurve, point: Point, params: Array, problem: Problem) -> np.ndarray:
     """As `columns.vanished_columns`, but all are probed at once, and each is judged by its own rows."""
     rows, change = rows_in(point.matrix), faint_change(point.norms, params, problem)
     assert rows is not None and problem.bounds is not None
     if not (faint := (point.norms * np.abs(params) <= change) & (point.norms > 0)).any():
         return faint[:, 0]
+    values = objective.values(params, problem)
+    root = 1.0 if (own := terms(objective.loss, values, problem).root) is None else own
+    if curve.hidden is not None:
+        rounding = curve.residual.eps * np.sqrt(pattern_of(rows.jacobian).T @ (root * curve.hidden[:, None]) ** 2)
+        change = np.maximum(change, _CLEAR_OF_ROUNDING * rounding)
     outward = np.where(faint, np.where(params < 0, -change, change) / point.norms, 0.0) * uneven(params)
     away = np.clip(params + outward, *problem.bounds)
     away = np.where(away == params, np.clip(params - outward, *problem.bounds), away)
-    values = objective.values(params, problem)
-    root = terms(objective.loss, values, problem).root
-    moves = (objective.values(away, problem) - values) * (1.0 if root is None else root)
+    moves = (objective.values(away, problem) - values) * root
     misses = pattern_of(rows.jacobian).T @ (moves - rows.jacobian @ (away - params)) ** 2
     return (faint & ~(np.sqrt(misses) < MOST_DEPARTURE * np.abs(away - params) * point.norms))[:, 0]

@@ -67,6 +67,7 @@ class Sparse(Normal):
     memory: Memory
     curve: SparseCurve
     follows_weak: bool = False  # directions, even where the Jacobian's error could have made them
+    hides = True
 
     @property
     def rcond(self) -> float:
@@ -80,12 +81,14 @@ class Sparse(Normal):
         values = curve.values(params, {})
         parts = terms(objective.loss, objective.real_rows(values, problem), problem, smoothing)
         if not np.isfinite(cost := parts.cost()):
-            return Point(cost, _boxed(None), np.zeros_like(params))
+            return Point(cost, _boxed(None), np.zeros_like(params), hidden_size=np.zeros(1))
         roots = None if parts.root is None else np.broadcast_to(parts.root, values.shape)[:, 0]
         jacobian = scaled(
             curve.jacobian(params[:, 0], values[:, 0]), roots, 1.0 * (self.limits.lower < self.limits.upper)[:n]
         )
-        return Point(cost, _boxed(Rows(jacobian, parts.residual[:, 0])), lengths(jacobian)[:, None])
+        hidden = np.zeros(1) if curve.hidden is None else curve.hidden * (1.0 if roots is None else roots)
+        rows = _boxed(Rows(jacobian, parts.residual[:, 0]))
+        return Point(cost, rows, lengths(jacobian)[:, None], hidden_size=np.sum(hidden**2, keepdims=True))
 
     def squared_change(self, matrix: Array, step: Array) -> Array:
         rows = rows_in(matrix)

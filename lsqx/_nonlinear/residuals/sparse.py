@@ -25,7 +25,8 @@ from ..._lm.problem import Inputs
 from ..._lm.scatter import known_noise, pulls_of, scatter
 from ..._lm.sparse.outcome import Ending, minimised
 from ..._lm.sparse.system import Memory, Sparse
-from ..._model.sparse.curves import Differenced, Differentiated, Given, Residual, SparseCurve
+from ..._model.sparse.curves import Differentiated, Given, Residual, SparseCurve
+from ..._model.sparse.differences import Differenced
 from ..._result.fit import Result
 from ..._result.outputs import summarise
 from ..._result.status import Fault, Status

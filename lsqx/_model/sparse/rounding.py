@@ -1,0 +1,49 @@
+"""How much each residual is rounded, which may be far more than its terms show, as in `6.4e6 + shift`.
+
+Along a short line a residual departs from a cubic. A bend or a kink makes it depart further on a longer line. Only
+rounding is the same at two lengths.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+LENGTHS = 100.0 ** np.arange(-5, 1)  # of the lines, in shares of the longest
+_POINTS, _CUBIC, _FINER = 12, 3, 7  # the degrees of two polynomials, which leave eight and four degrees of freedom
+_ALIKE = 6  # two such estimates of one rounding are within this factor, and a kink's are a hundred apart
+_SMOOTH = 30  # times better than the cubic: the finer polynomial fits a bend so, and rounding once in 100,000 times
+_RESOLVED = 0.03  # of the change along a line. A feature that is too fine for both lines departs by more
+
+
+class _Line(NamedTuple):
+    departure: np.ndarray
+    change: np.ndarray
+    is_bent: np.ndarray
+
+
+def rounding_along(
+    values: Callable[[np.ndarray], np.ndarray], start: np.ndarray, ends: Iterable[np.ndarray]
+) -> np.ndarray:
+    """The root mean square, or 0 where none is seen. `ends` are those of lines of the `LENGTHS`."""
+    lines = (_line(values, start, end) for end in ends)
+    short = next(lines)
+    found, has_bent = np.zeros_like(short.departure), short.is_bent
+    for long in lines:
+        # Beyond its first bend, a residual's own ripples could pass for rounding.
+        if (has_bent := has_bent | long.is_bent).all():
+            break
+        is_alike = (long.departure < _ALIKE * short.departure) & (short.departure < _ALIKE * long.departure)
+        is_rounding = is_alike & ~has_bent & (long.departure < _RESOLVED * long.change)
+        found, short = np.where(is_rounding, np.maximum(found, long.departure), found), long
+    return found
+
+
+def _line(values: Callable[[np.ndarray], np.ndarray], start: np.ndarray, end: np.ndarray) -> _Line:
+    """Even steps could fall in time with the stairs, and a jump may lie at the start itself."""
+    shares = (np.arange(_POINTS) + np.random.default_rng(0).uniform(0.2, 0.8, _POINTS)) / _POINTS
+    line = np.array([values(start + share * (end - start)) for share in shares])
+    orthogonal = np.linalg.qr(np.vander(2 * shares - 1, increasing=True))[0]
+    squares = (orthogonal.T @ (line - line[0])) ** 2
+    cubic, finer = (np.sqrt(np.mean(squares[degree + 1 :], axis=0)) for degree in (_CUBIC, _FINER))
+    return _Line(cubic, np.ptp(line, axis=0), cubic > _SMOOTH * finer)
