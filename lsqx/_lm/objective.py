@@ -163,7 +163,7 @@ class Objective:
 
     def linear_mask(self, like: Array) -> Array:
         backend = backend_of(like)
-        return backend.constant([[flag] for flag in self.linear], like, backend.xp.bool)
+        return backend.constant(self.linear, like, backend.xp.bool)[:, None]
 
     def rounding(self, like: Array) -> Accuracy:
         values, jacobian = self.curve.accuracy

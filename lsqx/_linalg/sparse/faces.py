@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .factor import COMPLIANCE, Factor, Scaled, in_own_units, tight_rows
-from .matrices import EPS, Matrix, lengths, scaled, with_entries
+from .matrices import EPS, Matrix, inner, lengths, scaled, with_entries
 
 _CHANCES = 10  # rounds without fewer wrong limits, after which they are changed one at a time, which cannot cycle
 _ULPS = 1000
@@ -104,11 +104,11 @@ def by_earlier_factor(A: Matrix, rhs: np.ndarray, limits: Limits, damping: np.nd
     step, slope, direction, sizes = np.zeros(len(scale)), A.T @ rhs, np.zeros(len(scale)), [np.inf]
     for _ in range(_MOST_GRADIENTS):
         eased = factor.of_sparse_part((slope / scale)[:, None])[:, 0] / scale
-        sizes.append(slope @ eased)
+        sizes.append(inner(slope, eased))
         if sizes[-1] <= _LEFT * sizes[1]:
             return earlier._replace(step=step) if np.all((step >= lower) & (step <= upper)) else None
         direction = eased + sizes[-1] / sizes[-2] * direction
         change = A.T @ (A @ direction) + damping * direction
-        length = sizes[-1] / (direction @ change)
+        length = sizes[-1] / inner(direction, change)
         step, slope = step + length * direction, slope - length * change
     return None

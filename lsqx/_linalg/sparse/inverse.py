@@ -4,7 +4,7 @@ Normal equations cannot tell a weak direction from a free one. So one unknown is
 the rest are well conditioned. The rows themselves then say what it costs to move each pin, with all the rest following.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -63,8 +63,7 @@ class Inverse:
             factor = Factor(self.rows, order, held)
             self._pins = np.flatnonzero(held & ~self.held & ~self._unseen)
             if not len(pins := np.flatnonzero(factor.pivots < _LOST_PIVOT)):
-                sines, directions = _weakest(factor, rows, count)
-                weak = directions[:, sines < max(_WEAK, 2 * self.rcond)]
+                sines, weak = _weakest(factor, rows, count, max(_WEAK, 2 * self.rcond))
                 if not weak.size:
                     self._condition = 1 / np.min(sines, initial=1)
                     return factor, True
@@ -225,12 +224,13 @@ def _svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return images[:rows], values, turn
 
 
-def _weakest(factor: Factor, rows: Matrix, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """By inverse iteration: so many sines, and their directions. A pivot can hide a free direction, and this cannot."""
-    free = np.flatnonzero(~factor.held)
+def _weakest(factor: Factor, rows: Matrix, count: int, weak: float) -> tuple[np.ndarray, np.ndarray]:
+    """By inverse iteration: so many sines, and the directions of those below `weak`. A pivot can hide a free direction,
+    and this cannot. The QR is SciPy's, for the reason that `inner` gives."""
+    free, qr = np.flatnonzero(~factor.held), partial(scipy("linalg").qr, check_finite=False)
     basis = _random(len(factor.held), min(count, len(free)))
     for _ in range(2):
         solved, basis = factor.of_sparse_part(basis), np.zeros_like(basis)
-        basis[free] = np.linalg.qr(solved[free])[0]
-    _, sines, turn = _svd(rows @ basis)
-    return sines, basis @ turn.T
+        basis[free] = qr(solved[free], mode="economic")[0]
+    _, sines, turn = _svd(qr(rows @ basis, mode="raw")[1])
+    return sines, basis @ turn[sines < weak].T

@@ -51,6 +51,11 @@ def lengths(matrix: Matrix, of_rows: bool = False) -> np.ndarray:
     return total * np.sqrt(np.bincount(owner, (sizes / np.where(total > 0, total, 1)[owner]) ** 2, count))
 
 
+def inner(one: np.ndarray, other: np.ndarray) -> np.float64:
+    """Without NumPy's BLAS, whose threads would spin on and slow those of SciPy's, which SuperLU uses, by a third."""
+    return np.float64(np.einsum("i,i", one, other))
+
+
 def stacked(*blocks: Matrix) -> Matrix:
     return scipy().vstack(blocks, format="csr")
 

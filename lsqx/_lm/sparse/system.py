@@ -11,7 +11,7 @@ from ..._inputs.constraints import Bounds
 from ..._linalg.sparse.faces import Face, Limits, by_earlier_factor, face_of
 from ..._linalg.sparse.factor import in_own_units
 from ..._linalg.sparse.inverse import LEAST_RCOND, Inverse
-from ..._linalg.sparse.matrices import Matrix, lengths, pattern_of, scaled
+from ..._linalg.sparse.matrices import Matrix, inner, lengths, pattern_of, scaled
 from ..._model.sparse.curves import SparseCurve
 from ..iteration.step import Step
 from ..iteration.systems import Normal, Point, Subproblem, System
@@ -155,8 +155,8 @@ class Sparse(Normal):
             earlier = self.memory.face = None  # so that two factors are never held at once
             face = self.face(rows, params[:, 0], damping)
             self.memory.face = face if face.is_minimum else None
-        misfit, limits = float(np.linalg.norm(rows.residual)), self.limits.about(params[:, 0])
-        is_held_back = damping @ face.step**2 > _HELD_BACK * np.sum((rows.jacobian @ face.step) ** 2)
+        misfit, limits = inner(rows.residual, rows.residual) ** 0.5, self.limits.about(params[:, 0])
+        is_held_back = inner(damping, face.step**2) > _HELD_BACK * np.sum((rows.jacobian @ face.step) ** 2)
         if is_held_back and face.is_minimum and subproblem.damping <= self.least_damping(params):
             face = self._undamped(rows, limits, face)
         # A search that was cut short may end outside the constraints, and such a trial is not to be taken.
