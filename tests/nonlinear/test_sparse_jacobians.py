@@ -183,8 +183,8 @@ def test_no_bend_ripple_kink_or_jump_is_taken_for_rounding(rng, smooth):
     def values(p):
         return np.r_[smooth(p[:200]), p[200:].round(9)]
 
-    found = rounding_along(values, start, (length * direction for length in LENGTHS))
-    assert np.all(found[:200] < 1e-14)
+    found = rounding_along(values, start, (length * direction for length in LENGTHS), np.full(400, 1e-14))
+    assert not found[:200].any()
     assert_allclose(np.median(found[200:]), 1e-9 / 12**0.5, rtol=0.4)
 
 

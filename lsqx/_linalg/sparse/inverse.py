@@ -81,6 +81,12 @@ class Inverse:
         start[self._pins] = amounts
         return self._refined(start, 0.0, 0.0, 0.0).params
 
+    def _pulls(self, gradient: np.ndarray) -> np.ndarray:
+        """On the pins, when the others follow: the transpose of `_moves`."""
+        rows = self.rows
+        step, forces = self._factor.step(np.zeros((rows.A.shape[0], 1)), np.zeros((rows.C.shape[0], 1)), gradient)
+        return (gradient + rows.unbalanced(-rows.A @ step, forces))[self._pins]
+
     def _are_all_free(self) -> bool:
         moves = self._moves(_random(len(self._pins), 2))
         images, sizes = (np.linalg.norm(vectors, axis=0) for vectors in (self.rows.moderate @ moves, moves))
@@ -136,25 +142,25 @@ class Inverse:
         if self._null is not None or len(self._pins) * max(self.rows.A.shape) <= _MOST_ENTRIES / 10:
             basis = self.null_space(with_unseen=False)
             return vectors - basis @ (basis.T @ vectors)
-        rows, scale, pins, (m, k) = (
-            self.rows,
-            self.rows.scale[:, None],
-            self._pins,
-            (self.rows.A.shape[0], self.rows.C.shape[0]),
-        )
+        scale, pins = self.rows.scale[:, None], self._pins
 
         def moved(amounts: np.ndarray) -> np.ndarray:
             return (self._moves(amounts[:, None] * scale[pins]) / scale)[:, 0]
 
         def pulled(vector: np.ndarray) -> np.ndarray:
-            gradient = vector[:, None] / scale
-            step, forces = self._factor.step(np.zeros((m, 1)), np.zeros((k, 1)), gradient)
-            return ((gradient + rows.unbalanced(-rows.A @ step, forces)) * scale)[pins, 0]
+            return (self._pulls(vector[:, None] / scale) * scale[pins])[:, 0]
 
         solvers = scipy("sparse.linalg")
         operator = solvers.LinearOperator((len(scale), len(pins)), moved, pulled, dtype=float)
         amounts = (solvers.lsmr(operator, vector, atol=_WEAK**2, btol=_WEAK**2)[0] for vector in vectors.T)
         return vectors - np.stack([moved(own) for own in amounts], axis=1)
+
+    def free_descent(self, descent: np.ndarray) -> np.ndarray:
+        """A direction in the null space that goes down this slope. In the caller's units, rounding would lose it."""
+        scale = self.rows.scale[:, None]
+        if self._null is not None:
+            return self._null @ (self._null.T @ (descent / scale)) / scale
+        return self._moves(self._pulls(descent / scale)) / scale
 
     def null_space(self, with_unseen: bool = True) -> np.ndarray:
         """An orthonormal basis, in columns."""

@@ -191,7 +191,7 @@ def _verdict(objective: Objective, system: Sparse, state: State, run: Run) -> En
 def _hides_a_slope(objective: Objective, system: Sparse, state: State, inverse: Inverse, problem: Problem) -> bool:
     """Whether the cost falls within the null space."""
     descent = system.descent(state.point.matrix)
-    direction = descent - inverse.without_null_part(descent)
+    direction = inverse.free_descent(descent)
     along = Slope(direction, descent, system.squared_change(state.point.matrix, direction))
     return bool(falls_along(objective, state, along, np.ones(1, bool), problem)[0])
 

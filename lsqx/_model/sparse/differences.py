@@ -8,15 +8,20 @@ from ..curve import Accuracy
 from ..differences import LOPSIDED, shows_a_slope, shows_symmetry
 from .colouring import Colour
 from .curves import Coloured, Residual
+from .omissions import strays
 from .rounding import LENGTHS, rounding_along
 
 _MOST_TRIES, _BLIND_TRIES = 8, 3  # for a column's step; and for one that has shown no change at all
-_NEAR = 5  # a step within this factor of the best one is good enough
-_SLACK = 10  # times the error that a typical column is estimated to have: what is claimed for all
+_NEAR, _NEARER = 5, 2  # a step within this factor of the best one is good enough; or this, if the slope is rough
+_ROUGH = 1e-5
+_SLACK, _MOST_COLUMNS = 10, 0.9  # times the estimated error that this share of the columns keep within: what is claimed
 _WORST_POWER = 1 / 3  # of the precision: no worse is claimed, unless rounding has been measured to explain it
 _ULPS = 100
 _FARTHEST = 0.1  # of a parameter's size: the longest line along which rounding is sought
-_STAIRS_CROSSED, _STAIRS_AWAY = 1e6, 1e3  # by that line once they are known, and to get clear of a kink
+_STAIRS_CROSSED = 1e6  # by that line, once they are known. A longer one would change the rounding itself
+_UNLIKE = 100  # the most by which two unknowns' effects may differ, if one is to show beside the other
+_UNSIZED = 1e-3  # of its size: the move of an unknown that has no slope
+_CLEAR = 30  # times a residual's rounding: a change that an unknown has made
 _ROUNDING_OVER_RMS = 4  # a term times the precision, over the root mean square of its rounding
 
 
@@ -38,18 +43,17 @@ class Differenced(Coloured):
             np.abs(values) + np.abs(self.residual.values(np.clip(params + moves, *self.bounds)) - values) / self._ideal
         )
 
-    @property
-    def _hidden_or_zero(self) -> np.ndarray | float:
-        return 0.0 if self.hidden is None else self.hidden
+    def _all_terms(self, params: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(self._terms(params, values), posinf=0) + (0.0 if self.hidden is None else self.hidden)
 
     def _slopes(self, params: np.ndarray, values: np.ndarray) -> Matrix:
-        terms = np.nan_to_num(self._terms(params, values), posinf=0) + self._hidden_or_zero
+        terms = self._all_terms(params, values)
         entries, errors = np.zeros(self._pattern.nnz), [np.zeros(0)]
         for colour in self._colours:
             entries[colour.entries], own = self._of_colour(colour, params, values, terms)
             errors.append(own[own < np.inf])
         eps, known = self.residual.eps, np.concatenate(errors)
-        error = np.median(known) if len(known) else 0.0
+        error = np.quantile(known, _MOST_COLUMNS) if len(known) else 0.0
         worst = max(eps**_WORST_POWER, 0.0 if self.hidden is None else error)
         self.accuracy = Accuracy(eps, float(np.clip(_SLACK * error, _SLACK * self._ideal**2, worst)))
         return with_entries(self._pattern, entries)
@@ -88,9 +92,8 @@ class Differenced(Coloured):
             factor = np.where(np.isnan(change) & ~is_blind, 0.0, np.where(is_blind, np.inf, factor))
             is_cut_short = (factor > 1) & (np.abs(used) < steps / _NEAR) & (used != 0)
             is_open &= (errors > _SLACK * self._ideal**2) & ~is_level
-            is_open &= (
-                ~(np.abs(np.log(factor)) < np.log(_NEAR)) & ~is_cut_short & ~(is_blind & (turn + 1 >= _BLIND_TRIES))
-            )
+            is_near = np.abs(np.log(factor)) < np.log(np.where(errors < _ROUGH, _NEAR, _NEARER))
+            is_open &= ~is_near & ~is_cut_short & ~(is_blind & (turn + 1 >= _BLIND_TRIES))
             steps = np.maximum(steps * np.clip(factor, self._ideal, 1 / self._ideal), self._ideal * is_blind)
             # A further turn costs the same for all, so those that are only good enough take it too.
             is_tried = is_open | (is_tried & (factor > 0) & (factor < np.inf) & ~is_level)
@@ -117,58 +120,54 @@ class Differenced(Coloured):
         return self.residual.values(params)
 
     def check(self, params: np.ndarray) -> None:
-        """A kink or a bound can spoil the test, so it is then made again a few steps away."""
-        self.jacobian(params, self.residual.values(params))  # it finds the steps
-        is_clear = np.all(~self._is_free | (self._room(params) > self._steps))
-        is_fine = self.hidden is None and self.accuracy.jacobian < self.residual.eps**_WORST_POWER
-        if is_fine and not self._disagreement(params if is_clear else self._away(params)).any():
+        """Two calls do where the slopes are fine and predict every residual. Otherwise the rounding is measured, and
+        the pattern is tested without them."""
+        values = self.residual.values(params)
+        self.jacobian(params, values)  # it finds the steps
+        if self.hidden is None and self._predicts(params, values):
             return
-        self._measure_rounding(params)
-        away = self._away(params)
-        disagreement = self._disagreement(away)
-        if len(rows := np.flatnonzero(disagreement)) and not self._lacks_an_entry(rows[0], params, away):
-            raise ValueError(
-                f"differences cannot find the slopes of real residual {rows[0]}. It may round a parameter more than "
-                "that one's size shows, as `centre + shift` does. Subtract the centre from the data, or give jac"
-            )
-        self._require(disagreement)
+        self._measure_rounding(params, values)
+        stairs = self._stairs(params, values)
+        sizes = np.where(params == 0, 1, np.abs(params))
+        moves = np.where(stairs < np.inf, np.minimum(self._steps, stairs / self._ideal**2), _UNSIZED * sizes)
+        changes = strays(self.residual.values, params, self._towards(params, moves), self._colours)
+        self._require(changes > _CLEAR * self.residual.eps * self._all_terms(params, values))
 
-    def _lacks_an_entry(self, row: int, params: np.ndarray, away: np.ndarray) -> bool:
-        """Whether it changes when only the unknowns that it does not mark are moved."""
-        is_marked = self._pattern[[row]].toarray()[0] != 0
-        return bool(self.residual.values(np.where(is_marked, params, away))[row] != self.residual.values(params)[row])
+    def _stairs(self, params: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The move of each unknown that changes its rows by their rounding. A step has no such common measure: that of
+        a linear unknown may be so long that it drowns the others."""
+        rounding = self.residual.eps * (self._pattern.T @ self._all_terms(params, values))
+        slopes = abs(self.jacobian(params, values)).sum(axis=0)
+        return np.where((slopes > 0) & (rounding > 0), rounding / slopes, np.inf)
 
-    def _away(self, params: np.ndarray) -> np.ndarray:
-        moves = np.minimum(_NEAR * self._steps, self._moves_of(_STAIRS_AWAY))
+    def _towards(self, params: np.ndarray, moves: np.ndarray) -> np.ndarray:
         return self._around(params, moves * self._uneven(), slice(None))[0]
 
-    def _moves_of(self, stairs: float) -> np.ndarray | float:
-        """So many of the hidden rounding's, if there is any. The step of a linear unknown may be so long that it would
-        change that rounding itself."""
-        if self.hidden is None or self._last is None:
-            return np.inf
-        rounding, slopes = self.residual.eps * (self._pattern.T @ self.hidden), abs(self._last[1]).sum(axis=0)
-        return np.where(rounding > 0, stairs * rounding / slopes, np.inf)
+    def _measure_rounding(self, params: np.ndarray, values: np.ndarray) -> None:
+        """And finds the steps that suit it. Those found without regard to it may be too short to cross its stairs."""
+        longest, before = _FARTHEST * np.maximum(self._steps / self._ideal, np.abs(params)), self.hidden
+        if before is not None:
+            is_rounded = self._pattern.T @ before > 0
+            longest = np.minimum(longest, np.where(is_rounded, _STAIRS_CROSSED * self._stairs(params, values), np.inf))
+        ends = (self._towards(params, length * longest) for length in LENGTHS)
+        unit = self.residual.eps / _ROUNDING_OVER_RMS
+        found = rounding_along(self.residual.values, params, ends, _SLACK * unit * self._terms(params, values))
+        self.hidden = found / unit if found.any() else None
+        if self.hidden is not before:
+            self._last = params.copy(), self._slopes(params, values)
 
-    def _measure_rounding(self, params: np.ndarray) -> None:
-        """And finds the steps that suit it."""
-        # Steps that were found without regard to it may be far too short to cross its stairs.
-        longest = _FARTHEST * np.maximum(self._steps / self._ideal, np.abs(params))
-        values, longest = self.residual.values(params), np.minimum(longest, self._moves_of(_STAIRS_CROSSED))
-        ends = (self._around(params, length * longest * self._uneven(), slice(None))[0] for length in LENGTHS)
-        terms = _ROUNDING_OVER_RMS * rounding_along(self.residual.values, params, ends) / self.residual.eps
-        is_hidden = terms > _SLACK * self._terms(params, values)
-        self.hidden = np.where(is_hidden, terms, 0.0) if is_hidden.any() else None
-        self._last = params.copy(), self._slopes(params, values)
-
-    def _room(self, params: np.ndarray) -> np.ndarray:
-        return np.minimum(params - self.bounds.lower, self.bounds.upper - params)
-
-    def _disagreement(self, params: np.ndarray) -> np.ndarray:
-        middle = self.residual.values(params)
-        jacobian, step = self.jacobian(params, middle), np.minimum(self._steps * self._uneven(), self._room(params))
+    def _predicts(self, params: np.ndarray, values: np.ndarray) -> bool:
+        """Whether the slopes do, along a line on which every unknown has a like effect."""
+        fine = self._stairs(params, values) / self._ideal**2
+        room = np.minimum(params - self.bounds.lower, self.bounds.upper - params)
+        if not np.all(~self._is_free | (_UNLIKE * np.minimum(self._steps, room) >= fine)):
+            return False
+        step = np.minimum(np.minimum(self._steps, fine) * self._uneven(), room)
         ends = [np.clip(params + sign * step, *self.bounds) for sign in (1, -1)]
-        (ahead, behind), sizes, span = map(self.residual.values, ends), abs(jacobian), ends[0] - ends[1]
-        allowed = _SLACK * (np.abs(ahead + behind - 2 * middle) + _ULPS * self.accuracy.jacobian * (sizes @ span))
-        allowed += _ULPS * self.residual.eps * (np.abs(middle) + sizes @ np.abs(params) + self._hidden_or_zero)
-        return np.abs(ahead - behind - jacobian @ span) > allowed
+        jacobian, span = self.jacobian(params, values), ends[0] - ends[1]
+        ahead, behind = map(self.residual.values, ends)
+        allowed = _SLACK * (
+            np.abs(ahead + behind - 2 * values) + _ULPS * self.accuracy.jacobian * (abs(jacobian) @ span)
+        )
+        allowed += _ULPS * self.residual.eps * self._terms(params, values)
+        return not np.any(np.abs(ahead - behind - jacobian @ span) > allowed)

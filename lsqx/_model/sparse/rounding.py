@@ -13,6 +13,7 @@ LENGTHS = 100.0 ** np.arange(-5, 1)  # of the lines, in shares of the longest
 _POINTS, _CUBIC, _FINER = 12, 3, 7  # the degrees of two polynomials, which leave eight and four degrees of freedom
 _ALIKE = 6  # two such estimates of one rounding are within this factor, and a kink's are a hundred apart
 _SMOOTH = 30  # times better than the cubic: the finer polynomial fits a bend so, and rounding once in 100,000 times
+_MOST_DEPARTED = 2  # lines before the longer of a pair. The first may cross only the finer of two kinds of stairs
 _RESOLVED = 0.03  # of the change along a line. A feature that is too fine for both lines departs by more
 
 
@@ -23,19 +24,22 @@ class _Line(NamedTuple):
 
 
 def rounding_along(
-    values: Callable[[np.ndarray], np.ndarray], start: np.ndarray, ends: Iterable[np.ndarray]
+    values: Callable[[np.ndarray], np.ndarray], start: np.ndarray, ends: Iterable[np.ndarray], least: np.ndarray
 ) -> np.ndarray:
-    """The root mean square, or 0 where none is seen. `ends` are those of lines of the `LENGTHS`."""
+    """The root mean square, or 0 where none is seen above `least`. `ends` are those of lines of the `LENGTHS`."""
     lines = (_line(values, start, end) for end in ends)
     short = next(lines)
-    found, has_bent = np.zeros_like(short.departure), short.is_bent
+    found, is_open, departed = np.zeros_like(least), ~short.is_bent, 1 * (short.departure > least)
     for long in lines:
-        # Beyond its first bend, a residual's own ripples could pass for rounding.
-        if (has_bent := has_bent | long.is_bent).all():
-            break
+        is_open &= ~long.is_bent
         is_alike = (long.departure < _ALIKE * short.departure) & (short.departure < _ALIKE * long.departure)
-        is_rounding = is_alike & ~has_bent & (long.departure < _RESOLVED * long.change)
+        is_rounding = is_open & is_alike & (long.departure > least) & (long.departure < _RESOLVED * long.change)
         found, short = np.where(is_rounding, np.maximum(found, long.departure), found), long
+        # Further on than a bend or its first departures, a residual's own features could pass for rounding.
+        departed += long.departure > least
+        is_open &= departed <= _MOST_DEPARTED
+        if not is_open.any():
+            break
     return found
 
 
