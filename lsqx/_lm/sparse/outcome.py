@@ -1,25 +1,20 @@
-"""The iteration of a sparse problem, and the verdict on its end. A status means what it does for a dense one."""
+"""The verdict on the end of a sparse problem. A status means what it does for a dense one."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._backend import Array
-from ..._linalg.sparse.faces import Limits, face_of
-from ..._linalg.sparse.factor import in_own_units
+from ..._linalg.sparse.faces import Limits
 from ..._linalg.sparse.inverse import Inverse
-from ..._linalg.sparse.matrices import EPS, Matrix, lengths, pattern_of, scaled, scipy, with_entries
-from ..._linalg.stacks import finite_or_zero, uneven
+from ..._linalg.sparse.matrices import EPS, Matrix, lengths, pattern_of, scaled
+from ..._linalg.stacks import uneven
 from ..._model.sparse.curves import SparseCurve
 from ..._result.status import Status
-from ..careful.nudges import nudged_together, turned_inward
 from ..columns import FAINT_POWER, MOST_DEPARTURE, faint_change
-from ..iteration.controller import Controller, last_point
-from ..iteration.cusps import Search, among, search_from, searched
-from ..iteration.damping import Method
+from ..iteration.controller import last_point
 from ..iteration.devices.plateau import FAR
-from ..iteration.rounding import COST_ULPS, size_at, squared_size
+from ..iteration.rounding import COST_ULPS, size_at
 from ..iteration.state import Run, State
 from ..iteration.stopping import LAST_OVER_COST
 from ..iteration.systems import Point
@@ -27,12 +22,10 @@ from ..losses import is_saturated, terms
 from ..objective import Objective
 from ..problem import Problem
 from ..weak import Slope, falls_along
-from .system import Memory, Rows, Sparse, rows_in
+from .system import Rows, Sparse, rows_in
 
-_NUDGE = 1e-2  # of a parameter that has never moved, which may sit on a saddle of symmetry
 _MOST_ERROR = 1e-2  # the condition number times the Jacobian's error, beyond which the covariance has no digits
 _GAIN_OVER_GOAL = 1e3  # the last step may be as long, as `stopping` has it
-_FEASIBLE_ROUNDS = 200
 _COARSE = 1e-3  # of the residuals: hidden rounding that may swallow an effect which the data would show
 _CLEAR_OF_ROUNDING = 30  # times that of a column's rows: a change of which the Jacobian should predict the most
 
@@ -48,89 +41,7 @@ class Ending(NamedTuple):
     running_away: Array = None
 
 
-def minimised(objective: Objective, system: Sparse, method: Method, run: Run) -> Ending:
-    problem, controller = run.problem, Controller(objective, system, method, stepper=system.bounded_step)
-    (start, is_feasible), iterations, go = _feasible(system, problem.p0), np.zeros(1, np.int32), np.ones(1, bool)
-    if not is_feasible:
-        return Ending(start, Status.INFEASIBLE, iterations, objective.cost(start, problem))
-    state = controller.minimise(start, iterations, go, run)
-    if not state.point.cost < np.inf:
-        return Ending(start, Status.INVALID_INPUT, iterations)
-    if (nudged := _off_any_saddle(objective, state, start, problem)) is not None and state.iterations < run.limit:
-        other = controller.minimise(_feasible(system, nudged)[0], state.iterations, go, run)
-        state = (other if _is_lower(other, state) else state)._replace(iterations=other.iterations)
-    while (beside := _beside_the_bounds(controller, state, problem)).has_left:
-        state = controller.minimise(beside.params, state.iterations, go, run)
-    state = _checked(controller, system.curve, state, run)
-    ending = _verdict(objective, system, state, run)
-    if ending.status == Status.ILL_CONDITIONED and ending.inverse and ending.inverse.nullity:
-        # What was taken for free may be only weak, as the smoothest mode of a fine mesh is.
-        bold = replace(system, follows_weak=True)
-        controller = Controller(objective, bold, method, stepper=bold.bounded_step)
-        other = controller.minimise(state.params, state.iterations, go, run)
-        if _is_lower(other, state):
-            ending = _verdict(objective, bold, _checked(controller, bold.curve, other, run), run)
-    return ending
-
-
-def _checked(controller: Controller, curve: SparseCurve, state: State, run: Run) -> State:
-    """The test of the pattern measures any hidden rounding anew, and the fit goes on with the slopes that suit it."""
-    before = curve.hidden
-    curve.check(state.params[:, 0])
-    return (
-        state if curve.hidden is before else controller.minimise(state.params, state.iterations, np.ones(1, bool), run)
-    )
-
-
-def _beside_the_bounds(controller: Controller, state: State, problem: Problem) -> Search:
-    """Thousands may rest there, so only those are tried whose columns are different when all are moved at once."""
-    if not (first := search_from(controller, state, problem)).active:
-        return first
-    inside = controller.system.evaluate(
-        controller.objective, first.params + first.inward * first.waiting, problem, state.smoothing
-    )
-    is_steady = np.abs(inside.norms - state.point.norms) <= MOST_DEPARTURE * state.point.norms
-    return searched(controller.objective, among(first, first.waiting & ~is_steady), state.smoothing, problem)
-
-
-def _is_lower(state: State, other: State) -> bool:
-    return bool(state.point.cost < other.point.cost * (1 - EPS**0.5))
-
-
-def _feasible(system: Sparse, start: Array) -> tuple[Array, bool]:
-    """The point within the limits that changes the residuals least, by the lengths of the Jacobian's columns; and
-    whether there is one. Where that search fails, the constraints' own columns are the measure."""
-    (C, lower, upper), n = system.limits, len(start)
-    start = np.clip(start[:, 0], lower[:n], upper[:n])
-    if not C.shape[0]:
-        return start[:, None], True
-    slopes = system.curve.jacobian(start, system.curve.residual.values(start))
-    for rows in (with_entries(slopes, finite_or_zero(slopes.data)), C):
-        scale = in_own_units(rows, C).scale
-        measure, zeros = scipy().diags_array(scale, format="csr"), np.zeros(n)
-        face = face_of(measure, zeros, system.limits.about(start), zeros, Memory().order(measure, C), _FEASIBLE_ROUNDS)
-        found = np.clip(start + face.step, lower[:n], upper[:n])
-        if is_met := system.limits.are_met(found, scale, float(np.linalg.norm(face.step * scale))):
-            break
-    return found[:, None], is_met
-
-
-def _off_any_saddle(objective: Objective, state: State, start: Array, problem: Problem) -> Array | None:
-    params, (cost, _, norms, *_), rows = state.params, state.point, rows_in(state.point.matrix)
-    assert rows is not None and problem.bounds is not None
-    is_unmoved = np.abs(params - start) * norms <= COST_ULPS * EPS * np.sqrt(cost)
-    is_unmoved &= (problem.bounds.lower < problem.bounds.upper) & (~problem.bounds.touches(params) | (norms == 0))
-    if not is_unmoved.any() or cost <= EPS * squared_size(norms, params, problem) * EPS**0.5:
-        return None
-    natural = np.sqrt(objective.misfit(cost, problem) / len(rows.residual)) / norms
-    sizes = np.where((params == 0) | (natural < np.abs(params)), natural, params)
-    change = is_unmoved * _NUDGE * uneven(params) * np.where(np.isfinite(sizes), sizes, _NUDGE)
-    change = turned_inward(change, params, problem.bounds)
-    is_unsized = is_unmoved & (params == 0) & (norms == 0)
-    return nudged_together(objective, params + ~is_unsized * change, is_unsized * change, problem)
-
-
-def _verdict(objective: Objective, system: Sparse, state: State, run: Run) -> Ending:
+def verdict(objective: Objective, system: Sparse, state: State, run: Run) -> Ending:
     """It is reached at the last point that has a Jacobian, which is one negligible step before the answer."""
     problem, params, (_, lower, upper) = run.problem, state.params, system.limits
     system.memory.face = None
@@ -231,8 +142,10 @@ def _onto_limits(params: np.ndarray, limits: Limits, on_face: Inverse, resting: 
 
 def _vanished(objective: Objective, curve: SparseCurve, point: Point, params: Array, problem: Problem) -> np.ndarray:
     """As `columns.vanished_columns`, but all are probed at once, and each is judged by its own rows."""
-    rows, change = rows_in(point.matrix), faint_change(point.norms, params, problem)
+    rows = rows_in(point.matrix)
     assert rows is not None and problem.bounds is not None
+    shares = np.bincount(rows.jacobian.indices, minlength=len(params))[:, None] / len(rows.residual)
+    change = faint_change(point.norms, params, problem) * np.sqrt(shares)
     if not (faint := (point.norms * np.abs(params) <= change) & (point.norms > 0)).any():
         return faint[:, 0]
     values = objective.values(params, problem)

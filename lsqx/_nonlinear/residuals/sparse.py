@@ -23,7 +23,8 @@ from ..._lm.iteration.state import Run
 from ..._lm.objective import Objective
 from ..._lm.problem import Inputs
 from ..._lm.scatter import known_noise, pulls_of, scatter
-from ..._lm.sparse.outcome import Ending, minimised
+from ..._lm.sparse.outcome import Ending
+from ..._lm.sparse.search import minimised
 from ..._lm.sparse.system import Memory, Sparse
 from ..._model.sparse.curves import Differentiated, Given, Residual, SparseCurve
 from ..._model.sparse.differences import Differenced
