@@ -309,3 +309,18 @@ def test_an_unknown_that_constraints_determine_raises_no_alarm(rng):
     np.testing.assert_allclose(
         fit.params, lsqx.lstsq(x[:, None] ** np.arange(4), y, constraints=(C, [0, 1])).params, atol=1e-6
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(8))
+def test_no_false_alarm_at_a_spike_that_is_fitted_to_one_sample(seed):
+    """It may be narrower than the check's step, and than the last bit of its centre."""
+
+    def lorentzian(x, a, m, w, c):
+        return a / (1 + ((x - m) / w) ** 2) + c
+
+    x, rng = np.linspace(6540, 6600, 80), np.random.default_rng(seed)
+    y = lorentzian(x, 3.0 * (rng.random((4000, 1)) > 0.5), 6563, 2, 1) + rng.normal(0, 0.3, (4000, 80))
+    bounds = [0, 6555, 0, -np.inf], [np.inf, 6570, 10, np.inf]
+    fit = lsqx.fit(lorentzian, x.astype("f4"), y.astype("f4"), [1, 6563, 2, 0], bounds=bounds, compile=True)
+    assert fit.route == "fused"

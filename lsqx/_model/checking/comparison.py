@@ -191,6 +191,9 @@ def _slope_difference(
         return None
     variants = (curve.blurred(BLUR_ULPS * shortcut.eps, seed) for seed in range(BLURRED_RUNS))
     excess -= _MARGIN * (noise() + _spread([line.change(line.linearised(v, constants)[1]) for v in variants]))
+    # A line may step over a narrow peak, whose flank then shows in the middle slopes alone.
+    changes = np.sum(jacobian * line.step[:, None, :], axis=1, keepdims=True)
+    excess -= _MARGIN * np.min(np.abs(finite_or_zero(np.diff(changes, axis=2))), axis=2, keepdims=True)
     # At an inflection there is no bend to see, but half the step does not give half the change.
     inner = _Line(line.points._replace(params=line.points.params + line.step / 2), line.step / 2, _STATIONS)
     ends = inner.values(reference, {})

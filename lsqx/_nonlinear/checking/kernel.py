@@ -5,6 +5,7 @@ d = C v must change the weighted curve by as much as C says, |J d|² = vᵀ C v.
 constraints too. At a deficient rank C ignores slopes that are merely faint, so only χ² is compared.
 """
 
+import itertools
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ from ..._result.status import Status
 
 _ERROR_SHARE = 0.01  # by which a standard error may be off
 _MARGIN = 10  # on the spread of a few disturbed runs, and on the last step, whose gain is only predicted
+_PARTS_OF_AN_ULP = (1.0, 1 / 16)  # a spike that is fitted to one sample may be narrower than a result's last bit
 
 
 class Reported(NamedTuple):
@@ -77,8 +79,9 @@ def reported_difference(
     is_success = reported.status == int(Status.SUCCESS)
     length = np.where(is_success, np.sqrt(last_step) * claimed + rounding, 0.0)
     runs = []
-    for i, signs in enumerate(np.sign(generic_direction((BLURRED_RUNS, *params.shape)))):
-        step = (-1) ** i * length * plain.steps[i // 2] + eps * signs * params * np.array(objective.free)[:, None]
+    ulps = eps * np.sign(generic_direction((BLURRED_RUNS, *params.shape))) * params * np.array(objective.free)[:, None]
+    for part, i in itertools.product(_PARTS_OF_AN_ULP if eps > epsilon(params) else [1.0], range(BLURRED_RUNS)):
+        step = (-1) ** i * length * plain.steps[i // 2] + part * ulps[i]
         blurred = replace(objective, curve=objective.curve.blurred(BLUR_ULPS * epsilon(params), i))
         runs.append(measure(blurred, (params + step).astype(params.dtype)))
     misfits, stretches = (np.array(values) for values in list(zip(*runs))[:2])
