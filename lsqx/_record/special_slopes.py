@@ -21,6 +21,11 @@ def _over(value: Any, x: Any, at_zero: float) -> Any:
     return x.graph.apply("where", x == 0, at_zero, value / x)
 
 
+def _slope_of_abs(f: Callable[..., Any], x: Any) -> Any:
+    """At zero it is that of the positive side, as for `abs` itself, since a shape parameter is bounded from below."""
+    return f("where", x < 0, -1.0, 1.0)
+
+
 def _faddeeva_slopes(f: Callable[..., Any], w: Any, z: Any) -> tuple[Any, Any]:
     """w′, and w + z w′. Far from the origin their formulas cancel, so the series takes over."""
     is_far = (f("real", z) ** 2 + f("imag", z) ** 2 > _FAR**2) & (f("imag", z) >= 0)
@@ -137,8 +142,8 @@ SLOPES: dict[str, Callable[..., list[Any]]] = {
     "y1": lambda f, y, x: [f("y0", x) - y / x],
     "i0": lambda f, y, x: [f("i1", x)],
     "i1": lambda f, y, x: [f("i0", x) - _over(y, x, 0.5)],
-    "i0e": lambda f, y, x: [f("i1e", x) - f("sign", x) * y],
-    "i1e": lambda f, y, x: [f("i0e", x) - _over(y, x, 0.5) - f("sign", x) * y],
+    "i0e": lambda f, y, x: [f("i1e", x) - _slope_of_abs(f, x) * y],
+    "i1e": lambda f, y, x: [f("i0e", x) - _over(y, x, 0.5) - _slope_of_abs(f, x) * y],
     "k0": lambda f, y, x: [-1.0, f("k1", x)],
     "k1": lambda f, y, x: [-1.0, f("k0", x) + y / x],
     "k0e": lambda f, y, x: [y - f("k1e", x)],

@@ -77,3 +77,13 @@ def test_a_value_that_overflows_has_no_error(rng):
     fit = lsqx.fit(lambda t, a, k, c: a * np.exp(-k * t) + c, T, np.exp(-T) + rng.normal(0, 0.01, 60), [1, 1, 0])
     assert np.isnan(fit.predict_stderr([-1e4, 0])).tolist() == [True, False]
     assert np.isnan(fit.derive(lambda a, k: a + np.exp(1e4 * k))[1])
+
+
+def test_a_scaled_bessel_function_has_the_slope_of_its_positive_side_at_zero():
+    def von_mises(x, a, kappa):
+        return a * np.exp(kappa * (np.cos(x) - 1)) / special.i0e(kappa)
+
+    x = np.linspace(-np.pi, np.pi, 24, endpoint=False)
+    fit = lsqx.fit(von_mises, x, [2 - 0.1 * np.cos(x)] * 2, [1, 1], sigma=0.1, bounds=(0, np.inf))
+    assert_allclose(fit.params, [[2, 0]] * 2, atol=1e-9)
+    assert_allclose(fit.stderr, [[0.1 / 24**0.5, 0.1 / 2 / 12**0.5]] * 2)
