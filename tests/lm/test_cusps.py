@@ -151,3 +151,20 @@ def test_a_start_of_all_zeros_has_no_units(unit):
 
     fit = lsqx.fit(rise, T * unit, rise(T, HEIGHTS, 0.3, 0.05), [0, 0, 0], bounds=(0, np.inf))
     assert_allclose(fit.params * [1, unit, 1], np.c_[HEIGHTS, [[0.3, 0.05]] * 3], rtol=1e-6)
+
+
+def test_a_height_that_does_no_harm_does_not_spoil_the_way_down_for_a_width():
+    """With a width of zero the second line is absent, so any centre or height is as good as another."""
+
+    def lines(x, a, m, s, b, n, w, c):
+        return a * np.exp(-0.5 * ((x - m) / s) ** 2) + b / (1 + ((x - n) / w) ** 2) + c
+
+    x, noise = np.linspace(6540, 6600, 80), np.random.default_rng(0).normal(0, 0.3, (13279, 80))[-1]
+    y, bounds = (
+        lines(x, 3, 6563, 2, 0, 6583, 2, 1) + noise,
+        np.array([[0, 6555, 0, 0, 6578, 0, -np.inf], [np.inf, 6570, 10, np.inf, 6588, 10, np.inf]]),
+    )
+    fit = lsqx.fit(lines, x, y, [0, 6563, 2, 0, 6583, 2, 0], bounds=tuple(bounds))
+    beside = np.clip(fit.params + 0.01 * np.eye(7)[5], *bounds)
+    assert fit.status == Status.SUCCESS
+    assert_allclose(fit.chi2, 2 * optimize.least_squares(lambda p: lines(x, *p) - y, beside, bounds=bounds).cost)

@@ -23,7 +23,8 @@ _MEASURABLE = 10  # times the least change that counts: the least rise that is l
 
 
 class Search(NamedTuple):
-    """The unknowns are tried one at a time, and each that does not raise the cost keeps its new value."""
+    """The unknowns are tried one at a time, and each that does not raise the cost keeps its new value, since `k * l`
+    needs both moved. That may spoil a later one's way down, so those are then tried alone."""
 
     active: Array
     waiting: Array  # the first of these is being tried
@@ -34,12 +35,17 @@ class Search(NamedTuple):
     cost: Array
     noise: Array
     has_left: Array
+    origin: Array
+    alone: Array  # the unknowns that are to be tried again, from there
+    is_again: Array
 
 
 def no_search(params: Array) -> Search:
     blank = namespace(params).zeros_like(params)
     zeros = blank[0, :]
-    return Search(zeros > 0, blank > 0, blank, blank, zeros + 1, params, zeros, zeros, zeros > 0)
+    return Search(
+        zeros > 0, blank > 0, blank, blank, zeros + 1, params, zeros, zeros, zeros > 0, params, blank > 0, zeros > 0
+    )
 
 
 def _inward(params: Array, start: Array, bounds: Bounds) -> Array:
@@ -84,11 +90,17 @@ def after_trying(search: Search, params: Array, cost: Array) -> Search:
     predicted = xp.sum(xp.where(chosen, search.rise, 0.0), axis=0) * search.share
     is_followed = xp.abs(change - predicted) <= search.noise + predicted / 2
     is_done = falls | is_followed | (search.share < epsilon(cost) ** 2)
-    return among(search, search.waiting & ~(chosen & is_done))._replace(
+    is_spoilt = search.active & (change > search.noise) & xp.any((search.params != search.origin) & ~chosen, axis=0)
+    waiting, alone = search.waiting & ~(chosen & is_done), search.alone | (chosen & is_spoilt & ~search.is_again)
+    has_left, is_kept = search.has_left | falls, falls | (search.active & (change <= search.noise) & ~search.is_again)
+    goes_back = ~has_left & ~xp.any(waiting, axis=0) & xp.any(alone, axis=0)
+    return among(search, waiting | (alone & goes_back))._replace(
         share=xp.where(is_done, 1.0, search.share * _SHORTER),
-        params=xp.where(search.active & (change <= search.noise), params, search.params),  # `k * l` needs both moved
+        params=xp.where(goes_back, search.origin, xp.where(is_kept, params, search.params)),
         cost=xp.where(falls, cost, search.cost),
-        has_left=search.has_left | falls,
+        has_left=has_left,
+        alone=alone & ~goes_back,
+        is_again=search.is_again | goes_back,
     )
 
 
