@@ -274,3 +274,22 @@ def test_a_point_that_is_rounded_onto_a_pole_between_stages_is_no_invalid_input(
     y, bounds = fano(x, *truth.T[..., None]) + rng.normal(0, 0.03, (60, 80)), {"centre": x[[0, -1]], "width": (0, None)}
     fit = lsqx.fit(fano, x.astype("f4"), y.astype("f4"), [1, 5e9, 2e6, 0, 0], bounds=bounds | {"a": (0, None)})
     assert np.all(fit.status <= Status.STALLED)
+
+
+@double
+@pytest.mark.backends("numpy")
+@pytest.mark.slow_on("fused")
+def test_slopes_that_are_only_rounding_are_not_taken_for_kinks(on, rng):
+    """The lag makes a kink. Where the rates merge the formula is 0 / 0, and neither rate has a small error."""
+
+    def bateman(t, a, rise, fall, lag):
+        since = np.maximum(t - lag, 0)
+        return a * rise / (rise - fall) * (np.exp(-fall * since) - np.exp(-rise * since))
+
+    t = np.array([0.25, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 24])
+    y = bateman(t, 10, 0.4, 0.25, 0.3) * rng.normal(1, 0.1, (600, 11))
+    fit = on.run(lsqx.fit, bateman, t, y, [5, 1, 0.1, 0], bounds=(0, np.inf))
+    is_merged = np.abs(fit["rise"] / fit["fall"] - 1) < 1e-7
+    is_wrong = is_merged & fit.success
+    assert is_merged.sum() > 30 and fit.success.sum() > 300
+    assert is_wrong.sum() <= 1  # one in a hundred of them rounds alike at both points

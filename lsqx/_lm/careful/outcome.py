@@ -5,7 +5,7 @@ from typing import NamedTuple
 from ..._backend import Array, backend_of, namespace
 from ..._inputs.constraints import Constraints
 from ..._linalg.stacks import apply, apply_transposed, count, dot, epsilon, nonzero_or_one, norms
-from ..._result.status import Status, first_status
+from ..._result.status import Status, first_status, is_minimum
 from .. import losses
 from ..columns import FAINT_POWER, faint_change, vanished_columns
 from ..diagnosis import may_be_saddle
@@ -21,6 +21,7 @@ from ..problem import Problem
 from ..rank import Inverse, inverted, least_rcond, loose_rcond, own_rcond
 from ..scatter import Pulls, for_errors
 from ..weak import Slope, falls_along
+from .garbled import is_garbled
 from .shoulders import is_on_shoulder
 
 _MOST_ERROR = 1e-2  # the condition number times the Jacobian's error, beyond which the covariance has no digits
@@ -98,6 +99,9 @@ def outcome_of(
         (~(inverse.condition * error < _MOST_ERROR), Status.ILL_CONDITIONED),
     ]
     status = first_status(cases, cost)
+    if objective.curve.has_kinks:
+        is_rounding = is_garbled(objective, linear, params, inverse.root, is_minimum(status), problem)
+        status = xp.where(is_rounding, xp.full_like(status, int(Status.ILL_CONDITIONED)), status)
     has_faded = state.plateau.degenerates | (xp.any(vanished | (point.norms == 0), axis=0) & inverse.is_sure)
     has_faded = (has_faded & is_deficient) | xp.any(state.plateau.running_away & running_away, axis=0)
     has_faded = has_faded & (inverse.is_sure | _is_lost_in_noise(inverse, point, params, problem))
