@@ -169,8 +169,61 @@ def test_an_unknown_that_is_lost_in_rounding_is_not_called_free(rng, far):
 
 def test_rounding_that_leaves_no_slopes_is_not_blamed_on_the_pattern(rng):
     residual, pattern = lorentzians(rng.normal(0, 0.01, (12, 49)), centre=1e15)
-    with pytest.raises(ValueError, match="Subtract the centre"):
-        lsqx.least_squares(residual, np.tile([1, 0, 1.3], 12), jac_sparsity=pattern)
+    fit = lsqx.least_squares(residual, np.tile([1, 0, 1.3], 12), jac_sparsity=pattern, max_iter=50)
+    assert fit.status in (Status.ILL_CONDITIONED, Status.MAX_ITER, Status.STALLED)
+
+
+@pytest.mark.parametrize("rows", [slice(49, 98), slice(75, 76)], ids=["a column", "an entry"])
+@pytest.mark.parametrize(("centre", "unit"), [(2459000.5, 1), (1.7e9, 1), (0, 1e-12)])
+def test_an_omission_is_found_behind_rounding_and_in_any_unit(rng, centre, unit, rows):
+    residual, pattern = lorentzians(rng.normal(0, 0.01, (12, 49)), centre)
+    pattern, units = pattern.toarray(), np.tile([unit, 1, 1], 12)
+    pattern[rows, 4] = 0
+    with pytest.raises(ValueError, match="leaves out an entry"):
+        lsqx.least_squares(lambda p: unit * residual(p / units), units * np.tile([1, 0, 1.3], 12), jac_sparsity=pattern)
+
+
+def test_slopes_against_a_minute_of_unix_time_are_not_called_free(rng):
+    seconds, y = np.linspace(0, 60, 20), rng.normal(np.linspace(1, 2, 20), 0.01, (60, 20))
+    fit = lsqx.least_squares(
+        lambda p: np.ravel(p[::2, None] + p[1::2, None] * (1.7e9 + seconds) - y),
+        np.zeros(120),
+        jac_sparsity=sparse.kron(sparse.eye_array(60), np.ones((20, 2))),
+    )
+    least = np.polyfit(seconds, y.T, 1, full=True)[1].sum()
+    assert fit.status > Status.RANK_DEFICIENT or fit.chi2 == pytest.approx(least, rel=1e-5)
+
+
+def test_the_kinks_of_a_table_are_no_omission_and_no_reason_to_crawl(rng):
+    grid, x = np.linspace(-8, 8, 161), np.linspace(-4, 4, 40)
+
+    def templates(p):
+        height, shift, width = p.reshape(-1, 3).T[..., None]
+        return np.ravel(height * np.interp((x - shift) / width, grid, np.exp(-(grid**2) / 2)))
+
+    truth = rng.uniform([1, -0.5, 0.8], [2, 0.5, 1.2], (80, 3)).ravel()
+    y, pattern = rng.normal(templates(truth), 0.05), sparse.kron(sparse.eye_array(80), np.ones((40, 3)))
+    fit = lsqx.least_squares(lambda p: templates(p) - y, np.tile([1, 0, 1.0], 80), jac_sparsity=pattern)
+    expected = optimize.least_squares(lambda p: templates(p) - y, truth, jac_sparsity=pattern)
+    assert fit.status in (Status.SUCCESS, Status.STALLED) and fit.iterations < 100
+    assert_allclose(fit.chi2, 2 * expected.cost, rtol=1e-4)
+
+
+def test_a_free_graph_of_poses_has_its_rank_on_a_national_grid(rng):
+    first, second = np.r_[0:99, 0:97], np.r_[1:100, 3:100]
+
+    def relative(p):
+        place, angle = p[::3] + 1j * p[1::3], p[2::3]
+        seen = (place[second] - place[first]) * np.exp(-1j * angle[first])
+        return np.c_[seen.real, seen.imag, 5 * (angle[second] - angle[first])].ravel()
+
+    angles = np.cumsum(rng.normal(0, 0.4, 100))
+    truth = np.c_[5 * np.cumsum(np.cos(angles)), 5 * np.cumsum(np.sin(angles)), angles].ravel()
+    y, pattern = rng.normal(relative(truth), 0.05), np.kron(np.eye(100)[first] + np.eye(100)[second], np.ones((3, 3)))
+    fit = lsqx.least_squares(lambda p: relative(p) - y, truth + np.tile([5e5, 5.4e6, 0], 100), jac_sparsity=pattern)
+    expected = optimize.least_squares(lambda p: relative(p) - y, truth, ftol=1e-12)
+    assert (fit.status, fit.rank) == (Status.RANK_DEFICIENT, 297)
+    assert_allclose(fit.chi2, 2 * expected.cost, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

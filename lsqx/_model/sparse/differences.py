@@ -13,7 +13,7 @@ from .rounding import LENGTHS, rounding_along
 
 _MOST_TRIES, _BLIND_TRIES = 8, 3  # for a column's step; and for one that has shown no change at all
 _NEAR, _NEARER = 5, 2  # a step within this factor of the best one is good enough; or this, if the slope is rough
-_ROUGH = 1e-5
+_ROUGH = 1e-5  # a slope's relative error, beyond which each factor of two in it may cost the rank
 _SLACK, _MOST_COLUMNS = 10, 0.9  # times the estimated error that this share of the columns keep within: what is claimed
 _WORST_POWER = 1 / 3  # of the precision: no worse is claimed, unless rounding has been measured to explain it
 _ULPS = 100
