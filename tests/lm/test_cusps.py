@@ -168,3 +168,37 @@ def test_a_height_that_does_no_harm_does_not_spoil_the_way_down_for_a_width():
     beside = np.clip(fit.params + 0.01 * np.eye(7)[5], *bounds)
     assert fit.status == Status.SUCCESS
     assert_allclose(fit.chi2, 2 * optimize.least_squares(lambda p: lines(x, *p) - y, beside, bounds=bounds).cost)
+
+
+BREAKPOINTS = {
+    "minimum": lambda t, a, b, c: a + b * np.minimum(t, c),
+    "swapped": lambda t, a, b, c: a + b * np.minimum(c, t),
+    "where": lambda t, a, b, c: np.where(t > c, a + b * c, a + b * t),
+}
+
+
+@pytest.mark.parametrize("shared", [None, ["c"]])
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize("origin", [0, -15, 6500])
+@pytest.mark.parametrize("name", BREAKPOINTS)
+@pytest.mark.slow
+def test_a_breakpoint_that_starts_on_the_edge_of_the_data_comes_in(name, origin, side, shared):
+    """Beyond that edge it has no effect, and a tie may take its slope from there."""
+
+    def model(t, a, b, c):
+        return BREAKPOINTS[name](side * t - origin, a, b, side * c - origin)
+
+    t = side * (T + origin)
+    fit = lsqx.fit(model, t, model(t, HEIGHTS, 2, side * (origin + 6)), [1, 1, t[-1]], shared=shared)
+    assert_array_equal(fit.status, Status.SUCCESS)
+    assert_allclose(side * fit["c"] - origin, 6)
+
+
+@double
+@pytest.mark.long_on("cupy-fused", "jax")
+@pytest.mark.slow_on("fused")
+def test_the_edge_of_a_plateau_is_no_minimum(on):
+    model = BREAKPOINTS["minimum"]
+    fit = on.run(lsqx.fit, model, T, model(T, HEIGHTS, 2, 6), [1, 1, T[-1]])
+    on.equal(fit.status, Status.SUCCESS)
+    on.close(fit.params, np.c_[HEIGHTS, [[2, 6]] * 3])

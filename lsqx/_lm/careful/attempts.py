@@ -68,7 +68,9 @@ class Attempts:
         feasible, unit = tally.active & feasible, unit_of_start(objective, objective.values(start, problem), problem)
         run = _run_for(objective, tally, origin, start, unit)
         state = self.controller.minimise(start, tally.iterations, feasible, run)
-        beside = search_from(self.controller, state, run.problem._replace(p0=origin.restart))
+        is_level = state.point.norms == 0 if objective.curve.has_kinks else None
+        elsewhere = xp.where(state.params == origin.restart, problem.p0, origin.restart)  # it sets how far to look
+        beside = search_from(self.controller, state, run.problem._replace(p0=elsewhere), is_level)
         beside = searched(objective, beside, state.smoothing, run.problem)
         state = state._replace(converged=state.converged & ~beside.has_left, stalled=state.stalled & ~beside.has_left)
         # In the unit of a vast start the data may have underflowed, so a later attempt must finish.

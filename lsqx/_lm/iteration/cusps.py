@@ -2,7 +2,8 @@
 left out of its column.
 
 So the cost itself is asked, at ever shorter distances from the bound, until it falls or rises as the slope says. A run
-that goes on from a lower cost cannot come back to that point.
+that goes on from a lower cost cannot come back to that point. The edge of a plateau misleads likewise, as it does a
+breakpoint on the last observation, but there the way down may be on either side.
 """
 
 from functools import partial
@@ -36,7 +37,7 @@ class Search(NamedTuple):
     noise: Array
     has_left: Array
     origin: Array
-    alone: Array  # the unknowns that are to be tried again, from there
+    again: Array  # the first step of each that is to be tried alone, from there; or else zero
     is_again: Array
 
 
@@ -44,7 +45,7 @@ def no_search(params: Array) -> Search:
     blank = namespace(params).zeros_like(params)
     zeros = blank[0, :]
     return Search(
-        zeros > 0, blank > 0, blank, blank, zeros + 1, params, zeros, zeros, zeros > 0, params, blank > 0, zeros > 0
+        zeros > 0, blank > 0, blank, blank, zeros + 1, params, zeros, zeros, zeros > 0, params, blank, zeros > 0
     )
 
 
@@ -60,20 +61,29 @@ def _inward(params: Array, start: Array, bounds: Bounds) -> Array:
     return xp.where(is_there, xp.where(is_low, distance, -distance), 0.0)
 
 
-def search_from(controller: Controller, state: State, problem: Problem) -> Search:
-    """For the unknowns that a run has left on a bound. A linear one's slope tells the truth."""
+def search_from(controller: Controller, state: State, problem: Problem, is_loose: Array | None = None) -> Search:
+    """For the unknowns that a run has left on a bound. A linear one's slope tells the truth.
+
+    Those that are loose are tried as if on a lower bound, and on the other side too if they have no slope."""
     objective, params, cost, xp = controller.objective, state.params, state.point.cost, namespace(state.params)
-    if problem.bounds is None:
+    if problem.bounds is None and is_loose is None:
         return no_search(params)
-    noise = state.trial.rounding.clear_change
-    inward = _inward(params, problem.p0, problem.bounds)
-    waiting = (inward != 0) & ~(objective.linear_mask(params) | objective.held(problem))
+    noise, endless = state.trial.rounding.clear_change, xp.full_like(params, xp.inf)
+    bounds = Bounds(-endless, endless) if problem.bounds is None else problem.bounds
+    inward, again = _inward(params, problem.p0, bounds), xp.zeros_like(params)
+    if is_loose is not None:
+        is_loose, above = is_loose & (inward == 0), params + xp.abs(problem.p0 - params)
+        inward = xp.where(is_loose, _inward(params, above, Bounds(params, bounds.upper)), inward)
+        back = xp.minimum(_SHORTER * inward, (params - bounds.lower) / 2)  # a long step might cross all the data
+        again = xp.where(is_loose & (state.point.norms == 0), -back, again)
+    waiting = (inward != 0) & ~objective.linear_mask(params)
+    waiting = waiting if (held := objective.held(problem)) is None else waiting & ~held
     waiting = waiting & ((state.converged | state.stalled) & (problem.size_of(cost) > noise))
     rise = -2 * controller.system.descent(state.point.matrix) * inward
     wanted = _SLIGHT * objective.misfit(cost, problem) / int(problem.y.shape[0]) + _MEASURABLE * noise
     share = xp.where(rise > wanted, wanted / nonzero_or_one(rise), 1.0)
     first = no_search(params)._replace(inward=inward * share, rise=xp.where(rise > 0, rise * share, 0.0))
-    return among(first, waiting)._replace(cost=cost, noise=noise)
+    return among(first, waiting)._replace(cost=cost, noise=noise, again=xp.where(waiting, again, 0.0))
 
 
 def among(search: Search, waiting: Array) -> Search:
@@ -91,21 +101,23 @@ def after_trying(search: Search, params: Array, cost: Array) -> Search:
     is_followed = xp.abs(change - predicted) <= search.noise + predicted / 2
     is_done = falls | is_followed | (search.share < epsilon(cost) ** 2)
     is_spoilt = search.active & (change > search.noise) & xp.any((search.params != search.origin) & ~chosen, axis=0)
-    waiting, alone = search.waiting & ~(chosen & is_done), search.alone | (chosen & is_spoilt & ~search.is_again)
-    has_left, is_kept = search.has_left | falls, falls | (search.active & (change <= search.noise) & ~search.is_again)
-    goes_back = ~has_left & ~xp.any(waiting, axis=0) & xp.any(alone, axis=0)
-    return among(search, waiting | (alone & goes_back))._replace(
+    again = xp.where(chosen & is_spoilt & ~search.is_again & (search.again == 0), search.inward, search.again)
+    is_harmless = search.active & (change <= search.noise) & ~search.is_again & ~xp.any(chosen & (again != 0), axis=0)
+    waiting, has_left = search.waiting & ~(chosen & is_done), search.has_left | falls
+    goes_back = ~has_left & ~xp.any(waiting, axis=0) & xp.any(again != 0, axis=0)
+    return among(search, waiting | ((again != 0) & goes_back))._replace(
+        inward=xp.where(goes_back, again, search.inward),
         share=xp.where(is_done, 1.0, search.share * _SHORTER),
-        params=xp.where(goes_back, search.origin, xp.where(is_kept, params, search.params)),
+        params=xp.where(goes_back, search.origin, xp.where(falls | is_harmless, params, search.params)),
         cost=xp.where(falls, cost, search.cost),
         has_left=has_left,
-        alone=alone & ~goes_back,
+        again=xp.where(goes_back, 0.0, again),
         is_again=search.is_again | goes_back,
     )
 
 
 def searched(objective: Objective, first: Search, smoothing: Array | None, problem: Problem) -> Search:
-    if problem.bounds is None or objective.linear == objective.free:
+    if (problem.bounds is None and not objective.curve.has_kinks) or objective.linear == objective.free:
         return first
     return backend_of(first.params).iterate(partial(_tried, objective), first, (smoothing, problem), brief=True)
 

@@ -190,9 +190,8 @@ def _after_a_run(controller: Controller, state: State, before: _Round, problem: 
     is_free = xp.any(inverse.null_space != 0, axis=1)
     is_far = is_free & (xp.abs(params) > FAR * xp.abs(start)) & (start != 0)
     is_far = is_far & is_unbounded(params, problem.bounds) & has_ended
-    # One that has never moved may be on a saddle of symmetry, so it too is tried, as if it were on a lower bound.
-    lower = xp.where((state.params == start) & ~is_bound, start, problem.bounds.lower)
-    search = search_from(controller, state, problem._replace(bounds=Bounds(lower, problem.bounds.upper)))
+    # One that has never moved may be on a saddle of symmetry, or the edge of a plateau, so it too is tried.
+    search = search_from(controller, state, problem, (state.params == start) & ~is_bound)
     # Where it has no slope, the cost may fall only if the others follow, which takes a run.
     is_level = xp.where(is_bound, _is_level(controller.system, state, problem), is_free)
     nudge = nudge_from(params, search.waiting & is_level & (before.to_beat.cost == xp.inf), _TIMID * search.inward)
