@@ -123,7 +123,7 @@ class DifferencedCurve(Curve):
         return _StepSearch(
             active=~done & ~is_level & (search.tries + 1 < _MOST_TRIES),
             tries=search.tries + 1,
-            step=_between(step, short, long),
+            step=between(step, short, long),
             slope=xp.where(is_level, 0.0, xp.where(better, slope, search.slope)),
             error=xp.where(better, error, search.error),
             its_step=xp.where(better, used, search.its_step),
@@ -167,7 +167,7 @@ def shows_symmetry(blur: Array, bent: Array, rounding: Array, least_error: Array
     return (blur >= _USABLE) & (bent > _SLACK * rounding) & (least_error >= _USABLE)
 
 
-def _between(step: Array, short: Array, long: Array) -> Array:
+def between(step: Array, short: Array, long: Array) -> Array:
     """The step; or, if it would only repeat one that was too short or too long, the geometric mean of those."""
     xp, is_bracketed = namespace(step), (short > 0) & (long < float("inf"))
     return xp.where(is_bracketed & ((step < 2 * short) | (2 * step > long)), xp.sqrt(short) * xp.sqrt(long), step)

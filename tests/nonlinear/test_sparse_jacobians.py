@@ -1,11 +1,12 @@
 """`least_squares` with a sparse Jacobian, against the dense solver and SciPy."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, sparse
+from scipy import optimize, sparse, spatial
 
 import lsqx
 from benchmarks.large import bundle, network
@@ -469,3 +470,82 @@ def test_a_cusp_on_a_bound_is_left():
     fit = lsqx.least_squares(residual, np.r_[0, np.ones(5)], jac=jac, bounds=(0, np.inf))
     assert fit.status == Status.SUCCESS
     assert_allclose(fit.params, np.r_[1, heights[:, 0]], rtol=1e-6)
+
+
+@pytest.mark.parametrize(("seed", "box"), [(1, np.inf), (3, 1e4), (3, 1e5)])
+def test_a_distance_is_not_differenced_where_it_is_straight_again(seed, box):
+    """Kilometres out it has another slope, and its corner near the start could pass for rounding."""
+    rng = np.random.default_rng(seed)
+    truth = rng.uniform(0, 100 * 200**0.5, (200, 2)) + np.array([5e5, 5e6])
+    first, second = np.repeat(np.arange(200), 8), spatial.KDTree(truth).query(truth, 9)[1][:, 1:].ravel()
+    y = rng.normal(np.hypot(*(truth[first] - truth[second]).T), 0.002)
+    start, signs = rng.normal(truth, 0.2).ravel(), np.eye(200)[first] - np.eye(200)[second]
+    start[:4] = truth[:2].ravel()
+
+    def sides(p):
+        return p.reshape(-1, 2)[first] - p.reshape(-1, 2)[second]
+
+    def residual(p):
+        return np.hypot(*sides(p).T) - y
+
+    def slopes(p):
+        return sparse.csr_array((signs[..., None] * (sides(p) / (residual(p) + y)[:, None])[:, None]).reshape(-1, 400))
+
+    solved = partial(lsqx.least_squares, residual, start, sigma=0.002, fixed=[0, 1, 2, 3])
+    assert_same(
+        solved(jac_sparsity=slopes(start), bounds=(start - box, start + box)), solved(jac=slopes, bounds=(0, 1e8))
+    )
+
+
+@pytest.mark.parametrize(("day", "rtol"), [(1.7e9, 1e-3), (1e11, 1e-2)])
+def test_a_first_step_from_a_bound_may_be_longer_than_the_whole_bend(rng, day, rtol):
+    t = np.linspace(-5, 15, 30)
+
+    def hyperbolas(p, origin):
+        speed, moment = p.reshape(-1, 2).T[..., None]
+        return np.ravel(speed * np.hypot(origin + t - moment, 2))
+
+    y, pattern = rng.normal(hyperbolas(np.tile([1, 1.0], 20), 0), 0.01), np.kron(np.eye(20), np.ones((30, 2)))
+    late, early = (
+        lsqx.least_squares(
+            lambda p, origin=origin: hyperbolas(p, origin) - y,
+            np.tile([1, origin], 20),
+            bounds=(np.tile([0, origin], 20), np.inf),
+            jac_sparsity=pattern,
+        )
+        for origin in (day, 0.0)
+    )
+    assert late.success and early.success
+    assert_allclose([late.chi2, *late.stderr], [early.chi2, *early.stderr], rtol=rtol)
+
+
+@pytest.mark.parametrize(
+    ("day", "depth", "lower"), [(1.7e9, 8e3, 0), (0, 0, 0), pytest.param(0, 0, -np.inf, marks=pytest.mark.slow)]
+)
+def test_earthquakes_are_not_left_at_the_surface(day, depth, lower):
+    """A depth has no slope there, and is drawn there while the other unknowns are still far off."""
+    rng, count = np.random.default_rng(4), 40
+    stations = rng.uniform(-3e4, 3e4, (15, 2))
+    truth = rng.uniform([-2e4, -2e4, 0, 0], [2e4, 2e4, 1e4, 1e6], (count, 4))
+
+    def arrivals(p):
+        east, north, down, moment = p[1:].reshape(-1, 4).T[..., None]
+        return np.ravel(moment + np.sqrt((east - stations[:, 0]) ** 2 + (north - stations[:, 1]) ** 2 + down**2) / p[0])
+
+    y = rng.normal(arrivals(np.r_[5800, truth.ravel()]), 0.03)
+    start = rng.normal(truth, [1e3, 1e3, 0, 0.5]) * [1, 1, 0, 1] + np.array([0, 0, depth, day])
+    fit = lsqx.least_squares(
+        lambda p: arrivals(p) - (y + day),
+        np.r_[6000, start.ravel()],
+        bounds=(np.r_[0, np.tile([-np.inf, -np.inf, lower, -np.inf], count)], np.inf),
+        jac_sparsity=np.c_[np.ones(15 * count), np.kron(np.eye(count), np.ones((15, 4)))],
+    )
+    expected = optimize.least_squares(
+        lambda shift: arrivals(np.r_[5800, truth.ravel()] + shift) - y,
+        np.zeros(4 * count + 1),
+        "cs",
+        x_scale="jac",
+        max_nfev=60,
+    )
+    assert fit.status <= Status.RANK_DEFICIENT
+    assert fit.chi2 < 2 * expected.cost * (1 + 1e-5)

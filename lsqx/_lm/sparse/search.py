@@ -37,9 +37,7 @@ def minimised(objective: Objective, system: Sparse, method: Method, run: Run) ->
     state = _settled(controller, start, iterations, run)
     if not state.point.cost < np.inf:
         return Ending(start, Status.INVALID_INPUT, iterations)
-    if (nudged := _off_any_saddle(objective, state, start, problem)) is not None and state.iterations < run.limit:
-        other = _settled(controller, _feasible(system, nudged)[0], state.iterations, run)
-        state = (other if _is_lower(other, state) else state)._replace(iterations=other.iterations)
+    state = _beyond_saddles(controller, system, state, start, run)
     while (beside := _beside_the_bounds(controller, state, problem)).has_left:
         state = _settled(controller, beside.params, state.iterations, run)
     state = _checked(controller, system.curve, state, run)
@@ -70,11 +68,27 @@ def _settled(controller: Controller, start: Array, iterations: Array, run: Run) 
     return state
 
 
+def _beyond_saddles(controller: Controller, system: Sparse, state: State, start: Array, run: Run) -> State:
+    """While the other unknowns are still far off, one that was nudged off its saddle may be drawn back to it."""
+    while state.iterations < run.limit:
+        if (nudged := _off_any_saddle(controller.objective, state, start, run.problem)) is None:
+            break
+        other = _settled(controller, _feasible(system, nudged)[0], state.iterations, run)
+        if not _is_lower(other, state):
+            return state._replace(iterations=other.iterations)
+        gain, state = state.point.cost - other.point.cost, other
+        if gain < noticeable(state.point.cost, run.problem):
+            break
+    return state
+
+
 def _checked(controller: Controller, curve: SparseCurve, state: State, run: Run) -> State:
-    """The test of the pattern measures any hidden rounding anew, and the fit goes on with the slopes that suit it."""
-    before = curve.hidden
-    curve.check(state.params[:, 0])
-    return state if curve.hidden is before else _settled(controller, state.params, state.iterations, run)
+    """The test of the pattern may find hidden rounding or better steps. The fit then goes on with the new slopes."""
+    params = state.params[:, 0]
+    before = curve.jacobian(params, values := curve.residual.values(params))
+    curve.check(params)
+    is_same = curve.jacobian(params, values) is before
+    return state if is_same else _settled(controller, state.params, state.iterations, run)
 
 
 def _beside_the_bounds(controller: Controller, state: State, problem: Problem) -> Search:
@@ -118,8 +132,9 @@ def _off_any_saddle(objective: Objective, state: State, start: Array, problem: P
     if not is_unmoved.any() or cost <= EPS * squared_size(norms, params, problem) * EPS**0.5:
         return None
     natural = np.sqrt(objective.misfit(cost, problem) / len(rows.residual)) / norms
-    sizes = np.where((params == 0) | (natural < np.abs(params)), natural, params)
+    is_zero = (params == 0) | ((start == 0) & (norms == 0))  # as far as its slope can tell
+    sizes = np.where(is_zero | (natural < np.abs(params)), natural, params)
     change = is_unmoved * _NUDGE * uneven(params) * np.where(np.isfinite(sizes), sizes, _NUDGE)
     change = turned_inward(change, params, problem.bounds)
-    is_unsized = is_unmoved & (params == 0) & (norms == 0)
+    is_unsized = is_unmoved & is_zero & (norms == 0)
     return nudged_together(objective, params + ~is_unsized * change, is_unsized * change, problem)

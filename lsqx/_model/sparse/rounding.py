@@ -1,7 +1,7 @@
 """How much each residual is rounded, which may be far more than its terms show, as in `6.4e6 + shift`.
 
 Along a short line a residual departs from a cubic. A bend or a kink makes it depart further on a longer line. Only
-rounding is the same at two lengths.
+rounding is the same at two lengths, and at both ends of the longer line.
 """
 
 from collections.abc import Callable, Iterable
@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-LENGTHS = 100.0 ** np.arange(-5, 1)  # of the lines, in shares of the longest
+_LONGER = 100.0  # each line over the last
+LENGTHS = _LONGER ** np.arange(-5, 1)  # of the lines, in shares of the longest
 _POINTS, _CUBIC, _FINER = 12, 3, 7  # the degrees of two polynomials, which leave eight and four degrees of freedom
 _ALIKE = 6  # two such estimates of one rounding are within this factor, and a kink's are a hundred apart
 _SMOOTH = 30  # times better than the cubic: the finer polynomial fits a bend so, and rounding once in 100,000 times
@@ -27,13 +28,15 @@ def rounding_along(
     values: Callable[[np.ndarray], np.ndarray], start: np.ndarray, ends: Iterable[np.ndarray], least: np.ndarray
 ) -> np.ndarray:
     """The root mean square, or 0 where none is seen above `least`. `ends` are those of lines of the `LENGTHS`."""
-    lines = (_line(values, start, end) for end in ends)
-    short = next(lines)
+    lines = ((end, _line(values, start, end)) for end in ends)
+    short = next(lines)[1]
     found, is_open, departed = np.zeros_like(least), ~short.is_bent, 1 * (short.departure > least)
-    for long in lines:
+    for end, long in lines:
         is_open &= ~long.is_bent
-        is_alike = (long.departure < _ALIKE * short.departure) & (short.departure < _ALIKE * long.departure)
-        is_rounding = is_open & is_alike & (long.departure > least) & (long.departure < _RESOLVED * long.change)
+        is_rounding = is_open & _are_alike(short, long) & (long.departure > least)
+        is_rounding &= long.departure < _RESOLVED * long.change
+        if is_rounding.any():  # a feature near the start may be too coarse for one line, and too fine for the next
+            is_rounding &= _are_alike(_line(values, end + (start - end) / _LONGER, end), long)
         found, short = np.where(is_rounding, np.maximum(found, long.departure), found), long
         # Further on than a bend or its first departures, a residual's own features could pass for rounding.
         departed += long.departure > least
@@ -41,6 +44,10 @@ def rounding_along(
         if not is_open.any():
             break
     return found
+
+
+def _are_alike(first: _Line, second: _Line) -> np.ndarray:
+    return (first.departure < _ALIKE * second.departure) & (second.departure < _ALIKE * first.departure)
 
 
 def _line(values: Callable[[np.ndarray], np.ndarray], start: np.ndarray, end: np.ndarray) -> _Line:
