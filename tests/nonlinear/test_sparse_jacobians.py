@@ -549,3 +549,47 @@ def test_earthquakes_are_not_left_at_the_surface(day, depth, lower):
     )
     assert fit.status <= Status.RANK_DEFICIENT
     assert fit.chi2 < 2 * expected.cost * (1 + 1e-5)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_slopes_of_a_wild_step_do_not_spoil_the_next(seed):
+    """A negative frequency factor makes the decays grow to 1e70."""
+    rng, t = np.random.default_rng(seed), np.linspace(0, 600, 20)
+    kelvin = rng.uniform(500, 560, (130, 1))
+
+    def decays(p):
+        height, offset = p[:-2].reshape(-1, 2).T[..., None]
+        return np.ravel(height * np.exp(-p[-2] * np.exp(-p[-1] / 8.314 / kelvin) * t) + offset)
+
+    truth = np.r_[np.c_[rng.uniform(1, 2, 130), rng.normal(0, 0.1, 130)].ravel(), 1e13, 1.55e5]
+    y, pattern = rng.normal(decays(truth), 0.01), np.c_[np.kron(np.eye(130), np.ones((20, 2))), np.ones((2600, 2))]
+    fit = lsqx.least_squares(lambda p: decays(p) - y, np.r_[np.tile([1, 0], 130), 3e12, 1.5e5], jac_sparsity=pattern)
+    slopes = np.transpose([decays(fit.params * (1 + 1e-20j * unit)).imag * 1e20 for unit in np.eye(262)])
+    step = np.linalg.lstsq(slopes, y - decays(fit.params))[0]
+    assert fit.success and np.sum((slopes @ step) ** 2) < 1e-7 * fit.chi2
+
+
+@pytest.mark.parametrize("unit", [1e-11, 1e30])
+def test_a_start_of_zero_tells_no_unit(unit, rng):
+    t, truth = np.linspace(0, 2, 30), np.c_[rng.uniform(0.3, 2, 20) * unit, np.full(20, 2)].ravel()
+
+    def decays(p):
+        return np.ravel(p[1::2, None] * np.exp(-p[::2, None] / unit * t))
+
+    pattern = np.kron(np.eye(20), np.ones((30, 2)))
+    fit = lsqx.least_squares(lambda p: decays(p) - decays(truth), np.tile([0, 1.0], 20), jac_sparsity=pattern)
+    assert fit.success
+    assert_allclose(fit.params, truth)
+
+
+def test_a_rows_own_bend_does_not_hide_an_omission(rng):
+    """Ranges to satellites are differenced over many metres, and the omitted term levels off within centimetres."""
+    truth, satellites = rng.normal(0, 4e6, (20, 1, 3)), rng.normal(0, 1.5e7, (8, 3))
+    y = np.linalg.norm(truth - satellites, axis=-1).ravel()
+
+    def residual(p):
+        misfits = np.linalg.norm(p.reshape(-1, 1, 3) - satellites, axis=-1).ravel() - y
+        return misfits + 1e-4 * np.tanh((p[-1] - truth[-1, 0, -1]) / 0.01) * (np.arange(160) == 0)
+
+    with pytest.raises(ValueError, match="leaves out an entry"):
+        lsqx.least_squares(residual, truth.ravel() + 1, jac_sparsity=np.kron(np.eye(20), np.ones((8, 3))))

@@ -16,6 +16,7 @@ _MOST_TRIES = 8  # for a column's step
 _MOST_COLUMNS = 0.9  # the share of them that keep within the error that is claimed, before its slack
 _WORST_POWER = 1 / 3  # of the precision: no worse is claimed, unless rounding has been measured to explain it
 _ULPS = 100
+_WILD = 1e3  # times the present residuals: those of a point whose slopes may be as much larger
 _FARTHEST = 0.1  # of a parameter's size: the longest line along which rounding is sought
 _STAIRS_CROSSED = 1e6  # by that line, at their widest. A longer one would change the rounding itself
 _FEW_STAIRS = 1e3  # a move over which a slope shows to a few digits
@@ -34,10 +35,12 @@ class Differenced(Coloured):
         self._ideal = residual.eps ** (1 / 3)
         self._steps = self._ideal * np.where(start == 0, 1, np.abs(start))
         self._grain = np.full(len(start), np.inf)  # the widest stairs that each column's differences leave room for
+        self._last_size = 0.0  # of the residuals, where the last slopes were found
 
     def _terms(self, params: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Their size in each residual, which carries their rounding. Until there are slopes, a trial tells it."""
-        if self._last is not None:
+        """Their size in each residual, which carries their rounding. A trial tells it until there are slopes, or if
+        the last are those of a wild step."""
+        if self._last is not None and self._last_size <= _WILD * _largest(values):
             return np.abs(values) + abs(self._last[1]) @ np.abs(params)
         moves = self._ideal * np.abs(params) * (self._uneven() - 1) * self._is_free * 4
         return (
@@ -48,7 +51,7 @@ class Differenced(Coloured):
         return np.nan_to_num(self._terms(params, values), posinf=0) + (0.0 if self.hidden is None else self.hidden)
 
     def _slopes(self, params: np.ndarray, values: np.ndarray) -> Matrix:
-        terms = self._all_terms(params, values)
+        terms, self._last_size = self._all_terms(params, values), _largest(values)
         entries, errors = np.zeros(self._pattern.nnz), [np.zeros(0)]
         for colour in self._colours:
             entries[colour.entries], own = self._of_colour(colour, params, values, terms)
@@ -79,9 +82,9 @@ class Differenced(Coloured):
             first, second = (np.where(np.isfinite(values[rows]), change, 0.0) for change in changes)
             used, bend = near - params[columns], (first - second) / (near - far)[owners]
             slopes = first - bend * used[owners]
-            size, step = length(slopes), np.abs(used)
+            size, step = np.abs(params[columns]), np.abs(used)
             departure = length(slopes - best) / length(best) if turn else np.zeros(len(columns))
-            tried = Tried(step, size * step, length(bend) * step * step, rounding, departure)
+            tried = Tried(size, step, length(slopes) * step, length(bend) * step * step, rounding, departure)
             steps, is_better, is_level = after_trying(steps, tried, turn, self._ideal)
             best = np.where(is_level[owners], 0.0, np.where(is_better[owners], slopes, best))
             if not steps.is_open.any():
@@ -164,8 +167,12 @@ class Differenced(Coloured):
         ends = [np.clip(params + sign * step, *self.bounds) for sign in (1, -1)]
         jacobian, span = self.jacobian(params, values), ends[0] - ends[1]
         ahead, behind = map(self.residual.values, ends)
-        allowed = SLACK * (
-            np.abs(ahead + behind - 2 * values) + _ULPS * self.accuracy.jacobian * (abs(jacobian) @ span)
-        )
+        bent, change = np.abs(ahead + behind - 2 * values), abs(jacobian) @ span
+        third_order = bent * np.fmin(SLACK * bent / change, 1)
+        allowed = SLACK * (third_order + _ULPS * self.accuracy.jacobian * change)
         allowed += _ULPS * self.residual.eps * self._terms(params, values)
         return not np.any(np.abs(ahead - behind - jacobian @ span) > allowed)
+
+
+def _largest(values: np.ndarray) -> float:
+    return float(np.max(np.abs(values), where=np.isfinite(values), initial=0))

@@ -21,6 +21,7 @@ _AGREEMENT = 3  # times the shorter step's error
 class Tried(NamedTuple):
     """For each column. Changes are summed over its rows."""
 
+    size: np.ndarray  # of its parameter
     step: np.ndarray
     change: np.ndarray  # by the slope
     bent: np.ndarray  # by the bend
@@ -53,10 +54,10 @@ def after_trying(steps: Steps, tried: Tried, turn: int, ideal: float) -> tuple[S
     error = blur + curvature**2
     strays = (used > steps.best) & (tried.departure > _AGREEMENT * steps.doubt + SLACK * error)
     refutes = (used < steps.best) & (tried.departure > _AGREEMENT * (blur + bend) + SLACK * steps.error)
-    is_better = steps.is_tried & ((error < steps.error) | refutes) & shows_a_slope(blur, curvature) & ~strays
+    is_long = strays | (~np.isfinite(tried.change + tried.bent) & (used != 0))
+    is_better = steps.is_tried & ((error < steps.error) | refutes) & shows_a_slope(blur, curvature) & ~is_long
     is_blind = (tried.change == 0) | (used == 0)
-    factor = np.where(strays, 0.0, _factor(blur, curvature, ideal))
-    factor = np.where(is_blind, np.inf, np.where(np.isnan(tried.change), 0.0, factor))
+    factor = np.where(is_blind, np.inf, np.where(is_long, 0.0, _factor(blur, curvature, ideal)))
     least = np.where(is_level, np.inf, np.where(is_better, error, steps.error))
     short = np.where(is_better & (factor > 1), used, steps.short)
     long = np.where((factor < 1) & (used > short), np.minimum(used, steps.long), steps.long)
@@ -66,7 +67,7 @@ def after_trying(steps: Steps, tried: Tried, turn: int, ideal: float) -> tuple[S
     is_cut_short = (factor > 1) & (used < steps.next / _NEAR) & (used != 0)
     is_open = steps.is_open & (least > SLACK * ideal**2) & ~is_level & ~is_near & ~is_cut_short
     is_open &= ~(is_blind & (turn + 1 >= _BLIND_TRIES))
-    wanted = np.maximum(steps.next * np.clip(factor, ideal, 1 / ideal), ideal * is_blind)
+    wanted = np.maximum(steps.next * np.clip(factor, ideal, 1 / ideal), ideal * np.maximum(tried.size, 1) * is_blind)
     after = Steps(
         next=between(wanted, short, long),
         is_open=is_open,
