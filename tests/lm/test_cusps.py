@@ -202,3 +202,29 @@ def test_the_edge_of_a_plateau_is_no_minimum(on):
     fit = on.run(lsqx.fit, model, T, model(T, HEIGHTS, 2, 6), [1, 1, T[-1]])
     on.equal(fit.status, Status.SUCCESS)
     on.close(fit.params, np.c_[HEIGHTS, [[2, 6]] * 3])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_shared_breakpoint_that_only_rounding_has_moved_off_the_edge_comes_in(side, rng):
+    """Beyond the first point it trades with the offset."""
+
+    def hinge(x, a, b, c):
+        return a + b * np.maximum(side * (x - c), 0)
+
+    x = side * np.linspace(0, 10, 21)
+    for y in rng.normal(hinge(x, 1, 2, side * 5.2), 0.1, (6, 7, 21)):
+        fit = lsqx.fit(hinge, x, y, [1, 1, 0], shared=["c"])
+        assert_array_equal(fit.status, Status.SUCCESS)
+        assert_allclose(side * fit["c"], 5.2, atol=0.1)
+
+
+@pytest.mark.slow
+def test_a_kink_holds_a_curves_own_breakpoint_while_a_shared_slope_moves(rng):
+    """The corner is pulled onto a data point, which lies below the lines' crossing. The rest is then linear."""
+    x = np.linspace(0, 10, 21)
+    y = rng.normal(1 + 2 * np.abs(x - 3) - 1.5 * (x == 3), 0.1, (4, 21))
+    fit = lsqx.fit(lambda x, a, b, c: a + b * np.abs(x - c), x, y, [1, 1, 4], shared=["b"])
+    assert_array_equal(fit.status, Status.SUCCESS)
+    assert_allclose(fit["c"], 3)
+    assert_allclose(fit["b"], np.polyfit(np.abs(x - 3), y.mean(axis=0), 1)[0], rtol=1e-6)

@@ -64,7 +64,7 @@ def _inward(params: Array, start: Array, bounds: Bounds) -> Array:
 def search_from(controller: Controller, state: State, problem: Problem, is_loose: Array | None = None) -> Search:
     """For the unknowns that a run has left on a bound. A linear one's slope tells the truth.
 
-    Those that are loose are tried as if on a lower bound, and on the other side too if they have no slope."""
+    Those that are loose are tried as if on a lower bound, and then on the other side."""
     objective, params, cost, xp = controller.objective, state.params, state.point.cost, namespace(state.params)
     if problem.bounds is None and is_loose is None:
         return no_search(params)
@@ -75,7 +75,7 @@ def search_from(controller: Controller, state: State, problem: Problem, is_loose
         is_loose, above = is_loose & (inward == 0), params + xp.abs(problem.p0 - params)
         inward = xp.where(is_loose, _inward(params, above, Bounds(params, bounds.upper)), inward)
         back = xp.minimum(_SHORTER * inward, (params - bounds.lower) / 2)  # a long step might cross all the data
-        again = xp.where(is_loose & (state.point.norms == 0), -back, again)
+        again = xp.where(is_loose, -back, again)
     waiting = (inward != 0) & ~objective.linear_mask(params)
     waiting = waiting if (held := objective.held(problem)) is None else waiting & ~held
     waiting = waiting & ((state.converged | state.stalled) & (problem.size_of(cost) > noise))

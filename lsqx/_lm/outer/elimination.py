@@ -19,6 +19,7 @@ from ..._linalg.stacks import (
     as_number,
     diagonal,
     dot,
+    epsilon,
     finite_or_zero,
     join,
     nonzero_or_one,
@@ -33,7 +34,7 @@ from ..._result.status import Fault, Status, has_no_answer, is_minimum
 from .. import losses
 from ..linearisation import Linearisation
 from ..objective import Objective
-from ..problem import Inputs
+from ..problem import Inputs, Problem
 from ..rank import rcond_of
 from ..scatter import for_errors, known_noise
 
@@ -103,6 +104,12 @@ def gram_of(blocks: Blocks, basis: Array | None = None) -> Array:
     return sum(others, first)
 
 
+def _is_on_kink(gram: Array, cost: Array, problem: Problem) -> Array:
+    """The unknowns that still have a slope at a minimum. A kink holds them, as a bound does."""
+    n, eps = gram.shape[0], epsilon(cost)
+    return gram[:, n, :] ** 2 > diagonal(gram[:, :n, :]) * eps**0.5 * (cost + eps * problem.y_squares)
+
+
 @dataclass(frozen=True)
 class Elimination:
     objective: Objective  # in which the shared unknowns are free
@@ -135,6 +142,8 @@ class Elimination:
             held = held | fixed
         if problem.bounds is not None and not self.for_errors:
             held = held | problem.bounds.touches(params)
+        if objective.curve.has_kinks and not (self.for_errors or losses.is_likelihood(objective.loss)):
+            held = held | (is_minimum(solved["status"]) & _is_on_kink(gram, linear.cost(), problem))
         free = as_number(~held, gram)
         if self.by_qr:
             jacobian, rcond = (

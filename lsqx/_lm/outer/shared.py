@@ -191,7 +191,9 @@ def _after_a_run(controller: Controller, state: State, before: _Round, problem: 
     is_far = is_free & (xp.abs(params) > FAR * xp.abs(start)) & (start != 0)
     is_far = is_far & is_unbounded(params, problem.bounds) & has_ended
     # One that has never moved may be on a saddle of symmetry, or the edge of a plateau, so it too is tried.
-    search = search_from(controller, state, problem, (state.params == start) & ~is_bound)
+    is_unmoved = ((state.params - start) * state.point.norms) ** 2 < state.trial.rounding.clear_change
+    is_loose = ((state.params == start) | (is_unmoved & is_free)) & ~is_bound
+    search = search_from(controller, state, problem._replace(p0=xp.where(is_loose, state.params, problem.p0)), is_loose)
     # Where it has no slope, the cost may fall only if the others follow, which takes a run.
     is_level = xp.where(is_bound, _is_level(controller.system, state, problem), is_free)
     nudge = nudge_from(params, search.waiting & is_level & (before.to_beat.cost == xp.inf), _TIMID * search.inward)
