@@ -14,7 +14,7 @@ import numpy as np
 from .._backend.special import library_name, sibling
 from .graph import Expression, in_order
 from .operations import GUARD, MIXING, STANDARD, STEPS, described
-from .special_slopes import SLOPES, faddeeva_slopes, voigt_slopes
+from .special_slopes import SLOPES, faddeeva_slopes, slope_of_abs, voigt_slopes
 from .symbols import Symbol
 
 _TIE_ULPS = 8  # XLA may work an array out twice, and round it differently
@@ -182,7 +182,7 @@ def chain_rule(symbol: Any, terms: list[Any], eps: float) -> Term | None:
         return _ONE.times(call(name, terms[0].whole()))
     if name == "abs":
         if not operands[0].is_complex:
-            return terms[0].times(call("where", operands[0] < 0, -1.0, 1.0))
+            return terms[0].times(slope_of_abs(call, operands[0]))
         return _ONE.times(call("real", call("conj", operands[0]) * terms[0].whole()) / _nonzero(symbol))
     if name in _UNARY:
         return terms[0].times(*_UNARY[name](call, symbol, operands[0]))

@@ -21,8 +21,8 @@ def _over(value: Any, x: Any, at_zero: float) -> Any:
     return x.graph.apply("where", x == 0, at_zero, value / x)
 
 
-def _slope_of_abs(f: Callable[..., Any], x: Any) -> Any:
-    """At zero it is that of the positive side, as for `abs` itself, since a shape parameter is bounded from below."""
+def slope_of_abs(f: Callable[..., Any], x: Any) -> Any:
+    """At zero it is that of the positive side, since a parameter that rests there is mostly bounded from below."""
     return f("where", x < 0, -1.0, 1.0)
 
 
@@ -142,8 +142,8 @@ SLOPES: dict[str, Callable[..., list[Any]]] = {
     "y1": lambda f, y, x: [f("y0", x) - y / x],
     "i0": lambda f, y, x: [f("i1", x)],
     "i1": lambda f, y, x: [f("i0", x) - _over(y, x, 0.5)],
-    "i0e": lambda f, y, x: [f("i1e", x) - _slope_of_abs(f, x) * y],
-    "i1e": lambda f, y, x: [f("i0e", x) - _over(y, x, 0.5) - _slope_of_abs(f, x) * y],
+    "i0e": lambda f, y, x: [f("i1e", x) - slope_of_abs(f, x) * y],
+    "i1e": lambda f, y, x: [f("i0e", x) - _over(y, x, 0.5) - slope_of_abs(f, x) * y],
     "k0": lambda f, y, x: [-1.0, f("k1", x)],
     "k1": lambda f, y, x: [-1.0, f("k0", x) + y / x],
     "k0e": lambda f, y, x: [y - f("k1e", x)],

@@ -84,11 +84,7 @@ def _beyond_saddles(controller: Controller, system: Sparse, state: State, start:
 
 def _checked(controller: Controller, curve: SparseCurve, state: State, run: Run) -> State:
     """The test of the pattern may find hidden rounding or better steps. The fit then goes on with the new slopes."""
-    params = state.params[:, 0]
-    before = curve.jacobian(params, values := curve.residual.values(params))
-    curve.check(params)
-    is_same = curve.jacobian(params, values) is before
-    return state if is_same else _settled(controller, state.params, state.iterations, run)
+    return _settled(controller, state.params, state.iterations, run) if curve.check(state.params[:, 0]) else state
 
 
 def _beside_the_bounds(controller: Controller, state: State, problem: Problem) -> Search:

@@ -127,9 +127,13 @@ class _Line(NamedTuple):
         )
         return self.arranged(values), finite_or_zero(self.arranged(list(columns))) * finite_or_zero(factors)
 
+    def changes(self, jacobian: np.ndarray) -> np.ndarray:
+        """Over one step, by the slopes at each station."""
+        return np.sum(jacobian * self.step[:, None, :], axis=1, keepdims=True)
+
     def change(self, jacobian: np.ndarray) -> np.ndarray:
-        """Over one step, by the slopes in the middle. The first point may lie on a kink, as minima do."""
-        return np.sum(jacobian[:, :, 1:2] * self.step[:, None, :], axis=1, keepdims=True)
+        """By the slopes in the middle. The first point may lie on a kink, as minima do."""
+        return self.changes(jacobian[:, :, 1:2])
 
 
 def _difference(shortcut: Shortcut, reference: Evaluate, points: Points, computed: np.ndarray | None) -> str | None:
@@ -192,8 +196,7 @@ def _slope_difference(
     variants = (curve.blurred(BLUR_ULPS * shortcut.eps, seed) for seed in range(BLURRED_RUNS))
     excess -= _MARGIN * (noise() + _spread([line.change(line.linearised(v, constants)[1]) for v in variants]))
     # A line may step over a narrow peak, whose flank then shows in the middle slopes alone.
-    changes = np.sum(jacobian * line.step[:, None, :], axis=1, keepdims=True)
-    excess -= _MARGIN * np.min(np.abs(finite_or_zero(np.diff(changes, axis=2))), axis=2, keepdims=True)
+    excess -= _MARGIN * np.min(np.abs(finite_or_zero(np.diff(line.changes(jacobian), axis=2))), axis=2, keepdims=True)
     # At an inflection there is no bend to see, but half the step does not give half the change.
     inner = _Line(line.points._replace(params=line.points.params + line.step / 2), line.step / 2, _STATIONS)
     ends = inner.values(reference, {})

@@ -38,8 +38,9 @@ class SparseCurve(Curve):
     def _slopes(self, params: np.ndarray, values: np.ndarray) -> Matrix:
         raise NotImplementedError
 
-    def check(self, params: np.ndarray) -> None:
-        """Raises if the pattern leaves out an entry near this point."""
+    def check(self, params: np.ndarray) -> bool:
+        """Raises if the pattern leaves out an entry near this point. Says whether that test has changed the slopes."""
+        return False
 
 
 class Given(SparseCurve):
@@ -79,7 +80,7 @@ class Differentiated(Coloured):
             entries[colour.entries] = self.residual.along(params, seed)[colour.rows]
         return with_entries(self._pattern, np.where(np.isfinite(entries), entries, 0.0))
 
-    def check(self, params: np.ndarray) -> None:
+    def check(self, params: np.ndarray) -> bool:
         assert self.residual.along is not None
         jacobian = self.jacobian(params, params)
         sizes = lengths(jacobian)
@@ -88,3 +89,4 @@ class Differentiated(Coloured):
         # What cancels inside the residual leaves rounding that its own row does not show.
         allowed = self.residual.eps**0.5 * (terms + np.mean(terms))
         self._require(np.abs(self.residual.along(params, direction) - jacobian @ direction) > allowed)
+        return False

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._inputs.constraints import Bounds
 from ..._linalg.sparse.matrices import Matrix, with_entries
+from ..._linalg.stacks import finite_or_zero
 from ..curve import Accuracy
 from ..differences import LOPSIDED
 from .colouring import Colour
@@ -109,14 +110,14 @@ class Differenced(Coloured):
         params[columns] = to
         return self.residual.values(params)
 
-    def check(self, params: np.ndarray) -> None:
+    def check(self, params: np.ndarray) -> bool:
         """Two calls do where the slopes are fine and predict every residual. Otherwise the rounding is measured, and
         the pattern is tested without them."""
         values = self.residual.values(params)
-        self.jacobian(params, values)  # it finds the steps
+        before = self.jacobian(params, values)  # it finds the steps
         is_fine = self.hidden is None and self.accuracy.jacobian < self.residual.eps**_WORST_POWER
         if is_fine and self._predicts(params, values):
-            return
+            return False
         self._measure_rounding(params, values)
         stairs = self._stairs(params, values)
         sizes = np.where(params == 0, 1, np.abs(params))
@@ -124,6 +125,7 @@ class Differenced(Coloured):
         changes = strays(self.residual.values, params, self._towards(params, moves), self._colours)
         self._require(changes > _CLEAR * self.residual.eps * self._all_terms(params, values))
         self._shorten_what_misleads(params, values)
+        return self.jacobian(params, values) is not before
 
     def _stairs(self, params: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The move of each unknown that changes its rows by their rounding. A step has no such common measure: that of
@@ -175,4 +177,4 @@ class Differenced(Coloured):
 
 
 def _largest(values: np.ndarray) -> float:
-    return float(np.max(np.abs(values), where=np.isfinite(values), initial=0))
+    return float(np.max(np.abs(finite_or_zero(values))))
