@@ -593,3 +593,15 @@ def test_a_rows_own_bend_does_not_hide_an_omission(rng):
 
     with pytest.raises(ValueError, match="leaves out an entry"):
         lsqx.least_squares(residual, truth.ravel() + 1, jac_sparsity=np.kron(np.eye(20), np.ones((8, 3))))
+
+
+def test_a_frequency_that_trades_with_the_phases_is_not_called_free(rng):
+    """By the exact Jacobian, the scaled condition number is only 2e4."""
+    t = 2459000 + rng.uniform(0, 1000, (20, 40))
+
+    def waves(p):
+        return np.ravel(p[1::2, None] * np.sin(4 * np.pi * p[0] * t + p[2::2, None]))
+
+    truth = np.r_[1, rng.uniform([1, -3], [2, 3], (20, 2)).ravel()]
+    y, pattern = rng.normal(waves(truth), 0.05), np.c_[np.ones(800), np.kron(np.eye(20), np.ones((40, 2)))]
+    assert lsqx.least_squares(lambda p: waves(p) - y, truth, jac_sparsity=pattern).status == Status.ILL_CONDITIONED

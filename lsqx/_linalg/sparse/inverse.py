@@ -44,6 +44,7 @@ class Inverse:
         # The weak directions that are determined, and their images, which are orthonormal.
         self._root, self._images = np.zeros((n, 0)), np.zeros((self.rows.moderate.shape[0], 0))
         self._null: np.ndarray | None = None  # the free ones, unless each pin stands for one
+        self.free_sine = 0.0  # the largest sine of a direction that counts as free
         if k and not (k > _FIRST_PROBES and self._are_all_free()):
             self._tell_apart()
         self.nullity = (k if self._null is None else self._null.shape[1]) + int(np.count_nonzero(self._unseen))
@@ -90,7 +91,8 @@ class Inverse:
     def _are_all_free(self) -> bool:
         moves = self._moves(_random(len(self._pins), 2))
         images, sizes = (np.linalg.norm(vectors, axis=0) for vectors in (self.rows.moderate @ moves, moves))
-        return bool(np.all(images <= self.rcond * sizes))
+        self.free_sine = float(np.max(images / sizes))
+        return self.free_sine <= self.rcond
 
     def _tell_apart(self) -> None:
         k = len(self._pins)
@@ -100,6 +102,7 @@ class Inverse:
         basis = np.linalg.qr(self._moves(np.eye(k)))[0] * ~(self.held | self._unseen)[:, None]
         images, sines, turn = _svd(self.rows.moderate @ basis)
         is_free, basis = sines <= self.rcond, basis @ turn.T
+        self.free_sine = float(np.max(sines[is_free], initial=0))
         self._root, self._images, self._null = (
             basis[:, ~is_free] / sines[~is_free],
             images[:, ~is_free],

@@ -87,7 +87,7 @@ def verdict(objective: Objective, system: Sparse, state: State, run: Run) -> End
             not (inverse.is_sure and inverse.condition * error < _MOST_ERROR and inverse.condition < EPS**-0.75),
             Status.ILL_CONDITIONED,
         ),
-        (is_blind, Status.ILL_CONDITIONED),
+        (is_blind or system.is_only_weak(inverse), Status.ILL_CONDITIONED),
         (inverse.nullity > 0 and _hides_a_slope(objective, system, state, inverse, problem), Status.ILL_CONDITIONED),
         (inverse.nullity > 0, Status.RANK_DEFICIENT),
     ]

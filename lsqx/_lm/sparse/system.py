@@ -73,6 +73,10 @@ class Sparse(Normal):
     def rcond(self) -> float:
         return LEAST_RCOND if self.follows_weak else max(_FREE * self.curve.accuracy.jacobian, _LEAST_FREE)
 
+    def is_only_weak(self, inverse: Inverse) -> bool:
+        """Whether a direction that it drops has more effect than the Jacobian's error can explain."""
+        return inverse.free_sine > max(self.curve.accuracy.jacobian, _LEAST_FREE)
+
     def blank(self, zeros: Array) -> Array:
         return _boxed(None)
 
