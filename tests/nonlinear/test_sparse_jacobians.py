@@ -418,6 +418,23 @@ def test_the_dense_solver_finishes_a_small_problem_on_a_kink(monkeypatch):
     assert_allclose(fit.chi2, np.linalg.lstsq(design, y)[1], rtol=1e-7)
 
 
+def test_the_dense_solver_is_not_asked_to_prove_many_kinks(monkeypatch):
+    """It would take a hundred times as long, to end at the same point."""
+    x = np.linspace(0.1, 10, 50)
+
+    def hinges(p):
+        slope, corner, offset = p.reshape(-1, 3).T[..., None]
+        return (slope * np.maximum(x - corner, 0) + offset).ravel()
+
+    y = hinges(np.tile([0.1, 3, 0], 66)) + np.random.default_rng(0).normal(0, 0.02, 3300)
+    start, pattern = np.tile([0.08, 2.5, 0], 66), sparse.kron(sparse.eye(66), np.ones((50, 3)))
+    monkeypatch.setattr("lsqx._nonlinear.residuals.sparse._BEARABLE", 200)
+    monkeypatch.delattr("lsqx._nonlinear.residuals.call.solve_nonlinear")
+    fit = lsqx.least_squares(lambda p: hinges(p) - y, start, jac_sparsity=pattern)
+    expected = optimize.least_squares(lambda p: hinges(p) - y, start, jac_sparsity=pattern)
+    assert_allclose(fit.chi2, 2 * expected.cost, rtol=1e-5)
+
+
 @pytest.mark.parametrize("pattern", [None, sparse.kron(sparse.eye(12), np.ones((40, 3)))], ids=["dense", "sparse"])
 def test_a_difference_that_takes_a_peak_out_of_the_data_is_shortened(pattern, rng):
     """At a Julian date, the first step is many widths long."""

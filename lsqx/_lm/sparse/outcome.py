@@ -39,6 +39,7 @@ class Ending(NamedTuple):
     inverse: Inverse | None = None
     forces: Array = None
     running_away: Array = None
+    is_near: bool = False  # to a minimum: less is left to gain than the variance of one residual
 
 
 def verdict(objective: Objective, system: Sparse, state: State, run: Run) -> Ending:
@@ -94,9 +95,9 @@ def verdict(objective: Objective, system: Sparse, state: State, run: Run) -> End
     status = next((status for holds, status in cases if holds), Status.SUCCESS)
     if status <= Status.RANK_DEFICIENT:
         answer = _onto_limits(answer[:, 0], system.limits, on_face, resting[n:])[:, None]
-    return Ending(
-        answer, status, state.iterations, objective.cost(answer, problem), rows.jacobian, inverse, forces, running_away
-    )
+    cost, variance = objective.cost(answer, problem), objective.misfit(point.cost, problem) / len(rows.residual)
+    is_near = bool(gain < variance) and not is_minimum and inverse.nullity == 0
+    return Ending(answer, status, state.iterations, cost, rows.jacobian, inverse, forces, running_away, is_near)
 
 
 def _hides_a_slope(objective: Objective, system: Sparse, state: State, inverse: Inverse, problem: Problem) -> bool:

@@ -38,7 +38,8 @@ from ..unknowns import Unknowns
 from .forms import KEPT, Eager, OnJax, ResidualReader
 
 _FEW = 30  # unknowns, up to which the dense solver is as quick
-_BEARABLE = 200  # unknowns, up to which it takes seconds at most
+_BRISK = 60  # unknowns, up to which it takes about a second among kinks
+_BEARABLE = 200  # unknowns, up to which it takes seconds on a smooth problem
 
 
 @stored_as("SparseResidualReader")
@@ -94,9 +95,10 @@ def takes_sparse_route(
     return is_wanted
 
 
-def needs_dense_solver(found: Result) -> bool:
-    """That has more devices for a hard problem."""
-    return len(found.names) <= _BEARABLE and int(found.status) in (Status.MAX_ITER, Status.STALLED)
+def _needs_dense_solver(end: Ending) -> bool:
+    """That has more devices for a hard problem. Near a minimum it could change the status, but hardly the answer."""
+    n, is_unfinished = len(end.params), end.status in (Status.MAX_ITER, Status.STALLED)
+    return is_unfinished and n <= _BEARABLE and (n <= _BRISK or not end.is_near)
 
 
 def _parts(unknowns: Unknowns) -> np.ndarray:
@@ -205,7 +207,8 @@ def solve_sparse(
     sigma: ArrayLike,
     sparsity: ArrayLike,
     problem: Eager | OnJax,
-) -> Result:
+) -> Result | None:
+    """None if the dense solver is to try instead."""
     unknowns, jac = problem.unknowns(options.bounds, options.fixed, is_dense=False), options.jac
     (start, limits), point_of = _limits_of(options, unknowns), _point_maker(problem, unknowns)
     placement, n = Execution(dtype).placement([problem.start, *problem.data, *problem.placed]), len(start)
@@ -235,10 +238,12 @@ def solve_sparse(
             key: np.reshape(a, 1) for key, a in numbers.items()
         }
         try:
-            data, systems = _solved(curve, Inputs.of(tile), limits, settings, options.bounds is not None, unknowns)
+            found = _solved(curve, Inputs.of(tile), limits, settings, options.bounds is not None, unknowns)
         except TooMuchFill as error:
             raise ValueError(f"this Jacobian is too dense for a sparse solver: {error}") from None
-        like = placement.place(np.zeros(()), result)
+        if found is None:
+            return None
+        (data, systems), like = found, placement.place(np.zeros(()), result)
         data = {key: batch_first(a)[0, ...] for key, a in data.items()}
         data = {key: beside(a.astype(result) if a.dtype.kind == "f" else a, like) for key, a in data.items()}
     are_real = any(np.shape(relation.of)[-1] != len(unknowns.names) for relation in relations_of(options.constraints))
@@ -250,7 +255,7 @@ def solve_sparse(
 
 def _solved(
     curve: SparseCurve, inputs: Inputs, limits: Limits, settings: Controls, has_bounds: bool, unknowns: Unknowns
-) -> tuple[Stored, tuple[System, ...]]:
+) -> tuple[Stored, tuple[System, ...]] | None:
     """The outputs have the batch last."""
     n, (C, lower, upper) = len(inputs.p0), limits
     objective = Objective(curve, settings.loss, (), False, (False,) * n, (True,) * n, all_finite=True)
@@ -269,6 +274,8 @@ def _solved(
             settings.method,
             Run(problem, inputs.tol, inputs.max_iter, np.ones(1, bool)),
         )
+    if _needs_dense_solver(end):
+        return None
     status, inverse, is_equal = np.array([end.status], np.int8), end.inverse, lower == upper
     fault = weights.with_faults([(status == Status.INVALID_INPUT, Fault.MODEL)]).fault
     counts = np.array([[0], [0]] if inverse is None else [[n - inverse.nullity], [inverse.known]], np.int32)
