@@ -60,6 +60,32 @@ def test_a_minimum_on_the_cusp_is_one(shared):
     assert_allclose(fit.params, np.c_[HEIGHTS - 0.01 * T.mean(), np.zeros(3)])
 
 
+def scatter(x, floor, gain):
+    return np.sqrt(floor + gain * x)
+
+
+@double
+@pytest.mark.long_on("cupy-fused", "jax")
+@pytest.mark.slow_on("fused")
+def test_a_cusp_holds_an_unknown_that_the_rest_of_its_column_pulls_away(on):
+    """The first observation is negative, and its slope alone is infinite."""
+    x = np.linspace(0, 10, 20)
+    y = np.where(x == 0, -0.3, scatter(x, 0.05, HEIGHTS))
+    fit = on.run(lsqx.fit, scatter, x, y, [1, 1], bounds=(0, np.inf))
+    on.equal(fit.status, Status.RANK_DEFICIENT)
+    on.close(fit.params, np.c_[np.zeros(3), (y @ np.sqrt(x) / x.sum()) ** 2])
+
+
+def test_a_dip_beside_the_bound_is_not_stepped_over_in_float32():
+    """In a few of these, the cost at the first distance is just what the slope predicts, or what it was."""
+    x = np.linspace(0, 10, 60)
+    y = np.cbrt(1e-4 + x) + np.random.default_rng(0).normal(0, 0.1, (2000, 60))
+    y = y[(y[:, 0] > 0.04) & (y[:, 0] < 0.09)]
+    fit = lsqx.fit(lambda x, a, b: (a + b * x) ** (1 / 3), x, y, [1, 1], bounds=(0, np.inf), dtype="f4")
+    assert_array_equal(fit.status, Status.SUCCESS)
+    assert_allclose(np.cbrt(fit["a"]), y[:, 0], rtol=0.2)
+
+
 @pytest.mark.parametrize(("model", "k"), [(diffusion, 0.01), (broadened, 0.3)])
 def test_a_shared_start_on_a_cusp_needs_no_bound(model, k):
     fit = lsqx.fit(model, T, model(T, HEIGHTS, k), [1, 0], shared=["k"])

@@ -3,19 +3,21 @@
 The first goes on from the earlier stage. Unless that settles the problem there is one restart, near the caller's start
 and with damping on relative changes. Any steps that remain go to the better of the two, if that was still improving,
 or if it has lost an unknown that started with no size: that one is nudged again, now that the others have settled.
-An attempt that ends on a cusp goes on from beside it, if the cost is lower there.
+An attempt that ends on a cusp goes on from beside it, if the cost is lower there; or else, if the cusp has stalled
+it, with that unknown kept still.
 """
 
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..._backend import Array, backend_of, namespace, tree_map
+from ..._inputs.constraints import Bounds
 from ..._linalg.stacks import epsilon
 from ..._result.status import Status, is_minimum
 from ..iteration.controller import Controller
-from ..iteration.cusps import search_from, searched
+from ..iteration.cusps import Search, search_from, searched
 from ..iteration.damping import Sizes
-from ..iteration.state import Run
+from ..iteration.state import Run, State
 from ..known.feasibility import made_feasible
 from ..objective import Objective
 from ..problem import Problem
@@ -45,6 +47,7 @@ class _Tally(NamedTuple):
     number: Array
     iterations: Array
     start: Array
+    is_kept: Array  # for each unknown: on its bound, by a cusp
     best: Outcome
 
 
@@ -57,7 +60,7 @@ class Attempts:
         backend = backend_of(active)
         blank = no_outcome(self.controller.objective, origin.start, origin.problem.constraints)
         zeros = backend.xp.zeros_like(blank.inverse.rank)
-        first = _Tally(active, zeros, zeros + iterations, origin.start, blank)
+        first = _Tally(active, zeros, zeros + iterations, origin.start, blank.running_away, blank)
         tally = backend.iterate(self._attempt, first, origin, brief=True)
         return tally.best, tally.iterations
 
@@ -67,12 +70,14 @@ class Attempts:
         start, feasible = made_feasible(objective, tally.start, problem)
         feasible, unit = tally.active & feasible, unit_of_start(objective, objective.values(start, problem), problem)
         run = _run_for(objective, tally, origin, start, unit)
-        state = self.controller.minimise(start, tally.iterations, feasible, run)
+        state = self.controller.minimise(start, tally.iterations, feasible, _keeping(tally.is_kept, start, run))
         is_level = state.point.norms == 0 if objective.curve.has_kinks else None
         elsewhere = xp.where(state.params == origin.restart, problem.p0, origin.restart)  # it sets how far to look
         beside = search_from(self.controller, state, run.problem._replace(p0=elsewhere), is_level)
         beside = searched(objective, beside, state.smoothing, run.problem)
-        state = state._replace(converged=state.converged & ~beside.has_left, stalled=state.stalled & ~beside.has_left)
+        is_kept = _kept_by_cusps(beside, state, tally.is_kept, problem)
+        resumes = beside.has_left | xp.any(is_kept != tally.is_kept, axis=0)
+        state = state._replace(converged=state.converged & ~resumes, stalled=state.stalled & ~resumes)
         # In the unit of a vast start the data may have underflowed, so a later attempt must finish.
         is_void, is_last = (state.converged | state.stalled) & (unit != 1), number == 2
         state = state._replace(converged=state.converged & ~is_void, stalled=xp.where(is_void, is_last, state.stalled))
@@ -88,9 +93,24 @@ class Attempts:
         restarts = (number == 0) & _earns_a_restart(found, tally, origin, is_curved)
         is_lost = _lost(objective, best, origin) & (number == 1)
         goes_on = ((number < 2) & (best.status == int(Status.MAX_ITER))) | xp.any(is_lost, axis=0)
-        active = (restarts | goes_on | beside.has_left) & (state.iterations < origin.limit)
-        start = xp.where(beside.has_left, beside.params, xp.where((number == 0) | is_lost, origin.restart, best.params))
-        return _Tally(active, xp.where(beside.has_left, number, number + 1), state.iterations, start, best)
+        active = (restarts | goes_on | resumes) & (state.iterations < origin.limit)
+        start = xp.where(resumes, state.params, xp.where((number == 0) | is_lost, origin.restart, best.params))
+        start = xp.where(beside.has_left, beside.params, start)
+        return _Tally(active, xp.where(resumes, number, number + 1), state.iterations, start, is_kept & resumes, best)
+
+
+def _keeping(is_kept: Array, start: Array, run: Run) -> Run:
+    if (bounds := run.problem.bounds) is None:
+        return run
+    narrowed = Bounds(*(namespace(start).where(is_kept, start, side) for side in bounds))
+    return run._replace(problem=run.problem._replace(bounds=narrowed))
+
+
+def _kept_by_cusps(beside: Search, state: State, were_kept: Array, problem: Problem) -> Array:
+    """Those that may have stalled this run; and those that it kept still, unless the others' moves have freed them."""
+    if problem.bounds is None:
+        return were_kept
+    return beside.holds & problem.bounds.touches(state.params) & (were_kept | state.stalled) & ~beside.has_left
 
 
 def _earns_a_restart(found: Outcome, tally: _Tally, origin: Origin, is_curved: bool) -> Array:

@@ -4,6 +4,8 @@ left out of its column.
 So the cost itself is asked, at ever shorter distances from the bound, until it falls or rises as the slope says. A run
 that goes on from a lower cost cannot come back to that point. The edge of a plateau misleads likewise, as it does a
 breakpoint on the last observation, but there the way down may be on either side.
+
+A cusp may also hold an unknown that the rest of its column pulls away. Every step then fails until it is kept still.
 """
 
 from functools import partial
@@ -19,6 +21,7 @@ from .controller import Controller
 from .state import State
 
 _SHORTER = 1 / 30  # each distance over the last. Under a root, one of them then gains at least half of what there is
+_STEEPER = 1.2  # than a straight rise, over that ratio of distances. A power of 0.9 is 1.4 times as steep
 _SLIGHT = 1e-6  # of the noise's variance: the rise that is looked for first. A cusp outweighs any slope so near
 _MEASURABLE = 10  # times the least change that counts: the least rise that is looked for
 
@@ -39,14 +42,16 @@ class Search(NamedTuple):
     origin: Array
     again: Array  # the first step of each that is to be tried alone, from there; or else zero
     is_again: Array
+    last: Array  # change in the cost, at the distance before this one
+    was_followed: Array  # the slope, at that distance
+    holds: Array  # for each unknown: the cost rises more steeply the nearer the bound, so no slope can outweigh it
 
 
 def no_search(params: Array) -> Search:
     blank = namespace(params).zeros_like(params)
     zeros = blank[0, :]
-    return Search(
-        zeros > 0, blank > 0, blank, blank, zeros + 1, params, zeros, zeros, zeros > 0, params, blank, zeros > 0
-    )
+    no, none = zeros > 0, blank > 0
+    return Search(no, none, blank, blank, zeros + 1, params, zeros, zeros, no, params, blank, no, zeros, no, none)
 
 
 def _inward(params: Array, start: Array, bounds: Bounds) -> Array:
@@ -99,20 +104,26 @@ def after_trying(search: Search, params: Array, cost: Array) -> Search:
     falls = search.active & (change < -search.noise)
     predicted = xp.sum(xp.where(chosen, search.rise, 0.0), axis=0) * search.share
     is_followed = xp.abs(change - predicted) <= search.noise + predicted / 2
-    is_done = falls | is_followed | (search.share < epsilon(cost) ** 2)
+    # Beyond a dip, the cost may come back to the slope's line by chance. So a second distance must bear it out.
+    is_in_doubt = is_followed & ~search.was_followed & ((search.share < 1) | (change > search.noise))
+    is_done = falls | (is_followed & ~is_in_doubt) | (search.share < epsilon(cost) ** 2)
     is_spoilt = search.active & (change > search.noise) & xp.any((search.params != search.origin) & ~chosen, axis=0)
     again = xp.where(chosen & is_spoilt & ~search.is_again & (search.again == 0), search.inward, search.again)
     is_harmless = search.active & (change <= search.noise) & ~search.is_again & ~xp.any(chosen & (again != 0), axis=0)
     waiting, has_left = search.waiting & ~(chosen & is_done), search.has_left | falls
     goes_back = ~has_left & ~xp.any(waiting, axis=0) & xp.any(again != 0, axis=0)
+    is_told = chosen & (_SHORTER * search.last > search.noise) & (params != search.params)
     return among(search, waiting | ((again != 0) & goes_back))._replace(
         inward=xp.where(goes_back, again, search.inward),
         share=xp.where(is_done, 1.0, search.share * _SHORTER),
-        params=xp.where(goes_back, search.origin, xp.where(falls | is_harmless, params, search.params)),
+        params=xp.where(goes_back, search.origin, xp.where(falls | (is_harmless & is_done), params, search.params)),
         cost=xp.where(falls, cost, search.cost),
         has_left=has_left,
         again=xp.where(goes_back, 0.0, again),
         is_again=search.is_again | goes_back,
+        last=xp.where(is_done, 0.0, change),
+        was_followed=is_followed & ~is_done,
+        holds=xp.where(is_told, change > _STEEPER * _SHORTER * search.last, search.holds),
     )
 
 
