@@ -21,6 +21,7 @@ from .iteration.controller import Controller, last_point
 from .iteration.cusps import search_from, searched
 from .iteration.damping import Method
 from .iteration.devices.projection import can_project, with_heights_solved
+from .iteration.dropped import lacks_slopes
 from .iteration.rounding import squared_size
 from .iteration.state import Run, State
 from .iteration.systems import Normal
@@ -79,6 +80,7 @@ class Quick:
         outputs |= factored(cov) | {"scatter": scatter(pulls, cost, outputs["dof"], known)}
         outputs["running_away"] = xp.zeros_like(params, dtype=xp.bool)
         is_sound = reliable & self._is_sound(state, params, cov, problem)
+        is_sound = is_sound & ~lacks_slopes(objective, state.params, state.converged, problem)
         if problem.bounds is not None:
             beside = searched(objective, search_from(controller, state, problem), state.smoothing, problem)
             is_sound = is_sound & ~beside.has_left

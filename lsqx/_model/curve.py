@@ -39,6 +39,7 @@ class Curve:
 
     accuracy: Accuracy
     has_users_jacobian = False  # then a NaN in it is a fault to report
+    may_drop_slopes = False  # they can overflow where its values do not, as no difference can
     is_subroutine = False  # it takes XLA so long to compile that a stage is to hold only one copy
     largest = 0  # the entries of its largest array for one problem, if that is known
     operations = 0  # in one linearisation of one problem, likewise
@@ -46,6 +47,12 @@ class Curve:
     # What its record tells. Without one, the answers are the cautious ones.
     is_linear: tuple[bool, ...] = ()  # for each real unknown; it is linear in all of those at once
     has_kinks = True
+
+    @property
+    def facts(self) -> dict[str, object]:
+        """What a curve that wraps this one takes over."""
+        sizes, slopes = ("largest", "operations", "steps"), ("has_users_jacobian", "may_drop_slopes", "has_kinks")
+        return {name: getattr(self, name) for name in ("accuracy", "is_linear", *sizes, *slopes)}
 
     def cheaper(self) -> "Curve":
         """With a Jacobian that is good enough for an ordinary problem."""

@@ -11,6 +11,7 @@ from ..columns import FAINT_POWER, faint_change, vanished_columns
 from ..diagnosis import may_be_saddle
 from ..iteration.controller import Controller, last_point
 from ..iteration.devices.plateau import FAR, MOST_IDLE_STEPS, is_unbounded, noticeable
+from ..iteration.dropped import lacks_slopes
 from ..iteration.state import Reaction, State
 from ..iteration.step import pressed
 from ..iteration.stopping import LAST_OVER_COST
@@ -99,9 +100,11 @@ def outcome_of(
         (~(inverse.condition * error < _MOST_ERROR), Status.ILL_CONDITIONED),
     ]
     status = first_status(cases, cost)
+    has_wrong_slopes = lacks_slopes(objective, params, is_minimum(status), problem)
     if objective.curve.has_kinks:
         is_rounding = is_garbled(objective, linear, params, inverse.root, is_minimum(status), problem)
-        status = xp.where(is_rounding, xp.full_like(status, int(Status.ILL_CONDITIONED)), status)
+        has_wrong_slopes = has_wrong_slopes | is_rounding
+    status = xp.where(has_wrong_slopes, xp.full_like(status, int(Status.ILL_CONDITIONED)), status)
     has_faded = state.plateau.degenerates | (xp.any(vanished | (point.norms == 0), axis=0) & inverse.is_sure)
     has_faded = (has_faded & is_deficient) | xp.any(state.plateau.running_away & running_away, axis=0)
     has_faded = has_faded & (inverse.is_sure | _is_lost_in_noise(inverse, point, params, problem))

@@ -32,6 +32,7 @@ from ..._linalg.stacks import (
 from ..._model.curve import Curve, Linearised, stacked_columns
 from ..._result.status import Fault, Status, has_no_answer, is_minimum
 from .. import losses
+from ..iteration.dropped import lacks_slopes
 from ..linearisation import Linearisation
 from ..objective import Objective
 from ..problem import Inputs, Problem
@@ -72,8 +73,7 @@ class OnCommon(Curve):
     is_shared: tuple[bool, ...]
 
     def __post_init__(self) -> None:
-        facts = ("accuracy", "has_users_jacobian", "largest", "operations", "steps", "is_linear", "has_kinks")
-        vars(self).update({name: getattr(self.curve, name) for name in facts})
+        vars(self).update(self.curve.facts)
 
     def unguarded(self) -> Curve:
         return replace(self, curve=self.curve.unguarded())
@@ -222,10 +222,10 @@ class Eliminating:
         parts = self.elimination(tile, outputs["params"], outputs)
         if self.elimination.for_errors:
             # Squares that overflow are left out of the sums, so the others' solution is not this problem's.
-            is_left_out = is_minimum(outputs["status"]) & ~xp.isfinite(outputs["chi2"])
-            status = xp.where(
-                is_left_out, xp.full_like(outputs["status"], int(Status.ILL_CONDITIONED)), outputs["status"]
-            )
+            status, problem = outputs["status"], objective.with_y_squares(objective.prepare(Inputs.of(tile))[0])
+            is_spoilt = is_minimum(status) & ~xp.isfinite(outputs["chi2"])
+            is_spoilt = is_spoilt | lacks_slopes(objective, outputs["params"], is_minimum(status), problem)
+            status = xp.where(is_spoilt, xp.full_like(status, int(Status.ILL_CONDITIONED)), status)
             return outputs | parts | {"status": status}
         if self.is_last:
             # A step must not gain by losing a problem that was there at the start.

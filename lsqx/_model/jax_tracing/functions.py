@@ -83,6 +83,7 @@ class Differentiated(Curve):
     free: tuple[bool, ...]
     accuracy: Accuracy
     steps: int
+    may_drop_slopes = True
 
     def reversible(self) -> Curve:
         return replace(self, function=self.function.reversible())
@@ -103,6 +104,7 @@ class OneWay(Curve):
     accuracy: Accuracy
     steps: int
     is_differentiated: bool = False
+    may_drop_slopes = True
 
     def reversible(self) -> Curve:
         return replace(self, function=self.function.reversible(), is_differentiated=True)

@@ -22,11 +22,13 @@ class Subroutine(Curve):
     curve: Curve
 
     def __post_init__(self) -> None:
-        facts = ("accuracy", "has_users_jacobian", "largest", "operations", "steps", "is_linear", "has_kinks")
-        vars(self).update({name: getattr(self.curve, name) for name in facts}, is_subroutine=True)
+        vars(self).update(self.curve.facts, is_subroutine=True)
 
     def reversible(self) -> Curve:
         return self.curve.reversible()
+
+    def unguarded(self) -> Curve:
+        return Subroutine(self.curve.unguarded())
 
     def values(self, params: Array, tile: Tile) -> Array:
         return self.linearise(params, tile, None).values

@@ -1,0 +1,58 @@
+"""Whether the slopes that were dropped, as not finite, did matter.
+
+Where `1 / (1 + exp(k * x))` overflows, it is level, and zero is its slope. But `(n / alpha)**n` may be just near the
+end of its range, with a small factor to follow: its slope overflows first, and is not zero. Only the model can tell.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+from ..._backend import Array, backend_of, namespace
+from ..._inputs.constraints import within
+from ..._linalg.stacks import epsilon, nonzero_or_one, norms, uneven
+from ..linearisation import Linearisation
+from ..objective import Objective
+from ..problem import Problem
+from .rounding import squared_size
+from .systems import Normal
+
+_CHANGE_POWER = 0.6  # of the precision. A power near overflow is off by a hundred ulps, and this is 600 in float32
+_LONGEST = 1e-2  # of an unknown: the step of one that has next to no slope
+_MOST_DEPARTURE = 0.1  # of that change. More would show in the errors
+
+
+class _Probe(NamedTuple):
+    active: Array
+    matters: Array
+
+
+def lacks_slopes(objective: Objective, params: Array, is_wanted: Array, problem: Problem) -> Array:
+    backend, xp = backend_of(params), namespace(params)
+    if not (objective.guarded and objective.curve.may_drop_slopes) or backend.surely_all(~is_wanted):
+        return xp.zeros_like(is_wanted)
+    raw = _unguarded(objective, params, problem)
+    is_dropped = ~xp.isfinite(raw.descent(xp.ones_like(raw.terms.residual)))
+    is_dropped = is_dropped if (held := objective.held(problem)) is None else is_dropped & ~held
+    first = _Probe(is_wanted & xp.any(is_dropped, axis=0), xp.zeros_like(is_wanted))
+    return backend.iterate(partial(_probed, objective), first, (params, is_dropped, problem), brief=True).matters
+
+
+def _unguarded(objective: Objective, params: Array, problem: Problem) -> Linearisation:
+    raw = replace(objective, curve=objective.curve.unguarded(), guarded=False, loss="linear", prior=None)
+    return raw.linearise(params, problem)
+
+
+def _probed(objective: Objective, _: _Probe, given: tuple[Array, Array, Problem]) -> _Probe:
+    """Only the rows that lost a slope are compared, so that no kink or bend elsewhere is taken for a fault."""
+    (params, is_dropped, problem), xp = given, namespace(given[0])
+    linear = objective.linearise(params, problem)
+    lengths, longest = Normal().point(linear).norms, _LONGEST * xp.abs(params)
+    change = epsilon(params) ** _CHANGE_POWER * xp.sqrt(squared_size(lengths, params, problem))
+    step = uneven(params) * xp.where(lengths * longest > change, change / nonzero_or_one(lengths), longest)
+    ahead, behind = (within(problem.bounds, params + xp.where(is_dropped, way, 0.0)) for way in (step, -step))
+    moved = objective.values(ahead, problem) - objective.values(behind, problem)
+    missed = (moved if linear.terms.root is None else moved * linear.terms.root) - linear.change(ahead - behind)
+    is_whole = xp.isfinite(_unguarded(objective, params, problem).change(xp.ones_like(params)))
+    matters = ~(norms(xp.where(is_whole, 0.0, missed)) <= 2 * _MOST_DEPARTURE * change)
+    return _Probe(xp.zeros_like(matters), matters)
