@@ -76,6 +76,31 @@ def test_a_cusp_holds_an_unknown_that_the_rest_of_its_column_pulls_away(on):
     on.close(fit.params, np.c_[np.zeros(3), (y @ np.sqrt(x) / x.sum()) ** 2])
 
 
+def two_cusps(t, a, k, s, c):
+    return a * np.exp(-t / 3) + np.sqrt(k * t) + s * s * np.sin(t) + c
+
+
+@double
+@pytest.mark.long_on("cupy-fused", "jax")
+@pytest.mark.slow_on("fused")
+def test_the_others_errors_allow_for_the_unknowns_on_cusps(on):
+    """The model is linear in √k and s²."""
+    design = np.c_[np.exp(-T / 3), np.sqrt(T), np.sin(T), np.ones(40)]
+    y, bounds = HEIGHTS * (design @ [50, -1, -1, 7]), ([-np.inf, 0, 0, -np.inf], np.inf)
+    fit = on.run(lsqx.fit, two_cusps, T, y, [50, 1, 1, 5], sigma=1.0, bounds=bounds)
+    on.equal(fit.status, Status.RANK_DEFICIENT)
+    expected = np.sqrt(np.diag(np.linalg.inv(design.T @ design)))
+    assert_allclose(on.host(fit.stderr), [[expected[0], np.inf, np.inf, expected[3]]] * 3, rtol=1e-5)
+
+
+def test_a_shared_root_leaves_its_bound_though_the_cost_is_too_coarse_to_show_it():
+    y = two_cusps(T, 55, 0.01, 0, 7) + np.random.default_rng(1).normal(size=(3000, 40))
+    fit = lsqx.fit(two_cusps, T, y, [50, 0, 0, 5], fixed=["s"], bounds={"k": (0, None)}, shared=["k"], dtype="f4")
+    root = np.linalg.lstsq(np.c_[np.sqrt(T), np.exp(-T / 3), np.ones(40)], y.mean(axis=0))[0][0]
+    assert_array_equal(fit.status, Status.SUCCESS)
+    assert_allclose(fit["k"], root**2, rtol=1e-2)
+
+
 def test_a_dip_beside_the_bound_is_not_stepped_over_in_float32():
     """In a few of these, the cost at the first distance is just what the slope predicts, or what it was."""
     x = np.linspace(0, 10, 60)

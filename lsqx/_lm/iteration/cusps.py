@@ -13,16 +13,20 @@ from typing import NamedTuple
 
 from ..._backend import Array, backend_of, namespace
 from ..._inputs.constraints import Bounds, within
-from ..._linalg.stacks import epsilon, first_of, nonzero_or_one
+from ..._linalg.stacks import dot, epsilon, first_of, nonzero_or_one
 from ..known.feasibility import cost_if_feasible
 from ..objective import Objective
 from ..problem import Problem
 from .controller import Controller
+from .rounding import size_at
 from .state import State
+from .systems import Normal, Point
 
 _SHORTER = 1 / 30  # each distance over the last. Under a root, one of them then gains at least half of what there is
 _STEEPER = 1.2  # than a straight rise, over that ratio of distances. A power of 0.9 is 1.4 times as steep
 _SLIGHT = 1e-6  # of the noise's variance: the rise that is looked for first. A cusp outweighs any slope so near
+_NOTABLE = 1e-3  # of that variance: the least fall that a slope is believed for
+_COARSE = 1e-10  # a precision in which the cost of a long curve may not show a fall of several variances
 _MEASURABLE = 10  # times the least change that counts: the least rise that is looked for
 
 
@@ -54,7 +58,7 @@ def no_search(params: Array) -> Search:
     return Search(no, none, blank, blank, zeros + 1, params, zeros, zeros, no, params, blank, no, zeros, no, none)
 
 
-def _inward(params: Array, start: Array, bounds: Bounds) -> Array:
+def inward_from(params: Array, start: Array, bounds: Bounds) -> Array:
     """From a bound to as far as the start was; or, if that was on it too, by the unknown's own size. It is zero for an
     unknown that is clear of its bounds."""
     xp, is_low = namespace(params), params - bounds.lower <= bounds.upper - params
@@ -75,10 +79,10 @@ def search_from(controller: Controller, state: State, problem: Problem, is_loose
         return no_search(params)
     noise, endless = state.trial.rounding.clear_change, xp.full_like(params, xp.inf)
     bounds = Bounds(-endless, endless) if problem.bounds is None else problem.bounds
-    inward, again = _inward(params, problem.p0, bounds), xp.zeros_like(params)
+    inward, again = inward_from(params, problem.p0, bounds), xp.zeros_like(params)
     if is_loose is not None:
         is_loose, above = is_loose & (inward == 0), params + xp.abs(problem.p0 - params)
-        inward = xp.where(is_loose, _inward(params, above, Bounds(params, bounds.upper)), inward)
+        inward = xp.where(is_loose, inward_from(params, above, Bounds(params, bounds.upper)), inward)
         back = xp.minimum(_SHORTER * inward, (params - bounds.lower) / 2)  # a long step might cross all the data
         again = xp.where(is_loose, -back, again)
     waiting = (inward != 0) & ~objective.linear_mask(params)
@@ -99,11 +103,32 @@ def point_to_try(search: Search) -> Array:
     return search.params + namespace(search.params).where(first_of(search.waiting), search.inward * search.share, 0.0)
 
 
-def after_trying(search: Search, params: Array, cost: Array) -> Search:
+class Rise(NamedTuple):
+    """Over the way to a point, by the slope there. That still tells where the cost's own rounding hides a change."""
+
+    value: Array
+    noise: Array
+
+
+def rise_to(
+    params: Array, point: Point, descent: Array, search: Search, objective: Objective, problem: Problem
+) -> Rise:
+    xp, step, accuracy = namespace(params), params - search.params, objective.rounding(params)
+    size, misfit = size_at(point, params, problem), objective.misfit(point.cost, problem)
+    blur = _MEASURABLE * (accuracy.values * xp.sqrt(size) + accuracy.jacobian * xp.sqrt(misfit))
+    slight = _NOTABLE * misfit / int(problem.y.shape[0])
+    return Rise(-2 * dot(descent, step), slight + blur * dot(point.norms, xp.abs(step)))
+
+
+def after_trying(search: Search, params: Array, cost: Array, rise: Rise | None = None) -> Search:
     xp, chosen, change = namespace(cost), first_of(search.waiting), cost - search.cost
     falls = search.active & (change < -search.noise)
     predicted = xp.sum(xp.where(chosen, search.rise, 0.0), axis=0) * search.share
     is_followed = xp.abs(change - predicted) <= search.noise + predicted / 2
+    if rise is not None:
+        is_finer = (rise.noise < search.noise) & (change <= search.noise)
+        falls = falls | (search.active & is_finer & (rise.value < -rise.noise))
+        is_followed = is_followed & ~(is_finer & (xp.abs(rise.value - predicted) > rise.noise + predicted / 2))
     # Beyond a dip, the cost may come back to the slope's line by chance. So a second distance must bear it out.
     is_in_doubt = is_followed & ~search.was_followed & ((search.share < 1) | (change > search.noise))
     is_done = falls | (is_followed & ~is_in_doubt) | (search.share < epsilon(cost) ** 2)
@@ -136,4 +161,8 @@ def searched(objective: Objective, first: Search, smoothing: Array | None, probl
 def _tried(objective: Objective, search: Search, given: tuple[Array | None, Problem]) -> Search:
     smoothing, problem = given
     params = point_to_try(search)
-    return after_trying(search, params, cost_if_feasible(objective, params, smoothing, problem))
+    cost, rise = cost_if_feasible(objective, params, smoothing, problem), None
+    if epsilon(params) > _COARSE:
+        point = Normal().evaluate(objective, params, problem, smoothing)
+        rise = rise_to(params, point, Normal().descent(point.matrix), search, objective, problem)
+    return after_trying(search, params, cost, rise)

@@ -26,7 +26,7 @@ from ..._model.curve import Accuracy, Curve
 from ..._result.status import Status, first_status
 from ..careful.nudges import Nudge, after_nudging, nudge_from, point_of_nudge
 from ..iteration.controller import Controller, last_point
-from ..iteration.cusps import Search, after_trying, no_search, point_to_try, search_from
+from ..iteration.cusps import Rise, Search, after_trying, no_search, point_to_try, rise_to, search_from
 from ..iteration.damping import Method
 from ..iteration.devices.plateau import FAR, is_unbounded, noticeable
 from ..iteration.policy import PLAIN
@@ -177,7 +177,9 @@ def _next_round(controller: Controller, run: Run, before: _Round, _: tuple[()]) 
     run = run._replace(limit=xp.where(before.is_probe, xp.zeros_like(run.limit), run.limit))
     state = controller.minimise(start, ending.iterations, before.active, run)
     ran = _after_a_run(controller, state, before, problem)
-    probed = _after_a_probe(before, start, state.point.cost, ran.rank, problem)
+    descent = controller.system.descent(state.point.matrix)
+    rise = rise_to(start, state.point, descent, before.search, controller.objective, problem)
+    probed = _after_a_probe(before, start, state.point.cost, rise, ran.rank, problem)
     return tree_map(partial(xp.where, before.is_probe), probed, ran)
 
 
@@ -211,11 +213,11 @@ def _is_level(system: System, state: State, problem: Problem) -> Array:
     return descent * descent <= point.norms * point.norms * least
 
 
-def _after_a_probe(before: _Round, params: Array, cost: Array, rank: Array, problem: Problem) -> _Round:
+def _after_a_probe(before: _Round, params: Array, cost: Array, rise: Rise, rank: Array, problem: Problem) -> _Round:
     xp, trial, answer = namespace(cost), before.trial, before.answer
     was_trial, was_later = ~before.search.active & trial.is_wanted, ~before.search.active & ~trial.is_wanted
     was_nudge = was_later & ~xp.any(before.is_far, axis=0)
-    search, status = after_trying(before.search, params, cost), answer.ending.status
+    search, status = after_trying(before.search, params, cost, rise), answer.ending.status
     status = xp.where(was_trial & (cost < trial.most), xp.full_like(status, int(Status.ILL_CONDITIONED)), status)
     running_away = answer.ending.running_away | (before.is_far & was_later & (rank > before.rank))
     answer = answer._replace(ending=answer.ending._replace(status=status, running_away=running_away))

@@ -1,0 +1,54 @@
+"""What an unknown that rests on a cusp adds to the others' errors.
+
+On its bound, the column of `sqrt(D)` or `s**2` is lost, and the others would have the errors of a fit in which it is
+fixed. Just inside, that column has a direction. It is added to the covariance's root by a step of Gram and Schmidt's.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+from ..._backend import Array, backend_of, namespace
+from ..._linalg.stacks import apply, apply_transposed, as_number, dot, epsilon, first_of, nonzero_or_one, norms
+from ..iteration.cusps import inward_from
+from ..objective import Objective
+from ..problem import Problem
+from ..rank import Inverse, loose_rcond
+from ..scatter import for_errors
+
+_ULPS = 16  # of the way from the bound to the start: so near that no other column changes
+_ALONE = 0.99  # of its square, that lies in the null space: an unknown that is free by itself, and not in a trade
+
+
+class _Adding(NamedTuple):
+    active: Array
+    waiting: Array
+    root: Array
+
+
+def root_with_edges(
+    objective: Objective, inverse: Inverse, params: Array, known: Array | None, problem: Problem
+) -> Array:
+    if problem.bounds is None or objective.linear == objective.free:
+        return inverse.root
+    xp, inward = namespace(params), inward_from(params, problem.p0, problem.bounds)
+    is_lost = xp.sum(inverse.null_space * inverse.null_space, axis=1) > _ALONE
+    is_lost = is_lost & problem.bounds.touches(params) & ~objective.linear_mask(params)
+    reach = xp.where(xp.abs(inward) > xp.abs(params), inward, inward / nonzero_or_one(xp.abs(inward)) * xp.abs(params))
+    inside = params + xp.where(is_lost, _ULPS * epsilon(params) * reach, 0.0)
+    first = _Adding(xp.any(is_lost, axis=0), is_lost, inverse.root)
+    last = backend_of(params).iterate(partial(_added, objective), first, (inside, known, problem), brief=True)
+    return xp.where(is_lost[:, None, :], 0.0, last.root)
+
+
+def _added(objective: Objective, before: _Adding, given: tuple[Array, Array | None, Problem]) -> _Adding:
+    (params, known, problem), root, xp = given, before.root, namespace(before.root)
+    linear, chosen = for_errors(objective, params, problem, known)[0], first_of(before.waiting)
+    unit = as_number(chosen, params)
+    column = linear.change(unit)
+    length = nonzero_or_one(norms(column))
+    direction = unit / length - apply(root, apply_transposed(root, linear.descent(column / length)))
+    sine = xp.sqrt(sum(dot(rows, rows) for rows in (part.change(direction) for part in linear.parts)))
+    # One that only repeats the others, as a doublet's splitting does the width, leaves them as they were.
+    place = first_of(xp.all(root == 0, axis=0)) & (sine > loose_rcond(objective, params)) & (sine < xp.inf)
+    waiting = before.waiting & ~chosen
+    return _Adding(xp.any(waiting, axis=0), waiting, xp.where(place[None, ...], (direction / sine)[:, None, :], root))
