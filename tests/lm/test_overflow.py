@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize
 
 import lsqx
 from lsqx import Status
@@ -50,3 +51,53 @@ def test_a_shared_slope_that_overflows_gives_no_minimum():
     y = crystal_ball(X, 10, 7, 0.6, 1.2, 27.7) + np.zeros((2, 1))
     fit = lsqx.fit(crystal_ball, X, y, [10, 7, 0.6, 1.2, 27.7], dtype="f4", shared=["alpha"], fixed=["n"], max_iter=20)
     assert not np.any(fit.status <= Status.RANK_DEFICIENT)
+
+
+def broken_power(x, a, knee, first, second, width):
+    return a * (x / knee) ** -first * (0.5 * (1 + (x / knee) ** (1 / width))) ** ((first - second) * width)
+
+
+def richards(x, a, middle, rate, shape):
+    return a / (1 + np.exp(-rate * (x - middle))) ** (1 / shape)
+
+
+@pytest.mark.slow
+def test_the_edge_of_the_slopes_range_is_not_a_kink():
+    x, rng = np.geomspace(0.1, 1000, 120), np.random.default_rng(0)
+    exact = broken_power(x, *rng.uniform([800, 2, -0.6, 0.5, 0.06], [1200, 4, -0.3, 0.8, 0.12], (200, 5)).T[..., None])
+    y, start = exact * (1 + 0.01 * rng.normal(size=exact.shape)), [1000, 3, -0.45, 0.65, 0.09]
+    single, double = (lsqx.fit(broken_power, x, y, start, sigma=0.01 * exact, dtype=dtype) for dtype in ("f4", "f8"))
+    assert single.success.sum() > 150
+    assert_allclose(single.chi2[single.success], double.chi2[single.success], atol=0.02)
+
+
+def test_one_rows_slope_may_be_all_that_a_weak_direction_has():
+    """Its exponent is 87.7, so only the slope overflows. The rows before it are left out."""
+    x, truth = np.linspace(15, 100, 171), [1120, 48.2, 87.7 / 33.2, 21]
+    assert lsqx.fit(richards, x, richards(x, *truth), truth, dtype="f4").status == Status.ILL_CONDITIONED
+    assert lsqx.fit(richards, x[4:], richards(x[4:], *truth), truth, dtype="f4").status == Status.SUCCESS
+
+
+def test_a_slope_that_one_fit_loses_does_not_send_the_batch_to_a_plainer_route():
+    """Warnings are errors here. The last curve's corner is so sharp that its slope overflows at the far end."""
+
+    def softplus(x, a, corner, width):
+        return a * width * np.log1p(np.exp((x - corner) / width))
+
+    y = softplus(X, 2, 5, np.array([[0.5], [0.3], [5 / 709.5]]))
+    fit = lsqx.fit(softplus, X, y, {"a": 2, "corner": 5, "width": np.array([0.4, 0.4, 5 / 690])}, max_iter=50)
+    assert_array_equal(fit.success, [True, True, False])
+
+
+def test_a_quotient_whose_divisor_has_no_square_in_float32(jax, route, rng):
+    def lorentzian(x, a, centre, width):
+        return jax.numpy.divide(a * width * width, (x - centre) ** 2 + width * width)
+
+    x, start = 1e10 * X, [0.8, 4.8e10, 1e10]
+    y = 1 / (1 + ((X - 5) / 0.8) ** 2) + rng.normal(0, 0.01, 60)
+    expected, cov = optimize.curve_fit(lambda x, a, m, w: a / (1 + ((x - m) / w) ** 2), X, y, [1, 5, 1])
+    with jax.enable_x64(False):
+        fit = lsqx.fit(lorentzian, jax.numpy.asarray(x), jax.numpy.asarray(y), start)
+    assert fit.status == Status.SUCCESS
+    assert_allclose(np.asarray(fit.params) / [1, 1e10, 1e10], expected, rtol=1e-4)
+    assert_allclose(np.asarray(fit.stderr) / [1, 1e10, 1e10], np.sqrt(np.diag(cov)), rtol=1e-3)

@@ -11,7 +11,7 @@ from ..columns import FAINT_POWER, faint_change, vanished_columns
 from ..diagnosis import may_be_saddle
 from ..iteration.controller import Controller, last_point
 from ..iteration.devices.plateau import FAR, MOST_IDLE_STEPS, is_unbounded, noticeable
-from ..iteration.dropped import lacks_slopes
+from ..iteration.dropped import ended_without_slopes
 from ..iteration.state import Reaction, State
 from ..iteration.step import pressed
 from ..iteration.stopping import LAST_OVER_COST
@@ -100,7 +100,7 @@ def outcome_of(
         (~(inverse.condition * error < _MOST_ERROR), Status.ILL_CONDITIONED),
     ]
     status = first_status(cases, cost)
-    has_wrong_slopes = lacks_slopes(objective, params, is_minimum(status), problem)
+    has_wrong_slopes = ended_without_slopes(objective, state, params, is_minimum(status), problem)
     if objective.curve.has_kinks:
         is_rounding = is_garbled(objective, linear, params, inverse.root, is_minimum(status), problem)
         has_wrong_slopes = has_wrong_slopes | is_rounding

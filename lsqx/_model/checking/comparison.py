@@ -62,6 +62,7 @@ class Points(NamedTuple):
     is_whole: bool  # one row that is not finite spoils a curve, as it does for a solver
     is_wild: bool = False  # they may lie where the function was never meant to go, so only numbers are compared
     resolution: np.ndarray | float = np.inf  # a weighted difference that would matter, even on a high pedestal
+    start: np.ndarray | None = None  # of the fits whose answers these are
 
 
 def check(shortcut: Shortcut, points: Points, computed: np.ndarray | None = None) -> None:
@@ -126,6 +127,13 @@ class _Line(NamedTuple):
             len(params), self.stations, -1
         )
         return self.arranged(values), finite_or_zero(self.arranged(list(columns))) * finite_or_zero(factors)
+
+    def drops_slopes(self, curve: RecordedCurve, constants: Tile) -> np.ndarray:
+        """The rows in which one is not finite, at some station."""
+        params = self.params()
+        _, columns, factors, _ = curve.unguarded().linearise(params, self.tile() | constants, None).dense(len(params))
+        whole = [column * (1.0 if factors is None else factors[i]) for i, column in enumerate(columns)]
+        return ~np.isfinite(self.arranged(whole)).all(axis=(1, 2), keepdims=True)
 
     def changes(self, jacobian: np.ndarray) -> np.ndarray:
         """Over one step, by the slopes at each station."""
@@ -193,6 +201,10 @@ def _slope_difference(
     excess = np.where(_MARGIN * _bend(expected) > _height(central) + allowed, -np.inf, excess)
     if not np.any(excess > _MARGIN * _bend(expected)):
         return None
+    if (start := line.points.start) is not None:
+        # A slope that a fit has lost on its way has overflowed. The solver judges that, for this problem alone.
+        first = _Line(line.points._replace(params=start), np.zeros_like(line.step), 1).drops_slopes(curve, constants)
+        excess = np.where(line.drops_slopes(curve, constants) & ~first.any(axis=0), -np.inf, excess)
     variants = (curve.blurred(BLUR_ULPS * shortcut.eps, seed) for seed in range(BLURRED_RUNS))
     excess -= _MARGIN * (noise() + _spread([line.change(line.linearised(v, constants)[1]) for v in variants]))
     # A line may step over a narrow peak, whose flank then shows in the middle slopes alone.

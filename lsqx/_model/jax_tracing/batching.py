@@ -14,7 +14,7 @@ from jax.extend import core
 from ..._backend import Array
 from ..._backend.jax_backend.equations import alone, evaluated, is_key, uses
 from ..._backend.jax_backend.loops import varying_like
-from .primitives import is_elementwise, with_finite_slopes
+from .primitives import is_elementwise, is_quotient, quotient, with_finite_slopes
 
 # Solvers such as diffrax's need to know which values `vmap` has left alone, so a call that holds these is mapped whole.
 KEPT_WHOLE = ("while", "pure_callback", "unvmap_any")
@@ -57,12 +57,13 @@ def _apply(equation: core.JaxprEqn, smooth: bool, reversible: bool, operands: li
     if name == "div" and smooth and operands[1].size < operands[0].size and operands[1].dtype.kind == "f":
         # A division costs several multiplications, and this divisor is the same for all the observations.
         lead = (1,) * (operands[0].ndim - operands[1].ndim)
-        return [operands[0] * (1 / operands[1]).reshape(lead + operands[1].shape)]
+        return [operands[0] * quotient(jnp.ones_like(operands[1]), operands[1]).reshape(lead + operands[1].shape)]
     if name == "pow" and all(operand.dtype.kind == "c" for operand in operands):
         return [_complex_power(*operands)]
     if is_elementwise(equation):
         shape = (*equation.outvars[0].aval.shape, size)
-        return [equation.primitive.bind(*(jnp.broadcast_to(a, shape) for a in operands), **equation.params)]
+        bind = quotient if is_quotient(equation) else partial(equation.primitive.bind, **equation.params)
+        return [bind(*(jnp.broadcast_to(a, shape) for a in operands))]
     if name == "broadcast_in_dim" and operands[0].ndim == 1:
         return [jnp.broadcast_to(operands[0], (*equation.params["shape"], size))]
 

@@ -1,13 +1,16 @@
 """What is known of JAX's primitives: which work entry by entry, and where their slopes are not finite."""
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
 from ..._backend import Array
+from ..._backend.jax_backend.equations import evaluated, uses
 from ..._backend.jax_backend.operations import JAX
 
 # These may give a finite value for an infinite operand, and then a slope of 0 · inf.
@@ -53,3 +56,42 @@ def with_finite_slopes(
     if not (is_wanted and is_real):
         return run(operands)
     return [JAX.with_finite_slopes(lambda *arrays: run(list(arrays))[0], operands, name in _ROOTS, reversible)]
+
+
+def is_quotient(equation: core.JaxprEqn) -> bool:
+    return equation.primitive.name == "div" and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.inexact)
+
+
+@jax.custom_jvp
+def quotient(numerator: Array, divisor: Array) -> Array:
+    """JAX's own slope holds the divisor's square. In float32 that is out of range for a Lorentzian of 10 GHz."""
+    return lax.div(numerator, divisor)
+
+
+def _slope_of_quotient(operands: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
+    value, (above, below) = lax.div(*operands), tangents
+    change = above if isinstance(below, SymbolicZero) else -value * below
+    change = change if isinstance(above, SymbolicZero) or isinstance(below, SymbolicZero) else change + above
+    return value, jnp.broadcast_to(change * (1 / operands[1]), value.shape)
+
+
+quotient.defjvp(_slope_of_quotient, symbolic_zeros=True)
+
+
+def with_own_quotients(jaxpr: core.Jaxpr, *arrays: Array) -> list[Array]:
+    """Its results, from its constants and then its arguments."""
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), arrays))
+
+    def read(atom: core.Var | core.Literal) -> Array:
+        return jnp.asarray(atom.val, atom.aval.dtype) if isinstance(atom, core.Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        operands, inner = [read(atom) for atom in equation.invars], equation.params.get("jaxpr")
+        if is_quotient(equation):
+            results = [quotient(*operands)]
+        elif equation.primitive.name in ("jit", "pjit") and inner is not None and uses(inner.jaxpr, "div"):
+            results = with_own_quotients(inner.jaxpr, *inner.consts, *operands)
+        else:
+            results = evaluated(equation, operands)
+        values.update(zip(equation.outvars, results))
+    return [read(atom) for atom in jaxpr.outvars]

@@ -111,7 +111,7 @@ def _check_some(work: Work, tile: Tile, solved: Solved, ran_elsewhere: bool, is_
     for point in (params, *(_at_limit(params, found[key]) for key in LIMITS if key in found)):
         points = Points(point, predictors, root, problem.bounds, sizes, True, resolution=resolution)
         for shortcut in work.model.shortcuts:
-            check(shortcut if with_slopes else replace(shortcut, slopes=None), points)
+            check(shortcut if with_slopes else replace(shortcut, slopes=None), points._replace(start=inputs.p0))
         _check_sides(work, points, problem)
     if not ran_elsewhere:
         return
