@@ -20,6 +20,7 @@ N = 2 * SIDE * SIDE
 @pytest.fixture(autouse=True)
 def always_sparse(monkeypatch):
     monkeypatch.setattr("lsqx._nonlinear.residuals.sparse._FEW", 0)
+    monkeypatch.setattr("lsqx._nonlinear.residuals.sparse._BRISK", 0)
     monkeypatch.setattr("lsqx._nonlinear.residuals.sparse._BEARABLE", 0)
 
 
@@ -412,27 +413,10 @@ def test_the_dense_solver_finishes_a_small_problem_on_a_kink(monkeypatch):
         return lsqx.least_squares(residual, np.array([1, 2.3, 0]), jac_sparsity=np.ones((21, 3)), max_iter=100)
 
     assert solved().status in (Status.MAX_ITER, Status.STALLED)
-    monkeypatch.setattr("lsqx._nonlinear.residuals.sparse._BEARABLE", 3)
+    monkeypatch.setattr("lsqx._nonlinear.residuals.sparse._BRISK", 3)
     fit, design = solved(), np.stack([np.abs(t - 2), np.ones(21)], axis=1)
     assert fit.success
     assert_allclose(fit.chi2, np.linalg.lstsq(design, y)[1], rtol=1e-7)
-
-
-def test_the_dense_solver_is_not_asked_to_prove_many_kinks(monkeypatch):
-    """It would take a hundred times as long, to end at the same point."""
-    x = np.linspace(0.1, 10, 50)
-
-    def hinges(p):
-        slope, corner, offset = p.reshape(-1, 3).T[..., None]
-        return (slope * np.maximum(x - corner, 0) + offset).ravel()
-
-    y = hinges(np.tile([0.1, 3, 0], 66)) + np.random.default_rng(0).normal(0, 0.02, 3300)
-    start, pattern = np.tile([0.08, 2.5, 0], 66), sparse.kron(sparse.eye(66), np.ones((50, 3)))
-    monkeypatch.setattr("lsqx._nonlinear.residuals.sparse._BEARABLE", 200)
-    monkeypatch.delattr("lsqx._nonlinear.residuals.call.solve_nonlinear")
-    fit = lsqx.least_squares(lambda p: hinges(p) - y, start, jac_sparsity=pattern)
-    expected = optimize.least_squares(lambda p: hinges(p) - y, start, jac_sparsity=pattern)
-    assert_allclose(fit.chi2, 2 * expected.cost, rtol=1e-5)
 
 
 @pytest.mark.parametrize("pattern", [None, sparse.kron(sparse.eye(12), np.ones((40, 3)))], ids=["dense", "sparse"])
@@ -622,3 +606,81 @@ def test_a_frequency_that_trades_with_the_phases_is_not_called_free(rng):
     truth = np.r_[1, rng.uniform([1, -3], [2, 3], (20, 2)).ravel()]
     y, pattern = rng.normal(waves(truth), 0.05), np.c_[np.ones(800), np.kron(np.eye(20), np.ones((40, 2)))]
     assert lsqx.least_squares(lambda p: waves(p) - y, truth, jac_sparsity=pattern).status == Status.ILL_CONDITIONED
+
+
+def many_curves(model, x, truth, sigma, count=40):
+    """Their residual, its pattern, and the least χ² that SciPy finds for them one by one."""
+    rng, n = np.random.default_rng(0), len(truth)
+    truths = truth * np.exp(rng.normal(0, 0.15, (count, n)))
+    y = model(np, x, *truths.T[..., None]) + rng.normal(0, sigma, (count, len(x)))
+
+    def residual(p, xp=np):
+        return ((model(xp, x, *p.reshape(count, n).T[..., None]) - y) / sigma).ravel()
+
+    each = [
+        optimize.least_squares(lambda p, own=own: (model(np, x, *p) - own) / sigma, start, x_scale=np.abs(truth)).cost
+        for own, start in zip(y, truths)
+    ]
+    return residual, sparse.kron(sparse.eye(count), np.ones((len(x), n))), 2 * sum(each)
+
+
+def binding(xp, t, a, k):
+    return a * (1 - xp.exp(-k * t))
+
+
+def logistic(xp, t, a, middle, k):
+    return a / (1 + xp.exp(-k * (t - middle)))
+
+
+@pytest.mark.parametrize(
+    ("model", "end", "truth", "start"),
+    [
+        (binding, 600, [100, 0.005], [1, 0.1]),
+        (binding, 600, [100, 0.005], [0, 0]),
+        (logistic, 10, [100, 5, 1.5], [1, 5, 1]),
+    ],
+)
+def test_amplitudes_that_start_far_too_small_do_not_leave_the_rates_on_a_plateau(model, end, truth, start):
+    residual, pattern, least = many_curves(model, np.linspace(0, end, 20), truth, 2)
+    fit = lsqx.least_squares(residual, np.tile(start, 40) * 1.0, jac_sparsity=pattern)
+    assert fit.status == Status.SUCCESS
+    assert_allclose(fit.chi2, least, rtol=1e-6)
+
+
+def test_a_difference_from_a_plateau_does_not_take_an_explosion_for_a_slope():
+    """A time constant of 1 has no effect, but a step to a negative one has. The amplitudes must still be solved for."""
+    t = np.geomspace(50, 3000, 10)
+    residual, pattern, _ = many_curves(lambda xp, t, a, T: a * (1 - 2 * xp.exp(-t / T)), t, [1000, 900], 10)
+    fit = lsqx.least_squares(residual, np.ones(80), jac_sparsity=pattern)
+    assert fit.status == Status.STALLED
+    assert fit.rank >= 40
+    assert fit.chi2 < np.sum(residual(np.ones(80)) ** 2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "x", "truth", "is_wide"),
+    [
+        (
+            lambda xp, x, a, m, k, c: logistic(xp, x, a, m, k) + c,
+            np.r_[-500, np.linspace(0, 10, 40)],
+            [1, 5, 3, 1],
+            True,
+        ),
+        (
+            lambda xp, x, a, m, w: a * w * w / ((x - m) ** 2 + w * w),
+            np.linspace(1e10, 9e10, 40),
+            [1, 5e10, 1e10],
+            False,
+        ),
+    ],
+    ids=["a row of NaN", "a divisor with no square"],
+)
+@pytest.mark.filterwarnings("ignore:overflow")
+def test_differences_stand_in_where_jaxs_slopes_leave_the_range(model, x, truth, is_wide, jax):
+    residual, pattern, least = many_curves(model, x, truth, 0.01)
+    with jax.enable_x64(is_wide):
+        start = jax.numpy.asarray(np.tile(truth, 40) * 1.0)
+        fit = lsqx.least_squares(partial(residual, xp=jax.numpy), start, jac_sparsity=pattern)
+    assert fit.status == Status.SUCCESS
+    assert_allclose(fit.chi2, least, rtol=1e-5)

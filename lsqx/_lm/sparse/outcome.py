@@ -39,7 +39,6 @@ class Ending(NamedTuple):
     inverse: Inverse | None = None
     forces: Array = None
     running_away: Array = None
-    is_near: bool = False  # to a minimum: less is left to gain than the variance of one residual
 
 
 def verdict(objective: Objective, system: Sparse, state: State, run: Run) -> Ending:
@@ -54,13 +53,13 @@ def verdict(objective: Objective, system: Sparse, state: State, run: Run) -> End
     assert rows is not None
     if not np.isfinite(point.norms).all():
         return Ending(params, Status.STALLED, state.iterations, point.cost)
-    vanished, error = _vanished(objective, system.curve, point, params, problem), objective.rounding(params).jacobian
-    rows = _without(vanished, rows)
+    faded, error = vanished(objective, system.curve, point, params, problem), objective.rounding(params).jacobian
+    rows = _without(faded, rows)
     inverse = system.inverse(rows.jacobian, lower == upper)
     # A robust loss has no curvature in its far rows, so what is left to gain is judged with the iteration's weights.
     own = rows_in(state.point.matrix)
     assert own is not None
-    own, n = rows if state.smoothing is None else _without(vanished, own), len(params)
+    own, n = rows if state.smoothing is None else _without(faded, own), len(params)
     on_face = system.inverse(own.jacobian, resting := _resting(system, own, params[:, 0]))
     gain, forces = _left_to_gain(own, on_face, resting[n:])
     share = max(
@@ -71,9 +70,9 @@ def verdict(objective: Objective, system: Sparse, state: State, run: Run) -> End
     )
     noise = (COST_ULPS * objective.rounding(params).values) ** 2 * size_at(point, params, problem)
     is_minimum = gain <= share * objective.misfit(point.cost, problem) + noise
-    running_away = (
-        vanished[:, None] & (np.abs(params) > FAR * np.abs(problem.p0)) & (problem.p0 != 0) & (point.cost > noise)
-    )
+    has_grown = (np.abs(params) > FAR * np.abs(problem.p0)) & (problem.p0 != 0) & (point.cost > noise)
+    is_unseen = (point.norms == 0) & (pattern_of(system.limits.C).sum(axis=0) == 0)[:, None] & (lower < upper)[:n, None]
+    running_away = has_grown & (faded[:, None] | is_unseen)
     is_flat = (not np.any(point.norms > 0) and inverse.nullity and point.cost > 0) or np.any(
         is_saturated(objective.loss, objective.values(params, problem), problem)
     )
@@ -95,9 +94,8 @@ def verdict(objective: Objective, system: Sparse, state: State, run: Run) -> End
     status = next((status for holds, status in cases if holds), Status.SUCCESS)
     if status <= Status.RANK_DEFICIENT:
         answer = _onto_limits(answer[:, 0], system.limits, on_face, resting[n:])[:, None]
-    cost, variance = objective.cost(answer, problem), objective.misfit(point.cost, problem) / len(rows.residual)
-    is_near = bool(gain < variance) and not is_minimum and inverse.nullity == 0
-    return Ending(answer, status, state.iterations, cost, rows.jacobian, inverse, forces, running_away, is_near)
+    cost = objective.cost(answer, problem)
+    return Ending(answer, status, state.iterations, cost, rows.jacobian, inverse, forces, running_away)
 
 
 def _hides_a_slope(objective: Objective, system: Sparse, state: State, inverse: Inverse, problem: Problem) -> bool:
@@ -141,7 +139,7 @@ def _onto_limits(params: np.ndarray, limits: Limits, on_face: Inverse, resting: 
     return np.clip(params + change, limits.lower[:n], limits.upper[:n])
 
 
-def _vanished(objective: Objective, curve: SparseCurve, point: Point, params: Array, problem: Problem) -> np.ndarray:
+def vanished(objective: Objective, curve: SparseCurve, point: Point, params: Array, problem: Problem) -> np.ndarray:
     """As `columns.vanished_columns`, but all are probed at once, and each is judged by its own rows."""
     rows = rows_in(point.matrix)
     assert rows is not None and problem.bounds is not None

@@ -1,4 +1,4 @@
-"""The iteration of a sparse problem: from a feasible start, off saddles and cusps, to its verdict."""
+"""The iteration of a sparse problem: from a feasible start, by a restart and off saddles and cusps, to its verdict."""
 
 from dataclasses import replace
 
@@ -12,6 +12,7 @@ from ..._linalg.stacks import finite_or_zero, uneven
 from ..._model.sparse.curves import SparseCurve
 from ..._result.status import Status
 from ..careful.nudges import nudged_together, turned_inward
+from ..careful.starts import sizes_at
 from ..columns import MOST_DEPARTURE
 from ..iteration.controller import Controller
 from ..iteration.cusps import Search, among, search_from, searched
@@ -21,11 +22,13 @@ from ..iteration.rounding import COST_ULPS, squared_size
 from ..iteration.state import Run, State
 from ..objective import Objective
 from ..problem import Problem
-from .outcome import Ending, verdict
+from .heights import with_heights_solved
+from .outcome import Ending, vanished, verdict
 from .system import Memory, Sparse, rows_in
 
 _NUDGE = 1e-2  # of a parameter that has never moved, which may sit on a saddle of symmetry
 _FEASIBLE_ROUNDS = 200
+_ATTEMPT = 50  # steps, before the better of two runs goes on. From a fair start, ten are usually enough
 _ROUND = 15  # steps, after which a run that has gained nothing of note, with every direction damped, has stalled
 
 
@@ -34,10 +37,16 @@ def minimised(objective: Objective, system: Sparse, method: Method, run: Run) ->
     (start, is_feasible), iterations = _feasible(system, problem.p0), np.zeros(1, np.int32)
     if not is_feasible:
         return Ending(start, Status.INFEASIBLE, iterations, objective.cost(start, problem))
-    state = _settled(controller, start, iterations, run)
+    state = _settled(controller, start, iterations, _for_steps(_ATTEMPT, iterations, run))
     if not state.point.cost < np.inf:
         return Ending(start, Status.INVALID_INPUT, iterations)
-    state = _beyond_saddles(controller, system, state, start, run)
+    state, own = _beyond_saddles(controller, system, state, start, _for_steps(_ATTEMPT, state.iterations, run)), run
+    if state.iterations < run.limit and (restart := _restart(controller, system, state, start, run)) is not None:
+        other = _settled(controller, restart[0], state.iterations, _for_steps(_ATTEMPT, state.iterations, restart[1]))
+        state, own = (other, restart[1]) if _is_lower(other, state) else (state, run)
+        state = state._replace(iterations=other.iterations)
+    if not (state.converged or state.stalled):
+        state = _beyond_saddles(controller, system, _continued(controller, state, own), start, run)
     while (beside := _beside_the_bounds(controller, state, problem)).has_left:
         state = _settled(controller, beside.params, state.iterations, run)
     state = _checked(controller, system.curve, state, run)
@@ -52,20 +61,38 @@ def minimised(objective: Objective, system: Sparse, method: Method, run: Run) ->
     return ending
 
 
+def _for_steps(count: int, done: Array, run: Run) -> Run:
+    return run._replace(limit=np.minimum(done + count, run.limit))
+
+
 def _settled(controller: Controller, start: Array, iterations: Array, run: Run) -> State:
+    state = controller.minimise(start, iterations, np.ones(1, bool), _for_steps(_ROUND, iterations, run))
+    return _continued(controller, state, run)
+
+
+def _continued(controller: Controller, state: State, run: Run) -> State:
     """Among many kinks, as a table's are, each short step gains a little for ever. The verdict tells what is left."""
-    go = np.ones(1, bool)
-
-    def for_a_round(done: Array) -> Run:
-        return run._replace(limit=np.minimum(done + _ROUND, run.limit))
-
-    state = controller.minimise(start, iterations, go, for_a_round(iterations))
     while not (state.converged or state.stalled or state.iterations >= run.limit):
-        before = state.point.cost
-        state = NUMPY.iterate(controller.step, state._replace(active=go), for_a_round(state.iterations))
+        before, state = state.point.cost, state._replace(active=np.ones(1, bool))
+        state = NUMPY.iterate(controller.step, state, _for_steps(_ROUND, state.iterations, run))
         crawls = (np.abs(before - state.point.cost) < noticeable(before, run.problem)) & (state.damping.value > 1)
         state = state._replace(stalled=state.stalled | (crawls & ~state.converged))
     return state
+
+
+def _restart(controller: Controller, system: Sparse, state: State, start: Array, run: Run) -> tuple[Array, Run] | None:
+    """As for a dense problem: near the start, with the heights solved for, and with damping on relative changes. It is
+    earned by a run that has not converged, or that has taken some unknown to where it has no effect."""
+    objective, problem, (_, lower, upper) = controller.objective, run.problem, system.limits
+    is_lost = vanished(objective, system.curve, state.point, state.params, problem) | (state.point.norms[:, 0] == 0)
+    if state.converged and not np.any(is_lost & (lower < upper)[: len(start)] & (state.params != start)[:, 0]):
+        return None
+    first = state._replace(params=start, point=system.evaluate(objective, start, problem, None))
+    nudged = _off_any_saddle(objective, first, start, problem)
+    nudged = start if nudged is None else _feasible(system, nudged)[0]
+    restart = _feasible(system, with_heights_solved(objective, system, nudged, problem))[0]
+    sizes, yes = sizes_at(restart, start, first.point.cost, problem), np.ones(1, bool)
+    return restart, run._replace(is_resumed=~yes, is_restart=yes, sizes=sizes)
 
 
 def _beyond_saddles(controller: Controller, system: Sparse, state: State, start: Array, run: Run) -> State:

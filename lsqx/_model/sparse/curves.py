@@ -1,4 +1,4 @@
-"""A residual with a sparse Jacobian: the caller's own, or JAX's derivatives. `differences.py` has the third way."""
+"""A residual with a sparse Jacobian: the caller's own, or one that is found for a colour of columns at a time."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._backend import Array, Tile
 from ..._inputs.constraints import Bounds
-from ..._linalg.sparse.matrices import Matrix, lengths, with_entries
+from ..._linalg.sparse.matrices import Matrix
 from ..curve import Accuracy, Curve
 from .colouring import colours_of
 
@@ -68,25 +68,3 @@ class Coloured(SparseCurve):
     def _uneven(self) -> np.ndarray:
         """So that a column cannot stand in for another of its colour."""
         return np.random.default_rng(0).uniform(0.5, 1.5, len(self._is_free)) * self._is_free
-
-
-class Differentiated(Coloured):
-    def _slopes(self, params: np.ndarray, values: np.ndarray) -> Matrix:
-        assert self.residual.along is not None
-        entries = np.zeros(self._pattern.nnz)
-        for colour in self._colours:
-            seed = np.zeros(len(params))
-            seed[colour.columns] = 1
-            entries[colour.entries] = self.residual.along(params, seed)[colour.rows]
-        return with_entries(self._pattern, np.where(np.isfinite(entries), entries, 0.0))
-
-    def check(self, params: np.ndarray) -> bool:
-        assert self.residual.along is not None
-        jacobian = self.jacobian(params, params)
-        sizes = lengths(jacobian)
-        direction = self._uneven() / np.where(sizes > 0, sizes, 1)
-        terms = abs(jacobian) @ direction
-        # What cancels inside the residual leaves rounding that its own row does not show.
-        allowed = self.residual.eps**0.5 * (terms + np.mean(terms))
-        self._require(np.abs(self.residual.along(params, direction) - jacobian @ direction) > allowed)
-        return False

@@ -11,7 +11,7 @@ from .colouring import Colour
 from .curves import Coloured, Residual
 from .omissions import strays
 from .rounding import LENGTHS, rounding_along
-from .steps import SLACK, Tried, after_trying, first_steps
+from .steps import SLACK, Tried, after_trying, first_steps, is_far_fetched
 
 _MOST_TRIES = 8  # for a column's step
 _MOST_COLUMNS = 0.9  # the share of them that keep within the error that is claimed, before its slack
@@ -36,6 +36,7 @@ class Differenced(Coloured):
         self._ideal = residual.eps ** (1 / 3)
         self._steps = self._ideal * np.where(start == 0, 1, np.abs(start))
         self._grain = np.full(len(start), np.inf)  # the widest stairs that each column's differences leave room for
+        self.errors = np.full(len(start), np.inf)  # of each of the last columns, relative
         self._last_size = 0.0  # of the residuals, where the last slopes were found
 
     def _terms(self, params: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -53,11 +54,10 @@ class Differenced(Coloured):
 
     def _slopes(self, params: np.ndarray, values: np.ndarray) -> Matrix:
         terms, self._last_size = self._all_terms(params, values), _largest(values)
-        entries, errors = np.zeros(self._pattern.nnz), [np.zeros(0)]
+        entries = np.zeros(self._pattern.nnz)
         for colour in self._colours:
-            entries[colour.entries], own = self._of_colour(colour, params, values, terms)
-            errors.append(own[own < np.inf])
-        eps, known = self.residual.eps, np.concatenate(errors)
+            entries[colour.entries], self.errors[colour.columns] = self._of_colour(colour, params, values, terms)
+        eps, known = self.residual.eps, self.errors[self.errors < np.inf]
         error = np.quantile(known, _MOST_COLUMNS) if len(known) else 0.0
         worst = max(eps**_WORST_POWER, 0.0 if self.hidden is None else error)
         self.accuracy = Accuracy(eps, float(np.clip(SLACK * error, SLACK * self._ideal**2, worst)))
@@ -72,7 +72,7 @@ class Differenced(Coloured):
         def length(entries: np.ndarray) -> np.ndarray:
             return np.bincount(owners, np.abs(entries), len(columns))
 
-        steps, best = first_steps(self._steps[columns]), np.zeros(len(rows))
+        steps, best, tries = first_steps(self._steps[columns]), np.zeros(len(rows)), []
         rounding = self.residual.eps * length(terms[rows])
         for turn in range(_MOST_TRIES):
             near, far = self._around(params[columns], steps.next * steps.is_tried, columns)
@@ -85,13 +85,15 @@ class Differenced(Coloured):
             slopes = first - bend * used[owners]
             size, step = np.abs(params[columns]), np.abs(used)
             departure = length(slopes - best) / length(best) if turn else np.zeros(len(columns))
-            tried = Tried(size, step, length(slopes) * step, length(bend) * step * step, rounding, departure)
-            steps, is_better, is_level = after_trying(steps, tried, turn, self._ideal)
+            tries.append(Tried(size, step, length(slopes) * step, length(bend) * step * step, rounding, departure))
+            steps, is_better, is_level = after_trying(steps, tries[-1], turn, self._ideal)
             best = np.where(is_level[owners], 0.0, np.where(is_better[owners], slopes, best))
             if not steps.is_open.any():
                 break
-        self._steps[columns], self._grain[columns] = steps.best, steps.best * steps.doubt
-        return best, steps.error
+        is_flat = is_far_fetched(steps, tries, self.residual.eps)
+        self._steps[columns] = steps.best * np.where(is_flat, self._ideal, 1.0)
+        self._grain[columns] = np.where(is_flat, np.inf, steps.best * steps.doubt)
+        return np.where(is_flat[owners], 0.0, best), np.where(is_flat, np.inf, steps.error)
 
     def _around(
         self, here: np.ndarray, steps: np.ndarray, columns: np.ndarray | slice

@@ -15,6 +15,8 @@ _BLIND_TRIES = 3  # for a column that has shown no change at all
 _NEAR, _NEARER = 5, 2  # a step within this factor of the best one is good enough; or this, if the slope is rough
 _ROUGH = 1e-5  # a slope's relative error, beyond which each factor of two in it may cost the rank
 _FIRST_BLUR = 1e-2  # what a step that is lost in rounding is lengthened for, so that later ones have one to agree with
+_ALL_BEND = 0.5  # of the change. It is 1 or more if only one side has moved
+_EXPLODED = 1e3  # times the residuals' terms. A smaller change may be a stair of hidden rounding
 _AGREEMENT = 3  # times the shorter step's error
 
 
@@ -80,6 +82,16 @@ def after_trying(steps: Steps, tried: Tried, turn: int, ideal: float) -> tuple[S
         long=long,
     )
     return after, is_better, is_level
+
+
+def is_far_fetched(steps: Steps, tries: list[Tried], eps: float) -> np.ndarray:
+    """The columns whose best slope is all bend, and is steeper than a shorter step allows. A step from a plateau finds
+    such a one when it reaches where the residual explodes."""
+    _, step, change, bent, rounding, _ = map(np.array, zip(*tries))
+    steepest = np.fmin.reduce(np.where(step < steps.best, (change + bent + rounding) / step, np.inf))
+    found = np.fmax.reduce(np.where(step == steps.best, change / step, 0.0))
+    is_vast = found * steps.best > _EXPLODED * rounding[0] / eps
+    return (steps.doubt > _ALL_BEND) & (found > SLACK * steepest) & is_vast
 
 
 def _factor(blur: np.ndarray, curvature: np.ndarray, ideal: float) -> np.ndarray:

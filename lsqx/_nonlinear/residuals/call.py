@@ -29,7 +29,7 @@ from ..known.gathering import check_known
 from ..known.parameters import Parameters
 from ..plan import Controls, batch_of, check_settings, context_for, set_up, solve_nonlinear, work_for
 from .forms import KEPT, Eager, OnJax, ResidualReader
-from .sparse import flat_sigma, solve_sparse, takes_sparse_route
+from .sparse import flat_sigma, needs_dense_solver, solve_sparse, takes_sparse_route
 
 _LEAST_POOLED = 20  # unknowns. So many are seldom each in a unit of its own, and may well be a network's weights
 _INTEGERS = (
@@ -112,7 +112,7 @@ def _solved(
 ) -> _Outcome:
     if takes_sparse_route(problem, args, options, sparsity):
         found = solve_sparse(residual, args, options, settings, dtype, sigma, sparsity, problem)
-        if found is not None:
+        if not needs_dense_solver(found):
             return problem, found
     # One problem does not repay a kernel, unless XLA would have to compile it instead.
     execution = Execution(dtype, compile=None if isinstance(problem, OnJax) else False)

@@ -26,8 +26,9 @@ from ..._lm.scatter import known_noise, pulls_of, scatter
 from ..._lm.sparse.outcome import Ending
 from ..._lm.sparse.search import minimised
 from ..._lm.sparse.system import Memory, Sparse
-from ..._model.sparse.curves import Differentiated, Given, Residual, SparseCurve
+from ..._model.sparse.curves import Given, Residual, SparseCurve
 from ..._model.sparse.differences import Differenced
+from ..._model.sparse.differentiated import Differentiated
 from ..._result.fit import Result
 from ..._result.outputs import summarise
 from ..._result.status import Fault, Status
@@ -38,8 +39,8 @@ from ..unknowns import Unknowns
 from .forms import KEPT, Eager, OnJax, ResidualReader
 
 _FEW = 30  # unknowns, up to which the dense solver is as quick
-_BRISK = 60  # unknowns, up to which it takes about a second among kinks
-_BEARABLE = 200  # unknowns, up to which it takes seconds on a smooth problem
+_BRISK = 60  # unknowns, up to which it takes a few seconds on a hard problem
+_BEARABLE = 200  # unknowns, up to which it takes seconds on an ordinary one
 
 
 @stored_as("SparseResidualReader")
@@ -95,10 +96,9 @@ def takes_sparse_route(
     return is_wanted
 
 
-def _needs_dense_solver(end: Ending) -> bool:
-    """That has more devices for a hard problem. Near a minimum it could change the status, but hardly the answer."""
-    n, is_unfinished = len(end.params), end.status in (Status.MAX_ITER, Status.STALLED)
-    return is_unfinished and n <= _BEARABLE and (n <= _BRISK or not end.is_near)
+def needs_dense_solver(found: Result) -> bool:
+    """That has more devices for a hard problem."""
+    return len(found.names) <= _BRISK and int(found.status) in (Status.MAX_ITER, Status.STALLED)
 
 
 def _parts(unknowns: Unknowns) -> np.ndarray:
@@ -170,11 +170,7 @@ def _curve_of(
     pattern = checked(sparsity, "jac_sparsity")
     pattern.eliminate_zeros()
     pattern = pattern_of(in_real_form(pattern_of(pattern) * (1 + 1j if is_paired else 1)))
-    return (
-        Differenced(residual, bounds, pattern, start)
-        if residual.along is None
-        else Differentiated(residual, bounds, pattern)
-    )
+    return (Differenced if residual.along is None else Differentiated)(residual, bounds, pattern, start)
 
 
 def _limits_of(options: SolverOptions, unknowns: Unknowns) -> tuple[np.ndarray, Limits]:
@@ -207,8 +203,7 @@ def solve_sparse(
     sigma: ArrayLike,
     sparsity: ArrayLike,
     problem: Eager | OnJax,
-) -> Result | None:
-    """None if the dense solver is to try instead."""
+) -> Result:
     unknowns, jac = problem.unknowns(options.bounds, options.fixed, is_dense=False), options.jac
     (start, limits), point_of = _limits_of(options, unknowns), _point_maker(problem, unknowns)
     placement, n = Execution(dtype).placement([problem.start, *problem.data, *problem.placed]), len(start)
@@ -238,12 +233,10 @@ def solve_sparse(
             key: np.reshape(a, 1) for key, a in numbers.items()
         }
         try:
-            found = _solved(curve, Inputs.of(tile), limits, settings, options.bounds is not None, unknowns)
+            data, systems = _solved(curve, Inputs.of(tile), limits, settings, options.bounds is not None, unknowns)
         except TooMuchFill as error:
             raise ValueError(f"this Jacobian is too dense for a sparse solver: {error}") from None
-        if found is None:
-            return None
-        (data, systems), like = found, placement.place(np.zeros(()), result)
+        like = placement.place(np.zeros(()), result)
         data = {key: batch_first(a)[0, ...] for key, a in data.items()}
         data = {key: beside(a.astype(result) if a.dtype.kind == "f" else a, like) for key, a in data.items()}
     are_real = any(np.shape(relation.of)[-1] != len(unknowns.names) for relation in relations_of(options.constraints))
@@ -255,7 +248,7 @@ def solve_sparse(
 
 def _solved(
     curve: SparseCurve, inputs: Inputs, limits: Limits, settings: Controls, has_bounds: bool, unknowns: Unknowns
-) -> tuple[Stored, tuple[System, ...]] | None:
+) -> tuple[Stored, tuple[System, ...]]:
     """The outputs have the batch last."""
     n, (C, lower, upper) = len(inputs.p0), limits
     objective = Objective(curve, settings.loss, (), False, (False,) * n, (True,) * n, all_finite=True)
@@ -274,8 +267,6 @@ def _solved(
             settings.method,
             Run(problem, inputs.tol, inputs.max_iter, np.ones(1, bool)),
         )
-    if _needs_dense_solver(end):
-        return None
     status, inverse, is_equal = np.array([end.status], np.int8), end.inverse, lower == upper
     fault = weights.with_faults([(status == Status.INVALID_INPUT, Fault.MODEL)]).fault
     counts = np.array([[0], [0]] if inverse is None else [[n - inverse.nullity], [inverse.known]], np.int32)
