@@ -87,6 +87,13 @@ def beside(array: Array, like: Array) -> Array:
     return backend.from_host(NUMPY.cast(array, like_kind(backend.widest_float(device), array)), device)
 
 
+def output_beside(array: np.ndarray, precision: np.dtype, like: Array) -> Array:
+    """A result that was found on the host. Unlike an argument, a count or a flag keeps its type."""
+    if array.dtype.kind == "f":
+        return beside(array.astype(precision, copy=False), like)
+    return backend_of(like).from_host(array, backend_of(like).device_of(like))
+
+
 def _stack_on_device(items: ArrayLike, like: Array, name: str) -> Array:
     backend = backend_of(like)
     arrays = [beside(as_array(item, name), like) for item in items]

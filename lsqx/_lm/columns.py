@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from .._backend import Array, backend_of, namespace
 from .._inputs.constraints import within
-from .._linalg.stacks import dot, epsilon, first_of
+from .._linalg.stacks import dot, first_of
 from .iteration.rounding import squared_size
 from .linearisation import Linearisation
 from .objective import Objective
@@ -29,8 +29,8 @@ class _Probed(NamedTuple):
     problem: Problem
 
 
-def faint_change(norms: Array, params: Array, problem: Problem) -> Array:
-    return epsilon(norms) ** FAINT_POWER * namespace(norms).sqrt(squared_size(norms, params, problem))
+def faint_change(objective: Objective, norms: Array, params: Array, problem: Problem) -> Array:
+    return objective.rounding(norms).values ** FAINT_POWER * namespace(norms).sqrt(squared_size(norms, params, problem))
 
 
 def is_faint(objective: Objective, norms: Array, params: Array, change: Array, problem: Problem) -> Array:

@@ -105,7 +105,8 @@ class Quick:
     def _is_sound(self, state: State, params: Array, cov: Array, problem: Problem) -> Array:
         xp, point = namespace(params), state.point
         undamped = self.method.was_harmless(state.damping.value, dot(diagonal(cov), state.scale * state.scale))
-        faint = is_faint(self.objective, point.norms, params, faint_change(point.norms, params, problem), problem)
+        change = faint_change(self.objective, point.norms, params, problem)
+        faint = is_faint(self.objective, point.norms, params, change, problem)
         faint = faint if problem.bounds is None else faint & ~(problem.bounds.touches(params) & (params == 0))
         suspect = xp.any(faint, axis=0) | may_be_saddle(self.objective, point.norms, params, point.cost, problem)
         in_range = in_safe_range(squared_size(point.norms, params, problem) + problem.size_of(point.cost))

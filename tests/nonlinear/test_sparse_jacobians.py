@@ -684,3 +684,47 @@ def test_differences_stand_in_where_jaxs_slopes_leave_the_range(model, x, truth,
         fit = lsqx.least_squares(partial(residual, xp=jax.numpy), start, jac_sparsity=pattern)
     assert fit.status == Status.SUCCESS
     assert_allclose(fit.chi2, least, rtol=1e-5)
+
+
+def test_a_float32_residual_keeps_the_error_of_a_parameter_on_a_bound_of_zero(rng):
+    t = np.linspace(0, 5, 40)
+    y, pattern = np.exp(-t) + rng.normal(0, 0.01, (12, 40)), sparse.kron(sparse.eye(12), np.ones((40, 3)))
+
+    def residual(p, dtype):
+        a, k, background = p.reshape(12, 3).T[..., None]
+        return (a * np.exp(-k * t) + background - y).ravel().astype(dtype)
+
+    single, double = (
+        lsqx.least_squares(residual, np.tile([1, 1, 0.1], 12), args=(dtype,), bounds=(0, np.inf), jac_sparsity=own)
+        for dtype, own in (("f4", pattern), ("f8", None))
+    )
+    assert single.at_bound.any()
+    assert single.status == Status.SUCCESS
+    assert_allclose(single.stderr, double.stderr, rtol=1e-3)
+
+
+def test_a_result_for_jax_keeps_its_counts_and_flags(jax):
+    jnp, pattern = jax.numpy, sparse.vstack([sparse.eye(5)] * 2)
+    fit = lsqx.least_squares(
+        lambda p: jnp.r_[jnp.exp(p) - 2, p - 0.7], jnp.ones(5), jac_sparsity=pattern, bounds=(0, 9)
+    )
+    assert (fit.status.dtype, fit.rank.dtype, fit.at_bound.dtype) == (np.int8, np.int32, bool)
+    assert "SUCCESS" in str(fit)
+    assert_allclose(np.asarray(fit.corr), np.eye(5), atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_runaway_that_trades_with_other_parameters_earns_a_restart(seed, jax):
+    """From saturation currents that are far too small, the ideality grows until each diode is a resistor."""
+    volts, rng = np.linspace(0.2, 0.6, 30), np.random.default_rng(seed)
+
+    def currents(p, xp):
+        saturation, leak, offset = p[1:].reshape(30, 3).T[..., None]
+        return (saturation * (xp.exp(volts / (p[0] * 0.02585)) - 1) + leak * volts + offset).ravel()
+
+    truth = np.r_[1.3, rng.uniform([1e-11, 0, -1e-6], [9e-11, 1e-5, 1e-6], (30, 3)).ravel()]
+    y, start = currents(truth, np) + rng.normal(0, 1e-6, 900), jax.numpy.asarray(np.r_[1.2, np.tile([1e-17, 0, 0], 30)])
+    pattern = sparse.hstack([np.ones((900, 1)), sparse.kron(sparse.eye(30), np.ones((30, 3)))])
+    fit = lsqx.least_squares(lambda p: currents(p, jax.numpy) - y, start, sigma=1e-6, jac_sparsity=pattern)
+    assert fit.status == Status.SUCCESS
+    assert abs(fit.params[0] - 1.3) < 4 * fit.stderr[0] < 0.01

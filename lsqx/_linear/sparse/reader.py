@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._backend import Array, backend_of
-from ..._inputs.arrays import ArrayLike, beside, dtype_of, to_numpy
+from ..._inputs.arrays import ArrayLike, dtype_of, output_beside, to_numpy
 from ..._inputs.containers.kinds import is_sparse
 from ..._inputs.intake.sparse_limits import on_host
 from ..._inputs.limits import check_dense
@@ -101,8 +101,8 @@ class FromSystems(Reader):
         with np.errstate(all="ignore"):
             found = [function(self.systems[i]) for i in used]
         whole = found[0] if len(used) == 1 else np.stack(found)[places.reshape(which.shape)]
-        whole = whole if whole.dtype == bool else whole.astype(dtype_of(data["params"]), copy=False)
-        return backend_of(data["params"]).xp.broadcast_to(beside(whole, data["params"]), which.shape + found[0].shape)
+        whole = output_beside(whole, dtype_of(data["params"]), data["params"])
+        return backend_of(whole).xp.broadcast_to(whole, which.shape + found[0].shape)
 
     def _scaled(self, data: Stored, errors: Array) -> Array:
         xp = backend_of(errors).xp

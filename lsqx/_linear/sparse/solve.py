@@ -15,6 +15,7 @@ from ..._inputs.arrays import (
     check_number,
     choose_precision,
     is_complex,
+    output_beside,
     own_precision,
 )
 from ..._inputs.calls import LstsqCall
@@ -112,7 +113,7 @@ def solve_sparse(call: LstsqCall) -> Result:
         data = _outputs(answers, systems, problems, weights, call)
     with placement.entered():
         data = {key: batch_first(a).reshape(batch + a.shape[:-1]) for key, a in data.items()}
-        data = {key: beside(a.astype(result) if a.dtype.kind == "f" else a, given.data) for key, a in data.items()}
+        data = {key: output_beside(a, result, given.data) for key, a in data.items()}
     are_real = as_complex and any(np.shape(relation.of)[-1] != n for relation in relations_of(options.constraints))
     return Result(
         SparseReader(names, (as_complex,) * n, systems=systems, has_real_multipliers=are_real), data, Route("arrays")

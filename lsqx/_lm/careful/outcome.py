@@ -149,7 +149,8 @@ def _inverse_at_end(
     rcond = xp.where(
         state.stalled & state.plateau.degenerates, loose, xp.zeros_like(cost) + own_rcond(objective, cost, problem)
     )
-    change = xp.maximum(faint_change(point.norms, params, problem), xp.where(state.stalled, loose * xp.sqrt(cost), 0.0))
+    change = faint_change(objective, point.norms, params, problem)
+    change = xp.maximum(change, xp.where(state.stalled, loose * xp.sqrt(cost), 0.0))
     vanished = vanished_columns(objective, linear, params, point.norms, change, problem)
     return vanished, inverted(objective, controller.system, linear, point, params, vanished, rcond, problem)
 

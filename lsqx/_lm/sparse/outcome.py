@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend import Array
+from ..._inputs.constraints import within
 from ..._linalg.sparse.faces import Limits
 from ..._linalg.sparse.inverse import Inverse
 from ..._linalg.sparse.matrices import EPS, Matrix, lengths, pattern_of, scaled
@@ -27,6 +28,7 @@ from .system import Rows, Sparse, rows_in
 _MOST_ERROR = 1e-2  # the condition number times the Jacobian's error, beyond which the covariance has no digits
 _GAIN_OVER_GOAL = 1e3  # the last step may be as long, as `stopping` has it
 _COARSE = 1e-3  # of the residuals: hidden rounding that may swallow an effect which the data would show
+_GENERIC = 1e-2  # of its way to the answer: the move of a start of zero, which may hide other columns
 _CLEAR_OF_ROUNDING = 30  # times that of a column's rows: a change of which the Jacobian should predict the most
 
 
@@ -70,9 +72,7 @@ def verdict(objective: Objective, system: Sparse, state: State, run: Run) -> End
     )
     noise = (COST_ULPS * objective.rounding(params).values) ** 2 * size_at(point, params, problem)
     is_minimum = gain <= share * objective.misfit(point.cost, problem) + noise
-    has_grown = (np.abs(params) > FAR * np.abs(problem.p0)) & (problem.p0 != 0) & (point.cost > noise)
-    is_unseen = (point.norms == 0) & (pattern_of(system.limits.C).sum(axis=0) == 0)[:, None] & (lower < upper)[:n, None]
-    running_away = has_grown & (faded[:, None] | is_unseen)
+    running_away = _running_away(objective, system, params, inverse, problem) & (point.cost > noise)
     is_flat = (not np.any(point.norms > 0) and inverse.nullity and point.cost > 0) or np.any(
         is_saturated(objective.loss, objective.values(params, problem), problem)
     )
@@ -96,6 +96,21 @@ def verdict(objective: Objective, system: Sparse, state: State, run: Run) -> End
         answer = _onto_limits(answer[:, 0], system.limits, on_face, resting[n:])[:, None]
     cost = objective.cost(answer, problem)
     return Ending(answer, status, state.iterations, cost, rows.jacobian, inverse, forces, running_away)
+
+
+def _running_away(objective: Objective, system: Sparse, params: Array, inverse: Inverse, problem: Problem) -> Array:
+    """The unknowns that have grown until they are undetermined, unless as much is near the start, as a datum is."""
+    has_grown = (np.abs(params) > FAR * np.abs(problem.p0)) & (problem.p0 != 0)
+    if not (inverse.nullity and (has_grown := has_grown & np.any(inverse.probes != 0, axis=1)[:, None]).any()):
+        return np.zeros(params.shape, bool)
+    start = within(problem.bounds, problem.p0 + _GENERIC * uneven(params) * (params - problem.p0) * (problem.p0 == 0))
+    rows = rows_in((first := system.evaluate(objective, start, problem, None)).matrix)
+    if rows is None or not np.isfinite(first.norms).all():
+        return has_grown
+    (C, lower, upper), n = system.limits, len(params)
+    is_equal = lower == upper
+    generic = Inverse(rows.jacobian, C[is_equal[n:]], is_equal[:n], system.rcond, system.memory.order(rows.jacobian, C))
+    return has_grown & (generic.nullity < inverse.nullity)
 
 
 def _hides_a_slope(objective: Objective, system: Sparse, state: State, inverse: Inverse, problem: Problem) -> bool:
@@ -144,7 +159,7 @@ def vanished(objective: Objective, curve: SparseCurve, point: Point, params: Arr
     rows = rows_in(point.matrix)
     assert rows is not None and problem.bounds is not None
     shares = np.bincount(rows.jacobian.indices, minlength=len(params))[:, None] / len(rows.residual)
-    change = faint_change(point.norms, params, problem) * np.sqrt(shares)
+    change = faint_change(objective, point.norms, params, problem) * np.sqrt(shares)
     if not (faint := (point.norms * np.abs(params) <= change) & (point.norms > 0)).any():
         return faint[:, 0]
     values = objective.values(params, problem)

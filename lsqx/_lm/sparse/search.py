@@ -40,13 +40,15 @@ def minimised(objective: Objective, system: Sparse, method: Method, run: Run) ->
     state = _settled(controller, start, iterations, _for_steps(_ATTEMPT, iterations, run))
     if not state.point.cost < np.inf:
         return Ending(start, Status.INVALID_INPUT, iterations)
-    state, own = _beyond_saddles(controller, system, state, start, _for_steps(_ATTEMPT, state.iterations, run)), run
-    if state.iterations < run.limit and (restart := _restart(controller, system, state, start, run)) is not None:
-        other = _settled(controller, restart[0], state.iterations, _for_steps(_ATTEMPT, state.iterations, restart[1]))
-        state, own = (other, restart[1]) if _is_lower(other, state) else (state, run)
-        state = state._replace(iterations=other.iterations)
-    if not (state.converged or state.stalled):
-        state = _beyond_saddles(controller, system, _continued(controller, state, own), start, run)
+    state = _beyond_saddles(controller, system, state, start, _for_steps(_ATTEMPT, state.iterations, run))
+    ending = _ending(controller, system, state, run) if _is_settled(objective, system, state, start, problem) else None
+    if ending is not None and not np.any(ending.running_away):
+        return ending
+    return _ending(controller, system, _after_a_restart(controller, system, state, start, run), run)
+
+
+def _ending(controller: Controller, system: Sparse, state: State, run: Run) -> Ending:
+    objective, method, problem = controller.objective, controller.method, run.problem
     while (beside := _beside_the_bounds(controller, state, problem)).has_left:
         state = _settled(controller, beside.params, state.iterations, run)
     state = _checked(controller, system.curve, state, run)
@@ -80,19 +82,28 @@ def _continued(controller: Controller, state: State, run: Run) -> State:
     return state
 
 
-def _restart(controller: Controller, system: Sparse, state: State, start: Array, run: Run) -> tuple[Array, Run] | None:
-    """As for a dense problem: near the start, with the heights solved for, and with damping on relative changes. It is
-    earned by a run that has not converged, or that has taken some unknown to where it has no effect."""
-    objective, problem, (_, lower, upper) = controller.objective, run.problem, system.limits
+def _is_settled(objective: Objective, system: Sparse, state: State, start: Array, problem: Problem) -> bool:
+    """Whether a run has converged, and has taken no unknown to where it has no effect."""
     is_lost = vanished(objective, system.curve, state.point, state.params, problem) | (state.point.norms[:, 0] == 0)
-    if state.converged and not np.any(is_lost & (lower < upper)[: len(start)] & (state.params != start)[:, 0]):
-        return None
+    return bool(state.converged) and not np.any(is_lost & (state.params != start)[:, 0])
+
+
+def _after_a_restart(controller: Controller, system: Sparse, state: State, start: Array, run: Run) -> State:
+    """As for a dense problem: near the start, with the heights solved for, and with damping on relative changes. The
+    better run then goes on."""
+    objective, problem, yes = controller.objective, run.problem, np.ones(1, bool)
+    if state.iterations >= run.limit:
+        return state
     first = state._replace(params=start, point=system.evaluate(objective, start, problem, None))
     nudged = _off_any_saddle(objective, first, start, problem)
     nudged = start if nudged is None else _feasible(system, nudged)[0]
     restart = _feasible(system, with_heights_solved(objective, system, nudged, problem))[0]
-    sizes, yes = sizes_at(restart, start, first.point.cost, problem), np.ones(1, bool)
-    return restart, run._replace(is_resumed=~yes, is_restart=yes, sizes=sizes)
+    relative = run._replace(is_resumed=~yes, is_restart=yes, sizes=sizes_at(restart, start, first.point.cost, problem))
+    other = _settled(controller, restart, state.iterations, _for_steps(_ATTEMPT, state.iterations, relative))
+    state, own = (other, relative) if _is_lower(other, state) else (state._replace(iterations=other.iterations), run)
+    if state.converged or state.stalled:
+        return state
+    return _beyond_saddles(controller, system, _continued(controller, state, own), start, run)
 
 
 def _beyond_saddles(controller: Controller, system: Sparse, state: State, start: Array, run: Run) -> State:

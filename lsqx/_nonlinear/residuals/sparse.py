@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._backend import NUMPY, Array, DType, Foreign, Nest, backend_of, batch_first, require
 from ..._driver import Route
-from ..._inputs.arrays import ArrayLike, as_real, beside, choose_precision, is_complex
+from ..._inputs.arrays import ArrayLike, as_real, beside, choose_precision, is_complex, output_beside
 from ..._inputs.calls import Execution, Model, SolverOptions
 from ..._inputs.constraints import Bounds
 from ..._inputs.containers.kinds import is_sparse
@@ -237,8 +237,7 @@ def solve_sparse(
         except TooMuchFill as error:
             raise ValueError(f"this Jacobian is too dense for a sparse solver: {error}") from None
         like = placement.place(np.zeros(()), result)
-        data = {key: batch_first(a)[0, ...] for key, a in data.items()}
-        data = {key: beside(a.astype(result) if a.dtype.kind == "f" else a, like) for key, a in data.items()}
+        data = {key: output_beside(batch_first(a)[0, ...], result, like) for key, a in data.items()}
     are_real = any(np.shape(relation.of)[-1] != len(unknowns.names) for relation in relations_of(options.constraints))
     reader = _Reader(
         unknowns.names, unknowns.complex_params, problem.layout, systems=systems, has_real_multipliers=are_real
