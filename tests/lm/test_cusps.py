@@ -93,6 +93,13 @@ def test_the_others_errors_allow_for_the_unknowns_on_cusps(on):
     assert_allclose(on.host(fit.stderr), [[expected[0], np.inf, np.inf, expected[3]]] * 3, rtol=1e-5)
 
 
+def test_the_others_errors_allow_for_a_slope_that_cancels_beside_its_bound():
+    """At zero, the model is linear in w²."""
+    fit = lsqx.fit(lambda t, a, w: a * np.sinc(w * t), T, 5 + 0.01 * T**2, [4, 0.05], bounds=(0, np.inf), sigma=1.0)
+    design = np.c_[np.ones(40), T**2]
+    assert_allclose(fit.stderr, [np.linalg.inv(design.T @ design)[0, 0] ** 0.5, np.inf], rtol=1e-4)
+
+
 def test_a_shared_root_leaves_its_bound_though_the_cost_is_too_coarse_to_show_it():
     y = two_cusps(T, 55, 0.01, 0, 7) + np.random.default_rng(1).normal(size=(3000, 40))
     fit = lsqx.fit(two_cusps, T, y, [50, 0, 0, 5], fixed=["s"], bounds={"k": (0, None)}, shared=["k"], dtype="f4")

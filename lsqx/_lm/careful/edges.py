@@ -15,7 +15,9 @@ from ..problem import Problem
 from ..rank import Inverse, loose_rcond
 from ..scatter import for_errors
 
-_ULPS = 16  # of the way from the bound to the start: so near that no other column changes
+# Of the precision: the share of the way to the start. Nearer, the slope of `sin(w) / w` would be lost in rounding.
+_INSIDE_POWER = 1 / 3
+_NEAR = 0.02  # of that way. In float32, a term such as `s**2` is lost so far from its bound
 _ALONE = 0.99  # of its square, that lies in the null space: an unknown that is free by itself, and not in a trade
 
 
@@ -30,11 +32,11 @@ def root_with_edges(
 ) -> Array:
     if problem.bounds is None or objective.linear == objective.free:
         return inverse.root
-    xp, inward = namespace(params), inward_from(params, problem.p0, problem.bounds)
+    xp, inward = namespace(params), inward_from(params, problem.p0, problem.bounds, _NEAR)
     is_lost = xp.sum(inverse.null_space * inverse.null_space, axis=1) > _ALONE
-    is_lost = is_lost & problem.bounds.touches(params) & ~objective.linear_mask(params)
+    is_lost = is_lost & (inward != 0) & ~objective.linear_mask(params)
     reach = xp.where(xp.abs(inward) > xp.abs(params), inward, inward / nonzero_or_one(xp.abs(inward)) * xp.abs(params))
-    inside = params + xp.where(is_lost, _ULPS * epsilon(params) * reach, 0.0)
+    inside = params + xp.where(is_lost, epsilon(params) ** _INSIDE_POWER * reach, 0.0)
     first = _Adding(xp.any(is_lost, axis=0), is_lost, inverse.root)
     last = backend_of(params).iterate(partial(_added, objective), first, (inside, known, problem), brief=True)
     return xp.where(is_lost[:, None, :], 0.0, last.root)
@@ -44,9 +46,10 @@ def _added(objective: Objective, before: _Adding, given: tuple[Array, Array | No
     (params, known, problem), root, xp = given, before.root, namespace(before.root)
     linear, chosen = for_errors(objective, params, problem, known)[0], first_of(before.waiting)
     unit = as_number(chosen, params)
-    column = linear.change(unit)
-    length = nonzero_or_one(norms(column))
-    direction = unit / length - apply(root, apply_transposed(root, linear.descent(column / length)))
+    direction = unit / nonzero_or_one(norms(linear.change(unit)))
+    for _ in range(2):  # the root is that of the bound itself, where the other columns differ a little
+        pull = sum(part.descent(part.change(direction)) for part in linear.parts)
+        direction = direction - apply(root, apply_transposed(root, pull))
     sine = xp.sqrt(sum(dot(rows, rows) for rows in (part.change(direction) for part in linear.parts)))
     # One that only repeats the others, as a doublet's splitting does the width, leaves them as they were.
     place = first_of(xp.all(root == 0, axis=0)) & (sine > loose_rcond(objective, params)) & (sine < xp.inf)

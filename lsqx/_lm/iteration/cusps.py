@@ -58,15 +58,15 @@ def no_search(params: Array) -> Search:
     return Search(no, none, blank, blank, zeros + 1, params, zeros, zeros, no, params, blank, no, zeros, no, none)
 
 
-def inward_from(params: Array, start: Array, bounds: Bounds) -> Array:
+def inward_from(params: Array, start: Array, bounds: Bounds, near: float | None = None) -> Array:
     """From a bound to as far as the start was; or, if that was on it too, by the unknown's own size. It is zero for an
-    unknown that is clear of its bounds."""
+    unknown that is clear of its bounds, by the share `near` of that way."""
     xp, is_low = namespace(params), params - bounds.lower <= bounds.upper - params
     edge = xp.where(is_low, bounds.lower, bounds.upper)
     distance, sizes = xp.abs(within(bounds, start) - edge), xp.abs(edge)
     distance = xp.where(distance > 0, distance, xp.where(sizes > 1, sizes, 1.0))
     distance = xp.minimum(distance, (bounds.upper - bounds.lower) / 2)
-    is_there = xp.abs(params - edge) < epsilon(params) ** 0.5 * distance
+    is_there = xp.abs(params - edge) < (near or epsilon(params) ** 0.5) * distance
     return xp.where(is_there, xp.where(is_low, distance, -distance), 0.0)
 
 
