@@ -125,6 +125,10 @@ class Backend:
         """An elementwise function's value, with no derivative where it is singular. A root is so at zero too."""
         return function(*operands)
 
+    def quotient(self, numerator: Array, divisor: Array) -> Array:
+        """For a backend that differentiates it. Either may be a number."""
+        return numerator / divisor
+
     def gradient(self, function: Callable[[Array], Array], params: Array) -> Array:
         """Of a function from (n, B) to (B,), for each problem. Only a backend that differentiates is asked."""
         raise NotImplementedError

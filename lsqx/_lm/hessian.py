@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from .._backend import Array, Tile, backend_of, namespace
-from .._linalg.stacks import dot, finite_or_zero, spread
+from .._linalg.stacks import dot, epsilon, finite_or_zero, spread
 from .._model.curve import Bends
 from . import losses
 from .objective import Objective
@@ -32,17 +32,26 @@ class Hessian:
 
 def _from_bends(objective: Objective, bends: Bends, params: Array, problem: Problem) -> Array:
     xp, n = namespace(params), params.shape[0]
-    values, slopes, second = bends(params, problem.model)
-    values = objective.real_rows(values, problem)
+    curve, slopes, second = bends(params, problem.model)
+    values = objective.real_rows(curve, problem)
     parts, curvature = losses.terms(objective.loss, values, problem), losses.curvature(objective.loss, values, problem)
     pull = parts.residual if parts.root is None else parts.residual * parts.root
 
     def rows(field: Array) -> Array:
         return objective.real_rows(finite_or_zero(field), problem)
 
+    def is_level(field: Array) -> Array:
+        sizes = xp.abs(finite_or_zero(field) + xp.zeros_like(spread(curve, params.shape[-1])))
+        return sizes <= epsilon(params) * xp.max(sizes, axis=0)
+
+    def bend(i: int, j: int) -> Array:
+        """One that overflows is zero only where the model has levelled off. Elsewhere it spoils the Hessian."""
+        field = xp.where(is_level(slopes[i]) | is_level(slopes[j]), finite_or_zero(second[i, j]), second[i, j])
+        return objective.real_rows(field, problem)
+
     def entry(i: int, j: int) -> Array:
         total = dot(curvature * rows(slopes[i]), rows(slopes[j]))
-        return total - dot(pull, rows(second[i, j])) if (i, j) in second else total
+        return total - dot(pull, bend(i, j)) if (i, j) in second else total
 
     return xp.stack([xp.stack([entry(min(i, j), max(i, j)) for j in range(n)]) for i in range(n)])
 

@@ -37,6 +37,7 @@ from .rank import inverse_of_rows, multipliers, rcond_of
 from .scatter import for_errors, known_noise, scatter
 
 _MOST_ERROR = 1e-2  # the Hessian's condition number times the precision, beyond which its inverse has few digits
+_CLEAR_OF_ZERO = 100  # times the least number that XLA does not flush
 _GAIN_MARGIN = 1e3  # on what the solver's tolerance and rounding may leave of a smooth minimum's cost
 
 
@@ -108,6 +109,7 @@ class _ParamsRule:
         # On a kink the cost still slopes, and Newton's step is not how the minimum moves.
         gain = backend.stop_gradient(dot(force, step))
         is_known = is_definite & (gain <= self._negligible_gain(params, scale, before, Inputs.of(anchor).tol))
+        is_known = is_known & ~xp.any(~held & _underflows(objective, params, scale), axis=0)
         # Only a success gets NaN, so that a dead pixel does not spoil the gradient of a whole batch.
         return {"params": shift + step / scale * xp.where(is_promised & ~is_known, xp.nan, xp.ones_like(scale))}
 
@@ -128,6 +130,13 @@ class _ParamsRule:
             inside = within(before.bounds, before.p0) == before.p0
             held, target = held | fixed, xp.where(fixed & inside, after.p0, target)
         return held, target - params
+
+
+def _underflows(objective: Objective, params: Array, scale: Array) -> Array:
+    """In reverse mode the model is handed an unknown's variance as its change, and a square multiplies the two."""
+    xp, size = namespace(params), namespace(params).abs(params) * scale
+    is_tiny = xp.abs(params) / scale / scale < _CLEAR_OF_ZERO * xp.finfo(params.dtype).smallest_normal
+    return is_tiny & (size > 1) & ~objective.linear_mask(params)
 
 
 def _solve_along(matrix: Array, force: Array, normals: Array | None, is_wanted: Array) -> tuple[Array, Array]:

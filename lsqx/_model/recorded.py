@@ -99,5 +99,6 @@ class RecordedBends:
         return found and cls(Program([*recorded.outputs, *found[0], *found[1].values()]), tuple(found[1]))
 
     def __call__(self, params: Array, tile: Tile) -> tuple[Array, list[Array], dict[tuple[int, int], Array]]:
+        """No guard hides a second derivative that overflows."""
         (values, *parts), n = self.program(params, tile), params.shape[0]
-        return values, parts[:n], dict(zip(self.pairs, parts[n:]))
+        return values, parts[:n], dict(zip(self.pairs, self.program.unguarded()(params, tile)[n + 1 :]))

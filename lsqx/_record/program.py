@@ -76,11 +76,20 @@ class Program:
     def blurred(self, eps: float, seed: int) -> "Program":
         """For the host, with each rounded result off by a random share of `eps`. How far its outputs then move is how
         far those of any other implementation may lie."""
-        other, random = copy.copy(self), np.random.default_rng(seed)
+        random = np.random.default_rng(seed)
+        return self._on_host(lambda function, name: _blurred(function, name, eps, random))
+
+    def flushed(self) -> "Program":
+        """For the host, with zero for each result that is subnormal, as XLA has it."""
+        return self._on_host(lambda function, _: lambda *operands: _flushed(function(*operands)))
+
+    def _on_host(self, changed: Callable[[Callable[..., Array], object], Callable[..., Array]]) -> "Program":
+        """With each operation changed that rounds."""
+        other = copy.copy(self)
         functions = ((operation, _function(operation, NUMPY)) for _, operation, _, _ in self._steps)
         other._functions = {
             NUMPY: [
-                f if f is None or name == "same" or described(name).is_exact else _blurred(f, name, eps, random)
+                f if f is None or name == "same" or described(name).is_exact else changed(f, name)
                 for name, f in functions
             ]
         }
@@ -173,7 +182,7 @@ def _special(backend: Backend) -> dict[str, Callable[..., Array] | None]:
 
 
 def _with_finite_slopes(operation: str | Ufunc, backend: Backend) -> Callable[..., Array] | None:
-    function = _function(operation, backend)
+    function = backend.quotient if operation == "divide" else _function(operation, backend)
     facts = described("negative" if operation == "same" else operation)
     if function is None or facts.is_exact or facts.is_additive or facts.mixes:
         return function
@@ -192,3 +201,9 @@ def _blurred(
         return np.where(is_whole, exact, moved)
 
     return run
+
+
+def _flushed(values: Array) -> Array:
+    if values.dtype.kind not in "fc":
+        return values
+    return np.where(np.abs(values) < np.finfo(values.dtype).smallest_normal, 0, values)

@@ -101,3 +101,38 @@ def test_a_quotient_whose_divisor_has_no_square_in_float32(jax, route, rng):
     assert fit.status == Status.SUCCESS
     assert_allclose(np.asarray(fit.params) / [1, 1e10, 1e10], expected, rtol=1e-4)
     assert_allclose(np.asarray(fit.stderr) / [1, 1e10, 1e10], np.sqrt(np.diag(cov)), rtol=1e-3)
+
+
+RATIOS = {
+    "saturation": (lambda x, a, k: a * x / (k + x), [1, 2]),
+    "gaussian": (lambda x, a, width: a * np.exp(-((x - 2 * width) ** 2) / (2 * width**2)), [1, 2]),
+}
+
+
+@pytest.mark.parametrize("name", RATIOS)
+def test_a_derivative_in_si_units_and_float32_is_right_or_nan(name, jax, route, rng):
+    model, truth = RATIOS[name]
+    y = model(X, *truth) + rng.normal(0, 0.05, 60)
+
+    def refit(data):
+        return optimize.least_squares(lambda p: model(X, *p) - data, truth, jac="cs", gtol=1e-15, ftol=1e-15).x[1]
+
+    def size(data, x, start):
+        return lsqx.fit(model, x, data, start, sigma=0.05).params[1]
+
+    expected = np.array([refit(y + step) - refit(y - step) for step in 1e-3 * np.eye(60)]) / 2e-3
+    with jax.enable_x64(False):
+        slope = jax.jit(jax.grad(size))
+        found = {u: np.asarray(slope(*map(jax.numpy.asarray, (y, u * X, [1, 2 * u])))) / u for u in (1e-12, 1e-9, 1e10)}
+    assert np.isnan(found.pop(1e-12)).all()
+    assert_allclose(list(found.values()), [expected] * 2, atol=1e-3 * np.abs(expected).max())
+
+
+def test_the_check_under_jit_does_not_mind_underflow_far_from_the_start(jax, route):
+    def hill(x, a, k, n):
+        return a * x**n / (k**n + x**n)
+
+    x = np.geomspace(1e-8, 1e-4, 24)
+    with jax.enable_x64(False):
+        fit = jax.jit(lambda y: lsqx.fit(hill, x, y, [1, 1e-6, 1]))(jax.numpy.asarray(hill(x, 1, 1e-6, 1.2)))
+    assert_allclose(np.asarray(fit.params), [1, 1e-6, 1.2], rtol=1e-4)

@@ -20,6 +20,7 @@ from . import loops
 from .callbacks import call_on_host
 from .householder import householder_qr
 from .loops import varying_like
+from .quotients import quotient
 from .special import counterpart
 
 _UNROLLED_SIZE = 12  # beyond it, sums that are written out take too long to compile
@@ -145,6 +146,10 @@ class JaxBackend(Backend):
             return jnp.where(is_regular, array, lax.stop_gradient(array))
 
         return held(function(*(held(a) if flag else a for a, flag in zip(operands, is_real))) if both_ways else result)
+
+    def quotient(self, numerator: Array, divisor: Array) -> Array:
+        dtype = jnp.result_type(numerator, divisor, 1.0)
+        return quotient(*jnp.broadcast_arrays(jnp.asarray(numerator, dtype), jnp.asarray(divisor, dtype)))
 
     def gradient(self, function: Callable[[Array], Array], params: Array) -> Array:
         return jax.grad(lambda point: function(point).sum())(params)

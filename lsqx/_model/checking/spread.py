@@ -5,10 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..._backend import NUMPY, Array, backend_of
+from ..._inputs.arrays import like_kind
 from ..._inputs.constraints import Bounds, within
+from ..._linalg.stacks import finite_or_zero
+from ..._record.program import Program
 from ..context import PreparedModel
 from ..probe import probe_tile
-from .comparison import Points, check, generic_direction
+from .comparison import VALUE_POWER, Points, Shortcut, check, generic_direction
 
 _POINTS = 16
 _WIDEST = 10.0  # times each start, or one part in as many
@@ -35,7 +38,19 @@ def check_widely(prepared: PreparedModel) -> None:
             counted &= np.isfinite(array)
         points = Points(params, predictors, 1.0 * counted, bounds, np.abs(params) * (factors != 1), True, is_wild=True)
         for shortcut in prepared.shortcuts:
-            check(replace(shortcut, slopes=None), points)
+            own = _clear_of_underflow(points, prepared.shortcuts[0]) if shortcut.is_by_xla else points
+            check(replace(shortcut, slopes=None), own)
+
+
+def _clear_of_underflow(points: Points, record: Shortcut) -> Points:
+    """Without the rows in which XLA's rounding to zero matters. No fit need go where `x**n` underflows."""
+    if not isinstance(program := record.function, Program):
+        return points
+    arrays = points.tile | record.constants
+    tile = {key: a.astype(like_kind(points.params.dtype, a)) for key, a in arrays.items()}
+    exact, flushed = (own(points.params, tile)[0] for own in (program, program.flushed()))
+    height = np.max(np.abs(finite_or_zero(exact)), axis=0)
+    return points._replace(weights=points.weights * ~(np.abs(flushed - exact) > record.eps**VALUE_POWER * height))
 
 
 def has_values_at_hand(array: Array) -> bool:

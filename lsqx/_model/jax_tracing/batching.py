@@ -14,7 +14,8 @@ from jax.extend import core
 from ..._backend import Array
 from ..._backend.jax_backend.equations import alone, evaluated, is_key, uses
 from ..._backend.jax_backend.loops import varying_like
-from .primitives import is_elementwise, is_quotient, quotient, with_finite_slopes
+from ..._backend.jax_backend.quotients import quotient
+from .primitives import is_elementwise, is_quotient, with_finite_slopes
 
 # Solvers such as diffrax's need to know which values `vmap` has left alone, so a call that holds these is mapped whole.
 KEPT_WHOLE = ("while", "pure_callback", "unvmap_any")

@@ -1,17 +1,16 @@
 """What is known of JAX's primitives: which work entry by entry, and where their slopes are not finite."""
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
 from ..._backend import Array
 from ..._backend.jax_backend.equations import evaluated, uses
 from ..._backend.jax_backend.operations import JAX
+from ..._backend.jax_backend.quotients import quotient
 
 # These may give a finite value for an infinite operand, and then a slope of 0 · inf.
 _LEVELLING = {"exp", "exp2", "expm1", "div", "tanh", "atan", "atan2", "erf", "erfc", "logistic"}
@@ -60,22 +59,6 @@ def with_finite_slopes(
 
 def is_quotient(equation: core.JaxprEqn) -> bool:
     return equation.primitive.name == "div" and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.inexact)
-
-
-@jax.custom_jvp
-def quotient(numerator: Array, divisor: Array) -> Array:
-    """JAX's own slope holds the divisor's square. In float32 that is out of range for a Lorentzian of 10 GHz."""
-    return lax.div(numerator, divisor)
-
-
-def _slope_of_quotient(operands: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
-    value, (above, below) = lax.div(*operands), tangents
-    change = above if isinstance(below, SymbolicZero) else -value * below
-    change = change if isinstance(above, SymbolicZero) or isinstance(below, SymbolicZero) else change + above
-    return value, jnp.broadcast_to(change * (1 / operands[1]), value.shape)
-
-
-quotient.defjvp(_slope_of_quotient, symbolic_zeros=True)
 
 
 def with_own_quotients(jaxpr: core.Jaxpr, *arrays: Array) -> list[Array]:
