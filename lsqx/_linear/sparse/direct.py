@@ -89,7 +89,9 @@ def _within(free: System, rhs: np.ndarray, limits: Limits, start: np.ndarray, or
     """The errors are the free problem's if that determines the unknowns, and otherwise those of the face."""
     A, n, is_tight = free.A, len(start), tight_rows(free.A)
     scale = in_own_units(A, free.C, is_tight).scale
-    start = np.clip(start * (not free.inverse.nullity), limits.lower[:n], limits.upper[:n])
+    # The free solution of a blur is vast, and a search from there would lose the answer's digits.
+    starts = (np.clip(start * share, limits.lower[:n], limits.upper[:n]) for share in (not free.inverse.nullity, 0))
+    start = min(starts, key=lambda point: _misfit(A, rhs, point))
     face = _searched(A, rhs - A @ start, limits.about(start), order)
     targets, is_held = np.where(face.sides < 0, limits.lower, limits.upper), face.sides != 0
     searched, resting = np.where(is_held[:n], targets[:n], start + face.step), limits.C[is_held[n:]]
