@@ -100,6 +100,20 @@ def test_the_others_errors_allow_for_a_slope_that_cancels_beside_its_bound():
     assert_allclose(fit.stderr, [np.linalg.inv(design.T @ design)[0, 0] ** 0.5, np.inf], rtol=1e-4)
 
 
+def test_a_cusp_far_from_the_origin_is_read_within_its_bounds():
+    edge, seen = 1e9, []
+
+    def model(t, a, k, c):
+        seen.extend(np.ravel(k))
+        return two_cusps(t, a, k - edge, 0, c)
+
+    design = np.c_[np.exp(-T / 3), np.sqrt(T), np.ones(40)]
+    y, bounds = design @ [50, -1, 7], {"p1": (edge, edge + 1)}
+    fit = lsqx.fit(opaque(model), T, y, [50, edge + 0.5, 5], bounds=bounds, sigma=1.0)
+    assert edge <= np.min(seen) <= np.max(seen) <= edge + 1
+    assert_allclose(fit.stderr[::2], np.sqrt(np.diag(np.linalg.inv(design.T @ design)))[::2], rtol=1e-2)
+
+
 def test_a_shared_root_leaves_its_bound_though_the_cost_is_too_coarse_to_show_it():
     y = two_cusps(T, 55, 0.01, 0, 7) + np.random.default_rng(1).normal(size=(3000, 40))
     fit = lsqx.fit(two_cusps, T, y, [50, 0, 0, 5], fixed=["s"], bounds={"k": (0, None)}, shared=["k"], dtype="f4")

@@ -8,6 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 from ..._backend import Array, backend_of, namespace
+from ..._inputs.constraints import within
 from ..._linalg.stacks import apply, apply_transposed, as_number, dot, epsilon, first_of, nonzero_or_one, norms
 from ..iteration.cusps import inward_from
 from ..objective import Objective
@@ -17,6 +18,7 @@ from ..scatter import for_errors
 
 # Of the precision: the share of the way to the start. Nearer, the slope of `sin(w) / w` would be lost in rounding.
 _INSIDE_POWER = 1 / 3
+_ULPS = 16  # of a bound that is far from the origin
 _NEAR = 0.02  # of that way. In float32, a term such as `s**2` is lost so far from its bound
 _ALONE = 0.99  # of its square, that lies in the null space: an unknown that is free by itself, and not in a trade
 
@@ -35,8 +37,9 @@ def root_with_edges(
     xp, inward = namespace(params), inward_from(params, problem.p0, problem.bounds, _NEAR)
     is_lost = xp.sum(inverse.null_space * inverse.null_space, axis=1) > _ALONE
     is_lost = is_lost & (inward != 0) & ~objective.linear_mask(params)
-    reach = xp.where(xp.abs(inward) > xp.abs(params), inward, inward / nonzero_or_one(xp.abs(inward)) * xp.abs(params))
-    inside = params + xp.where(is_lost, epsilon(params) ** _INSIDE_POWER * reach, 0.0)
+    eps, side = epsilon(params), inward / nonzero_or_one(xp.abs(inward))
+    step = eps**_INSIDE_POWER * inward + _ULPS * eps * side * xp.abs(params)
+    inside = within(problem.bounds, params + xp.where(is_lost, step, 0.0))
     first = _Adding(xp.any(is_lost, axis=0), is_lost, inverse.root)
     last = backend_of(params).iterate(partial(_added, objective), first, (inside, known, problem), brief=True)
     return xp.where(is_lost[:, None, :], 0.0, last.root)
