@@ -84,8 +84,10 @@ def _continued(controller: Controller, state: State, run: Run) -> State:
 
 def _is_settled(objective: Objective, system: Sparse, state: State, start: Array, problem: Problem) -> bool:
     """Whether a run has converged, and has taken no unknown to where it has no effect."""
+    if not state.converged:
+        return False
     is_lost = vanished(objective, system.curve, state.point, state.params, problem) | (state.point.norms[:, 0] == 0)
-    return bool(state.converged) and not np.any(is_lost & (state.params != start)[:, 0])
+    return not np.any(is_lost & (state.params != start)[:, 0])
 
 
 def _after_a_restart(controller: Controller, system: Sparse, state: State, start: Array, run: Run) -> State:

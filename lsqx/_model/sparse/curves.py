@@ -9,7 +9,7 @@ from ..._backend import Array, Tile
 from ..._inputs.constraints import Bounds
 from ..._linalg.sparse.matrices import Matrix
 from ..curve import Accuracy, Curve
-from .colouring import colours_of
+from .colouring import Colour, colours_of
 
 
 class Residual(NamedTuple):
@@ -53,10 +53,12 @@ class Given(SparseCurve):
 
 
 class Coloured(SparseCurve):
-    def __init__(self, residual: Residual, bounds: Bounds, pattern: Matrix) -> None:
+    def __init__(
+        self, residual: Residual, bounds: Bounds, pattern: Matrix, colours: list[Colour] | None = None
+    ) -> None:
         super().__init__(residual, bounds)
         self._pattern, self._is_free = pattern, bounds.lower < bounds.upper
-        self._colours = colours_of(pattern, self._is_free)
+        self._colours = colours_of(pattern, self._is_free) if colours is None else colours
 
     def _require(self, disagreement: np.ndarray) -> None:
         if len(rows := np.flatnonzero(disagreement)):

@@ -31,8 +31,15 @@ class Differenced(Coloured):
     """By the parabola through three points within the bounds. Each column's step is kept from one Jacobian to the next,
     and adjusted until rounding and curvature do it equal harm."""
 
-    def __init__(self, residual: Residual, bounds: Bounds, pattern: Matrix, start: np.ndarray) -> None:
-        super().__init__(residual, bounds, pattern)
+    def __init__(
+        self,
+        residual: Residual,
+        bounds: Bounds,
+        pattern: Matrix,
+        start: np.ndarray,
+        colours: list[Colour] | None = None,
+    ) -> None:
+        super().__init__(residual, bounds, pattern, colours)
         self._ideal = residual.eps ** (1 / 3)
         self._steps = self._ideal * np.where(start == 0, 1, np.abs(start))
         self._grain = np.full(len(start), np.inf)  # the widest stairs that each column's differences leave room for

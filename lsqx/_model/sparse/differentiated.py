@@ -19,10 +19,8 @@ _MOST_DEPARTURE = 0.03  # of a column, from its differences, beyond their own er
 class Differentiated(Coloured):
     def __init__(self, residual: Residual, bounds: Bounds, pattern: Matrix, start: np.ndarray) -> None:
         super().__init__(residual, bounds, pattern)
-        self._differenced, self._is_distrusted = (
-            Differenced(residual, bounds, pattern, start),
-            np.zeros(len(start), bool),
-        )
+        self._differenced = Differenced(residual, bounds, pattern, start, self._colours)
+        self._is_distrusted = np.zeros(len(start), bool)
         self._is_exact = np.ones(pattern.nnz, bool)  # each entry of the last slopes
 
     def _slopes(self, params: np.ndarray, values: np.ndarray) -> Matrix:
