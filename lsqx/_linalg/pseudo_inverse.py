@@ -28,6 +28,7 @@ from .stacks import (
 )
 
 _CONSTRAINT_ULPS = 30  # a few times what forming and factorising a row leaves in each entry
+_FOLLOWINGS = 4  # each gains the digits that the condition number leaves, which are three or more
 
 # For A of full column rank, gives Q with orthonormal columns and W with A W = Q.
 Orthogonalise = Callable[[Array], tuple[Array, Array]]
@@ -128,10 +129,12 @@ def pseudo_inverse(
     w = basic.w if normals is None else basic.w - times(normals, times(transpose(normals), basic.w))
     w = (w if held is None else xp.where(held[:, None, :], 0.0, w)) / scale[:, None, :]
     null_space = _null_space(whole, basic, (rcond if noise is None else noise) * sensitivity, scale)
+    moves = _without_effect(null_space, whole, basic, scale)
+    moves = moves if held is None else xp.where(held[:, None, :], 0.0, moves)
     return PseudoInverse(
         q=basic.q[:rows, ...],
-        w=without_null_part(w, null_space),
-        lift=None if lift is None else without_null_part(lift / scale[:, None, :], null_space),
+        w=without_null_part(w, null_space, moves),
+        lift=None if lift is None else without_null_part(lift / scale[:, None, :], null_space, moves),
         null_space=null_space,
         rank=count(basic.independent),
         constraint_rank=known,
@@ -174,6 +177,21 @@ def _null_space(matrix: Array, basic: Basic, noise: Array, scale: Array) -> Arra
     return basis / xp.maximum(backend.stop_gradient(norms(basis)), xp.ones_like(scale[:1, :]))
 
 
+def _without_effect(null_space: Array, matrix: Array, basic: Basic, scale: Array) -> Array:
+    """The null vectors, with the independent unknowns following exactly. Where those are ill-conditioned, the couplings
+    that were dropped add up, and a move along the tidy vectors would spoil the fit."""
+    backend, units = backend_of(matrix), scale[:, None, :]
+    if not backend.compiles and backend.surely_all(basic.independent):
+        return null_space
+    matrix, q, w, tidy = map(backend.stop_gradient, (matrix, basic.q, basic.w, null_space * units))
+
+    def refine(change: Array, _: None) -> tuple[Array, None]:
+        return change + times(w, times(transpose(q), times(matrix, tidy - change))), None
+
+    change = backend.scan(refine, backend.xp.zeros_like(tidy), None, _FOLLOWINGS)[0]
+    return null_space - change / backend.stop_gradient(units)
+
+
 def to_front(chosen: Array) -> Array:
     """The matrix that moves the columns marked 1 in `chosen` (n, B) to the front, and drops the others."""
     backend = backend_of(chosen)
@@ -192,6 +210,6 @@ def orthonormalised(vectors: Array) -> tuple[Array, Array]:
     return times(vectors, fine), times(rough, fine)
 
 
-def without_null_part(matrix: Array, null_space: Array) -> Array:
-    """Baarda's S-transform, which turns any solution into the one of least norm."""
-    return matrix - times(null_space, times(transpose(null_space), matrix))
+def without_null_part(matrix: Array, null_space: Array, moves: Array | None = None) -> Array:
+    """Baarda's S-transform, which turns any solution into the one of least norm. It may go along `moves` instead."""
+    return matrix - times(null_space if moves is None else moves, times(transpose(null_space), matrix))

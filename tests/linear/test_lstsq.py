@@ -76,6 +76,25 @@ def test_non_finite_designs_flag_their_own_problem(on, method, rng):
     on.close(fit.params[2, :], exact_solution(design[2], rhs[2]))
 
 
+DEPENDENT_AND_WEAK = {
+    "blur": np.exp(-0.5 * ((np.linspace(0, 23, 40)[:, None] - np.arange(24)) / 6) ** 2),
+    "rates": np.exp(-np.linspace(0, 5, 40)[:, None] * np.geomspace(0.1, 10, 24)),
+    "repeated power": np.linspace(0, 1, 40)[:, None] ** np.r_[np.arange(13), 5],
+}
+
+
+@one_of_each
+@pytest.mark.parametrize("name", DEPENDENT_AND_WEAK)
+def test_the_move_to_least_norm_keeps_the_fit_where_the_other_columns_are_weak(on, name, rng):
+    design = DEPENDENT_AND_WEAK[name].astype(np.float32 if on.single else float).astype(float)
+    rhs, left = rng.normal(size=40), np.linalg.svd(design / np.linalg.norm(design, axis=0))[0]
+    fit = on.run(lsqx.lstsq, design, rhs)
+    rank, misfit = int(on.host(fit.rank)), np.sum((design @ on.host(fit.params) - rhs) ** 2)
+    assert rank < design.shape[1]
+    # At the edge of the rank, the last direction that is kept need not be the SVD's.
+    assert misfit <= np.sum((left[:, rank - 2 :].T @ rhs) ** 2)
+
+
 @one_of_each
 @pytest.mark.parametrize("rows", [3, 10])
 def test_deficient_rank_gives_the_moore_penrose_solution(on, rows, rng):
