@@ -256,10 +256,11 @@ def test_rows_that_are_long_through_a_unit_press_on_bounds_with_all_their_weight
 
 
 @pytest.mark.slow
-def test_a_search_among_bounds_does_not_start_from_a_vast_free_solution(no_dense_solver):
+@pytest.mark.parametrize("n", [300, 1500])
+def test_a_search_among_bounds_finds_the_face_of_a_wide_blur(no_dense_solver, n):
     rng, offsets = np.random.default_rng(0), np.arange(-50, 51)
-    A = sparse.diags_array(list(np.exp(-0.5 * (offsets / 10) ** 2)), offsets=offsets, shape=(300, 300)).tocsr()
-    b = A @ (100.0 * (rng.random(300) < 0.02)) + rng.normal(size=300)
+    A = sparse.diags_array(list(np.exp(-0.5 * (offsets / 10) ** 2)), offsets=offsets, shape=(n, n)).tocsr()
+    b = A @ (100.0 * (rng.random(n) < 0.02)) + rng.normal(size=n)
     fit = lsqx.lstsq(A, b, bounds=(0, np.inf))
     assert fit.status == Status.SUCCESS
     assert_allclose(fit.chi2, nnls(A.toarray(), b, maxiter=10**5)[1] ** 2, rtol=1e-11)

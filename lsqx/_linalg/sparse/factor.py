@@ -5,6 +5,7 @@ multiplier, which is eliminated straight after the last of its unknowns, so no p
 entries would fill the matrix in, so it stays outside, in a small dense system.
 """
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -123,7 +124,7 @@ class Factor:
         damping: np.ndarray | float = 0.0,
         softened: np.ndarray | bool = False,
     ) -> None:
-        n, self.rows, self.held, free = len(held), rows, held, 1.0 * ~held
+        self.rows, self.held, free = rows, held, 1.0 * ~held
         self._shares = np.where(rows.is_dense, 0.0, rows.shares)
         is_exact = np.arange(len(rows.sizes)) >= np.count_nonzero(rows.special)
         # The share of each row's weight, and so of its force, that goes through its multiplier.
@@ -133,15 +134,26 @@ class Factor:
         own, border = (scaled(matrix, columns=free) for matrix in (rows.sparse_rows, rows.border))
         inner, outer = border[~rows.is_dense], border[rows.is_dense]
         ridge = np.where(held, 1.0, np.maximum(damping, RIDGE))
-        self.order, self.matrix = _bordered(own, ridge, inner, compliance[~rows.is_dense], order)
-        self.lu = scipy("sparse.linalg").splu(self.matrix, "NATURAL", **WITHOUT_PIVOTS)
-        pivots = np.empty(len(self.order))
+        self.order, matrix = _bordered(own, ridge, inner, compliance[~rows.is_dense], order)
+        self.is_exact, self._outer, self._compliance = is_exact, outer, compliance
+        self._factorise(matrix)
+
+    def _factorise(self, matrix: Matrix) -> None:
+        n, size, outer, is_dense = len(self.held), len(self.order), self._outer, self.rows.is_dense
+        self.matrix, self.lu = matrix, scipy("sparse.linalg").splu(matrix, "NATURAL", **WITHOUT_PIVOTS)
+        pivots = np.empty(size)
         pivots[self.order] = self.lu.U.diagonal()[self.lu.perm_c]
-        self.pivots, self._outer = np.where(held, np.inf, pivots[:n]), outer
-        self.reactions = self._solved(np.vstack([outer.T.toarray(), np.zeros((inner.shape[0], outer.shape[0]))]))
-        self.schur = outer @ self.reactions[:n] + np.diag(compliance[rows.is_dense])
-        self.is_exact, self.repeats = is_exact, np.zeros(len(is_exact), bool)  # what earlier rows of the border say
-        self.repeats[~rows.is_dense] = -pivots[n:] < _REPEATED
+        self.pivots = np.where(self.held, np.inf, pivots[:n])
+        self.reactions = self._solved(np.vstack([outer.T.toarray(), np.zeros((size - n, outer.shape[0]))]))
+        self.schur = outer @ self.reactions[:n] + np.diag(self._compliance[is_dense])
+        self.repeats = np.zeros(len(is_dense), bool)  # what earlier rows of the border say
+        self.repeats[~is_dense] = -pivots[n:] < _REPEATED
+
+    def damped(self, damping: np.ndarray) -> "Factor":
+        """With so much more. For wide rows, their products cost more than the factorisation does."""
+        other, added = copy.copy(self), np.r_[damping, np.zeros(len(self.order) - len(damping))]
+        other._factorise(self.matrix + scipy().diags(added[self.order], format="csc"))
+        return other
 
     @property
     def constraint_rank(self) -> int:

@@ -30,13 +30,13 @@ def by_interior_points(rows: Scaled, rhs: np.ndarray, limits: Limits, order: np.
     exists, params = np.isfinite([lower, upper]) & ~held, np.clip(0, lower + margin, upper - margin)
     # They are carried along, since a difference would lose the small ones.
     gaps, forces, unmet = np.where(exists, [params - lower, upper - params], 1.0), size * exists, 1.0
-    is_minimum = False
+    is_minimum, plain = False, Factor(rows, order, held)
     for _ in range(_MOST_STEPS):
         residual, total = rhs[:, None] - rows.A @ params[:, None], np.sum(gaps * forces)
         cost = np.sum(residual[~rows.special] ** 2) + EPS * size * size * len(rhs)
         if is_minimum := bool(total <= _GAP * cost and unmet <= _GAP**0.5):
             break
-        factor, aim = Factor(rows, order, held, np.sum(forces / gaps, axis=0)), np.zeros_like(gaps)
+        factor, aim = plain.damped(np.sum(forces / gaps, axis=0)), np.zeros_like(gaps)
         for is_last in (False, True):
             pull = np.sum(signs * aim / gaps, axis=0)[:, None]
             step = factor.step(residual, targets - rows.C @ params[:, None], pull)[0][:, 0]

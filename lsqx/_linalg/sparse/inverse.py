@@ -19,6 +19,7 @@ _WEAK = 1e-5  # a sine, at which normal equations leave the variances six digits
 _LOST_PIVOT = 1e3 * RIDGE  # its direction is weak, and moves that unknown by a good share
 _FIRST_PROBES, _MOST_ROUNDS = 8, 12  # a free network in space has seven such directions. Each round may double them
 _MOST_ENTRIES = 3e7  # of the dense vectors that are held at once
+_MANY = 0.05  # of the unknowns. The rounds that would follow cost as much as one dense SVD
 _MOST_REFINEMENTS = 10
 _ULPS = 100
 
@@ -69,9 +70,18 @@ class Inverse:
                     self._condition = 1 / np.min(sines, initial=1)
                     return factor, True
                 pins = scipy("linalg").qr(weak.T, mode="r", pivoting=True)[1][: weak.shape[1]]
+                if len(pins) == count and self._is_better_dense(count):
+                    self._pins, self._condition = np.flatnonzero(~self.held & ~self._unseen), 1 / _WEAK
+                    return Factor(self.rows, order, np.ones_like(held)), True
                 count = min(2 * count, max(int(_MOST_ENTRIES // max(rows.shape)), 1)) if len(pins) == count else count
             held = held | np.isin(np.arange(len(held)), pins)
         return factor, False
+
+    def _is_better_dense(self, weak: int) -> bool:
+        """Where a search still finds so many weak directions, as in a blur, it is quicker to pin every unknown."""
+        n, rows = len(self.held), self.rows
+        is_affordable = n * max(rows.A.shape) <= _MOST_ENTRIES and not rows.border.shape[0]
+        return is_affordable and weak > _FIRST_PROBES and weak >= _MANY * n
 
     def _softened(self, rows: np.ndarray) -> Factor:
         return Factor(self.rows, self._order, self._factor.held, softened=rows)
@@ -99,7 +109,10 @@ class Inverse:
         if k * max(self.rows.moderate.shape) > _MOST_ENTRIES:
             self.is_sure = False
             return
-        basis = np.linalg.qr(self._moves(np.eye(k)))[0] * ~(self.held | self._unseen)[:, None]
+        if self._factor.held.all():
+            basis = np.eye(len(self.held))[:, self._pins]
+        else:
+            basis = np.linalg.qr(self._moves(np.eye(k)))[0] * ~(self.held | self._unseen)[:, None]
         images, sines, turn = _svd(self.rows.moderate @ basis)
         is_free, basis = sines <= self.rcond, basis @ turn.T
         self.free_sine = float(np.max(sines[is_free], initial=0))

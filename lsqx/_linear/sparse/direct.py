@@ -7,7 +7,7 @@ import numpy as np
 from ..._linalg.sparse.faces import Face, Limits, face_of
 from ..._linalg.sparse.factor import in_own_units, tight_rows
 from ..._linalg.sparse.interior import Interior, by_interior_points
-from ..._linalg.sparse.inverse import Inverse
+from ..._linalg.sparse.inverse import Inverse, Solution
 from ..._linalg.sparse.matrices import EPS, Matrix
 from ..._result.status import Status
 from ..solution import MOST_LOSS
@@ -85,6 +85,19 @@ def _searched(A: Matrix, rhs: np.ndarray, limits: Limits, order: np.ndarray) -> 
     return face
 
 
+def _on_face(
+    free: System, rhs: np.ndarray, limits: Limits, sides: np.ndarray, near: np.ndarray, order: np.ndarray
+) -> tuple[System, np.ndarray, Solution]:
+    """The face's system, the point `near` on its bounds, and the undamped step from there."""
+    n, is_held, targets = len(near), sides != 0, np.where(sides < 0, limits.lower, limits.upper)
+    point, resting = np.where(is_held[:n], targets[:n], near), limits.C[is_held[n:]]
+    system, misses = (
+        _system(free.A, resting, is_held[:n], free.rcond, order),
+        targets[n:][is_held[n:]] - resting @ point,
+    )
+    return system, point, system.inverse.solve((rhs - free.A @ point)[:, None], misses[:, None])
+
+
 def _within(free: System, rhs: np.ndarray, limits: Limits, start: np.ndarray, order: np.ndarray) -> Answer:
     """The errors are the free problem's if that determines the unknowns, and otherwise those of the face."""
     A, n, is_tight = free.A, len(start), tight_rows(free.A)
@@ -93,18 +106,24 @@ def _within(free: System, rhs: np.ndarray, limits: Limits, start: np.ndarray, or
     starts = (np.clip(start * share, limits.lower[:n], limits.upper[:n]) for share in (not free.inverse.nullity, 0))
     start = min(starts, key=lambda point: _misfit(A, rhs, point))
     face = _searched(A, rhs - A @ start, limits.about(start), order)
-    targets, is_held = np.where(face.sides < 0, limits.lower, limits.upper), face.sides != 0
-    searched, resting = np.where(is_held[:n], targets[:n], start + face.step), limits.C[is_held[n:]]
-    system = _system(A, resting, is_held[:n], free.rcond, order)
-    found = system.inverse.solve(
-        (rhs - A @ searched)[:, None], (targets[n:][is_held[n:]] - resting @ searched)[:, None]
-    )
-    exact, forces = searched + found.params[:, 0], np.zeros(limits.C.shape[0])
-    params, forces[is_held[n:]] = np.clip(exact, limits.lower[:n], limits.upper[:n]), found.forces[:, 0]
+    sides, searched = face.sides.copy(), start + face.step
+    for _ in range(_FEW_ROUNDS):
+        is_held = sides != 0
+        system, searched, found = _on_face(free, rhs, limits, sides, searched, order)
+        exact, forces = searched + found.params[:, 0], np.zeros(limits.C.shape[0])
+        params, forces[is_held[n:]] = np.clip(exact, limits.lower[:n], limits.upper[:n]), found.forces[:, 0]
+        noise = _ULPS * EPS * (np.max(np.abs(rhs[~is_tight]), initial=0) + np.max(np.abs(params) * scale))
+        if not (is_beyond := np.abs(exact - params) * scale > noise).any():
+            break
+        # The search may have missed a weak direction. It is followed to its first bound, as Lawson and Hanson do.
+        shares = np.where(is_beyond, (params - searched) / np.where(is_beyond, exact - searched, 1.0), np.inf)
+        first = np.argmin(shares)
+        nearer = searched + max(shares[first], 0.0) * (exact - searched)
+        if not limits.are_met(nearer, scale, _misfit(A, rhs, nearer)):
+            break
+        searched, sides[first] = nearer, np.sign(exact[first] - params[first])
     misfit = _misfit(A, rhs, searched)
-    noise = _ULPS * EPS * (np.max(np.abs(rhs[~is_tight]), initial=0) + np.max(np.abs(params) * scale))
-    # The search's damping may have hidden a weak direction, along which the true minimum lies beyond a limit.
-    is_exact = np.max(np.abs(exact - params) * scale) <= noise and limits.are_met(params, scale, misfit)
+    is_exact = not is_beyond.any() and limits.are_met(params, scale, misfit)
     holds = (limits.lower == limits.upper) | (
         np.abs(face.forces) > noise + _DAMPINGS[-1] ** 0.5 * np.max(np.abs(rhs - A @ params), initial=0)
     )
