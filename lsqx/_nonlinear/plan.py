@@ -318,10 +318,10 @@ def _stages(objective: Objective, method: Method, setup: Setup, rows: int, is_re
         return quick, *ending
     first = replace(quick, counts=(("limit", _FIRST_ROUND),))
     second = replace(quick, level=NEEDS_MORE_STEPS, carry=_CARRY, passes=15, pause=_QUICK_PAUSE)
-    if placement.backend.compiles:  # there, one more stage takes longer to compile than it saves
-        return first, second, *ending
     # Most problems need no guards, nor masks for gaps. But only a record is sure to take NaN without raising.
     unguarded = replace(plain, curve=plain.curve.unguarded(), guarded=False, all_finite=plain.all_finite or is_recorded)
+    if placement.backend.compiles:  # there, one more stage takes longer to compile than it saves
+        return replace(first, kernel=Quick(unguarded, method)) if plain.all_finite else first, second, *ending
     third = replace(last, kernel=Careful(objective, method, by_qr=False), level=NEEDS_CARE, tile=-(-tile // 2))
     third = replace(third, counts=(("limit", _THIRD_ROUND),), passes=60, factorisations=20)
     return replace(first, kernel=Quick(unguarded, method)), second, third, *ending
