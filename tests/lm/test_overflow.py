@@ -136,3 +136,15 @@ def test_the_check_under_jit_does_not_mind_underflow_far_from_the_start(jax, rou
     with jax.enable_x64(False):
         fit = jax.jit(lambda y: lsqx.fit(hill, x, y, [1, 1e-6, 1]))(jax.numpy.asarray(hill(x, 1, 1e-6, 1.2)))
     assert_allclose(np.asarray(fit.params), [1, 1e-6, 1.2], rtol=1e-4)
+
+
+def test_a_fit_whose_minimum_lies_beyond_an_overflow_is_given_up():
+    def softplus(x, a, centre, width, c):
+        return a * width * np.log1p(np.exp((x - centre) / width)) + c
+
+    # The corner is sharper than any that the exponential can hold.
+    y = 25 * np.maximum(X - 5.05, 0) + np.random.default_rng(0).normal(0, 0.01, (4, 60))
+    y[:, 30] -= 0.5
+    fit = lsqx.fit(softplus, X, y, [25, 5, 0.1, 0], sigma=0.01)
+    assert_array_equal(fit.status, Status.STALLED)
+    assert np.max(fit.iterations) < 500

@@ -16,6 +16,7 @@ _NOTICEABLE = 0.01  # a fall in cost, in variances: that of moving a parameter b
 FAR = 100  # times its size at the start: an undetermined parameter that has only drifted stays well within this
 MOST_IDLE_STEPS = 8  # enough for a run of rejections to end
 _MOST_IDLE_BEHIND = 40  # a restart on NIST's hardest problems crosses long plateaus before it overtakes
+_MOST_SMOTHERED = 24  # two runs of rejections. The slopes are then wrong, as they are where they begin to overflow
 _GROWTH = 2  # of a parameter, and of a relative error, on one plateau
 
 
@@ -29,12 +30,14 @@ class Plateau(NamedTuple):
     degenerates: Array
     running_away: Array  # for each unknown
     crawled: Array  # steps in a row at the limit of the factorisation, whatever they gained
+    smothered: Array  # steps that the damping made next to nothing
 
 
 def no_plateau(start: Array) -> Plateau:
     xp = namespace(start)
     zeros = xp.zeros_like(start)
-    return Plateau(start, zeros, zeros[0, :] + xp.inf, zeros[0, :], zeros[0, :] > 0, zeros > 0, zeros[0, :])
+    none = zeros[0, :]
+    return Plateau(start, zeros, none + xp.inf, none, none > 0, zeros > 0, none, none)
 
 
 def noticeable(cost: Array, problem: Problem) -> Array:
@@ -64,6 +67,7 @@ def extended(
         degenerates,
         grows & degenerates,
         plateau.crawled,
+        xp.where(fell, 0.0, plateau.smothered),
     )
 
 
@@ -71,7 +75,7 @@ def is_futile(plateau: Plateau, has_lost_rank: Array, is_behind: Array) -> Array
     """A run that is behind an earlier one need not even find its minimum, once it is clearly going no lower."""
     is_endless = has_lost_rank | namespace(plateau.idle).any(plateau.running_away, axis=0)
     is_beaten = (plateau.idle >= _MOST_IDLE_BEHIND) & is_behind
-    return ((plateau.idle >= MOST_IDLE_STEPS) & is_endless) | is_beaten
+    return ((plateau.idle >= MOST_IDLE_STEPS) & is_endless) | is_beaten | (plateau.smothered >= _MOST_SMOTHERED)
 
 
 def is_unbounded(params: Array, bounds: Bounds | None) -> Array | bool:

@@ -12,6 +12,7 @@ from ..systems import Point, Subproblem, System
 from . import cuts, plateau
 
 _CRAWLING = 3  # least dampings: the smallest pivot of a damped system, up to which the damping is a third of it
+_SMOTHERING = 1e3  # a damping that leaves a thousandth of the step, even along the strongest direction
 
 
 def with_new_cut(
@@ -91,7 +92,10 @@ def given_up_if_futile(objective: Objective, system: System, hands_on: bool, sta
     is_undamped, crawls = state.damping.value <= least, _crawls(state, least, zeros)
     has_lost_rank = (rank + zeros < run.generic_rank) | (crawls & (run.generic_rank == sines.shape[0]))
     flat = plateau.extended(state.plateau, sines, has_lost_rank, state.params, point, state.scale, run.problem)
-    flat = flat._replace(crawled=namespace(sines).where(crawls, flat.crawled + 1, 0.0))
+    xp = namespace(sines)
+    flat = flat._replace(crawled=xp.where(crawls, flat.crawled + 1, 0.0))
+    if not objective.has_kinks:  # such short steps are the way to a cusp
+        flat = flat._replace(smothered=xp.where(state.damping.value > _SMOTHERING, flat.smothered + 1, flat.smothered))
     futile = plateau.is_futile(flat, has_lost_rank, point.cost > run.to_beat)
     if hands_on:  # a direction that is free everywhere looks the same, but only for the last few steps
         futile = futile | (has_lost_rank & is_undamped) | (flat.crawled >= plateau.MOST_IDLE_STEPS)
