@@ -28,6 +28,7 @@ from .stacks import (
 )
 
 _CONSTRAINT_ULPS = 30  # a few times what forming and factorising a row leaves in each entry
+_ROUNDING_ULPS = 8  # of a null vector's length, that its product with the columns may keep
 _FOLLOWINGS = 4  # each gains the digits that the condition number leaves, which are three or more
 
 # For A of full column rank, gives Q with orthonormal columns and W with A W = Q.
@@ -184,9 +185,12 @@ def _without_effect(null_space: Array, matrix: Array, basic: Basic, scale: Array
     if not backend.compiles and backend.surely_all(basic.independent):
         return null_space
     matrix, q, w, tidy = map(backend.stop_gradient, (matrix, basic.q, basic.w, null_space * units))
+    rounding = _ROUNDING_ULPS * epsilon(tidy) * norms(tidy)
 
     def refine(change: Array, _: None) -> tuple[Array, None]:
-        return change + times(w, times(transpose(q), times(matrix, tidy - change))), None
+        effect = times(transpose(q), times(matrix, tidy - change))
+        # To follow mere rounding would bring back the couplings that units can magnify.
+        return change + times(w, backend.xp.where(norms(effect) > rounding, effect, 0.0)), None
 
     change = backend.scan(refine, backend.xp.zeros_like(tidy), None, _FOLLOWINGS)[0]
     return null_space - change / backend.stop_gradient(units)
