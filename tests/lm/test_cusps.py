@@ -300,3 +300,15 @@ def test_a_kink_holds_a_curves_own_breakpoint_while_a_shared_slope_moves(rng):
     assert_array_equal(fit.status, Status.SUCCESS)
     assert_allclose(fit["c"], 3)
     assert_allclose(fit["b"], np.polyfit(np.abs(x - 3), y.mean(axis=0), 1)[0], rtol=1e-6)
+
+
+@pytest.mark.parametrize(("unit", "root", "start"), [(1, 0.045, 100), (1e-6, 1, 1)])
+def test_a_shallow_or_a_tiny_dip_beside_a_root_is_found_in_float32(unit, root, start, rng):
+    """The other parameters make up for most of the root, so alone it gains a hundredth of what there is."""
+    x = np.linspace(0, 10, 30)
+    design = np.c_[np.sqrt(x), x, np.ones(30)]
+    y = unit * (design @ [root, 1, 1] + rng.normal(0, 0.1, (40, 30)))
+    least = [optimize.lsq_linear(design, own / unit, ([0, -np.inf, -np.inf], np.inf), "bvls").cost for own in y]
+    options = {"bounds": {"k": (0, None)}, "sigma": 0.1 * unit, "dtype": "f4"}
+    fit = lsqx.fit(lambda x, k, v, c: np.sqrt(k * x) + v * x + c, x, y, [start, 1, 0], **options)
+    assert_allclose(fit.chi2, 200 * np.array(least), atol=0.01)

@@ -25,7 +25,8 @@ from .systems import Normal, Point
 _SHORTER = 1 / 30  # each distance over the last. Under a root, one of them then gains at least half of what there is
 _STEEPER = 1.2  # than a straight rise, over that ratio of distances. A power of 0.9 is 1.4 times as steep
 _SLIGHT = 1e-6  # of the noise's variance: the rise that is looked for first. A cusp outweighs any slope so near
-_NOTABLE = 1e-3  # of that variance: the least fall that a slope is believed for
+_NOTABLE = 1e-6  # of that variance: the least fall that a slope is believed for. The others may multiply it
+_LEAST_POWER = 4  # of the precision: the last share. A start of 1 is 1e20 times the dip of a diffusion constant
 _COARSE = 1e-10  # a precision in which the cost of a long curve may not show a fall of several variances
 _MEASURABLE = 10  # times the least change that counts: the least rise that is looked for
 
@@ -131,7 +132,7 @@ def after_trying(search: Search, params: Array, cost: Array, rise: Rise | None =
         is_followed = is_followed & ~(is_finer & (xp.abs(rise.value - predicted) > rise.noise + predicted / 2))
     # Beyond a dip, the cost may come back to the slope's line by chance. So a second distance must bear it out.
     is_in_doubt = is_followed & ~search.was_followed & ((search.share < 1) | (change > search.noise))
-    is_done = falls | (is_followed & ~is_in_doubt) | (search.share < epsilon(cost) ** 2)
+    is_done = falls | (is_followed & ~is_in_doubt) | (search.share < epsilon(cost) ** _LEAST_POWER)
     is_spoilt = search.active & (change > search.noise) & xp.any((search.params != search.origin) & ~chosen, axis=0)
     again = xp.where(chosen & is_spoilt & ~search.is_again & (search.again == 0), search.inward, search.again)
     is_harmless = search.active & (change <= search.noise) & ~search.is_again & ~xp.any(chosen & (again != 0), axis=0)
