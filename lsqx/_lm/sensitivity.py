@@ -1,14 +1,15 @@
 """How a solution varies with the inputs, by the implicit function theorem, for backends that differentiate."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, Tile, backend_of, batch_first, batch_last, named, namespace
+from .._backend import Array, Tile, backend_of, named, namespace
 from .._driver import Rule
 from .._inputs.constraints import within
+from .._linalg.cholesky import cholesky_upper, invert_upper
 from .._linalg.pseudo_inverse import constraint_normals, constraint_rcond
 from .._linalg.stacks import (
     apply,
@@ -18,7 +19,9 @@ from .._linalg.stacks import (
     diagonal_matrix,
     dot,
     epsilon,
+    finite_or_zero,
     identity,
+    limits,
     nonzero_or_one,
     norms,
     outer,
@@ -26,6 +29,7 @@ from .._linalg.stacks import (
     times,
     transpose,
 )
+from .._model.curve import Curve
 from .._result.outputs import factored_from_root
 from .._result.status import Status
 from .hessian import half_cost
@@ -78,7 +82,7 @@ class _ParamsRule:
         held, shift = self._held(params, before, after)
         hessian = backend.hessian(half_cost(objective, before), params) if hessian is None else hessian
         scale = xp.sqrt(nonzero_or_one(xp.abs(backend.stop_gradient(diagonal(hessian)))))
-        force = -backend.gradient(half_cost(objective, after), params)
+        force = -backend.gradient(half_cost(_as_tangent(objective, params), after), params)
         normals = None
         if (rows := on_step(objective.relations, params, before)) is not None and after.constraints is not None:
             is_active = (found != 0) | (rows.d == rows.top)
@@ -132,6 +136,26 @@ class _ParamsRule:
         return held, target - params
 
 
+@dataclass(frozen=True)
+class _Tangent(Curve):
+    """The curve to first order about a point. It is read only for its values."""
+
+    curve: Curve
+    about: Array
+
+    def values(self, params: Array, tile: Tile) -> Array:
+        values, columns, factors, _ = self.curve.linearise(self.about, tile, None).dense(params.shape[0])
+        slopes = (finite_or_zero(own if factors is None else own * factors[i, :]) for i, own in enumerate(columns))
+        return values + sum(slope * (params - self.about)[i, :] for i, slope in enumerate(slopes))
+
+
+def _as_tangent(objective: Objective, params: Array) -> Objective:
+    """Reverse mode would hand the model a change as small as a variance, which underflows on its way through a power.
+    The fit's own columns were found for changes of 1."""
+    is_needed = objective.curve.has_few_columns and limits(params).bits <= 32
+    return replace(objective, curve=_Tangent(objective.curve, params)) if is_needed else objective
+
+
 def _underflows(objective: Objective, params: Array, scale: Array) -> Array:
     """In reverse mode the model is handed an unknown's variance as its change, and a square multiplies the two."""
     xp, size = namespace(params), namespace(params).abs(params) * scale
@@ -148,14 +172,10 @@ def _solve_along(matrix: Array, force: Array, normals: Array | None, is_wanted: 
         across = times(normals, transpose(normals))
         along = identity(n, matrix) - across
         matrix, force = times(along, times(matrix, along)) + across, apply(along, force)
-    # The library's routines are as quick here as ones that are written out, and leave nothing to compile.
-    backend = backend_of(matrix)
-    lower = backend.native_cholesky(batch_first(backend.stop_gradient(matrix)))
-    definite = xp.all(diagonal(batch_last(lower)) > 0, axis=0)
-    lower = backend.native_cholesky(batch_first(xp.where(definite, matrix, identity(n, matrix))))
-    root = batch_last(backend.native_solve_triangular(lower, xp.zeros_like(lower) + identity(n, matrix)[..., 0], True))
-    has_digits = xp.max(xp.sum(root * root, axis=0), axis=0) * epsilon(root) < _MOST_ERROR
-    return apply_transposed(root, apply(root, xp.where(definite | is_wanted, force, 0.0))), definite & has_digits
+    definite = xp.all(diagonal(cholesky_upper(backend_of(matrix).stop_gradient(matrix))) > 0, axis=0)
+    root = invert_upper(cholesky_upper(xp.where(definite, matrix, identity(n, matrix))))
+    has_digits = xp.max(xp.sum(root * root, axis=1), axis=0) * epsilon(root) < _MOST_ERROR
+    return apply(root, apply_transposed(root, xp.where(definite | is_wanted, force, 0.0))), definite & has_digits
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,7 @@ class Curve:
     accuracy: Accuracy
     has_users_jacobian = False  # then a NaN in it is a fault to report
     may_drop_slopes = False  # they can overflow where its values do not, as no difference can
+    has_few_columns = False  # which are exact, and cost hardly more than one pass in reverse
     is_subroutine = False  # it takes XLA so long to compile that a stage is to hold only one copy
     largest = 0  # the entries of its largest array for one problem, if that is known
     operations = 0  # in one linearisation of one problem, likewise
@@ -51,7 +52,10 @@ class Curve:
     @property
     def facts(self) -> dict[str, object]:
         """What a curve that wraps this one takes over."""
-        sizes, slopes = ("largest", "operations", "steps"), ("has_users_jacobian", "may_drop_slopes", "has_kinks")
+        sizes, slopes = (
+            ("largest", "operations", "steps"),
+            ("has_users_jacobian", "may_drop_slopes", "has_few_columns", "has_kinks"),
+        )
         return {name: getattr(self, name) for name in ("accuracy", "is_linear", *sizes, *slopes)}
 
     def cheaper(self) -> "Curve":

@@ -38,7 +38,7 @@ class RecordedCurve(Curve):
     is_linear: tuple[bool, ...] = ()
     has_kinks: bool = True
     is_sparse: bool = False
-    may_drop_slopes = True
+    may_drop_slopes = has_few_columns = True
 
     @property
     def steps(self) -> int:  # type: ignore[override]

@@ -19,8 +19,8 @@ from ..types import Array, Device, DType, Scalar, Ufunc
 from . import loops
 from .callbacks import call_on_host
 from .householder import householder_qr
+from .in_range import quotient
 from .loops import varying_like
-from .quotients import quotient
 from .special import counterpart
 
 _UNROLLED_SIZE = 12  # beyond it, sums that are written out take too long to compile

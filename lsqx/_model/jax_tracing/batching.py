@@ -13,9 +13,9 @@ from jax.extend import core
 
 from ..._backend import Array
 from ..._backend.jax_backend.equations import alone, evaluated, is_key, uses
+from ..._backend.jax_backend.in_range import quotient
 from ..._backend.jax_backend.loops import varying_like
-from ..._backend.jax_backend.quotients import quotient
-from .primitives import is_elementwise, is_quotient, with_finite_slopes
+from .primitives import is_elementwise, own_version, with_finite_slopes
 
 # Solvers such as diffrax's need to know which values `vmap` has left alone, so a call that holds these is mapped whole.
 KEPT_WHOLE = ("while", "pure_callback", "unvmap_any")
@@ -63,7 +63,7 @@ def _apply(equation: core.JaxprEqn, smooth: bool, reversible: bool, operands: li
         return [_complex_power(*operands)]
     if is_elementwise(equation):
         shape = (*equation.outvars[0].aval.shape, size)
-        bind = quotient if is_quotient(equation) else partial(equation.primitive.bind, **equation.params)
+        bind = own_version(equation) or partial(equation.primitive.bind, **equation.params)
         return [bind(*(jnp.broadcast_to(a, shape) for a in operands))]
     if name == "broadcast_in_dim" and operands[0].ndim == 1:
         return [jnp.broadcast_to(operands[0], (*equation.params["shape"], size))]

@@ -83,7 +83,7 @@ class Differentiated(Curve):
     free: tuple[bool, ...]
     accuracy: Accuracy
     steps: int
-    may_drop_slopes = True
+    may_drop_slopes = has_few_columns = True
 
     def reversible(self) -> Curve:
         return replace(self, function=self.function.reversible())

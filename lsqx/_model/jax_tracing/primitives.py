@@ -9,8 +9,8 @@ from jax.extend import core
 
 from ..._backend import Array
 from ..._backend.jax_backend.equations import evaluated, uses
+from ..._backend.jax_backend.in_range import power, quotient
 from ..._backend.jax_backend.operations import JAX
-from ..._backend.jax_backend.quotients import quotient
 
 # These may give a finite value for an infinite operand, and then a slope of 0 · inf.
 _LEVELLING = {"exp", "exp2", "expm1", "div", "tanh", "atan", "atan2", "erf", "erfc", "logistic"}
@@ -18,6 +18,7 @@ _LEVELLING = {"exp", "exp2", "expm1", "div", "tanh", "atan", "atan2", "erf", "er
 _ROOTS = {"sqrt", "rsqrt", "cbrt", "pow"}
 # These pass on the slope of the operand that they choose, whatever the others are.
 _CHOOSING = {"select_n", "max", "min", "clamp"}
+_IN_RANGE: dict[str, Callable[..., Array]] = {"div": quotient, "pow": power}
 _TRIAL_SHAPES = ((), (2, 3))
 
 
@@ -57,11 +58,13 @@ def with_finite_slopes(
     return [JAX.with_finite_slopes(lambda *arrays: run(list(arrays))[0], operands, name in _ROOTS, reversible)]
 
 
-def is_quotient(equation: core.JaxprEqn) -> bool:
-    return equation.primitive.name == "div" and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.inexact)
+def own_version(equation: core.JaxprEqn) -> Callable[..., Array] | None:
+    """Of an operation whose slope JAX would take out of range."""
+    own = _IN_RANGE.get(equation.primitive.name)
+    return own if own and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.inexact) else None
 
 
-def with_own_quotients(jaxpr: core.Jaxpr, *arrays: Array) -> list[Array]:
+def with_slopes_in_range(jaxpr: core.Jaxpr, *arrays: Array) -> list[Array]:
     """Its results, from its constants and then its arguments."""
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), arrays))
 
@@ -70,10 +73,10 @@ def with_own_quotients(jaxpr: core.Jaxpr, *arrays: Array) -> list[Array]:
 
     for equation in jaxpr.eqns:
         operands, inner = [read(atom) for atom in equation.invars], equation.params.get("jaxpr")
-        if is_quotient(equation):
-            results = [quotient(*operands)]
-        elif equation.primitive.name in ("jit", "pjit") and inner is not None and uses(inner.jaxpr, "div"):
-            results = with_own_quotients(inner.jaxpr, *inner.consts, *operands)
+        if own := own_version(equation):
+            results = [own(*operands)]
+        elif equation.primitive.name in ("jit", "pjit") and inner is not None and uses(inner.jaxpr, *_IN_RANGE):
+            results = with_slopes_in_range(inner.jaxpr, *inner.consts, *operands)
         else:
             results = evaluated(equation, operands)
         values.update(zip(equation.outvars, results))

@@ -18,7 +18,7 @@ from ...recording import Obstacle, columns_of, described, finished, lowered_if_i
 from ..closures import holds_wide_arrays
 from ..functions import joined
 from ..jaxprs import CUSTOM, Traced, TracedProgram, trace
-from ..primitives import with_own_quotients
+from ..primitives import with_slopes_in_range
 from .arrays import whole
 from .walk import Untranslatable, translate
 
@@ -121,7 +121,7 @@ def _tangent(graph: ModelGraph, program: TracedProgram, given: list[Value], unkn
 
     def change(own: list[Array], point: list[Array], along: list[Array]) -> Array:
         def function(*params: Array) -> Array:
-            return with_own_quotients(program.jaxpr, *own, *params)[0]
+            return with_slopes_in_range(program.jaxpr, *own, *params)[0]
 
         return (_by_reverse_mode if program.uses("custom_vjp_call") else jax.jvp)(function, point, along)[1]
 
