@@ -148,3 +148,43 @@ def test_a_fit_whose_minimum_lies_beyond_an_overflow_is_given_up():
     fit = lsqx.fit(softplus, X, y, [25, 5, 0.1, 0], sigma=0.01)
     assert_array_equal(fit.status, Status.STALLED)
     assert np.max(fit.iterations) < 500
+
+
+@pytest.mark.slow
+def test_a_model_with_kinks_does_not_creep_along_its_overflow():
+    y = crystal_ball(X, 10, 7, 0.6, 1.2, 120) + np.random.default_rng(0).normal(0, 0.02, (12, 60))
+    fit = lsqx.fit(crystal_ball, X, y, [8, 7, 0.5, 1.2, 3], sigma=0.02, bounds={"n": (1.01, 500)})
+    assert Status.STALLED in fit.status
+    assert Status.MAX_ITER not in fit.status
+
+
+@pytest.mark.slow
+def test_the_slope_of_a_power_is_not_flushed_before_its_value(jax):
+    def tail(x, a, offset):
+        return a * (1e36 * (offset + x / 10) ** -25.2)
+
+    def in_jax(x, a, offset):
+        return tail(jax.numpy.asarray(x), a, jax.numpy.asarray(offset))
+
+    y = tail(X, 10, 29) + np.random.default_rng(0).normal(0, 1e-3, 60)
+    with jax.enable_x64(False):
+        fit = lsqx.fit(in_jax, jax.numpy.asarray(X), jax.numpy.asarray(y), [9, 28.9], sigma=1e-3, compile=False)
+    assert fit.status == Status.SUCCESS
+    assert_allclose(fit.stderr, errors_at(tail, np.asarray(fit.params, float), 1e-3), rtol=1e-2)
+
+
+@pytest.mark.slow
+def test_a_float32_gradient_does_not_underflow_in_a_fourth_power(jax, rng):
+    def oscillator(x, a, centre, width):
+        return a * centre**4 / ((centre**2 - x**2) ** 2 + (width * x) ** 2)
+
+    x, truth, unit = np.linspace(1, 3, 30), np.array([1e3, 2, 0.3]), 1e-6
+    y = oscillator(x, *truth) + rng.normal(0, 1e3, 30)
+
+    def refit(data):
+        return optimize.least_squares(lambda p: oscillator(x, *p) - data, truth, jac="cs", ftol=1e-15, xtol=1e-15).x[2]
+
+    expected = np.array([refit(y + step) - refit(y - step) for step in 10 * np.eye(30)]) / 20
+    with jax.enable_x64(False):
+        slope = jax.jit(jax.grad(lambda data: lsqx.fit(oscillator, unit * x, data, truth * [1, unit, unit]).params[2]))
+        assert_allclose(np.asarray(slope(jax.numpy.asarray(y))) / unit, expected, atol=1e-3 * np.abs(expected).max())

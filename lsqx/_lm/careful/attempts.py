@@ -17,6 +17,7 @@ from ..._result.status import Status, is_minimum
 from ..iteration.controller import Controller
 from ..iteration.cusps import Search, search_from, searched
 from ..iteration.damping import Sizes
+from ..iteration.devices.plateau import is_smothered, noticeable
 from ..iteration.state import Run, State
 from ..known.feasibility import made_feasible
 from ..objective import Objective
@@ -75,6 +76,7 @@ class Attempts:
         elsewhere = xp.where(state.params == origin.restart, problem.p0, origin.restart)  # it sets how far to look
         beside = search_from(self.controller, state, run.problem._replace(p0=elsewhere), is_level)
         beside = searched(objective, beside, state.smoothing, run.problem)
+        beside = beside._replace(has_left=beside.has_left & ~_creeps(beside, state, run.problem))
         is_kept = _kept_by_cusps(beside, state, tally.is_kept, problem)
         resumes = beside.has_left | xp.any(is_kept != tally.is_kept, axis=0)
         state = state._replace(converged=state.converged & ~resumes, stalled=state.stalled & ~resumes)
@@ -104,6 +106,12 @@ def _keeping(is_kept: Array, start: Array, run: Run) -> Run:
         return run
     narrowed = Bounds(*(namespace(start).where(is_kept, start, side) for side in bounds))
     return run._replace(problem=run.problem._replace(bounds=narrowed))
+
+
+def _creeps(beside: Search, state: State, problem: Problem) -> Array:
+    """A column whose slopes overflow looks level, so each search would gain a trifle, and each run stall again."""
+    assert state.plateau is not None
+    return is_smothered(state.plateau) & (state.point.cost - beside.cost < noticeable(beside.cost, problem))
 
 
 def _kept_by_cusps(beside: Search, state: State, were_kept: Array, problem: Problem) -> Array:

@@ -30,7 +30,7 @@ class Plateau(NamedTuple):
     degenerates: Array
     running_away: Array  # for each unknown
     crawled: Array  # steps in a row at the limit of the factorisation, whatever they gained
-    smothered: Array  # steps that the damping made next to nothing
+    smothered: Array  # steps that the damping made too short to gain anything
 
 
 def no_plateau(start: Array) -> Plateau:
@@ -50,32 +50,40 @@ def extended(
 ) -> Plateau:
     """The plateau after one more step. `scale` is the largest length that each column has had."""
     xp, pivots = namespace(params), sines * point.norms
-    variance = problem.size_of(point.cost) / int(problem.y.shape[0])
     fell = plateau.cost - point.cost > noticeable(point.cost, problem)
     first, first_pivots, cost = (xp.where(fell, *pair) for pair in zip((params, pivots, point.cost), plateau))
     size, first_size = xp.abs(params), xp.abs(first)
     degenerates = xp.any(_GROWTH * pivots * xp.maximum(size, first_size) < first_pivots * first_size, axis=0)
     degenerates = degenerates | has_lost_rank
-    # A parameter near zero doubles by chance, so the move must be one that the data could see.
-    grows = (size > _GROWTH * first_size) & ((size - first_size) * scale > xp.sqrt(variance)) & (point.norms > 0)
-    grows = grows & is_unbounded(params, problem.bounds)
     return Plateau(
         first,
         first_pivots,
         cost,
         xp.where(fell, 0.0, plateau.idle + 1),
         degenerates,
-        grows & degenerates,
+        have_grown(first, params, point, scale, problem) & degenerates,
         plateau.crawled,
         xp.where(fell, 0.0, plateau.smothered),
     )
+
+
+def have_grown(first: Array, params: Array, point: Point, scale: Array, problem: Problem) -> Array:
+    """A parameter near zero doubles by chance, so the move must be one that the data could see."""
+    xp, variance = namespace(params), problem.size_of(point.cost) / int(problem.y.shape[0])
+    size, first_size = xp.abs(params), xp.abs(first)
+    grows = (size > _GROWTH * first_size) & ((size - first_size) * scale > xp.sqrt(variance)) & (point.norms > 0)
+    return grows & is_unbounded(params, problem.bounds)
 
 
 def is_futile(plateau: Plateau, has_lost_rank: Array, is_behind: Array) -> Array:
     """A run that is behind an earlier one need not even find its minimum, once it is clearly going no lower."""
     is_endless = has_lost_rank | namespace(plateau.idle).any(plateau.running_away, axis=0)
     is_beaten = (plateau.idle >= _MOST_IDLE_BEHIND) & is_behind
-    return ((plateau.idle >= MOST_IDLE_STEPS) & is_endless) | is_beaten | (plateau.smothered >= _MOST_SMOTHERED)
+    return ((plateau.idle >= MOST_IDLE_STEPS) & is_endless) | is_beaten | is_smothered(plateau)
+
+
+def is_smothered(plateau: Plateau) -> Array:
+    return plateau.smothered >= _MOST_SMOTHERED
 
 
 def is_unbounded(params: Array, bounds: Bounds | None) -> Array | bool:

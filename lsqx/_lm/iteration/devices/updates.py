@@ -93,9 +93,10 @@ def given_up_if_futile(objective: Objective, system: System, hands_on: bool, sta
     has_lost_rank = (rank + zeros < run.generic_rank) | (crawls & (run.generic_rank == sines.shape[0]))
     flat = plateau.extended(state.plateau, sines, has_lost_rank, state.params, point, state.scale, run.problem)
     xp = namespace(sines)
-    flat = flat._replace(crawled=xp.where(crawls, flat.crawled + 1, 0.0))
-    if not objective.has_kinks:  # such short steps are the way to a cusp
-        flat = flat._replace(smothered=xp.where(state.damping.value > _SMOTHERING, flat.smothered + 1, flat.smothered))
+    least_gain = xp.maximum(state.trial.rounding.clear_change, run.tol * objective.misfit(point.cost, run.problem))
+    is_smothered = (state.damping.value > _SMOTHERING) & (state.trial.predicted <= least_gain)
+    smothered = xp.where(is_smothered, flat.smothered + 1, flat.smothered)
+    flat = flat._replace(crawled=xp.where(crawls, flat.crawled + 1, 0.0), smothered=smothered)
     futile = plateau.is_futile(flat, has_lost_rank, point.cost > run.to_beat)
     if hands_on:  # a direction that is free everywhere looks the same, but only for the last few steps
         futile = futile | (has_lost_rank & is_undamped) | (flat.crawled >= plateau.MOST_IDLE_STEPS)
