@@ -728,3 +728,42 @@ def test_a_runaway_that_trades_with_other_parameters_earns_a_restart(seed, jax):
     fit = lsqx.least_squares(lambda p: currents(p, jax.numpy) - y, start, sigma=1e-6, jac_sparsity=pattern)
     assert fit.status == Status.SUCCESS
     assert abs(fit.params[0] - 1.3) < 4 * fit.stderr[0] < 0.01
+
+
+@pytest.mark.parametrize("term", [np.sqrt, np.square])
+def test_the_others_errors_allow_for_a_parameter_on_a_cusp(term, rng):
+    x = np.linspace(0, 10, 40)
+    design = np.c_[np.exp(-x / 3), np.sqrt(x), np.ones(40)]
+    y = design @ [55, 0, 7] + rng.normal(size=(12, 40))
+
+    def residual(p):
+        a, k, c = p.reshape(12, 3).T
+        return (np.c_[a, term(k), c] @ design.T - y).ravel()
+
+    bounds, pattern = (np.tile([-np.inf, 0, -np.inf], 12), np.inf), sparse.block_diag([np.ones((40, 3))] * 12)
+    fit = lsqx.least_squares(residual, np.tile([50, 1, 5], 12), sigma=1.0, bounds=bounds, jac_sparsity=pattern)
+    is_held = np.linalg.lstsq(design, y.T)[0][1] < 0
+    assert (fit.status, fit.rank) == (Status.RANK_DEFICIENT, 36 - is_held.sum())
+    for own in (fit, pickle.loads(pickle.dumps(fit))):
+        errors = own.stderr.reshape(12, 3)
+        assert_allclose(errors[:, ::2], [np.sqrt(np.diag(np.linalg.inv(design.T @ design)))[::2]] * 12, rtol=2e-3)
+        assert np.array_equal(np.isinf(errors[:, 1]), is_held)
+
+
+@pytest.mark.slow
+def test_a_parameter_that_runs_away_slowly_is_given_up():
+    """One of these weak peaks goes beyond the last point, and is ever taller there."""
+    x, rng = np.linspace(-5, 6, 25), np.random.default_rng(0)
+
+    def peaks(p):
+        a, centre, width = p.reshape(40, 3).T[..., None]
+        return (a * np.exp(-0.5 * ((x - centre) / width) ** 2)).ravel()
+
+    y = peaks([0.3, 0.5, 1] * np.exp(rng.normal(0, 0.4, (40, 3)))) + rng.normal(0, 0.1, 1000)
+    options = {
+        "bounds": (np.tile([0, -5, 0.2], 40), np.inf),
+        "jac_sparsity": sparse.block_diag([np.ones((25, 3))] * 40),
+    }
+    fit = lsqx.least_squares(lambda p: (peaks(p) - y) / 0.1, np.tile([1.0, 0, 2], 40), sigma=1.0, **options)
+    assert fit.status == Status.STALLED
+    assert fit.iterations < 500

@@ -31,9 +31,18 @@ class Solution(NamedTuple):
 
 
 class Inverse:
-    """Vectors are in the caller's units, with a column for each problem. `rcond` is the sine of a free direction."""
+    """Vectors are in the caller's units, with a column for each problem. `rcond` is the sine of a free direction.
+    An unknown that is `lost` counts as free, though its column adds to the others' errors."""
 
-    def __init__(self, A: Matrix, C: Matrix, held: np.ndarray, rcond: float, order: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        A: Matrix,
+        C: Matrix,
+        held: np.ndarray,
+        rcond: float,
+        order: np.ndarray | None = None,
+        lost: np.ndarray | bool = False,
+    ) -> None:
         self.held, self.rcond, self.rows = held, rcond, in_own_units(A, C)
         order = self.rows.order() if order is None else order
         self._unseen = ~held & (lengths(self.rows.moderate) == 0)
@@ -48,6 +57,7 @@ class Inverse:
         self.free_sine = 0.0  # the largest sine of a direction that counts as free
         if k and not (k > _FIRST_PROBES and self._are_all_free()):
             self._tell_apart()
+        self.lost, self._unseen = lost, self._unseen | lost
         self.nullity = (k if self._null is None else self._null.shape[1]) + int(np.count_nonzero(self._unseen))
         self._order, factor = order, self._factor
         may_be_tight = (
@@ -186,8 +196,7 @@ class Inverse:
         return np.hstack([basis, np.arange(len(basis))[:, None] == np.flatnonzero(self._unseen & with_unseen)])
 
     @cached_property
-    def probes(self) -> np.ndarray:
-        """Two random free directions. What they leave at zero is determined."""
+    def _free_moves(self) -> np.ndarray:
         vectors = (
             self._moves(_random(len(self._pins), 2))
             if self._null is None
@@ -195,8 +204,17 @@ class Inverse:
         )
         # A move that the freedom would survive without is rounding.
         noise = min(self.rcond * self._condition, _WEAK) * np.max(np.abs(vectors), axis=0)
-        vectors = np.where(np.any(np.abs(vectors) > noise, axis=1)[:, None], vectors, 0.0)
-        return np.where(self._unseen[:, None], _random(len(vectors), 2), vectors) / self.rows.scale[:, None]
+        return np.where(np.any(np.abs(vectors) > noise, axis=1)[:, None], vectors, 0.0)
+
+    @property
+    def trades(self) -> np.ndarray:
+        """The unknowns whose columns the others can make up."""
+        return np.any(self._free_moves != 0, axis=1)
+
+    @cached_property
+    def probes(self) -> np.ndarray:
+        """Two random free directions. What they leave at zero is determined."""
+        return np.where(self._unseen[:, None], _random(len(self.held), 2), self._free_moves) / self.rows.scale[:, None]
 
     def times(self, gradients: np.ndarray) -> np.ndarray:
         """A covariance times these. It is the right one for any quantity that is determined."""

@@ -35,12 +35,13 @@ class System:
     C: Matrix
     held: np.ndarray
     rcond: float
+    lost: np.ndarray | bool = False  # see `Inverse`
 
     @cached_property
     def inverse(self) -> Inverse:
         try:
             with np.errstate(all="ignore"):
-                return Inverse(self.A, self.C, self.held, self.rcond)
+                return Inverse(self.A, self.C, self.held, self.rcond, lost=self.lost)
         except TooMuchFill as error:
             raise ValueError(f"this sparse system has no covariance, errors or null space: {error}") from None
 
@@ -60,7 +61,7 @@ class System:
         return self
 
     def __reduce__(self) -> tuple[object, ...]:
-        return System, (self.A, self.C, self.held, self.rcond)
+        return System, (self.A, self.C, self.held, self.rcond, self.lost)
 
     def columns(self, chosen: np.ndarray) -> np.ndarray:
         return self.inverse.times(1.0 * (np.arange(len(self.held))[:, None] == chosen))

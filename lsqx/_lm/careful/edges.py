@@ -34,15 +34,21 @@ def root_with_edges(
 ) -> Array:
     if problem.bounds is None or objective.linear == objective.free:
         return inverse.root
-    xp, inward = namespace(params), inward_from(params, problem.p0, problem.bounds, _NEAR)
+    xp = namespace(params)
     is_lost = xp.sum(inverse.null_space * inverse.null_space, axis=1) > _ALONE
-    is_lost = is_lost & (inward != 0) & ~objective.linear_mask(params)
-    eps, side = epsilon(params), inward / nonzero_or_one(xp.abs(inward))
-    step = eps**_INSIDE_POWER * inward + _ULPS * eps * side * xp.abs(params)
-    inside = within(problem.bounds, params + xp.where(is_lost, step, 0.0))
+    inside, is_lost = just_inside(params, is_lost & ~objective.linear_mask(params), problem)
     first = _Adding(xp.any(is_lost, axis=0), is_lost, inverse.root)
     last = backend_of(params).iterate(partial(_added, objective), first, (inside, known, problem), brief=True)
     return xp.where(is_lost[:, None, :], 0.0, last.root)
+
+
+def just_inside(params: Array, is_wanted: Array, problem: Problem) -> tuple[Array, Array]:
+    """With those of these unknowns that rest on a bound moved a little off it; and which they are."""
+    assert problem.bounds is not None
+    xp, inward = namespace(params), inward_from(params, problem.p0, problem.bounds, _NEAR)
+    eps, side, is_moved = epsilon(params), inward / nonzero_or_one(xp.abs(inward)), is_wanted & (inward != 0)
+    step = eps**_INSIDE_POWER * inward + _ULPS * eps * side * xp.abs(params)
+    return within(problem.bounds, params + xp.where(is_moved, step, 0.0)), is_moved
 
 
 def _added(objective: Objective, before: _Adding, given: tuple[Array, Array | None, Problem]) -> _Adding:

@@ -17,11 +17,12 @@ from ..columns import MOST_DEPARTURE
 from ..iteration.controller import Controller
 from ..iteration.cusps import Search, among, search_from, searched
 from ..iteration.damping import Method
-from ..iteration.devices.plateau import noticeable
+from ..iteration.devices.plateau import have_grown, noticeable
 from ..iteration.rounding import COST_ULPS, squared_size
 from ..iteration.state import Run, State
 from ..objective import Objective
 from ..problem import Problem
+from .edges import with_edges
 from .heights import with_heights_solved
 from .outcome import Ending, vanished, verdict
 from .system import Memory, Sparse, rows_in
@@ -42,9 +43,9 @@ def minimised(objective: Objective, system: Sparse, method: Method, run: Run) ->
         return Ending(start, Status.INVALID_INPUT, iterations)
     state = _beyond_saddles(controller, system, state, start, _for_steps(_ATTEMPT, state.iterations, run))
     ending = _ending(controller, system, state, run) if _is_settled(objective, system, state, start, problem) else None
-    if ending is not None and not np.any(ending.running_away):
-        return ending
-    return _ending(controller, system, _after_a_restart(controller, system, state, start, run), run)
+    if ending is None or np.any(ending.running_away):
+        ending = _ending(controller, system, _after_a_restart(controller, system, state, start, run), run)
+    return with_edges(objective, system, ending, problem)
 
 
 def _ending(controller: Controller, system: Sparse, state: State, run: Run) -> Ending:
@@ -73,12 +74,18 @@ def _settled(controller: Controller, start: Array, iterations: Array, run: Run) 
 
 
 def _continued(controller: Controller, state: State, run: Run) -> State:
-    """Among many kinks, as a table's are, each short step gains a little for ever. The verdict tells what is left."""
+    """Among many kinks, as a table's are, each short step gains a little for ever. So does a parameter that runs away.
+    The verdict tells what is left."""
+    problem, level, first, since = run.problem, state.point.cost, state.params, state.iterations  # of the plateau
     while not (state.converged or state.stalled or state.iterations >= run.limit):
         before, state = state.point.cost, state._replace(active=np.ones(1, bool))
         state = NUMPY.iterate(controller.step, state, _for_steps(_ROUND, state.iterations, run))
-        crawls = (np.abs(before - state.point.cost) < noticeable(before, run.problem)) & (state.damping.value > 1)
-        state = state._replace(stalled=state.stalled | (crawls & ~state.converged))
+        crawls = (np.abs(before - state.point.cost) < noticeable(before, problem)) & (state.damping.value > 1)
+        if level - state.point.cost > noticeable(level, problem):
+            level, first, since = state.point.cost, state.params, state.iterations
+        grows = have_grown(first, state.params, state.point, state.scale, problem).any()
+        runs_away = grows & (state.iterations - since >= _ATTEMPT)
+        state = state._replace(stalled=state.stalled | ((crawls | runs_away) & ~state.converged))
     return state
 
 

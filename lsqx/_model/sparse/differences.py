@@ -64,7 +64,8 @@ class Differenced(Coloured):
         entries = np.zeros(self._pattern.nnz)
         for colour in self._colours:
             entries[colour.entries], self.errors[colour.columns] = self._of_colour(colour, params, values, terms)
-        eps, known = self.residual.eps, self.errors[self.errors < np.inf]
+        is_inside = (params > self.bounds.lower) & (params < self.bounds.upper)  # a bound may be a cusp
+        eps, known = self.residual.eps, self.errors[(self.errors < np.inf) & is_inside]
         error = np.quantile(known, _MOST_COLUMNS) if len(known) else 0.0
         worst = max(eps**_WORST_POWER, 0.0 if self.hidden is None else error)
         self.accuracy = Accuracy(eps, float(np.clip(SLACK * error, SLACK * self._ideal**2, worst)))

@@ -288,4 +288,4 @@ def _solved(
         data["multipliers"] = np.full((C.shape[0], 1), np.nan) if end.forces is None else end.forces[:, None]
     if inverse is None:
         return data, (System(C[:0], C[:0], is_equal[:n], 0.0),)
-    return data, (System(end.rows, C[is_equal[n:]], is_equal[:n], inverse.rcond).with_inverse(inverse),)
+    return data, (System(end.rows, C[is_equal[n:]], is_equal[:n], inverse.rcond, inverse.lost).with_inverse(inverse),)
