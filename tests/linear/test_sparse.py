@@ -11,6 +11,7 @@ from scipy.optimize import LinearConstraint, nnls
 import lsqx
 from benchmarks.global_fits import network
 from lsqx import Status
+from lsqx._linalg.sparse.factor import tight_rows
 from lsqx._linalg.sparse.ordering import foretold
 
 MANY = 2500
@@ -274,3 +275,17 @@ def test_many_bounds_go_to_the_sparse_search_at_any_size(monkeypatch):
     monkeypatch.setattr("lsqx._adapters.walks.calls.lstsq_on", None)
     for fit in (dense, lsqx.lstsq(slopes, np.zeros(n + 1), bounds=(obstacle, np.inf))):
         np.testing.assert_allclose(fit.params, expected, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_few_views_of_an_image_have_the_rank_of_their_rows(no_dense_solver):
+    rng, (x, y), bins = np.random.default_rng(0), np.mgrid[:26, :26].reshape(2, -1) - 12.5, np.arange(26) - 12.5
+    places = [x * np.cos(angle) + y * np.sin(angle) for angle in np.linspace(0, 3, 16)]
+    A = np.vstack([np.maximum(0, 1 - np.abs(own - bins[:, None])) for own in places])
+    fit = lsqx.lstsq(sparse.csr_array(A), A @ rng.random(676) + rng.normal(0, 1e-3, len(A)), bounds=(0, np.inf))
+    assert (fit.status, fit.rank) == (Status.RANK_DEFICIENT, np.linalg.matrix_rank(A))
+
+
+def test_a_row_with_one_large_entry_is_not_tight():
+    rows = sparse.csr_array(np.vstack([np.ones((5, 3)), [1e8, 1, 1], [1e8, 1e8, 0]]))
+    assert tight_rows(rows).tolist() == [False] * 6 + [True]

@@ -17,6 +17,7 @@ RIDGE = 1e-14  # on columns of length 1: above the rounding of a pivot, and refi
 COMPLIANCE = 1e-13  # the same for a constraint that repeats others
 _REPEATED = 1e-10  # a multiplier's pivot below this is that of such a constraint
 _TIGHT = 1e3  # times the median length of a row
+_LARGE = 0.03  # of that length: an entry whose square costs the other rows three digits
 _MOST_DENSE = 500  # rows, each of which costs a solve and a dense column
 
 
@@ -61,9 +62,12 @@ class Scaled(NamedTuple):
 
 
 def tight_rows(A: Matrix) -> np.ndarray:
-    """One on a single unknown does normal equations no harm."""
+    """A single large entry does normal equations no harm, since its unknown's unit takes it up."""
     sizes = lengths(A, of_rows=True)
-    return (np.diff(A.indptr) > 1) & (sizes > _TIGHT * np.median(sizes[sizes > 0] if sizes.any() else 0))
+    least = _TIGHT * np.median(sizes[sizes > 0] if sizes.any() else 0)
+    if not (is_long := sizes > least).any():
+        return is_long
+    return is_long & (np.bincount(row_of_each(A), np.abs(A.data) > _LARGE * least, len(sizes)) > 1)
 
 
 def in_own_units(A: Matrix, C: Matrix, is_tight: np.ndarray | None = None) -> Scaled:

@@ -123,6 +123,7 @@ class Inverse:
             basis = np.eye(len(self.held))[:, self._pins]
         else:
             basis = np.linalg.qr(self._moves(np.eye(k)))[0] * ~(self.held | self._unseen)[:, None]
+            basis = self._refined(basis, 0.0, 0.0, 0.0).params  # the moves are alike, so that magnified their rounding
         images, sines, turn = _svd(self.rows.moderate @ basis)
         is_free, basis = sines <= self.rcond, basis @ turn.T
         self.free_sine = float(np.max(sines[is_free], initial=0))
