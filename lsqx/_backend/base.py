@@ -125,6 +125,10 @@ class Backend:
         """An elementwise function's value, with no derivative where it is singular. A root is so at zero too."""
         return function(*operands)
 
+    def power(self, base: Array, exponent: Array) -> Array:
+        """With slopes that are finite wherever they can be, for a backend that differentiates."""
+        return self.xp.pow(base, exponent)
+
     def quotient(self, numerator: Array, divisor: Array) -> Array:
         """For a backend that differentiates it. Either may be a number."""
         return numerator / divisor

@@ -182,7 +182,7 @@ def _special(backend: Backend) -> dict[str, Callable[..., Array] | None]:
 
 
 def _with_finite_slopes(operation: str | Ufunc, backend: Backend) -> Callable[..., Array] | None:
-    function = backend.quotient if operation == "divide" else _function(operation, backend)
+    function = {"divide": backend.quotient, "pow": backend.power}.get(str(operation)) or _function(operation, backend)
     facts = described("negative" if operation == "same" else operation)
     if function is None or facts.is_exact or facts.is_additive or facts.mixes:
         return function

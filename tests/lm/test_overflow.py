@@ -188,3 +188,18 @@ def test_a_float32_gradient_does_not_underflow_in_a_fourth_power(jax, rng):
     with jax.enable_x64(False):
         slope = jax.jit(jax.grad(lambda data: lsqx.fit(oscillator, unit * x, data, truth * [1, unit, unit]).params[2]))
         assert_allclose(np.asarray(slope(jax.numpy.asarray(y))) / unit, expected, atol=1e-3 * np.abs(expected).max())
+
+
+@pytest.mark.slow
+def test_a_fixed_exponent_of_a_negative_base_spoils_no_gradient(jax, route, rng):
+    y = 0.5 * (X - 4.1) ** 3 + rng.normal(0, 0.05, 60)
+
+    def refit(data):
+        return optimize.least_squares(lambda p: p[0] * (X - p[1]) ** 3 - data, [0.5, 4], jac="cs", ftol=1e-15).x[1]
+
+    def centre(data):
+        return lsqx.fit(lambda x, a, m, n: a * (x - m) ** n, X, data, [0.5, 4, 3], fixed=["n"]).params[1]
+
+    expected = np.array([refit(y + step) - refit(y - step) for step in 0.01 * np.eye(60)]) / 0.02
+    with jax.enable_x64(True):
+        assert_allclose(jax.jit(jax.grad(centre))(jax.numpy.asarray(y)), expected, atol=1e-4 * np.abs(expected).max())

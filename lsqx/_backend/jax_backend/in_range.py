@@ -36,7 +36,7 @@ def _slope_of_quotient(operands: Sequence[Array], tangents: Sequence[Array]) -> 
 
 def power(base: Array, exponent: Array) -> Array:
     is_real = base.dtype == exponent.dtype and jnp.issubdtype(base.dtype, jnp.floating)
-    return _power(base, exponent) if is_real and _is_narrow(base) else lax.pow(base, exponent)
+    return _power(base, exponent) if is_real else lax.pow(base, exponent)
 
 
 @jax.custom_jvp
@@ -48,10 +48,11 @@ def _slope_of_power(operands: Sequence[Array], tangents: Sequence[Array]) -> tup
     (base, exponent), value = operands, _power(*operands)
     change, is_large = jnp.zeros_like(value), jnp.abs(base) > 1
     if not isinstance(tangents[0], SymbolicZero):
-        own = jax.jvp(lambda x: lax.pow(x, exponent), (jnp.where(is_large, 1.0, base),), (jnp.ones_like(base),))[1]
+        own = exponent * _power(jnp.where(is_large | ((exponent == 0) & (base == 0)), 1.0, base), exponent - 1)
         change += tangents[0] * jnp.where(is_large, exponent / jnp.where(is_large, base, 1.0) * value, own)
     if not isinstance(tangents[1], SymbolicZero):
-        change += tangents[1] * (jnp.log(jnp.where(base == 0, 1.0, base)) * value)
+        # A negative base needs a whole exponent, which must be fixed. Its NaN would spoil the other slopes.
+        change += tangents[1] * (jnp.log(jnp.where(base > 0, base, 1.0)) * value)
     return value, change
 
 
