@@ -7,13 +7,15 @@ import numpy as np
 from .._backend import Array, Tile, backend_of, batch_first, batch_last, namespace
 from .._inputs.arrays import ArrayLike, broadcast_batch
 from .._linalg.pseudo_inverse import orthonormalised
-from .._linalg.stacks import apply, finite_or_zero, identity, nonzero_or_one, times, transpose
+from .._linalg.stacks import apply, epsilon, finite_or_zero, identity, nonzero_or_one, times, transpose
 from .._linear.design_reader import DesignReader
 from .._linear.rows import LinearInputs
-from .._result.covariance import covariance, propagated_errors
+from .._result.covariance import covariance, propagated_errors, unit_errors
 from .._result.storage import Stored, null_vectors
 from .._stored import stored_as
 from .basis import Basis, points_beside, with_gaps_of
+
+_MOST_HARM = 1e-3  # of the noise
 
 
 def chebyshev(u: Array, degree: int) -> list[Array]:
@@ -147,4 +149,14 @@ class PolynomialReader(DesignReader):
         free = times(batch_last(xp.reshape(stored, (-1, n, n))), mixing)
         along, vectors, free = (xp.reshape(batch_first(a), stored.shape) for a in (transpose(vectors), vectors, free))
         along = backend.matmul(along, conversion)
+        along = xp.where(_is_harmless(data, backend.matmul(free, along))[..., None, None], along, 0.0)
         return conversion - backend.matmul(vectors, along), vectors, backend.matmul(free, along)
+
+
+def _is_harmless(data: Stored, shift: Array) -> Array:
+    """Whether the move to least norm leaves the fit as it is. The null vectors' rounding grows with the condition
+    number, and so do the coefficients. One of the columns is all ones, so the weights' sum is its squared length."""
+    xp, errors = namespace(shift), unit_errors(data)
+    weight = data["weight_sum"] if "weight_sum" in data else xp.astype(data["dof"] + data["rank"], shift.dtype)
+    squared_condition = xp.max(errors * errors, axis=-1) * weight
+    return epsilon(shift) * squared_condition * xp.max(xp.abs(shift), axis=(-2, -1)) < _MOST_HARM

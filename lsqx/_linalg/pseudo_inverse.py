@@ -29,6 +29,7 @@ from .stacks import (
 
 _CONSTRAINT_ULPS = 30  # a few times what forming and factorising a row leaves in each entry
 _ROUNDING_ULPS = 8  # of a null vector's length, that its product with the columns may keep
+_MOST_HARM = 0.01  # to the image of a solution, which refinement then mends
 _FOLLOWINGS = 4  # each gains the digits that the condition number leaves, which are three or more
 
 # For A of full column rank, gives Q with orthonormal columns and W with A W = Q.
@@ -132,10 +133,14 @@ def pseudo_inverse(
     null_space = _null_space(whole, basic, (rcond if noise is None else noise) * sensitivity, scale)
     moves = _without_effect(null_space, whole, basic, scale)
     moves = moves if held is None else xp.where(held[:, None, :], 0.0, moves)
+
+    def least(root: Array) -> Array:
+        return _if_as_good(without_null_part(root, null_space, moves), root, whole, basic, scale, rcond)
+
     return PseudoInverse(
         q=basic.q[:rows, ...],
-        w=without_null_part(w, null_space, moves),
-        lift=None if lift is None else without_null_part(lift / scale[:, None, :], null_space, moves),
+        w=least(w),
+        lift=None if lift is None else least(lift / scale[:, None, :]),
         null_space=null_space,
         rank=count(basic.independent),
         constraint_rank=known,
@@ -194,6 +199,19 @@ def _without_effect(null_space: Array, matrix: Array, basic: Basic, scale: Array
 
     change = backend.scan(refine, backend.xp.zeros_like(tidy), None, _FOLLOWINGS)[0]
     return null_space - change / backend.stop_gradient(units)
+
+
+def _if_as_good(least: Array, root: Array, matrix: Array, basic: Basic, scale: Array, rcond: Array) -> Array:
+    """`least`, unless it fits worse than `root`. Where the columns' lengths are many decades apart, the rounding of a
+    vast unknown lands on the others, and only the solution on the independent columns is sound."""
+    backend, units = backend_of(matrix), scale[:, None, :]
+    if not backend.compiles and backend.surely_all(basic.independent):
+        return root
+    change, before = (backend.stop_gradient(own * units) for own in (least - root, root))
+    allowed = _MOST_HARM * norms(times(matrix, before))
+    # The root of a normal matrix does not show what the rows make of a long move.
+    is_short = (rcond * norms(change) <= allowed) | (norms(change) <= 2 * norms(before))
+    return backend.xp.where(backend.xp.all((norms(times(matrix, change)) <= allowed) & is_short, axis=0), least, root)
 
 
 def to_front(chosen: Array) -> Array:

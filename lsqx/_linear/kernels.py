@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 from .._backend import Array, Tile, as_tile, backend_of, named, namespace
@@ -9,12 +10,13 @@ from .._inputs.constraints import Constraints, invalid_constraints, real_constra
 from .._inputs.observations import Weights
 from .._linalg.normal import in_safe_range, invert_normal
 from .._linalg.pseudo_inverse import PseudoInverse, by_qr, by_svd, pseudo_inverse
-from .._linalg.stacks import apply, dot, spread, times, transpose
+from .._linalg.stacks import apply, dot, norms, spread, times, transpose
 from .._result.outputs import factored, scatter_of, summarise
 from .._result.status import Fault, Status, first_status, has_no_answer, is_minimum
 from .rows import LinearInputs, WeightedRows, real_design, real_equations, real_rhs, weigh_rows
 from .solution import (
     Facts,
+    Solution,
     hides_rank,
     inverse_by_cholesky,
     inverse_of_gram,
@@ -29,9 +31,10 @@ from .solution import (
 
 # Values of `pending`. A stage takes the problems at its level and above.
 NEEDS_FACE, NEEDS_STABLE_METHOD, NEEDS_RANK, NEEDS_OWN_MASK, NEEDS_REFINEMENT, NEEDS_SLOTS = 1, 2, 3, 4, 5, 6
-_SOLVERS = {
+_SOLVERS: dict[str, Callable[..., Solution]] = {
     "cholesky": solve_seminormally,
     "root": solve_by_root,
+    "once": partial(solve_orthogonally, rounds=1),  # for what is refined later, if it needs that
     "qr": solve_orthogonally,
     "svd": solve_orthogonally,
     "refine": solve_with_refinement,
@@ -125,7 +128,10 @@ def _solve(
     weights = rows.weights.with_faults([(invalid_constraints(inputs.C, inputs.d), Fault.CONSTRAINTS)])
     solution = _SOLVERS[method](inverse, rows.design, rows.rhs, None if constraints is None else constraints.d)
     facts = Facts(weights.n_obs, weights.fault, inputs.weighting.is_absolute)
-    outputs = report(inverse, solution, facts, is_inaccurate, unmet(inverse, constraints, inputs.rcond))
+    failures = (
+        [] if constraints is None else unmet(inverse, constraints, solution.params, norms(rows.rhs), inputs.rcond)
+    )
+    outputs = report(inverse, solution, facts, is_inaccurate, failures)
     outputs["pending"] = namespace(is_inaccurate).zeros_like(outputs["status"])
     return form.finish(outputs, inputs, rows.weights)
 
@@ -191,7 +197,9 @@ class ApplyShared:
         weights, inverse = named(Weights, tile, SHARED), named(PseudoInverse, tile, SHARED)
         design, is_inaccurate = named(_Inverted, tile, SHARED)
         rows = WeightedRows(design, real_rhs(inputs, weights, as_complex), weights.twice() if as_complex else weights)
-        outputs = _solve(self.method, inverse, is_inaccurate, rows, inputs, self.form)
+        outputs = _solve(
+            "once" if self.refine_if_needed else self.method, inverse, is_inaccurate, rows, inputs, self.form
+        )
         # With no answer chi2 is NaN too, and gaps in b may be what makes an infinity in A harmless.
         has_gaps = ~namespace(design).isfinite(outputs["chi2"])
         is_deficient = (inverse.rank < design.shape[1]) & ~weights.invalid  # gaps cannot mend that

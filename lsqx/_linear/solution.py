@@ -13,6 +13,7 @@ from .._linalg.pseudo_inverse import (
     PseudoInverse,
     column_scales,
     constraint_normals,
+    constraint_rcond,
     is_feasible,
     pseudo_inverse,
     without_null_part,
@@ -41,6 +42,8 @@ LEAST_QUICK_SINE = 1e-3  # a quick stage accepts none below it, so it cannot mis
 MOST_LOSS = 1e-3  # to rounding, of the covariance
 # In two rules, so that a derivative of the parameters alone does not pay for the rest.
 DIFFERENTIATED = ("params",), ("chi2", "cov", "cov_units", "scatter", "multipliers", "weight_sum")
+_MOST_MISS = 30  # times the rounding of a constraint's row, as `is_feasible` allows
+_ROUNDS = 3  # of a solve by the inverse alone
 _REFINEMENTS = 4  # each gains the digits that the condition number leaves
 
 
@@ -100,11 +103,16 @@ def lifted(inverse: PseudoInverse, targets: Array | None, like: Array) -> Array:
     return apply(inverse.lift, targets)
 
 
-def solve_orthogonally(inverse: PseudoInverse, design: Array, rhs: Array, targets: Array | None) -> Solution:
-    start = lifted(inverse, targets, rhs)
-    remainder = rhs if targets is None else rhs - apply(design, start)
-    params = start + apply(inverse.w, apply_transposed(inverse.q, remainder))
-    return with_residual(params, design, rhs - apply(design, params), targets)
+def solve_orthogonally(
+    inverse: PseudoInverse, design: Array, rhs: Array, targets: Array | None, rounds: int = _ROUNDS
+) -> Solution:
+    """A product with an inverse leaves residuals that grow with the condition number. Each later round mends them."""
+    params = lifted(inverse, targets, rhs)
+    residual = rhs if targets is None else rhs - apply(design, params)
+    for _ in range(rounds):
+        params = params + apply(inverse.w, apply_transposed(inverse.q, residual))
+        residual = rhs - apply(design, params)
+    return with_residual(params, design, residual, targets)
 
 
 def solve_by_gradient(cov: Array, start: Array, gradient_at: Callable[[Array], Array], steps: int) -> Array:
@@ -142,7 +150,7 @@ def solve_with_refinement(inverse: PseudoInverse, design: Array, rhs: Array, tar
         along = apply_transposed(inverse.q, misfit) + apply_transposed(inverse.w, gradient)
         return (params + apply(inverse.w, along), residual + (misfit - apply(inverse.q, along))), None
 
-    params = solve_orthogonally(inverse, design, rhs, targets).params
+    params = solve_orthogonally(inverse, design, rhs, targets, 1).params
     params = backend.scan(refine, (params, rhs - apply(design, params)), None, _REFINEMENTS)[0][0]
     residual = doubled(rhs).minus(exact_apply(design, params, scale)).rounded()
     return with_residual(params, design, residual, targets)
@@ -187,11 +195,21 @@ class Facts(NamedTuple):
 Failures = list[tuple[Array, Status]]
 
 
-def unmet(inverse: PseudoInverse, equalities: Constraints | None, rcond: Array) -> Failures:
-    if equalities is None:
-        return []
+def is_missed(limits: Constraints, params: Array, inverse: PseudoInverse, rhs_length: Array) -> Array:
+    """In the caller's units. In the scaled ones, any miss passes for rounding beside a column that is next to zero."""
+    xp, values = namespace(params), apply(limits.C, params)
+    usual = rhs_length / xp.max(inverse.scale, axis=0)  # the size of the unknown that the data see best
+    slack = _MOST_MISS * constraint_rcond(params) * norms(params) + epsilon(params) ** 0.5 * usual
+    allowed = norms(transpose(limits.C)) * slack
+    return xp.any((values < limits.d - allowed) | (values > limits.top + allowed), axis=0)
+
+
+def unmet(inverse: PseudoInverse, equalities: Constraints, params: Array, rhs_length: Array, rcond: Array) -> Failures:
     C, d = equalities.C, equalities.d
-    return [(~is_feasible(C, d, lifted(inverse, d, C), inverse.scale, rcond), Status.INFEASIBLE)]
+    return [
+        (~is_feasible(C, d, lifted(inverse, d, C), inverse.scale, rcond), Status.INFEASIBLE),
+        (is_missed(equalities, params, inverse, rhs_length), Status.ILL_CONDITIONED),
+    ]
 
 
 def report(inverse: PseudoInverse, solution: Solution, facts: Facts, is_inaccurate: Array, failures: Failures) -> Tile:

@@ -117,7 +117,9 @@ class Solving:
         weights = Weights(None, sums.n_obs, stored_fault(sums.invalid))
         weights = weights.with_faults([(invalid_constraints(sums.C, sums.d), Fault.CONSTRAINTS)])
         facts = Facts(sums.n_obs, weights.fault, sums.absolute)
-        outputs = report(inverse, solution, facts, is_inaccurate, unmet(inverse, constraints, rcond))
+        length = namespace(rcond).sqrt(sums.squares.high)
+        failures = [] if constraints is None else unmet(inverse, constraints, solution.params, length, rcond)
+        outputs = report(inverse, solution, facts, is_inaccurate, failures)
         outputs["weight_sum"] = spread(sums.weight_sum, outputs["chi2"].shape[0])
         outputs["pending"] = namespace(rcond).zeros_like(outputs["status"])
         return outputs

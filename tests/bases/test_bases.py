@@ -125,3 +125,12 @@ def test_bounds_on_a_basis(rng):
 def test_bad_knots(knots, message):
     with pytest.raises(ValueError, match=message):
         BSpline(knots)
+
+
+def test_a_polynomial_of_too_high_a_degree_predicts_what_it_fitted(rng):
+    t = np.sort(rng.uniform(0, 0.8, 50))
+    t[t > 0.4] += 0.2
+    y = np.sin(7 * t) + rng.normal(0, 0.01, 50)
+    fit = lsqx.fit(Polynomial(60), t, y)
+    assert fit.rank < 61
+    assert np.sum((fit.predict(t) - y) ** 2) < 50 * 0.01**2

@@ -4,6 +4,7 @@ import mpmath
 import numpy as np
 import pytest
 from common import double, eager, one_of_each
+from scipy.optimize import LinearConstraint
 
 import lsqx
 from benchmarks.reference_data import LINEAR
@@ -282,3 +283,47 @@ def test_a_small_sine_is_not_taken_for_none_in_a_batch(sine, rng):
     design[..., 3] = design[..., 0] + sine * design[..., 3]
     design[1, :, 2] *= 1e-170  # its squares underflow
     np.testing.assert_array_equal(lsqx.lstsq(design, rng.normal(size=20)).rank, 4)
+
+
+def bells_with_a_gap(rng, rows, n, width):
+    """Those in the gap have columns that are next to zero, but are not zero."""
+    t = rng.uniform(0, 0.7, rows)
+    t[t > 0.3] += 0.3
+    return t, np.exp(-0.5 * ((t[:, None] - np.linspace(0, 1, n)) * n / width) ** 2)
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+def test_least_norm_gives_way_where_columns_are_many_decades_apart(dtype, rng):
+    for _ in range(3):
+        t, design = bells_with_a_gap(rng, 150, 100, 1)
+        design, rhs = design.astype(dtype), (np.sin(7 * t) + rng.normal(0, 0.01, 150)).astype(dtype)
+        fit = lsqx.lstsq(design, rhs)
+        assert fit.chi2 < 2 * np.sum((design @ np.linalg.lstsq(design, rhs, 1e-5)[0] - rhs) ** 2)
+
+
+def test_least_norm_gives_way_in_a_stream_of_raw_powers():
+    rng = np.random.default_rng(0)
+    t = rng.uniform(1, 10, 80)
+    design, rhs = t[:, None] ** np.arange(20), np.sin(t / 2) + rng.normal(0, 0.01, 80)
+    params = lsqx.NormalEquations(20).add(design, rhs).solve().params
+    assert np.sum((design @ params - rhs) ** 2) < 80 * 0.01**2
+
+
+def test_qr_reaches_the_minimum_of_nearly_exact_data(rng):
+    design = np.exp(-0.5 * ((np.linspace(0, 119, 180)[:, None] - np.arange(120)) / 2.3) ** 2)
+    rhs = design @ rng.random(120) + rng.normal(0, 1e-8, 180)
+    least = np.sum((np.linalg.qr(design, "complete")[0][:, 120:].T @ rhs) ** 2)
+    for fit in lsqx.lstsq(design, rhs, method="qr"), lsqx.NormalEquations(120, method="qr").add(design, rhs).solve():
+        np.testing.assert_allclose(np.sum((design @ fit.params - rhs) ** 2), least, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_constraint_that_is_missed_beside_a_tiny_column_gives_no_minimum(rng):
+    rises, total = np.diff(np.eye(50), axis=0), np.ones(50)
+    for _ in range(4):
+        design = bells_with_a_gap(rng, 70, 50, 0.8)[1]
+        rhs = design @ np.linspace(0.1, 1, 50) + rng.normal(0, 0.01, 70)
+        fit = lsqx.lstsq(design, rhs, constraints=LinearConstraint(rises, 0, np.inf))
+        assert fit.status > Status.RANK_DEFICIENT or np.min(rises @ fit.params) > -1e-6
+        fit = lsqx.lstsq(design, rhs, bounds=(0, np.inf), constraints=(total, 27.5))
+        assert fit.status > Status.RANK_DEFICIENT or abs(fit.params.sum() - 27.5) < 1e-6

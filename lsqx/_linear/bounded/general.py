@@ -30,7 +30,15 @@ from ..._lm.known.constraints import on_step
 from ..._lm.known.feasibility import nearest_feasible
 from ..._lm.problem import Problem
 from ..._result.status import Status, has_no_answer
-from ..solution import Facts, loses_accuracy, report, solve_orthogonally, solve_with_refinement, with_residual
+from ..solution import (
+    Facts,
+    is_missed,
+    loses_accuracy,
+    report,
+    solve_orthogonally,
+    solve_with_refinement,
+    with_residual,
+)
 from .region import Region, inverse_if_determined
 from .search import find_face
 
@@ -102,6 +110,8 @@ def solve_within(rows: Rows, region: Region, tile: Tile, refines: bool = False) 
         (~is_feasible, Status.INFEASIBLE),
         (~(point.is_minimum & _is_allowed(params, rows, problem)), Status.STALLED),
     ]
+    if limits is not None:
+        failures.append((is_missed(limits, params, face, norms(rhs)), Status.ILL_CONDITIONED))
     is_inaccurate = is_inaccurate | loses_accuracy(inverse, from_gram=False)
     outputs = report(inverse._replace(lift=face.lift), solution, facts, is_inaccurate, failures)
     if region.bounds is not None:
