@@ -289,3 +289,15 @@ def test_few_views_of_an_image_have_the_rank_of_their_rows(no_dense_solver):
 def test_a_row_with_one_large_entry_is_not_tight():
     rows = sparse.csr_array(np.vstack([np.ones((5, 3)), [1e8, 1, 1], [1e8, 1e8, 0]]))
     assert tight_rows(rows).tolist() == [False] * 6 + [True]
+
+
+@pytest.mark.parametrize("seed", [0, 1, 14])
+def test_tight_rows_are_found_in_mixed_units(no_dense_solver, seed):
+    """The datum is free, so a free minimum can be moved into the bounds."""
+    rng, each = np.random.default_rng(seed), np.eye(220)
+    A = np.r_[each[1:] - each[:-1], each[3:] - each[:-3]]
+    sigma = np.full(len(A), 0.05)
+    sigma[rng.choice(len(A), 8)] /= 1e6
+    b = A @ np.clip(rng.normal(size=220), 0, 1) + rng.normal(0, sigma)
+    fit = lsqx.lstsq(sparse.csr_array(A * 10.0 ** rng.integers(-6, 7, 220)), b, sigma=sigma, bounds=(0, np.inf))
+    assert_allclose(fit.chi2, np.linalg.lstsq(A[:, 1:] / sigma[:, None], b / sigma)[1], rtol=1e-6)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .factor import COMPLIANCE, Factor, Scaled, in_own_units, tight_rows
+from .factor import COMPLIANCE, Factor, Scaled, in_own_units, tight_in_any_units, tight_rows
 from .matrices import EPS, Matrix, inner, lengths, scaled, with_entries
 
 _CHANCES = 10  # rounds without fewer wrong limits, after which they are changed one at a time, which cannot cycle
@@ -63,7 +63,8 @@ def face_of(
     is_equal, slope = lower == upper, np.r_[A.T @ rhs, np.zeros(C.shape[0])]
     sides = np.where(is_equal | ((lower == 0) & (slope <= 0)), -1, 1 * ((upper == 0) & (slope >= 0)))
     sides = sides if near is None else near.copy()
-    fewest, chances, is_tight = np.inf, _CHANCES, tight_rows(A)
+    has_sides = np.any(~is_equal & (np.isfinite(lower) | np.isfinite(upper)))
+    fewest, chances, is_tight = np.inf, _CHANCES, (tight_in_any_units if has_sides else tight_rows)(A)
     for _ in range(most_rounds):
         resting, targets = sides[n:] != 0, np.where(sides < 0, lower, np.where(sides > 0, upper, 0.0))
         rows = in_own_units(A, C[resting], is_tight)

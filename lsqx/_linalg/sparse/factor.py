@@ -70,6 +70,18 @@ def tight_rows(A: Matrix) -> np.ndarray:
     return is_long & (np.bincount(row_of_each(A), np.abs(A.data) > _LARGE * least, len(sizes)) > 1)
 
 
+def tight_in_any_units(A: Matrix) -> np.ndarray:
+    """A search among limits must know them all, or it takes the force on a tight row's unknowns for rounding. A
+    column's unit is the mean of its lesser entries, which leaves out those of the tight rows."""
+    sizes, n = np.abs(A.data), A.shape[1]
+
+    def means(chosen: np.ndarray) -> np.ndarray:
+        return np.bincount(A.indices, sizes * chosen, n) / np.maximum(np.bincount(A.indices, chosen, n), 1)
+
+    units = means((sizes > 0) & (sizes <= 1.01 * means(sizes > 0)[A.indices]))
+    return tight_rows(A) | tight_rows(scaled(A, columns=_inverse(units)))
+
+
 def in_own_units(A: Matrix, C: Matrix, is_tight: np.ndarray | None = None) -> Scaled:
     m, counts = A.shape[0], np.r_[np.diff(A.indptr), np.diff(C.indptr)]
     is_dense = counts > 2 * np.sqrt(A.nnz + C.nnz) + 100

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend import Foreign
-from .factor import COMPLIANCE, RIDGE, Factor, in_own_units, tight_rows
+from .factor import COMPLIANCE, RIDGE, Factor, in_own_units, tight_in_any_units
 from .matrices import EPS, Matrix, lengths, pattern_of, scaled, scipy, with_entries
 from .selected import selected_inverse
 
@@ -47,7 +47,7 @@ class Inverse:
         order = self.rows.order() if order is None else order
         self._unseen = ~held & (lengths(self.rows.moderate) == 0)
         self._factor, self.is_sure = self._pinned(order)
-        if len(self._pins) and (is_tight := tight_rows(A)).any():
+        if len(self._pins) and (is_tight := tight_in_any_units(A)).any():
             self.rows = in_own_units(A, C, is_tight)
             self._factor, self.is_sure = self._pinned(order)
         n, k = len(held), len(self._pins)

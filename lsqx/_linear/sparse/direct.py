@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._linalg.sparse.faces import Face, Limits, face_of
-from ..._linalg.sparse.factor import in_own_units, tight_rows
+from ..._linalg.sparse.factor import in_own_units, tight_in_any_units, tight_rows
 from ..._linalg.sparse.interior import Interior, by_interior_points
 from ..._linalg.sparse.inverse import Inverse, Solution
 from ..._linalg.sparse.matrices import EPS, Matrix
@@ -70,7 +70,7 @@ def _misfit(A: Matrix, rhs: np.ndarray, params: np.ndarray) -> float:
 
 def _searched(A: Matrix, rhs: np.ndarray, limits: Limits, order: np.ndarray) -> Face | Interior:
     """From zero. Block pivoting is exact, and quick if the columns are unlike, or from a face that is nearly right."""
-    n, rows = A.shape[1], in_own_units(A, limits.C, tight_rows(A))
+    n, rows = A.shape[1], in_own_units(A, limits.C, tight_in_any_units(A))
 
     def pivoted(damping: float, rounds: int, near: Face | Interior | None) -> Face:
         return face_of(A, rhs, limits, damping * rows.scale**2, order, rounds, near and near.sides)
@@ -100,7 +100,7 @@ def _on_face(
 
 def _within(free: System, rhs: np.ndarray, limits: Limits, start: np.ndarray, order: np.ndarray) -> Answer:
     """The errors are the free problem's if that determines the unknowns, and otherwise those of the face."""
-    A, n, is_tight = free.A, len(start), tight_rows(free.A)
+    A, n, is_tight = free.A, len(start), tight_in_any_units(free.A)
     scale = in_own_units(A, free.C, is_tight).scale
     # The free solution of a blur is vast, and a search from there would lose the answer's digits.
     starts = (np.clip(start * share, limits.lower[:n], limits.upper[:n]) for share in (not free.inverse.nullity, 0))
