@@ -15,7 +15,7 @@ from .._result.storage import Stored, null_vectors
 from .._stored import stored_as
 from .basis import Basis, points_beside, with_gaps_of
 
-_MOST_HARM = 1e-3  # of the noise
+_MOST_HARM = 1e-4  # of the data
 
 
 def chebyshev(u: Array, degree: int) -> list[Array]:
@@ -148,15 +148,15 @@ class PolynomialReader(DesignReader):
         vectors, mixing = orthonormalised(batch_last(xp.reshape(backend.matmul(conversion, stored), (-1, n, n))))
         free = times(batch_last(xp.reshape(stored, (-1, n, n))), mixing)
         along, vectors, free = (xp.reshape(batch_first(a), stored.shape) for a in (transpose(vectors), vectors, free))
-        along = backend.matmul(along, conversion)
-        along = xp.where(_is_harmless(data, backend.matmul(free, along))[..., None, None], along, 0.0)
+        along, terms = backend.matmul(along, conversion), backend.matmul(xp.abs(along), xp.abs(conversion))
+        along = xp.where(_is_harmless(data, backend.matmul(xp.abs(free), terms))[..., None, None], along, 0.0)
         return conversion - backend.matmul(vectors, along), vectors, backend.matmul(free, along)
 
 
-def _is_harmless(data: Stored, shift: Array) -> Array:
-    """Whether the move to least norm leaves the fit as it is. The null vectors' rounding grows with the condition
-    number, and so do the coefficients. One of the columns is all ones, so the weights' sum is its squared length."""
-    xp, errors = namespace(shift), unit_errors(data)
-    weight = data["weight_sum"] if "weight_sum" in data else xp.astype(data["dof"] + data["rank"], shift.dtype)
+def _is_harmless(data: Stored, terms: Array) -> Array:
+    """Whether the move to least norm, which adds up these terms, leaves the fit as it is. The null vectors' rounding
+    grows with the condition number, and so do the coefficients. A column of ones has the weights' sum as its square."""
+    xp, errors = namespace(terms), unit_errors(data)
+    weight = data["weight_sum"] if "weight_sum" in data else xp.astype(data["dof"] + data["rank"], terms.dtype)
     squared_condition = xp.max(errors * errors, axis=-1) * weight
-    return epsilon(shift) * squared_condition * xp.max(xp.abs(shift), axis=(-2, -1)) < _MOST_HARM
+    return epsilon(terms) * squared_condition * xp.max(terms, axis=(-2, -1)) < _MOST_HARM

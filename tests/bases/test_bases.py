@@ -127,10 +127,18 @@ def test_bad_knots(knots, message):
         BSpline(knots)
 
 
-def test_a_polynomial_of_too_high_a_degree_predicts_what_it_fitted(rng):
-    t = np.sort(rng.uniform(0, 0.8, 50))
+def test_a_polynomial_of_too_high_a_degree_predicts_what_it_fitted():
+    rng = np.random.default_rng(4)
+    t = np.sort(rng.uniform(0, 0.8, 70))
     t[t > 0.4] += 0.2
-    y = np.sin(7 * t) + rng.normal(0, 0.01, 50)
+    y = np.sin(7 * t) + rng.normal(0, 0.01, 70)
     fit = lsqx.fit(Polynomial(60), t, y)
     assert fit.rank < 61
-    assert np.sum((fit.predict(t) - y) ** 2) < 50 * 0.01**2
+    assert np.sum((fit.predict(t) - y) ** 2) < 70 * 0.01**2
+
+
+@pytest.mark.parametrize("degree", [4, 5, 6, 7])
+def test_a_series_on_two_close_points_predicts_their_means(degree):
+    x = np.array([4e-4, 4e-4, 5.5e-4, 5.5e-4])
+    fit = lsqx.fit(Chebyshev(degree), x, [1, 1.1, 2, 2.1])
+    np.testing.assert_allclose(fit.predict(x[::2]), [1.05, 2.05], rtol=1e-4)
