@@ -131,16 +131,19 @@ def pseudo_inverse(
     w = basic.w if normals is None else basic.w - times(normals, times(transpose(normals), basic.w))
     w = (w if held is None else xp.where(held[:, None, :], 0.0, w)) / scale[:, None, :]
     null_space = _null_space(whole, basic, (rcond if noise is None else noise) * sensitivity, scale)
-    moves = _without_effect(null_space, whole, basic, scale)
-    moves = moves if held is None else xp.where(held[:, None, :], 0.0, moves)
+    lift = None if lift is None else lift / scale[:, None, :]
+    if backend_of(whole).compiles or not backend_of(whole).surely_all(basic.independent):
+        moves = _without_effect(null_space, whole, basic, scale)
+        moves = moves if held is None else xp.where(held[:, None, :], 0.0, moves)
 
-    def least(root: Array) -> Array:
-        return _if_as_good(without_null_part(root, null_space, moves), root, whole, basic, scale, rcond)
+        def least(root: Array, sizes: Array | float) -> Array:
+            return _if_as_good(without_null_part(root, null_space, moves), root, sizes, whole, scale, rcond)
 
+        w, lift = least(w, 1.0), None if lift is None else least(lift, norms(lift * scale[:, None, :]))
     return PseudoInverse(
         q=basic.q[:rows, ...],
-        w=least(w),
-        lift=None if lift is None else least(lift / scale[:, None, :]),
+        w=w,
+        lift=lift,
         null_space=null_space,
         rank=count(basic.independent),
         constraint_rank=known,
@@ -187,8 +190,6 @@ def _without_effect(null_space: Array, matrix: Array, basic: Basic, scale: Array
     """The null vectors, with the independent unknowns following exactly. Where those are ill-conditioned, the couplings
     that were dropped add up, and a move along the tidy vectors would spoil the fit."""
     backend, units = backend_of(matrix), scale[:, None, :]
-    if not backend.compiles and backend.surely_all(basic.independent):
-        return null_space
     matrix, q, w, tidy = map(backend.stop_gradient, (matrix, basic.q, basic.w, null_space * units))
     rounding = _ROUNDING_ULPS * epsilon(tidy) * norms(tidy)
 
@@ -201,14 +202,12 @@ def _without_effect(null_space: Array, matrix: Array, basic: Basic, scale: Array
     return null_space - change / backend.stop_gradient(units)
 
 
-def _if_as_good(least: Array, root: Array, matrix: Array, basic: Basic, scale: Array, rcond: Array) -> Array:
-    """`least`, unless it fits worse than `root`. Where the columns' lengths are many decades apart, the rounding of a
-    vast unknown lands on the others, and only the solution on the independent columns is sound."""
+def _if_as_good(least: Array, root: Array, sizes: Array | float, matrix: Array, scale: Array, rcond: Array) -> Array:
+    """`least`, unless it fits worse than `root`, whose images have these `sizes`. Where the columns' lengths are many
+    decades apart, the rounding of a vast unknown lands on the others, and only the basic solution is sound."""
     backend, units = backend_of(matrix), scale[:, None, :]
-    if not backend.compiles and backend.surely_all(basic.independent):
-        return root
     change, before = (backend.stop_gradient(own * units) for own in (least - root, root))
-    allowed = _MOST_HARM * norms(times(matrix, before))
+    allowed = _MOST_HARM * sizes
     # The root of a normal matrix does not show what the rows make of a long move.
     is_short = (rcond * norms(change) <= allowed) | (norms(change) <= 2 * norms(before))
     return backend.xp.where(backend.xp.all((norms(times(matrix, change)) <= allowed) & is_short, axis=0), least, root)

@@ -220,3 +220,13 @@ def test_what_cannot_be_honoured_is_named():
     fit = lsqx.lstsq(np.eye(2), np.ones(2), bounds=(np.array([[0, 0], [0, np.nan], [0, 2.0]]), np.array([INF, 2])))
     np.testing.assert_array_equal(fit.status, [Status.SUCCESS, Status.INVALID_INPUT, Status.SUCCESS])
     np.testing.assert_array_equal(fit.params[2], [1, 2])
+
+
+def test_an_endmember_that_is_a_mixture_but_for_float32_rounding(rng):
+    design = rng.random((30, 5))
+    design[:, 4] = (design[:, 0] + design[:, 1]) / 2
+    y = rng.dirichlet([0.3] * 5, 20) @ design.T + rng.normal(0, 0.02, (20, 30))
+    fit = lsqx.lstsq(design.astype("f4"), y.astype("f4"), bounds=(0, INF), constraints=(np.ones(5), 1))
+    assert np.all(fit.status <= Status.RANK_DEFICIENT)
+    heavy = [optimize.nnls(np.vstack([design, [1e4] * 5]), np.r_[own, 1e4])[1] ** 2 for own in y]
+    np.testing.assert_allclose(fit.chi2, heavy, rtol=1e-4)

@@ -327,3 +327,10 @@ def test_a_constraint_that_is_missed_beside_a_tiny_column_gives_no_minimum(rng):
         assert fit.status > Status.RANK_DEFICIENT or np.min(rises @ fit.params) > -1e-6
         fit = lsqx.lstsq(design, rhs, bounds=(0, np.inf), constraints=(total, 27.5))
         assert fit.status > Status.RANK_DEFICIENT or abs(fit.params.sum() - 27.5) < 1e-6
+
+
+def test_least_norm_under_a_sum_rule(rng):
+    design, rule = rng.integers(1, 6, (200, 1, 4)) * 1.0, np.array([[1.0, 0, 1, 1]])
+    whole = np.concatenate([design, np.broadcast_to(rule, design.shape)], axis=1)
+    fit = lsqx.lstsq(design, [4.0], constraints=(rule, 1.0))
+    np.testing.assert_allclose(fit.params, np.linalg.pinv(whole) @ [4, 1], atol=1e-12)

@@ -106,9 +106,11 @@ def solve_within(rows: Rows, region: Region, tile: Tile, refines: bool = False) 
     solution = with_residual(params, design, rhs - apply(design, params), targets)
     if rest is not None:
         solution = solution._replace(chi2=solution.chi2 * solution.unit * solution.unit + rest, unit=1.0)
+    # The search leaves out what is weaker than `rcond`, and may then miss a constraint by as much.
+    blur = 1 + rcond / constraint_rcond(params)
     failures = [
         (~is_feasible, Status.INFEASIBLE),
-        (~(point.is_minimum & _is_allowed(params, rows, problem)), Status.STALLED),
+        (~(point.is_minimum & _is_allowed(params, rows, problem, blur)), Status.STALLED),
     ]
     if limits is not None:
         failures.append((is_missed(limits, params, face, norms(rhs)), Status.ILL_CONDITIONED))
@@ -234,10 +236,10 @@ def _preferred(params: Array, other: Array, rows: Rows, problem: Problem) -> Arr
     return xp.where(_is_allowed(params, rows, problem) & (own <= others + noise), params, other)
 
 
-def _is_allowed(params: Array, rows: Rows, problem: Problem) -> Array:
+def _is_allowed(params: Array, rows: Rows, problem: Problem, blur: Array | float = 1.0) -> Array:
     """But for rounding, of which the right-hand side leaves some even in an answer of zero."""
     xp, lengths = namespace(params), column_scales(norms(rows.design), problem.constraints and problem.constraints.C)
     excess = xp.abs(within(problem.bounds, params) - params) * lengths
     is_inside = xp.all(excess <= _ULPS * epsilon(params) * dot(xp.abs(params), lengths), axis=0)
-    limits = on_step(None, params, problem, (norms(params * lengths) + norms(rows.rhs)) / lengths)
+    limits = on_step(None, params, problem, blur * (norms(params * lengths) + norms(rows.rhs)) / lengths)
     return is_inside if limits is None else is_inside & limits.are_met()
