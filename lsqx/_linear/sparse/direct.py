@@ -68,9 +68,9 @@ def _misfit(A: Matrix, rhs: np.ndarray, params: np.ndarray) -> float:
     return float(np.linalg.norm((rhs - A @ params)[~tight_rows(A)]))
 
 
-def _searched(A: Matrix, rhs: np.ndarray, limits: Limits, order: np.ndarray) -> Face | Interior:
+def _searched(A: Matrix, rhs: np.ndarray, limits: Limits, is_tight: np.ndarray, order: np.ndarray) -> Face | Interior:
     """From zero. Block pivoting is exact, and quick if the columns are unlike, or from a face that is nearly right."""
-    n, rows = A.shape[1], in_own_units(A, limits.C, tight_in_any_units(A))
+    n, rows = A.shape[1], in_own_units(A, limits.C, is_tight)
 
     def pivoted(damping: float, rounds: int, near: Face | Interior | None) -> Face:
         return face_of(A, rhs, limits, damping * rows.scale**2, order, rounds, near and near.sides)
@@ -105,7 +105,7 @@ def _within(free: System, rhs: np.ndarray, limits: Limits, start: np.ndarray, or
     # The free solution of a blur is vast, and a search from there would lose the answer's digits.
     starts = (np.clip(start * share, limits.lower[:n], limits.upper[:n]) for share in (not free.inverse.nullity, 0))
     start = min(starts, key=lambda point: _misfit(A, rhs, point))
-    face = _searched(A, rhs - A @ start, limits.about(start), order)
+    face = _searched(A, rhs - A @ start, limits.about(start), is_tight, order)
     sides, searched = face.sides.copy(), start + face.step
     for _ in range(_FEW_ROUNDS):
         is_held = sides != 0
@@ -123,7 +123,7 @@ def _within(free: System, rhs: np.ndarray, limits: Limits, start: np.ndarray, or
             break
         searched, sides[first] = nearer, np.sign(exact[first] - params[first])
     misfit = _misfit(A, rhs, searched)
-    is_exact = not is_beyond.any() and limits.are_met(params, scale, misfit)
+    is_exact = np.max(np.abs(exact - params) * scale) <= noise and limits.are_met(params, scale, misfit)
     holds = (limits.lower == limits.upper) | (
         np.abs(face.forces) > noise + _DAMPINGS[-1] ** 0.5 * np.max(np.abs(rhs - A @ params), initial=0)
     )
