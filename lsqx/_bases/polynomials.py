@@ -10,7 +10,7 @@ from .._linalg.pseudo_inverse import orthonormalised
 from .._linalg.stacks import apply, epsilon, finite_or_zero, identity, nonzero_or_one, times, transpose
 from .._linear.design_reader import DesignReader
 from .._linear.rows import LinearInputs
-from .._result.covariance import covariance, propagated_errors, unit_errors
+from .._result.covariance import covariance, propagated_errors, standard_errors, without_scatter
 from .._result.storage import Stored, null_vectors
 from .._stored import stored_as
 from .basis import Basis, points_beside, with_gaps_of
@@ -156,7 +156,7 @@ class PolynomialReader(DesignReader):
 def _is_harmless(data: Stored, terms: Array) -> Array:
     """Whether the move to least norm, which adds up these terms, leaves the fit as it is. The null vectors' rounding
     grows with the condition number, and so do the coefficients. A column of ones has the weights' sum as its square."""
-    xp, errors = namespace(terms), unit_errors(data)
+    xp, errors = namespace(terms), standard_errors(without_scatter(data))
     weight = data["weight_sum"] if "weight_sum" in data else xp.astype(data["dof"] + data["rank"], terms.dtype)
     squared_condition = xp.max(errors * errors, axis=-1) * weight
     return epsilon(terms) * squared_condition * xp.max(terms, axis=(-2, -1)) < _MOST_HARM

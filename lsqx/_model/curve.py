@@ -40,7 +40,7 @@ class Curve:
     accuracy: Accuracy
     has_users_jacobian = False  # then a NaN in it is a fault to report
     may_drop_slopes = False  # they can overflow where its values do not, as no difference can
-    has_few_columns = False  # which are exact, and cost hardly more than one pass in reverse
+    has_few_columns = False  # which are exact, and cheap enough to stand for the model in a derivative
     is_subroutine = False  # it takes XLA so long to compile that a stage is to hold only one copy
     largest = 0  # the entries of its largest array for one problem, if that is known
     operations = 0  # in one linearisation of one problem, likewise

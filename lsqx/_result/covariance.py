@@ -46,12 +46,6 @@ def _units(data: Stored) -> Array:
     return stored(data, "cov_units") if "cov_units" in data else namespace(data["params"]).ones_like(data["params"])
 
 
-def unit_errors(data: Stored) -> Array:
-    """Those for a scatter of 1, with no regard to what is free."""
-    xp = namespace(data["params"])
-    return xp.sqrt(xp.linalg.diagonal(stored(data, "cov"))) * _units(data)
-
-
 def times_scatter(data: Stored, errors: Array) -> Array:
     """`errors` (..., m) are those for a scatter of 1."""
     return _nan_if_unknown(data, errors * _known_scatter(data)[..., None], 1)

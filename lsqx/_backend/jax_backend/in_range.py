@@ -34,9 +34,12 @@ def _slope_of_quotient(operands: Sequence[Array], tangents: Sequence[Array]) -> 
     return value, jnp.broadcast_to(change * _quotient(jnp.ones_like(operands[1]), operands[1]), value.shape)
 
 
+def are_real_alike(base: Array, exponent: Array) -> bool:
+    return base.dtype == exponent.dtype and jnp.issubdtype(base.dtype, jnp.floating)
+
+
 def power(base: Array, exponent: Array) -> Array:
-    is_real = base.dtype == exponent.dtype and jnp.issubdtype(base.dtype, jnp.floating)
-    return _power(base, exponent) if is_real else lax.pow(base, exponent)
+    return _power(base, exponent) if are_real_alike(base, exponent) else lax.pow(base, exponent)
 
 
 @jax.custom_jvp

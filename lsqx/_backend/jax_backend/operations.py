@@ -19,7 +19,7 @@ from ..types import Array, Device, DType, Scalar, Ufunc
 from . import loops
 from .callbacks import call_on_host
 from .householder import householder_qr
-from .in_range import power, quotient
+from .in_range import are_real_alike, power, quotient
 from .loops import varying_like
 from .special import counterpart
 
@@ -152,12 +152,9 @@ class JaxBackend(Backend):
         return quotient(*jnp.broadcast_arrays(jnp.asarray(numerator, dtype), jnp.asarray(divisor, dtype)))
 
     def power(self, base: Array, exponent: Array) -> Array:
-        is_real = all(isinstance(a, jax.Array) and jnp.issubdtype(a.dtype, jnp.floating) for a in (base, exponent))
-        return (
-            power(*jnp.broadcast_arrays(base, exponent))
-            if is_real and base.dtype == exponent.dtype
-            else jnp.pow(base, exponent)
-        )
+        if isinstance(base, jax.Array) and isinstance(exponent, jax.Array) and are_real_alike(base, exponent):
+            return power(*jnp.broadcast_arrays(base, exponent))
+        return jnp.pow(base, exponent)
 
     def gradient(self, function: Callable[[Array], Array], params: Array) -> Array:
         return jax.grad(lambda point: function(point).sum())(params)
