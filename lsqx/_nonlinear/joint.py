@@ -15,7 +15,7 @@ from .._linalg.stacks import epsilon, finite_or_zero
 from .._lm.careful.stage import Careful
 from .._lm.losses import is_likelihood
 from .._lm.outer.elimination import SUM, Eliminating, Elimination, OnCommon, Sums, rules_with
-from .._lm.outer.joint_errors import JOINT, Completion, JointSolution, solution
+from .._lm.outer.joint_errors import JOINT, Completion, JointSolution, beside_cusps, solution
 from .._lm.outer.shared import Ending, JointOptions, minimised, with_prior
 from .._lm.problem import Prior
 from .._result.outputs import has_derivatives
@@ -38,8 +38,8 @@ class Survey(NamedTuple):
 class Batch(Protocol):
     def survey(self) -> Survey: ...
 
-    def sums(self, common: Array, first: Array, smoothing: Array | None, basis: Array | None) -> Sums:
-        """Those for errors, if there is no `smoothing`."""
+    def sums(self, common: Array, other: Array, smoothing: Array | None, basis: Array | None) -> Sums:
+        """Those for errors, if there is no `smoothing`. The `other` point is then `beside_cusps`; else the start."""
         ...
 
 
@@ -48,7 +48,8 @@ def shared_solution(batch: Batch) -> JointSolution:
     start, bounds, setting = batch.survey()
     with NUMPY.working_on(None):
         common, ending = minimised(lambda values, *rest: batch.sums(values, start, *rest), start, bounds, setting)
-        return solution(common, batch.sums(common, start, None, ending.basis), bounds, ending, setting)
+        sums = batch.sums(common, beside_cusps(common, bounds, ending, setting), None, ending.basis)
+        return solution(common, sums, bounds, ending, setting)
 
 
 class Blocks(NamedTuple):
@@ -62,8 +63,8 @@ class Blocks(NamedTuple):
         meeting = Bounds(np.max([b.lower for b in bounds], axis=0), np.min([b.upper for b in bounds], axis=0))
         return Survey(np.average(starts, axis=0, weights=rows), meeting, settings[0]._replace(rows=sum(rows)))
 
-    def sums(self, common: Array, first: Array, smoothing: Array | None, basis: Array | None) -> Sums:
-        return Sums(*map(sum, zip(*self.ask("sums", common, first, smoothing, basis))))
+    def sums(self, common: Array, other: Array, smoothing: Array | None, basis: Array | None) -> Sums:
+        return Sums(*map(sum, zip(*self.ask("sums", common, other, smoothing, basis))))
 
 
 def settings_of(smoothing: Array | None, basis: Array | None, real: np.dtype) -> dict[str, Operand]:
@@ -127,8 +128,8 @@ class Block:
         is_given = ~xp.isnan(mean) & (sd < np.inf)
         return Prior(xp.where(is_given, mean, 0.0), 1 / xp.where(is_given, sd, np.inf))
 
-    def sums(self, common: Array, first: Array, smoothing: Array | None, basis: Array | None) -> Sums:
-        solved = self._eliminated(common, first, smoothing, basis)
+    def sums(self, common: Array, other: Array, smoothing: Array | None, basis: Array | None) -> Sums:
+        solved = self._eliminated(common, other, smoothing, basis)
         if smoothing is None:  # these are the answers, and the other blocks must hear of a mismatch before any is final
             check_answers(self.work, solved, is_joint=True)
         outputs = solved.outputs
@@ -159,12 +160,12 @@ class Block:
                 return minimised(lambda values, *rest: self.sums(values, start, *rest), first, bounds, setting)
 
             common, ending = small.root(balance, solve, start)
-            final = self._eliminated(common, start, None, ending.basis)
+            final = self._eliminated(common, beside_cusps(common, bounds, ending, setting), None, ending.basis)
             return self._completed(final, solution(common, self._total(final.outputs), bounds, ending, setting))
 
     def given(self, joint: JointSolution) -> Solved:
         with self._placement.entered():
-            return self._completed(self._eliminated(joint.common, joint.common, None, None), joint)
+            return self._completed(self._eliminated(joint.common, joint.inside, None, None), joint)
 
     def _brought(self, array: Array) -> Array:
         return backend_of(array).to_host(array) if self._small is NUMPY else self._small.xp.asarray(array)
@@ -173,12 +174,12 @@ class Block:
         axes, sums = tuple(range(len(self.work.batch))), named(Sums, outputs, SUM)
         return Sums(*(self._brought(_summed(part, axes))[..., None] for part in sums))
 
-    def _eliminated(self, common: Array, first: Array, smoothing: Array | None, basis: Array | None) -> Solved:
+    def _eliminated(self, common: Array, other: Array, smoothing: Array | None, basis: Array | None) -> Solved:
         work, plan = self.work, partial(self._eliminating, smoothing is None)
         index = np.maximum(np.cumsum(self._is_shared) - 1, 0)
         given = {
             key: self._small.take(values[:, 0], index, 0)
-            for key, values in (("common", common), ("first common", first))
+            for key, values in (("common", common), ("other common", other))
         }
         operands = {key: Operand(values, 1, self._real) for key, values in given.items()}
         operands |= settings_of(smoothing, basis, self._real)

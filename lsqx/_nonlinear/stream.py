@@ -8,7 +8,7 @@ import numpy as np
 from .._backend import NUMPY, Array, Tile, backend_of, batch_first, named
 from .._driver import Operand, Plan, Stage
 from .._lm.outer.elimination import SUM, Sums
-from .._lm.outer.joint_errors import solution
+from .._lm.outer.joint_errors import beside_cusps, solution
 from .._lm.outer.shared import minimised
 from .._lm.outer.summing import Counts, Summing
 from .._result.outputs import factored_from_root, summarise
@@ -71,6 +71,9 @@ def solve_by_totals(sample: Work, starts: list[np.ndarray], rows: int, ask: Call
         )
         params, ending = minimised(lambda *given: totals(*given)[0], start, bounds, setting)
         sums, counts = totals(params, None, ending.basis)
+        inside = np.where(sums.squares == 0, beside_cusps(params, bounds, ending, setting), params)
+        beside = totals(inside, None, ending.basis)[0]
+        sums = sums._replace(matrix=beside.matrix, inside_squares=beside.squares)
         joint = solution(params, sums, bounds, ending, setting)
         fault = np.where((counts.fault == 0) & ~np.isfinite(sums.cost), Fault.MODEL, counts.fault).astype(np.int8)
         cases = [(fault != 0, Status.INVALID_INPUT), (sums.dof == 0, Status.NO_DATA), (joint.rank == 0, Status.STALLED)]

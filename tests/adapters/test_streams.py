@@ -123,3 +123,11 @@ def test_float32_judges_the_digits_of_all_of_x(in_blocks, never_whole, rng):
     y = 3 * np.exp(-1.2 * t) + rng.normal(0, 0.01, t.shape)
     fit = lsqx.fit(lambda t, a, k: a * np.exp(-k * t), t, in_blocks(y), [2, 1], dtype="float32")
     assert np.allclose(np.asarray(fit.params), [3, 1.2], rtol=2e-3)
+
+
+def test_the_others_errors_allow_for_a_parameter_on_a_cusp(in_blocks, never_whole):
+    design = np.c_[np.exp(-X), np.sqrt(X), np.ones_like(X)]
+    y, bounds = in_blocks(design @ [50, -1, 7]), {"k": (0, None)}
+    fit = lsqx.fit(lambda x, a, k, c: a * np.exp(-x) + np.sqrt(k * x) + c, X, y, [50, 1, 5], sigma=1.0, bounds=bounds)
+    assert fit.status == Status.RANK_DEFICIENT
+    assert_allclose(fit.stderr, np.sqrt(np.diag(np.linalg.inv(design.T @ design))) * [1, np.inf, 1], rtol=1e-5)

@@ -93,6 +93,39 @@ def test_the_others_errors_allow_for_the_unknowns_on_cusps(on):
     assert_allclose(on.host(fit.stderr), [[expected[0], np.inf, np.inf, expected[3]]] * 3, rtol=1e-5)
 
 
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+def test_the_others_errors_allow_for_a_square_that_ends_at_zero_with_no_bound(dtype, rng):
+    design = np.c_[np.exp(-T / 3), np.sin(T), np.ones(40)]
+    y = design @ [50, -0.1, 7] + rng.normal(0, 0.1, (50, 40))
+    fit = lsqx.fit(lambda t, a, s, c: two_cusps(t, a, 0, s, c), T, y, [50, 1, 5], sigma=1.0, dtype=dtype)
+    assert_allclose(fit.stderr[:, ::2], [np.sqrt(np.diag(np.linalg.inv(design.T @ design)))[::2]] * 50, rtol=1e-3)
+
+
+@pytest.mark.parametrize("shared", [["c"], ["k"], ["k", "c"]])
+@pytest.mark.parametrize("is_lazy", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_joint_fits_errors_allow_for_a_cusp(shared, is_lazy):
+    """Against the whole design of the three curves, which is linear in √k."""
+    columns = {"a": np.exp(-T / 3), "k": np.sqrt(T), "c": np.ones(40)}
+    blocks = [np.kron(np.ones((3, 1)) if name in shared else np.eye(3), own[:, None]) for name, own in columns.items()]
+    errors = np.sqrt(np.diag(np.linalg.inv(np.hstack(blocks).T @ np.hstack(blocks))))
+    y = 50 * HEIGHTS * columns["a"] - columns["k"] + 7
+    y = pytest.importorskip("dask.array").from_array(y, (2, 40)) if is_lazy else y
+    options = {"sigma": 1.0, "bounds": {"k": (0, None)}, "shared": shared}
+    fit = lsqx.fit(lambda t, a, k, c: two_cusps(t, a, k, 0, c), T, y, [50, 1, 5], **options)
+    assert_array_equal(fit.status, Status.RANK_DEFICIENT)
+    assert_allclose(fit.stderr, [[errors[0], np.inf, errors[-1]]] * 3, rtol=1e-5)
+
+
+def test_a_dip_of_a_few_ulps_beside_a_bound_is_no_minimum_on_it():
+    def line(x, a, centre, variance):
+        return a * np.exp(-0.5 * (x - centre) ** 2 / (0.2 + variance)) / np.sqrt(0.2 + variance)
+
+    x = np.linspace(0, 4, 30)
+    y, options = line(x, 2, 2, 6.5e-4), {"sigma": 0.03, "bounds": {"r": (0, 1)}, "dtype": "f4"}
+    fit = lsqx.fit(lambda x, a, centre, r: line(x, a, centre, np.sqrt(1 - r * r)), x, y, [1.5, 1.8, 0.99], **options)
+    assert fit.chi2 < 0.02  # it is 0.17 on the bound
+
+
 def test_the_others_errors_allow_for_a_slope_that_cancels_beside_its_bound():
     """At zero, the model is linear in w²."""
     fit = lsqx.fit(lambda t, a, w: a * np.sinc(w * t), T, 5 + 0.01 * T**2, [4, 0.05], bounds=(0, np.inf), sigma=1.0)

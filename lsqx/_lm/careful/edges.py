@@ -1,6 +1,6 @@
 """What an unknown that rests on a cusp adds to the others' errors.
 
-On its bound, the column of `sqrt(D)` or `s**2` is lost, and the others would have the errors of a fit in which it is
+At zero, the column of `sqrt(D)` or `s**2` is lost, and the others would have the errors of a fit in which it is
 fixed. Just inside, that column has a direction. It is added to the covariance's root by a step of Gram and Schmidt's.
 """
 
@@ -8,7 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 from ..._backend import Array, backend_of, namespace
-from ..._inputs.constraints import within
+from ..._inputs.constraints import Bounds, within
 from ..._linalg.stacks import apply, apply_transposed, as_number, dot, epsilon, first_of, nonzero_or_one, norms
 from ..iteration.cusps import inward_from
 from ..objective import Objective
@@ -20,6 +20,7 @@ from ..scatter import for_errors
 _INSIDE_POWER = 1 / 3
 _ULPS = 16  # of a bound that is far from the origin
 _NEAR = 0.02  # of that way. In float32, a term such as `s**2` is lost so far from its bound
+_NEAR_ZERO = 0.5  # of the start: a column that is lost on the way there is taken for that of a power
 _ALONE = 0.99  # of its square, that lies in the null space: an unknown that is free by itself, and not in a trade
 
 
@@ -32,23 +33,25 @@ class _Adding(NamedTuple):
 def root_with_edges(
     objective: Objective, inverse: Inverse, params: Array, known: Array | None, problem: Problem
 ) -> Array:
-    if problem.bounds is None or objective.linear == objective.free:
+    if objective.linear == objective.free:
         return inverse.root
     xp = namespace(params)
     is_lost = xp.sum(inverse.null_space * inverse.null_space, axis=1) > _ALONE
-    inside, is_lost = just_inside(params, is_lost & ~objective.linear_mask(params), problem)
+    inside, is_lost = just_inside(params, is_lost & ~objective.linear_mask(params), problem.p0, problem.bounds)
     first = _Adding(xp.any(is_lost, axis=0), is_lost, inverse.root)
     last = backend_of(params).iterate(partial(_added, objective), first, (inside, known, problem), brief=True)
     return xp.where(is_lost[:, None, :], 0.0, last.root)
 
 
-def just_inside(params: Array, is_wanted: Array, problem: Problem) -> tuple[Array, Array]:
-    """With those of these unknowns that rest on a bound moved a little off it; and which they are."""
-    assert problem.bounds is not None
-    xp, inward = namespace(params), inward_from(params, problem.p0, problem.bounds, _NEAR)
+def just_inside(params: Array, is_wanted: Array, start: Array, bounds: Bounds | None) -> tuple[Array, Array]:
+    """With those of these unknowns that rest on a bound, or at zero, moved a little off it; and which they are."""
+    xp, endless = namespace(params), namespace(params).full_like(params, float("inf"))
+    bounds = Bounds(-endless, endless) if bounds is None else bounds
+    inward, size = inward_from(params, start, bounds, _NEAR), nonzero_or_one(xp.abs(start))
+    inward = xp.where((inward == 0) & (xp.abs(params) < _NEAR_ZERO * size), xp.where(params < 0, -size, size), inward)
     eps, side, is_moved = epsilon(params), inward / nonzero_or_one(xp.abs(inward)), is_wanted & (inward != 0)
     step = eps**_INSIDE_POWER * inward + _ULPS * eps * side * xp.abs(params)
-    return within(problem.bounds, params + xp.where(is_moved, step, 0.0)), is_moved
+    return within(bounds, params + xp.where(is_moved, step, 0.0)), is_moved
 
 
 def _added(objective: Objective, before: _Adding, given: tuple[Array, Array | None, Problem]) -> _Adding:

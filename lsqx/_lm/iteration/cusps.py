@@ -28,6 +28,7 @@ _SLIGHT = 1e-6  # of the noise's variance: the rise that is looked for first. A 
 _NOTABLE = 1e-6  # of that variance: the least fall that a slope is believed for. The others may multiply it
 _LEAST_POWER = 4  # of the precision: the last share. A start of 1 is 1e20 times the dip of a diffusion constant
 _COARSE = 1e-10  # a precision in which the cost of a long curve may not show a fall of several variances
+_ONE_ULP = 0.6  # of the precision times a number: a step that is rounded to its next neighbour
 _MEASURABLE = 10  # times the least change that counts: the least rise that is looked for
 
 
@@ -138,10 +139,13 @@ def after_trying(search: Search, params: Array, cost: Array, rise: Rise | None =
     is_harmless = search.active & (change <= search.noise) & ~search.is_again & ~xp.any(chosen & (again != 0), axis=0)
     waiting, has_left = search.waiting & ~(chosen & is_done), search.has_left | falls
     goes_back = ~has_left & ~xp.any(waiting, axis=0) & xp.any(again != 0, axis=0)
-    is_told = chosen & (_SHORTER * search.last > search.noise) & (params != search.params)
+    nearest = _share_of_one_ulp(search, chosen)
+    is_told = chosen & (_SHORTER * search.last > search.noise) & (params != search.params) & (search.share != nearest)
+    # Under a root, the dip may be a few ulps wide, so the ladder must not step over its last rung.
+    shorter = xp.maximum(search.share * _SHORTER, xp.where(search.share > nearest, nearest, 0.0))
     return among(search, waiting | ((again != 0) & goes_back))._replace(
         inward=xp.where(goes_back, again, search.inward),
-        share=xp.where(is_done, 1.0, search.share * _SHORTER),
+        share=xp.where(is_done, 1.0, shorter),
         params=xp.where(goes_back, search.origin, xp.where(falls | (is_harmless & is_done), params, search.params)),
         cost=xp.where(falls, cost, search.cost),
         has_left=has_left,
@@ -151,6 +155,12 @@ def after_trying(search: Search, params: Array, cost: Array, rise: Rise | None =
         was_followed=is_followed & ~is_done,
         holds=xp.where(is_told, change > _STEEPER * _SHORTER * search.last, search.holds),
     )
+
+
+def _share_of_one_ulp(search: Search, chosen: Array) -> Array:
+    xp = namespace(chosen)
+    shares = xp.abs(search.params) / nonzero_or_one(xp.abs(search.inward))
+    return _ONE_ULP * epsilon(shares) * xp.sum(xp.where(chosen, shares, 0.0), axis=0)
 
 
 def searched(objective: Objective, first: Search, smoothing: Array | None, problem: Problem) -> Search:

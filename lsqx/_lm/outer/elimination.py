@@ -32,6 +32,7 @@ from ..._linalg.stacks import (
 from ..._model.curve import Curve, Linearised, stacked_columns
 from ..._result.status import Fault, Status, has_no_answer, is_minimum
 from .. import losses
+from ..careful.edges import just_inside
 from ..iteration.dropped import lacks_slopes
 from ..linearisation import Linearisation
 from ..objective import Objective
@@ -52,6 +53,7 @@ class Sums(NamedTuple):
     matrix: Array  # PᵀP
     descent: Array  # Pᵀr
     squares: Array  # of the shared columns, as they were
+    inside_squares: Array  # of those that the sums were made with: for errors, a lost one is taken from just inside
     blur: Array  # what rounding may have added to the diagonal of PᵀP
     cost: Array
     y_squares: Array
@@ -110,6 +112,18 @@ def _is_on_kink(gram: Array, cost: Array, problem: Problem) -> Array:
     return gram[:, n, :] ** 2 > diagonal(gram[:, :n, :]) * eps**0.5 * (cost + eps * problem.y_squares)
 
 
+def _with_edges(
+    objective: Objective, linear: Linearisation, params: Array, inside: Array, known: Array | None, problem: Problem
+) -> Linearisation:
+    """A column that is lost on a cusp is taken from just inside, or the others' errors would be those with it fixed."""
+    backend, is_moved = backend_of(params), inside != params
+    if not backend.compiles and backend.surely_all(~is_moved):
+        return linear
+    found = finite_or_zero(for_errors(objective, inside, problem, known)[0].jacobian())
+    columns = _columns(backend.xp.where(is_moved, found, linear.jacobian()))
+    return linear._replace(columns=columns, factors=None, sparsity=None)
+
+
 @dataclass(frozen=True)
 class Elimination:
     objective: Objective  # in which the shared unknowns are free
@@ -142,6 +156,14 @@ class Elimination:
             held = held | fixed
         if problem.bounds is not None and not self.for_errors:
             held = held | problem.bounds.touches(params)
+        squares = diagonal(gram)
+        if self.for_errors and objective.linear != objective.free:
+            is_lost = counts & (squares == 0)
+            inside = just_inside(params, is_lost & ~held, problem.p0, problem.bounds)[0]
+            inside = xp.where(is_lost, with_common(self.is_shared, tile["other common"], inside), params)
+            linear = _with_edges(objective, linear, params, inside, known, problem)
+            blocks = blocks_of(linear)
+            gram = xp.where(counts, gram_of(blocks)[:n, ...], 0.0)
         if objective.curve.has_kinks and not (self.for_errors or losses.is_likelihood(objective.loss)):
             held = held | (is_minimum(solved["status"]) & _is_on_kink(gram, linear.cost(), problem))
         free = as_number(~held, gram)
@@ -165,7 +187,8 @@ class Elimination:
         sums = Sums(
             matrix=reduced[:k, :k, :],
             descent=reduced[:k, k, :],
-            squares=backend.take(diagonal(gram), places, 0),
+            squares=backend.take(squares, places, 0),
+            inside_squares=backend.take(diagonal(gram), places, 0),
             blur=blur,
             cost=objective.chi2(params, problem) if objective.loss == "poisson" else linear.cost(),
             y_squares=problem.y_squares,
@@ -230,7 +253,7 @@ class Eliminating:
         if self.is_last:
             # A step must not gain by losing a problem that was there at the start.
             problem = objective.prepare(Inputs.of(given))[0]
-            first = with_common(self.elimination.is_shared, given["first common"], problem.p0)
+            first = with_common(self.elimination.is_shared, given["other common"], problem.p0)
             is_lost = (outputs["fault"] == int(Fault.MODEL)) & xp.isfinite(
                 objective.cost(spread(first, outputs["dof"].shape[0]), problem)
             )

@@ -28,6 +28,7 @@ from ..._linalg.stacks import (
 )
 from ..._result.outputs import factored
 from ..._result.status import Status, first_status, has_no_answer, is_minimum
+from ..careful.edges import just_inside
 from ..known.densities import Density
 from ..rank import surely_free
 from ..scatter import Pulls, scatter
@@ -45,6 +46,8 @@ class JointSolution(NamedTuple):
     """All that the problems need to know of each other."""
 
     common: Array
+    inside: Array  # where the columns that are lost on a cusp were read
+    is_lost: Array
     root: Array  # times its transpose, the inverse of the shared system
     null_space: Array
     rank: Array
@@ -55,6 +58,13 @@ class JointSolution(NamedTuple):
     running_away: Array
 
 
+def beside_cusps(common: Array, bounds: Bounds, ending: Ending, setting: JointOptions) -> Array:
+    """Where to read a shared unknown's column, should that be lost. One with a prior never is."""
+    is_wanted = bounds.lower < bounds.upper
+    is_wanted = is_wanted if setting.prior is None else is_wanted & (setting.prior.root == 0)
+    return backend_of(common).stop_gradient(just_inside(common, is_wanted, ending.start, bounds)[0])
+
+
 def solution(common: Array, sums: Sums, bounds: Bounds, ending: Ending, setting: JointOptions) -> JointSolution:
     """`sums` are those for errors, in the ending's basis."""
     xp, k, eps = namespace(common), common.shape[0], epsilon(common)
@@ -63,10 +73,17 @@ def solution(common: Array, sums: Sums, bounds: Bounds, ending: Ending, setting:
     sums = with_prior(sums, common, ending.basis, setting.prior, scatter(pulls, sums.cost, sums.dof, known))
     size = sums.y_squares if isinstance(setting.loss, Density) else sums.cost  # see `Problem.size_of`
     back = invert_upper(ending.basis)
-    factor = times(square_root(sums.matrix, xp.full_like(sums.cost, eps**LEAST_SINE_POWER)), back)
-    lengths = xp.sqrt(backend_of(common).stop_gradient(sums.squares))
+    whole = times(square_root(sums.matrix, xp.full_like(sums.cost, eps**LEAST_SINE_POWER)), back)
+    lengths, inside_lengths = (
+        xp.sqrt(backend_of(common).stop_gradient(squares)) for squares in (sums.squares, sums.inside_squares)
+    )
+    is_lost = (lengths == 0) & (inside_lengths > 0)
+    factor = xp.where(is_lost, 0.0, whole)
     rcond, is_fixed = surely_free(setting.accuracy.jacobian), bounds.lower == bounds.upper
     inverse = inverse_of(factor, lengths, rcond, is_fixed)
+    # A lost one that only repeats the others leaves their errors as they were.
+    beside = inverse_of(whole, inside_lengths, rcond, is_fixed)
+    root = xp.where(beside.rank == inverse.rank + count(is_lost), beside.w, inverse.w)
     most, fewest = (
         count(independent_columns(xp.where(is_fixed, 0.0, factor), xp.full_like(size, own * rcond), lengths))
         for own in BORDERLINE
@@ -92,7 +109,9 @@ def solution(common: Array, sums: Sums, bounds: Bounds, ending: Ending, setting:
     ]
     return JointSolution(
         common,
-        inverse.w,
+        beside_cusps(common, bounds, ending, setting),
+        is_lost,
+        root,
         inverse.null_space,
         inverse.rank,
         bounds.touches(common),
@@ -115,6 +134,7 @@ class Completion:
         xp, picks = backend.xp, backend.constant(np.eye(n)[:, list(self.is_shared), None], coupling)
         follows, blank = picks - coupling, has_no_answer(own)
         added = times(follows, joint.root)
+        follows = xp.where(joint.is_lost[None, ...], picks, follows)  # it moves alone, having no effect
         cov = tile["cov"] * outer(tile["cov_units"], tile["cov_units"]) + times(added, transpose(added))
         status = xp.where(is_minimum(own) & (joint.status > own), joint.status, own)
         outputs = factored(cov) | {

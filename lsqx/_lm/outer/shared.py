@@ -77,6 +77,7 @@ def with_prior(
         matrix=sums.matrix + factor * factor * times(transpose(rows), rows),
         descent=sums.descent + apply_transposed(rows, residual),
         squares=sums.squares + (factor * prior.root) ** 2,
+        inside_squares=sums.inside_squares + (factor * prior.root) ** 2,
         cost=sums.cost + dot(residual, residual),
         dof=sums.dof + as_number(count(prior.root > 0), sums.dof),
     )

@@ -41,6 +41,7 @@ class Summing:
             matrix=matrix[:, :-1, :],
             descent=matrix[:, -1, :],
             squares=norms * norms,
+            inside_squares=norms * norms,
             blur=xp.zeros_like(norms),
             cost=chi2 if objective.loss == "poisson" else cost,
             y_squares=problem.y_squares,

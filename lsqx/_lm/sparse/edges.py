@@ -16,7 +16,7 @@ def with_edges(objective: Objective, system: Sparse, ending: Ending, problem: Pr
     (C, lower, upper), n, before = system.limits, len(ending.params), ending.inverse
     is_equal = lower == upper
     is_lost = (lengths(ending.rows) + lengths(C[is_equal[n:]]) == 0) & ~is_equal[:n]
-    inside, is_moved = just_inside(ending.params, is_lost[:, None], problem)
+    inside, is_moved = just_inside(ending.params, is_lost[:, None], problem.p0, problem.bounds)
     if not is_moved.any() or (rows := rows_in(system.evaluate(objective, inside, problem, None).matrix)) is None:
         return ending
     is_lost = is_moved[:, 0] & (lengths(rows.jacobian) > 0)
