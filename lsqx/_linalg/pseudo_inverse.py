@@ -107,9 +107,11 @@ def pseudo_inverse(
     held: Array | None = None,
     orthogonalise: Orthogonalise = by_qr,
     noise: Array | None = None,
+    lengths: Array | None = None,
 ) -> PseudoInverse:
     """`constraints` is C (k, n, B). `held` masks unknowns that do not move; they count as constraints. `noise` is the
-    sine by which the dependent columns stand out, where that is known to be less than `rcond`."""
+    sine by which the dependent columns stand out, where that is known to be less than `rcond`. `lengths` stand in for
+    the columns' own, as the unknowns' units."""
     xp, rows = namespace(design), design.shape[0]
     blocks, normals, lift = [], None, None
     known = count(backend_of(design).full((1, design.shape[-1]), False, design, xp.bool) if held is None else held)
@@ -117,7 +119,8 @@ def pseudo_inverse(
         design = xp.where(held, 0.0, design)
         constraints = None if constraints is None else xp.where(held, 0.0, constraints)
         blocks.append(diagonal_matrix(as_number(held, design)))
-    scale = column_scales(norms(design), constraints)
+    own = norms(design)
+    scale = column_scales(own if lengths is None else xp.where(own > 0, lengths, 0.0), constraints)
     design = design / scale
     if constraints is not None:
         # The data speak along the constraints and the normals across them: one plain problem of both.

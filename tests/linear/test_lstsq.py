@@ -4,7 +4,7 @@ import mpmath
 import numpy as np
 import pytest
 from common import double, eager, one_of_each
-from scipy.optimize import LinearConstraint
+from scipy.optimize import LinearConstraint, nnls
 
 import lsqx
 from benchmarks.reference_data import LINEAR
@@ -318,15 +318,18 @@ def test_qr_reaches_the_minimum_of_nearly_exact_data(rng):
 
 
 @pytest.mark.slow
-def test_a_constraint_that_is_missed_beside_a_tiny_column_gives_no_minimum(rng):
+def test_constraints_hold_the_unknowns_of_tiny_columns(rng):
     rises, total = np.diff(np.eye(50), axis=0), np.ones(50)
     for _ in range(4):
         design = bells_with_a_gap(rng, 70, 50, 0.8)[1]
         rhs = design @ np.linspace(0.1, 1, 50) + rng.normal(0, 0.01, 70)
         fit = lsqx.lstsq(design, rhs, constraints=LinearConstraint(rises, 0, np.inf))
-        assert fit.status > Status.RANK_DEFICIENT or np.min(rises @ fit.params) > -1e-6
+        assert fit.status <= Status.RANK_DEFICIENT
+        assert np.min(rises @ fit.params) > -1e-9
+        np.testing.assert_allclose(fit.chi2, nnls(design @ np.c_[np.tri(50), -total], rhs)[1] ** 2, rtol=1e-8)
         fit = lsqx.lstsq(design, rhs, bounds=(0, np.inf), constraints=(total, 27.5))
-        assert fit.status > Status.RANK_DEFICIENT or abs(fit.params.sum() - 27.5) < 1e-6
+        assert fit.status <= Status.RANK_DEFICIENT
+        np.testing.assert_allclose(fit.params.sum(), 27.5, rtol=1e-8)
 
 
 def test_least_norm_under_a_sum_rule(rng):

@@ -41,6 +41,7 @@ from ..solution import (
 )
 from .region import Region, inverse_if_determined
 from .search import find_face
+from .units import lengths_under
 
 _MOST_ROUNDS = 12  # each a whole search, from the last one's end. The second mostly confirms the first
 _ULPS = 16  # of the terms of the residuals, by which rounding may move them
@@ -56,6 +57,7 @@ class Rows(NamedTuple):
     rcond: Array
     rest: Array = None  # of chi2, where these rows only stand for the real ones
     is_inaccurate: Array = False
+    lengths: Array = None  # that set the unknowns' units. `solve_within` fills them in
 
 
 class _Point(NamedTuple):
@@ -69,11 +71,12 @@ class _Point(NamedTuple):
 
 def solve_within(rows: Rows, region: Region, tile: Tile, refines: bool = False) -> Tile:
     """The tile may hold a `start`."""
-    backend, (design, rhs, facts, rcond, rest, is_inaccurate) = backend_of(rows.rhs), rows
+    backend, (design, rhs, facts, rcond, rest, is_inaccurate, _) = backend_of(rows.rhs), rows
     xp, n, given = backend.xp, design.shape[1], (design, rhs, facts.fault, *(region.bounds or ()))
     batch = max(array.shape[-1] for array in (*given, *(region.constraints or ())) if array is not None)
     zeros = backend.full((n, batch), 0.0, rhs)
     bounds, limits = region.bounds or Bounds(zeros[:, :1] - xp.inf, zeros[:, :1] + xp.inf), region.constraints
+    rows = rows._replace(lengths=lengths_under(design, limits and limits.C))
     start = within(bounds, zeros + finite_or_zero(tile.get(FOUND + "params", tile.get("start", zeros))))
     problem, fixed = Problem(None, None, None, zeros, bounds, limits, {}), bounds.lower == bounds.upper
     if FOUND + "params" in tile:
@@ -86,16 +89,16 @@ def solve_within(rows: Rows, region: Region, tile: Tile, refines: bool = False) 
         if limits is None
         else limits.equalities(point.resting, _nearer(apply(limits.C, point.params), limits.d, limits.top))
     )
-    face = pseudo_inverse(design, rcond, on_face and on_face.C, point.held)
+    face = pseudo_inverse(design, rcond, on_face and on_face.C, point.held, lengths=rows.lengths)
     base = xp.where(point.held, _nearer(point.params, *bounds), 0.0)
     targets = on_face and on_face.d - apply(on_face.C, base)
     solve = solve_with_refinement if refines else solve_orthogonally
     params = base + solve(face, design, rhs - apply(design, base), targets).params
 
-    is_determined = _is_determined(design, limits, fixed, rcond)
+    is_determined = _is_determined(rows, limits, fixed)
     is_loose = _loose(design, face, on_face, rcond) | is_determined
     kept = limits and limits.equalities(point.resting & ((limits.d == limits.top) | ~is_loose[n:, :]), limits.d).C
-    inverse = pseudo_inverse(design, rcond, kept, fixed | (point.held & ~is_loose[:n, :]))
+    inverse = pseudo_inverse(design, rcond, kept, fixed | (point.held & ~is_loose[:n, :]), lengths=rows.lengths)
     # Of all the minima, the one of least norm if that is allowed; or else the search's own.
     nearest = point.params + _along_rank(params - point.params, face)
     params = _preferred(nearest, point.params, rows, problem)
@@ -137,7 +140,7 @@ def _as_found(params: Array, tile: Tile, limits: Constraints | None) -> _Point:
 
 def _searched(rows: Rows, start: Array, problem: Problem, is_wanted: Array) -> tuple[_Point, Array]:
     """The face, by the nonlinear solver's own bounded step; and whether the constraints can be met."""
-    backend, lengths, (bounds, limits) = backend_of(start), norms(rows.design), (problem.bounds, problem.constraints)
+    backend, lengths, (bounds, limits) = backend_of(start), rows.lengths, (problem.bounds, problem.constraints)
     assert bounds is not None
     xp, zero, fixed = backend.xp, backend.xp.zeros_like(start[0, :]), bounds.lower == bounds.upper
     is_feasible = zero == 0
@@ -169,7 +172,7 @@ def _unless_astray(start: Array, rhs: Array, lengths: Array, bounds: Bounds) -> 
 
 def _near_the_face(rows: Rows, bounds: Bounds, equalities: Constraints, is_wanted: Array) -> Array:
     """The quick search's end, with the equalities as heavy rows. Its steps cost a hundredth of the others'."""
-    scale = column_scales(norms(rows.design), equalities.C)
+    scale = column_scales(rows.lengths, equalities.C)
     weights = _HEAVY / nonzero_or_one(norms(transpose(equalities.C / scale)))
     design = join([rows.design / scale, equalities.C / scale * weights[:, None, :]])
     units = power_of_two(norms(design))
@@ -188,7 +191,11 @@ def _round(point: _Point, given: tuple[Array, Array, Array, Problem]) -> _Point:
     limits = on_step(None, params, problem, norms(params * scale) / scale)
     subproblem = Subproblem(with_column(upper, residual), scale, damping, bounds.lower == bounds.upper, None, limits)
     noise = _ULPS * eps * (norms(matrix[:, -1, :]) + dot(xp.abs(params), scale))
-    step = bounded_step(Orthogonal(rcond, pivots=True), subproblem, params, bounds, noise)
+    # The residuals' rounding only changes the data a little. A column that is nearly dependent may gain far more than
+    # that with a smaller pull, so the pull counts down to its own rounding, unless the fit is exact.
+    misfit = norms(join([residual, matrix[-1:, -1, :]]))
+    least_pull = xp.where(misfit > noise, _ULPS * eps * misfit, noise)
+    step = bounded_step(Orthogonal(rcond, pivots=True), subproblem, params, bounds, least_pull)
     ahead = moved(params, step.step, bounds)
     # At a corner, the search leaves an unknown free to bear each constraint, though it lies on its bound.
     held = bounds.touches(ahead) if limits is None else bounds.touches(ahead) & step.held
@@ -200,16 +207,16 @@ def _round(point: _Point, given: tuple[Array, Array, Array, Problem]) -> _Point:
     return _Point(~is_minimum & (point.rounds < _MOST_ROUNDS), ahead, held, resting, is_minimum, point.rounds + 1)
 
 
-def _is_determined(design: Array, limits: Constraints | None, fixed: Array, rcond: Array) -> Array:
+def _is_determined(rows: Rows, limits: Constraints | None, fixed: Array) -> Array:
     """By the data and the equalities alone."""
-    xp, stop = namespace(design), backend_of(design).stop_gradient
+    design, xp, stop = rows.design, namespace(rows.design), backend_of(rows.design).stop_gradient
     equalities = limits and limits.equalities(limits.d == limits.top, limits.d).C
-    scale = column_scales(norms(design), equalities)
+    scale = column_scales(rows.lengths, equalities)
     blocks = [xp.where(fixed, 0.0, design / scale), diagonal_matrix(as_number(fixed, design))]
     if equalities is not None:
         equalities = xp.where(fixed, 0.0, equalities / scale)
         blocks.append(equalities / nonzero_or_one(norms(transpose(equalities)))[:, None, :])
-    return inverse_if_determined(triangular_factor(stop(join(blocks))), rcond)[1]
+    return inverse_if_determined(triangular_factor(stop(join(blocks))), rows.rcond)[1]
 
 
 def _loose(design: Array, face: PseudoInverse, on_face: Constraints | None, rcond: Array) -> Array:
@@ -238,7 +245,7 @@ def _preferred(params: Array, other: Array, rows: Rows, problem: Problem) -> Arr
 
 def _is_allowed(params: Array, rows: Rows, problem: Problem, blur: Array | float = 1.0) -> Array:
     """But for rounding, of which the right-hand side leaves some even in an answer of zero."""
-    xp, lengths = namespace(params), column_scales(norms(rows.design), problem.constraints and problem.constraints.C)
+    xp, lengths = namespace(params), column_scales(rows.lengths, problem.constraints and problem.constraints.C)
     excess = xp.abs(within(problem.bounds, params) - params) * lengths
     is_inside = xp.all(excess <= _ULPS * epsilon(params) * dot(xp.abs(params), lengths), axis=0)
     limits = on_step(None, params, problem, blur * (norms(params * lengths) + norms(rows.rhs)) / lengths)

@@ -72,7 +72,7 @@ def bounded_step(
     low, high = (start - xp.inf, start + xp.inf) if bounds is None else (bounds.lower - params, bounds.upper - params)
     fixed = start > 0 if subproblem.held is None else subproblem.held
     held = (fixed if rows is not None else pressed(system, subproblem, params, bounds)) | (start > 0)
-    held = held | bounds.touches(params) if rounding is not None and rows is not None and bounds is not None else held
+    held = held | bounds.touches(params) if rounding is not None and bounds is not None else held
     zero, forces = start[0, :], None if rows is None else spread(xp.zeros_like(rows.d), params.shape[-1])
     if rows is not None and rows.upper is not None:
         is_resting, nearer = rows.resting()
@@ -132,7 +132,7 @@ def _search(system: System, state: _ActiveSet, box: _Box) -> _ActiveSet:
     inward = xp.where(state.held & ~box.fixed & ~blocked, xp.where(step <= low, pull, -pull), 0.0)
     strongest = xp.max(inward, axis=0)
     noise = _LEAST_PULL * xp.max(xp.abs(scale * own), axis=0) * direction.pivot
-    noise = noise if rounding is None else noise + rounding
+    noise = noise if rounding is None else noise + rounding + epsilon(own) * dot(scale, xp.abs(own))
     freed = (inward >= strongest) & (strongest > noise)
     optimal = ~blocked & ~(strongest > noise)
     active = ~optimal & xp.isfinite(fraction) & (state.passes < 2 * step.shape[0] + 2)

@@ -1,0 +1,46 @@
+"""The units in which a search among constraints measures each unknown.
+
+They are usually the lengths of the design's columns. But a column may be next to zero, as a basis function's is in a
+gap of the data, while a constraint ties its unknown to others. In its own unit, any miss would pass for rounding.
+"""
+
+from ..._backend import Array, backend_of
+from ..._linalg.stacks import epsilon, nonzero_or_one, norms, spread, transpose
+
+_LEAST_POWER = 1 / 3  # of the precision: the least length, beside the longest that constraints link it with
+
+
+def lengths_under(design: Array, constraints: Array | None) -> Array:
+    """The columns' lengths, with the least ones raised if that makes the constraints' rows more even."""
+    backend, lengths = backend_of(design), norms(design)
+    if constraints is None or not constraints.shape[0]:
+        return lengths
+    xp, plain, sizes = backend.xp, backend.stop_gradient(lengths), backend.xp.abs(backend.stop_gradient(constraints))
+    # The weight that the constraints themselves give to each unknown.
+    weights = xp.max(sizes / nonzero_or_one(xp.max(sizes, axis=1))[:, None, :], axis=0)
+    own, share = xp.where(weights > 0, plain / nonzero_or_one(weights), 0.0), epsilon(design) ** _LEAST_POWER
+    if not backend.compiles and backend.surely_all((own == 0) | (own >= share * xp.max(own, axis=0))):
+        return lengths
+    least = xp.where(plain > 0, share * weights * _largest_linked(own, sizes > 0), 0.0)
+    is_evener = _evenness(sizes, xp.maximum(plain, least)) > _evenness(sizes, plain)
+    return xp.where(is_evener & (least > plain), least, lengths)
+
+
+def _largest_linked(values: Array, is_linked: Array) -> Array:
+    """For each unknown, the largest value of any that a chain of the (k, n, B) links leads to."""
+    backend = backend_of(values)
+    xp = backend.xp
+
+    def passed_on(values: Array, _: None) -> tuple[Array, None]:
+        of_rows = xp.max(xp.where(is_linked, values, 0.0), axis=1)
+        return xp.maximum(values, xp.max(xp.where(is_linked, of_rows[:, None, :], 0.0), axis=0)), None
+
+    batch = max(values.shape[-1], is_linked.shape[-1])
+    return backend.scan(passed_on, spread(values, batch), None, min(is_linked.shape[:2]))[0]
+
+
+def _evenness(sizes: Array, lengths: Array) -> Array:
+    """It is 1 for a row that one unknown rules, and grows with the number that have a like share. Rows add up."""
+    xp = backend_of(sizes).xp
+    rows = xp.where(lengths > 0, sizes / nonzero_or_one(lengths), 0.0)
+    return xp.sum(xp.sum(rows, axis=1) / nonzero_or_one(norms(transpose(rows))), axis=0)
