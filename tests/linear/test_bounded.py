@@ -230,3 +230,15 @@ def test_an_endmember_that_is_a_mixture_but_for_float32_rounding(rng):
     assert np.all(fit.status <= Status.RANK_DEFICIENT)
     heavy = [optimize.nnls(np.vstack([design, [1e4] * 5]), np.r_[own, 1e4])[1] ** 2 for own in y]
     np.testing.assert_allclose(fit.chi2, heavy, rtol=1e-4)
+
+
+@double
+@pytest.mark.slow_on("fused", "cupy-fused")
+@pytest.mark.parametrize(("columns", "noise"), [(40, 1e-8), (12, 1e-10)])
+def test_nearly_exact_spectra_reach_the_minimum(on, columns, noise, rng):
+    """A column that the normal matrix cannot tell from the free ones has a tiny pull, and much to gain."""
+    b = rng.uniform(size=(4, columns)) @ spectrum(columns).T + rng.normal(0, noise, (4, 32))
+    fit = on.run(lsqx.lstsq, spectrum(columns), b, bounds=(0, INF))
+    assert np.all(on.host(fit.status) <= Status.RANK_DEFICIENT)
+    least = [optimize.nnls(spectrum(columns), own, maxiter=10_000)[1] ** 2 for own in b]
+    np.testing.assert_allclose(on.host(fit.chi2), least, rtol=1e-3)

@@ -40,10 +40,12 @@ from ..solution import (
     with_residual,
 )
 from .region import Region, inverse_if_determined
-from .search import find_face
+from .search import Normal, find_face
 from .units import lengths_under
 
-_MOST_ROUNDS = 12  # each a whole search, from the last one's end. The second mostly confirms the first
+# Each is a whole search, from the last one's end. The second mostly confirms the first. But on nearly exact data, one
+# long step among like columns hides the next pull in its rounding, so there are more for each unknown.
+_ROUNDS, _ROUNDS_PER_UNKNOWN = 12, 4
 _ULPS = 16  # of the terms of the residuals, by which rounding may move them
 _HEAVY = 10  # times a column of the design: with more, the normal matrix would lose what tells like columns apart
 _CANCELLING_POWER = 0.25  # of the precision: the share of its digits that a start's terms may lose in their sum
@@ -178,7 +180,7 @@ def _near_the_face(rows: Rows, bounds: Bounds, equalities: Constraints, is_wante
     units = power_of_two(norms(design))
     design, scale, rhs = design / units, scale * units, join([rows.rhs, equalities.d * weights])
     moment, scaled = spread(apply_transposed(design, rhs), is_wanted.shape[0]), Bounds(*(s * scale for s in bounds))
-    face = find_face(times(transpose(design), design), moment, scaled, design.shape[1], is_wanted)
+    face = find_face(Normal(times(transpose(design), design), moment), scaled, design.shape[1], is_wanted)
     return within(bounds, finite_or_zero(face.params / scale))
 
 
@@ -200,11 +202,14 @@ def _round(point: _Point, given: tuple[Array, Array, Array, Problem]) -> _Point:
     # At a corner, the search leaves an unknown free to bear each constraint, though it lies on its bound.
     held = bounds.touches(ahead) if limits is None else bounds.touches(ahead) & step.held
     resting = point.resting if step.resting is None else step.resting
-    is_still = norms(apply(upper, step.step)) <= noise
+    change = apply(upper, step.step)
+    gain = misfit - norms(join([residual - change, matrix[-1:, -1, :]]))
+    is_still = (norms(change) <= noise) | ((gain <= noise) & (point.rounds > 0))
     is_same = xp.all(held == point.held, axis=0) & (point.rounds > 0)
     is_same = is_same if resting is None else is_same & xp.all(resting == point.resting, axis=0)
     is_minimum = step.optimal & (is_still | is_same)
-    return _Point(~is_minimum & (point.rounds < _MOST_ROUNDS), ahead, held, resting, is_minimum, point.rounds + 1)
+    most = _ROUNDS + xp.where(step.optimal, _ROUNDS_PER_UNKNOWN * params.shape[0], xp.zeros_like(gain))
+    return _Point(~is_minimum & (point.rounds < most), ahead, held, resting, is_minimum, point.rounds + 1)
 
 
 def _is_determined(rows: Rows, limits: Constraints | None, fixed: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._driver import Placement, Plan, Stage, tile_size
 from ..._result.outputs import has_derivatives
-from ..kernels import NEEDS_FACE, NEEDS_OWN_MASK, NEEDS_SLOTS, Form
+from ..kernels import NEEDS_FACE, NEEDS_OWN_MASK, NEEDS_SLOTS, NEEDS_STABLE_METHOD, Form
 from .quick import ReduceShared, WithinBounds
 from .stages import Deferring, Ignoring, WithinLimits, rules_on_face
 
@@ -31,15 +31,17 @@ def bounded_plan(
     if has_constraints or method not in ("auto", "cholesky") or not slots:
         return plan
 
-    def quick(slots: int, is_shared: bool, level: int) -> Stage:
+    def quick(slots: int, is_shared: bool, level: int, by_rows: bool = False) -> Stage:
         own = tile_size(placement, 4 * itemsize * (rows + n * n)) if is_shared else tile
-        return Stage(WithinBounds(form, slots, is_shared), own, level, passes=10, factorisations=12, is_bounded=True)
+        kernel = WithinBounds(form, slots, is_shared, by_rows)
+        return Stage(kernel, own, level, passes=10, factorisations=12, is_bounded=True)
 
     # On XLA one more stage takes longer to compile than it saves.
     is_lean, is_shared = placement.backend.compiles, form.shared_design
     stages = [quick(_FEW_SLOTS, is_shared, NEEDS_SLOTS)] if slots >= 2 * _FEW_SLOTS and not is_lean else []
     stages += [quick(slots, is_shared, NEEDS_SLOTS)]
     stages += [quick(slots, False, NEEDS_OWN_MASK)] if is_shared and not is_lean else []
+    stages += [quick(slots, False, NEEDS_STABLE_METHOD, by_rows=True)] if not is_lean else []
     stages += [replace(last, carry=(("start", "params"),))]
     return replace(plan, stages=tuple(stages), prepare=ReduceShared(form) if is_shared else None)
 

@@ -14,22 +14,27 @@ from ..._linalg.stacks import (
     apply_transposed,
     as_number,
     count,
+    diagonal,
+    dot,
     epsilon,
     norms,
     power_of_two,
     spread,
     times,
     transpose,
+    with_column,
 )
 from ..._result.outputs import factored, scatter_of, summarise
 from ..._result.status import Status, first_status
-from ..kernels import NEEDS_FACE, NEEDS_OWN_MASK, NEEDS_SLOTS, SHARED, Form
+from ..kernels import NEEDS_FACE, NEEDS_OWN_MASK, NEEDS_SLOTS, NEEDS_STABLE_METHOD, SHARED, Form
 from ..rows import LinearInputs, real_design, real_equations, real_rhs, weigh_rows
-from ..solution import with_residual
+from ..solution import MOST_LOSS, with_residual
 from .region import Region, inverse_if_determined
-from .search import Face, find_face
+from .search import ByRows, Face, Normal, find_face
 
 _ULPS = 8  # of the terms of the residuals, below which a slope is rounding
+_STEEP = 1e3  # the condition of a face, beyond which the normal matrix may have hidden the way on
+_NEGLIGIBLE = 1e-8  # of chi2: what an unknown may have left to gain
 _MOST_LOSS = 1e-4  # of a root from the normal matrix, which one pass of Cholesky QR then mends
 
 
@@ -42,6 +47,22 @@ class _Reduced(NamedTuple):
     gram: Array
     inverse: Array  # of that, if it `is_determined`
     is_determined: Array
+
+
+class _End(NamedTuple):
+    """Of a search, refined by the rows."""
+
+    free: Array
+    root: Array
+    params: Array
+    residual: Array
+    rounding: Array  # of the residuals
+    condition: Array
+
+    @property
+    def noise(self) -> Array:
+        """Of a slope."""
+        return self.rounding + _ULPS * epsilon(self.root) * self.condition * norms(self.residual)
 
 
 def _reduced(design: Array, rcond: Array) -> _Reduced:
@@ -74,6 +95,7 @@ class WithinBounds:
     form: Form
     slots: int  # the most unknowns that may be free. The work is in proportion
     is_shared: bool
+    by_rows: bool = False
 
     def __call__(self, tile: Tile) -> Tile:
         inputs, reduced, rhs, weights = self._rows(tile)
@@ -85,13 +107,20 @@ class WithinBounds:
         status = first_status(
             [(weights.invalid, Status.INVALID_INPUT), (weights.n_obs == 0, Status.NO_DATA)], moment[0, :]
         )
-        face = find_face(reduced.gram, moment, bounds, self.slots, is_finite & (status == 0))
-        root, params, residual, is_minimum = _confirmed(face, reduced, rhs, bounds)
+        problem = _by_rows(reduced.design, rhs) if self.by_rows else Normal(reduced.gram, moment)
+        face = find_face(problem, bounds, self.slots, is_finite & (status == 0))
+        end = _refined(face, reduced, rhs)
+        root, params, residual = end.root, end.params, end.residual
+        if self.by_rows:
+            is_minimum = _is_confirmed_by_rows(end, reduced, bounds, inputs.rcond)
+        else:
+            is_minimum = _is_confirmed(end, reduced, bounds)
 
         n, cov = params.shape[0], times(root, transpose(root))
         cov = cov if reduced.inverse is None else xp.where(reduced.is_determined, reduced.inverse, cov)
         held = xp.where(reduced.is_determined, 0, n - count(face.free))
-        params = within(region.bounds, params / scale)
+        # Refined and then cut back to the bounds, an end that is no minimum would be a poor start for the next stage.
+        params = within(region.bounds, xp.where(is_minimum, params, face.params) / scale)
         _, squares, _, unit = with_residual(params, reduced.design, residual, None)
         outputs = summarise(
             status, weights.fault, params, squares * unit * unit, weights.n_obs, xp.full_like(held, n), held
@@ -106,6 +135,7 @@ class WithinBounds:
             (may_have_gaps, NEEDS_OWN_MASK),
             (status != 0, 0),
             (face.is_full, NEEDS_SLOTS),
+            (~is_sound & (end.condition > _STEEP) & (norms(residual) > end.rounding), NEEDS_STABLE_METHOD),
             (~is_sound, NEEDS_FACE),
         ]
         return self.form.finish(outputs | {"pending": first_status(cases, squares)}, inputs, weights)
@@ -120,24 +150,61 @@ class WithinBounds:
         return inputs, named(_Reduced, tile, SHARED), rhs, weights.twice() if as_complex else weights
 
 
-def _confirmed(face: Face, reduced: _Reduced, rhs: Array, bounds: Bounds) -> tuple[Array, Array, Array, Array]:
-    """The root and the unknowns, refined by the rows; the residuals; and whether Karush, Kuhn and Tucker's conditions
-    hold. Where the design does not determine the unknowns, each bound must also clearly bear a force."""
-    xp, design, eps = namespace(rhs), reduced.design, epsilon(rhs)
+def _by_rows(design: Array, rhs: Array) -> ByRows:
+    rows = with_column(design, rhs)
+    rows = triangular_factor(rows) if rows.shape[0] > rows.shape[1] else rows
+    return ByRows(rows[:, :-1, :], rows[:, -1, :])
+
+
+def _refined(face: Face, reduced: _Reduced, rhs: Array) -> _End:
+    xp, design = namespace(rhs), reduced.design
     images = times(design if reduced.upper is None else reduced.upper, face.root)
     empty = as_number(norms(face.root) == 0, rhs)
     root, params = times(face.root, invert_upper(cholesky_upper(times(transpose(images), images), empty))), face.params
     for _ in range(2):
         params = params + apply(root, apply_transposed(root, apply_transposed(design, rhs - apply(design, params))))
-    residual = rhs - apply(design, params)
-    slope, condition = apply_transposed(design, residual), xp.max(xp.abs(root), axis=(0, 1))
-    size = norms(rhs) + xp.sum(xp.abs(params), axis=0)
-    noise = _ULPS * eps * (size + condition * norms(residual))
-    force = xp.where(params <= bounds.lower, -slope, xp.where(params >= bounds.upper, slope, -xp.inf))
-    is_held = xp.where(reduced.is_determined, force >= -_ULPS * eps * size, force > noise)
-    is_inside = (params >= bounds.lower) & (params <= bounds.upper)
-    is_level = norms(apply_transposed(root, slope)) <= noise
-    is_minimum = xp.all(xp.where(face.free, is_inside, is_held), axis=0) & is_level & (eps * condition**2 < _MOST_LOSS)
+    rounding = _ULPS * epsilon(rhs) * (norms(rhs) + xp.sum(xp.abs(params), axis=0))
+    return _End(face.free, root, params, rhs - apply(design, params), rounding, xp.max(xp.abs(root), axis=(0, 1)))
+
+
+def _forces(slope: Array, params: Array, bounds: Bounds) -> Array:
+    xp = namespace(slope)
+    return xp.where(params <= bounds.lower, -slope, xp.where(params >= bounds.upper, slope, -xp.inf))
+
+
+def _is_minimum(end: _End, slope: Array, is_held: Array, bounds: Bounds) -> Array:
+    """Whether Karush, Kuhn and Tucker's conditions hold."""
+    xp, is_inside = namespace(slope), (end.params >= bounds.lower) & (end.params <= bounds.upper)
+    is_level = norms(apply_transposed(end.root, slope)) <= end.noise
+    return xp.all(xp.where(end.free, is_inside, is_held), axis=0) & is_level
+
+
+def _is_confirmed(end: _End, reduced: _Reduced, bounds: Bounds) -> Array:
+    """Where the design does not determine the unknowns, each bound must clearly bear a force."""
+    xp, slope = namespace(end.params), apply_transposed(reduced.design, end.residual)
+    force = _forces(slope, end.params, bounds)
+    is_held = force > end.noise
+    if reduced.inverse is not None:
+        # A force that may be rounding may still have much to gain, if its column is nearly dependent.
+        most_gain = (end.noise - force) ** 2 * diagonal(reduced.inverse)
+        is_slight = most_gain <= _NEGLIGIBLE * dot(end.residual, end.residual) + (_STEEP * end.rounding) ** 2
+        is_held = is_held | (reduced.is_determined & (force >= -end.rounding) & is_slight)
     # With no unknown free, as for data that are all zero, none can stand in for another.
-    is_corner = (face.used == 0) & xp.all((force >= 0) & (norms(design) > 0), axis=0)
-    return root, params, residual, is_minimum | is_corner
+    is_corner = xp.all(~end.free & (force >= 0) & (norms(reduced.design) > 0), axis=0)
+    return (_is_minimum(end, slope, is_held, bounds) & (epsilon(slope) * end.condition**2 < _MOST_LOSS)) | is_corner
+
+
+def _is_confirmed_by_rows(end: _End, reduced: _Reduced, bounds: Bounds, rcond: Array) -> Array:
+    """Each force is that on the part of its column which the free ones cannot make up for."""
+    xp, design, eps = namespace(end.params), reduced.design, epsilon(end.params)
+    images = times(design, end.root)
+    rest = end.residual - apply(images, apply_transposed(images, end.residual))
+    force = _forces(apply_transposed(design, rest), end.params, bounds)
+    noise = (rcond + _ULPS * eps) * norms(rest) * (1 + norms(times(end.root, times(transpose(images), design))))
+    is_exact = norms(rest) <= end.rounding
+    is_held = xp.where(
+        reduced.is_determined, (force > -noise) | (is_exact & (force > -xp.inf)), (force > noise) & ~is_exact
+    )
+    condition = xp.max(norms(transpose(end.root)), axis=0)
+    has_digits = (condition * eps < MOST_LOSS) & (condition * rcond < 1)
+    return _is_minimum(end, apply_transposed(design, end.residual), is_held, bounds) & has_digits
