@@ -19,9 +19,9 @@ from ._inputs.arrays import (
 )
 from ._inputs.constraints import real_columns, real_pairs
 from ._inputs.limits import check_unknown_count
-from ._linalg import band, square, tridiagonal
 from ._linalg.cholesky import cholesky_upper, solve_lower, solve_upper
 from ._linalg.pseudo_inverse import default_rcond, pseudo_inverse
+from ._linalg.special import band, square, tridiagonal
 from ._linalg.stacks import diagonal, diagonal_mask, epsilon, finite_or_zero, join, spread, times, transpose
 from ._linear.batched import run_batched
 from ._result.reader import complex_from

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from .._backend import Array, Tile, backend_of, namespace
 from .._inputs.arrays import ArrayLike
 from .._inputs.limits import check_dense
-from .._linalg.band import band_of_inverse
+from .._linalg.special.band import band_of_inverse
 from .._linalg.stacks import epsilon, power_of_two
 from .._linear.batched import run_batched
 from .._result.covariance import scaled_covariance, times_scatter

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._backend import NUMPY, Array, Tile, backend_of, named, namespace
 from .._inputs.observations import weigh
-from .._linalg.band import band_backward, band_cholesky, band_solve, shifted
 from .._linalg.pseudo_inverse import orthonormalised, to_front
+from .._linalg.special.band import band_backward, band_cholesky, band_solve, shifted
 from .._linalg.stacks import (
     apply,
     apply_transposed,

@@ -1,21 +1,25 @@
 """Polynomials: fitted and stored as Chebyshev series over the data's range, and reported in the caller's basis."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from .._backend import Array, Tile, backend_of, batch_first, batch_last, namespace
 from .._inputs.arrays import ArrayLike, broadcast_batch
-from .._linalg.pseudo_inverse import orthonormalised
-from .._linalg.stacks import apply, epsilon, finite_or_zero, identity, nonzero_or_one, times, transpose
+from .._linalg.pseudo_inverse import default_rcond, orthonormalised, pseudo_inverse
+from .._linalg.stacks import apply, count, epsilon, finite_or_zero, identity, nonzero_or_one, norms, times, transpose
 from .._linear.design_reader import DesignReader
 from .._linear.rows import LinearInputs
-from .._result.covariance import covariance, propagated_errors, standard_errors, without_scatter
+from .._linear.solution import MOST_LOSS
+from .._result.covariance import covariance, propagated_errors
 from .._result.storage import Stored, null_vectors
 from .._stored import stored_as
 from .basis import Basis, points_beside, with_gaps_of
 
-_MOST_HARM = 1e-4  # of the data
+_ULPS = 30  # by which the stored null vectors may be wrong
 
 
 def chebyshev(u: Array, degree: int) -> list[Array]:
@@ -41,15 +45,24 @@ class PolynomialBasis(Basis):
 
     def _conversion(self, middle: Array, reach: Array) -> Array:
         """(n, n, B), whose column k is T_k((x − middle) / reach) in this basis."""
-        backend, n = backend_of(middle), self._size
-        times_x = np.eye(n, k=-1) if self._in_powers else (np.eye(n, k=-1) + np.eye(n, k=1)) / 2
-        times_x[1:2, 0] = 1
-        operator = backend.constant(times_x[..., None], middle)
-        columns = [identity(n, middle)[:, 0, :] + 0 * middle]
-        for k in range(self.degree):
-            product = (apply(operator, columns[-1]) - middle * columns[-1]) / reach
-            columns.append(2 * product - columns[-2] if k else product)
-        return backend.xp.stack(columns, axis=1)
+        return _expansions(self._size, False, self._in_powers, -middle, reach)
+
+    def _back(self, middle: Array, reach: Array) -> Array:
+        """Its inverse, which is as accurate."""
+        return _expansions(self._size, self._in_powers, False, middle / reach, 1 / reach)
+
+
+def _expansions(n: int, of_powers: bool, in_powers: bool, offset: Array, unit: Array) -> Array:
+    """The powers, or Chebyshev's polynomials, of (t + offset) / unit, as columns of the coefficients of those of t."""
+    backend = backend_of(offset)
+    times_t = np.eye(n, k=-1) if in_powers else (np.eye(n, k=-1) + np.eye(n, k=1)) / 2
+    times_t[1:2, 0] = 1
+    operator = backend.constant(times_t[..., None], offset)
+    columns = [identity(n, offset)[:, 0, :] + 0 * offset]
+    for k in range(n - 1):
+        product = (apply(operator, columns[-1]) + offset * columns[-1]) / unit
+        columns.append(2 * product - columns[-2] if k and not of_powers else product)
+    return backend.xp.stack(columns, axis=1)
 
 
 def data_range(x: Array, where: Array | None = None) -> Tile:
@@ -133,30 +146,55 @@ class PolynomialReader(DesignReader):
         errors = super().predict_stderr(data, x)
         return errors if np.ndim(x) else errors[..., 0]
 
+    def leaves_the_row_space(self, gradients: Array, vectors: Array) -> Array:
+        """The stored coefficients have one unit, so a term that should be zero is told by the others' size."""
+        xp = namespace(gradients)
+        along, size = xp.abs(backend_of(gradients).matmul(gradients, vectors)), xp.sum(xp.abs(gradients), axis=-1)
+        is_clear = xp.max(along, axis=-1) > _ULPS * epsilon(vectors) * size
+        return is_clear & super().leaves_the_row_space(gradients, vectors)
+
     def _maps(self, data: Stored) -> tuple[Array, Array | None, Array | None]:
         """From stored to reported parameters; the reported null space; and what least norm takes from the stored."""
         backend, n = backend_of(data["params"]), data["params"].shape[-1]
         xp, stored = backend.xp, null_vectors(data)
-        conversion = self.basis._conversion(xp.reshape(data["middle"], (-1,)), xp.reshape(data["reach"], (-1,)))
-        if any(self.complex_params):
-            conversion = xp.reshape(
-                conversion[:, None, :, None, :] * identity(2, conversion)[None, :, None, ...], (n, n, -1)
-            )
-        conversion = xp.reshape(batch_first(conversion), (*data["middle"].shape, n, n))
+
+        def square(of_range: Callable[[Array, Array], Array]) -> Array:
+            matrix = of_range(xp.reshape(data["middle"], (-1,)), xp.reshape(data["reach"], (-1,)))
+            if any(self.complex_params):
+                matrix = xp.reshape(matrix[:, None, :, None, :] * identity(2, matrix)[None, :, None, ...], (n, n, -1))
+            return xp.reshape(batch_first(matrix), (*data["middle"].shape, n, n))
+
+        conversion = square(self.basis._conversion)
         if stored is None or backend.surely_all(data["rank"] == n):
             return conversion, None, None
-        vectors, mixing = orthonormalised(batch_last(xp.reshape(backend.matmul(conversion, stored), (-1, n, n))))
-        free = times(batch_last(xp.reshape(stored, (-1, n, n))), mixing)
-        along, vectors, free = (xp.reshape(batch_first(a), stored.shape) for a in (transpose(vectors), vectors, free))
-        along, terms = backend.matmul(along, conversion), backend.matmul(xp.abs(along), xp.abs(conversion))
-        along = xp.where(_is_harmless(data, backend.matmul(xp.abs(free), terms))[..., None, None], along, 0.0)
-        return conversion - backend.matmul(vectors, along), vectors, backend.matmul(free, along)
+        given = xp.broadcast_arrays(conversion, square(self.basis._back), stored)
+        plain, back, free = (batch_last(xp.reshape(matrix, (-1, n, n))) for matrix in given)
+        first = _Maps(xp.any(free != 0, axis=(0, 1)), plain, xp.zeros_like(free), xp.zeros_like(free))
+        # A loop of one turn spares the problems of full rank, but JAX cannot differentiate it.
+        maps = (_least_norm if backend.compiles else partial(backend.iterate, _least_norm))(first, (back, free))
+        conversion, vectors, shift = (xp.reshape(batch_first(matrix), given[0].shape) for matrix in maps[1:])
+        return conversion, vectors, shift
 
 
-def _is_harmless(data: Stored, terms: Array) -> Array:
-    """Whether the move to least norm, which adds up these terms, leaves the fit as it is. The null vectors' rounding
-    grows with the condition number, and so do the coefficients. A column of ones has the weights' sum as its square."""
-    xp, errors = namespace(terms), standard_errors(without_scatter(data))
-    weight = data["weight_sum"] if "weight_sum" in data else xp.astype(data["dof"] + data["rank"], terms.dtype)
-    squared_condition = xp.max(errors * errors, axis=-1) * weight
-    return epsilon(terms) * squared_condition * xp.max(terms, axis=(-2, -1)) < _MOST_HARM
+class _Maps(NamedTuple):
+    active: Array
+    conversion: Array
+    null_space: Array
+    shift: Array
+
+
+def _least_norm(plain: _Maps, given: tuple[Array, Array]) -> _Maps:
+    """The reported coefficients are fitted to what the data determine of the stored ones. To convert those first, and
+    then take the free part away, would cancel all their digits."""
+    (back, free), conversion = given, plain.conversion
+    xp, n, eps = namespace(free), free.shape[0], epsilon(free)
+    loose, nullity = times(free, transpose(free)), count(norms(free) > 0)
+    seen, rcond = back - times(loose, back), xp.full_like(free[0, 0, :1], default_rcond(n, n, _ULPS * eps, eps))
+    inverse = pseudo_inverse(xp.where(norms(seen) > rcond * norms(back), seen, 0.0), rcond)
+    least = times(inverse.w, transpose(inverse.q - times(loose, inverse.q)))
+    # The reported basis may be too ill-conditioned to show even the directions that are determined.
+    is_least = (nullity > 0) & (inverse.rank == n - nullity)
+    is_tidy = is_least & (inverse.condition * rcond < MOST_LOSS)  # else a true coupling may have passed for rounding
+    vectors = xp.where(is_tidy, inverse.null_space, orthonormalised(times(conversion, free))[0])
+    shift = xp.where(is_least, loose - times(loose, times(back, least)), 0.0)
+    return _Maps(nullity < 0, xp.where(is_least, least, conversion), vectors, shift)

@@ -179,6 +179,8 @@ def _null_space(matrix: Array, basic: Basic, noise: Array, scale: Array) -> Arra
         return xp.zeros_like(basic.w)
     dependent = as_number(~basic.independent, matrix)
     coupling = times(basic.w, times(transpose(basic.q), matrix * dependent))
+    # An SVD spreads more rounding than `noise` allows for, and one round of refinement takes it out.
+    coupling = coupling + times(basic.w, times(transpose(basic.q), matrix * dependent - times(matrix, coupling)))
     # A coupling that the dependence would survive without is rounding. Left in, it would make a determined
     # unknown look free, and a change of units could magnify it without limit.
     negligible = xp.abs(coupling) <= noise[:, None, :]

@@ -11,6 +11,7 @@ from .._inputs.observations import Weights
 from .._linalg.normal import in_safe_range, invert_normal
 from .._linalg.pseudo_inverse import PseudoInverse, by_qr, by_svd, pseudo_inverse
 from .._linalg.stacks import apply, dot, norms, spread, times, transpose
+from .._linalg.units import lengths_under
 from .._result.outputs import factored, scatter_of, summarise
 from .._result.status import Fault, Status, first_status, has_no_answer, is_minimum
 from .rows import LinearInputs, WeightedRows, real_design, real_equations, real_rhs, weigh_rows
@@ -117,7 +118,8 @@ def _invert(method: str, design: Array, inputs: LinearInputs, form: Form) -> tup
     if method == "cholesky":
         inverse = inverse_of_gram(times(transpose(design), design), rcond, normals)
         return inverse, loses_accuracy(inverse, from_gram=True) | hides_rank(inverse, design, rcond)
-    inverse = pseudo_inverse(design, rcond, normals, orthogonalise=by_svd if method == "svd" else by_qr)
+    orthogonalise, lengths = by_svd if method == "svd" else by_qr, lengths_under(design, normals)
+    inverse = pseudo_inverse(design, rcond, normals, orthogonalise=orthogonalise, lengths=lengths)
     return inverse, loses_accuracy(inverse, from_gram=False)
 
 

@@ -35,6 +35,7 @@ from .._linalg.stacks import (
     times,
     transpose,
 )
+from .._linalg.units import lengths_under
 from .._result.outputs import factored_from_root, scatter_of, summarise
 from .._result.status import Status, first_status
 
@@ -62,7 +63,8 @@ def rcond_of_gram(gram: Array, rcond: Array) -> Array:
 
 def inverse_of_gram(gram: Array, rcond: Array, constraints: Array | None) -> PseudoInverse:
     rcond = rcond_of_gram(gram, rcond)
-    return pseudo_inverse(square_root(gram, rcond), rcond, constraints)
+    root = square_root(gram, rcond)
+    return pseudo_inverse(root, rcond, constraints, lengths=lengths_under(root, constraints))
 
 
 def inverse_by_cholesky(

@@ -12,6 +12,7 @@ from .._linalg.normal import invert_normal
 from .._linalg.pivoting import square_root
 from .._linalg.pseudo_inverse import PseudoInverse, basic_inverse, pseudo_inverse
 from .._linalg.stacks import apply, apply_transposed, diagonal, dot, finite_or_zero, norms, spread, times, transpose
+from .._linalg.units import lengths_under
 from .._result.outputs import factored, scatter_of, summarise
 from .._result.status import Fault, Status, first_status
 from .bounded.general import FOUND, Rows, solve_within
@@ -105,7 +106,7 @@ class Solving:
         constraints = real_constraints(sums.C, sums.d, [self.as_complex] * (n // (1 + self.as_complex)))
         matrix, targets = (None, None) if constraints is None else constraints[:2]
         if self.by_root:
-            inverse = pseudo_inverse(sums.root, rcond, matrix)
+            inverse = pseudo_inverse(sums.root, rcond, matrix, lengths=lengths_under(sums.root, matrix))
             solution = solve_orthogonally(inverse, sums.root, sums.root_rhs, targets)
             chi2 = solution.chi2 * solution.unit * solution.unit + sums.root_squares
             solution = solution._replace(chi2=chi2, unit=1.0)

@@ -30,18 +30,6 @@ def complex_from(real: Array, imaginary: Array) -> Array:
     return backend.cast(real, dtype) + joined
 
 
-def leaves_the_row_space(gradients: Array, vectors: Array) -> Array:
-    """Whether the gradients' products with the null vectors exceed the rounding of their terms."""
-    backend = backend_of(gradients)
-    xp, along = backend.xp, backend.matmul(gradients, vectors)
-    magnitude = backend.matmul(xp.abs(gradients), xp.abs(vectors))
-    # A fit that worked in float32 may store its results in float64, but they have no more digits for that.
-    single = backend.cast(vectors, np.dtype(np.float32))
-    is_single = xp.all(xp.astype(single, vectors.dtype) == vectors, axis=-2, keepdims=True)
-    rounding = xp.where(is_single, math.sqrt(epsilon(single)) * magnitude, math.sqrt(epsilon(along)) * magnitude)
-    return xp.any(xp.abs(along) > rounding, axis=-1)
-
-
 @dataclass(frozen=True)
 class Reader:
     """The static part of a `Fit`. Stored arrays count real unknowns; a complex parameter is two of them."""
@@ -149,7 +137,18 @@ class Reader:
         """The standard errors of quantities with these gradients (..., m, real unknowns, as stored)."""
         xp, vectors = namespace(gradients), null_vectors(data)
         errors = propagated_errors(data, gradients, may_be_exact="multipliers" in data or bool(self.tied))
-        return errors if vectors is None else xp.where(leaves_the_row_space(gradients, vectors), xp.inf, errors)
+        return errors if vectors is None else xp.where(self.leaves_the_row_space(gradients, vectors), xp.inf, errors)
+
+    def leaves_the_row_space(self, gradients: Array, vectors: Array) -> Array:
+        """Whether the gradients' products with the null vectors exceed the rounding of their terms."""
+        backend = backend_of(gradients)
+        xp, along = backend.xp, backend.matmul(gradients, vectors)
+        magnitude = backend.matmul(xp.abs(gradients), xp.abs(vectors))
+        # A fit that worked in float32 may store its results in float64, but they have no more digits for that.
+        single = backend.cast(vectors, np.dtype(np.float32))
+        is_single = xp.all(xp.astype(single, vectors.dtype) == vectors, axis=-2, keepdims=True)
+        rounding = xp.where(is_single, math.sqrt(epsilon(single)) * magnitude, math.sqrt(epsilon(along)) * magnitude)
+        return xp.any(xp.abs(along) > rounding, axis=-1)
 
 
 class Readable(Protocol):

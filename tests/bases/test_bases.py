@@ -142,3 +142,17 @@ def test_a_series_on_two_close_points_predicts_their_means(degree):
     x = np.array([4e-4, 4e-4, 5.5e-4, 5.5e-4])
     fit = lsqx.fit(Chebyshev(degree), x, [1, 1.1, 2, 2.1])
     np.testing.assert_allclose(fit.predict(x[::2]), [1.05, 2.05], rtol=1e-4)
+
+
+@pytest.mark.parametrize("points", [[2003, 2011], [2000, 2001], [0, 1, 3], [4e-4, 5.5e-4]])
+@pytest.mark.parametrize("name", ["Polynomial", "Chebyshev"])
+def test_a_polynomial_through_too_few_points_has_the_coefficients_of_least_norm(points, name):
+    x, y = np.repeat(points, 2).astype(float), np.repeat([1, 2, 1.5][: len(points)], 2)
+    design = {"Polynomial": np.polynomial.polynomial.polyvander, "Chebyshev": np.polynomial.chebyshev.chebvander}[name]
+    fit = lsqx.fit(getattr(lsqx.bases, name)(5), x, y, sigma=0.1)
+    np.testing.assert_allclose(design(x, 5) @ fit.params, y, rtol=1e-7)
+    least = np.linalg.lstsq(design(x[::2], 5), y[::2], rcond=1e-15)[0]
+    np.testing.assert_allclose(np.linalg.norm(fit.params), np.linalg.norm(least), rtol=1e-4)
+    np.testing.assert_allclose(fit.predict_stderr(x), 0.1 / np.sqrt(2))
+    is_determined = (np.arange(6) == 0) & (name == "Polynomial" and 0 in points)
+    np.testing.assert_allclose(fit.stderr, np.where(is_determined, 0.1 / np.sqrt(2), np.inf))

@@ -49,7 +49,7 @@ def check_toeplitz_systems(on, rng, kind, n):
 
 @pytest.mark.parametrize("n", [1, 300])
 def test_one_toeplitz_matrix_needs_no_dense_one(n, rng, monkeypatch):
-    monkeypatch.setattr("lsqx._linalg.square.toeplitz_matrix", None)
+    monkeypatch.setattr("lsqx._linalg.special.square.toeplitz_matrix", None)
     c, b = 0.9 ** np.arange(n), rng.normal(size=(4, n))
     np.testing.assert_allclose(lsqx.linalg.solve_toeplitz(c, b), np.linalg.solve(linalg.toeplitz(c), b.T).T, rtol=1e-9)
 
@@ -72,7 +72,7 @@ def test_a_bordered_system_in_any_unit(rng, unit):
 
 
 def test_an_indefinite_toeplitz_matrix_needs_no_dense_one(rng, monkeypatch):
-    monkeypatch.setattr("lsqx._linalg.square.toeplitz_matrix", None)
+    monkeypatch.setattr("lsqx._linalg.special.square.toeplitz_matrix", None)
     c, b = rng.normal(size=(2, 600))
     np.testing.assert_allclose(lsqx.linalg.solve_toeplitz(c, b), np.linalg.solve(linalg.toeplitz(c), b), atol=1e-9)
 

@@ -4,6 +4,7 @@ import mpmath
 import numpy as np
 import pytest
 from common import double, eager, one_of_each
+from scipy.linalg import null_space
 from scipy.optimize import LinearConstraint, nnls
 
 import lsqx
@@ -330,6 +331,20 @@ def test_constraints_hold_the_unknowns_of_tiny_columns(rng):
         fit = lsqx.lstsq(design, rhs, bounds=(0, np.inf), constraints=(total, 27.5))
         assert fit.status <= Status.RANK_DEFICIENT
         np.testing.assert_allclose(fit.params.sum(), 27.5, rtol=1e-8)
+        straight = np.diff(rises, axis=0)[12:31]
+        within = design @ null_space(straight)
+        least = np.sum((within @ np.linalg.lstsq(within, rhs)[0] - rhs) ** 2)
+        options = {"constraints": (straight, 0.0)}
+        for fit in lsqx.lstsq(design, rhs, **options), lsqx.NormalEquations(50).add(design, rhs).solve(**options):
+            assert fit.status == Status.SUCCESS
+            np.testing.assert_allclose(fit.chi2, least, rtol=1e-7)
+
+
+def test_an_svd_leaves_a_determined_unknown_its_error(rng):
+    base = rng.normal(size=(1000, 30, 4))
+    design = np.concatenate([base, base[..., :1], base[..., 1:2] + base[..., 2:3]], axis=-1)[..., [4, 5, 1, 3, 0, 2]]
+    fit = lsqx.lstsq(design, np.ones(30), sigma=1.0, method="svd")
+    np.testing.assert_allclose(fit.stderr[:, 3] ** 2, np.linalg.inv(base.mT @ base)[:, 3, 3])
 
 
 def test_least_norm_under_a_sum_rule(rng):

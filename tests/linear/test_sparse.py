@@ -301,3 +301,15 @@ def test_tight_rows_are_found_in_mixed_units(no_dense_solver, seed):
     b = A @ np.clip(rng.normal(size=220), 0, 1) + rng.normal(0, sigma)
     fit = lsqx.lstsq(sparse.csr_array(A * 10.0 ** rng.integers(-6, 7, 220)), b, sigma=sigma, bounds=(0, np.inf))
     assert_allclose(fit.chi2, np.linalg.lstsq(A[:, 1:] / sigma[:, None], b / sigma)[1], rtol=1e-6)
+
+
+@pytest.mark.parametrize("tightness", [1e6, 1e9])
+@pytest.mark.parametrize("has_datum", [False, True])
+def test_the_fitted_value_of_a_tight_row_has_its_own_error(tightness, has_datum):
+    """In a chain, no row says anything of another."""
+    n, chosen = 2200, np.arange(50, 2199, 100)
+    chain, sigma = sparse.csr_array(sparse.eye(n - 1, n, k=1) - sparse.eye(n - 1, n)), np.ones(n - 1)
+    sigma[chosen] /= tightness
+    datum = (sparse.eye(1, n, format="csr"), 0.0) if has_datum else None
+    fit = lsqx.lstsq(chain, np.sin(np.arange(n - 1)), sigma=sigma, constraints=datum)
+    np.testing.assert_allclose(fit.predict_stderr(chain), sigma, rtol=1e-2)

@@ -22,6 +22,8 @@ _MOST_ENTRIES = 3e7  # of the dense vectors that are held at once
 _MANY = 0.05  # of the unknowns. The rounds that would follow cost as much as one dense SVD
 _MOST_REFINEMENTS = 10
 _ULPS = 100
+_CLEAR = 100  # the factor between a variance and what the factor's compliance may have made of it
+_MOST_CANCELLED = 1e-9  # the least share of its terms that a variance may be, if it is to keep four digits
 
 
 class Solution(NamedTuple):
@@ -231,7 +233,7 @@ class Inverse:
 
     def errors(self, gradients: Matrix) -> np.ndarray:
         """Of the quantities with these gradients in rows: infinite for those that are not determined. It takes a solve
-        for each row whose unknowns do not all meet in some row of the problem."""
+        for each row whose unknowns do not all meet in some row of the problem, or whose terms cancel."""
         if not self.is_sure:
             return np.full(gradients.shape[0], np.nan)
         rows, (selected, reactions, schur) = scaled(gradients, columns=1 / self.rows.scale), self._selected
@@ -241,13 +243,28 @@ class Inverse:
         coupled = rows @ reactions
         variances = _squares(rows, selected) + np.sum((rows @ self._root) ** 2, axis=1)
         variances -= np.sum(coupled * np.linalg.solve(schur, coupled.T).T, axis=1)
+        # That of a tight row is what is left of its unknowns' far larger ones.
+        terms = rows.multiply(rows) @ np.abs(selected.diagonal())
+        is_slight = variances < _MOST_CANCELLED * terms + _CLEAR * COMPLIANCE * bool(self.rows.border.shape[0])
+        # Constraints may hold thousands of single unknowns, and a solve for each would only give zero.
+        is_near &= ~is_slight | (np.diff(rows.indptr) <= 1)
+        variances[variances <= 10 * COMPLIANCE * bool(self.rows.C.shape[0])] = 0.0
         far, step = np.flatnonzero(~is_near), max(int(_MOST_ENTRIES / 10 // max(self.rows.A.shape)), 1)
         for part in (far[i : i + step] for i in range(0, len(far), step)):
-            dense = rows[part].T.toarray()
-            variances[part] = np.sum(dense * self._refined(np.zeros_like(dense), 0.0, 0.0, dense).params, axis=0)
-        errors = np.sqrt(np.where(variances > 10 * COMPLIANCE * bool(self.rows.C.shape[0]), variances, 0.0)) * sizes
+            variances[part] = self._solved_variances(rows[part].T.toarray())
+        errors = np.sqrt(np.maximum(variances, 0.0)) * sizes
         along, terms = gradients @ self.probes, with_entries(gradients, np.abs(gradients.data)) @ np.abs(self.probes)
         return np.where(np.any(np.abs(along) > max(EPS**0.5, self.rcond) * terms, axis=1), np.inf, errors)
+
+    def _solved_variances(self, gradients: np.ndarray) -> np.ndarray:
+        """The factor lets constraints and the tightest rows give a little. That is taken out, and their own put in."""
+        rows, factor = self.rows, self._factor
+        moves, is_eased = self._refined(np.zeros_like(gradients), 0.0, 0.0, gradients).params, factor.is_exact
+        is_eased = is_eased | factor.is_too_tight
+        forces = (rows.border @ moves)[is_eased] / COMPLIANCE
+        added, own = COMPLIANCE * np.sum(forces**2, axis=0), (factor.is_too_tight / rows.sizes**2)[is_eased] @ forces**2
+        rest = np.sum(gradients * moves, axis=0) - added
+        return np.where(rest > added / _CLEAR, rest, 0.0) + own
 
 
 def _squares(rows: Matrix, matrix: Matrix) -> np.ndarray:

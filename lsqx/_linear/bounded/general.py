@@ -24,6 +24,7 @@ from ..._linalg.stacks import (
     transpose,
     with_column,
 )
+from ..._linalg.units import lengths_under
 from ..._lm.iteration.step import bounded_step, moved
 from ..._lm.iteration.systems import Orthogonal, Subproblem
 from ..._lm.known.constraints import on_step
@@ -41,7 +42,6 @@ from ..solution import (
 )
 from .region import Region, inverse_if_determined
 from .search import Normal, find_face
-from .units import lengths_under
 
 # Each is a whole search, from the last one's end. The second mostly confirms the first. But on nearly exact data, one
 # long step among like columns hides the next pull in its rounding, so there are more for each unknown.

@@ -1,8 +1,8 @@
 """Tridiagonal systems. Row i is `below[i]·x[i−1] + middle[i]·x[i] + above[i]·x[i+1]`; all four arrays are (n, B)."""
 
-from .._backend import Array, backend_of, namespace
+from ..._backend import Array, backend_of, namespace
+from ..stacks import epsilon, join, spread
 from .band import shifted
-from .stacks import epsilon, join, spread
 
 
 def by_reduction(below: Array, middle: Array, above: Array, rhs: Array) -> Array:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Array, backend_of, namespace
-from .cholesky import invert_upper
-from .qr import qr
-from .stacks import (
+from ..._backend import Array, backend_of, namespace
+from ..cholesky import invert_upper
+from ..qr import qr
+from ..stacks import (
     apply,
     apply_transposed,
     as_number,

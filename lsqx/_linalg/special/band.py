@@ -1,7 +1,7 @@
 """Symmetric band matrices, stored by rows: `band[i, k]` is the entry (i, i + k), and zero beyond the edge."""
 
-from .._backend import Array, backend_of, namespace
-from .stacks import apply, dot, join, outer, spread
+from ..._backend import Array, backend_of, namespace
+from ..stacks import apply, dot, join, outer, spread
 
 
 def band_cholesky(band: Array, rcond: float | None = None) -> Array:

@@ -1,11 +1,11 @@
-"""The units in which a search among constraints measures each unknown.
+"""The units in which a linear problem with constraints measures each unknown.
 
 They are usually the lengths of the design's columns. But a column may be next to zero, as a basis function's is in a
 gap of the data, while a constraint ties its unknown to others. In its own unit, any miss would pass for rounding.
 """
 
-from ..._backend import Array, backend_of
-from ..._linalg.stacks import epsilon, nonzero_or_one, norms, spread, transpose
+from .._backend import Array, backend_of
+from .stacks import epsilon, nonzero_or_one, norms, spread, transpose
 
 _LEAST_POWER = 1 / 3  # of the precision: the least length, beside the longest that constraints link it with
 
