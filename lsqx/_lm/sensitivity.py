@@ -41,6 +41,7 @@ from .rank import inverse_of_rows, multipliers, rcond_of
 from .scatter import for_errors, known_noise, scatter
 
 _MOST_ERROR = 1e-2  # the Hessian's condition number times the precision, beyond which its inverse has few digits
+_MOST_SKEW = 1e-3  # of a Hessian whose diagonal is 1. Rounding leaves a hundredth of this in float32
 _CLEAR_OF_ZERO = 100  # times the least number that XLA does not flush
 _GAIN_MARGIN = 1e3  # on what the solver's tolerance and rounding may leave of a smooth minimum's cost
 
@@ -114,6 +115,8 @@ class _ParamsRule:
         gain = backend.stop_gradient(dot(force, step))
         is_known = is_definite & (gain <= self._negligible_gain(params, scale, before, Inputs.of(anchor).tol))
         is_known = is_known & ~xp.any(~held & _underflows(objective, params, scale), axis=0)
+        # Each triangle is found by another path through the model, so they differ where either has underflowed.
+        is_known = is_known & xp.all(xp.abs(matrix - transpose(matrix)) < _MOST_SKEW, axis=(0, 1))
         # Only a success gets NaN, so that a dead pixel does not spoil the gradient of a whole batch.
         return {"params": shift + step / scale * xp.where(is_promised & ~is_known, xp.nan, xp.ones_like(scale))}
 

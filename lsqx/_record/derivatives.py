@@ -136,11 +136,19 @@ Regroup = Callable[[Symbol, list[Slopes]], Slopes | None]
 
 
 def differentiate(
-    output: Symbol, parameters: Sequence[Symbol | None], eps: float, regroup: Regroup | None = None
+    output: Symbol,
+    parameters: Sequence[Symbol | None],
+    eps: float,
+    regroup: Regroup | None = None,
+    changes: Sequence[Symbol] | None = None,
 ) -> tuple[Slopes, bool]:
     """The derivatives by the position of each real parameter (None for one that is not wanted), and whether all are
-    exact. `regroup` may give a symbol's own, from its operands', where that moves entries about."""
-    known: dict[int, Slopes] = {id(symbol): {i: _ONE} for i, symbol in enumerate(parameters) if symbol is not None}
+    exact. `regroup` may give a symbol's own, from its operands', where that moves entries about.
+
+    Each is for a change of 1, or else for these `changes`. Those are multiplied in before any division, so that no
+    divisor's square is formed, which may leave float32's range."""
+    seeds = [_ONE] * len(parameters) if changes is None else [_ONE.times(change) for change in changes]
+    known: dict[int, Slopes] = {id(symbol): {i: seeds[i]} for i, symbol in enumerate(parameters) if symbol is not None}
     symbols: list[Any] = in_order([output])
     exact = True
     for symbol in symbols:
@@ -150,7 +158,8 @@ def differentiate(
         found = regroup(symbol, each) if regroup and symbol.operation in MIXING else None
         if found is None:
             keys = dict.fromkeys(key for own in each for key in own)
-            terms = {key: chain_rule(symbol, [own.get(key) for own in each], eps) for key in keys}
+            rule = _of_quotient if changes is not None and symbol.operation == "divide" else chain_rule
+            terms = {key: rule(symbol, [own.get(key) for own in each], eps) for key in keys}
             found = {key: term for key, term in terms.items() if term is not None}
         known[id(symbol)], exact = found, exact and _is_exact(symbol, each)
     return known.get(id(output), {}), exact
@@ -188,6 +197,11 @@ def chain_rule(symbol: Any, terms: list[Any], eps: float) -> Term | None:
         return terms[0].times(*_UNARY[name](call, symbol, operands[0]))
     slopes = _SLOPES[name](call, symbol, *operands) if name in _SLOPES else _special_slopes(symbol, eps)
     return _total([term.times(*slope()) for term, slope in zip(terms, slopes) if term and slope is not None])
+
+
+def _of_quotient(symbol: Any, terms: list[Any], _: float) -> Term | None:
+    parts = [term.whole() * by for term, by in zip(terms, (1.0, -symbol)) if term]
+    return _ONE.times(sum(parts[1:], parts[0]) * (1 / symbol.operands[1]))
 
 
 def _total(parts: list[Term]) -> Term | None:

@@ -39,10 +39,12 @@ class Record(NamedTuple):
         terms, exact = self.slopes([True] * len(self.unknowns))  # a fixed start moves the others
         columns = [self.graph.number(term.whole()) for term in terms]
         second: dict[tuple[int, int], Symbol] = {}
+        sizes = [self.graph.apply("maximum", abs(symbol), 1.0) for symbol in self.unknowns]
         for i, column in enumerate(columns):
             later = [symbol if j >= i else None for j, symbol in enumerate(self.unknowns)]
-            found, is_exact = differentiate(column, later, self.graph.eps)
-            second |= {(i, cast(int, j)): self.graph.number(term.whole()) for j, term in found.items()}
+            found, is_exact = differentiate(column, later, self.graph.eps, changes=sizes)
+            for j, term in cast(dict[int, Term], found).items():
+                second[i, j] = self.graph.number(term.whole() * (1 / sizes[j]))
             exact &= is_exact
         return (columns, second) if exact and not (self.tangent and self.tangent.is_custom) else None
 

@@ -191,6 +191,23 @@ def test_a_float32_gradient_does_not_underflow_in_a_fourth_power(jax, rng):
 
 
 @pytest.mark.slow
+def test_a_float32_hessian_does_not_underflow_in_a_divisors_square(jax, route, rng):
+    def hill(x, top, half, n):
+        return top * x**n / (half**n + x**n)
+
+    x, truth, unit = np.logspace(-1, 1, 20), np.array([1.0, 1, 3]), 1e8
+    y = hill(x, *truth) + rng.normal(0, 0.05, 20)
+
+    def refit(data):
+        return optimize.least_squares(lambda p: hill(x, *p) - data, truth, jac="cs", ftol=1e-15, xtol=1e-15).x
+
+    expected = np.transpose([refit(y + step) - refit(y - step) for step in 1e-3 * np.eye(20)]) / 2e-3
+    with jax.enable_x64(False):
+        slopes = jax.jit(jax.jacrev(lambda data: lsqx.fit(hill, unit * x, data, truth * [1, unit, 1]).params))
+        assert_allclose(np.asarray(slopes(jax.numpy.asarray(y))) / [[1], [unit], [1]], expected, atol=1e-3)
+
+
+@pytest.mark.slow
 def test_a_fixed_exponent_of_a_negative_base_spoils_no_gradient(jax, route, rng):
     y = 0.5 * (X - 4.1) ** 3 + rng.normal(0, 0.05, 60)
 

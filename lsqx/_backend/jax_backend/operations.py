@@ -162,9 +162,12 @@ class JaxBackend(Backend):
     def hessian(self, function: Callable[[Array], Array], params: Array) -> Array:
         """A few columns are found in turn, which keeps a tile in the cache and takes a third of the time."""
         change, n = jax.linearize(partial(self.gradient, function), params)[1], len(params)
+        sizes = jnp.abs(jnp.nan_to_num(lax.stop_gradient(params)))
 
         def along(direction: Array) -> Array:
-            return change(jnp.zeros_like(params) + direction[:, None])
+            # Beside a vast unknown, what a change of 1 does to a reciprocal would underflow.
+            size = jnp.maximum(jnp.sum(direction[:, None] * sizes, axis=0), 1)
+            return change(direction[:, None] * size) / size
 
         directions = jnp.eye(n, dtype=params.dtype)
         return jax.vmap(along)(directions) if self.prefers_native(n, params) else lax.map(along, directions)

@@ -124,14 +124,16 @@ def _within(free: System, rhs: np.ndarray, limits: Limits, start: np.ndarray, or
         searched, sides[first] = nearer, np.sign(exact[first] - params[first])
     misfit = _misfit(A, rhs, searched)
     is_exact = np.max(np.abs(exact - params) * scale) <= noise and limits.are_met(params, scale, misfit)
-    holds = (limits.lower == limits.upper) | (
-        np.abs(face.forces) > noise + _DAMPINGS[-1] ** 0.5 * np.max(np.abs(rhs - A @ params), initial=0)
-    )
+    params = params if is_exact else np.clip(searched, limits.lower[:n], limits.upper[:n])
     if not free.inverse.nullity:
         system = free
-    elif np.any(holds != is_held):
-        system = _system(A, limits.C[holds[n:]], holds[:n], free.rcond, order)
-    params = params if is_exact else np.clip(searched, limits.lower[:n], limits.upper[:n])
+    else:
+        # The search's own forces include its damping's, which grow with the way that it came.
+        residual, damping = rhs - A @ params, _DAMPINGS[-1] * scale**2
+        pressed = np.abs(face_of(A, residual, limits.about(params), damping, order, 1, sides).forces)
+        holds = pressed > noise + _DAMPINGS[-1] ** 0.5 * np.max(np.abs(residual), initial=0)
+        holds |= limits.lower == limits.upper
+        system = _system(A, limits.C[holds[n:]], holds[:n], free.rcond, order) if np.any(holds != is_held) else system
     answer = _answer(system, params, forces, limits, rhs, found.is_accurate[0] and is_exact)
     if not limits.are_met(searched, scale, misfit) and not limits.are_met(params, scale, misfit):
         answer = answer._replace(status=Status.INFEASIBLE)
