@@ -32,6 +32,7 @@ from .solution import (
 
 # Values of `pending`. A stage takes the problems at its level and above.
 NEEDS_FACE, NEEDS_STABLE_METHOD, NEEDS_RANK, NEEDS_OWN_MASK, NEEDS_REFINEMENT, NEEDS_SLOTS = 1, 2, 3, 4, 5, 6
+NEEDS_FEW_COLUMNS, NEEDS_ROWS = 2, 3  # in their place, among the stages for bounds
 _SOLVERS: dict[str, Callable[..., Solution]] = {
     "cholesky": solve_seminormally,
     "root": solve_by_root,

@@ -313,3 +313,16 @@ def test_the_fitted_value_of_a_tight_row_has_its_own_error(tightness, has_datum)
     datum = (sparse.eye(1, n, format="csr"), 0.0) if has_datum else None
     fit = lsqx.lstsq(chain, np.sin(np.arange(n - 1)), sigma=sigma, constraints=datum)
     np.testing.assert_allclose(fit.predict_stderr(chain), sigma, rtol=1e-2)
+
+
+@pytest.mark.parametrize("as_bound", [True, False])
+def test_a_limit_that_costs_nothing_gives_a_free_network_no_datum(as_bound, rng):
+    """The search comes to it from far away, and stops on it."""
+    line, lower = sparse.eye(45, 46, k=1) - sparse.eye(45, 46), np.r_[990, np.full(2115, -np.inf)]
+    grid = sparse.vstack([sparse.kron(line, sparse.eye(46)), sparse.kron(sparse.eye(46), line)], format="csr")
+    rises = grid @ rng.uniform(950, 1050, 2116) + rng.normal(0, 0.002, grid.shape[0])
+    limit = {"bounds": (lower, np.inf)} if as_bound else {"constraints": LinearConstraint(np.eye(1, 2116), 990, np.inf)}
+    fit = lsqx.lstsq(grid, rises, sigma=0.002, **limit)
+    assert (fit.status, fit.rank) == (Status.RANK_DEFICIENT, 2115)
+    assert fit.params[0] >= 990 - 1e-9
+    assert np.all(fit.stderr == np.inf)

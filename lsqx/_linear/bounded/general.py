@@ -60,6 +60,7 @@ class Rows(NamedTuple):
     rest: Array = None  # of chi2, where these rows only stand for the real ones
     is_inaccurate: Array = False
     lengths: Array = None  # that set the unknowns' units. `solve_within` fills them in
+    is_part: bool = False  # some columns of a design that does not determine its unknowns
 
 
 class _Point(NamedTuple):
@@ -73,7 +74,7 @@ class _Point(NamedTuple):
 
 def solve_within(rows: Rows, region: Region, tile: Tile, refines: bool = False) -> Tile:
     """The tile may hold a `start`."""
-    backend, (design, rhs, facts, rcond, rest, is_inaccurate, _) = backend_of(rows.rhs), rows
+    backend, (design, rhs, facts, rcond, rest, is_inaccurate, *_) = backend_of(rows.rhs), rows
     xp, n, given = backend.xp, design.shape[1], (design, rhs, facts.fault, *(region.bounds or ()))
     batch = max(array.shape[-1] for array in (*given, *(region.constraints or ())) if array is not None)
     zeros = backend.full((n, batch), 0.0, rhs)
@@ -97,8 +98,8 @@ def solve_within(rows: Rows, region: Region, tile: Tile, refines: bool = False) 
     solve = solve_with_refinement if refines else solve_orthogonally
     params = base + solve(face, design, rhs - apply(design, base), targets).params
 
-    is_determined = _is_determined(rows, limits, fixed)
-    is_loose = _loose(design, face, on_face, rcond) | is_determined
+    is_loose = _loose(design, face, on_face, rcond)
+    is_loose = is_loose if rows.is_part else is_loose | is_determined(rows, limits, fixed)
     kept = limits and limits.equalities(point.resting & ((limits.d == limits.top) | ~is_loose[n:, :]), limits.d).C
     inverse = pseudo_inverse(design, rcond, kept, fixed | (point.held & ~is_loose[:n, :]), lengths=rows.lengths)
     # Of all the minima, the one of least norm if that is allowed; or else the search's own.
@@ -212,7 +213,7 @@ def _round(point: _Point, given: tuple[Array, Array, Array, Problem]) -> _Point:
     return _Point(~is_minimum & (point.rounds < most), ahead, held, resting, is_minimum, point.rounds + 1)
 
 
-def _is_determined(rows: Rows, limits: Constraints | None, fixed: Array) -> Array:
+def is_determined(rows: Rows, limits: Constraints | None, fixed: Array) -> Array:
     """By the data and the equalities alone."""
     design, xp, stop = rows.design, namespace(rows.design), backend_of(rows.design).stop_gradient
     equalities = limits and limits.equalities(limits.d == limits.top, limits.d).C

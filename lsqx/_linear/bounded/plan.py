@@ -7,7 +7,8 @@ import numpy as np
 
 from ..._driver import Placement, Plan, Stage, tile_size
 from ..._result.outputs import has_derivatives
-from ..kernels import NEEDS_FACE, NEEDS_OWN_MASK, NEEDS_SLOTS, NEEDS_STABLE_METHOD, Form
+from ..kernels import NEEDS_FACE, NEEDS_FEW_COLUMNS, NEEDS_OWN_MASK, NEEDS_ROWS, NEEDS_SLOTS, Form
+from .doubtful import DOUBTFUL_SLOTS, AmongDoubtful
 from .quick import ReduceShared, WithinBounds
 from .stages import Deferring, Ignoring, WithinLimits, rules_on_face
 
@@ -41,8 +42,11 @@ def bounded_plan(
     stages = [quick(_FEW_SLOTS, is_shared, NEEDS_SLOTS)] if slots >= 2 * _FEW_SLOTS and not is_lean else []
     stages += [quick(slots, is_shared, NEEDS_SLOTS)]
     stages += [quick(slots, False, NEEDS_OWN_MASK)] if is_shared and not is_lean else []
-    stages += [quick(slots, False, NEEDS_STABLE_METHOD, by_rows=True)] if not is_lean else []
-    stages += [replace(last, carry=(("start", "params"),))]
+    stages += [quick(slots, False, NEEDS_ROWS, by_rows=True)] if not is_lean else []
+    last = replace(last, carry=(("start", "params"),))
+    if n >= 2 * DOUBTFUL_SLOTS and not is_lean:
+        stages += [replace(last, kernel=AmongDoubtful(form), level=NEEDS_FEW_COLUMNS)]
+    stages += [last]
     return replace(plan, stages=tuple(stages), prepare=ReduceShared(form) if is_shared else None)
 
 

@@ -26,10 +26,11 @@ from ..._linalg.stacks import (
 )
 from ..._result.outputs import factored, scatter_of, summarise
 from ..._result.status import Status, first_status
-from ..kernels import NEEDS_FACE, NEEDS_OWN_MASK, NEEDS_SLOTS, NEEDS_STABLE_METHOD, SHARED, Form
+from ..kernels import NEEDS_FACE, NEEDS_FEW_COLUMNS, NEEDS_OWN_MASK, NEEDS_ROWS, NEEDS_SLOTS, SHARED, Form
 from ..rows import LinearInputs, real_design, real_equations, real_rhs, weigh_rows
 from ..solution import MOST_LOSS, with_residual
-from .region import Region, inverse_if_determined
+from .doubtful import DOUBTFUL_SLOTS
+from .region import Region, forces_on, inverse_if_determined
 from .search import ByRows, Face, Normal, find_face
 
 _ULPS = 8  # of the terms of the residuals, below which a slope is rounding
@@ -131,11 +132,13 @@ class WithinBounds:
             is_minimum & xp.all(in_safe_range(scale * scale), axis=0) & ~xp.any(bounds.lower == bounds.upper, axis=0)
         )
         may_have_gaps = self.is_shared & (weights.invalid | ~is_finite)
+        may_be_hidden = (end.condition > _STEEP) & (norms(residual) > end.rounding)
         cases = [
             (may_have_gaps, NEEDS_OWN_MASK),
             (status != 0, 0),
             (face.is_full, NEEDS_SLOTS),
-            (~is_sound & (end.condition > _STEEP) & (norms(residual) > end.rounding), NEEDS_STABLE_METHOD),
+            (~is_sound & may_be_hidden & (not self.by_rows), NEEDS_ROWS),
+            (~is_sound & ~reduced.is_determined & (face.used < DOUBTFUL_SLOTS), NEEDS_FEW_COLUMNS),
             (~is_sound, NEEDS_FACE),
         ]
         return self.form.finish(outputs | {"pending": first_status(cases, squares)}, inputs, weights)
@@ -167,11 +170,6 @@ def _refined(face: Face, reduced: _Reduced, rhs: Array) -> _End:
     return _End(face.free, root, params, rhs - apply(design, params), rounding, xp.max(xp.abs(root), axis=(0, 1)))
 
 
-def _forces(slope: Array, params: Array, bounds: Bounds) -> Array:
-    xp = namespace(slope)
-    return xp.where(params <= bounds.lower, -slope, xp.where(params >= bounds.upper, slope, -xp.inf))
-
-
 def _is_minimum(end: _End, slope: Array, is_held: Array, bounds: Bounds) -> Array:
     """Whether Karush, Kuhn and Tucker's conditions hold."""
     xp, is_inside = namespace(slope), (end.params >= bounds.lower) & (end.params <= bounds.upper)
@@ -182,7 +180,7 @@ def _is_minimum(end: _End, slope: Array, is_held: Array, bounds: Bounds) -> Arra
 def _is_confirmed(end: _End, reduced: _Reduced, bounds: Bounds) -> Array:
     """Where the design does not determine the unknowns, each bound must clearly bear a force."""
     xp, slope = namespace(end.params), apply_transposed(reduced.design, end.residual)
-    force = _forces(slope, end.params, bounds)
+    force = forces_on(slope, end.params, bounds)
     is_held = force > end.noise
     if reduced.inverse is not None:
         # A force that may be rounding may still have much to gain, if its column is nearly dependent.
@@ -199,7 +197,7 @@ def _is_confirmed_by_rows(end: _End, reduced: _Reduced, bounds: Bounds, rcond: A
     xp, design, eps = namespace(end.params), reduced.design, epsilon(end.params)
     images = times(design, end.root)
     rest = end.residual - apply(images, apply_transposed(images, end.residual))
-    force = _forces(apply_transposed(design, rest), end.params, bounds)
+    force = forces_on(apply_transposed(design, rest), end.params, bounds)
     noise = (rcond + _ULPS * eps) * norms(rest) * (1 + norms(times(end.root, times(transpose(images), design))))
     is_exact = norms(rest) <= end.rounding
     is_held = xp.where(

@@ -39,6 +39,12 @@ class Region(NamedTuple):
         return Region(bounds, real_constraints(C, d, complex_unknowns, top), faults)
 
 
+def forces_on(slope: Array, params: Array, bounds: Bounds) -> Array:
+    """With which this slope of descent presses each unknown on its bound; −inf for one that is on none."""
+    xp = namespace(slope)
+    return xp.where(params <= bounds.lower, -slope, xp.where(params >= bounds.upper, slope, -xp.inf))
+
+
 def inverse_if_determined(upper: Array, rcond: Array) -> tuple[Array, Array]:
     """R⁻¹, and whether it has the digits for a covariance. If so the errors are those of the free problem, as after a
     nonlinear fit. If not, they are those of the face."""
