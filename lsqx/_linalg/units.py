@@ -2,10 +2,13 @@
 
 They are usually the lengths of the design's columns. But a column may be next to zero, as a basis function's is in a
 gap of the data, while a constraint ties its unknown to others. In its own unit, any miss would pass for rounding.
+In a longer one, a vast move that the constraints allow may look free, so the answer is checked for such moves.
 """
 
+from collections.abc import Callable
+
 from .._backend import Array, backend_of
-from .stacks import epsilon, nonzero_or_one, norms, spread, transpose
+from .stacks import apply_transposed, epsilon, nonzero_or_one, norms, spread, times, transpose
 
 _LEAST_POWER = 1 / 3  # of the precision: the least length, beside the longest that constraints link it with
 
@@ -24,6 +27,21 @@ def lengths_under(design: Array, constraints: Array | None) -> Array:
     least = xp.where(plain > 0, share * weights * _largest_linked(own, sizes > 0), 0.0)
     is_evener = _evenness(sizes, xp.maximum(plain, least)) > _evenness(sizes, plain)
     return xp.where(is_evener & (least > plain), least, lengths)
+
+
+def hidden_gain(
+    design: Array, slope: Array, moves: Array, scale: Array, rcond: Array, room: Callable[[Array], Array] | None = None
+) -> Array:
+    """The most by which chi2 falls along one of these (n, p, B), which looked free in units of `scale`. `slope` is
+    Aᵀr, and `room` says how many times its own length a move may go."""
+    xp, least, scaled = backend_of(design).xp, rcond**0.5, moves * scale[:, None, :]
+    # The other unknowns follow by rounding, which would drown what the faint columns do.
+    moves = xp.where(xp.abs(scaled) > least * norms(scaled), moves / nonzero_or_one(norms(scaled)), 0.0)
+    along, images = apply_transposed(moves, slope), norms(times(design, moves))
+    is_real = images > least * apply_transposed(xp.abs(moves), norms(design))
+    best = xp.abs(along) / nonzero_or_one(images)
+    change = best if room is None else xp.minimum(best, room(moves * xp.sign(along)) * nonzero_or_one(images))
+    return xp.max(xp.where(is_real, change * (2 * best - change), 0.0), axis=0)
 
 
 def _largest_linked(values: Array, is_linked: Array) -> Array:

@@ -131,10 +131,8 @@ def _solve(
     weights = rows.weights.with_faults([(invalid_constraints(inputs.C, inputs.d), Fault.CONSTRAINTS)])
     solution = _SOLVERS[method](inverse, rows.design, rows.rhs, None if constraints is None else constraints.d)
     facts = Facts(weights.n_obs, weights.fault, inputs.weighting.is_absolute)
-    failures = (
-        [] if constraints is None else unmet(inverse, constraints, solution.params, norms(rows.rhs), inputs.rcond)
-    )
-    outputs = report(inverse, solution, facts, is_inaccurate, failures)
+    failures = constraints and unmet(inverse, constraints, solution, rows.design, facts, norms(rows.rhs), inputs.rcond)
+    outputs = report(inverse, solution, facts, is_inaccurate, failures or [])
     outputs["pending"] = namespace(is_inaccurate).zeros_like(outputs["status"])
     return form.finish(outputs, inputs, rows.weights)
 

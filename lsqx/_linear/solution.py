@@ -28,6 +28,7 @@ from .._linalg.stacks import (
     epsilon,
     join,
     limits,
+    nonzero_or_one,
     norms,
     outer,
     power_of_two,
@@ -35,7 +36,7 @@ from .._linalg.stacks import (
     times,
     transpose,
 )
-from .._linalg.units import lengths_under
+from .._linalg.units import hidden_gain, lengths_under
 from .._result.outputs import factored_from_root, scatter_of, summarise
 from .._result.status import Status, first_status
 
@@ -44,6 +45,7 @@ MOST_LOSS = 1e-3  # to rounding, of the covariance
 # In two rules, so that a derivative of the parameters alone does not pay for the rest.
 DIFFERENTIATED = ("params",), ("chi2", "cov", "cov_units", "scatter", "multipliers", "weight_sum")
 _MOST_MISS = 30  # times the rounding of a constraint's row, as `is_feasible` allows
+_NOTABLE = 1e-3  # of the noise's variance: the gain from moving a thirtieth of a standard error
 _ROUNDS = 3  # of a solve by the inverse alone
 _REFINEMENTS = 4  # each gains the digits that the condition number leaves
 
@@ -206,11 +208,29 @@ def is_missed(limits: Constraints, params: Array, inverse: PseudoInverse, rhs_le
     return xp.any((values < limits.d - allowed) | (values > limits.top + allowed), axis=0)
 
 
-def unmet(inverse: PseudoInverse, equalities: Constraints, params: Array, rhs_length: Array, rcond: Array) -> Failures:
+def is_notable(gain: Array, solution: Solution, n_obs: Array, rhs_length: Array) -> Array:
+    """Of a gain in chi2, beside the noise's variance and the data's rounding."""
+    variance = solution.chi2 * solution.unit * solution.unit / nonzero_or_one(namespace(gain).astype(n_obs, gain.dtype))
+    return gain > _NOTABLE * variance + epsilon(gain) * rhs_length * rhs_length
+
+
+def unmet(
+    inverse: PseudoInverse,
+    equalities: Constraints,
+    solution: Solution,
+    design: Array,
+    facts: Facts,
+    rhs_length: Array,
+    rcond: Array,
+) -> Failures:
+    """`design` may be a root of the normal matrix."""
     C, d = equalities.C, equalities.d
+    gain = hidden_gain(design, solution.gradient, inverse.null_space, inverse.scale, rcond)
+    is_short = is_missed(equalities, solution.params, inverse, rhs_length)
+    is_short = is_short | is_notable(gain, solution, facts.n_obs, rhs_length)
     return [
         (~is_feasible(C, d, lifted(inverse, d, C), inverse.scale, rcond), Status.INFEASIBLE),
-        (is_missed(equalities, params, inverse, rhs_length), Status.ILL_CONDITIONED),
+        (is_short, Status.ILL_CONDITIONED),
     ]
 
 

@@ -119,7 +119,10 @@ class Solving:
         weights = weights.with_faults([(invalid_constraints(sums.C, sums.d), Fault.CONSTRAINTS)])
         facts = Facts(sums.n_obs, weights.fault, sums.absolute)
         length = namespace(rcond).sqrt(sums.squares.high)
-        failures = [] if constraints is None else unmet(inverse, constraints, solution.params, length, rcond)
+        failures = []
+        if constraints is not None:
+            root = sums.root if self.by_root else square_root(sums.gram.high, rcond_of_gram(sums.gram.high, rcond))
+            failures = unmet(inverse, constraints, solution, root, facts, length, rcond)
         outputs = report(inverse, solution, facts, is_inaccurate, failures)
         outputs["weight_sum"] = spread(sums.weight_sum, outputs["chi2"].shape[0])
         outputs["pending"] = namespace(rcond).zeros_like(outputs["status"])

@@ -1,5 +1,6 @@
 """The minimum within any bounds and linear constraints, at any rank, by orthogonal factorisations."""
 
+from functools import partial
 from typing import NamedTuple
 
 from ..._backend import Array, Tile, backend_of, namespace
@@ -24,7 +25,7 @@ from ..._linalg.stacks import (
     transpose,
     with_column,
 )
-from ..._linalg.units import lengths_under
+from ..._linalg.units import hidden_gain, lengths_under
 from ..._lm.iteration.step import bounded_step, moved
 from ..._lm.iteration.systems import Orthogonal, Subproblem
 from ..._lm.known.constraints import on_step
@@ -34,6 +35,7 @@ from ..._result.status import Status, has_no_answer
 from ..solution import (
     Facts,
     is_missed,
+    is_notable,
     loses_accuracy,
     report,
     solve_orthogonally,
@@ -98,8 +100,8 @@ def solve_within(rows: Rows, region: Region, tile: Tile, refines: bool = False) 
     solve = solve_with_refinement if refines else solve_orthogonally
     params = base + solve(face, design, rhs - apply(design, base), targets).params
 
-    is_loose = _loose(design, face, on_face, rcond)
-    is_loose = is_loose if rows.is_part else is_loose | is_determined(rows, limits, fixed)
+    moves, is_costless = _loose(design, face, on_face, rcond)
+    is_loose = is_costless if rows.is_part else is_costless | is_determined(rows, limits, fixed)
     kept = limits and limits.equalities(point.resting & ((limits.d == limits.top) | ~is_loose[n:, :]), limits.d).C
     inverse = pseudo_inverse(design, rcond, kept, fixed | (point.held & ~is_loose[:n, :]), lengths=rows.lengths)
     # Of all the minima, the one of least norm if that is allowed; or else the search's own.
@@ -119,7 +121,13 @@ def solve_within(rows: Rows, region: Region, tile: Tile, refines: bool = False) 
         (~(point.is_minimum & _is_allowed(params, rows, problem, blur)), Status.STALLED),
     ]
     if limits is not None:
-        failures.append((is_missed(limits, params, face, norms(rhs)), Status.ILL_CONDITIONED))
+        room, moves = partial(_room, params, problem, face.scale, rcond), xp.where(is_costless, moves, 0.0)
+        gain = hidden_gain(design, solution.gradient, moves, face.scale, rcond, room)
+        is_short = is_missed(limits, params, face, norms(rhs)) | is_notable(gain, solution, facts.n_obs, norms(rhs))
+        # An unknown that is vast in a raised unit makes any miss, and any pull, pass for rounding.
+        terms = norms(rhs) + dot(xp.abs(params), norms(design))
+        is_vast = dot(xp.abs(params), rows.lengths) * rcond**0.5 > terms
+        failures.append((is_short | is_vast, Status.ILL_CONDITIONED))
     is_inaccurate = is_inaccurate | loses_accuracy(inverse, from_gram=False)
     outputs = report(inverse._replace(lift=face.lift), solution, facts, is_inaccurate, failures)
     if region.bounds is not None:
@@ -193,7 +201,7 @@ def _round(point: _Point, given: tuple[Array, Array, Array, Problem]) -> _Point:
     residual, damping = matrix[:-1, -1, :] - apply(upper, params), xp.zeros_like(point.rounds)
     limits = on_step(None, params, problem, norms(params * scale) / scale)
     subproblem = Subproblem(with_column(upper, residual), scale, damping, bounds.lower == bounds.upper, None, limits)
-    noise = _ULPS * eps * (norms(matrix[:, -1, :]) + dot(xp.abs(params), scale))
+    noise = _ULPS * eps * (norms(matrix[:, -1, :]) + dot(xp.abs(params), norms(upper)))
     # The residuals' rounding only changes the data a little. A column that is nearly dependent may gain far more than
     # that with a smaller pull, so the pull counts down to its own rounding, unless the fit is exact.
     misfit = norms(join([residual, matrix[-1:, -1, :]]))
@@ -225,9 +233,9 @@ def is_determined(rows: Rows, limits: Constraints | None, fixed: Array) -> Array
     return inverse_if_determined(triangular_factor(stop(join(blocks))), rows.rcond)[1]
 
 
-def _loose(design: Array, face: PseudoInverse, on_face: Constraints | None, rcond: Array) -> Array:
-    """For each unknown and then each constraint, whether it can leave its limit at no cost, as the free unknowns make
-    up for it. Such a limit holds nothing."""
+def _loose(design: Array, face: PseudoInverse, on_face: Constraints | None, rcond: Array) -> tuple[Array, Array]:
+    """For each unknown and then each constraint, the move in which it leaves its limit while the free unknowns make up
+    for it; and whether that costs nothing. Such a limit holds nothing."""
     moves = identity(design.shape[1], design) / face.scale[:, None, :]
     if on_face is not None:
         moves = join([moves - times(face.lift, times(on_face.C, moves)), face.lift], axis=1)
@@ -235,11 +243,23 @@ def _loose(design: Array, face: PseudoInverse, on_face: Constraints | None, rcon
     sizes = norms(moves * face.scale[:, None, :])
     is_loose = norms(times(design, moves)) <= rcond * sizes
     if on_face is None:
-        return is_loose
+        return moves, is_loose
     # At a corner where more limits meet than there are unknowns, a move may break another.
     normals, k = on_face.C / nonzero_or_one(norms(transpose(on_face.C / face.scale)))[:, None, :], on_face.C.shape[0]
     own = join([namespace(design).zeros_like(normals), identity(k, design)], axis=1)
-    return is_loose & (sizes > 0) & (norms(times(normals, moves) * (1 - own)) <= constraint_rcond(face.scale) * sizes)
+    keeps_others = norms(times(normals, moves) * (1 - own)) <= constraint_rcond(face.scale) * sizes
+    return moves, is_loose & (sizes > 0) & keeps_others
+
+
+def _room(params: Array, problem: Problem, scale: Array, rcond: Array, moves: Array) -> Array:
+    """How far each of these (n, p, B), of length 1 in units of `scale`, may go before it clearly meets a limit."""
+    xp, bounds, limits = namespace(params), problem.bounds, problem.constraints
+    assert bounds is not None and limits is not None
+    rates, values = join([moves, times(limits.C, moves)]), join([params, apply(limits.C, params)])
+    below, above = values - join([bounds.lower, limits.d]), join([bounds.upper, limits.top]) - values
+    gaps = xp.where(rates > 0, above[:, None, :], below[:, None, :])
+    is_clear = xp.abs(rates) > rcond**0.5 * join([1 / scale, norms(transpose(limits.C / scale))])[:, None, :]
+    return xp.min(xp.where(is_clear, xp.where(gaps > 0, gaps, 0.0) / nonzero_or_one(xp.abs(rates)), xp.inf), axis=0)
 
 
 def _preferred(params: Array, other: Array, rows: Rows, problem: Problem) -> Array:
