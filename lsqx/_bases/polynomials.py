@@ -109,6 +109,7 @@ class PolynomialReader(DesignReader):
         return "Polynomial" if self.basis._in_powers else "Chebyshev"
 
     def conversion(self, data: Stored) -> Array:
+        """The matrices that take the stored unknowns to the reported ones."""
         return self._maps(data)[0]
 
     def params(self, data: Stored) -> Array:
@@ -153,21 +154,37 @@ class PolynomialReader(DesignReader):
         is_clear = xp.max(along, axis=-1) > _ULPS * epsilon(vectors) * size
         return is_clear & super().leaves_the_row_space(gradients, vectors)
 
+    def errors_of(self, data: Stored, unknowns: np.ndarray, gradients: Array) -> Array:
+        """Of quantities with these gradients by some of the reported coefficients. Among those, what a free direction
+        does to a quantity may cancel to nothing, so that is judged among the stored ones."""
+        backend, vectors = backend_of(gradients), null_vectors(data)
+        xp, plain = backend.xp, self._square(data, self.basis._conversion)
+        least, plain = (backend.take(matrix, unknowns, matrix.ndim - 2) for matrix in (self.conversion(data), plain))
+        errors, stored = propagated_errors(data, backend.matmul(gradients, least)), backend.matmul(gradients, plain)
+        if vectors is None:
+            return errors
+        rounding = _ULPS * epsilon(vectors) * xp.sum(backend.matmul(xp.abs(gradients), xp.abs(plain)), axis=-1)
+        along = xp.max(xp.abs(backend.matmul(stored, vectors)), axis=-1)
+        is_free = (along > rounding) & self.leaves_the_row_space(stored, vectors)
+        has_no_digits = (along > 0) & (rounding > MOST_LOSS * xp.sum(xp.abs(stored), axis=-1))
+        return xp.where(is_free | has_no_digits, xp.inf, errors)
+
+    def _square(self, data: Stored, of_range: Callable[[Array, Array], Array]) -> Array:
+        """A change of basis for each problem's range, on the real unknowns."""
+        xp, n = namespace(data["params"]), data["params"].shape[-1]
+        matrix = of_range(xp.reshape(data["middle"], (-1,)), xp.reshape(data["reach"], (-1,)))
+        if any(self.complex_params):
+            matrix = xp.reshape(matrix[:, None, :, None, :] * identity(2, matrix)[None, :, None, ...], (n, n, -1))
+        return xp.reshape(batch_first(matrix), (*data["middle"].shape, n, n))
+
     def _maps(self, data: Stored) -> tuple[Array, Array | None, Array | None]:
         """From stored to reported parameters; the reported null space; and what least norm takes from the stored."""
         backend, n = backend_of(data["params"]), data["params"].shape[-1]
         xp, stored = backend.xp, null_vectors(data)
-
-        def square(of_range: Callable[[Array, Array], Array]) -> Array:
-            matrix = of_range(xp.reshape(data["middle"], (-1,)), xp.reshape(data["reach"], (-1,)))
-            if any(self.complex_params):
-                matrix = xp.reshape(matrix[:, None, :, None, :] * identity(2, matrix)[None, :, None, ...], (n, n, -1))
-            return xp.reshape(batch_first(matrix), (*data["middle"].shape, n, n))
-
-        conversion = square(self.basis._conversion)
+        conversion = self._square(data, self.basis._conversion)
         if stored is None or backend.surely_all(data["rank"] == n):
             return conversion, None, None
-        given = xp.broadcast_arrays(conversion, square(self.basis._back), stored)
+        given = xp.broadcast_arrays(conversion, self._square(data, self.basis._back), stored)
         plain, back, free = (batch_last(xp.reshape(matrix, (-1, n, n))) for matrix in given)
         first = _Maps(xp.any(free != 0, axis=(0, 1)), plain, xp.zeros_like(free), xp.zeros_like(free))
         # A loop of one turn spares the problems of full rank, but JAX cannot differentiate it.

@@ -71,10 +71,6 @@ class Reader:
         """The name of the basis, for a polynomial. That is stored in better conditioned unknowns than it reports."""
         return None
 
-    def conversion(self, data: Stored) -> Array | None:
-        """The matrices that take a series' stored unknowns to the reported ones."""
-        return None
-
     def per_parameter(self, values: Array) -> Array:
         """(..., real unknowns) as (..., parameters)."""
         if not any(self.complex_params):

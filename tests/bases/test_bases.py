@@ -156,3 +156,13 @@ def test_a_polynomial_through_too_few_points_has_the_coefficients_of_least_norm(
     np.testing.assert_allclose(fit.predict_stderr(x), 0.1 / np.sqrt(2))
     is_determined = (np.arange(6) == 0) & (name == "Polynomial" and 0 in points)
     np.testing.assert_allclose(fit.stderr, np.where(is_determined, 0.1 / np.sqrt(2), np.inf))
+
+
+@pytest.mark.parametrize("origin", [0, 2000])
+def test_a_value_derived_from_a_deficient_polynomial_is_determined_only_at_the_data(origin):
+    fit = lsqx.fit(lsqx.bases.Polynomial(3), origin + np.repeat([0.0, 10, 20], 4), np.arange(12), sigma=0.1)
+
+    def error_at(x):
+        return fit.derive(lambda c0, c1, c2, c3: c0 + c1 * x + c2 * x**2 + c3 * x**3)[1]
+
+    np.testing.assert_allclose([error_at(origin + 10.0), error_at(origin + 4.0)], [0.05, np.inf], rtol=1e-5)

@@ -242,3 +242,29 @@ def test_nearly_exact_spectra_reach_the_minimum(on, columns, noise, rng):
     assert np.all(on.host(fit.status) <= Status.RANK_DEFICIENT)
     least = [optimize.nnls(spectrum(columns), own, maxiter=10_000)[1] ** 2 for own in b]
     np.testing.assert_allclose(on.host(fit.chi2), least, rtol=1e-3)
+
+
+@double
+@pytest.mark.slow_on("fused", "cupy-fused")
+@pytest.mark.long_on("jax")
+def test_spectra_with_columns_that_are_alike_are_judged_as_on_all_their_columns(on, rng):
+    """The fastest decays are seen by the first echo alone."""
+    design = np.exp(-np.linspace(0.01, 1, 32)[:, None] / np.logspace(-3.5, 1, 40))
+    b = design[:, 25] + rng.normal(0, 0.01, (6, 32)) + 0.05 * np.eye(32)[0]
+    fit, whole = on.run(lsqx.lstsq, design, b, bounds=(0, INF)), lsqx.lstsq(design, b, bounds=(0, INF), method="qr")
+    assert set(on.host(fit.status)) == set(whole.status) == {Status.SUCCESS, Status.RANK_DEFICIENT}
+    on.close(fit.chi2, [optimize.nnls(design, own)[1] ** 2 for own in b])
+    np.testing.assert_allclose(on.host(fit.stderr)[:, 15:], whole.stderr[:, 15:], rtol=1e-2)
+
+
+@pytest.mark.slow
+def test_a_convex_fit_that_needs_vast_coefficients_is_right_or_flagged(rng):
+    """Beyond the data, each bell's coefficient may be as large as it likes. The ramps are a basis of convex rows."""
+    x, bends = np.sort(rng.uniform(0, 0.7, 100)), np.diff(np.eye(30), 2, axis=0)
+    design, b = np.exp(-0.5 * (30 * (x[:, None] - np.linspace(0, 1, 30))) ** 2), rng.normal(x**2, 0.05, (30, 100))
+    ramps = np.maximum(np.arange(30)[:, None] - np.arange(29), 0)
+    columns = design @ np.c_[ramps, np.ones(30), -ramps[:, 0], -np.ones(30)]
+    least = np.array([optimize.nnls(columns / np.linalg.norm(columns, axis=0), own)[1] ** 2 for own in b])
+    fit = lsqx.lstsq(design, b, constraints=LinearConstraint(bends, 0, INF))
+    assert set(fit.status) == {Status.SUCCESS, Status.ILL_CONDITIONED}
+    np.testing.assert_allclose(fit.chi2[fit.success], least[fit.success], rtol=1e-4)

@@ -116,6 +116,32 @@ def test_a_joint_fits_errors_allow_for_a_cusp(shared, is_lazy):
     assert_allclose(fit.stderr, [[errors[0], np.inf, errors[-1]]] * 3, rtol=1e-5)
 
 
+@pytest.mark.parametrize("shared", [None, [1], [2]])
+@pytest.mark.parametrize(("width", "is_differenced"), [(1e-9, False), pytest.param(1e6, True, marks=pytest.mark.slow)])
+def test_the_errors_beside_a_cusp_need_no_unit_from_the_start(width, is_differenced, shared):
+    def line(x, a, c, v):
+        return a * np.exp(-0.5 * x**2 / (width**2 + v)) + c
+
+    def broadened(x, a, c, s):
+        return line(x, a, c, s * s)
+
+    x, options = width * np.linspace(-3, 3, 61), {"sigma": 0.01, "bounds": (0, np.inf)}
+    y = line(x, HEIGHTS, 1, -0.02 * width**2)
+    fit = lsqx.fit(opaque(broadened) if is_differenced else broadened, x, y, [2, 1, 0], shared=shared, **options)
+    expected = lsqx.fit(line, x, y, [2, 1, 0], shared=shared, **options)
+    assert max(fit.status) == Status.RANK_DEFICIENT
+    assert_allclose(fit.stderr[:, :2], expected.stderr[:, :2], rtol=1e-2)
+
+
+@pytest.mark.parametrize("square", [-0.01, 1e-3])
+def test_a_shared_square_with_no_bound_stops_at_zero_only_if_that_is_its_minimum(square):
+    y = 50 * HEIGHTS * np.exp(-T / 3) + square * np.sin(T) + 7 + 0.01 * (-1) ** np.arange(40)
+    fit = lsqx.fit(lambda t, a, s, c: two_cusps(t, a, 0, s, c), T, y, [50, 1, 5], shared=["s"])
+    least = np.linalg.lstsq(np.c_[np.sin(T), np.exp(-T / 3), np.ones(40)], y.mean(axis=0))[0][0]
+    assert_array_equal(fit.status, Status.SUCCESS if square > 0 else Status.RANK_DEFICIENT)
+    assert_allclose(fit["s"] ** 2, max(least, 0), rtol=1e-4)
+
+
 def test_a_dip_of_a_few_ulps_beside_a_bound_is_no_minimum_on_it():
     def line(x, a, centre, variance):
         return a * np.exp(-0.5 * (x - centre) ** 2 / (0.2 + variance)) / np.sqrt(0.2 + variance)

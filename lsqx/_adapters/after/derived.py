@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._backend import Array, backend_of
+from ..._bases.polynomials import PolynomialReader
 from ..._inputs.warn import as_one_call
 from ..._model.arguments.by_name import OfNames, of_names, one_value
 from ..._model.arguments.shapes import Shapes
 from ..._model.called import WrongShape
 from ..._nonlinear.model_reader import ModelReader, ModelReference
-from ..._result.covariance import propagated_errors
 from ..._result.fit import Result
 from ..._result.report import listed
 from ..._result.storage import Stored
@@ -43,12 +43,11 @@ class _OfSeries(_OfFunction):
     """Propagates through the stored covariance, since the reported one cancels."""
 
     source: Stored
-    conversion_of_part: Array
+    reader: PolynomialReader
+    unknowns: np.ndarray
 
     def propagate(self, data: Stored, gradients: Array) -> Array:
-        backend = backend_of(gradients)
-        errors = propagated_errors(self.source, backend.matmul(gradients, self.conversion_of_part))
-        return backend.xp.where(backend.xp.isinf(super().propagate(data, gradients)), backend.xp.inf, errors)
+        return self.reader.errors_of(self.source, self.unknowns, gradients)
 
 
 def derived(fit: Result, function: Callable[..., Array]) -> Array:
@@ -60,10 +59,9 @@ def derived(fit: Result, function: Callable[..., Array]) -> Array:
     fields = names, tuple(flags[i] for i in places), ModelReference(model), "single", 1, None
     backend = backend_of(fit._data["status"])
     with backend.working_on(backend.device_of(fit._data["status"])), as_one_call({}):
-        data, conversion = fit._reader.part(fit._data, unknowns), fit._reader.conversion(fit._data)
-        reader = _OfFunction(*fields, tied=fit._reader.tied)
-        if conversion is not None:
-            reader = _OfSeries(*fields, fit._data, backend.take(conversion, unknowns, conversion.ndim - 2))
+        data, reader = fit._reader.part(fit._data, unknowns), _OfFunction(*fields, tied=fit._reader.tied)
+        if isinstance(fit._reader, PolynomialReader):
+            reader = _OfSeries(*fields, fit._data, fit._reader, unknowns)
         try:
             return backend.xp.stack([reader.predict(data, 0.0), reader.predict_stderr(data, 0.0)], axis=-1)
         except WrongShape as error:

@@ -18,6 +18,7 @@ from ..scatter import for_errors
 
 # Of the precision: the share of the way to the start. Nearer, the slope of `sin(w) / w` would be lost in rounding.
 _INSIDE_POWER = 1 / 3
+_OF_NUDGE = 1e-2  # the same share, of a nudge
 _ULPS = 16  # of a bound that is far from the origin
 _NEAR = 0.02  # of that way. In float32, a term such as `s**2` is lost so far from its bound
 _NEAR_ZERO = 0.5  # of the start: a column that is lost on the way there is taken for that of a power
@@ -44,7 +45,8 @@ def root_with_edges(
 
 
 def just_inside(params: Array, is_wanted: Array, start: Array, bounds: Bounds | None) -> tuple[Array, Array]:
-    """With those of these unknowns that rest on a bound, or at zero, moved a little off it; and which they are."""
+    """With those of these unknowns that rest on a bound, or at zero, moved a little off it; and which they are. The
+    start gives their units."""
     xp, endless = namespace(params), namespace(params).full_like(params, float("inf"))
     bounds = Bounds(-endless, endless) if bounds is None else bounds
     inward, size = inward_from(params, start, bounds, _NEAR), nonzero_or_one(xp.abs(start))
@@ -52,6 +54,12 @@ def just_inside(params: Array, is_wanted: Array, start: Array, bounds: Bounds | 
     eps, side, is_moved = epsilon(params), inward / nonzero_or_one(xp.abs(inward)), is_wanted & (inward != 0)
     step = eps**_INSIDE_POWER * inward + _ULPS * eps * side * xp.abs(params)
     return within(bounds, params + xp.where(is_moved, step, 0.0)), is_moved
+
+
+def as_start(nudged: Array) -> Array:
+    """A start for `just_inside`, in place of one of zero. A nudge changes the cost so little that, much nearer still, a
+    differenced column would be rounding."""
+    return nudged * (_OF_NUDGE / epsilon(nudged) ** _INSIDE_POWER)
 
 
 def _added(objective: Objective, before: _Adding, given: tuple[Array, Array | None, Problem]) -> _Adding:

@@ -25,7 +25,7 @@ from ..rank import rcond_for
 from ..scatter import known_noise, scatter
 from ..weak import rcond_at
 from .attempts import Attempts, Origin
-from .edges import root_with_edges
+from .edges import as_start, root_with_edges
 from .outcome import Outcome, Reference, has_absent_term, is_perfect
 from .scales import in_unit, unit_of_data
 from .starts import restart_from, sizes_at
@@ -65,7 +65,8 @@ class Careful:
         best, iterations = attempts.best(has_data, inputs.iterations, origin)
 
         status = first_status([(weights.invalid, Status.INVALID_INPUT), (~has_data, Status.NO_DATA)], best.cost)
-        inverse = best.inverse._replace(root=root_with_edges(objective, best.inverse, best.params, known, problem))
+        sized = problem._replace(p0=xp.where(first == 0, as_start(restart), first))
+        inverse = best.inverse._replace(root=root_with_edges(objective, best.inverse, best.params, known, sized))
         best = best._replace(status=xp.where(has_data, best.status, status), inverse=inverse)
         outputs = self._report(best, unit, known, inputs, weights)
         outputs |= extras(objective, inputs, weights, outputs["params"], iterations)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backend import Array, Kernel, Tile, as_tile, backend_of, namespace
+from ..._backend import Array, Kernel, Tile, as_tile, backend_of, namespace, tree_map
 from ..._driver import Rule
-from ..._inputs.constraints import Bounds
+from ..._inputs.constraints import Bounds, within
 from ..._linalg.cholesky import cholesky_upper, solve_lower, solve_upper
 from ..._linalg.pseudo_inverse import basic_inverse
 from ..._linalg.semidefinite import least_ridge
@@ -32,7 +32,8 @@ from ..._linalg.stacks import (
 from ..._model.curve import Curve, Linearised, stacked_columns
 from ..._result.status import Fault, Status, has_no_answer, is_minimum
 from .. import losses
-from ..careful.edges import just_inside
+from ..careful.edges import as_start, just_inside
+from ..careful.nudges import nudge_from, nudged, turned_inward
 from ..iteration.dropped import lacks_slopes
 from ..linearisation import Linearisation
 from ..objective import Objective
@@ -112,6 +113,14 @@ def _is_on_kink(gram: Array, cost: Array, problem: Problem) -> Array:
     return gram[:, n, :] ** 2 > diagonal(gram[:, :n, :]) * eps**0.5 * (cost + eps * problem.y_squares)
 
 
+def _beside_own_cusps(objective: Objective, params: Array, is_lost: Array, problem: Problem) -> Array:
+    xp, start = namespace(params), within(problem.bounds, problem.p0)
+    guess = xp.ones_like(params)
+    guess = guess if problem.bounds is None else turned_inward(guess, params, problem.bounds)
+    sized = nudged(objective, nudge_from(params, is_lost & (start == 0), guess), problem)
+    return just_inside(params, is_lost, xp.where(start == 0, as_start(sized), start), problem.bounds)[0]
+
+
 def _with_edges(
     objective: Objective, linear: Linearisation, params: Array, inside: Array, known: Array | None, problem: Problem
 ) -> Linearisation:
@@ -159,7 +168,7 @@ class Elimination:
         squares = diagonal(gram)
         if self.for_errors and objective.linear != objective.free:
             is_lost = counts & (squares == 0)
-            inside = just_inside(params, is_lost & ~held, problem.p0, problem.bounds)[0]
+            inside = _beside_own_cusps(objective, *tree_map(backend.stop_gradient, (params, is_lost & ~held, problem)))
             inside = xp.where(is_lost, with_common(self.is_shared, tile["other common"], inside), params)
             linear = _with_edges(objective, linear, params, inside, known, problem)
             blocks = blocks_of(linear)

@@ -62,7 +62,7 @@ def beside_cusps(common: Array, bounds: Bounds, ending: Ending, setting: JointOp
     """Where to read a shared unknown's column, should that be lost. One with a prior never is."""
     is_wanted = bounds.lower < bounds.upper
     is_wanted = is_wanted if setting.prior is None else is_wanted & (setting.prior.root == 0)
-    return backend_of(common).stop_gradient(just_inside(common, is_wanted, ending.start, bounds)[0])
+    return backend_of(common).stop_gradient(just_inside(common, is_wanted, ending.nudged, bounds)[0])
 
 
 def solution(common: Array, sums: Sums, bounds: Bounds, ending: Ending, setting: JointOptions) -> JointSolution:

@@ -1,7 +1,7 @@
 """The shared unknowns of a joint fit: the usual iteration on their small system. Arrays have a batch of 1."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ from ..._linalg.stacks import (
 )
 from ..._model.curve import Accuracy, Curve
 from ..._result.status import Status, first_status
+from ..careful.edges import as_start
 from ..careful.nudges import Nudge, after_nudging, nudge_from, point_of_nudge
 from ..iteration.controller import Controller, last_point
 from ..iteration.cusps import Rise, Search, after_trying, no_search, point_to_try, rise_to, search_from
@@ -31,7 +32,8 @@ from ..iteration.damping import Method
 from ..iteration.devices.plateau import FAR, is_unbounded, noticeable
 from ..iteration.policy import PLAIN
 from ..iteration.state import Run, State
-from ..iteration.systems import Orthogonal, Point, System, no_point
+from ..iteration.step import Step, bounded_step
+from ..iteration.systems import Orthogonal, Point, Subproblem, System, no_point
 from ..known.densities import Density
 from ..losses import ROBUST, Loss
 from ..objective import Objective
@@ -42,6 +44,7 @@ from .basis import basis_for, point_of
 from .elimination import Sums
 
 _APART = 0.8  # a factor between starts that were equal
+_FOLDED = 0.1  # of an unknown's start, and of the longest that its column has been
 _TIMID = 1e-12  # of a nudge's usual first guess. After too long a one, the problems may find minima that are as good
 _UNFINISHED = 1e-8  # of the cost: what a run that has converged slowly may leave to gain
 _SOLVED_TO = 1e-11  # of its cost, which is as well as each problem's is known
@@ -111,6 +114,7 @@ class Ending(NamedTuple):
     basis: Array  # for the sums at the answer
     start: Array
     running_away: Array
+    nudged: Array  # the start, or where a nudge has led, which gives a unit to one that started at zero
 
 
 class _Answer(NamedTuple):
@@ -159,7 +163,7 @@ def minimised(of_data: Evaluate, start: Array, bounds: Bounds, setting: JointOpt
     system, start = _Eliminated(surely_free(setting.accuracy.jacobian), sums=sums), within(bounds, start)
     start = _apart_if_better(sums, start, bounds) if setting.has_twins else start
     search, none = no_search(start), xp.astype(zero, xp.int32)
-    blank = Ending(xp.astype(zero, xp.int8), none, diagonal_matrix(start), start, search.waiting)
+    blank = Ending(xp.astype(zero, xp.int8), none, diagonal_matrix(start), start, search.waiting, start)
     answer, nudge = _Answer(start, zero + xp.inf, blank), nudge_from(start, search.waiting, start)
     first = _Round(zero == 0, search, Trial(zero > 0, start, zero), search.waiting, nudge, none, answer, answer)
     controller = Controller(objective, system, setting.method, PLAIN._replace(doubts_slopes=True))
@@ -176,12 +180,23 @@ def _next_round(controller: Controller, run: Run, before: _Round, _: tuple[()]) 
     start = xp.where(before.trial.is_wanted, before.trial.params, start)
     start = xp.where(before.is_probe & ~before.search.active, start, point_to_try(before.search))
     run = run._replace(limit=xp.where(before.is_probe, xp.zeros_like(run.limit), run.limit))
+    controller = replace(controller, stepper=partial(_stopping_at_folds, start))
     state = controller.minimise(start, ending.iterations, before.active, run)
     ran = _after_a_run(controller, state, before, problem)
     descent = controller.system.descent(state.point.matrix)
     rise = rise_to(start, state.point, descent, before.search, controller.objective, problem)
     probed = _after_a_probe(before, start, state.point.cost, rise, ran.rank, problem)
     return tree_map(partial(xp.where, before.is_probe), probed, ran)
+
+
+def _stopping_at_folds(start: Array, system: System, subproblem: Subproblem, params: Array, bounds: Bounds) -> Step:
+    """Where the least `s**2` is zero, the steps would hop across it for ever, and then probe so far that each problem's
+    own fit is lost. So zero is a bound for the step of an unknown that has all but vanished, along with its column."""
+    xp, lengths = namespace(params), norms(subproblem.matrix[:, :-1, :])
+    folds = (xp.abs(params) < _FOLDED * xp.abs(start)) & (lengths < _FOLDED * subproblem.scale)
+    lower = xp.where(folds & (params > 0) & (bounds.lower < 0), 0.0, bounds.lower)
+    upper = xp.where(folds & (params < 0) & (bounds.upper > 0), 0.0, bounds.upper)
+    return bounded_step(system, subproblem, params, Bounds(lower, upper))
 
 
 def _after_a_run(controller: Controller, state: State, before: _Round, problem: Problem) -> _Round:
@@ -195,14 +210,16 @@ def _after_a_run(controller: Controller, state: State, before: _Round, problem: 
     is_far = is_far & is_unbounded(params, problem.bounds) & has_ended
     # One that has never moved may be on a saddle of symmetry, or the edge of a plateau, so it too is tried.
     is_unmoved = ((state.params - start) * state.point.norms) ** 2 < state.trial.rounding.clear_change
-    is_loose = ((state.params == start) | (is_unmoved & is_free)) & ~is_bound
-    search = search_from(controller, state, problem._replace(p0=xp.where(is_loose, state.params, problem.p0)), is_loose)
+    is_still = ((state.params == start) | (is_unmoved & is_free)) & ~is_bound
+    is_loose = is_still | ((state.params == 0) & is_free & ~is_bound)
+    search = search_from(controller, state, problem._replace(p0=xp.where(is_still, state.params, problem.p0)), is_loose)
     # Where it has no slope, the cost may fall only if the others follow, which takes a run.
     is_level = xp.where(is_bound, _is_level(controller.system, state, problem), is_free)
     nudge = nudge_from(params, search.waiting & is_level & (before.to_beat.cost == xp.inf), _TIMID * search.inward)
     trial = _along_what_is_free(controller.system, state, inverse.null_space, problem)
     status = first_status([(state.stalled, Status.STALLED), (~state.converged, Status.MAX_ITER)], state.point.cost)
-    ending = Ending(status, state.iterations, basis_for(times(transpose(upper), upper)), start, xp.zeros_like(is_far))
+    basis = basis_for(times(transpose(upper), upper))
+    ending = Ending(status, state.iterations, basis, start, xp.zeros_like(is_far), before.answer.ending.nudged)
     after = _Round(has_ended, search, trial, is_far, nudge, inverse.rank, _Answer(params, cost, ending), before.to_beat)
     return after._replace(active=after.is_probe)
 
@@ -225,6 +242,8 @@ def _after_a_probe(before: _Round, params: Array, cost: Array, rise: Rise, rank:
     nudge = after_nudging(before.nudge, params, cost, problem.size_of(answer.cost))
     nudge = tree_map(partial(xp.where, was_nudge), nudge, before.nudge)
     restarts = was_nudge & ~nudge.active
+    nudged = xp.where(restarts & (answer.ending.start == 0), as_start(nudge.params), answer.ending.nudged)
+    answer = answer._replace(ending=answer.ending._replace(nudged=nudged))
     to_beat = answer._replace(cost=answer.cost - search.noise)
     after = before._replace(
         search=search._replace(params=xp.where(restarts, nudge.params, search.params)),
