@@ -268,3 +268,11 @@ def test_a_convex_fit_that_needs_vast_coefficients_is_right_or_flagged(rng):
     fit = lsqx.lstsq(design, b, constraints=LinearConstraint(bends, 0, INF))
     assert set(fit.status) == {Status.SUCCESS, Status.ILL_CONDITIONED}
     np.testing.assert_allclose(fit.chi2[fit.success], least[fit.success], rtol=1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1, 1e20])
+def test_whether_a_bound_holds_does_not_depend_on_its_unknowns_unit(unit):
+    """The third column would go negative. The fourth only repeats the second, so it may leave its bound for nothing."""
+    design, b = np.array([[1, 0, unit, 0], [0, 1, unit, unit], [0, 0, unit, 0]]), np.array([1.0, 2, -1])
+    assert lsqx.lstsq(design[:, [0, 1, 2, 2]], b, bounds=(0, INF), method="qr").status == Status.SUCCESS
+    assert lsqx.lstsq(design, b, bounds=(0, INF), method="qr").status == Status.RANK_DEFICIENT

@@ -95,6 +95,8 @@ def solve_within(rows: Rows, region: Region, tile: Tile, refines: bool = False) 
         else limits.equalities(point.resting, _nearer(apply(limits.C, point.params), limits.d, limits.top))
     )
     face = pseudo_inverse(design, rcond, on_face and on_face.C, point.held, lengths=rows.lengths)
+    # The face has no column for an unknown that is held, and so no unit for it.
+    face = face._replace(scale=xp.where(point.held, column_scales(rows.lengths, limits and limits.C), face.scale))
     base = xp.where(point.held, _nearer(point.params, *bounds), 0.0)
     targets = on_face and on_face.d - apply(on_face.C, base)
     solve = solve_with_refinement if refines else solve_orthogonally
