@@ -40,9 +40,8 @@ def hidden_gain(
     along, images = apply_transposed(moves, slope), norms(times(design, moves))
     is_real = images > least * apply_transposed(xp.abs(moves), norms(design))
     best = xp.abs(along) / nonzero_or_one(images)
-    change = (
-        best if room is None else xp.minimum(best, room(xp.where(along < 0, -moves, moves)) * nonzero_or_one(images))
-    )
+    downhill = xp.where(along < 0, -moves, moves)
+    change = best if room is None else xp.minimum(best, room(downhill) * nonzero_or_one(images))
     return xp.max(xp.where(is_real, change * (2 * best - change), 0.0), axis=0)
 
 
