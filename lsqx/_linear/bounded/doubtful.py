@@ -26,7 +26,8 @@ from ..._result.status import Status, first_status
 from ..kernels import NEEDS_FACE, Form
 from ..rows import real_equations
 from ..solution import Facts
-from .general import Rows, is_determined, solve_within
+from .general import Rows, solve_within
+from .looseness import is_determined
 from .region import Region, forces_on
 
 DOUBTFUL_SLOTS = 16  # for the few unknowns that a spectrum has free, and their nearest rivals
@@ -62,9 +63,8 @@ class AmongDoubtful:
         found = solve_within(rows, Region(own, None, []), {"start": apply_transposed(picks, start)})
         outputs = _among_all(found, picks, base)
         outputs["at_bound"], (force, noise) = bounds.touches(outputs["params"]), forces(outputs["params"])
-        whole = Rows(design, rhs, facts, inputs.rcond, lengths=lengths)
         is_sound = xp.all(~is_left_out | (force > noise), axis=0) & (found["status"] <= int(Status.ILL_CONDITIONED))
-        is_sound = is_sound & ~is_determined(whole, None, bounds.lower == bounds.upper)
+        is_sound = is_sound & ~is_determined(design, lengths, None, bounds.lower == bounds.upper, inputs.rcond)
         return self.form.finish(outputs | {"pending": first_status([(~is_sound, NEEDS_FACE)], noise)}, inputs, weights)
 
 

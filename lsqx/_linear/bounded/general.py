@@ -10,12 +10,9 @@ from ..._linalg.qr import triangular_factor
 from ..._linalg.stacks import (
     apply,
     apply_transposed,
-    as_number,
-    diagonal_matrix,
     dot,
     epsilon,
     finite_or_zero,
-    identity,
     join,
     nonzero_or_one,
     norms,
@@ -42,7 +39,8 @@ from ..solution import (
     solve_with_refinement,
     with_residual,
 )
-from .region import Region, inverse_if_determined
+from .looseness import is_determined, loose_moves, room_for
+from .region import Region
 from .search import Normal, find_face
 
 # Each is a whole search, from the last one's end. The second mostly confirms the first. But on nearly exact data, one
@@ -102,8 +100,8 @@ def solve_within(rows: Rows, region: Region, tile: Tile, refines: bool = False) 
     solve = solve_with_refinement if refines else solve_orthogonally
     params = base + solve(face, design, rhs - apply(design, base), targets).params
 
-    moves, is_costless = _loose(design, face, on_face, rcond)
-    is_loose = is_costless if rows.is_part else is_costless | is_determined(rows, limits, fixed)
+    moves, is_costless = loose_moves(design, face, on_face, rcond)
+    is_loose = is_costless if rows.is_part else is_costless | is_determined(design, rows.lengths, limits, fixed, rcond)
     kept = limits and limits.equalities(point.resting & ((limits.d == limits.top) | ~is_loose[n:, :]), limits.d).C
     inverse = pseudo_inverse(design, rcond, kept, fixed | (point.held & ~is_loose[:n, :]), lengths=rows.lengths)
     # Of all the minima, the one of least norm if that is allowed; or else the search's own.
@@ -123,7 +121,7 @@ def solve_within(rows: Rows, region: Region, tile: Tile, refines: bool = False) 
         (~(point.is_minimum & _is_allowed(params, rows, problem, blur)), Status.STALLED),
     ]
     if limits is not None:
-        room, moves = partial(_room, params, problem, face.scale, rcond), xp.where(is_costless, moves, 0.0)
+        room, moves = partial(room_for, params, problem, face.scale, rcond), xp.where(is_costless, moves, 0.0)
         gain = hidden_gain(design, solution.gradient, moves, face.scale, rcond, room)
         is_short = is_missed(limits, params, face, norms(rhs)) | is_notable(gain, solution, facts.n_obs, norms(rhs))
         # An unknown that is vast in a raised unit makes any miss, and any pull, pass for rounding.
@@ -221,47 +219,6 @@ def _round(point: _Point, given: tuple[Array, Array, Array, Problem]) -> _Point:
     is_minimum = step.optimal & (is_still | is_same)
     most = _ROUNDS + xp.where(step.optimal, _ROUNDS_PER_UNKNOWN * params.shape[0], xp.zeros_like(gain))
     return _Point(~is_minimum & (point.rounds < most), ahead, held, resting, is_minimum, point.rounds + 1)
-
-
-def is_determined(rows: Rows, limits: Constraints | None, fixed: Array) -> Array:
-    """By the data and the equalities alone."""
-    design, xp, stop = rows.design, namespace(rows.design), backend_of(rows.design).stop_gradient
-    equalities = limits and limits.equalities(limits.d == limits.top, limits.d).C
-    scale = column_scales(rows.lengths, equalities)
-    blocks = [xp.where(fixed, 0.0, design / scale), diagonal_matrix(as_number(fixed, design))]
-    if equalities is not None:
-        equalities = xp.where(fixed, 0.0, equalities / scale)
-        blocks.append(equalities / nonzero_or_one(norms(transpose(equalities)))[:, None, :])
-    return inverse_if_determined(triangular_factor(stop(join(blocks))), rows.rcond)[1]
-
-
-def _loose(design: Array, face: PseudoInverse, on_face: Constraints | None, rcond: Array) -> tuple[Array, Array]:
-    """For each unknown and then each constraint, the move in which it leaves its limit while the free unknowns make up
-    for it; and whether that costs nothing. Such a limit holds nothing."""
-    moves = identity(design.shape[1], design) / face.scale[:, None, :]
-    if on_face is not None:
-        moves = join([moves - times(face.lift, times(on_face.C, moves)), face.lift], axis=1)
-    moves = moves - times(face.w, times(transpose(face.q), times(design, moves)))
-    sizes = norms(moves * face.scale[:, None, :])
-    is_loose = norms(times(design, moves)) <= rcond * sizes
-    if on_face is None:
-        return moves, is_loose
-    # At a corner where more limits meet than there are unknowns, a move may break another.
-    normals, k = on_face.C / nonzero_or_one(norms(transpose(on_face.C / face.scale)))[:, None, :], on_face.C.shape[0]
-    own = join([namespace(design).zeros_like(normals), identity(k, design)], axis=1)
-    keeps_others = norms(times(normals, moves) * (1 - own)) <= constraint_rcond(face.scale) * sizes
-    return moves, is_loose & (sizes > 0) & keeps_others
-
-
-def _room(params: Array, problem: Problem, scale: Array, rcond: Array, moves: Array) -> Array:
-    """How far each of these (n, p, B), of length 1 in units of `scale`, may go before it clearly meets a limit."""
-    xp, bounds, limits = namespace(params), problem.bounds, problem.constraints
-    assert bounds is not None and limits is not None
-    rates, values = join([moves, times(limits.C, moves)]), join([params, apply(limits.C, params)])
-    below, above = values - join([bounds.lower, limits.d]), join([bounds.upper, limits.top]) - values
-    gaps = xp.where(rates > 0, above[:, None, :], below[:, None, :])
-    is_clear = xp.abs(rates) > rcond**0.5 * join([1 / scale, norms(transpose(limits.C / scale))])[:, None, :]
-    return xp.min(xp.where(is_clear, xp.where(gaps > 0, gaps, 0.0) / nonzero_or_one(xp.abs(rates)), xp.inf), axis=0)
 
 
 def _preferred(params: Array, other: Array, rows: Rows, problem: Problem) -> Array:
