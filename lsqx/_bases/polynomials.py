@@ -161,6 +161,10 @@ class PolynomialReader(DesignReader):
         xp, plain = backend.xp, self._square(data, self.basis._conversion)
         least, plain = (backend.take(matrix, unknowns, matrix.ndim - 2) for matrix in (self.conversion(data), plain))
         errors, stored = propagated_errors(data, backend.matmul(gradients, least)), backend.matmul(gradients, plain)
+        # Far from the origin, the terms of a quantity may cancel so far that their rounding outweighs the noise.
+        terms = backend.matmul(backend.matmul(xp.abs(gradients), xp.abs(least)), xp.abs(data["params"])[..., None])
+        blur = backend.stop_gradient(epsilon(terms) * terms[..., 0])
+        errors = xp.where((errors > 0) & (errors < blur), blur, errors)
         if vectors is None:
             return errors
         rounding = _ULPS * epsilon(vectors) * xp.sum(backend.matmul(xp.abs(gradients), xp.abs(plain)), axis=-1)

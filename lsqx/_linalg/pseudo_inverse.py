@@ -160,7 +160,12 @@ def column_scales(lengths: Array, constraints: Array | None) -> Array:
     xp = namespace(lengths)
     if constraints is not None:
         rows = norms(transpose(xp.where(lengths > 0, constraints / nonzero_or_one(lengths), 0.0)))
-        lengths = xp.where(lengths > 0, lengths, norms(constraints / nonzero_or_one(rows)[:, None, :]))
+        shares = xp.where(rows[:, None, :] > 0, constraints / nonzero_or_one(rows)[:, None, :], 0.0)
+        beside = xp.where(lengths > 0, 0.0, norms(shares))
+        # Deep in a gap, no row leads to a column with data. Those at the gap's edge then set the unit.
+        usual = xp.where(xp.any(beside > 0, axis=0), xp.max(beside, axis=0), xp.max(lengths, axis=0))
+        deep = usual * norms(constraints / nonzero_or_one(norms(transpose(constraints)))[:, None, :])
+        lengths = xp.where(lengths > 0, lengths, xp.where(beside > 0, beside, deep))
     return power_of_two(lengths)
 
 

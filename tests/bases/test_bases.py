@@ -166,3 +166,10 @@ def test_a_value_derived_from_a_deficient_polynomial_is_determined_only_at_the_d
         return fit.derive(lambda c0, c1, c2, c3: c0 + c1 * x + c2 * x**2 + c3 * x**3)[1]
 
     np.testing.assert_allclose([error_at(origin + 10.0), error_at(origin + 4.0)], [0.05, np.inf], rtol=1e-5)
+
+
+def test_a_derived_error_covers_what_the_coefficients_lose_far_from_the_origin(rng):
+    days = 2460000 + np.linspace(-30, 30, 60)
+    fit = lsqx.fit(lsqx.bases.Polynomial(3), days, rng.normal(((days - 2460000) / 30) ** 3, 0.01, (20, 60)))
+    value, error = fit.derive(lambda c0, c1, c2, c3: c0 + c1 * days[30] + c2 * days[30] ** 2 + c3 * days[30] ** 3)
+    assert np.all(np.abs(value - fit.predict(days[30])) < 2 * error)

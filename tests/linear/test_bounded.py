@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from common import double, double_and_jit, one_of_each
-from scipy import linalg, optimize
+from scipy import linalg, optimize, sparse
 from scipy.optimize import LinearConstraint
 
 import lsqx
@@ -276,3 +276,23 @@ def test_whether_a_bound_holds_does_not_depend_on_its_unknowns_unit(unit):
     design, b = np.array([[1, 0, unit, 0], [0, 1, unit, unit], [0, 0, unit, 0]]), np.array([1.0, 2, -1])
     assert lsqx.lstsq(design[:, [0, 1, 2, 2]], b, bounds=(0, INF), method="qr").status == Status.SUCCESS
     assert lsqx.lstsq(design, b, bounds=(0, INF), method="qr").status == Status.RANK_DEFICIENT
+
+
+@pytest.mark.parametrize("route", ["lstsq", "stream", pytest.param("sparse", marks=pytest.mark.slow), "nonlinear"])
+@pytest.mark.parametrize(("unit", "weight"), [(1e18, 1.0), (1e-15, 1.0), (1.0, 1e18)])
+def test_constraints_bridge_a_gap_in_any_unit(route, unit, weight, rng):
+    """Some knots have no data, nor any neighbour that has. `weight` multiplies the constraints."""
+    n = 2100 if route == "sparse" else 12
+    design = np.repeat(np.delete(np.eye(n), np.s_[4:9], axis=0), 2, axis=0)
+    y, bends = rng.normal(5, 1, len(design)), np.diff(np.eye(11, n), 2, axis=0)[2:]
+    within = design[:12, :11] @ linalg.null_space(bends[:, :11])
+    least = np.sum((within @ np.linalg.lstsq(within, y[:12])[0] - y[:12]) ** 2) + np.sum(np.diff(y[12:])[::2] ** 2) / 2
+    options = {"constraints": (weight * bends, 0.0)}
+    if route == "stream":
+        fit = lsqx.NormalEquations(n).add(design, unit * y, sigma=unit).solve(**options)
+    elif route == "nonlinear":
+        fit = lsqx.least_squares(lambda p: design @ p - unit * y, np.full(n, unit), sigma=unit, **options)
+    else:
+        fit = lsqx.lstsq(sparse.csr_array(design) if route == "sparse" else design, unit * y, sigma=unit, **options)
+    assert fit.status == Status.SUCCESS
+    np.testing.assert_allclose(fit.chi2, least)

@@ -93,11 +93,11 @@ def test_the_others_errors_allow_for_the_unknowns_on_cusps(on):
     assert_allclose(on.host(fit.stderr), [[expected[0], np.inf, np.inf, expected[3]]] * 3, rtol=1e-5)
 
 
-@pytest.mark.parametrize("dtype", ["f8", "f4"])
-def test_the_others_errors_allow_for_a_square_that_ends_at_zero_with_no_bound(dtype, rng):
+@pytest.mark.parametrize(("dtype", "start"), [("f8", 1), ("f4", 1), ("f8", 1e-8)])
+def test_the_others_errors_allow_for_a_square_that_ends_at_zero_with_no_bound(dtype, start, rng):
     design = np.c_[np.exp(-T / 3), np.sin(T), np.ones(40)]
     y = design @ [50, -0.1, 7] + rng.normal(0, 0.1, (50, 40))
-    fit = lsqx.fit(lambda t, a, s, c: two_cusps(t, a, 0, s, c), T, y, [50, 1, 5], sigma=1.0, dtype=dtype)
+    fit = lsqx.fit(lambda t, a, s, c: two_cusps(t, a, 0, s, c), T, y, [50, start, 5], sigma=1.0, dtype=dtype)
     assert_allclose(fit.stderr[:, ::2], [np.sqrt(np.diag(np.linalg.inv(design.T @ design)))[::2]] * 50, rtol=1e-3)
 
 
@@ -133,10 +133,11 @@ def test_the_errors_beside_a_cusp_need_no_unit_from_the_start(width, is_differen
     assert_allclose(fit.stderr[:, :2], expected.stderr[:, :2], rtol=1e-2)
 
 
+@pytest.mark.parametrize("start", [1, 1e-6])
 @pytest.mark.parametrize("square", [-0.01, 1e-3])
-def test_a_shared_square_with_no_bound_stops_at_zero_only_if_that_is_its_minimum(square):
+def test_a_shared_square_with_no_bound_stops_at_zero_only_if_that_is_its_minimum(square, start):
     y = 50 * HEIGHTS * np.exp(-T / 3) + square * np.sin(T) + 7 + 0.01 * (-1) ** np.arange(40)
-    fit = lsqx.fit(lambda t, a, s, c: two_cusps(t, a, 0, s, c), T, y, [50, 1, 5], shared=["s"])
+    fit = lsqx.fit(lambda t, a, s, c: two_cusps(t, a, 0, s, c), T, y, [50, start, 5], shared=["s"])
     least = np.linalg.lstsq(np.c_[np.sin(T), np.exp(-T / 3), np.ones(40)], y.mean(axis=0))[0][0]
     assert_array_equal(fit.status, Status.SUCCESS if square > 0 else Status.RANK_DEFICIENT)
     assert_allclose(fit["s"] ** 2, max(least, 0), rtol=1e-4)
@@ -210,6 +211,14 @@ def test_a_cusp_in_one_part_of_a_column(start, shared, rng):
     (sine, cosine, _), *_ = np.linalg.lstsq(np.c_[np.sin(T / 2), np.cos(T / 2), np.ones(40)], y.T)
     assert_array_equal(fit.status, Status.SUCCESS)
     assert_allclose(fit["share"], sine**2 / (sine**2 + cosine**2), atol=1e-3 if shared else 1e-6)
+
+
+@pytest.mark.parametrize("shape", [lambda u: np.exp(-u), lambda u: 1 - np.exp(-u), np.tanh])
+def test_a_shared_height_and_rate_leave_a_start_of_zeros(shape, rng):
+    y = 2 * shape(0.4 * T) + HEIGHTS + rng.normal(0, 0.01, (3, 40))
+    fit = lsqx.fit(lambda t, a, k, c: a * shape(k * t) + c, T, y, [0, 0, 0], shared=["a", "k"])
+    assert_array_equal(fit.status, Status.SUCCESS)
+    assert_allclose(np.abs(fit.params[:, :2]), [[2, 0.4]] * 3, rtol=0.02)
 
 
 def test_shared_factors_leave_zero_together():

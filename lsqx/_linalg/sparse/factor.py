@@ -91,7 +91,10 @@ def in_own_units(A: Matrix, C: Matrix, is_tight: np.ndarray | None = None) -> Sc
     if special.any() or C.shape[0]:  # an unknown that no ordinary row sees takes its unit from the others
         others = stacked(A[special], C)
         seen = lengths(scaled(others, columns=_inverse(scale, 0.0)), of_rows=True)
-        scale = np.where(scale > 0, scale, lengths(scaled(others, _inverse(seen))))
+        beside = np.where(scale > 0, 0.0, lengths(scaled(others, _inverse(seen, 0.0))))
+        usual = np.max(beside if beside.any() else scale, initial=0)  # for those deep in a gap, as in `column_scales`
+        deep = usual * lengths(scaled(others, _inverse(lengths(others, of_rows=True))))
+        scale = np.where(scale > 0, scale, np.where(beside > 0, beside, deep))
     scale = np.where(scale > 0, scale, 1.0)
     A, C = (scaled(matrix, columns=1 / scale) for matrix in (A, C))
     border = stacked(A[special], C)

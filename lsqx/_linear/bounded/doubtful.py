@@ -23,14 +23,15 @@ from ..._linalg.stacks import (
     transpose,
 )
 from ..._result.status import Status, first_status
-from ..kernels import NEEDS_FACE, Form
+from ..kernels import NEEDS_FACE, NEEDS_FEW_COLUMNS, Form
 from ..rows import real_equations
 from ..solution import Facts
 from .general import Rows, solve_within
 from .looseness import is_determined
 from .region import Region, forces_on
 
-DOUBTFUL_SLOTS = 16  # for the few unknowns that a spectrum has free, and their nearest rivals
+# For the few unknowns that a spectrum has free, and their nearest rivals; and for more, at 15 times the cost.
+DOUBTFUL_SLOTS = (16, 40)
 _ULPS = 16  # of the terms of the residuals, below which a force is rounding
 
 
@@ -39,6 +40,7 @@ class AmongDoubtful:
     """For bounds alone. It hands on a problem unless each unknown that it left out is still clearly held."""
 
     form: Form
+    slots: int
 
     def __call__(self, tile: Tile) -> Tile:
         inputs = self.form.inputs(tile)
@@ -55,7 +57,7 @@ class AmongDoubtful:
             noise = noise + (inputs.rcond + eps**0.5) * norms(residual)
             return forces_on(apply_transposed(design, residual) / nonzero_or_one(lengths), params, bounds), noise
 
-        is_picked = _least(forces(start)[0], DOUBTFUL_SLOTS)
+        is_picked = _least(forces(start)[0], self.slots)
         picks, is_left_out = as_number(is_picked, start), ~xp.any(is_picked, axis=1)
         base = xp.where(is_left_out, start, 0.0)
         own = Bounds(*(xp.sum(xp.where(is_picked, side[:, None, :], 0.0), axis=0) for side in bounds))
@@ -64,8 +66,9 @@ class AmongDoubtful:
         outputs = _among_all(found, picks, base)
         outputs["at_bound"], (force, noise) = bounds.touches(outputs["params"]), forces(outputs["params"])
         is_sound = xp.all(~is_left_out | (force > noise), axis=0) & (found["status"] <= int(Status.ILL_CONDITIONED))
-        is_sound = is_sound & ~is_determined(design, lengths, None, bounds.lower == bounds.upper, inputs.rcond)
-        return self.form.finish(outputs | {"pending": first_status([(~is_sound, NEEDS_FACE)], noise)}, inputs, weights)
+        has_all_errors = is_determined(design, lengths, None, bounds.lower == bounds.upper, inputs.rcond)
+        pending = first_status([(has_all_errors, NEEDS_FACE), (~is_sound, NEEDS_FEW_COLUMNS)], noise)
+        return self.form.finish(outputs | {"pending": pending}, inputs, weights)
 
 
 def _least(values: Array, slots: int) -> Array:

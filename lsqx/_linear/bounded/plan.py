@@ -44,8 +44,8 @@ def bounded_plan(
     stages += [quick(slots, False, NEEDS_OWN_MASK)] if is_shared and not is_lean else []
     stages += [quick(slots, False, NEEDS_ROWS, by_rows=True)] if not is_lean else []
     last = replace(last, carry=(("start", "params"),))
-    if n >= 2 * DOUBTFUL_SLOTS and not is_lean:
-        stages += [replace(last, kernel=AmongDoubtful(form), level=NEEDS_FEW_COLUMNS)]
+    few = [AmongDoubtful(form, own) for own in DOUBTFUL_SLOTS if 2 * own <= n and not is_lean]
+    stages += [replace(last, kernel=kernel, level=NEEDS_FEW_COLUMNS) for kernel in few]
     stages += [last]
     return replace(plan, stages=tuple(stages), prepare=ReduceShared(form) if is_shared else None)
 

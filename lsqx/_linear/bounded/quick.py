@@ -22,7 +22,6 @@ from ..kernels import NEEDS_FACE, NEEDS_FEW_COLUMNS, NEEDS_OWN_MASK, NEEDS_ROWS,
 from ..rows import LinearInputs, real_design, real_equations, real_rhs, weigh_rows
 from ..solution import with_residual
 from .confirmation import Reduced, is_confirmed, is_confirmed_by_rows, reduced_form, refined
-from .doubtful import DOUBTFUL_SLOTS
 from .region import Region
 from .search import ByRows, Normal, find_face
 
@@ -89,7 +88,7 @@ class WithinBounds:
             (status != 0, 0),
             (face.is_full, NEEDS_SLOTS),
             (~is_sound & may_be_hidden & (not self.by_rows), NEEDS_ROWS),
-            (~is_sound & ~reduced.is_determined & (face.used < DOUBTFUL_SLOTS), NEEDS_FEW_COLUMNS),
+            (~is_sound & ~reduced.is_determined & (2 * face.used < n), NEEDS_FEW_COLUMNS),
             (~is_sound, NEEDS_FACE),
         ]
         return self.form.finish(outputs | {"pending": first_status(cases, squares)}, inputs, weights)

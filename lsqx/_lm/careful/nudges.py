@@ -60,8 +60,8 @@ def point_of_nudge(nudge: Nudge, bounds: Bounds | None) -> Array:
     return within(bounds, nudge.params + xp.where(first_of(nudge.waiting), nudge.guess * nudge.share, 0.0))
 
 
-def after_nudging(nudge: Nudge, params: Array, cost: Array, size: Array) -> Nudge:
-    """`size` is what changes in the cost are compared with."""
+def after_nudging(nudge: Nudge, params: Array, cost: Array, size: Array, plain: float = 1.0) -> Nudge:
+    """`size` is what changes in the cost are compared with. A move that has no effect keeps the share `plain`."""
     xp, share, moves = namespace(cost), nudge.share, nudge.moves
     change = xp.abs(cost - nudge.cost) / nonzero_or_one(size)
     is_short, is_long = change < _LEAST, ~(change <= _MOST)
@@ -71,7 +71,7 @@ def after_nudging(nudge: Nudge, params: Array, cost: Array, size: Array) -> Nudg
         moves.tries + 1,
         xp.where(is_short, share, moves.short),
         xp.where(is_long, share, moves.long),
-        xp.where(is_best, share, moves.best),
+        xp.where(is_best, share, xp.where(moves.change > 0, moves.best, plain)),
         xp.where(is_best, change, moves.change),
     )
     waiting = nudge.waiting & ~(first_of(nudge.waiting) & is_kept & (share != 0))

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from ..._backend import Array, backend_of, namespace, tree_map
+from ..._linalg.pseudo_inverse import column_scales
 from ..._linalg.stacks import dot, held_like, nonzero_or_one
 from ..known.constraints import on_step, restored, secant_row
 from ..objective import Objective
@@ -148,12 +149,16 @@ class Controller:
         matrix = state.point.matrix
         if self.objective.relations is not None and state.trial.reaction is not None:
             matrix = self.system.with_row(matrix, state.trial.reaction.bend)
+        rows = on_step(self.objective.relations, state.params, problem)
+        # In an arbitrary unit, an unknown that no data see could miss its constraints by any amount.
+        if rows is not None:
+            scale = xp.where(scale > 0, scale, column_scales(scale, rows.C))
         return Subproblem(
             matrix,
             nonzero_or_one(scale),
             damping,
             held=self.objective.held(problem),
-            constraints=on_step(self.objective.relations, state.params, problem),
+            constraints=rows,
             rcond=problem.rcond,
         )
 

@@ -28,7 +28,7 @@ from ..._linalg.stacks import (
 )
 from ..._result.outputs import factored
 from ..._result.status import Status, first_status, has_no_answer, is_minimum
-from ..careful.edges import just_inside
+from ..careful.edges import as_start, just_inside
 from ..known.densities import Density
 from ..rank import surely_free
 from ..scatter import Pulls, scatter
@@ -62,7 +62,8 @@ def beside_cusps(common: Array, bounds: Bounds, ending: Ending, setting: JointOp
     """Where to read a shared unknown's column, should that be lost. One with a prior never is."""
     is_wanted = bounds.lower < bounds.upper
     is_wanted = is_wanted if setting.prior is None else is_wanted & (setting.prior.root == 0)
-    return backend_of(common).stop_gradient(just_inside(common, is_wanted, ending.nudged, bounds)[0])
+    start = namespace(common).where(ending.start == 0, as_start(ending.nudged), ending.start)
+    return backend_of(common).stop_gradient(just_inside(common, is_wanted, start, bounds)[0])
 
 
 def solution(common: Array, sums: Sums, bounds: Bounds, ending: Ending, setting: JointOptions) -> JointSolution:

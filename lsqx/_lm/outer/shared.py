@@ -24,8 +24,7 @@ from ..._linalg.stacks import (
 )
 from ..._model.curve import Accuracy, Curve
 from ..._result.status import Status, first_status
-from ..careful.edges import as_start
-from ..careful.nudges import Nudge, after_nudging, nudge_from, point_of_nudge
+from ..careful.nudges import Nudge, after_nudging, nudge_from, point_of_nudge, turned_inward
 from ..iteration.controller import Controller, last_point
 from ..iteration.cusps import Rise, Search, after_trying, no_search, point_to_try, rise_to, search_from
 from ..iteration.damping import Method
@@ -176,7 +175,7 @@ def minimised(of_data: Evaluate, start: Array, bounds: Bounds, setting: JointOpt
 def _next_round(controller: Controller, run: Run, before: _Round, _: tuple[()]) -> _Round:
     """A probe is a run that takes no step, and only reads its point. So the batch's solver is compiled once for all."""
     xp, ending, problem = namespace(before.rank), before.answer.ending, run.problem
-    start = xp.where(xp.any(before.is_far, axis=0), ending.start, point_of_nudge(before.nudge, problem.bounds))
+    start = xp.where(xp.any(before.is_far, axis=0), ending.nudged, point_of_nudge(before.nudge, problem.bounds))
     start = xp.where(before.trial.is_wanted, before.trial.params, start)
     start = xp.where(before.is_probe & ~before.search.active, start, point_to_try(before.search))
     run = run._replace(limit=xp.where(before.is_probe, xp.zeros_like(run.limit), run.limit))
@@ -185,28 +184,32 @@ def _next_round(controller: Controller, run: Run, before: _Round, _: tuple[()]) 
     ran = _after_a_run(controller, state, before, problem)
     descent = controller.system.descent(state.point.matrix)
     rise = rise_to(start, state.point, descent, before.search, controller.objective, problem)
-    probed = _after_a_probe(before, start, state.point.cost, rise, ran.rank, problem)
+    probed = _after_a_probe(before, state, start, rise, ran.rank, problem)
     return tree_map(partial(xp.where, before.is_probe), probed, ran)
 
 
 def _stopping_at_folds(start: Array, system: System, subproblem: Subproblem, params: Array, bounds: Bounds) -> Step:
     """Where the least `s**2` is zero, the steps would hop across it for ever, and then probe so far that each problem's
-    own fit is lost. So zero is a bound for the step of an unknown that has all but vanished, along with its column."""
+    own fit is lost. So zero is a bound for the step of an unknown that has all but vanished, along with its column;
+    or, since the start may itself be tiny, for a step that follows many failures."""
     xp, lengths = namespace(params), norms(subproblem.matrix[:, :-1, :])
     folds = (xp.abs(params) < _FOLDED * xp.abs(start)) & (lengths < _FOLDED * subproblem.scale)
+    folds = folds | (subproblem.damping > 1)
     lower = xp.where(folds & (params > 0) & (bounds.lower < 0), 0.0, bounds.lower)
     upper = xp.where(folds & (params < 0) & (bounds.upper > 0), 0.0, bounds.upper)
-    return bounded_step(system, subproblem, params, Bounds(lower, upper))
+    found = bounded_step(system, subproblem, params, Bounds(lower, upper))
+    is_stopped = xp.any((params != 0) & (found.step == -params) & ~bounds.touches(xp.zeros_like(params)), axis=0)
+    return found._replace(optimal=found.optimal & ~is_stopped)
 
 
 def _after_a_run(controller: Controller, state: State, before: _Round, problem: Problem) -> _Round:
     assert problem.bounds is not None
     xp, (params, cost), upper = namespace(state.params), last_point(state), state.point.matrix[:, :-1, :]
-    start, has_ended = before.answer.ending.start, state.converged | state.stalled
+    start, nudged, has_ended = before.answer.ending.start, before.answer.ending.nudged, state.converged | state.stalled
     is_bound, rcond = problem.bounds.touches(params), BORDERLINE[1] * controller.system.least_sine(params)
     inverse = inverse_of(upper, state.point.norms, rcond, is_bound)
     is_free = xp.any(inverse.null_space != 0, axis=1)
-    is_far = is_free & (xp.abs(params) > FAR * xp.abs(start)) & (start != 0)
+    is_far = is_free & (xp.abs(params) > FAR * xp.abs(nudged)) & (nudged != 0)
     is_far = is_far & is_unbounded(params, problem.bounds) & has_ended
     # One that has never moved may be on a saddle of symmetry, or the edge of a plateau, so it too is tried.
     is_unmoved = ((state.params - start) * state.point.norms) ** 2 < state.trial.rounding.clear_change
@@ -215,11 +218,17 @@ def _after_a_run(controller: Controller, state: State, before: _Round, problem: 
     search = search_from(controller, state, problem._replace(p0=xp.where(is_still, state.params, problem.p0)), is_loose)
     # Where it has no slope, the cost may fall only if the others follow, which takes a run.
     is_level = xp.where(is_bound, _is_level(controller.system, state, problem), is_free)
-    nudge = nudge_from(params, search.waiting & is_level & (before.to_beat.cost == xp.inf), _TIMID * search.inward)
+    waiting, guess = search.waiting & is_level, search.inward
+    # From zero, rounding in one factor may throw another to where it has no effect. Then all begin again.
+    is_unsized = (start == 0) & (problem.bounds.lower < problem.bounds.upper)
+    is_astray = xp.any(is_unsized & is_free & (params != 0), axis=0)
+    waiting = xp.where(is_astray, is_unsized, waiting) & (before.to_beat.cost == xp.inf)
+    guess = xp.where(is_astray, turned_inward(xp.ones_like(start), start, problem.bounds), guess)
+    nudge = nudge_from(xp.where(is_astray, start, params), waiting, _TIMID * guess)
     trial = _along_what_is_free(controller.system, state, inverse.null_space, problem)
     status = first_status([(state.stalled, Status.STALLED), (~state.converged, Status.MAX_ITER)], state.point.cost)
     basis = basis_for(times(transpose(upper), upper))
-    ending = Ending(status, state.iterations, basis, start, xp.zeros_like(is_far), before.answer.ending.nudged)
+    ending = Ending(status, state.iterations, basis, start, xp.zeros_like(is_far), nudged)
     after = _Round(has_ended, search, trial, is_far, nudge, inverse.rank, _Answer(params, cost, ending), before.to_beat)
     return after._replace(active=after.is_probe)
 
@@ -231,18 +240,21 @@ def _is_level(system: System, state: State, problem: Problem) -> Array:
     return descent * descent <= point.norms * point.norms * least
 
 
-def _after_a_probe(before: _Round, params: Array, cost: Array, rise: Rise, rank: Array, problem: Problem) -> _Round:
-    xp, trial, answer = namespace(cost), before.trial, before.answer
+def _after_a_probe(before: _Round, state: State, params: Array, rise: Rise, rank: Array, problem: Problem) -> _Round:
+    xp, cost, trial, answer = namespace(params), state.point.cost, before.trial, before.answer
     was_trial, was_later = ~before.search.active & trial.is_wanted, ~before.search.active & ~trial.is_wanted
     was_nudge = was_later & ~xp.any(before.is_far, axis=0)
     search, status = after_trying(before.search, params, cost, rise), answer.ending.status
     status = xp.where(was_trial & (cost < trial.most), xp.full_like(status, int(Status.ILL_CONDITIONED)), status)
     running_away = answer.ending.running_away | (before.is_far & was_later & (rank > before.rank))
     answer = answer._replace(ending=answer.ending._replace(status=status, running_away=running_away))
-    nudge = after_nudging(before.nudge, params, cost, problem.size_of(answer.cost))
+    # A move that the problems' own unknowns make up for changes the cost in the end, by the rounding of their terms.
+    is_rounding = (xp.abs(cost - before.nudge.cost) <= state.trial.rounding.noise) & (before.nudge.share > 0)
+    felt = xp.where(is_rounding & (cost < xp.inf), before.nudge.cost, cost)
+    nudge = after_nudging(before.nudge, params, felt, problem.size_of(answer.cost), 1 / _TIMID)
     nudge = tree_map(partial(xp.where, was_nudge), nudge, before.nudge)
     restarts = was_nudge & ~nudge.active
-    nudged = xp.where(restarts & (answer.ending.start == 0), as_start(nudge.params), answer.ending.nudged)
+    nudged = xp.where(restarts & (answer.ending.start == 0), nudge.params, answer.ending.nudged)
     answer = answer._replace(ending=answer.ending._replace(nudged=nudged))
     to_beat = answer._replace(cost=answer.cost - search.noise)
     after = before._replace(
