@@ -1,4 +1,4 @@
-"""The units in which a linear problem with constraints measures each unknown.
+"""The units in which a problem with constraints measures each unknown.
 
 They are usually the lengths of the design's columns. But a column may be next to zero, as a basis function's is in a
 gap of the data, while a constraint ties its unknown to others. In its own unit, any miss would pass for rounding.
@@ -13,15 +13,15 @@ from .stacks import apply_transposed, epsilon, nonzero_or_one, norms, spread, ti
 _LEAST_POWER = 1 / 3  # of the precision: the least length, beside the longest that constraints link it with
 
 
-def lengths_under(design: Array, constraints: Array | None) -> Array:
+def lengths_under(lengths: Array, constraints: Array | None) -> Array:
     """The columns' lengths, with the least ones raised if that makes the constraints' rows more even."""
-    backend, lengths = backend_of(design), norms(design)
+    backend = backend_of(lengths)
     if constraints is None or not constraints.shape[0]:
         return lengths
     xp, plain, sizes = backend.xp, backend.stop_gradient(lengths), backend.xp.abs(backend.stop_gradient(constraints))
     # The weight that the constraints themselves give to each unknown.
     weights = xp.max(sizes / nonzero_or_one(xp.max(sizes, axis=1))[:, None, :], axis=0)
-    own, share = xp.where(weights > 0, plain / nonzero_or_one(weights), 0.0), epsilon(design) ** _LEAST_POWER
+    own, share = xp.where(weights > 0, plain / nonzero_or_one(weights), 0.0), epsilon(lengths) ** _LEAST_POWER
     if not backend.compiles and backend.surely_all((own == 0) | (own >= share * xp.max(own, axis=0))):
         return lengths
     least = xp.where(plain > 0, share * weights * _largest_linked(own, sizes > 0), 0.0)

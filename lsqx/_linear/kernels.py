@@ -119,7 +119,7 @@ def _invert(method: str, design: Array, inputs: LinearInputs, form: Form) -> tup
     if method == "cholesky":
         inverse = inverse_of_gram(times(transpose(design), design), rcond, normals)
         return inverse, loses_accuracy(inverse, from_gram=True) | hides_rank(inverse, design, rcond)
-    orthogonalise, lengths = by_svd if method == "svd" else by_qr, lengths_under(design, normals)
+    orthogonalise, lengths = by_svd if method == "svd" else by_qr, lengths_under(norms(design), normals)
     inverse = pseudo_inverse(design, rcond, normals, orthogonalise=orthogonalise, lengths=lengths)
     return inverse, loses_accuracy(inverse, from_gram=False)
 

@@ -66,7 +66,7 @@ def rcond_of_gram(gram: Array, rcond: Array) -> Array:
 def inverse_of_gram(gram: Array, rcond: Array, constraints: Array | None) -> PseudoInverse:
     rcond = rcond_of_gram(gram, rcond)
     root = square_root(gram, rcond)
-    return pseudo_inverse(root, rcond, constraints, lengths=lengths_under(root, constraints))
+    return pseudo_inverse(root, rcond, constraints, lengths=lengths_under(norms(root), constraints))
 
 
 def inverse_by_cholesky(

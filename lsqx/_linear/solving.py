@@ -106,7 +106,7 @@ class Solving:
         constraints = real_constraints(sums.C, sums.d, [self.as_complex] * (n // (1 + self.as_complex)))
         matrix, targets = (None, None) if constraints is None else constraints[:2]
         if self.by_root:
-            inverse = pseudo_inverse(sums.root, rcond, matrix, lengths=lengths_under(sums.root, matrix))
+            inverse = pseudo_inverse(sums.root, rcond, matrix, lengths=lengths_under(norms(sums.root), matrix))
             solution = solve_orthogonally(inverse, sums.root, sums.root_rhs, targets)
             chi2 = solution.chi2 * solution.unit * solution.unit + sums.root_squares
             solution = solution._replace(chi2=chi2, unit=1.0)

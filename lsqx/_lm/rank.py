@@ -7,6 +7,7 @@ from .._linalg.normal import most_inflation
 from .._linalg.pseudo_inverse import PseudoInverse, column_scales, constraint_normals, constraint_rcond, pseudo_inverse
 from .._linalg.semidefinite import least_norm, semidefinite
 from .._linalg.stacks import apply_transposed, count, finite_or_zero, norms, spread, with_column
+from .._linalg.units import lengths_under
 from .iteration.systems import RCOND_POWER, Normal, Point, System
 from .known.constraints import normals_for_errors, on_step
 from .linearisation import Linearisation
@@ -119,9 +120,8 @@ def inverse_of_rows(
     """The pseudo-inverse of the Jacobian, or of its triangular factor, under the problem's constraints."""
     held, rcond = objective.held(problem), namespace(jacobian).zeros_like(jacobian[0, 0, :1]) + rcond
     normals = normals_for_errors(objective, params, problem)
-    return pseudo_inverse(
-        jacobian, rcond, normals, None if held is None else spread(held, jacobian.shape[-1]), noise=noise
-    )
+    held = None if held is None else spread(held, jacobian.shape[-1])
+    return pseudo_inverse(jacobian, rcond, normals, held, noise=noise, lengths=lengths_under(norms(jacobian), normals))
 
 
 def multipliers(

@@ -296,3 +296,23 @@ def test_constraints_bridge_a_gap_in_any_unit(route, unit, weight, rng):
         fit = lsqx.lstsq(sparse.csr_array(design) if route == "sparse" else design, unit * y, sigma=unit, **options)
     assert fit.status == Status.SUCCESS
     np.testing.assert_allclose(fit.chi2, least)
+
+
+@pytest.mark.parametrize(
+    "route", ["lstsq", "nonlinear", *(pytest.param(n, marks=pytest.mark.slow) for n in (2100, 150))]
+)
+@pytest.mark.parametrize(("faint", "unit"), [(1e-7, 1), (1e-25, 1), (0, 1e-18)])
+def test_a_sum_rule_gives_an_unknown_that_is_hardly_seen_its_value_and_error(route, faint, unit, rng):
+    """It is what the first three leave. A number stands for a sparse problem of that size, which is linear if large."""
+    n = route if isinstance(route, int) else 6
+    design, rule = np.repeat(np.diag(np.where(np.arange(n) == 3, faint, 1.0)), 2, axis=0), 1.0 * (np.arange(n) < 4)
+    y, options = unit * rng.normal(0.2, 0.01, 2 * n), {"sigma": 0.01 * unit, "constraints": (rule, unit)}
+    y[6:8] = 0
+    if route in ("lstsq", 2100):
+        fit = lsqx.lstsq(design if n == 6 else sparse.csr_array(design), y, **options)
+    else:
+        pattern = None if n == 6 else sparse.csr_array(design)
+        fit = lsqx.least_squares(lambda p: design @ p - y, np.zeros(n), jac_sparsity=pattern, **options)
+    assert fit.status == Status.SUCCESS
+    np.testing.assert_allclose(fit.params[3], unit - y[:6].sum() / 2, rtol=1e-6)
+    np.testing.assert_allclose(fit.stderr[3], 0.01 * unit * 1.5**0.5, rtol=1e-3)

@@ -308,3 +308,13 @@ def test_the_steps_end_where_the_problems_own_rates_merge():
     )
     assert np.all(fit.iterations < 100)
     np.testing.assert_allclose(fit.chi2.sum(), 2 * expected.cost, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_start_far_off_in_scale_gives_no_success_far_from_the_minimum():
+    """The offsets make up for the shared height, which is then probed so far away that their own fits are lost."""
+    x, rng = np.linspace(0, 5, 40), np.random.default_rng(0)
+    rates, offsets = rng.uniform(0.7, 1.3, (2, 6, 1))
+    y = 1e-12 * (-2 * np.exp(-0.8 * rates * x) + 0.5 * offsets + 0.02 * rng.normal(size=(6, 40)))
+    fit = lsqx.fit(lambda x, g, k, c: g * np.exp(-k * x) + c, x, y, [-1e-3] * 3, shared=["g"])
+    assert fit.chi2.sum() < np.sum(y * y) or np.all(fit.status > Status.RANK_DEFICIENT)

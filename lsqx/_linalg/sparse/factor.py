@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .matrices import Matrix, lengths, row_of_each, scaled, scipy, stacked
+from .matrices import Matrix, lengths, row_of_each, scaled, scipy, stacked, with_entries
 from .ordering import WITHOUT_PIVOTS, order_for
 
 RIDGE = 1e-14  # on columns of length 1: above the rounding of a pivot, and refinement takes it out again
@@ -18,6 +18,7 @@ COMPLIANCE = 1e-13  # the same for a constraint that repeats others
 _REPEATED = 1e-10  # a multiplier's pivot below this is that of such a constraint
 _TIGHT = 1e3  # times the median length of a row
 _LARGE = 0.03  # of that length: an entry whose square costs the other rows three digits
+_FAINT = 1e-3  # of the columns that constraints link one with. Its variance then stands well clear of the compliance
 _MOST_DENSE = 500  # rows, each of which costs a solve and a dense column
 
 
@@ -88,6 +89,7 @@ def in_own_units(A: Matrix, C: Matrix, is_tight: np.ndarray | None = None) -> Sc
     is_dense &= np.count_nonzero(is_dense) <= _MOST_DENSE
     special = is_dense[:m] if is_tight is None else is_dense[:m] | is_tight
     scale = lengths(A if is_tight is None else scaled(A, 1.0 * ~is_tight))
+    scale = _raised(scale, C) if C.nnz else scale
     if special.any() or C.shape[0]:  # an unknown that no ordinary row sees takes its unit from the others
         others = stacked(A[special], C)
         seen = lengths(scaled(others, columns=_inverse(scale, 0.0)), of_rows=True)
@@ -103,6 +105,26 @@ def in_own_units(A: Matrix, C: Matrix, is_tight: np.ndarray | None = None) -> Sc
     shares, border = np.where(is_exact, 1.0, np.minimum(sizes / (2 - is_dense), 1)), scaled(border, 1 / sizes)
     moderate = stacked(A[~special], scaled(border, shares)) if len(sizes) else A
     return Scaled(A, C, scale, special, border, sizes, shares, is_dense, moderate)
+
+
+def _raised(scale: np.ndarray, C: Matrix) -> np.ndarray:
+    """The columns' lengths, as `lengths_under` raises them for a dense problem."""
+    sizes, n = with_entries(C, np.abs(C.data)), len(scale)
+    weights = lengths(scaled(sizes, _inverse(lengths(sizes, of_rows=True))))
+    own = scale * _inverse(weights, 0.0)
+    if np.all((own == 0) | (own >= _FAINT * own.max())):
+        return scale
+    links = scipy().bmat([[None, (sizes > 0).T], [sizes > 0, None]])
+    groups = scipy("sparse.csgraph").connected_components(links, directed=False)[1][:n]
+    largest = np.zeros(groups.max() + 1)
+    np.maximum.at(largest, groups, own)
+    raised = np.where(scale > 0, np.maximum(scale, _FAINT * weights * largest[groups]), 0.0)
+
+    def evenness(units: np.ndarray) -> float:
+        rows = scaled(sizes, columns=_inverse(units, 0.0))
+        return float(np.sum(rows @ np.ones(n) * _inverse(lengths(rows, of_rows=True))))
+
+    return raised if evenness(raised) > evenness(scale) else scale
 
 
 def _inverse(values: np.ndarray, of_zero: float = 1.0) -> np.ndarray:

@@ -79,7 +79,7 @@ def solve_within(rows: Rows, region: Region, tile: Tile, refines: bool = False) 
     batch = max(array.shape[-1] for array in (*given, *(region.constraints or ())) if array is not None)
     zeros = backend.full((n, batch), 0.0, rhs)
     bounds, limits = region.bounds or Bounds(zeros[:, :1] - xp.inf, zeros[:, :1] + xp.inf), region.constraints
-    rows = rows._replace(lengths=lengths_under(design, limits and limits.C))
+    rows = rows._replace(lengths=lengths_under(norms(design), limits and limits.C))
     start = within(bounds, zeros + finite_or_zero(tile.get(FOUND + "params", tile.get("start", zeros))))
     problem, fixed = Problem(None, None, None, zeros, bounds, limits, {}), bounds.lower == bounds.upper
     if FOUND + "params" in tile:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from ..._backend import Array, backend_of, namespace, tree_map
 from ..._linalg.pseudo_inverse import column_scales
 from ..._linalg.stacks import dot, held_like, nonzero_or_one
+from ..._linalg.units import lengths_under
 from ..known.constraints import on_step, restored, secant_row
 from ..objective import Objective
 from . import rounding, stopping
@@ -150,8 +151,9 @@ class Controller:
         if self.objective.relations is not None and state.trial.reaction is not None:
             matrix = self.system.with_row(matrix, state.trial.reaction.bend)
         rows = on_step(self.objective.relations, state.params, problem)
-        # In an arbitrary unit, an unknown that no data see could miss its constraints by any amount.
+        # In an arbitrary unit, an unknown that the data hardly see could miss its constraints by any amount.
         if rows is not None:
+            scale = lengths_under(scale, rows.C)
             scale = xp.where(scale > 0, scale, column_scales(scale, rows.C))
         return Subproblem(
             matrix,

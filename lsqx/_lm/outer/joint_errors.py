@@ -96,13 +96,15 @@ def solution(common: Array, sums: Sums, bounds: Bounds, ending: Ending, setting:
     is_there = (ending.status == 0) | (
         (ending.status == int(Status.STALLED)) & (dot(gain, gain) <= _NEGLIGIBLE * variance)
     )
+    # After probes far away, the problems' last fits may have found other minima than those that the steps saw.
+    has_slipped = sums.cost - ending.cost > size / 2 + eps * (sums.y_squares + sums.own_terms * eps**0.5)
     is_crossed = xp.any(bounds.lower > bounds.upper, axis=0)  # each problem's own bounds may still be in order
     is_far = xp.abs(common - ending.start) * lengths > _FAR * xp.sqrt(sums.y_squares)
     has_run = is_far & xp.any(inverse.null_space != 0, axis=1)
     runs_away = xp.any(ending.running_away, axis=0)
     cases = [
         (is_crossed, Status.INFEASIBLE),
-        (runs_away, Status.STALLED),
+        (runs_away | has_slipped, Status.STALLED),
         (~in_safe_range(sums.y_squares + size), Status.ILL_CONDITIONED),
         (xp.any(xp.sum(inverse.w * inverse.w, axis=1) * sums.blur > _MOST_BLUR, axis=0), Status.ILL_CONDITIONED),
         ((most > fewest) | xp.any(has_run, axis=0), Status.ILL_CONDITIONED),

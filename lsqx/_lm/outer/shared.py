@@ -114,6 +114,7 @@ class Ending(NamedTuple):
     start: Array
     running_away: Array
     nudged: Array  # the start, or where a nudge has led, which gives a unit to one that started at zero
+    cost: Array
 
 
 class _Answer(NamedTuple):
@@ -162,7 +163,7 @@ def minimised(of_data: Evaluate, start: Array, bounds: Bounds, setting: JointOpt
     system, start = _Eliminated(surely_free(setting.accuracy.jacobian), sums=sums), within(bounds, start)
     start = _apart_if_better(sums, start, bounds) if setting.has_twins else start
     search, none = no_search(start), xp.astype(zero, xp.int32)
-    blank = Ending(xp.astype(zero, xp.int8), none, diagonal_matrix(start), start, search.waiting, start)
+    blank = Ending(xp.astype(zero, xp.int8), none, diagonal_matrix(start), start, search.waiting, start, zero)
     answer, nudge = _Answer(start, zero + xp.inf, blank), nudge_from(start, search.waiting, start)
     first = _Round(zero == 0, search, Trial(zero > 0, start, zero), search.waiting, nudge, none, answer, answer)
     controller = Controller(objective, system, setting.method, PLAIN._replace(doubts_slopes=True))
@@ -228,7 +229,7 @@ def _after_a_run(controller: Controller, state: State, before: _Round, problem: 
     trial = _along_what_is_free(controller.system, state, inverse.null_space, problem)
     status = first_status([(state.stalled, Status.STALLED), (~state.converged, Status.MAX_ITER)], state.point.cost)
     basis = basis_for(times(transpose(upper), upper))
-    ending = Ending(status, state.iterations, basis, start, xp.zeros_like(is_far), nudged)
+    ending = Ending(status, state.iterations, basis, start, xp.zeros_like(is_far), nudged, cost)
     after = _Round(has_ended, search, trial, is_far, nudge, inverse.rank, _Answer(params, cost, ending), before.to_beat)
     return after._replace(active=after.is_probe)
 
