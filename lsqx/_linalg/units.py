@@ -19,10 +19,11 @@ def lengths_under(lengths: Array, constraints: Array | None) -> Array:
     if constraints is None or not constraints.shape[0]:
         return lengths
     xp, plain, sizes = backend.xp, backend.stop_gradient(lengths), backend.xp.abs(backend.stop_gradient(constraints))
-    # The weight that the constraints themselves give to each unknown.
+    # The weight that the constraints themselves give to each unknown. One that they barely touch neither lends a
+    # unit nor needs one.
     weights = xp.max(sizes / nonzero_or_one(xp.max(sizes, axis=1))[:, None, :], axis=0)
-    own, share = xp.where(weights > 0, plain / nonzero_or_one(weights), 0.0), epsilon(lengths) ** _LEAST_POWER
-    if not backend.compiles and backend.surely_all((own == 0) | (own >= share * xp.max(own, axis=0))):
+    own, share = plain * weights, epsilon(lengths) ** _LEAST_POWER
+    if not backend.compiles and backend.surely_all((plain == 0) | (plain >= share * weights * xp.max(own, axis=0))):
         return lengths
     least = xp.where(plain > 0, share * weights * _largest_linked(own, sizes > 0), 0.0)
     is_evener = _evenness(sizes, xp.maximum(plain, least)) > _evenness(sizes, plain)

@@ -316,3 +316,14 @@ def test_a_sum_rule_gives_an_unknown_that_is_hardly_seen_its_value_and_error(rou
     assert fit.status == Status.SUCCESS
     np.testing.assert_allclose(fit.params[3], unit - y[:6].sum() / 2, rtol=1e-6)
     np.testing.assert_allclose(fit.stderr[3], 0.01 * unit * 1.5**0.5, rtol=1e-3)
+
+
+@pytest.mark.parametrize("has_bounds", [False, True])
+def test_the_faint_tail_of_a_constraint_lends_the_other_unknowns_no_unit(has_bounds, rng):
+    """The curve is pinned at one end, where most of the bells are next to zero."""
+    design = np.exp(-0.5 * (20 * (np.linspace(0, 1, 80)[:, None] - np.linspace(0, 1, 20))) ** 2)
+    y, within = rng.normal(1, 0.01, 80), design @ linalg.null_space(design[:1])
+    rest = y - design[:, 0] / design[0, 0]
+    fit = lsqx.lstsq(design, y, constraints=(design[0], 1.0), bounds=(-9, 9) if has_bounds else None, method="qr")
+    assert fit.status == Status.SUCCESS
+    np.testing.assert_allclose(fit.chi2, np.linalg.lstsq(within, rest)[1][0])

@@ -110,9 +110,9 @@ def in_own_units(A: Matrix, C: Matrix, is_tight: np.ndarray | None = None) -> Sc
 def _raised(scale: np.ndarray, C: Matrix) -> np.ndarray:
     """The columns' lengths, as `lengths_under` raises them for a dense problem."""
     sizes, n = with_entries(C, np.abs(C.data)), len(scale)
-    weights = lengths(scaled(sizes, _inverse(lengths(sizes, of_rows=True))))
-    own = scale * _inverse(weights, 0.0)
-    if np.all((own == 0) | (own >= _FAINT * own.max())):
+    weights = np.minimum(lengths(scaled(sizes, _inverse(lengths(sizes, of_rows=True)))), 1)
+    own = scale * weights
+    if np.all((scale == 0) | (scale >= _FAINT * weights * own.max())):
         return scale
     links = scipy().bmat([[None, (sizes > 0).T], [sizes > 0, None]])
     groups = scipy("sparse.csgraph").connected_components(links, directed=False)[1][:n]
