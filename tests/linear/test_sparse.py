@@ -326,3 +326,16 @@ def test_a_limit_that_costs_nothing_gives_a_free_network_no_datum(as_bound, rng)
     assert (fit.status, fit.rank) == (Status.RANK_DEFICIENT, 2115)
     assert fit.params[0] >= 990 - 1e-9
     assert np.all(fit.stderr == np.inf)
+
+
+@pytest.mark.slow
+def test_constraints_on_a_block_in_wild_units_give_the_dense_answer(rng):
+    """Beside the other block, all its rows look tight."""
+    for _ in range(8):
+        design, rows, units = rng.normal(size=(50, 6)), rng.normal(size=(3, 6)), 10.0 ** rng.choice([-17, -9, 0, 9], 6)
+        rhs, limits = rng.normal(size=50), ([1, -1, 0], [1, np.inf, np.inf])
+        whole = sparse.block_diag([design / units, sparse.eye(2100)], format="csr")
+        padded = LinearConstraint(np.c_[rows / units, np.zeros((3, 2100))], *limits)
+        fit = lsqx.lstsq(whole, np.r_[rhs, np.ones(2100)], constraints=padded)
+        assert fit.status == Status.SUCCESS
+        assert_allclose(fit.chi2, lsqx.lstsq(design, rhs, constraints=LinearConstraint(rows, *limits)).chi2, rtol=1e-6)

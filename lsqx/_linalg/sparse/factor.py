@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .matrices import Matrix, lengths, row_of_each, scaled, scipy, stacked, with_entries
+from .matrices import Matrix, lengths, row_of_each, scaled, scipy, stacked
 from .ordering import WITHOUT_PIVOTS, order_for
 
 RIDGE = 1e-14  # on columns of length 1: above the rounding of a pivot, and refinement takes it out again
@@ -18,7 +18,8 @@ COMPLIANCE = 1e-13  # the same for a constraint that repeats others
 _REPEATED = 1e-10  # a multiplier's pivot below this is that of such a constraint
 _TIGHT = 1e3  # times the median length of a row
 _LARGE = 0.03  # of that length: an entry whose square costs the other rows three digits
-_FAINT = 1e-3  # of the columns that constraints link one with. Its variance then stands well clear of the compliance
+_FAINT = 1e-3  # of the other columns in a constraint. Its unknown's variance then stands well clear of the compliance
+_MOST_LINKS = 4  # of a chain of ever fainter columns, which loses that factor at each
 _MOST_DENSE = 500  # rows, each of which costs a solve and a dense column
 
 
@@ -93,7 +94,8 @@ def in_own_units(A: Matrix, C: Matrix, is_tight: np.ndarray | None = None) -> Sc
     if special.any() or C.shape[0]:  # an unknown that no ordinary row sees takes its unit from the others
         others = stacked(A[special], C)
         seen = lengths(scaled(others, columns=_inverse(scale, 0.0)), of_rows=True)
-        beside = np.where(scale > 0, 0.0, lengths(scaled(others, _inverse(seen, 0.0))))
+        is_data = np.arange(len(seen)) < np.count_nonzero(special)  # which has a unit of its own
+        beside = np.where(scale > 0, 0.0, lengths(scaled(others, _inverse(seen, 0.0) + (is_data & (seen == 0)))))
         usual = np.max(beside if beside.any() else scale, initial=0)  # for those deep in a gap, as in `column_scales`
         deep = usual * lengths(scaled(others, _inverse(lengths(others, of_rows=True))))
         scale = np.where(scale > 0, scale, np.where(beside > 0, beside, deep))
@@ -108,23 +110,26 @@ def in_own_units(A: Matrix, C: Matrix, is_tight: np.ndarray | None = None) -> Sc
 
 
 def _raised(scale: np.ndarray, C: Matrix) -> np.ndarray:
-    """The columns' lengths, as `lengths_under` raises them for a dense problem."""
-    sizes, n = with_entries(C, np.abs(C.data)), len(scale)
-    weights = np.minimum(lengths(scaled(sizes, _inverse(lengths(sizes, of_rows=True)))), 1)
-    own = scale * weights
-    if np.all((scale == 0) | (scale >= _FAINT * weights * own.max())):
-        return scale
-    links = scipy().bmat([[None, (sizes > 0).T], [sizes > 0, None]])
-    groups = scipy("sparse.csgraph").connected_components(links, directed=False)[1][:n]
-    largest = np.zeros(groups.max() + 1)
-    np.maximum.at(largest, groups, own)
-    raised = np.where(scale > 0, np.maximum(scale, _FAINT * weights * largest[groups]), 0.0)
+    """The lengths, with that of a faint column raised where it rules a constraint, which then determines its unknown.
+    Too long a unit spoils the factor, so the column must be faint both in the caller's units and by that row alone."""
+    sizes, rows, columns = np.abs(C.data), row_of_each(C), C.indices
 
-    def evenness(units: np.ndarray) -> float:
-        rows = scaled(sizes, columns=_inverse(units, 0.0))
-        return float(np.sum(rows @ np.ones(n) * _inverse(lengths(rows, of_rows=True))))
+    def largest(values: np.ndarray, index: np.ndarray, count: int) -> np.ndarray:
+        found = np.zeros(count)
+        np.maximum.at(found, index, values)
+        return found
 
-    return raised if evenness(raised) > evenness(scale) else scale
+    weights = sizes * _inverse(largest(sizes, rows, C.shape[0]))[rows]
+    for _ in range(_MOST_LINKS):
+        entries = sizes * _inverse(scale, 0.0)[columns]
+        is_top = entries == largest(entries, rows, C.shape[0])[rows]
+        second, longest = (largest(own * ~is_top, rows, C.shape[0]) for own in (entries, scale[columns] * weights))
+        least = _FAINT * np.minimum(sizes * _inverse(second, 0.0)[rows], weights * longest[rows])
+        raised = np.maximum(scale, largest(least * is_top * (entries > 0), columns, len(scale)))
+        if np.all(raised <= 2 * scale):
+            break
+        scale = raised
+    return scale
 
 
 def _inverse(values: np.ndarray, of_zero: float = 1.0) -> np.ndarray:

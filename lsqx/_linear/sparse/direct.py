@@ -8,7 +8,7 @@ from ..._linalg.sparse.faces import Face, Limits, face_of
 from ..._linalg.sparse.factor import in_own_units, tight_in_any_units, tight_rows
 from ..._linalg.sparse.interior import Interior, by_interior_points
 from ..._linalg.sparse.inverse import Inverse, Solution
-from ..._linalg.sparse.matrices import EPS, Matrix
+from ..._linalg.sparse.matrices import EPS, Matrix, lengths, scaled
 from ..._result.status import Status
 from ..solution import MOST_LOSS
 from .reader import System
@@ -16,6 +16,7 @@ from .reader import System
 _FEW_ROUNDS, _MOST_ROUNDS = 8, 60  # of one search among the bounds, each a factorisation
 # On columns of length 1. A search with much damping ends soon, and leaves the next one little to change.
 _DAMPINGS = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
+_PLAIN = 1e-6  # a share that no rounding explains
 _ULPS = 1e4  # of the terms of the residuals, below which a force is rounding
 
 
@@ -57,11 +58,26 @@ def _answer(
     inverse = system.inverse
     status = Status.RANK_DEFICIENT if inverse.nullity else Status.SUCCESS
     status = status if is_accurate and inverse.condition * EPS < MOST_LOSS else Status.ILL_CONDITIONED
+    status = Status.ILL_CONDITIONED if _is_astray(system.A, rhs, params, limits) else status
     if not limits.are_met(
         params, inverse.rows.scale, _misfit(system.A, rhs, params)
     ):  # a tight row that disagrees can pull a constraint a little
         status = Status.ILL_CONDITIONED if tight_rows(system.A).any() and not is_accurate else Status.INFEASIBLE
     return Answer(system, params, forces, status, len(params) - inverse.nullity, inverse.known)
+
+
+def _is_astray(A: Matrix, rhs: np.ndarray, params: np.ndarray, limits: Limits) -> bool:
+    """Whether the answer plainly misses a constraint, or is vaster than the data and the limits ask for. Where an
+    unknown has had a poor unit, either passes for rounding."""
+    (C, lower, upper), n, own = limits, len(params), lengths(A)
+    if not C.shape[0] or not own.any():
+        return False
+    values, size = C @ params, float(np.linalg.norm(rhs))
+    slack = _PLAIN * lengths(C, of_rows=True) * (np.max(np.abs(params)) + size / own.max())
+    reaches = np.r_[1 / own, lengths(scaled(C, columns=np.where(own > 0, 1 / own, 0.0)), of_rows=True)]
+    asked = np.abs(np.clip(0, lower, upper)) / np.where(reaches > 0, reaches, np.inf)
+    is_vast = _PLAIN * np.linalg.norm(A @ params) > size + np.linalg.norm(asked) > 0 and own.all()
+    return bool(is_vast or np.any((values < lower[n:] - slack) | (values > upper[n:] + slack)))
 
 
 def _misfit(A: Matrix, rhs: np.ndarray, params: np.ndarray) -> float:
