@@ -233,7 +233,8 @@ def test_an_endmember_that_is_a_mixture_but_for_float32_rounding(rng):
 
 
 @double
-@pytest.mark.slow_on("fused", "cupy-fused")
+@pytest.mark.long_on("cupy-fused")
+@pytest.mark.slow_on("fused", "jax")
 @pytest.mark.parametrize(("columns", "noise"), [(40, 1e-8), (12, 1e-10)])
 def test_nearly_exact_spectra_reach_the_minimum(on, columns, noise, rng):
     """A column that the normal matrix cannot tell from the free ones has a tiny pull, and much to gain."""
@@ -245,8 +246,8 @@ def test_nearly_exact_spectra_reach_the_minimum(on, columns, noise, rng):
 
 
 @double
-@pytest.mark.slow_on("fused", "cupy-fused")
-@pytest.mark.long_on("jax")
+@pytest.mark.slow_on("fused")
+@pytest.mark.long_on("cupy-fused", "jax")
 def test_spectra_with_columns_that_are_alike_are_judged_as_on_all_their_columns(on, rng):
     """The fastest decays are seen by the first echo alone."""
     design = np.exp(-np.linspace(0.01, 1, 32)[:, None] / np.logspace(-3.5, 1, 40))
