@@ -19,6 +19,7 @@ from ..._linalg.stacks import (
     norms,
     outer,
 )
+from .region import forces_on
 
 _ULPS = 4  # of the terms of a slope or a pivot, below which it is rounding
 # Of a projection. Each leaves the precision over the least sine, and what is left must be less than that sine.
@@ -104,8 +105,7 @@ def _step(face: Face, given: tuple[Normal | ByRows, Bounds]) -> Face:
     params, met = _advanced(face, bounds)
     xp, (slope, pull, noise) = backend.xp, problem.pulls(params, face.root)
     is_blocked = xp.any(met, axis=0)
-    pull = xp.where(params <= bounds.lower, pull, xp.where(params >= bounds.upper, -pull, xp.inf))
-    pull = xp.where(face.free | (bounds.lower == bounds.upper), 0.0, pull)
+    pull = xp.where(face.free | (bounds.lower == bounds.upper), 0.0, -forces_on(pull, params, bounds))
     strongest = xp.max(pull, axis=0)
     is_wanting = ~is_blocked & ((strongest > noise) | (strongest == xp.inf))
     chosen = xp.where(is_blocked, met, first_of(pull >= strongest))

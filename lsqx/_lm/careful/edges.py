@@ -21,9 +21,8 @@ _INSIDE_POWER = 1 / 3
 _OF_NUDGE = 1e-2  # the same share, of a nudge
 _ULPS = 16  # of a bound that is far from the origin
 _NEAR = 0.02  # of that way. In float32, a term such as `s**2` is lost so far from its bound
-_NEAR_ZERO = (
-    2  # times the start, which may itself be tiny: a column that is lost within it is taken for that of a power
-)
+# Times the start, which may itself be tiny: a column that is lost within it is taken for that of a power.
+_NEAR_ZERO = 2
 _ALONE = 0.99  # of its square, that lies in the null space: an unknown that is free by itself, and not in a trade
 
 

@@ -125,11 +125,8 @@ def _with_edges(
     objective: Objective, linear: Linearisation, params: Array, inside: Array, known: Array | None, problem: Problem
 ) -> Linearisation:
     """A column that is lost on a cusp is taken from just inside, or the others' errors would be those with it fixed."""
-    backend, is_moved = backend_of(params), inside != params
-    if not backend.compiles and backend.surely_all(~is_moved):
-        return linear
     found = finite_or_zero(for_errors(objective, inside, problem, known)[0].jacobian())
-    columns = _columns(backend.xp.where(is_moved, found, linear.jacobian()))
+    columns = _columns(namespace(params).where(inside != params, found, linear.jacobian()))
     return linear._replace(columns=columns, factors=None, sparsity=None)
 
 
@@ -170,9 +167,10 @@ class Elimination:
             is_lost = counts & (squares == 0)
             inside = _beside_own_cusps(objective, *tree_map(backend.stop_gradient, (params, is_lost & ~held, problem)))
             inside = xp.where(is_lost, with_common(self.is_shared, tile["other common"], inside), params)
-            linear = _with_edges(objective, linear, params, inside, known, problem)
-            blocks = blocks_of(linear)
-            gram = xp.where(counts, gram_of(blocks)[:n, ...], 0.0)
+            if backend.compiles or not backend.surely_all(inside == params):
+                linear = _with_edges(objective, linear, params, inside, known, problem)
+                blocks = blocks_of(linear)
+                gram = xp.where(counts, gram_of(blocks)[:n, ...], 0.0)
         if objective.curve.has_kinks and not (self.for_errors or losses.is_likelihood(objective.loss)):
             held = held | (is_minimum(solved["status"]) & _is_on_kink(gram, linear.cost(), problem))
         free = as_number(~held, gram)
